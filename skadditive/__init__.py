@@ -4,17 +4,17 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from skadditive import datasets
-from skadditive._analysis.anova import AnovaResult, anova
-from skadditive._analysis.box_cox import BoxCoxResult, box_cox
-from skadditive._analysis.components import ComponentsResult, select_components
-from skadditive._analysis.contingency import ProductEffectResult, product_effect_test
-from skadditive._analysis.contrast import partition_contrast
-from skadditive._analysis.factorial import FactorialResult, factorial_effects
-from skadditive._analysis.markers import BiplotGeometry
-from skadditive._analysis.power import PowerResult, simulate_power
-from skadditive._analysis.screening import nonadditivity_scores
-from skadditive._analysis.structure import StructureResult, diagnose_structure
-from skadditive._analysis.tucker_ranks import TuckerRanksResult, select_tucker_ranks
+from skadditive._analysis.experiments.anova import AnovaResult, anova
+from skadditive._analysis.experiments.contrast import partition_contrast
+from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
+from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
+from skadditive._analysis.interaction.components import ComponentsResult, select_components
+from skadditive._analysis.interaction.markers import BiplotGeometry
+from skadditive._analysis.interaction.structure import StructureResult, diagnose_structure
+from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
+from skadditive._analysis.testing.contingency import ProductEffectResult, product_effect_test
+from skadditive._analysis.testing.power import PowerResult, simulate_power
+from skadditive._analysis.testing.screening import nonadditivity_scores
 from skadditive._design.reader import Table, to_table
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor

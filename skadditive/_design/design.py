@@ -31,7 +31,7 @@ class Design:
 
     factors: tuple[Hashable, ...]
     levels: tuple[Array, ...]
-    given_factors: tuple[Hashable, ...]  # also those left out for having one level
+    input_factors: tuple[Hashable, ...]  # also those left out for having one level
     listed_codes: Array | None = None  # None when every cell is there exactly once
 
     @classmethod
@@ -96,16 +96,16 @@ class Design:
 
     def axis_of(self, factor: Any) -> int:
         """Return the axis of a factor given by the user's name or position."""
-        name = self.given_factors[find_factor(factor, self.given_factors)]
+        name = self.input_factors[find_factor(factor, self.input_factors)]
         if name not in self.factors:
             raise ValueError(f"Factor {name!r} has only one level. Choose another.")
         return self.factors.index(name)
 
     def per_axis(self, values: Any) -> Any:
         """Drop from one value per given factor those of the factors with one level."""
-        if not isinstance(values, tuple | list) or len(values) != len(self.given_factors):
+        if not isinstance(values, tuple | list) or len(values) != len(self.input_factors):
             return values
-        return tuple(values[self.given_factors.index(name)] for name in self.factors)
+        return tuple(values[self.input_factors.index(name)] for name in self.factors)
 
     def name(self, term: Axes) -> Term:
         """Give a term by the user's names."""
@@ -155,7 +155,7 @@ class Observations:
         codes = np.delete(design.codes, index, axis=1)
         values = np.delete(self.values, index, axis=1)
         rest = arrange(codes, values, design.factors, design.levels, average=False)
-        design = replace(rest.design, given_factors=design.given_factors)
+        design = replace(rest.design, input_factors=design.input_factors)
         return replace(self, design=design, values=rest.values)
 
 

@@ -47,7 +47,7 @@ class AdditiveModel:
         )
 
     @cached_property
-    def has_contrasts(self) -> bool:
+    def is_complete_top_order(self) -> bool:
         """Whether the residuals are exactly the top interaction of a complete table."""
         design = self.design
         is_top_order = len(self.terms) == 2**design.ndim - 2 and self.order < design.ndim
@@ -88,7 +88,7 @@ class AdditiveModel:
 
 def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> AdditiveModel:
     """Resolve `order` and `terms` on a design."""
-    named = named_terms(order, terms, design.given_factors, design.factors)
+    named = named_terms(order, terms, design.input_factors, design.factors)
     if named is not None:
         return AdditiveModel(design, named)
     axes = range(design.ndim)

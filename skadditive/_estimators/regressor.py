@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from skadditive._analysis.components import count_components
+from skadditive._analysis.interaction.components import count_components
 from skadditive._arguments import check_choice, check_count, check_number
 from skadditive._design.columns import read_columns
 from skadditive._design.design import Observations
@@ -160,7 +160,7 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
             warn_unconverged(f"After {max_iter} sweeps, the {self.interaction} fit", advice)
 
         self._interaction, self._unit = self.interaction, unit
-        self._factor_columns = [design.given_factors.index(name) for name in design.factors]
+        self._factor_columns = [design.input_factors.index(name) for name in design.factors]
         self.levels_ = dict(zip(design.factors, design.levels, strict=True))
         self.terms_, self.n_iter_ = model.named_terms, fit.n_iter
         self.grand_mean_ = float(origin + unit * effects.pop(()))
@@ -224,7 +224,7 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
                 "With multiplicative_terms, give n_components or tune it by GridSearchCV."
             )
         wanted = read_terms(
-            self.multiplicative_terms, design.given_factors, design.factors, "multiplicative_terms"
+            self.multiplicative_terms, design.input_factors, design.factors, "multiplicative_terms"
         )
         chosen: dict[Axes, Shape] = {}
         for axes in sorted(wanted, key=len):

@@ -24,13 +24,13 @@ class Batch:
     """
 
     model: AdditiveModel
-    given: Array  # residuals (tables, observations), or contrasts (tables, *dimensions)
+    stored: Array  # residuals (tables, observations), or contrasts (tables, *dimensions)
     fitted: Array
     unit: Array  # the size of one, in the user's units
     origin: Array  # the mean that was taken off, in the user's units
-    floor: Array  # values this small are rounding error
+    rounding: Array  # values this small are rounding error
     is_drawn: bool = False
-    given_as_contrasts: bool = False
+    holds_contrasts: bool = False
 
     @classmethod
     def observe(cls, model: AdditiveModel, values: Array, resolution: float) -> "Batch":
@@ -42,11 +42,11 @@ class Batch:
         return cls(model, residuals, values - residuals, unit, origin, floor)
 
     def __len__(self) -> int:
-        return len(self.given)
+        return len(self.stored)
 
     def take(self, index: Array | slice) -> "Batch":
         """Return a part of the batch."""
-        names = ("given", "fitted", "unit", "origin", "floor")
+        names = ("stored", "fitted", "unit", "origin", "rounding")
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[index] for k, v in arrays.items() if len(v) == len(self)})
 
@@ -55,14 +55,14 @@ class Batch:
         residuals, shift = huber(
             self.residuals, self.model.project, self.model.df, self.model.is_free
         )
-        return replace(self, given=residuals, fitted=self.fitted + shift, given_as_contrasts=False)
+        return replace(self, stored=residuals, fitted=self.fitted + shift, holds_contrasts=False)
 
     @cached_property
     def residuals(self) -> Array:
         """Residuals as (tables, observations)."""
-        if self.given_as_contrasts:
-            return from_contrasts(self.given).reshape(len(self), -1)
-        return self.given
+        if self.holds_contrasts:
+            return from_contrasts(self.stored).reshape(len(self), -1)
+        return self.stored
 
     @cached_property
     def tables(self) -> Array:
@@ -73,15 +73,15 @@ class Batch:
         return design.to_grid(cells, 0.0)
 
     @cached_property
-    def compact(self) -> Array:
+    def reduced(self) -> Array:
         """The smallest arrays that equal `tables` up to a rotation of each axis."""
-        if self.given_as_contrasts:
-            return self.given
-        return to_contrasts(self.tables) if self.model.has_contrasts else self.tables
+        if self.holds_contrasts:
+            return self.stored
+        return to_contrasts(self.tables) if self.model.is_complete_top_order else self.tables
 
     @cached_property
     def sum_of_squares(self) -> Array:
-        flat = self.given.reshape(len(self), -1)
+        flat = self.stored.reshape(len(self), -1)
         return np.einsum("mn,mn->m", flat, flat)
 
     @property
@@ -92,7 +92,7 @@ class Batch:
     @property
     def has_residuals(self) -> Array:
         """Which tables have residuals larger than rounding error."""
-        return self.sum_of_squares > self.model.design.size * self.floor[:, 0] ** 2
+        return self.sum_of_squares > self.model.design.size * self.rounding[:, 0] ** 2
 
     @property
     def tolerance(self) -> float:
@@ -105,7 +105,7 @@ class Batch:
         effects = self.model.effects(self.fitted)
         for values in effects.values():
             peaks = np.abs(values).reshape(len(values), -1).max(axis=1)
-            values[peaks <= self.floor[:, 0]] = 0
+            values[peaks <= self.rounding[:, 0]] = 0
         return effects
 
     def effect_at_rows(self, term: Axes) -> Array:

@@ -67,7 +67,7 @@ def applies(name: str, model: AdditiveModel, params: Options | None = None) -> b
 def _resolve(method: Any, model: AdditiveModel) -> Any:
     if method != "auto":
         return method
-    is_usable = model.has_contrasts and applies("likelihood_ratio", model)
+    is_usable = model.is_complete_top_order and applies("likelihood_ratio", model)
     return "likelihood_ratio" if is_usable else "tukey"
 
 

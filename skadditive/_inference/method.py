@@ -46,7 +46,7 @@ class Method:
     describe: Callable[..., dict[str, Any]] | None = None
     from_score: Callable[[Array], Array] | None = None  # where the statistic differs
     width: Callable[[AdditiveModel], int] | None = None  # numbers held per table
-    minds_ties: bool = False  # tied values inflate it even short of its bound
+    is_inflated_by_ties: bool = False  # tied values inflate it even short of its bound
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
 
@@ -104,7 +104,7 @@ class Method:
     def is_open_to_ties(self, statistics: Array, pvalues: Array) -> Array:
         """Tell which small p-values rest on a pattern that tied values make too often."""
         is_at_bound = (statistics > 1e10) | (abs(statistics - 1) < 1e-9)
-        return (pvalues <= 0.05) & (self.minds_ties | is_at_bound)
+        return (pvalues <= 0.05) & (self.is_inflated_by_ties | is_at_bound)
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
         """Give drawn scores on the scale of the statistic of the observed `scores`."""
@@ -139,7 +139,7 @@ def evaluate(function: Callable[[Batch], Array], batch: Batch) -> Array:
         if not usable.any():
             # Only the shape is wanted, and any residuals give it.
             noise = np.random.default_rng(0).normal(size=batch.residuals.shape)
-            stand_in = replace(batch, given=batch.model.project(noise), given_as_contrasts=False)
+            stand_in = replace(batch, stored=batch.model.project(noise), holds_contrasts=False)
             return np.full_like(function(stand_in), np.nan)
         values = function(batch.take(usable))
     result = np.full((len(batch), *values.shape[1:]), np.nan)

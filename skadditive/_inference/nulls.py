@@ -35,7 +35,7 @@ class NullSampler:
 
     @property
     def _draws_contrasts(self) -> bool:
-        return self.observed.model.has_contrasts and not self.permute and not self.robust
+        return self.observed.model.is_complete_top_order and not self.permute and not self.robust
 
     @property
     def _shortens(self) -> bool:
@@ -59,14 +59,14 @@ class NullSampler:
         else:
             noise = model.project(rng.standard_normal((size, model.design.size)))
         batch = replace(
-            observed, given=noise, is_drawn=True, given_as_contrasts=self._draws_contrasts
+            observed, stored=noise, is_drawn=True, holds_contrasts=self._draws_contrasts
         )
         if self.method.reads <= Reads.RESIDUALS and not self.permute:
             return batch  # their scale does not matter
         ratio = observed.sum_of_squares / np.maximum(batch.sum_of_squares, 1e-300)
         # A permutation that happens to be additive stays zero, and is scored as NaN.
         factor = np.where(batch.has_residuals | (not self.permute), np.sqrt(ratio), 0)
-        return replace(batch, given=(noise.T * factor).T)
+        return replace(batch, stored=(noise.T * factor).T)
 
 
 def _shortened(dimensions: Shape) -> Shape:

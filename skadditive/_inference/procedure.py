@@ -74,7 +74,7 @@ class Procedure:
 
     @staticmethod
     def _tail_fits(model: AdditiveModel, method: Method) -> bool:
-        return model.has_contrasts or method.reads == Reads.EFFECTS
+        return model.is_complete_top_order or method.reads == Reads.EFFECTS
 
     @property
     def tries_tail(self) -> bool:

@@ -113,7 +113,7 @@ _METHODS = [
         Reads.EVERYTHING,
         (*_two_way, needs.variance_statistic),
         describe=two_way.variance_details,
-        minds_ties=True,
+        is_inflated_by_ties=True,
     ),
     Method("lbi", two_way.lbi, Reads.ROTATIONS, (*_two_way, needs.three_levels_each)),
     Method(
@@ -122,7 +122,7 @@ _METHODS = [
         Reads.ROTATIONS,
         (*_two_way, needs.three_levels_each),
         from_score=_from_log,
-        minds_ties=True,
+        is_inflated_by_ties=True,
     ),
     Method("modified_tukey", two_way.modified_tukey, Reads.EVERYTHING, _two_way),
     Method(
@@ -145,7 +145,7 @@ _METHODS = [
         describe=splits.kksa_details,
         from_score=_from_log,
         width=_split_width,
-        minds_ties=True,
+        is_inflated_by_ties=True,
     ),
     Method(
         "malik",
@@ -153,7 +153,7 @@ _METHODS = [
         Reads.RESIDUALS,
         (*_two_way, needs.few_cells),
         describe=cells.malik_details,
-        minds_ties=True,
+        is_inflated_by_ties=True,
     ),
     Method(
         "piepho",
@@ -167,7 +167,7 @@ _METHODS = [
         Reads.RESIDUALS,
         (*_two_way, needs.few_contrasts),
         width=_contrast_count,
-        minds_ties=True,
+        is_inflated_by_ties=True,
     ),
 ]
 METHODS: dict[str, Method] = {method.name: method for method in _METHODS}

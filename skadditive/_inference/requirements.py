@@ -16,7 +16,7 @@ from skadditive._inference.statistics.two_way import VARIANCE_STATISTICS
 
 
 def complete_two_way(model: AdditiveModel, options: Options) -> str | None:
-    if model.design.ndim == 2 and model.has_contrasts:
+    if model.design.ndim == 2 and model.is_complete_top_order:
         return None
     return "it needs a complete two-way table with one value per cell, under main effects"
 

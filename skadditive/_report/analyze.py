@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.anova import anova_table
-from skadditive._analysis.cause import Cause, find_cause
-from skadditive._analysis.components import count_components
-from skadditive._analysis.factorial import FactorialResult, lenth_tests
+from skadditive._analysis.experiments.anova import anova_table
+from skadditive._analysis.factorials.factorial import FactorialResult, lenth_tests
+from skadditive._analysis.interaction.cause import Cause, find_cause
+from skadditive._analysis.interaction.components import count_components
 from skadditive._arguments import check_alpha, check_reachable
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model

@@ -5,9 +5,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from skadditive._analysis.anova import AnovaResult
-from skadditive._analysis.box_cox import BoxCoxResult
-from skadditive._analysis.factorial import FactorialResult
+from skadditive._analysis.experiments.anova import AnovaResult
+from skadditive._analysis.factorials.factorial import FactorialResult
+from skadditive._analysis.interaction.box_cox import BoxCoxResult
 from skadditive._design.design import Observations
 from skadditive._inference.hypothesis import NonadditivityResult
 from skadditive._report import page

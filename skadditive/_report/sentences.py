@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.anova import AnovaResult
-from skadditive._analysis.cause import FAMILIAR_POWERS, Cause
-from skadditive._analysis.factorial import FactorialResult
+from skadditive._analysis.experiments.anova import AnovaResult
+from skadditive._analysis.factorials.factorial import FactorialResult
+from skadditive._analysis.interaction.cause import FAMILIAR_POWERS, Cause
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel
 from skadditive._design.terms import maximal

@@ -9,7 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.markers import BiplotGeometry, length, pair_geometry, raw_geometry
+from skadditive._analysis.interaction.markers import (
+    BiplotGeometry,
+    length,
+    pair_geometry,
+    raw_geometry,
+)
 from skadditive._arguments import check_choice
 from skadditive._design.design import Design
 from skadditive._design.reader import read

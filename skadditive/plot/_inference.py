@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.factorial import FactorialResult, factorial_effects
-from skadditive._analysis.power import PowerResult, simulate_power
+from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
+from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._design.reader import Table, read_table
 from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
 from skadditive._results import term_label

@@ -32,7 +32,7 @@ def kkm(batch: Batch) -> Array:
     contrasts = np.sort(_contrasts(batch.tables), axis=1)
     limit = 5 * sorted_medians(contrasts) / _null_median(tuple(sorted(batch.model.design.shape)))
     typical = sorted_medians(contrasts, (contrasts <= limit[:, None]).sum(axis=1))
-    return contrasts[:, -1] / np.where(typical > 4 * batch.floor[:, 0], typical, 0)
+    return contrasts[:, -1] / np.where(typical > 4 * batch.rounding[:, 0], typical, 0)
 
 
 def count_contrasts(shape: Shape) -> int:

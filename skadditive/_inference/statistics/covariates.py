@@ -20,7 +20,7 @@ def tukey(batch: Batch) -> Regression:
     """Regress on half the squared fit, whose slope is Tukey's lambda."""
     centred = batch.fitted - batch.fitted.mean(axis=1, keepdims=True)
     # An effect that is only rounding error must not lend the square a direction.
-    noise = batch.floor * np.sqrt((centred**2).sum(axis=1, keepdims=True))
+    noise = batch.rounding * np.sqrt((centred**2).sum(axis=1, keepdims=True))
     return regress(batch, centred[:, None] ** 2 / 2, noise)
 
 
@@ -121,7 +121,7 @@ def rank(batch: Batch, *, degree: int = 1) -> Regression:
     scores = {
         term: [
             at_rows(polynomial, term, codes)
-            for polynomial in _rank_polynomials(batch.effects[term], batch.floor, degree)
+            for polynomial in _rank_polynomials(batch.effects[term], batch.rounding, degree)
         ]
         for term in {term for pair in pairs for term in pair}
     }

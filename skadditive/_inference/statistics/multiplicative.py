@@ -27,7 +27,7 @@ def likelihood_ratio_details(batch: Batch, scores: Array) -> dict[str, Any]:
     """Report the term's sum of squares and, where it is exact, the error variance."""
     model, explained = batch.model, scores * batch.sum_of_squares
     details: dict[str, Any] = {"sum_of_squares": batch.in_units(explained, 2)}
-    if model.has_contrasts:
+    if model.is_complete_top_order:
         df = model.df - free_parameters((1,) * model.design.ndim, model.dimensions)
         variance = batch.in_units((batch.sum_of_squares - explained) / df, 2)
         details |= {"error_variance": variance, "df_error": df}
@@ -36,7 +36,7 @@ def likelihood_ratio_details(batch: Batch, scores: Array) -> dict[str, Any]:
 
 def unfolding(batch: Batch, *, axis: int = 0) -> Array:
     """Return the share in the first singular value of the unfolding along `axis`."""
-    largest = squared_singular_values(batch.compact, axis)[:, 0]
+    largest = squared_singular_values(batch.reduced, axis)[:, 0]
     return np.minimum(largest / batch.sum_of_squares, 1)
 
 
@@ -92,4 +92,4 @@ def tucker_ranks(model: AdditiveModel, n_components: Any) -> Shape:
 
 
 def _unit_tables(batch: Batch) -> Array:
-    return (batch.compact.T / np.sqrt(batch.sum_of_squares)).T
+    return (batch.reduced.T / np.sqrt(batch.sum_of_squares)).T

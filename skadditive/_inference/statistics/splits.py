@@ -93,7 +93,7 @@ def _rows_and_columns(model: AdditiveModel, axis: int) -> tuple[int, int]:
 
 def _packed_grams(batch: Batch, axis: int) -> Array:
     """Return the upper triangles of the row contrasts' Gram matrices, batch last."""
-    rows = np.ascontiguousarray(np.moveaxis(batch.compact, (axis + 1, 0), (0, -1)))
+    rows = np.ascontiguousarray(np.moveaxis(batch.reduced, (axis + 1, 0), (0, -1)))
     return np.concatenate([np.einsum("jm,ijm->im", row, rows[i:]) for i, row in enumerate(rows)])
 
 

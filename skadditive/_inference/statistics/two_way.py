@@ -33,13 +33,13 @@ def variance_details(batch: Batch, scores: Array, *, axis: int, statistic: str) 
 
 def lbi(batch: Batch) -> Array:
     """Return the sum of the squared eigenvalue shares (Boik), without eigenvalues."""
-    gram = smaller_gram(batch.compact, 0)
+    gram = smaller_gram(batch.reduced, 0)
     return np.einsum("mij,mij->m", gram, gram) / batch.sum_of_squares**2
 
 
 def tusell(batch: Batch) -> Array:
     """Return minus the log product of the eigenvalue shares, which would underflow."""
-    gram = smaller_gram(batch.compact, 0) / batch.sum_of_squares[:, None, None]
+    gram = smaller_gram(batch.reduced, 0) / batch.sum_of_squares[:, None, None]
     shares = np.linalg.eigvalsh(gram)
     return -np.log(np.where(shares > 1e-15, shares, 0)).sum(axis=1)
 
@@ -77,4 +77,4 @@ def piepho(batch: Batch, *, axis: int = 0) -> Array:
 def _variances(batch: Batch, axis: int) -> Array:
     raw = (batch.fitted + batch.residuals).reshape(-1, *batch.model.design.shape)
     variances = raw.var(axis=axis + 1, ddof=1)
-    return np.where(variances > batch.floor**2, variances, 0)
+    return np.where(variances > batch.rounding**2, variances, 0)

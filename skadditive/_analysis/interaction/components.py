@@ -152,7 +152,7 @@ def count_components(
 
 
 def _is_plain_two_way(model: AdditiveModel) -> bool:
-    return model.has_contrasts and model.design.ndim == 2
+    return model.is_complete_top_order and model.design.ndim == 2
 
 
 def _testable_steps(model: AdditiveModel) -> int:
@@ -178,7 +178,7 @@ def _steps(
         if k and _is_plain_two_way(model):
             rest = _without_singular_values(table, k)
         elif k:
-            bootstrap = _Bootstrap if model.has_contrasts else _LinearisedBootstrap
+            bootstrap = _Bootstrap if model.is_complete_top_order else _LinearisedBootstrap
             sampler = bootstrap(table, capped_ranks(k, model.dimensions))
             rest = sampler.rest
         if not rest.has_residuals[0]:
@@ -198,8 +198,8 @@ def _without_singular_values(table: Batch, k: int) -> Batch:
     """Return a table k smaller each way, which has the singular values after the first k."""
     model = build_model(Design.of_shape(tuple(n - k for n in table.model.design.shape)))
     contrasts = np.zeros(model.dimensions)
-    np.fill_diagonal(contrasts, linalg.svdvals(table.compact[0])[k:])
-    return replace(table, model=model, given=contrasts[None], given_as_contrasts=True)
+    np.fill_diagonal(contrasts, linalg.svdvals(table.reduced[0])[k:])
+    return replace(table, model=model, stored=contrasts[None], holds_contrasts=True)
 
 
 class _Bootstrap:
@@ -207,8 +207,8 @@ class _Bootstrap:
 
     def __init__(self, table: Batch, ranks: Shape) -> None:
         model, self._ranks = table.model, ranks
-        self._fit = tucker_fits(table.compact, ranks, table.tolerance)
-        self.rest = replace(table, given=table.compact - self._fit, given_as_contrasts=True)
+        self._fit = tucker_fits(table.reduced, ranks, table.tolerance)
+        self.rest = replace(table, stored=table.reduced - self._fit, holds_contrasts=True)
         df = model.df - free_parameters(ranks, model.dimensions)
         self._sigma = np.sqrt(self.rest.sum_of_squares[0] / df)
 
@@ -220,7 +220,7 @@ class _Bootstrap:
         # The fit must settle to a share of the noise, which a strong term dwarfs.
         tol = drawn.tolerance * min(1, 100 * self.rest.sum_of_squares[0] / (self._fit**2).sum())
         rest = tables - tucker_fits(tables, self._ranks, max(tol, 1e-15))
-        return likelihood_ratio(replace(drawn, given=rest))
+        return likelihood_ratio(replace(drawn, stored=rest))
 
 
 class _LinearisedBootstrap:
@@ -238,13 +238,13 @@ class _LinearisedBootstrap:
         ]
         self._basis = linalg.orth(model.project(np.hstack(directions).T).T, rcond=1e-7)
         self.rest = replace(
-            table, given=self._project(fit.residuals[None]), floor=table.floor + 1e-9
+            table, stored=self._project(fit.residuals[None]), rounding=table.rounding + 1e-9
         )
 
     def draw(self, size: int, runner: Runner) -> Array:
         model = self.rest.model
         noise = model.project(runner.rng().standard_normal((size, model.design.size)))
-        return likelihood_ratio(replace(self.rest, given=self._project(noise), is_drawn=True))
+        return likelihood_ratio(replace(self.rest, stored=self._project(noise), is_drawn=True))
 
     def _project(self, values: Array) -> Array:
         return values - values @ self._basis @ self._basis.T

@@ -162,7 +162,7 @@ def anova_table(
         )
     parts: list[Line] = []
     null_df: dict[Hashable, float] = {}
-    if model.has_contrasts and table.has_residuals[0]:
+    if model.is_complete_top_order and table.has_residuals[0]:
         parts, null_df = _parts(table, ranks, runner, n_resamples)
         error = max(total - sum(part.squares for part in parts), 0)
     else:
@@ -182,7 +182,7 @@ def tabulate(
     null_df: dict[Hashable, float] | None = None,
 ) -> AnovaResult:
     """Test the lines against the error, and put them in the user's units."""
-    has_error = df_error > 0 and error > table.model.design.size * table.floor[0, 0] ** 2
+    has_error = df_error > 0 and error > table.model.design.size * table.rounding[0, 0] ** 2
     if not has_error:
         cause = "the model fits exactly, which leaves no error to test against"
         if not df_error:
@@ -253,7 +253,7 @@ def _parts(
     draws = Procedure(model, method).draw(table, runner, check_count("n_resamples", n_resamples))
     draws *= model.df  # a share is independent of the total, whose mean is the df
     if len(ranks) > 2 and max(ranks) > 1:  # one table can afford more starts than a draw
-        squares = fit_tucker(table.compact[0], ranks, max_iter=5000, tol=1e-12).core.ravel() ** 2
+        squares = fit_tucker(table.reduced[0], ranks, max_iter=5000, tol=1e-12).core.ravel() ** 2
     else:
         squares = method.score(table)[0] * table.sum_of_squares[0]
     null_df: dict[Hashable, float] = {"multiplicative": float(draws.sum(axis=1).mean())}
@@ -277,4 +277,4 @@ def _parts(
 def _part_shares(ranks: Shape, batch: Batch) -> Array:
     if len(ranks) > 2:
         return core_shares(batch, ranks).reshape(len(batch), -1)
-    return squared_singular_values(batch.compact, 0)[:, : ranks[0]] / batch.sum_of_squares[:, None]
+    return squared_singular_values(batch.reduced, 0)[:, : ranks[0]] / batch.sum_of_squares[:, None]

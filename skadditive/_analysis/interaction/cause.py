@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skadditive._analysis.box_cox import BoxCoxResult, profile_powers, transform
+from skadditive._analysis.interaction.box_cox import BoxCoxResult, profile_powers, transform
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel, build_model
 from skadditive._inference.batch import Batch

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from skadditive._analysis.components import count_components
-from skadditive._analysis.markers import BiplotGeometry, linear_in, raw_geometry
+from skadditive._analysis.interaction.components import count_components
+from skadditive._analysis.interaction.markers import BiplotGeometry, linear_in, raw_geometry
 from skadditive._arguments import check_alpha
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model
@@ -162,7 +162,7 @@ def _error(
     options = [(total, model.df)]
     if has_top_interaction and model.design.ndim == 2:
         k = max(count_components(data, model, alpha, _RESAMPLES, runner).n_components, 1)
-        rest = np.linalg.svd(table.compact[0], compute_uv=False)[k:]
+        rest = np.linalg.svd(table.reduced[0], compute_uv=False)[k:]
         options = [(float(rest @ rest), prod(size - k for size in model.dimensions))]
     elif has_top_interaction:
         df = model.df - free_parameters((1, 1, 1), model.dimensions)
@@ -176,7 +176,7 @@ def _error(
             )
         options.append(((rest**2).sum(), prod(size - 1 for size in model.dimensions)))
     variance, df = min((squares / df, df) for squares, df in options if df > 0)
-    return _Error(max(float(variance), float(table.floor[0, 0]) ** 2, 1e-12), df)
+    return _Error(max(float(variance), float(table.rounding[0, 0]) ** 2, 1e-12), df)
 
 
 def _check_pair(

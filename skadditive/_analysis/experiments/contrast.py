@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.anova import AnovaResult, Line, tabulate
+from skadditive._analysis.experiments.anova import AnovaResult, Line, tabulate
 from skadditive._design.columns import as_array, to_numbers
 from skadditive._design.effects import table_effect
 from skadditive._design.labels import quote

@@ -1,0 +1,1 @@
+"""Which effects are real, and which levels are best."""

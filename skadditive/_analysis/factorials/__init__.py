@@ -1,0 +1,1 @@
+"""Factorial effects and response surfaces."""

@@ -1,0 +1,1 @@
+"""Tests of additivity beyond one table: many responses, power, counts and features."""
