@@ -15,7 +15,9 @@ from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, sel
 from skadditive._analysis.testing.contingency import ProductEffectResult, product_effect_test
 from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._analysis.testing.screening import nonadditivity_scores
-from skadditive._design.reader import Table, to_table
+from skadditive._design.experiment import Experiment
+from skadditive._design.reader import to_table
+from skadditive._design.tables import Table
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
@@ -35,6 +37,7 @@ __all__ = [
     "BoxCoxResult",
     "ComponentsResult",
     "DesignWarning",
+    "Experiment",
     "FactorialResult",
     "InteractionRegressor",
     "NonadditivityResult",

@@ -10,6 +10,7 @@ import numpy as np
 from skadditive._typing import Term
 
 Row = Mapping[str, Any]
+WIDTH = 88  # of printed sentences
 
 
 def optional_import(module: str, purpose: str) -> ModuleType:

@@ -70,8 +70,8 @@ def check_dimensions(X: Any, *, allow_nd: bool) -> Array:
     return check_array(array, dtype=None, ensure_all_finite=False, allow_nd=True)
 
 
-def read_columns(X: Any) -> list[Column]:
-    """Split a data frame or a 2-D array into named columns."""
+def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
+    """Split a data frame or a 2-D array into named columns; of a frame, only `names`."""
     frame = as_frame(X)
     if frame is None:
         array = check_dimensions(X, allow_nd=False)
@@ -80,7 +80,8 @@ def read_columns(X: Any) -> list[Column]:
         raise ValueError(f"X is empty: it has shape {frame.shape}.")
     return [
         Column(name, _series_values(series), _categories(series))
-        for name, series in ((name, frame.get_column(name)) for name in frame.columns)
+        for name in (frame.columns if names is None else names)
+        for series in [frame.get_column(name)]
     ]
 
 

@@ -1,7 +1,7 @@
 """The internal form of data: which cells were observed, and the values there."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import is_integer
+from skadditive._design.conditions import Conditions, Labels
 from skadditive._design.limits import check_grid
+from skadditive._kernels.families import NORMAL, Family
+from skadditive._kernels.least_squares import Grouping, group_rows, lies_within
 from skadditive._typing import Array, Axes, Shape, Term
 
 
@@ -33,6 +36,7 @@ class Design:
     levels: tuple[Array, ...]
     input_factors: tuple[Hashable, ...]  # also those left out for having one level
     listed_codes: Array | None = None  # None when every cell is there exactly once
+    conditions: Conditions = field(default_factory=Conditions)
 
     @classmethod
     def of_shape(cls, shape: Shape) -> "Design":
@@ -52,6 +56,43 @@ class Design:
     @property
     def is_complete(self) -> bool:
         return self.listed_codes is None
+
+    @property
+    def is_plain_table(self) -> bool:
+        """Whether every cell is there once, without blocks, covariates or weights."""
+        return self.is_complete and not self.conditions
+
+    @cached_property
+    def weights(self) -> Array:
+        weights = self.conditions.weights
+        return np.ones(self.size) if weights is None else weights
+
+    @cached_property
+    def blocks(self) -> dict[Term, Grouping]:
+        """The groups of rows that each block term marks."""
+        return {term: self.groups_of(term) for term in self.conditions.block_terms}
+
+    @cached_property
+    def finest_blocks(self) -> dict[Term, Grouping]:
+        """The block terms that no other one implies."""
+        finest: dict[Term, Grouping] = {}
+        for term, groups in sorted(self.blocks.items(), key=lambda item: -item[1].size):
+            if groups.size > 1 and not any(
+                lies_within(f.codes, groups.codes) for f in finest.values()
+            ):
+                finest[term] = groups
+        return {term: groups for term, groups in self.blocks.items() if term in finest}
+
+    @cached_property
+    def columns(self) -> dict[Hashable, Labels]:
+        """The labels of each observation, in the treatments and the block columns."""
+        treatments = zip(self.factors, map(Labels, self.codes, self.levels), strict=True)
+        return {**dict(treatments), **self.conditions.block_columns}
+
+    def groups_of(self, term: Term) -> Grouping:
+        """Group the observations by some treatments or block columns."""
+        codes = [self.columns[name].codes for name in term if name in self.columns]
+        return group_rows(np.array(codes, dtype=np.intp).reshape(-1, self.size))
 
     @property
     def size(self) -> int:
@@ -112,9 +153,8 @@ class Design:
         return tuple(self.factors[axis] for axis in term)
 
     def cell_of(self, observation: int) -> dict[Hashable, Any]:
-        """Return an observation's level of each factor."""
-        labels = zip(self.factors, self.levels, self.codes[:, observation], strict=True)
-        return {factor: levels.tolist()[code] for factor, levels, code in labels}
+        """Return an observation's level of each factor and block column."""
+        return {n: lv.tolist()[codes[observation]] for n, (codes, lv) in self.columns.items()}
 
     def cell_sums(self, values: Array) -> Array:
         """Add up the values (batch, observations) within each observed cell."""
@@ -133,7 +173,8 @@ class Design:
 
     def mean_table(self, values: Array) -> Array:
         """Return the dense table of one response's cell means, NaN where missing."""
-        return self.to_grid(self.cell_sums(values[None]) / self.cell_counts, np.nan)[0]
+        sums, weights = self.cell_sums(np.array([values * self.weights, self.weights]))
+        return self.to_grid((sums / weights)[None], np.nan)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +184,11 @@ class Observations:
     design: Design
     values: Array  # float64, (responses, observations)
     resolution: float  # the relative rounding error of the values as they were given
-    n_repeated_cells: int = 0  # counted before any averaging
+    n_averaged_cells: int = 0
+    variance_of_means: float = np.nan  # of an averaged cell, from the spread within the cells
+    response: Hashable | None = None  # its name, if the input had one
+    family: Family = NORMAL
+    is_experiment: bool = False  # the roles of the columns are known
 
     @property
     def y(self) -> Array:
@@ -151,12 +196,28 @@ class Observations:
 
     def without(self, index: int | Array) -> "Observations":
         """Leave some observations out."""
-        design = self.design
-        codes = np.delete(design.codes, index, axis=1)
-        values = np.delete(self.values, index, axis=1)
-        rest = arrange(codes, values, design.factors, design.levels, average=False)
-        design = replace(rest.design, input_factors=design.input_factors)
-        return replace(self, design=design, values=rest.values)
+        design, rows = self.design, np.delete(np.arange(self.design.size), index)
+        return self.rearranged(
+            design.codes[:, rows], design.factors, design.levels, design.conditions.take(rows), rows
+        ).with_design(input_factors=design.input_factors)
+
+    def rearranged(
+        self,
+        codes: Array,
+        factors: Sequence[Hashable],
+        levels: Sequence[Array],
+        conditions: Conditions,
+        rows: Array | slice = slice(None),
+    ) -> "Observations":
+        """Put the same values, or some rows of them, on another design."""
+        moved = arrange(codes, self.values[:, rows], factors, levels, conditions, average=False)
+        return replace(self, design=moved.design, values=moved.values)
+
+    def with_design(self, **changes: Any) -> "Observations":
+        return replace(self, design=replace(self.design, **changes))
+
+    def with_weights(self, weights: Array | None) -> "Observations":
+        return self.with_design(conditions=replace(self.design.conditions, weights=weights))
 
 
 def run_starts(codes: Array) -> Array:
@@ -184,6 +245,7 @@ def arrange(
     values: Array,
     factors: Sequence[Hashable],
     levels: Sequence[Array],
+    conditions: Conditions | None = None,
     *,
     average: bool,
     keep_constant_factors: bool = False,
@@ -193,18 +255,44 @@ def arrange(
     codes, levels = drop_unused_levels(codes, levels)
     axes = [a for a, lv in enumerate(levels) if len(lv) > 1 or keep_constant_factors] or [0]
     codes = codes[axes]
-    # The value breaks ties between repeats, so that row order never matters.
-    order = np.lexsort((values[0], *codes[::-1]))
-    codes, values = codes[:, order], values.take(order, axis=1).astype(float, copy=False)
-    starts = run_starts(codes)
-    counts = np.diff(starts, append=len(order))
-    if average and len(starts) < len(order):
-        codes, values = codes[:, starts], np.add.reduceat(values, starts, axis=1) / counts
-    is_complete = codes.shape[1] == len(starts) == prod(len(levels[a]) for a in axes)
+    conditions = conditions or Conditions()
+    keys = conditions.keys
+    # The value breaks ties between repeats, so that neither the order of the rows nor the
+    # numbering of the blocks matters.
+    within = (values[0], *keys) if average else (*keys, values[0])
+    order = np.lexsort((*within, *codes[::-1]))
+    codes, conditions = codes[:, order], conditions.take(order)
+    values = values.take(order, axis=1).astype(float, copy=False)
+    n_averaged, variance = 0, np.nan
+    if average and len(starts := run_starts(np.array([*codes, *conditions.keys]))) < len(order):
+        n_averaged = int((np.diff(starts, append=len(order)) > 1).sum())
+        values, conditions, variance = _average(values, conditions, starts)
+        codes = codes[:, starts]
+    if average and keys:
+        order = np.lexsort((values[0], *codes[::-1]))
+        values, conditions = values[:, order], conditions.take(order)
+    is_complete = codes.shape[1] == len(run_starts(codes)) == prod(len(levels[a]) for a in axes)
     design = Design(
         tuple(factors[a] for a in axes),
         tuple(levels[a] for a in axes),
         tuple(factors),
         None if is_complete else codes,
+        conditions,
     )
-    return Observations(design, values, resolution, int((counts > 1).sum()))
+    return Observations(design, values, resolution, n_averaged, variance)
+
+
+def _average(
+    values: Array, conditions: Conditions, starts: Array
+) -> tuple[Array, Conditions, float]:
+    """Average runs of rows; return also the variance of the first response's means."""
+    rows = values.shape[1]
+    weights = np.ones(rows) if conditions.weights is None else conditions.weights
+    totals = np.add.reduceat(weights, starts)
+    means = np.add.reduceat(values * weights, starts, axis=1) / totals
+    with np.errstate(over="ignore"):
+        squares = weights @ (values[0] - np.repeat(means[0], np.diff(starts, append=rows))) ** 2
+    variance = float(squares / (rows - len(starts)))
+    if conditions.weights is None:
+        return means, conditions.take(starts), variance * float(np.mean(1 / totals))
+    return means, replace(conditions.take(starts), weights=totals), variance

@@ -6,9 +6,11 @@ from math import prod
 import numpy as np
 
 from skadditive._design.design import Design
-from skadditive._design.effects import Effects, fit_effects, table_effect
-from skadditive._design.projections import Projection, choose_projection
-from skadditive._design.terms import named_terms, up_to_order
+from skadditive._design.effects import Effects, fit_effects, fit_slopes, sum_at_rows, table_effect
+from skadditive._design.projections import NormalEquations, Projection, closed_form_projection
+from skadditive._design.terms import maximal, named_terms, up_to_order
+from skadditive._kernels.centring import standardise
+from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
 
 # Up to this many observations, one matrix product is the fastest projection.
@@ -16,7 +18,10 @@ _DENSE_PROJECTION = 256
 
 
 class AdditiveModel:
-    """The model whose residuals are searched for interaction."""
+    """The model whose residuals are searched for interaction.
+
+    It holds some terms of the treatments, and all of the design's blocks and covariates.
+    """
 
     def __init__(self, design: Design, terms: tuple[Axes, ...]) -> None:
         self.design = design
@@ -48,20 +53,29 @@ class AdditiveModel:
 
     @cached_property
     def is_complete_top_order(self) -> bool:
-        """Whether the residuals are exactly the top interaction of a complete table."""
+        """Whether the residuals are exactly the top interaction of a plain table."""
         design = self.design
         is_top_order = len(self.terms) == 2**design.ndim - 2 and self.order < design.ndim
-        return design.is_complete and is_top_order
+        return design.is_plain_table and is_top_order
 
     @property
     def df(self) -> int:
         return self._projection.df
 
     def project(self, values: Array) -> Array:
-        """Return the residuals of a batch (responses, observations)."""
+        """Project a batch (responses, observations) that `weigh` has scaled already."""
         if self.design.size <= _DENSE_PROJECTION:
             return values @ self._matrix
         return self._projection(values)
+
+    def weigh(self, values: Array, power: float = 0.5) -> Array:
+        """Multiply by the roots of the weights, or by another power of them."""
+        weights = self.design.conditions.weights
+        return values if weights is None else values * weights**power
+
+    def residuals(self, values: Array) -> Array:
+        """Return the residuals of a batch, each times the root of its weight."""
+        return self.project(self.weigh(values))
 
     @cached_property
     def is_free(self) -> Array:
@@ -69,21 +83,69 @@ class AdditiveModel:
         probes = self.project(np.random.default_rng(0).standard_normal((2, self.design.size)))
         return np.abs(probes).max(axis=0) > 1e-9
 
-    def effects(self, values: Array) -> Effects:
-        """Return the sum-to-zero effects of a batch (responses, observations)."""
+    @cached_property
+    def saturated(self) -> "AdditiveModel":
+        """The model that fits every cell of the treatments, and so leaves pure error."""
+        return AdditiveModel(self.design, (tuple(range(self.design.ndim)),))
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        """The model's columns, without the groupings that a finer one implies."""
         design = self.design
-        if not design.is_complete:
-            return fit_effects(design.codes, design.shape, self.terms, values)
-        tables = values.reshape(-1, *design.shape)
-        return {term: table_effect(tables, term) for term in ((), *self.terms)}
+        groupings = [group_rows(design.codes[list(t)]) for t in maximal(self.terms) or [()]]
+        finest: list[Grouping] = []
+        for groups in sorted([*groupings, *design.blocks.values()], key=lambda g: -g.size):
+            if not any(lies_within(finer.codes, groups.codes) for finer in finest):
+                finest.append(groups)
+        return Regressors(finest, standardise(self.covariates)[0])
+
+    @cached_property
+    def covariates(self) -> Array:
+        """The covariates as (count, observations)."""
+        return np.reshape([*self.design.conditions.covariates.values()], (-1, self.design.size))
+
+    def effects(self, values: Array) -> Effects:
+        """Return the treatments' sum-to-zero effects for a batch (responses, observations)."""
+        design = self.design
+        if design.is_plain_table:
+            tables = values.reshape(-1, *design.shape)
+            return {term: table_effect(tables, term) for term in ((), *self.terms)}
+        if design.size <= min(len(values), _DENSE_PROJECTION):
+            return {term: np.tensordot(values, e, 1) for term, e in self._effect_maps.items()}
+        return self.effects_and_slopes(values)[0]
+
+    def effects_and_slopes(self, values: Array) -> tuple[Effects, Array]:
+        """Fit everything jointly. The effects hold at the covariates' means."""
+        design, weights = self.design, self.design.conditions.weights
+        blocks = list(design.blocks.values())
+        codes = np.array([*design.codes, *(block.codes for block in blocks)])
+        shape = (*design.shape, *(block.size for block in blocks))
+        terms = [*self.terms, *((axis,) for axis in range(design.ndim, len(shape)))]
+        slopes = np.empty((len(values), 0))
+        if len(self.covariates):
+            slopes = fit_slopes(codes, shape, terms, values, self.covariates, weights)
+            values = values - slopes @ (self.covariates - self.covariates.mean(axis=1)[:, None])
+        effects = fit_effects(codes, shape, terms, values, weights)
+        return {term: effects[term] for term in ((), *self.terms)}, slopes
+
+    def treatment_fit(self, fitted: Array) -> Array:
+        """Return fitted values without the part that blocks and covariates have in them."""
+        if not self.design.conditions.has_terms:
+            return fitted
+        return sum_at_rows(self.effects(fitted), self.design.codes)
 
     @cached_property
     def _projection(self) -> Projection:
-        return choose_projection(self.design, self.terms)
+        shortcut = closed_form_projection(self.design, self.terms)
+        return shortcut or NormalEquations(self.regressors, self.design.weights)
 
     @cached_property
     def _matrix(self) -> Array:
         return self._projection(np.eye(self.design.size))
+
+    @cached_property
+    def _effect_maps(self) -> Effects:
+        return self.effects_and_slopes(np.eye(self.design.size))[0]
 
 
 def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> AdditiveModel:
@@ -96,6 +158,6 @@ def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> A
         top = AdditiveModel(design, up_to_order(axes, design.ndim - 1))
         # The count of cells is a lower bound, which spares most designs the exact rank.
         spare = design.size - prod(design.shape) + prod(size - 1 for size in design.shape)
-        if spare >= 2 or top.df >= 2:
+        if (spare >= 2 and not design.conditions.has_terms) or top.df >= 2:
             return top
     return AdditiveModel(design, up_to_order(axes, 1))

@@ -1,4 +1,8 @@
-"""Three ways to take the residual of an additive model, each with its exact rank."""
+"""The weighted residual projection, with its exact rank, and its two fast cases.
+
+Values and residuals are both multiplied by the roots of their weights, which makes the
+projection orthogonal and its noise plain normal noise.
+"""
 
 from collections.abc import Sequence
 from math import prod
@@ -10,7 +14,13 @@ from scipy import sparse
 from skadditive._design.design import Design
 from skadditive._design.limits import MAX_EQUATIONS
 from skadditive._design.terms import maximal
-from skadditive._kernels.least_squares import GramSolver, indicator_matrix
+from skadditive._kernels.least_squares import (
+    GramSolver,
+    Grouping,
+    Regressors,
+    indicator_matrix,
+    ratio,
+)
 from skadditive._typing import Array, Axes, Shape
 
 
@@ -21,24 +31,16 @@ class Projection(Protocol):
         """Return the residuals of a batch (responses, observations)."""
 
 
-def choose_projection(design: Design, terms: Sequence[Axes]) -> Projection:
-    """Pick the cheapest exact projection for the design."""
-    if design.is_complete:
+def closed_form_projection(design: Design, terms: Sequence[Axes]) -> Projection | None:
+    """Return a shortcut for an unweighted table that is complete, or nearly so."""
+    if design.is_plain_table:
         return Sweep(design.shape, terms)
-    highest = maximal(terms)
-    is_top_order = [len(term) for term in highest] == [design.ndim - 1] * design.ndim
-    if is_top_order and not design.has_replicates:
-        parameters = sum(prod(design.shape) // size for size in design.shape)
-        if design.n_missing < min(parameters, design.size):
+    is_top_order = [len(term) for term in maximal(terms)] == [design.ndim - 1] * design.ndim
+    if is_top_order and not design.has_replicates and not design.conditions:
+        parameters = sorted(prod(design.shape) // size for size in design.shape)
+        if design.n_missing < min(sum(parameters[:-1]), design.size):
             return MissingCells(design, terms)
-    groups = [
-        np.unique(design.codes[list(term)], axis=1, return_inverse=True)[1].ravel()
-        for term in highest
-    ] or [np.zeros(design.size, dtype=int)]
-    # A term that singles out every row fits everything, whatever else is there.
-    if any(group.max() + 1 == design.size for group in groups):
-        return Sweep((design.size,), [(0,)])
-    return NormalEquations(groups)
+    return None
 
 
 class Sweep:
@@ -84,19 +86,34 @@ class MissingCells:
 
 
 class NormalEquations:
-    """For any records: factor the cross products of the terms' indicator columns."""
+    """For any records: take off the means of the largest grouping, and solve for the rest."""
 
-    def __init__(self, groups: list[Array]) -> None:
-        sizes = [int(group.max()) + 1 for group in groups]
-        _check_equations(sum(sizes))
-        matrix = indicator_matrix(groups, sizes)
-        self._matrix = matrix @ sparse.diags_array(matrix.sum(axis=0) ** -0.5)
-        self._solver = GramSolver((self._matrix.T @ self._matrix).toarray())
-        self.df = len(groups[0]) - self._solver.rank
+    def __init__(self, regressors: Regressors, weights: Array) -> None:
+        largest, *rest = sorted(regressors.groupings, key=lambda grouping: -grouping.size)
+        if largest.size == len(weights):  # it fits every row, whatever else is there
+            rest = []
+        _check_equations(sum(grouping.size for grouping in rest))
+        self._largest = _unit_columns(indicator_matrix([largest]), weights)
+        # An empty column stands in for a rest that may hold nothing.
+        nothing = Grouping(0 * largest.codes, 1, 0 * weights)
+        self._rest = _unit_columns(Regressors([nothing, *rest], regressors.columns).matrix, weights)
+        overlap = self._largest.T @ self._rest
+        self._solver = GramSolver((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
+        self.df = len(weights) - largest.size - self._solver.rank
 
     def __call__(self, values: Array) -> Array:
-        coefficients = self._solver.solve(values @ self._matrix)
-        return values - (self._matrix @ coefficients.T).T
+        values = self._centre(values.T)
+        coefficients = self._solver.solve((self._rest.T @ values).T)
+        return np.ascontiguousarray((values - self._centre(self._rest @ coefficients.T)).T)
+
+    def _centre(self, values: Array) -> Array:
+        return values - self._largest @ (self._largest.T @ values)
+
+
+def _unit_columns(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    lengths = np.sqrt(matrix.power(2).T @ weights)
+    scales = sparse.diags_array(ratio(np.ones_like(lengths), lengths))
+    return sparse.csr_array(sparse.diags_array(np.sqrt(weights)) @ matrix @ scales)
 
 
 def _check_equations(count: int) -> None:

@@ -1,80 +1,38 @@
-"""The one reader: from either layout to the internal form."""
+"""The one reader: from a table, records or an experiment to the internal form."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from math import prod
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
-from skadditive._arguments import check_choice, is_integer
+from skadditive._arguments import check_choice
 from skadditive._design import suspicions
 from skadditive._design.columns import (
     Column,
     as_array,
     as_frame,
-    as_objects,
     read_columns,
-    read_numbers,
     to_numbers,
 )
-from skadditive._design.design import Design, Observations, arrange, drop_unused_levels
-from skadditive._design.labels import encode, label_array, quote, warn_of_near_duplicates
+from skadditive._design.conditions import Conditions, Labels, read_weights
+from skadditive._design.design import (
+    Observations,
+    arrange,
+    count_by_cell,
+    drop_unused_levels,
+)
+from skadditive._design.experiment import Experiment, block_terms
+from skadditive._design.labels import encode, quote, warn_of_near_duplicates
 from skadditive._design.limits import check_factor_count
-from skadditive._results import frame_from, plain_table
-from skadditive._typing import Array, Shape
+from skadditive._design.roles import cross_with_blocks
+from skadditive._design.tables import Table, observe_table, read_table
+from skadditive._kernels.families import FAMILIES
+from skadditive._results import term_label
+from skadditive._typing import Array
 from skadditive._warnings import warn
 
 REPLICATES = ("average", "independent")
-_TABLE_ADVICE = (
-    "If X holds records, pass the response as y. If it is a wide table, drop its label "
-    "column or make it the index."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A dense table with its labels, accepted wherever a table is.
-
-    Attributes
-    ----------
-    values : ndarray
-        One axis per factor; NaN marks a missing cell.
-    factors : tuple
-        The name of each axis, or its position.
-    levels : tuple of ndarray
-        The labels along each axis.
-    """
-
-    values: Array
-    factors: tuple[Hashable, ...]
-    levels: tuple[Array, ...]
-
-    @property
-    def shape(self) -> Shape:
-        """The number of levels of each factor."""
-        return self.values.shape
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
-
-    def __str__(self) -> str:
-        rows = [
-            {"factor": str(name), "levels": quote(levels.tolist(), 8)}
-            for name, levels in zip(self.factors, self.levels, strict=True)
-        ]
-        return f"{plain_table(rows)}\n{self.values}"
-
-    def to_frame(self) -> Any:
-        """Return the observed cells as pandas records, the response last, as ``"value"``."""
-        cells = np.nonzero(~np.isnan(self.values))
-        labels = zip(self.factors, self.levels, cells, strict=True)
-        columns = {name: levels[codes] for name, levels, codes in labels}
-        response = "value"
-        while response in columns:
-            response += "_"
-        return frame_from(columns | {response: self.values[cells]})
 
 
 def to_table(X: Any, y: Any = None) -> Table:
@@ -111,37 +69,167 @@ def read(
     *,
     replicates: str = "average",
     table_shape: Any = None,
+    family: str = "normal",
+    sample_weight: Any = None,
     keep_constant_factors: bool = False,
+    keep_blocks: bool = False,
 ) -> Observations:
-    """Read a table, or records if `y` is given."""
+    """Read a table, an experiment, or records if `y` is given.
+
+    The blocks of an experiment with one treatment become factors, unless `keep_blocks`.
+    """
     check_choice("replicates", replicates, REPLICATES)
-    if y is None:
-        return observe_table(read_table(X, table_shape, scrutinise=True), keep_constant_factors)
-    if table_shape is not None:
-        raise ValueError("table_shape folds a table, but with y the data are records. Drop one.")
+    check_choice("family", family, FAMILIES)
+    if y is None and not isinstance(X, Experiment):
+        table = read_table(X, table_shape, scrutinise=True)
+        weights = None if sample_weight is None else _table_weights(table, sample_weight, X)
+        data = observe_table(table, keep_constant_factors, weights)
+        FAMILIES[family].check(data.y)
+    elif table_shape is not None:
+        raise ValueError("table_shape folds a table, but these data are records. Drop it.")
+    else:
+        data = _read_records(X, y, replicates, family, sample_weight, keep_constant_factors)
+    data = _without_infinite_effects(replace(data, family=FAMILIES[family]))
+    return data if keep_blocks else cross_with_blocks(data)
+
+
+def _table_weights(table: Table, sample_weight: Any, X: Any) -> Array:
+    if as_frame(sample_weight) is not None and as_frame(X) is not None:
+        labels = read_table(sample_weight).levels
+        if [a.tolist() for a in labels] != [a.tolist() for a in read_table(X).levels]:
+            raise ValueError(
+                "The labels of sample_weight differ from the table's, or are in another order. "
+                "Reorder it to match, or pass its values alone."
+            )
+    shape = np.shape(X) if np.shape(sample_weight) == np.shape(X) else table.shape
+    is_needed = ~np.isnan(table.values).reshape(shape)
+    return read_weights(sample_weight, shape, is_needed).reshape(table.shape)
+
+
+class _Records(NamedTuple):
+    factors: list[Column]
+    response: Array
+    name: Hashable | None
+    weights: Any
+    blocks: Sequence[Column] = ()
+    covariates: Sequence[Column] = ()
+
+
+def _split_records(X: Any, y: Any, sample_weight: Any) -> _Records:
     if isinstance(X, Table):
         raise ValueError("X is a Table, which holds the response already. Leave y out.")
-    columns = read_columns(X)
-    response = read_response(y)
+    columns, response = read_columns(X), read_response(y)
     check_lengths(len(columns[0].values), len(response))
     suspicions.check_response_is_no_factor(columns, response)
-    codes, levels, rows = read_factors(columns, ~np.isnan(response))
-    if replicates == "average":
-        suspicions.check_counts(codes)
-    return arrange(
-        codes,
-        response[None, rows],
-        [column.name for column in columns],
-        levels,
-        average=replicates == "average",
-        keep_constant_factors=keep_constant_factors,
+    name = getattr(y, "name", None) if (frame := as_frame(y)) is None else frame.columns[0]
+    return _Records(
+        columns, response, name if isinstance(name, str) and name else None, sample_weight
     )
 
 
+def _split_experiment(experiment: Experiment, y: Any, sample_weight: Any) -> _Records:
+    if y is not None:
+        raise ValueError("X is an Experiment, which names its response already. Leave y out.")
+    in_blocks = [name for term in block_terms(experiment) for name in term]
+    blocks = [name for name in dict.fromkeys(in_blocks) if name not in experiment.factors]
+
+    def select(names: Sequence[Hashable]) -> list[Column]:
+        return read_columns(experiment.data, names)
+
+    if experiment.weights is not None:
+        if sample_weight is not None:
+            raise ValueError("The Experiment names its weights already. Leave sample_weight out.")
+        sample_weight = select([experiment.weights])[0].values
+    (response,) = select([experiment.response])
+    return _Records(
+        select(experiment.factors),
+        to_numbers(response.values, f"The response {response.name!r}"),
+        response.name,
+        sample_weight,
+        select(blocks),
+        select(experiment.covariates),
+    )
+
+
+def _read_records(
+    X: Any, y: Any, replicates: str, family: str, sample_weight: Any, keep_constant_factors: bool
+) -> Observations:
+    is_experiment = isinstance(X, Experiment)
+    records = (_split_experiment if is_experiment else _split_records)(X, y, sample_weight)
+    response, count = records.response, len(records.factors)
+    advice = "A covariate must be numeric; name labels in factors or blocks."
+    covariates = {
+        c.name: to_numbers(c.values, f"Covariate {c.name!r}", advice).astype(float)
+        for c in records.covariates
+    }
+    is_whole = np.asarray(~np.isnan([response, *covariates.values()]).any(axis=0))
+    weights = None
+    if records.weights is not None:
+        weights = read_weights(records.weights, response.shape, is_whole)
+    codes, levels, rows = read_factors(
+        [*records.factors, *records.blocks],
+        is_whole,
+        is_wanted=True if weights is None else (weights > 0) | ~is_whole,
+        n_treatments=count,
+        value="response or a covariate" if covariates else "response",
+    )
+    FAMILIES[family].check(response[rows])
+    average = replicates == "average" and (not is_experiment or bool(X.blocks))
+    if weights is None and average and family != "normal" and count_by_cell(codes).max() > 1:
+        weights = np.ones(len(rows))  # so that a mean count remembers its number of rows
+    elif weights is None and average and not covariates:
+        suspicions.check_counts(codes)
+    labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
+    conditions = Conditions(
+        block_terms(X) if is_experiment else (),
+        {column.name: Labels(c, lv) for column, c, lv in labels},
+        {name: values[rows] for name, values in covariates.items()},
+        None if weights is None else weights[rows],
+    )
+    data = arrange(
+        codes[:count],
+        response[None, rows],
+        [column.name for column in records.factors],
+        levels[:count],
+        conditions,
+        average=average,
+        keep_constant_factors=keep_constant_factors,
+    )
+    return replace(data, response=records.name, is_experiment=is_experiment)
+
+
+def _without_infinite_effects(data: Observations) -> Observations:
+    """Leave out each level or block whose counts are all zero, or proportions all at a bound."""
+    design = data.design
+    for bound in data.family.bounds:
+        for term in [*((name,) for name in design.factors), *design.blocks]:
+            codes = design.groups_of(term).codes
+            rows = np.flatnonzero((np.bincount(codes, data.y != bound) == 0)[codes])
+            if len(rows) == design.size:
+                raise ValueError(f"Every value is {bound:g}, so there is nothing to analyse.")
+            if len(rows):
+                cells = map(design.cell_of, rows[np.unique(codes[rows], return_index=True)[1]])
+                labels = [tuple(c.get(n) for n in term) if term[1:] else c[term[0]] for c in cells]
+                warn(
+                    f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which has no "
+                    f"finite effect on the {data.family.scale} scale. It is left out."
+                )
+                return _without_infinite_effects(data.without(rows))
+    return data
+
+
 def read_factors(
-    columns: Sequence[Column], has_response: Array | bool = True
+    columns: Sequence[Column],
+    has_response: Array | bool = True,
+    *,
+    is_wanted: Array | bool = True,
+    n_treatments: int | None = None,
+    value: str = "response",
 ) -> tuple[Array, list[Array], Array]:
-    """Return the codes (factors, usable rows), the levels, and which rows are usable."""
+    """Return the codes (factors, usable rows), the levels, and which rows are usable.
+
+    Rows that are not wanted go silently. Columns after the treatments mark blocks.
+    """
     check_factor_count(len(columns))
     encoded = [encode(column) for column in columns]
     codes, levels = np.array([e[0] for e in encoded]), [e[1] for e in encoded]
@@ -154,14 +242,18 @@ def read_factors(
             f"No row has both its labels and a response: {where} all NaN or blank, as after a "
             "trailing separator in a file. Drop empty columns."
         )
-    if not rows.all():
-        unlabelled = int((~has_labels).sum())
+    if dropped := int((~rows & is_wanted).sum()):
+        unlabelled = int((~has_labels & is_wanted).sum())
         warn(
-            f"Dropped {(~rows).sum()} of {len(rows)} rows from the fit: {unlabelled} without "
-            f"a label and {(~rows).sum() - unlabelled} without a response."
+            f"Dropped {dropped} of {len(rows)} rows from the fit: {unlabelled} without "
+            f"a label and {dropped - unlabelled} without a {value}."
         )
+    if not (rows := rows & is_wanted).all():
         codes, levels = drop_unused_levels(codes[:, rows], levels)
-    suspicions.check_factors(codes, [column.name for column in columns], levels)
+    for column, labels in zip(columns, levels, strict=True):
+        warn_of_near_duplicates(column.name, labels)
+    names = [column.name for column in columns[:n_treatments]]
+    suspicions.check_factors(codes[:n_treatments], names, levels[:n_treatments])
     return codes, levels, rows
 
 
@@ -172,104 +264,6 @@ def check_lengths(x_rows: int, y_rows: int) -> None:
             f"X and y have different lengths: {x_rows} and {y_rows} rows. They need one "
             "row each per observation."
         )
-
-
-def read_table(X: Any, table_shape: Any = None, *, scrutinise: bool = False) -> Table:
-    """Read a table as it stands, keeping float32 and making no needless copy."""
-    values = read_numbers(X, _TABLE_ADVICE)
-    if table_shape is not None and values.shape[1:] != _check_cells(values, table_shape):
-        values = values.reshape(len(values), *table_shape)
-        X = None  # flat columns label no axis of the folded table
-    factors, levels = _table_labels(X, values.shape)
-    if scrutinise and values.ndim == 2 and not isinstance(X, Table):
-        suspicions.check_nested_axes(X)
-        suspicions.check_matrix(values, levels, has_header=as_frame(X) is not None)
-    return Table(values, factors, levels)
-
-
-def read_shape(shape: Any) -> Shape | None:
-    """Return the argument as a shape if it is a flat sequence of integers."""
-    if not isinstance(shape, tuple | list) or not all(map(is_integer, shape)):
-        return None
-    if len(shape) < 2 or min(shape) < 1:
-        raise ValueError(
-            f"A shape needs two or more positive lengths, such as (6, 5, 4); got {shape!r}."
-        )
-    return tuple(map(int, shape))
-
-
-def _check_cells(values: Array, table_shape: Any) -> Shape:
-    is_sequence = isinstance(table_shape, tuple | list) and len(table_shape) > 0
-    if not is_sequence or not all(is_integer(size) and size > 0 for size in table_shape):
-        raise ValueError(f"table_shape must be a tuple of positive integers; got {table_shape!r}.")
-    if values.shape[1:] not in (tuple(table_shape), (prod(table_shape),)):
-        raise ValueError(
-            f"table_shape={table_shape!r} needs {prod(table_shape)} features per sample, "
-            f"but X has shape {values.shape}. It is the shape of one sample, without the "
-            "sample axis."
-        )
-    return tuple(table_shape)
-
-
-def sample_labels(X: Any) -> list[Any] | None:
-    """Return what labels the input has along its axes after the first."""
-    if (frame := as_frame(X)) is not None:
-        return list(frame.columns)
-    if not isinstance(X, Table) and not hasattr(X, "coords"):
-        return None
-    factors, levels = _table_labels(X, X.shape)
-    return [(name, labels.tolist()) for name, labels in zip(factors[1:], levels[1:], strict=True)]
-
-
-def _table_labels(X: Any, shape: Shape) -> tuple[tuple[Hashable, ...], tuple[Array, ...]]:
-    names: list[Hashable] = list(range(len(shape)))
-    levels = [np.arange(size) for size in shape]
-    if isinstance(X, Table):
-        names, levels = list(X.factors), [np.asarray(labels) for labels in X.levels]
-        if tuple(map(len, levels)) != shape or len(set(names)) != len(shape):
-            raise ValueError(f"The Table's factors and levels do not match its shape {shape}.")
-    elif hasattr(X, "dims") and hasattr(X, "coords"):
-        names = list(X.dims)
-        levels = [label_array(as_objects(X[name].values).tolist()) for name in names]
-    elif (frame := as_frame(X)) is not None:
-        levels[1] = label_array(frame.columns)
-        if (index := nw.maybe_get_index(frame)) is not None:
-            levels[0] = label_array(index.tolist())
-            given = [index.name, X.columns.name]
-            merged = [axis if name is None else name for axis, name in enumerate(given)]
-            names = merged if merged[0] != merged[1] else names
-    return tuple(names), tuple(levels)
-
-
-def observe_table(table: Table, keep_constant_factors: bool = False) -> Observations:
-    """Put a table into the internal form."""
-    present = ~np.isnan(table.values)
-    if not present.any():
-        raise ValueError("Every cell of the table is missing.")
-    for axis, (name, levels) in enumerate(zip(table.factors, table.levels, strict=True)):
-        warn_of_near_duplicates(name, levels)
-        is_empty = ~present.any(axis=tuple(a for a in range(present.ndim) if a != axis))
-        if is_empty.any():
-            warn(
-                f"Dropped {is_empty.sum()} wholly empty level(s) of factor {name!r}: "
-                f"{quote(levels[is_empty].tolist())}."
-            )
-    if present.all() and min(table.shape) > 1:  # needs neither codes nor sorting
-        return Observations(
-            Design(table.factors, table.levels, table.factors),
-            table.values.reshape(1, -1).astype(float, copy=False),
-            float(np.finfo(table.values.dtype).eps),
-        )
-    data = arrange(
-        np.array(np.nonzero(present)),
-        table.values[present][None],
-        table.factors,
-        table.levels,
-        average=False,
-        keep_constant_factors=keep_constant_factors,
-    )
-    suspicions.check_connected(data.design.codes, data.design.factors)
-    return data
 
 
 def read_response(y: Any) -> Array:

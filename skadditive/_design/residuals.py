@@ -8,7 +8,7 @@ from skadditive._design.design import Design, arrange, drop_unused_levels
 from skadditive._design.effects import Effects, fit_effects, sum_at_rows, table_effect
 from skadditive._design.model import build_model
 from skadditive._design.projections import Sweep
-from skadditive._design.reader import Table
+from skadditive._design.tables import Table
 from skadditive._design.terms import named_terms, up_to_order
 from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array, Axes, Order, Shape, Terms

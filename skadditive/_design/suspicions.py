@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 
 from skadditive._design.columns import Column
 from skadditive._design.design import count_by_cell
-from skadditive._design.labels import warn_of_near_duplicates
 from skadditive._design.limits import MAX_FACTORS
 from skadditive._typing import Array
 from skadditive._warnings import warn
@@ -21,12 +20,12 @@ _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
 
 
 def check_factors(codes: Array, names: Sequence[Hashable], levels: Sequence[Array]) -> None:
-    """Warn of misspelt levels, of columns that are no factors, and of a split design."""
+    """Warn of columns that are no factors, and of a split design."""
     plausible = []
     for axis, (name, labels) in enumerate(zip(names, levels, strict=True)):
-        warn_of_near_duplicates(name, labels)
-        lone = int((np.bincount(codes[axis]) == 1).sum())
-        if len(labels) >= 8 and lone > len(labels) / 2:
+        counts = np.bincount(codes[axis])
+        lone = int((counts == 1).sum())
+        if len(labels) >= 8 and lone > len(labels) / 2 and not _is_augmented(counts, labels):
             warn(
                 f"Factor {name!r} has {len(labels)} levels in {codes.shape[1]} rows, and "
                 f"{lone} of them occur once: it looks like an identifier or a continuous "
@@ -35,6 +34,14 @@ def check_factors(codes: Array, names: Sequence[Hashable], levels: Sequence[Arra
         else:
             plausible.append(axis)
     check_connected(codes[plausible], [names[axis] for axis in plausible])
+
+
+def _is_augmented(counts: Array, labels: Array) -> bool:
+    """Tell whether repeated checks stand among the entries that are seen once."""
+    if labels.dtype == object:
+        return bool(counts[counts > 1].sum() >= 0.05 * counts.sum())
+    # A measurement that happens to repeat does so twice far more often than three times.
+    return bool((counts > 2).sum() > (counts == 2).sum())
 
 
 def check_connected(codes: Array, names: Sequence[Hashable]) -> None:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import validate_data
 
 from skadditive._design.columns import as_frame, check_dimensions
 from skadditive._design.labels import quote
-from skadditive._design.reader import Table, read_table, sample_labels
+from skadditive._design.tables import Table, read_table, sample_labels
 from skadditive._typing import Array, Shape
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from skadditive._arguments import check_alpha, check_reachable
 from skadditive._design.design import Design
 from skadditive._design.model import build_model
-from skadditive._design.reader import read, read_shape
+from skadditive._design.reader import read
+from skadditive._design.tables import read_shape
 from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner
 from skadditive._inference.hypothesis import NO_RESIDUALS, MethodLike, lack_of_freedom

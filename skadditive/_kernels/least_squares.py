@@ -1,4 +1,8 @@
-"""Least squares on indicator columns: direct for exact ranks, iterative for size."""
+"""Weighted least squares on groups of rows: direct for exact ranks, iterative for size."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -6,65 +10,207 @@ from scipy import linalg, sparse
 from skadditive._typing import Array
 from skadditive._warnings import warn_unconverged
 
-_TOLERANCE = 1e-13
+# Up to this many entries, a dense indicator matrix multiplies faster than a sparse one.
+_DENSE_INDICATORS = 2**13
 
 
-def indicator_matrix(groups: list[Array], sizes: list[int]) -> sparse.csr_array:
-    """Put the indicator columns of several groupings of the same rows side by side."""
-    offsets = np.cumsum([0, *sizes])
-    columns = np.stack(groups, axis=1)
+class Grouping(NamedTuple):
+    """One free coefficient per group of rows: a mean, or a slope on `regressor`."""
+
+    codes: Array
+    size: int
+    regressor: Array | None = None
+
+
+def group_rows(codes: Array) -> Grouping:
+    """Number the distinct columns of codes (factors, rows), in their sorted order."""
+    groups, size = np.zeros(codes.shape[1], dtype=np.intp), 1
+    for levels in codes:
+        distinct, groups = np.unique(groups * (levels.max() + 1) + levels, return_inverse=True)
+        size = len(distinct)
+    return Grouping(groups, size)
+
+
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Tell whether the rows of each `inner` group all share one `outer` group."""
+    for rows in (slice(200), slice(None)):  # crossed factors show it at once
+        parent = np.zeros(inner[rows].max() + 1, dtype=outer.dtype)
+        parent[inner[rows]] = outer[rows]
+        if (parent[inner[rows]] != outer[rows]).any():
+            return False
+    return True
+
+
+def indicator_matrix(groupings: Sequence[Grouping]) -> sparse.csr_array:
+    """Put the columns of several groupings of the same rows side by side."""
+    offsets = np.cumsum([0, *(grouping.size for grouping in groupings)])
+    columns = np.stack([grouping.codes for grouping in groupings], axis=1)
     columns += offsets[:-1]
-    starts = np.arange(0, columns.size + 1, len(groups))
+    entries = np.ones(columns.shape)
+    for number, grouping in enumerate(groupings):
+        if grouping.regressor is not None:
+            entries[:, number] = grouping.regressor
+    starts = np.arange(0, columns.size + 1, len(groupings))
     return sparse.csr_array(
-        (np.ones(columns.size), columns.ravel(), starts), shape=(len(columns), offsets[-1])
+        (entries.ravel(), columns.ravel(), starts), shape=(len(columns), offsets[-1])
     )
 
 
-def solve_indicators(matrix: sparse.csr_array, responses: Array) -> Array:
-    """Fit each row of `responses`, by conjugate gradients on the normal equations.
+def solve_indicators(
+    matrix: sparse.csr_array, responses: Array, weights: Array | None = None, tol: float = 1e-13
+) -> Array:
+    """Fit each row of `responses`, with weights for all of them or for each.
 
     Among equally good fits this finds the smallest, so an empty column gets zero.
     """
-    counts = np.maximum(np.bincount(matrix.indices, minlength=matrix.shape[1]), 1)[:, None]
-    gradient = matrix.T @ responses.T
-    solution = np.zeros_like(gradient)
-    direction = gradient / counts
-    size = (gradient * direction).sum(axis=0)
-    target = _TOLERANCE**2 * np.einsum("mn,mn->m", responses, responses)
-    for _ in range(10 * matrix.shape[1] + 100):
+    transposed, responses = matrix.T, responses.T
+    if weights is None:
+        weighted, diagonal = responses, np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
+    else:
+        weights = np.ascontiguousarray(np.atleast_2d(weights).T)
+        weighted, diagonal = responses * weights, transposed.power(2) @ weights
+
+    def gram(direction: Array) -> Array:
+        image = matrix @ direction
+        return transposed @ (image if weights is None else image * weights)
+
+    target = tol**2 * np.einsum("nm,nm->m", weighted, responses)
+    diagonal = diagonal.reshape(len(diagonal), -1)
+    return conjugate_gradients(gram, transposed @ weighted, diagonal, target).T
+
+
+def conjugate_gradients(
+    gram: Callable[[Array], Array], moments: Array, diagonal: Array, target: Array
+) -> Array:
+    """Solve normal equations for each column of `moments`, until a step gains under `target`."""
+    diagonal = np.where(diagonal > 0, diagonal, 1)
+    gradient, solution = moments.copy(), np.zeros_like(moments)
+    direction = gradient / diagonal
+    size = np.einsum("pm,pm->m", gradient, direction)
+    for _ in range(10 * len(moments) + 100):
         # Past convergence, rounding would drive a singular system away again.
         active = size > target
         if not active.any():
-            break
-        image = matrix.T @ (matrix @ direction)
-        step = _ratio(size, (direction * image).sum(axis=0), active)
+            return solution
+        image = gram(direction)
+        step = ratio(size, np.einsum("pm,pm->m", direction, image), active)
         solution += step * direction
         gradient -= step * image
-        scaled = gradient / counts
-        previous, size = size, (gradient * scaled).sum(axis=0)
-        direction = scaled + _ratio(size, previous, active) * direction
-    else:
-        warn_unconverged("The additive fit", "The design is barely connected.")
-    return solution.T
+        scaled = gradient / diagonal
+        previous, size = size, np.einsum("pm,pm->m", gradient, scaled)
+        direction = scaled + ratio(size, previous, active) * direction
+    warn_unconverged("The additive fit", "The design is barely connected.")
+    return solution
 
 
-def _ratio(top: Array, bottom: Array, where: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=where & (bottom > 0))
+def ratio(top: Array, bottom: Array, where: Array | bool = True) -> Array:
+    """Divide, with zero wherever the divisor is not positive."""
+    zeros = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), dtype=top.dtype)
+    return np.divide(top, bottom, out=zeros, where=where & (bottom > 0))
 
 
 class GramSolver:
     """Solves consistent systems in a semidefinite matrix with diagonal at most one."""
 
     def __init__(self, gram: Array) -> None:
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram.T, tol=1e-9, overwrite_a=True)
-        self.rank: int = rank
-        self._kept = pivots[:rank] - 1
-        self._factor = np.asfortranarray(factor[:rank, :rank])
+        self.rank = 0
+        # LAPACK takes the first pivot whatever its size.
+        if gram.diagonal().max(initial=0) > 1e-9:
+            factor, pivots, self.rank, _ = linalg.lapack.dpstrf(gram.T, tol=1e-9, overwrite_a=True)
+            self._kept = pivots[: self.rank] - 1
+            self._factor = np.asfortranarray(factor[: self.rank, : self.rank])
 
     def solve(self, right_sides: Array) -> Array:
         """Return one solution for each row of `right_sides`."""
         solution = np.zeros_like(right_sides)
-        solution[:, self._kept] = linalg.cho_solve(
-            (self._factor, False), right_sides[:, self._kept].T, check_finite=False
-        ).T
+        if self.rank:
+            solution[:, self._kept] = linalg.cho_solve(
+                (self._factor, False), right_sides[:, self._kept].T, check_finite=False
+            ).T
         return solution
+
+
+class GroupSums:
+    """Sums within groups and their way back to the rows, for arrays (rows, batch)."""
+
+    def __init__(self, grouping: Grouping, dtype: Any) -> None:
+        matrix = indicator_matrix([grouping]).astype(dtype)
+        self._is_dense = matrix.shape[0] * matrix.shape[1] <= _DENSE_INDICATORS
+        self._spread = matrix.toarray() if self._is_dense else matrix
+        self._sums = self._spread.T if self._is_dense else matrix.T.tocsr()
+        self._has_regressor, self._codes = grouping.regressor is not None, grouping.codes
+        self._squares = self._sums**2
+        self.squared_regressor = matrix.data[:, None] ** 2 if self._has_regressor else None
+
+    def sums(self, values: Array) -> Array:
+        return self._sums @ values
+
+    def totals(self, weights: Array) -> Array:
+        """Return each coefficient's weight, which is never quite zero."""
+        return self._squares @ weights + np.finfo(weights.dtype).tiny
+
+    def spread(self, coefficients: Array) -> Array:
+        if self._is_dense or self._has_regressor:
+            return self._spread @ coefficients
+        return self.at_rows(coefficients)
+
+    def at_rows(self, per_group: Array) -> Array:
+        return per_group.take(self._codes, axis=0, mode="wrap")  # the mode without a buffer
+
+
+class Regressors:
+    """The columns of a linear model: groupings of the rows, and numbers (count, rows)."""
+
+    def __init__(self, groupings: Sequence[Grouping], columns: Array | None = None) -> None:
+        self.groupings = list(groupings)
+        self.columns = np.empty((0, len(groupings[0].codes))) if columns is None else columns
+        self._sums: dict[Any, list[GroupSums]] = {}
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        whole = np.zeros_like(self.groupings[0].codes)
+        return indicator_matrix([*self.groupings, *(Grouping(whole, 1, c) for c in self.columns)])
+
+    def residuals(self, values: Array, weights: Array, tol: float = 1e-11) -> Array:
+        """Return the residuals of responses (batch, rows), each under its own weights."""
+        return values - (self.matrix @ solve_indicators(self.matrix, values, weights, tol).T).T
+
+    def sweeper(self, weights: Array) -> "Sweeper":
+        """Prepare passes under weights (rows, batch)."""
+        if weights.dtype not in self._sums:
+            self._sums[weights.dtype] = [GroupSums(g, weights.dtype) for g in self.groupings]
+        return Sweeper(self._sums[weights.dtype], self.columns.astype(weights.dtype), weights)
+
+
+class Sweeper:
+    """One pass of backfitting, on arrays (rows, batch) whose tables have their own weights.
+
+    For a complete table whose weights are products over its axes, one pass is exact.
+    """
+
+    def __init__(self, groups: list[GroupSums], columns: Array, weights: Array) -> None:
+        self._groups, self._columns, self._weights = groups, columns, weights
+        self._totals = [group.totals(weights) for group in groups]
+        if len(columns):
+            grams = (weights.T[:, None] * columns) @ columns.T
+            self._inverses = np.linalg.pinv(grams, 1e-6, hermitian=True)
+
+    def subtract_fit(self, values: Array) -> Array:
+        """Take each grouping's fit, then the columns', off the values in place."""
+        for group, totals in zip(self._groups, self._totals, strict=True):
+            values -= group.spread(group.sums(values * self._weights) / totals)
+        if len(self._columns):
+            moments = self._columns @ (values * self._weights)
+            values -= self._columns.T @ np.einsum("bij,jb->ib", self._inverses, moments)
+        return values
+
+    def unfitted_shares(self) -> Array:
+        """Return about one minus each row's leverage."""
+        shares = np.ones_like(self._weights)
+        for group, totals in zip(self._groups, self._totals, strict=True):
+            leverage = group.at_rows(1 / totals)
+            leverage *= self._weights
+            if group.squared_regressor is not None:
+                leverage *= group.squared_regressor
+            shares *= np.subtract(1, leverage, out=leverage)
+        return shares

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from skadditive._kernels.least_squares import indicator_matrix
+from skadditive._kernels.least_squares import Grouping, indicator_matrix
 from skadditive._kernels.tucker import canonical_form, mode_product, unfold
 from skadditive._typing import Array
 
@@ -48,7 +48,7 @@ def refit(
             core_pull, np.expand_dims(pull, tuple(a for a in range(core.ndim) if a != axis))
         )
 
-        by_level = indicator_matrix([codes[axis]], [len(loadings[axis])]).T
+        by_level = indicator_matrix([Grouping(codes[axis], len(loadings[axis]))]).T
         squares = row_products([regressors, regressors])
         seen = (by_level @ squares).reshape(-1, rank, rank)
         gram = (by_level @ (squares * counts[:, None])).reshape(-1, rank, rank)

@@ -28,9 +28,9 @@ def describe_design(data: Observations, model: AdditiveModel) -> str:
     if missing:
         coverage = f"{cells - missing:,} of {cells:,} cells are present and {missing:,} missing"
     repeats = "none is repeated"
-    if data.n_repeated_cells:
+    if data.n_averaged_cells:
         fate = "kept as independent runs" if design.has_replicates else "averaged"
-        repeats = f"{data.n_repeated_cells:,} have repeated rows, which were {fate}"
+        repeats = f"{data.n_averaged_cells:,} have repeated rows, which were {fate}"
     held = "the main effects"
     mains = [term_label(term) for term in model.named_terms if len(term) == 1]
     if len(mains) < design.ndim:
@@ -159,7 +159,7 @@ def advise_on_additive_fit(table: AnovaResult, alpha: float) -> list[str]:
 def describe_extras(data: Observations, factorial: FactorialResult | None) -> list[str]:
     """Advise on what the design offers beyond the test."""
     advice = []
-    if data.n_repeated_cells and not data.design.has_replicates:
+    if data.n_averaged_cells and not data.design.has_replicates:
         advice.append("If the repeated rows are independent runs, set replicates='independent'.")
     if factorial is not None:
         pvalues = factorial.simultaneous_pvalues

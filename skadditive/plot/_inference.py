@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
 from skadditive._analysis.testing.power import PowerResult, simulate_power
-from skadditive._design.reader import Table, read_table
+from skadditive._design.tables import Table, read_table
 from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
 from skadditive._results import term_label
 from skadditive._typing import Array

@@ -132,7 +132,7 @@ def factorial_effects(
     alpha, n_resamples = check_alpha(alpha), check_count("n_resamples", n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(X, y)
-    if data.n_repeated_cells:
+    if data.n_averaged_cells:
         warn(
             "Repeated runs were averaged, and Lenth's method ignores their spread. If they are "
             "independent, anova with replicates='independent' and a full order tests far better."

@@ -10,8 +10,8 @@ from scipy import special
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._design.labels import quote
-from skadditive._design.reader import Table, read_table
 from skadditive._design.suspicions import check_connected
+from skadditive._design.tables import Table, read_table
 from skadditive._inference.blocks import Runner, block_slices
 from skadditive._inference.method import simulated_pvalues
 from skadditive._kernels.tucker import unfold

@@ -9,7 +9,7 @@ import numpy as np
 
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
 from skadditive._design.model import AdditiveModel, build_model
-from skadditive._design.reader import observe_table, read_table
+from skadditive._design.tables import observe_table, read_table
 from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner, block_size
 from skadditive._inference.hypothesis import MethodLike, lack_of_freedom
