@@ -4,7 +4,11 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from skadditive import datasets
-from skadditive._analysis.experiments.anova import AnovaResult, anova
+from skadditive._analysis.experiments.anova import anova
+from skadditive._analysis.experiments.anova_result import AnovaResult
+from skadditive._analysis.experiments.means import adjusted_means
+from skadditive._analysis.experiments.means_result import Comparison, MeansResult
+from skadditive._analysis.experiments.stability import StabilityResult, stability
 from skadditive._analysis.experiments.contrast import partition_contrast
 from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
 from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
@@ -52,6 +56,11 @@ __all__ = [
     "UntestableWarning",
     "analyze",
     "anova",
+    "adjusted_means",
+    "stability",
+    "Comparison",
+    "MeansResult",
+    "StabilityResult",
     "box_cox",
     "critical_value",
     "datasets",

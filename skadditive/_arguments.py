@@ -1,5 +1,6 @@
 """Checks of the arguments that many entry points share."""
 
+from math import ceil
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from skadditive._typing import Seed
+
+_SMALLEST_SIMULATED_ALPHA = 1e-6
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -50,6 +53,16 @@ def check_reachable(alpha: float, n_resamples: int) -> int:
     if not (ranks := int(alpha * (check_count("n_resamples", n_resamples) + 1) + 1e-9)):
         raise ValueError(f"alpha={alpha} needs n_resamples of at least {int(1 / alpha)}.")
     return ranks
+
+
+def draws_for(alpha: float, usual: int) -> int:
+    """Return the usual number of draws, or as many more as `alpha` needs to be reached."""
+    if alpha < _SMALLEST_SIMULATED_ALPHA:
+        raise ValueError(
+            f"alpha={alpha:g} is too small to reach by simulation. Choose one of at least "
+            f"{_SMALLEST_SIMULATED_ALPHA:g}, or use a test with a closed form."
+        )
+    return max(usual, ceil(5 / alpha) - 1)
 
 
 def check_flag(name: str, value: object) -> bool:

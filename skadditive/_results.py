@@ -1,5 +1,7 @@
 """Shared pieces of the result classes: numbers, text tables and data frames."""
 
+import re
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from importlib import import_module
 from types import ModuleType
@@ -10,7 +12,7 @@ import numpy as np
 from skadditive._typing import Term
 
 Row = Mapping[str, Any]
-WIDTH = 88  # of printed sentences
+_WIDTH = 88  # of printed sentences
 
 
 def optional_import(module: str, purpose: str) -> ModuleType:
@@ -37,12 +39,35 @@ def factor_label(factor: Hashable) -> str:
 
 def level_label(level: Any) -> str:
     """Name a level for people: a date needs no midnight."""
+    if isinstance(level, tuple):
+        return ", ".join(map(level_label, level))
     return str(level).removesuffix(" 00:00:00")
 
 
 def term_label(term: Term) -> str:
     """Name a term for people. Plain ASCII prints on every console."""
     return " x ".join(map(factor_label, term))
+
+
+def wrap(text: str, bullet: str = "") -> str:
+    """Break a sentence into lines, but never inside a word or the code between backticks."""
+    glued = re.sub("`[^`]*`", lambda code: code[0].replace(" ", "\0"), text)
+    lines = textwrap.fill(
+        glued,
+        _WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+    return lines.replace("\0", " ")
+
+
+def listing(words: Sequence[str], most: int = 8) -> str:
+    """Join words as a sentence does."""
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def format_value(value: Any) -> str:
@@ -81,17 +106,28 @@ def plain_table(rows: Sequence[Row]) -> str:
 class Tabular:
     """Gives a result its text and its data frame, from a heading and rows."""
 
+    _notes: Sequence[str] = ()  # what the result assumes, printed under its table
+
     def _heading(self) -> str:
         raise NotImplementedError
 
     def _rows(self) -> Sequence[Row]:
         raise NotImplementedError
 
+    def _printed_rows(self) -> Sequence[Row]:
+        return self._rows()
+
     def __str__(self) -> str:
-        rows = self._rows()
-        return f"{self._heading()}\n{plain_table(rows)}" if rows else self._heading()
+        table = [plain_table(rows)] if (rows := self._printed_rows()) else []
+        return "\n".join([self._heading(), *table, *map(wrap, self._notes)])
 
     def to_frame(self) -> Any:
-        """Return the table as a pandas DataFrame, indexed by its first column."""
+        """Return the result's table as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the table's first column.
+        """
         rows = self._rows()
         return frame_from(list(rows), index=next(iter(rows[0])) if rows else None)

@@ -69,8 +69,9 @@ class Design:
 
     @cached_property
     def blocks(self) -> dict[Term, Grouping]:
-        """The groups of rows that each block term marks."""
-        return {term: self.groups_of(term) for term in self.conditions.block_terms}
+        """The groups of rows that each block term marks. Single rows are the residual itself."""
+        groups = {term: self.groups_of(term) for term in self.conditions.block_terms}
+        return {term: grouping for term, grouping in groups.items() if grouping.size < self.size}
 
     @cached_property
     def finest_blocks(self) -> dict[Term, Grouping]:

@@ -1,12 +1,13 @@
 """An additive model on a design: its terms, residual projection and effects."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
 from skadditive._design.design import Design
-from skadditive._design.effects import Effects, fit_effects, fit_slopes, sum_at_rows, table_effect
+from skadditive._design.effects import Effects, fit_effects, fit_slopes, table_effect
 from skadditive._design.projections import NormalEquations, Projection, closed_form_projection
 from skadditive._design.terms import maximal, named_terms, up_to_order
 from skadditive._kernels.centring import standardise
@@ -20,12 +21,14 @@ _DENSE_PROJECTION = 256
 class AdditiveModel:
     """The model whose residuals are searched for interaction.
 
-    It holds some terms of the treatments, and all of the design's blocks and covariates.
+    It holds some terms of the treatments, all of the design's blocks and covariates, and
+    any further `slopes`.
     """
 
-    def __init__(self, design: Design, terms: tuple[Axes, ...]) -> None:
-        self.design = design
-        self.terms = terms
+    def __init__(
+        self, design: Design, terms: tuple[Axes, ...], slopes: Sequence[Grouping] = ()
+    ) -> None:
+        self.design, self.terms, self._slopes = design, terms, list(slopes)
         self._held = frozenset(terms)
 
     def holds(self, term: Axes) -> bool:
@@ -52,11 +55,19 @@ class AdditiveModel:
         )
 
     @cached_property
+    def is_top_order(self) -> bool:
+        """Whether the model leaves out the treatments' highest interaction, and no other."""
+        return len(self.terms) == 2**self.design.ndim - 2 and self.order < self.design.ndim
+
+    @cached_property
     def is_complete_top_order(self) -> bool:
         """Whether the residuals are exactly the top interaction of a plain table."""
-        design = self.design
-        is_top_order = len(self.terms) == 2**design.ndim - 2 and self.order < design.ndim
-        return design.is_plain_table and is_top_order
+        return self.design.is_plain_table and self.is_top_order and not self._slopes
+
+    @cached_property
+    def df_pure_error(self) -> int:
+        """The degrees of freedom that replicates give, within the blocks."""
+        return self.saturated.df if self.design.has_replicates else 0
 
     @property
     def df(self) -> int:
@@ -66,7 +77,7 @@ class AdditiveModel:
         """Project a batch (responses, observations) that `weigh` has scaled already."""
         if self.design.size <= _DENSE_PROJECTION:
             return values @ self._matrix
-        return self._projection(values)
+        return self._residuals_of(values)
 
     def weigh(self, values: Array, power: float = 0.5) -> Array:
         """Multiply by the roots of the weights, or by another power of them."""
@@ -81,7 +92,7 @@ class AdditiveModel:
     def is_free(self) -> Array:
         """Which observations can have a residual, unlike the only one of its level."""
         probes = self.project(np.random.default_rng(0).standard_normal((2, self.design.size)))
-        return np.abs(probes).max(axis=0) > 1e-9
+        return np.abs(probes).max(axis=0) > 1e-5
 
     @cached_property
     def saturated(self) -> "AdditiveModel":
@@ -97,7 +108,7 @@ class AdditiveModel:
         for groups in sorted([*groupings, *design.blocks.values()], key=lambda g: -g.size):
             if not any(lies_within(finer.codes, groups.codes) for finer in finest):
                 finest.append(groups)
-        return Regressors(finest, standardise(self.covariates)[0])
+        return Regressors(finest + self._slopes, standardise(self.covariates)[0])
 
     @cached_property
     def covariates(self) -> Array:
@@ -128,20 +139,17 @@ class AdditiveModel:
         effects = fit_effects(codes, shape, terms, values, weights)
         return {term: effects[term] for term in ((), *self.terms)}, slopes
 
-    def treatment_fit(self, fitted: Array) -> Array:
-        """Return fitted values without the part that blocks and covariates have in them."""
-        if not self.design.conditions.has_terms:
-            return fitted
-        return sum_at_rows(self.effects(fitted), self.design.codes)
+    def _residuals_of(self, values: Array) -> Array:
+        return self._projection(values)
 
     @cached_property
     def _projection(self) -> Projection:
-        shortcut = closed_form_projection(self.design, self.terms)
+        shortcut = None if self._slopes else closed_form_projection(self.design, self.terms)
         return shortcut or NormalEquations(self.regressors, self.design.weights)
 
     @cached_property
     def _matrix(self) -> Array:
-        return self._projection(np.eye(self.design.size))
+        return self._residuals_of(np.eye(self.design.size))
 
     @cached_property
     def _effect_maps(self) -> Effects:
@@ -161,3 +169,12 @@ def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> A
         if (spare >= 2 and not design.conditions.has_terms) or top.df >= 2:
             return top
     return AdditiveModel(design, up_to_order(axes, 1))
+
+
+def full_model(design: Design) -> AdditiveModel | None:
+    """Return the model of every treatment term, if replicates give them all an error."""
+    is_factorial = design.ndim <= 2 or 4 * design.n_missing <= prod(design.shape)
+    if not design.has_replicates or not is_factorial:
+        return None
+    model = AdditiveModel(design, up_to_order(range(design.ndim), design.ndim))
+    return model if model.df else None

@@ -4,6 +4,7 @@ Values and residuals are both multiplied by the roots of their weights, which ma
 projection orthogonal and its noise plain normal noise.
 """
 
+from typing import NamedTuple
 from collections.abc import Sequence
 from math import prod
 from typing import Protocol
@@ -86,34 +87,59 @@ class MissingCells:
 
 
 class NormalEquations:
-    """For any records: take off the means of the largest grouping, and solve for the rest."""
+    """For any records: take off the fit of the largest grouping, and solve for the rest."""
 
     def __init__(self, regressors: Regressors, weights: Array) -> None:
-        largest, *rest = sorted(regressors.groupings, key=lambda grouping: -grouping.size)
-        if largest.size == len(weights):  # it fits every row, whatever else is there
-            rest = []
-        _check_equations(sum(grouping.size for grouping in rest))
-        self._largest = _unit_columns(indicator_matrix([largest]), weights)
-        # An empty column stands in for a rest that may hold nothing.
-        nothing = Grouping(0 * largest.codes, 1, 0 * weights)
-        self._rest = _unit_columns(Regressors([nothing, *rest], regressors.columns).matrix, weights)
-        overlap = self._largest.T @ self._rest
-        self._solver = GramSolver((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
-        self.df = len(weights) - largest.size - self._solver.rank
+        groupings, matrix = regressors.groupings, regressors.matrix
+        lengths = np.sqrt(matrix.power(2).T @ weights)
+        self._scales = ratio(np.ones_like(lengths), lengths)
+        matrix = sparse.diags_array(np.sqrt(weights)) @ matrix @ sparse.diags_array(self._scales)
+        sizes = [grouping.size for grouping in groupings]
+        start = sum(sizes[: int(np.argmax(sizes))])
+        self._absorbed = np.zeros(len(lengths), dtype=bool)
+        self._absorbed[start : start + max(sizes)] = True
+        rank = int(np.count_nonzero(lengths[self._absorbed]))
+        # If that grouping fits every row, the projection needs none of the rest.
+        self._solved = ~self._absorbed & (rank < len(weights) or (~self._absorbed).sum() <= MAX_EQUATIONS)
+        _check_equations(int(self._solved.sum()))
+        columns = sparse.csc_array(matrix)
+        self._largest, self._rest = (columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved))
+        self._overlap = self._largest.T @ self._rest
+        self._gram = self._rest.T @ self._rest - self._overlap.T @ self._overlap
+        self._solver = GramSolver(self._gram.toarray())
+        self.df = len(weights) - rank - self._solver.rank
 
     def __call__(self, values: Array) -> Array:
         values = self._centre(values.T)
         coefficients = self._solver.solve((self._rest.T @ values).T)
         return np.ascontiguousarray((values - self._centre(self._rest @ coefficients.T)).T)
 
+    def estimate(self, functions: sparse.csr_array, values: Array) -> "Estimates":
+        """Estimate linear functions (count, coefficients) of the fit to one response."""
+        # A coefficient without data, such as a missing cell's, has no part in any fit.
+        probes = np.random.default_rng(0).standard_normal((functions.shape[1], 3))
+        unseen = functions @ (probes * (self._scales == 0)[:, None])
+        functions = sparse.csc_array(functions @ sparse.diags_array(self._scales))
+        direct, rest = (functions[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved))
+        rest = (rest - direct @ self._overlap).toarray()
+        solved = self._solver.solve(rest)
+        estimates = direct @ (self._largest.T @ values) + solved @ (self._rest.T @ self._centre(values))
+        # A few random directions tell whether what the data cannot see of two functions agrees.
+        unseen += (rest - (self._gram @ solved.T).T) @ (probes * ratio(np.ones(1), self._scales)[:, None])[self._solved]
+        return Estimates(estimates, sparse.csr_array(direct), rest, solved, unseen)
+
     def _centre(self, values: Array) -> Array:
         return values - self._largest @ (self._largest.T @ values)
 
 
-def _unit_columns(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
-    lengths = np.sqrt(matrix.power(2).T @ weights)
-    scales = sparse.diags_array(ratio(np.ones_like(lengths), lengths))
-    return sparse.csr_array(sparse.diags_array(np.sqrt(weights)) @ matrix @ scales)
+class Estimates(NamedTuple):
+    """Linear functions of a fit. At unit error, their covariance is D D' + R S'."""
+
+    values: Array
+    direct: sparse.csr_array
+    rest: Array
+    solved: Array
+    unseen: Array  # zero for a function that can be estimated
 
 
 def _check_equations(count: int) -> None:

@@ -1,5 +1,6 @@
 """The one reader: from a table, records or an experiment to the internal form."""
 
+from skadditive._design.cell_means import cell_means
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ def to_table(X: Any, y: Any = None) -> Table:
     array([[ 3.,  4.],
            [nan,  5.]])
     """
-    data = read(X, y, keep_constant_factors=True)
+    data = cell_means(read(X, y, keep_constant_factors=True))
     design = data.design
     return Table(design.mean_table(data.y), design.factors, design.levels)
 

@@ -1,5 +1,6 @@
 """Moving columns between the roles of treatment and block."""
 
+from skadditive._results import listing
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -33,13 +34,25 @@ def cross_with_blocks(data: Observations) -> Observations:
     )
 
 
+def against_the_rest(data: Observations, axis: int) -> Observations:
+    """Make a two-way design: one treatment first, and then the combinations of the others."""
+    design = data.design
+    rest = design.name(tuple(a for a in range(design.ndim) if a != axis))
+    # Block terms may name the treatments that are about to be merged.
+    columns = {**design.conditions.block_columns, **{n: design.columns[n] for n in rest if rest[1:]}}
+    return data.rearranged(
+        np.array([design.codes[axis], design.groups_of(rest).codes]),
+        [design.factors[axis], term_label(rest) if rest[1:] else rest[0]],
+        [design.levels[axis], _group_labels(design, rest)],
+        replace(design.conditions, block_columns=columns),
+    )
+
+
 def _group_labels(design: Design, term: Term) -> Array:
-    rows = np.unique(design.blocks[term].codes, return_index=True)[1]
+    rows = np.unique(design.groups_of(term).codes, return_index=True)[1]
     columns = [design.columns[name] for name in term if name in design.columns]
-    labels = [levels[codes[rows]] for codes, levels in columns]
-    if len(labels) == 1:
-        return labels[0]
-    return label_array([", ".join(map(level_label, group)) for group in zip(*labels, strict=True)])
+    labels = [levels[codes[rows]].tolist() for codes, levels in columns]
+    return label_array(list(zip(*labels, strict=True)) if labels[1:] else labels[0])
 
 
 def with_blocks(
@@ -118,3 +131,45 @@ def guess_blocks(design: Design) -> tuple[list[Hashable], list[Term]]:
 def _coarseness(name: Hashable) -> int:
     text = str(name).lower()
     return 0 if text.startswith("rep") else 2 if "plot" in text else 1
+
+
+def experiment_call(data: Observations, names: Sequence[Hashable], terms: Sequence[Term]) -> str:
+    """Write the `Experiment` in which the named factors of plain records mark blocks."""
+    factors = [name for name in data.design.factors if name not in names]
+    blocks = [term if term[1:] else term[0] for term in terms]
+    return f"Experiment(data, {data.response or 'y'!r}, {factors!r}, blocks={blocks!r})"
+
+
+def describe_assumed_roles(data: Observations) -> list[str]:
+    """Say what plain records leave open, and how to declare the columns named like blocks."""
+    design = data.design
+    if data.is_experiment or design.ndim < 2:
+        return []
+    names, terms = guess_blocks(design)
+    notes = []
+    if design.ndim > 2:
+        notes.append(
+            "This table assumes that every factor is a treatment, assigned to each row "
+            "separately. If some rows share a block, a whole plot or a subject, its p-values "
+            "can be far too small: name those groups in an Experiment."
+        )
+    if not names:
+        return notes
+    treatments = [name for name in design.factors if name not in names]
+    blocks = listing([str(name) for name in names])
+    notes.append(
+        f"{blocks} {'look' if names[1:] else 'looks'} like blocks. If so, and your frame is "
+        f"called data, pass `{experiment_call(data, names, terms)}`."
+    )
+    if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
+        strata = [(*terms[-1], name) for name in treatments]
+        if _SUBJECT.fullmatch(str(names[0]).strip()):
+            call = experiment_call(data, names, [*terms, *strata])
+            notes.append(f"If {blocks} may differ in its response to each treatment, pass `{call}`.")
+        else:
+            first, second = (experiment_call(data, names, [*terms, s]) for s in strata)
+            notes.append(
+                f"In a split plot with {treatments[0]} on the whole plots, pass `{first}`; with "
+                f"{treatments[1]} there, `{second}`."
+            )
+    return notes

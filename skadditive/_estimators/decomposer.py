@@ -12,7 +12,8 @@ from skadditive._design.columns import read_numbers
 from skadditive._estimators import base
 from skadditive._kernels.centring import explained_share
 from skadditive._kernels.ranks import resolve_ranks
-from skadditive._kernels.tucker import fit_tucker, sample_components, sample_scores
+from skadditive._kernels.tucker import fit_tucker
+from skadditive._kernels.tensors import sample_components, sample_scores
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn_unconverged
 

@@ -59,6 +59,8 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
         order: Order = "auto",
         terms: Terms = None,
         robust: bool = False,
+        equal_var: bool = True,
+        family: str = "normal",
         method_params: Mapping[str, Any] | None = None,
         replicates: str = "average",
         n_resamples: int = 9999,
@@ -73,6 +75,8 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
         self.order = order
         self.terms = terms
         self.robust = robust
+        self.equal_var = equal_var
+        self.family = family
         self.method_params = method_params
         self.replicates = replicates
         self.n_resamples = n_resamples

@@ -12,7 +12,7 @@ import numpy as np
 from skadditive._design.model import AdditiveModel
 from skadditive._inference import requirements as needs
 from skadditive._inference.batch import Batch
-from skadditive._inference.method import Method, NotApplicableError, Options, Reads
+from skadditive._inference.method import DependsOn, Method, NotApplicableError, Options
 from skadditive._inference.omnibus import Omnibus
 from skadditive._inference.registry import METHODS, NAMES, grid_cells
 from skadditive._typing import Array
@@ -40,14 +40,19 @@ def name_of(method: Any) -> str:
     return method if isinstance(method, str) else getattr(method, "__name__", "callable")
 
 
-def bind(method: Any, model: AdditiveModel, params: Options | None = None) -> Method:
-    """Find a method and fit it to the design, or say which ones would fit."""
+def bind(
+    method: Any, model: AdditiveModel, params: Options | None = None, weights: str | None = None
+) -> Method:
+    """Find a method and fit it to the design, or say which ones would fit.
+
+    `weights` names the argument under which each table gets weights of its own.
+    """
     check_name(method)
     method = _resolve(method, model)
     try:
-        return _bind(method, model, params)
+        return _bind(method, model, params, weights)
     except NotApplicableError as obstacle:
-        fitting = [name for name in NAMES if applies(name, model)]
+        fitting = [name for name in NAMES if applies(name, model, None, weights)]
         raise NotApplicableError(
             f"Method {name_of(method)!r} does not apply to this design (shape "
             f"{model.design.shape}, order {model.order}): {obstacle}. Methods that "
@@ -55,10 +60,12 @@ def bind(method: Any, model: AdditiveModel, params: Options | None = None) -> Me
         ) from None
 
 
-def applies(name: str, model: AdditiveModel, params: Options | None = None) -> bool:
+def applies(
+    name: str, model: AdditiveModel, params: Options | None = None, weights: str | None = None
+) -> bool:
     """Tell whether a named method fits the design."""
     try:
-        _bind(name, model, params)
+        _bind(name, model, params, weights)
     except NotApplicableError:
         return False
     return True
@@ -67,20 +74,23 @@ def applies(name: str, model: AdditiveModel, params: Options | None = None) -> b
 def _resolve(method: Any, model: AdditiveModel) -> Any:
     if method != "auto":
         return method
-    is_usable = model.is_complete_top_order and applies("likelihood_ratio", model)
+    design = model.design
+    if design.conditions.has_terms and applies("pure_error", model):
+        return "pure_error"
+    is_usable = design.is_complete and model.is_top_order and applies("likelihood_ratio", model)
     return "likelihood_ratio" if is_usable else "tukey"
 
 
-def _bind(method: Any, model: AdditiveModel, params: Options | None) -> Method:
+def _bind(method: Any, model: AdditiveModel, params: Options | None, weights: str | None) -> Method:
     if callable(method):
         function = partial(_call_user, partial(method, **(params or {})))
         custom = Method(
-            name_of(method), function, Reads.EVERYTHING, (needs.dense_grid,), width=grid_cells
+            name_of(method), function, DependsOn.EVERYTHING, (needs.dense_grid,), width=grid_cells
         )
-        return custom.bind(model, None)
+        return custom.bind(model, None, weights)
     if method == "omnibus":
-        return _bind_omnibus(model, params)
-    return METHODS[method].bind(model, params)
+        return _bind_omnibus(model, params, weights)
+    return METHODS[method].bind(model, params, weights)
 
 
 def _call_user(function: Callable[[Array], Any], batch: Batch) -> Array:
@@ -93,7 +103,7 @@ def _call_user(function: Callable[[Array], Any], batch: Batch) -> Array:
     return scores
 
 
-def _battery(model: AdditiveModel, *, methods: Any = None) -> list[Any]:
+def _battery(model: AdditiveModel, weights: str | None, *, methods: Any = None) -> list[Any]:
     """List the chosen members, or else the cheap tests that suit the design."""
     if methods is not None:
         if not isinstance(methods, list | tuple) or not methods:
@@ -115,19 +125,19 @@ def _battery(model: AdditiveModel, *, methods: Any = None) -> list[Any]:
         if levels <= _BATTERY_SPLIT_ROWS:
             names.append("hidden_additivity")
         members += [(name, {"axis": factor}) for name in names]
-    usable = [member for member in members if applies(member[0], model, member[1])]
+    usable = [member for member in members if applies(member[0], model, member[1], weights)]
     return sorted(usable, key=lambda member: NAMES.index(member[0]))
 
 
-def _bind_omnibus(model: AdditiveModel, params: Options | None) -> Method:
-    battery = Omnibus("omnibus", _battery, Reads.EVERYTHING)
+def _bind_omnibus(model: AdditiveModel, params: Options | None, weights: str | None) -> Method:
+    battery = Omnibus("omnibus", _battery, DependsOn.EVERYTHING)
     members: dict[str, Method] = {}
-    for method, options in _battery(model, **battery.read_options(params)):
+    for method, options in _battery(model, weights, **battery.read_options(params)):
         if method == "omnibus":
             raise ValueError("The omnibus test cannot be one of its own methods.")
         check_name(method)
         try:
-            member = _bind(_resolve(method, model), model, options)
+            member = _bind(_resolve(method, model), model, options, weights)
         except NotApplicableError as obstacle:
             raise NotApplicableError(f"of its member {method!r}, {obstacle}") from None
         shown = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in (options or {}).items())
@@ -135,5 +145,9 @@ def _bind_omnibus(model: AdditiveModel, params: Options | None) -> Method:
         members[f"{label} #{len(members) + 1}" if label in members else label] = member
     if not members:
         raise NotApplicableError("none of its members applies")
-    reads = max(member.reads for member in members.values())
-    return replace(battery, reads=reads, members=tuple(members.items()))
+    return replace(
+        battery,
+        depends_on=max(member.depends_on for member in members.values()),
+        is_inflated_by_ties=any(member.is_inflated_by_ties for member in members.values()),
+        members=tuple(members.items()),
+    )

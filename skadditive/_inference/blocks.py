@@ -2,15 +2,16 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from functools import cache
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import LokyBackend, get_active_backend
+from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
+from sklearn.utils.parallel import Parallel, delayed
 
 from skadditive._arguments import check_count, entropy, is_integer
 from skadditive._typing import Array, Seed
@@ -18,8 +19,9 @@ from skadditive._typing import Array, Seed
 # A block holds about this many numbers, which bounds memory and the wait for Ctrl-C.
 _BLOCK_NUMBERS = 2**19
 _MAX_BLOCK = 4096
-# Work expected to end sooner than this cannot repay the start of worker processes.
-_WORTH_SHARING_SECONDS = 5.0
+# Work expected to end sooner than the first is not shared. Threads start at once but queue
+# for the interpreter, so only work longer than the second repays the start of processes.
+_WORTH_SHARING_SECONDS, _WORTH_PROCESSES_SECONDS = 0.3, 10.0
 
 
 def block_slices(count: int, numbers_per_item: int) -> list[slice]:
@@ -58,6 +60,13 @@ class Runner:
         """Return a runner like this one, with seeds of its own."""
         return Runner(self.seed, (*self.path, index), self.n_jobs, self.verbose)
 
+    def silent(self) -> "Runner":
+        return replace(self, verbose=0)
+
+    def progress(self, total: int, label: str) -> AbstractContextManager[Callable[[int], Any]]:
+        """Show a bar if verbose; the context gives the function that advances it."""
+        return _progress(total, label, self.verbose)
+
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.path))
 
@@ -77,7 +86,7 @@ class Runner:
             for number, block in enumerate(blocks)
         )
         total, result = blocks[-1].stop, np.empty(0)
-        with _progress(total, label, self.verbose) as advance:
+        with self.progress(total, label) as advance:
             for values, block in zip(self._map(work, tasks, len(blocks)), blocks, strict=True):
                 if not block.start:
                     result = np.empty((total, *values.shape[1:]))
@@ -91,8 +100,9 @@ class Runner:
         backend, _ = get_active_backend()
         # Counting the cores takes a millisecond, which a short job should not pay.
         is_parallel = cache(lambda: self.n_jobs != 1 and effective_n_jobs(self.n_jobs) > 1)
+        ahead = np.inf
         # Any other backend, such as a cluster, was chosen on purpose and gets all the work.
-        if isinstance(backend, LokyBackend) or not is_parallel():
+        if isinstance(backend, LokyBackend | ThreadingBackend) or not is_parallel():
             start = perf_counter()
             for done, task in enumerate(tasks, start=1):
                 yield work(*task)
@@ -101,10 +111,13 @@ class Runner:
                     break
             else:
                 return
-        return_as = "generator" if backend.supports_return_generator else "list"
-        # The kernels make many short NumPy calls, so threads would queue for the GIL.
-        parallel = Parallel(n_jobs=self.n_jobs, prefer="processes", return_as=return_as)
-        yield from parallel(delayed(work)(*task) for task in tasks)
+        options: dict[str, Any] = {"n_jobs": effective_n_jobs(self.n_jobs)}
+        with parallel_config() as settings:
+            if ahead < _WORTH_PROCESSES_SECONDS and not isinstance(settings["prefer"], str):
+                options["prefer"] = "threads"
+        if backend.supports_return_generator:
+            options["return_as"] = "generator"
+        yield from Parallel(**options)(delayed(work)(*task) for task in tasks)
 
 
 @contextmanager

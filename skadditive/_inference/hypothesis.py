@@ -1,7 +1,9 @@
 """The test of additivity as users call it, and its result."""
 
+from skadditive._results import wrap
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,11 @@ import numpy as np
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel, build_model
 from skadditive._design.reader import read
-from skadditive._design.suspicions import is_coarse, warn_of_coarseness
-from skadditive._inference import binding
 from skadditive._inference.batch import Batch
+from skadditive._inference.binding import applies, name_of
 from skadditive._inference.blocks import Runner
-from skadditive._inference.method import Method
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._inference.noise.rounded import coarse_steps
 from skadditive._inference.procedure import Outcome, Procedure, check_settings
 from skadditive._results import Row, Tabular, plain_table
 from skadditive._typing import Array, Order, Seed, Term, Terms
@@ -75,9 +77,11 @@ class NonadditivityResult(Tabular):
         members = self.details.get("members", {})
         return [{"method": name, **values} for name, values in members.items()] or [own]
 
+    def _printed_rows(self) -> Sequence[Row]:
+        return self._rows() if "members" in self.details else ()
+
     def __str__(self) -> str:
-        members = f"\n{plain_table(self._rows())}" if "members" in self.details else ""
-        return self._heading() + members
+        return "\n".join([super().__str__(), *map(wrap, self.details.get("notes", ()))])
 
 
 def nonadditivity_test(
@@ -89,6 +93,9 @@ def nonadditivity_test(
     order: Order = "auto",
     terms: Terms = None,
     robust: bool = False,
+    equal_var: bool = True,
+    family: str = "normal",
+    sample_weight: Any = None,
     method_params: Mapping[str, Any] | None = None,
     replicates: str = "average",
     n_resamples: int = 9999,
@@ -151,11 +158,23 @@ def nonadditivity_test(
     >>> print(nonadditivity_test(datasets.load_gold_fillings().table))
     likelihood_ratio test of additivity: statistic = 0.500153, p = 0.009322 (analytic)
     """
-    check_settings(method, null, robust, n_resamples)
+    check_settings(method, null, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
-    data = read(X, y, replicates=replicates, table_shape=table_shape)
-    model = build_model(data.design, order, terms)
-    return run_test(data, model, runner, method, method_params, null, robust, n_resamples)
+    data = read(
+        X,
+        y,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+    )
+    model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
+    result = run_test(
+        data, model, runner, method, method_params, noise=noise, null=null, n_resamples=n_resamples
+    )
+    if method == "auto" and result.method == "tukey" and applies("likelihood_ratio", model):
+        result.details.setdefault("notes", []).append(_describe_fallback(model))
+    return replace(result, robust=bool(robust))
 
 
 def run_test(
@@ -164,27 +183,38 @@ def run_test(
     runner: Runner,
     method: MethodLike,
     method_params: Mapping[str, Any] | None = None,
-    null: str = "auto",
-    robust: bool = False,
-    n_resamples: int = 9999,
+    **settings: Any,
 ) -> NonadditivityResult:
-    """Test data that have been read already."""
-    name, outcome = binding.name_of(method), Outcome(np.nan, np.nan, null, None, {})
-    table = Batch.observe(model, data.values, data.resolution)
-    if not (obstacle := lack_of_freedom(model)):
-        procedure = Procedure.create(model, method, method_params, null, robust, n_resamples)
-        name, outcome = procedure.method.name, procedure.test_one(table, runner)
+    """Test data that have been read already, with the settings of `Procedure.create`."""
+    name, null = name_of(method), settings.get("null", "auto")
+    outcome, notes = Outcome(np.nan, np.nan, null, None, {}), []
+    if obstacle := lack_of_freedom(model):
+        observed = Batch.observe(model, data.values, data.resolution)
+    else:
+        procedure, observed = Procedure.create(model, method, method_params, **settings).observe(
+            data
+        )
+        name, outcome = procedure.method.name, procedure.test_one(observed, runner)
+        notes = procedure.noise.describe()
         if np.isnan(outcome.pvalue):
-            obstacle = _why_undefined(table, name, robust)
+            obstacle = _why_undefined(data, observed, name)
         elif null == "analytic" != outcome.null:
             warn("The closed form does not hold for so small a statistic; simulated instead.")
-        elif _is_open_to_ties(outcome, procedure.method) and is_coarse(data.y, table.error[0]):
-            warn_of_coarseness()
+        elif (
+            null in ("analytic", "permutation")
+            and outcome.pvalue <= 0.05
+            and coarse_steps(data.values, observed, procedure.method)[0]
+        ):
+            warn(
+                "The values are coarse beside their error, and rounding alone makes exact "
+                "patterns, so this p-value may be too small. null='auto' allows for that."
+            )
     if obstacle:
         warn(f"The table cannot be tested: {obstacle}.", UntestableWarning)
     details: dict[str, Any] = outcome.details | {
-        "residual_sum_of_squares": table.in_units(table.sum_of_squares, 2),
+        "residual_sum_of_squares": observed.in_units(observed.sum_of_squares, 2),
         "df_residual": model.df,
+        **({"notes": notes} if notes else {}),
     }
     df = details.pop("df", None)
     return NonadditivityResult(
@@ -196,7 +226,17 @@ def run_test(
         model.named_terms,
         outcome.null_distribution,
         details,
-        bool(robust),
+    )
+
+
+def _describe_fallback(model: AdditiveModel) -> str:
+    missing = model.design.n_missing
+    cause = "this is no complete table under the top-order model"
+    if missing and model.is_top_order:
+        cause = f"{missing:,} cell{'s are' if missing > 1 else ' is'} missing"
+    return (
+        f"method='auto' chose Tukey's test because {cause}. It sees only interaction that "
+        "follows the main effects. For any other, use method='likelihood_ratio' or 'omnibus'."
     )
 
 
@@ -205,6 +245,11 @@ def lack_of_freedom(model: AdditiveModel) -> str | None:
     design = model.design
     if design.ndim < 2:
         return "only one factor has two or more levels, and interaction needs two such factors"
+    if design.blocks and model.df == model.df_pure_error and model.order < design.ndim:
+        return (
+            "the blocks absorb all of the interaction, which lies between them. Use anova, which "
+            "tests it there if it can"
+        )
     if model.df >= 2:
         return None
     cause = f"a test needs 2 residual degrees of freedom, and the model leaves {model.df}. "
@@ -220,15 +265,11 @@ def lack_of_freedom(model: AdditiveModel) -> str | None:
     return cause + "Observe more cells, or drop a factor"
 
 
-def _is_open_to_ties(outcome: Outcome, method: Method) -> bool:
-    tests = list(outcome.details.get("members", {}).values()) or [outcome._asdict()]
-    return any(method.is_open_to_ties(test["statistic"], test["pvalue"]) for test in tests)
-
-
-def _why_undefined(table: Batch, name: str, robust: bool) -> str:
-    if not table.has_residuals[0]:
-        return NO_RESIDUALS
-    if robust and not table.robust().has_residuals[0]:
+def _why_undefined(data: Observations, observed: Batch, name: str) -> str:
+    if not observed.has_residuals[0]:
+        plain = choose_noise(data=data).observe(observed.model, data.values, data.resolution)
+        if not plain.has_residuals[0]:
+            return NO_RESIDUALS
         return "most residuals are zero, so clipping leaves nothing. Set robust=False"
     if name == "pure_error":
         return "the repeated rows are identical, so they show no error. Drop the duplicates"

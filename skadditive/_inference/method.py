@@ -19,10 +19,10 @@ Requirement = Callable[[AdditiveModel, Options], str | None]
 _TIES = 1e-7
 
 
-class Reads(IntEnum):
+class DependsOn(IntEnum):
     """How much of a table a statistic depends on. Less allows a cheaper null."""
 
-    ROTATIONS = 1  # only what no rotation of an axis, or rescaling, changes
+    SPECTRUM = 1  # only what no rotation of an axis, or rescaling, changes
     RESIDUALS = 2  # their direction alone, so one null serves every response
     EFFECTS = 3  # the fit too, but under normal errors its null does not
     EVERYTHING = 4
@@ -38,7 +38,7 @@ class Method:
 
     name: str
     function: Callable[..., Any]  # a score: larger is always more extreme
-    reads: Reads
+    depends_on: DependsOn
     needs: tuple[Requirement, ...] = ()
     tail: Callable[[Array, AdditiveModel, Options], Array] | None = None
     inverse_tail: Callable[[float, AdditiveModel, Options], float | None] | None = None
@@ -46,12 +46,15 @@ class Method:
     describe: Callable[..., dict[str, Any]] | None = None
     from_score: Callable[[Array], Array] | None = None  # where the statistic differs
     width: Callable[[AdditiveModel], int] | None = None  # numbers held per table
-    is_inflated_by_ties: bool = False  # tied values inflate it even short of its bound
+    is_inflated_by_ties: bool = False  # even in a large table
+    needs_equal_variances: str | None = None  # why, if it cannot take weights of its own
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
 
-    def bind(self, model: AdditiveModel, params: Options | None) -> "Method":
-        """Fill in the options, and check that the method fits the design."""
+    def bind(self, model: AdditiveModel, params: Options | None, weights: str | None) -> "Method":
+        """Fill in the options, and check that the method fits the design and the noise."""
+        if weights and self.needs_equal_variances:
+            raise NotApplicableError(f"{self.needs_equal_variances}, so it cannot take {weights}")
         options = self.read_options(params)
         if "axis" in options:
             given = params is not None and "axis" in params
@@ -74,9 +77,9 @@ class Method:
             )
         return {**defaults, **(params or {})}
 
-    @property
-    def has_tail(self) -> bool:
-        return self.tail is not None
+    def has_tail_on(self, model: AdditiveModel) -> bool:
+        """Tell whether there is a closed form on this design, under normal errors."""
+        return self.tail is not None and model.is_complete_top_order
 
     def numbers_per_table(self, model: AdditiveModel) -> int:
         return max(model.design.size, self.width(model) if self.width else 0)
@@ -100,11 +103,6 @@ class Method:
 
     def statistic(self, scores: Array) -> Array:
         return scores if self.from_score is None else self.from_score(scores)
-
-    def is_open_to_ties(self, statistics: Array, pvalues: Array) -> Array:
-        """Tell which small p-values rest on a pattern that tied values make too often."""
-        is_at_bound = (statistics > 1e10) | (abs(statistics - 1) < 1e-9)
-        return (pvalues <= 0.05) & (self.is_inflated_by_ties | is_at_bound)
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
         """Give drawn scores on the scale of the statistic of the observed `scores`."""

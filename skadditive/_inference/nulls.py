@@ -1,92 +1,63 @@
-"""The one engine for Monte Carlo and permutation nulls."""
+"""The one engine for simulated nulls, and the rule that stops it early."""
 
-from dataclasses import dataclass, replace
-from math import prod
+from dataclasses import dataclass
+from functools import partial
+from math import ceil
 
 import numpy as np
 
 from skadditive._design.limits import check_grid
 from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner, block_slices
-from skadditive._inference.method import Method, Reads, evaluate
-from skadditive._typing import Array, Shape
+from skadditive._inference.method import DependsOn, Method, evaluate
+from skadditive._inference.noise.normal import Noise
+from skadditive._typing import Array
+
+_GROWTH = 5
+# A score is out of reach at this many times the distance from the draws' median to their top.
+_OUT_OF_REACH = 3
+
+
+def draw_null(observed: Batch, method: Method, noise: Noise, count: int, runner: Runner) -> Array:
+    """Draw `count` tables like the observed one but additive, and score them."""
+    numbers = noise.numbers_per_draw(observed.model, method)
+    check_grid((numbers,))
+    if noise.null_depends_on(method) <= DependsOn.RESIDUALS:
+        observed = Batch.blank(observed.model)  # nothing large need travel to the workers
+    work = partial(_score_block, observed, method, noise)
+    return runner.run(work, block_slices(count, numbers), "null draws")
+
+
+def _score_block(observed: Batch, method: Method, noise: Noise, size: int, runner: Runner) -> Array:
+    return evaluate(method.score, noise.draw(observed, method, size, runner.rng()))
 
 
 @dataclass(frozen=True)
-class NullSampler:
-    """Keeps one table's fit, replaces its residuals, and scores the result."""
+class Stopping:
+    """When to draw no more, because the decision at `alpha` is settled.
 
-    observed: Batch
-    method: Method
-    permute: bool
-    robust: bool
-
-    def draw(self, n_resamples: int, runner: Runner) -> Array:
-        check_grid((self.numbers_per_draw,))
-        blocks = block_slices(n_resamples, self.numbers_per_draw)
-        return runner.run(self._score_block, blocks, "null draws")
-
-    @property
-    def numbers_per_draw(self) -> int:
-        model = self.observed.model
-        if self._shortens:
-            return prod(_shortened(model.dimensions))
-        return self.method.numbers_per_table(model)
-
-    @property
-    def _draws_contrasts(self) -> bool:
-        return self.observed.model.is_complete_top_order and not self.permute and not self.robust
-
-    @property
-    def _shortens(self) -> bool:
-        return self._draws_contrasts and self.method.reads == Reads.ROTATIONS
-
-    def _score_block(self, size: int, runner: Runner) -> Array:
-        batch = self._resample(size, runner.rng())
-        return evaluate(self.method.score, batch.robust() if self.robust else batch)
-
-    def _resample(self, size: int, rng: np.random.Generator) -> Batch:
-        observed, model = self.observed, self.observed.model
-        if self._shortens:
-            noise = _short_noise(size, model.dimensions, rng)
-        elif self._draws_contrasts:
-            # Projected normal noise is plain normal noise in the residual space.
-            noise = rng.standard_normal((size, *model.dimensions))
-        elif self.permute:
-            copies = np.tile(observed.residuals, (size, 1))
-            # Without this projection the draws would be larger than any residual.
-            noise = model.project(rng.permuted(copies, axis=1, out=copies))
-        else:
-            noise = model.project(rng.standard_normal((size, model.design.size)))
-        batch = replace(
-            observed, stored=noise, is_drawn=True, holds_contrasts=self._draws_contrasts
-        )
-        if self.method.reads <= Reads.RESIDUALS and not self.permute:
-            return batch  # their scale does not matter
-        ratio = observed.sum_of_squares / np.maximum(batch.sum_of_squares, 1e-300)
-        # A permutation that happens to be additive stays zero, and is scored as NaN.
-        factor = np.where(batch.has_residuals | (not self.permute), np.sqrt(ratio), 0)
-        return replace(batch, stored=(noise.T * factor).T)
-
-
-def _shortened(dimensions: Shape) -> Shape:
-    return tuple(min(size, prod(dimensions) // size) for size in dimensions)
-
-
-def _short_noise(size: int, dimensions: Shape, rng: np.random.Generator) -> Array:
-    """Draw normal noise, up to a rotation of an axis longer than the rest together.
-
-    Along such an axis, noise is a rotated triangular matrix (Bartlett's decomposition),
-    so a draw costs the same however long the axis is.
+    Stopping at a large p-value cannot raise the chance of a small one (Besag and Clifford).
+    Stopping at a score far beyond every draw rejects only what more draws would reject.
     """
-    shape, axis = _shortened(dimensions), int(np.argmax(dimensions))
-    if shape == dimensions:
-        return rng.standard_normal((size, *dimensions))
-    side = shape[axis]
-    triangles = np.zeros((side, side, size))
-    for row in range(side):
-        triangles[row, row] = np.sqrt(rng.chisquare(dimensions[axis] - row, size))
-        rng.standard_normal(out=triangles[row, row + 1 :])
-    rest = shape[:axis] + shape[axis + 1 :]
-    noise = np.moveaxis(triangles.reshape(side, *rest, size), (-1, 0), (0, axis + 1))
-    return np.ascontiguousarray(noise)
+
+    alpha: float  # zero if any p-value may matter, however small
+    patience: int = 0  # so many numbers are drawn in any case, for a finer p-value
+    enough: int = 10  # draws at least as extreme as the table
+
+    def stages(self, n_resamples: int, numbers_per_draw: int) -> list[int]:
+        """List the totals of draws after which to look."""
+        least = max(ceil(1 / self.alpha), 20) if self.alpha else 100
+        total, totals = max(least, self.patience // numbers_per_draw + 1), []
+        while total < 0.8 * n_resamples:
+            totals.append(total - 1)
+            total *= _GROWTH
+        return [*totals, n_resamples]
+
+    def is_settled(self, pvalue: float, scores: Array, draws: Array) -> bool:
+        if pvalue * (len(draws) + 1) > self.enough:
+            return pvalue > 2 * self.alpha
+        if pvalue > self.alpha:
+            return False
+        middle, top = np.median(draws, axis=0), draws.max(axis=0)
+        with np.errstate(invalid="ignore"):
+            return bool((scores > top + _OUT_OF_REACH * (top - middle)).any())

@@ -1,31 +1,35 @@
-"""A method, a model and a null, put together to give p-values."""
+"""A method, a model and a kind of noise, put together to give p-values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._arguments import check_choice, check_count, check_flag
-from skadditive._design.limits import check_grid
+from skadditive._arguments import check_choice, check_count
+from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel
 from skadditive._inference import binding
 from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner, block_slices, slices
-from skadditive._inference.method import Method, NotApplicableError, Options, Reads, evaluate
-from skadditive._inference.nulls import NullSampler
+from skadditive._inference.method import DependsOn, Method, NotApplicableError, Options, evaluate
+from skadditive._inference.noise.counts import Counts
+from skadditive._inference.noise.normal import Noise, Permuted
+from skadditive._inference.noise.rounded import Rounded, coarse_steps
+from skadditive._inference.nulls import Stopping, draw_null
 from skadditive._typing import Array
 
 _NULLS = ("auto", "analytic", "monte_carlo", "permutation")
-# With a null per response: (draws, a p-value large enough to stop at). Stopping only
-# on large p-values cannot raise the chance of a small one.
-_EARLY_STOPS = ((99, 0.25), (999, 0.025))
 _TABLES_PER_TASK = 8
+# Among many tables, only a p-value below this is worth a rounded null of its own.
+_WORTH_ROUNDING = 0.2
+_AMONG_MANY = Stopping(alpha=0, enough=25)
 # Where the closed form fails, p is known to exceed 0.2, and deserves only so much work.
-_FALLBACK_NUMBERS = 8_000_000
+_FALLBACK_NUMBERS, _FALLBACK_DRAWS = 8_000_000, 99
 
-Source = Callable[[Any, Runner], Batch]
+# Makes responses (tables, observations) from what a block has loaded.
+Source = Callable[[Any, Runner], Array]
 
 
 class Outcome(NamedTuple):
@@ -36,22 +40,21 @@ class Outcome(NamedTuple):
     details: dict[str, Any]
 
 
-def check_settings(method: Any, null: str, robust: bool, n_resamples: int) -> None:
+def check_settings(method: Any, null: str, n_resamples: int) -> None:
     """Check the arguments that do not depend on the data."""
     binding.check_name(method)
     check_choice("null", null, _NULLS)
     check_count("n_resamples", n_resamples)
-    if check_flag("robust", robust) and null == "analytic":
-        raise ValueError("robust=True has no analytic null. Leave null='auto'.")
 
 
 @dataclass(frozen=True)
 class Procedure:
     model: AdditiveModel
     method: Method
+    noise: Noise
     null: str = "auto"
-    robust: bool = False
     n_resamples: int = 9999
+    stopping: Stopping | None = None
 
     @classmethod
     def create(
@@ -59,101 +62,101 @@ class Procedure:
         model: AdditiveModel,
         method: Any,
         method_params: Options | None = None,
+        *,
+        noise: Noise | None = None,
         null: str = "auto",
-        robust: bool = False,
         n_resamples: int = 9999,
+        stopping: Stopping | None = None,
     ) -> "Procedure":
-        check_settings(method, null, robust, n_resamples)
-        bound = binding.bind(method, model, method_params)
-        if null == "analytic" and not (bound.has_tail and cls._tail_fits(model, bound)):
+        """Check that the method, the null and the noise fit the design and each other."""
+        check_settings(method, null, n_resamples)
+        noise = noise or Noise()
+        if null == "analytic" and not noise.is_normal:
+            raise ValueError(
+                f"{noise.own_weights or 'robust=True'} has no analytic null. Leave null='auto'."
+            )
+        if null == "permutation" and isinstance(noise, Counts):
+            raise ValueError(
+                f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
+            )
+        bound = binding.bind(method, model, method_params, noise.own_weights)
+        if null == "analytic" and not bound.has_tail_on(model):
             raise NotApplicableError(
                 f"Method {bound.name!r} has no analytic null on this design. Leave "
                 "null='auto', or choose 'monte_carlo' or 'permutation'."
             )
-        return cls(model, bound, null, robust, n_resamples)
-
-    @staticmethod
-    def _tail_fits(model: AdditiveModel, method: Method) -> bool:
-        return model.is_complete_top_order or method.reads == Reads.EFFECTS
+        noise = Permuted(noise) if null == "permutation" else noise
+        return cls(model, bound, noise, null, n_resamples, stopping)
 
     @property
     def tries_tail(self) -> bool:
-        method = self.method
         if self.null != "auto":
             return self.null == "analytic"
-        is_exact = method.has_tail and not method.tail_is_bound
-        return is_exact and self._tail_fits(self.model, method) and not self.robust
+        is_exact = self.method.has_tail_on(self.model) and not self.method.tail_is_bound
+        return is_exact and self.noise.is_normal
 
-    @property
-    def planned_null(self) -> str:
-        return "analytic" if self.tries_tail else self._simulation
+    def observe(self, data: Observations) -> tuple["Procedure", Batch]:
+        """Prepare one response; return with it the procedure that suits its digits."""
+        observed = self.noise.observe(self.model, data.values, data.resolution)
+        return self._on_grid(self._steps(data.values, observed)[0]), observed
 
-    @property
-    def _simulation(self) -> str:
-        return "permutation" if self.null == "permutation" else "monte_carlo"
-
-    def typical_table(self) -> Batch:
-        """Return a stand-in table, for a null that depends on the design alone."""
-        if self.method.reads <= Reads.RESIDUALS:  # such draws never look at it
-            zero = np.zeros((1, 1))
-            return Batch(self.model, np.empty((1, 0)), zero, zero + 1, zero, zero)
-        check_grid((self.model.design.size,))
-        noise = np.random.default_rng(0).standard_normal((1, self.model.design.size))
-        return Batch.observe(self.model, noise, 0.0)
-
-    def draw(self, table: Batch, runner: Runner, n_resamples: int | None = None) -> Array:
-        """Draw null scores for a batch of one."""
-        permute = self.null == "permutation"
-        if self.method.reads <= Reads.RESIDUALS and not permute:
-            table = self.typical_table()  # nothing large need travel to the workers
-        sampler = NullSampler(table, self.method, permute, self.robust)
-        count = n_resamples or self.n_resamples
-        if self.tries_tail and n_resamples is None:
-            count = min(
-                count, max(_FALLBACK_NUMBERS // sampler.numbers_per_draw, _EARLY_STOPS[0][0])
-            )
-        return sampler.draw(count, runner)
-
-    def test_one(self, table: Batch, runner: Runner) -> Outcome:
-        """Test a batch of one, and describe it."""
-        seen = table.robust() if self.robust else table
-        scores, pvalues = self._unpack(self._measure(seen))
+    def test_one(self, observed: Batch, runner: Runner, describe: bool = True) -> Outcome:
+        """Score a prepared batch of one, draw its null if need be, and compare the two."""
+        method = self.method
+        scores, pvalues = self._unpack(self._measure(observed))
+        null = "analytic" if self.tries_tail else self.noise.null_name
         if np.isnan(scores).all():
-            return Outcome(np.nan, np.nan, self.planned_null, None, {})
-        method, null, draws, distribution = self.method, "analytic", None, None
+            return Outcome(np.nan, np.nan, null, None, {})
+
+        statistics, draws, distribution = method.statistic(scores), None, None
         if np.isnan(pvalues[0]):
-            null, draws = self._simulation, self.draw(table, runner)
-            statistics, pvalues = method.compare(scores, draws)
-            distribution = method.null_statistics(draws, scores)
-        else:
-            statistics = method.statistic(scores)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            details = method.details(seen, scores, draws)
+            null, draws = self.noise.null_name, np.empty((0, *scores.shape[1:]))
+            for stage, total in enumerate(self._stages()):
+                seeds = runner.branch(stage) if stage else runner
+                more = draw_null(observed, method, self.noise, total - len(draws), seeds)
+                draws = np.concatenate([draws, more])
+                statistics, pvalues = method.compare(scores, draws)
+                if self.stopping and self.stopping.is_settled(pvalues[0], scores[0], draws):
+                    break
+        details = {}
+        if describe:
+            distribution = None if draws is None else method.null_statistics(draws, scores)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                details = method.details(observed, scores, draws)
         return Outcome(float(statistics[0]), float(pvalues[0]), null, distribution, details)
 
+    def pvalue(self, data: Observations, runner: Runner) -> float:
+        """Test one response, for its p-value alone."""
+        procedure, observed = self.observe(data)
+        return procedure.test_one(observed, runner, describe=False).pvalue
+
     def test_many(
-        self, source: Source, count: int, runner: Runner, load: Callable[[slice], Any]
+        self,
+        source: Source,
+        count: int,
+        resolution: float,
+        runner: Runner,
+        load: Callable[[slice], Any],
     ) -> Array:
         """Return (statistic, p-value) for `count` tables, which `source` makes by block."""
-        if not self._shares_null:
-            blocks = slices(count, _TABLES_PER_TASK)
-            return runner.run(partial(self._test_each, source), blocks, "tables", load)
+        is_pivotal = self.noise.null_depends_on(self.method) <= DependsOn.RESIDUALS
+        if not self.tries_tail and (self.method.is_battery or not is_pivotal):
+            work = partial(self._test_each, source, resolution)
+            return runner.run(work, slices(count, _TABLES_PER_TASK), "tables", load)
         blocks = block_slices(count, self.method.numbers_per_table(self.model))
-        measured = runner.branch(0).run(partial(self._measure_all, source), blocks, "tables", load)
-        scores, pvalues = self._unpack(measured)
-        pending = np.isnan(pvalues) & ~np.isnan(scores)
-        if pending.any():
-            draws = self.draw(self.typical_table(), runner.branch(1))
+        work = partial(self._measure_block, source, resolution)
+        scores, pvalues = runner.branch(0).run(work, blocks, "tables", load).T
+        if (pending := np.isnan(pvalues) & ~np.isnan(scores)).any():
+            blank, count = Batch.blank(self.model), self._stages()[-1]
+            draws = draw_null(blank, self.method, self.noise, count, runner.branch(1))
             pvalues[pending] = self.method.compare(scores[pending], draws)[1]
         return np.column_stack([self.method.statistic(scores), pvalues])
 
-    @property
-    def _shares_null(self) -> bool:
-        """Whether one set of draws, or none, serves every table."""
+    def _stages(self) -> list[int]:
+        count, numbers = self.n_resamples, self.noise.numbers_per_draw(self.model, self.method)
         if self.tries_tail:
-            return True
-        is_pivotal = self.method.reads <= Reads.RESIDUALS and not self.method.is_battery
-        return is_pivotal and self.null != "permutation"
+            count = min(count, max(_FALLBACK_NUMBERS // numbers, _FALLBACK_DRAWS))
+        return self.stopping.stages(count, numbers) if self.stopping else [count]
 
     def _measure(self, batch: Batch) -> Array:
         """Return each table's score, or scores, and last its closed-form p-value."""
@@ -164,22 +167,37 @@ class Procedure:
     def _unpack(self, measured: Array) -> tuple[Array, Array]:
         return measured[:, :-1] if self.method.is_battery else measured[:, 0], measured[:, -1]
 
-    def _measure_all(self, source: Source, loaded: Any, runner: Runner) -> Array:
-        batch = source(loaded, runner)
-        return self._measure(batch.robust() if self.robust else batch)
+    def _steps(self, values: Array, observed: Batch) -> Array:
+        """Return each response's coarse grid; zero if the null is another, or has one."""
+        if self.null in ("analytic", "permutation") or isinstance(self.noise, Counts):
+            return np.zeros(len(values))
+        return coarse_steps(values, observed, self.method)
 
-    def _test_each(self, source: Source, loaded: Any, runner: Runner) -> Array:
-        batch = source(loaded, runner)
-        scores, _ = self._unpack(self._measure(batch.robust() if self.robust else batch))
-        stages = [stage for stage in _EARLY_STOPS if stage[0] < self.n_resamples]
-        results = np.full((len(batch), 2), np.nan)
-        for i in range(len(batch)):
-            if np.isnan(scores[i]).all():
-                continue
-            table = batch.take(slice(i, i + 1))
-            for size, enough in (*stages, (self.n_resamples, 0.0)):
-                draws = self.draw(table, runner.branch(i).branch(size), size)
-                results[i] = np.ravel(self.method.compare(scores[i : i + 1], draws))
-                if results[i, 1] > enough:
-                    break
-        return results
+    def _on_grid(self, step: float) -> "Procedure":
+        return replace(self, noise=Rounded(self.noise, step)) if step else self
+
+    def _test_alone(self, observed: Batch, index: int, step: float, runner: Runner) -> Outcome:
+        procedure = replace(self._on_grid(step), stopping=_AMONG_MANY)
+        one = observed.take(slice(index, index + 1))
+        return procedure.test_one(one, runner.branch(index), describe=False)
+
+    def _test_each(self, source: Source, resolution: float, loaded: Any, runner: Runner) -> Array:
+        values = source(loaded, runner)
+        observed = self.noise.observe(self.model, values, resolution)
+        steps = enumerate(self._steps(values, observed))
+        return np.array([self._test_alone(observed, i, step, runner)[:2] for i, step in steps])
+
+    def _measure_block(
+        self, source: Source, resolution: float, loaded: Any, runner: Runner
+    ) -> Array:
+        """Measure tables that share a null, but for the coarse ones, which need their own."""
+        values = source(loaded, runner)
+        observed = self.noise.observe(self.model, values, resolution)
+        measured = self._measure(observed)
+        scores, pvalues = measured.T
+        is_suspect = pvalues <= _WORTH_ROUNDING if self.tries_tail else ~np.isnan(scores)
+        suspects = np.flatnonzero(is_suspect)
+        steps = self._steps(values[suspects], observed.take(suspects))
+        for index, step in zip(suspects[steps > 0], steps[steps > 0], strict=True):
+            measured[index, 1] = self._test_alone(observed, index, step, runner).pvalue
+        return measured

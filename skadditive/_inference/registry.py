@@ -8,7 +8,7 @@ import numpy as np
 from skadditive._design.limits import MAX_SPLIT_ROWS
 from skadditive._design.model import AdditiveModel
 from skadditive._inference import requirements as needs
-from skadditive._inference.method import Method, Reads
+from skadditive._inference.method import DependsOn, Method
 from skadditive._inference.statistics import cells, covariates, multiplicative, splits, two_way
 from skadditive._inference.statistics.f_tests import FTest
 from skadditive._typing import Array
@@ -25,7 +25,7 @@ def grid_cells(model: AdditiveModel) -> int:
 
 def _slope_values(model: AdditiveModel) -> int:
     # Each block factors the covariates anew, so blocks may be eight times the usual size.
-    return 0 if model.design.is_complete else max(model.design.shape) * model.design.size // 8
+    return 0 if model.design.is_plain_table else max(model.design.shape) * model.design.size // 8
 
 
 def _split_width(model: AdditiveModel) -> int:
@@ -37,8 +37,10 @@ def _contrast_count(model: AdditiveModel) -> int:
     return cells.count_contrasts(model.design.shape)
 
 
-_f_test = partial(FTest, reads=Reads.EFFECTS)
+_f_test = partial(FTest, depends_on=DependsOn.EFFECTS)
 _two_way = (needs.complete_two_way,)
+_two_way_test = partial(Method, needs_equal_variances="it is built for errors of one variance")
+_variance_test = partial(Method, needs_equal_variances="its very subject is unequal variance")
 _rank_one = (needs.dense_grid, needs.room_beyond_rank_one)
 
 _METHODS = [
@@ -83,7 +85,7 @@ _METHODS = [
     Method(
         "likelihood_ratio",
         multiplicative.likelihood_ratio,
-        Reads.ROTATIONS,
+        DependsOn.SPECTRUM,
         _rank_one,
         multiplicative.rank_one_tail,
         multiplicative.rank_one_quantile,
@@ -93,7 +95,7 @@ _METHODS = [
     Method(
         "unfolding",
         multiplicative.unfolding,
-        Reads.ROTATIONS,
+        DependsOn.SPECTRUM,
         _rank_one,
         multiplicative.rank_one_tail,
         multiplicative.rank_one_quantile,
@@ -102,43 +104,43 @@ _METHODS = [
     Method(
         "tucker3",
         multiplicative.tucker3,
-        Reads.ROTATIONS,
+        DependsOn.SPECTRUM,
         (needs.dense_grid, needs.room_beyond_ranks),
         describe=multiplicative.tucker3_details,
         width=grid_cells,
     ),
-    Method(
+    _variance_test(
         "variance",
         two_way.variance,
-        Reads.EVERYTHING,
+        DependsOn.EVERYTHING,
         (*_two_way, needs.variance_statistic),
         describe=two_way.variance_details,
         is_inflated_by_ties=True,
     ),
-    Method("lbi", two_way.lbi, Reads.ROTATIONS, (*_two_way, needs.three_levels_each)),
-    Method(
+    _two_way_test("lbi", two_way.lbi, DependsOn.SPECTRUM, (*_two_way, needs.three_levels_each)),
+    _two_way_test(
         "tusell",
         two_way.tusell,
-        Reads.ROTATIONS,
+        DependsOn.SPECTRUM,
         (*_two_way, needs.three_levels_each),
         from_score=_from_log,
         is_inflated_by_ties=True,
     ),
-    Method("modified_tukey", two_way.modified_tukey, Reads.EVERYTHING, _two_way),
-    Method(
+    _two_way_test("modified_tukey", two_way.modified_tukey, DependsOn.EVERYTHING, _two_way),
+    _two_way_test(
         "hidden_additivity",
         splits.hidden_additivity,
-        Reads.RESIDUALS,
+        DependsOn.RESIDUALS,
         (*_two_way, needs.three_rows, needs.few_rows),
         splits.hidden_additivity_bound,
         tail_is_bound=True,
         describe=splits.hidden_additivity_details,
         width=_split_width,
     ),
-    Method(
+    _variance_test(
         "kksa",
         splits.kksa,
-        Reads.RESIDUALS,
+        DependsOn.RESIDUALS,
         (*_two_way, needs.four_rows, needs.few_rows),
         splits.kksa_bound,
         tail_is_bound=True,
@@ -147,24 +149,24 @@ _METHODS = [
         width=_split_width,
         is_inflated_by_ties=True,
     ),
-    Method(
+    _two_way_test(
         "malik",
         cells.malik,
-        Reads.RESIDUALS,
+        DependsOn.RESIDUALS,
         (*_two_way, needs.few_cells),
         describe=cells.malik_details,
         is_inflated_by_ties=True,
     ),
-    Method(
+    _variance_test(
         "piepho",
         two_way.piepho,
-        Reads.RESIDUALS,
+        DependsOn.RESIDUALS,
         (*_two_way, needs.three_rows, needs.more_than_six_cells),
     ),
-    Method(
+    _two_way_test(
         "kkm",
         cells.kkm,
-        Reads.RESIDUALS,
+        DependsOn.RESIDUALS,
         (*_two_way, needs.few_contrasts),
         width=_contrast_count,
         is_inflated_by_ties=True,

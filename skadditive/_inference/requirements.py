@@ -18,7 +18,7 @@ from skadditive._inference.statistics.two_way import VARIANCE_STATISTICS
 def complete_two_way(model: AdditiveModel, options: Options) -> str | None:
     if model.design.ndim == 2 and model.is_complete_top_order:
         return None
-    return "it needs a complete two-way table with one value per cell, under main effects"
+    return "it needs a complete two-way table of single, unweighted values, under main effects"
 
 
 def three_levels_each(model: AdditiveModel, options: Options) -> str | None:
@@ -112,7 +112,7 @@ def room_for_slopes(model: AdditiveModel, options: Options) -> str | None:
         return "the model already holds every interaction of that axis"
     if model.df < levels:
         return f"slopes for {levels} levels leave no degrees of freedom (try another axis)"
-    if model.design.is_complete:
+    if model.design.is_plain_table:
         return None
     return _within(levels * model.design.size, limits.MAX_GRID_CELLS, "covariate values")
 
@@ -134,9 +134,8 @@ def user_covariates(model: AdditiveModel, options: Options) -> str | None:
 
 
 def replicates(model: AdditiveModel, options: Options) -> str | None:
-    design = model.design
-    if not design.has_replicates:
+    if not model.df_pure_error:
         return "it needs repeated cells, kept with replicates='independent'"
-    if model.df == design.size - len(design.cell_starts):
+    if model.df == model.df_pure_error:
         return "the model already fits every cell mean"
     return None

@@ -1,5 +1,6 @@
 """The loop that runs a batch of iterative fits until each has converged."""
 
+from skadditive._warnings import warn_unconverged
 from collections.abc import Callable
 
 import numpy as np
@@ -28,7 +29,12 @@ def ascend(
     previous = np.zeros(batch)
     for sweeps_left in reversed(range(_MAX_SWEEPS)):
         fit, factors = sweep(tables, factors)
-        improving = (np.abs(fit - previous) > tol * fit) & (sweeps_left > 0)
+        improving = np.abs(fit - previous) > tol * fit
+        if not sweeps_left:
+            # A gain this small changes no digit that a statistic is reported with.
+            if (running & (np.abs(fit - previous) > 1e-7 * fit)).any():
+                warn_unconverged("The fit behind a statistic", "Its p-value is approximate.")
+            improving[:] = False
         finished = np.flatnonzero(running & ~improving)
         previous = fit
         if not finished.size:

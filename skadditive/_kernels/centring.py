@@ -71,3 +71,12 @@ def explained_share(values: Array, residuals: Array) -> float:
     scale = np.float64(magnitude(values))
     total, left = (np.nansum((part / scale) ** 2, dtype=np.float64) for part in (values, residuals))
     return float(1 - left / total) if total else float(left == 0)
+
+
+def sorted_medians(ordered: Array, counts: Array | None = None) -> Array:
+    """Return the median of each sorted row, or of its first `counts` entries.
+
+    For many short rows, a vectorised sort and this are faster than `np.median`.
+    """
+    rows, n = np.arange(len(ordered)), ordered.shape[1] if counts is None else counts
+    return (ordered[rows, (n - 1) // 2] + ordered[rows, n // 2]) / 2

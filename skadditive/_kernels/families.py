@@ -42,19 +42,24 @@ class Family:
         """Return first means, inside the bounds."""
         return y
 
+    def are_whole(self, y: Array, weights: Array) -> bool:
+        """Tell whether the values times their weights are counts."""
+        return _is_whole(y * weights)
+
     def excess(self, mean: Array, weights: Array) -> Array:
-        """Return what overdispersion multiplies: the variance grows by 1 + it times this."""
+        """Return what scatter in the true means adds to the variance, in proportion."""
         raise NotImplementedError
 
-    def draw(
-        self,
-        mean: Array,
-        weights: Array,
-        overdispersion: float,
-        size: int,
-        rng: np.random.Generator,
+    def draw_counts(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
     ) -> Array:
-        """Draw responses (size, rows) in whole counts."""
+        """Draw whole counts over their weights, with the variance `factors` times its own."""
+        raise NotImplementedError
+
+    def draw_quasi(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw values of the same variance that need not be counts."""
         raise NotImplementedError
 
 
@@ -88,18 +93,17 @@ class Poisson(Family):
     def excess(self, mean: Array, weights: Array) -> Array:
         return mean * weights
 
-    def draw(
-        self,
-        mean: Array,
-        weights: Array,
-        overdispersion: float,
-        size: int,
-        rng: np.random.Generator,
+    def draw_counts(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
     ) -> Array:
-        rates = np.broadcast_to(mean * weights, (size, len(weights)))
-        if overdispersion:
-            rates = rates * rng.gamma(1 / overdispersion, overdispersion, rates.shape)
-        return rng.poisson(rates) / weights
+        extra = np.maximum(factors - 1, 1e-9)
+        return rng.poisson(rng.gamma(mean * weights / extra, extra)) / weights
+
+    def draw_quasi(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
+    ) -> Array:
+        unit = np.maximum(factors / weights, 1e-15 * mean)
+        return rng.poisson(mean / unit) * unit
 
 
 class Binomial(Family):
@@ -133,24 +137,24 @@ class Binomial(Family):
     def excess(self, mean: Array, weights: Array) -> Array:
         return np.broadcast_to(weights - 1, mean.shape)
 
-    def draw(
-        self,
-        mean: Array,
-        weights: Array,
-        overdispersion: float,
-        size: int,
-        rng: np.random.Generator,
+    def are_whole(self, y: Array, weights: Array) -> bool:
+        return _is_whole(weights) and super().are_whole(y, weights)
+
+    def draw_counts(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
     ) -> Array:
-        chances = np.broadcast_to(mean, (size, len(weights)))
-        if overdispersion:
-            chances = draw_proportions(chances, overdispersion, rng)
+        chances = self.draw_quasi(mean, np.maximum(weights - 1, 1), factors - 1, rng)
         return rng.binomial(np.round(weights).astype(np.int64), chances) / weights
 
+    def draw_quasi(
+        self, mean: Array, weights: Array, factors: Array, rng: np.random.Generator
+    ) -> Array:
+        total = 1 / np.clip(factors / weights, 1e-12, 0.99) - 1
+        return rng.beta(total * mean, total * (1 - mean))
 
-def draw_proportions(mean: Array, dispersion: Array | float, rng: np.random.Generator) -> Array:
-    """Draw beta variables whose variance is `dispersion` times mean (1 - mean)."""
-    total = 1 / np.clip(dispersion, 1e-12, 0.99) - 1
-    return rng.beta(total * mean, total * (1 - mean))
+
+def _is_whole(values: Array) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < 1e-3 and 0.5 < values.max() < 1e15)
 
 
 NORMAL = Family()
@@ -162,7 +166,6 @@ def fit_family(
     y: Array,
     weights: Array,
     fit: Callable[[Array, Array], Array],
-    start: Array | None = None,
     tol: float = 1e-10,
 ) -> tuple[Array, bool]:
     """Minimise the deviance of responses (batch, rows) by reweighted least squares.
@@ -170,7 +173,7 @@ def fit_family(
     `fit(working response, weights)` gives a linear model's fitted values. Returns the
     linear predictors, and whether they converged.
     """
-    linear = family.link(family.start(y, weights)) if start is None else start
+    linear = family.link(family.start(y, weights))
     previous = np.full(len(y), np.inf)
     for _ in range(_MAX_ROUNDS):
         residuals, variance = working_residuals(family, y, linear)
@@ -195,3 +198,25 @@ def working_residuals(family: Family, y: Array, linear: Array) -> tuple[Array, A
     # Cells that head for a bound must not swamp the others' digits.
     variance = np.maximum(variance, 1e-10 * variance.mean(axis=-1, keepdims=True))
     return (y - mean) / variance, variance
+
+
+def inflation(squares: Array, excess: Array, df: int) -> Array:
+    """Return the factor on each variance that makes Pearson's squares add up to `df`.
+
+    It is 1 + a * excess**power, with one a >= 0 per table. Power 1 is the negative or beta
+    binomial, and 0 a constant factor. Each table takes the likelier, or the one between.
+    """
+    best, lowest = np.ones_like(squares), np.full(len(squares), np.inf)
+    for power in (1.0, 0.5, 0.0) if np.ptp(excess) else (1.0,):
+        shape = np.where(excess > 0, np.abs(excess) ** power, 0)
+        size, factors = np.zeros((len(squares), 1)), np.ones_like(squares)
+        for _ in range(8):  # Newton's steps on the reciprocal, which is nearly linear
+            shares = squares / factors
+            total = shares.sum(axis=1, keepdims=True)
+            slope = (shares * shape / factors).sum(axis=1, keepdims=True)
+            size = np.clip(size + total * (total / df - 1) / (slope + 1e-100), 0, 1e12)
+            factors = 1 + size * shape
+        loss = (np.log(factors) * df / squares.shape[1] + squares / factors).sum(axis=1)
+        best[loss < lowest] = factors[loss < lowest]
+        lowest = np.minimum(loss, lowest)
+    return best

@@ -1,4 +1,4 @@
-"""The best rank-one fit of each table in a batch."""
+"""The batch solver's sweeps for ranks of one, which run many starts at once."""
 
 from math import prod
 

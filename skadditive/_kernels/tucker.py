@@ -1,6 +1,6 @@
-"""The Tucker fit of one table, which may be large and may have missing cells."""
+"""The Tucker solver for one table, which may be large, gappy or weighted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from math import prod
 from typing import NamedTuple
@@ -9,18 +9,24 @@ import numpy as np
 from scipy import linalg
 
 from skadditive._kernels.centring import magnitude
+from skadditive._kernels.ranks import free_parameters
+from skadditive._kernels.tensors import canonical_form, mode_product, unfold
+from skadditive._kernels.tucker_cells import Cells
 from skadditive._typing import Array, Shape
 
 # Small tables have many local optima and cost little to fit again.
 _SMALL_TABLE = 20_000
 _AUTO_STARTS = 12
 _TRIAL_SWEEPS = 8
+# A start for a table of more cells than this first tries one level in so many.
+_SAMPLED_TABLE, _SAMPLE_STEP = 1_000_000, 4
 
 
 class TuckerFit(NamedTuple):
     core: Array
     loadings: list[Array]
     shares: Array  # of the table's sum of squares, for each component of mode 0
+    shrinkage: Array  # of those components, in the gaps
     n_iter: int
     converged: bool
 
@@ -33,6 +39,10 @@ class _Run(NamedTuple):
     converged: bool
 
 
+# Takes the last run's state and the sweep's number; gives the residual, core and loadings.
+Sweep = Callable[[_Run, int], tuple[float, Array, list[Array]]]
+
+
 def fit_tucker(
     table: Array,
     ranks: Shape,
@@ -41,186 +51,203 @@ def fit_tucker(
     max_iter: int = 500,
     tol: float = 1e-8,
     rng: np.random.Generator | None = None,
+    shrinks: bool = True,
 ) -> TuckerFit:
-    """Fit by higher-order orthogonal iteration, keeping the best of several starts."""
-    scale, missing = 1.0, None
-    total, limit = _sum_of_squares(table), float(np.finfo(table.dtype).max) ** 0.5
+    """Minimise, by alternating least squares from several starts,
+
+        sum over the observed cells of w (y - T)**2  +  sum over the gaps of (S T)**2,
+
+    where T is the Tucker term. S multiplies each core entry by the root of its weakest
+    component's `Cells.shrinkage`, which is renewed on every sweep. So a component that
+    noise could explain stays near zero where nothing was seen, a strong one is all but
+    untouched, and a complete table gets plain least squares. Here w is one; a caller with
+    weights of its own runs the same sweeps through `Cells`.
+    """
+    scale, dtype, gaps = 1.0, table.dtype, None
+    total, limit = _sum_of_squares(table), float(np.finfo(dtype).max) ** 0.5
     # Only NaN, or squares near the ends of the dtype's range, call for a copy.
     if not 1 / limit < total < limit:
-        scale = float(magnitude(table))
-        table = table / scale
-        gaps = np.isnan(table)
-        total = _sum_of_squares(table[~gaps])
-        if gaps.any():
-            table, missing = _first_guess(table, gaps), gaps
+        scale, gaps = float(magnitude(table)), np.isnan(table)
+        table = np.where(gaps, 0, table / scale).astype(float if gaps.any() else dtype)
+        total = _sum_of_squares(table)
+    order = mode_order(table, ranks)
+    rounding = 8 * float(np.finfo(table.dtype).eps) * total
+    sweep: Sweep = partial(_sweep_complete, table, order, total)
+    shrinkage: Callable[[_Run], Array] | None = None
+    if gaps is not None and gaps.any():
+        gappy = _Gappy(table, gaps, ranks, order, shrinks)
+        sweep, shrinkage, table, rounding = gappy.sweep, gappy.shrinkage, gappy.filled, 1e-24 * total
     if n_init is None:
         n_init = _AUTO_STARTS if table.ndim > 2 and table.size <= _SMALL_TABLE else 1
 
-    run = partial(_iterate, table, missing, total=total, tol=tol)
-    best = run(_truncated_svd(table, ranks), max_iter=max_iter)
+    def run(start: _Run, sweeps: int) -> _Run:
+        return _iterate(sweep, start, sweeps, tol, rounding)
+
+    best = run(_truncated_svd(table, ranks, order), max_iter)
     if n_init > 1:
-        starts = _other_starts(table, ranks, n_init - 1, rng or np.random.default_rng(0))
-        trials = (run(start, max_iter=min(max_iter, _TRIAL_SWEEPS)) for start in starts)
-        rival = run(min(trials, key=lambda trial: trial.residual).loadings, max_iter=max_iter)
+        starts = _other_starts(table, ranks, order, n_init - 1, rng or np.random.default_rng(0))
+        trials = (run(start, min(max_iter, _TRIAL_SWEEPS)) for start in starts)
+        rival = run(min(trials, key=lambda trial: trial.residual), max_iter)
         if rival.residual < best.residual * (1 - 100 * tol):
             best = rival
-    residual, core, loadings, n_iter, converged = best
-    core, loadings = canonical_form(core, loadings)
+    core, loadings = canonical_form(best.core, best.loadings)
     weights = (unfold(core, 0).astype(np.float64) ** 2).sum(axis=1)
-    explained = 1 - residual / total if total else 0.0
-    shares = explained * weights / (weights.sum() or 1)
-    return TuckerFit(core * scale, loadings, shares, n_iter, converged)
+    explained = 1 - best.residual / total if total else 0.0
+    return TuckerFit(
+        (core * scale).astype(dtype),
+        [loading.astype(dtype) for loading in loadings],
+        explained * weights / (weights.sum() or 1),
+        shrinkage(best) if shrinkage else np.zeros(ranks[0]),
+        best.n_iter,
+        best.converged,
+    )
 
 
-def sample_components(core: Array, loadings: list[Array]) -> tuple[Array, Array, list[Array]]:
-    """Return orthonormal rows over a sample's cells, with the fit signed to match."""
-    # Unlike dividing by their lengths, this also serves components that are zero.
-    directions, triangle = np.linalg.qr(unfold(core, 0).T)
-    directions = directions * np.where(np.diag(triangle) < 0, -1, 1).astype(core.dtype)
-    components = unfold(rebuild(directions.T.reshape(core.shape), loadings, first_axis=1), 0)
-    signs = peak_signs(components)
-    return components * signs[:, None], (core.T * signs).T, [loadings[0] * signs, *loadings[1:]]
+def mode_order(table: Array, ranks: Shape) -> list[int]:
+    """Order the modes by the table itself, so that the order of the factors cannot matter."""
+    keys = [(rank / size, -size) for rank, size in zip(ranks, table.shape, strict=True)]
+    ties = np.zeros(table.ndim)
+    if len(set(keys)) < len(keys):
+        step = _SAMPLE_STEP if table.size > _SAMPLED_TABLE else 1
+        squares = table[(slice(None, None, step),) * table.ndim].astype(float) ** 2
+        squares /= squares.sum() or 1
+        ties = np.array([(unfold(squares, a).sum(axis=1) ** 2).sum() for a in range(table.ndim)])
+    return sorted(range(table.ndim), key=lambda axis: (keys[axis], -ties[axis]))
 
 
-def sample_scores(cells: Array, components: Array) -> Array:
-    """Regress each sample's observed cells on the components; NaN if it has none."""
-    components = components.astype(cells.dtype, copy=False)
-    scores = cells @ components.T
-    for sample in np.flatnonzero(np.isnan(cells.sum(axis=1))):
-        present = ~np.isnan(cells[sample])
-        if present.any():
-            design = components[:, present].T
-            scores[sample] = np.linalg.lstsq(design, cells[sample, present], rcond=None)[0]
-    return scores
+def _iterate(sweep: Sweep, state: _Run, max_iter: int, tol: float, rounding: float) -> _Run:
+    previous = np.inf
+    for number in range(1, max_iter + 1):
+        state = _Run(*sweep(state, number), number, False)
+        if abs(previous - state.residual) <= tol * state.residual + rounding:
+            return state._replace(converged=True)
+        previous = state.residual
+    return state
 
 
-def mode_product(table: Array, matrix: Array, axis: int) -> Array:
-    """Multiply `axis` of the table by `matrix` (new, old), without unfolding it."""
-    before, after = table.shape[:axis], table.shape[axis + 1 :]
-    if after:
-        result = np.ascontiguousarray(matrix) @ table.reshape(prod(before), table.shape[axis], -1)
-    else:
-        result = table @ matrix.T
-    return result.reshape(*before, len(matrix), *after)
+def _sweep_complete(
+    table: Array, order: list[int], total: float, state: _Run, number: int
+) -> tuple[float, Array, list[Array]]:
+    """In a complete table, a mode's best loadings are singular vectors."""
+    loadings, turn = list(state.loadings), -number % table.ndim
+    # One pass over the table, by the mode updated last, serves all the other modes.
+    held, *pending = order[turn:] + order[:turn]
+    core = mode_product(table, loadings[held].T, held)
+    while pending:
+        axis, reduced = pending.pop(0), core
+        for other in pending:
+            reduced = mode_product(reduced, loadings[other].T, other)
+        # In double precision, since a Gram matrix loses half of the digits.
+        vectors = _leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
+        loadings[axis] = vectors.astype(table.dtype)
+        core = mode_product(core, loadings[axis].T, axis)
+    return max(total - _sum_of_squares(core), 0.0), core, loadings
 
 
-def rebuild(core: Array, loadings: Sequence[Array], first_axis: int = 0) -> Array:
-    """Multiply the core out along its axes from `first_axis` on."""
-    for axis in reversed(range(first_axis, core.ndim)):
-        core = mode_product(core, loadings[axis], axis)
-    return core
+class _Gappy:
+    def __init__(
+        self, table: Array, gaps: Array, ranks: Shape, order: list[int], shrinks: bool
+    ) -> None:
+        self._cells, self._values = Cells(np.array(np.nonzero(~gaps)), table.shape, order), table[~gaps]
+        cost = free_parameters(ranks, table.shape)
+        self._noise_share = shrinks * cost / max(len(self._values) - cost, 1)
+        self.filled = _first_guess(table, gaps)
+
+    def sweep(self, state: _Run, number: int) -> tuple[float, Array, list[Array]]:
+        if not np.isfinite(state.residual):
+            state = state._replace(residual=self._residual(state.core, state.loadings))
+        noise = self._noise_share * state.residual
+        core, loadings = self._cells.sweep(state.core, state.loadings, self._values, noise)
+        return self._residual(core, loadings), core, loadings
+
+    def shrinkage(self, state: _Run) -> Array:
+        noise = self._noise_share * state.residual
+        return self._cells.shrinkage(state.core, state.loadings, noise)[0]
+
+    def _residual(self, core: Array, loadings: list[Array]) -> float:
+        return _sum_of_squares(self._values - self._cells.fitted(core, loadings))
 
 
-def unfold(table: Array, axis: int) -> Array:
-    """Lay the table out as a matrix with one row per level of `axis`."""
-    return np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1)
+def _first_guess(table: Array, gaps: Array) -> Array:
+    """Fill the gaps from the mean and the levels' own means; an empty level stays zero."""
+    mean = table.sum() / (~gaps).sum()
+    centred, guess, has_data = np.where(gaps, 0, table - mean), mean, gaps
+    for axis in range(table.ndim):
+        others = tuple(a for a in range(table.ndim) if a != axis)
+        counts = (~gaps).sum(axis=others, keepdims=True)
+        guess = guess + centred.sum(axis=others, keepdims=True) / (counts + 1)
+        has_data = has_data & (counts > 0)
+    return np.where(has_data, guess, table)
 
 
-def canonical_form(core: Array, loadings: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """Rotate to an all-orthogonal core, and make each column's largest entry positive."""
-    loadings = list(loadings)
-    for axis, loading in enumerate(loadings):
-        rotation = np.linalg.svd(unfold(core, axis), full_matrices=False)[0]
-        rotation = rotation * peak_signs((loading @ rotation).T)
-        loadings[axis] = loading @ rotation
-        core = mode_product(core, rotation.T, axis)
-    return core, loadings
-
-
-def peak_signs(rows: Array) -> Array:
-    """Return the sign of each row's largest entry; of the first, if rounding ties."""
-    sizes = np.abs(rows)
-    peaks = (sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-6)).argmax(axis=1)
-    return np.where(rows[np.arange(len(rows)), peaks] < 0, -1, 1).astype(rows.dtype)
-
-
-def _first_guess(table: Array, missing: Array) -> Array:
-    """Fill each gap with its mean over axis 0; a wholly empty level stays zero."""
-    filled = np.where(missing, 0, table)
-    means = filled.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
-    has_data = ~missing.all(axis=tuple(range(1, table.ndim)), keepdims=True)
-    np.copyto(filled, means, where=missing & has_data, casting="same_kind")
-    return filled
-
-
-def _truncated_svd(table: Array, ranks: Shape) -> list[Array]:
+def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
     loadings = [np.empty(0)] * table.ndim
-    # Only the first mode sees the whole table, so take one that unfolds without a copy.
-    order = np.argsort(np.divide(ranks, table.shape), kind="stable").tolist()
-    first = next(axis for axis in order if axis in (0, table.ndim - 1))
-    for axis in sorted(order, key=lambda axis: axis != first):
-        loadings[axis] = _leading_vectors(unfold(table, axis), ranks[axis])
-        table = mode_product(table, loadings[axis].T, axis)
-    return loadings
+    for axis in order:
+        loadings[axis], table = _truncate(table, axis, ranks[axis])
+    return _Run(np.inf, table, loadings, 0, False)
+
+
+def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
+    """Return a mode's leading vectors, and the table on them."""
+    steps = [1 if a == axis or n < 10 * _SAMPLE_STEP else _SAMPLE_STEP for a, n in enumerate(table.shape)]
+    sample = table[tuple(slice(None, None, step) for step in steps)]
+    if table.size > _SAMPLED_TABLE and 10 * table.shape[axis] ** 2 < sample.size < table.size / 4:
+        sample = np.ascontiguousarray(sample)
+        vectors = _leading_vectors(sample, axis, rank)
+        reduced = mode_product(table, vectors.T, axis)
+        # The sample stands for the table if the vectors hold as much of both, per cell.
+        held = _sum_of_squares(mode_product(sample, vectors.T, axis)) / sample.size
+        if abs(_sum_of_squares(reduced) / table.size - held) < 0.15 * held:
+            return vectors, reduced
+    vectors = _leading_vectors(table, axis, rank)
+    return vectors, mode_product(table, vectors.T, axis)
 
 
 def _other_starts(
-    table: Array, ranks: Shape, count: int, rng: np.random.Generator
-) -> Iterator[list[Array]]:
+    table: Array, ranks: Shape, order: Sequence[int], count: int, rng: np.random.Generator
+) -> Iterator[_Run]:
     """Pick among each mode's leading singular vectors, which ignore the levels' order."""
     pools = [
-        _leading_vectors(unfold(table, axis), min(rank + 2, size, table.size // size))
+        _leading_vectors(table, axis, min(rank + 2, size, table.size // size))
         for axis, (rank, size) in enumerate(zip(ranks, table.shape, strict=True))
     ]
     for _ in range(count):
-        yield [
-            pool[:, rng.permutation(pool.shape[1])[:rank]]
-            for pool, rank in zip(pools, ranks, strict=True)
-        ]
+        loadings, core = list(pools), table
+        for axis in order:
+            loadings[axis] = pools[axis][:, rng.permutation(pools[axis].shape[1])[: ranks[axis]]]
+            core = mode_product(core, loadings[axis].T, axis)
+        yield _Run(np.inf, core, loadings, 0, False)
 
 
-def _leading_vectors(matrix: Array, rank: int) -> Array:
-    is_tall = matrix.shape[0] > matrix.shape[1]
-    gram = matrix.T @ matrix if is_tall else matrix @ matrix.T
+def _leading_vectors(table: Array, axis: int, rank: int) -> Array:
+    """Return the first singular vectors along an axis, without an unfolded copy."""
+    size = table.shape[axis]
+    slabs = table.reshape(prod(table.shape[:axis]), size, -1)
+    if size * size > table.size:  # a long axis has a huge Gram matrix: use the short side's
+        columns = slabs.transpose(0, 2, 1)
+        if min(len(slabs), slabs.shape[2]) == 1 or table.size <= _SAMPLED_TABLE:
+            rows = columns.reshape(-1, size)
+            gram = rows @ rows.T
+        else:
+            gram = (columns[:, None] @ slabs).transpose(0, 2, 1, 3).reshape(table.size // size, -1)
+        right = _eigenvectors(gram, rank).reshape(len(slabs), -1, rank)
+        image = slabs[..., 0].T @ right[:, 0] if slabs.shape[2] == 1 else sum(map(np.matmul, slabs, right))
+        return np.linalg.svd(image, full_matrices=False)[0]
+    if 1 < len(slabs) and slabs.shape[2] > 1 and table.size > _SAMPLED_TABLE:
+        return _eigenvectors(np.asarray(sum(slab @ slab.T for slab in slabs)), rank)
+    rows = unfold(table, axis)
+    return _eigenvectors(rows @ rows.T, rank)
+
+
+def _eigenvectors(gram: Array, rank: int) -> Array:
     wanted = (len(gram) - rank, len(gram) - 1)
     _, vectors = linalg.eigh(gram.T, subset_by_index=wanted, overwrite_a=True, check_finite=False)
-    if is_tall:
-        return np.linalg.svd(matrix @ vectors, full_matrices=False)[0]
     return vectors[:, ::-1]
-
-
-def _update(reduced: Array, loadings: list[Array], axis: int, pending: Sequence[int]) -> Array:
-    """Return the best loadings of `axis`, in a table reduced on all but the `pending` axes."""
-    for other in pending:
-        reduced = mode_product(reduced, loadings[other].T, other)
-    # In double precision, since a Gram matrix loses half of the digits.
-    matrix = unfold(reduced, axis).astype(np.float64, copy=False)
-    return _leading_vectors(matrix, loadings[axis].shape[1]).astype(reduced.dtype)
-
-
-def _iterate(
-    table: Array,
-    missing: Array | None,
-    loadings: list[Array],
-    total: float,
-    max_iter: int,
-    tol: float,
-) -> _Run:
-    loadings = list(loadings)
-    rounding = 8 * float(np.finfo(table.dtype).eps) * total
-    previous = np.inf
-    for n_iter in range(1, max_iter + 1):
-        # One pass over the table, by the mode updated last, serves all the other modes.
-        held = -n_iter % table.ndim
-        core = mode_product(table, loadings[held].T, held)
-        pending = [(held + step) % table.ndim for step in range(1, table.ndim)]
-        while pending:
-            axis = pending.pop(0)
-            loadings[axis] = _update(core, loadings, axis, pending)
-            core = mode_product(core, loadings[axis].T, axis)
-        if missing is None:
-            residual = max(total - _sum_of_squares(core), 0.0)
-        else:
-            # With the gaps set to the fit, the next sweep can only lower the error.
-            fitted = rebuild(core, loadings)
-            table = np.where(missing, fitted, table)
-            residual = _sum_of_squares(table - fitted)
-        if previous - residual <= tol * residual + rounding:
-            return _Run(residual, core, loadings, n_iter, True)
-        previous = residual
-    return _Run(residual, core, loadings, max_iter, False)
 
 
 def _sum_of_squares(values: Array) -> float:
     flat = values.reshape(-1)
+    if flat.dtype == np.float64:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(flat @ flat)
     return float(np.einsum("i,i->", flat, flat, dtype=np.float64))

@@ -1,40 +1,58 @@
-"""Tucker fits of a batch of tables, for null distributions."""
+"""The Tucker solver for a batch of small, complete tables, as null draws are."""
 
+from skadditive._kernels.spectrum import smaller_gram
+from skadditive._kernels.least_squares import group_rows
 import numpy as np
 
 from skadditive._kernels import stacks
 from skadditive._kernels.ascent import ascend
+from skadditive._kernels.rank_one import rank_one_sum_of_squares
 from skadditive._typing import Array, Shape
 
 # Stepping past each update shortens the slow zigzag of alternating least squares.
 _OVERSHOOT = 0.5
 
 
-def tucker_cores(tables: Array, ranks: Shape, tol: float) -> Array:
-    """Return each table's all-orthogonal core, as (batch, *ranks)."""
-    core, _ = _fit(tables, ranks, tol)
+def core_squares(tables: Array, ranks: Shape, tol: float) -> Array:
+    """Return the squares of each table's all-orthogonal core, as (batch, *ranks).
+
+    The fit minimises the sum of squares of the table less the term, without shrinkage, by
+    alternating least squares from the higher-order SVD. With all ranks one, the sweeps
+    are cheap enough to search from many starts.
+    """
+    result = np.empty((len(tables), *ranks))
+    for members, order in _mode_orders(tables, ranks):
+        turned = tables[members].transpose(0, *(order + 1))
+        if max(ranks) == 1:
+            result[members] = rank_one_sum_of_squares(turned, tol).reshape(-1, *ranks)
+        else:
+            cores = _cores(turned, [ranks[axis] for axis in order], tol)
+            result[members] = cores.transpose(0, *(np.argsort(order) + 1)) ** 2
+    return result
+
+
+def _mode_orders(tables: Array, ranks: Shape) -> list[tuple[Array | slice, Array]]:
+    """Group the tables by an order of the modes that the order of the factors cannot change."""
+    sizes = np.array(tables.shape[1:]) + np.array(ranks) / (max(ranks) + 1)
+    if len(set(sizes)) == len(sizes) or len(sizes) == 2:
+        return [(slice(None), np.argsort(-sizes, kind="stable"))]
+    # Of equal modes, the one whose Gram matrix is the less even goes first.
+    unevenness = np.stack([(smaller_gram(tables, a) ** 2).sum(axis=(1, 2)) for a in range(len(sizes))], 1)
+    orders = np.lexsort((-unevenness, np.broadcast_to(-sizes, unevenness.shape)))
+    kinds = group_rows(orders.T).codes
+    groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+    return [(rows, orders[rows[0]]) for rows in groups]
+
+
+def _cores(tables: Array, ranks: list[int], tol: float) -> Array:
+    core = stacks.stack(tables)
+    start = [_leading_vectors(stacks.unfold(core, axis), rank) for axis, rank in enumerate(ranks)]
+    for axis, loading in enumerate(ascend(_sweep, core, start, tol)[1]):
+        core = stacks.contract(core, loading, axis)
     for axis in range(len(ranks)):
         rotation = stacks.eigenvectors(stacks.gram(stacks.unfold(core, axis)))
         core = stacks.contract(core, rotation, axis)
     return np.moveaxis(core, -1, 0)
-
-
-def tucker_fits(tables: Array, ranks: Shape, tol: float) -> Array:
-    """Return each table's fitted values."""
-    fitted, loadings = _fit(tables, ranks, tol)
-    for axis, loading in enumerate(loadings):
-        fitted = stacks.contract(fitted, loading.transpose(1, 0, 2), axis)
-    return np.moveaxis(fitted, -1, 0)
-
-
-def _fit(tables: Array, ranks: Shape, tol: float) -> tuple[Array, list[Array]]:
-    """Fit each table from its higher-order SVD; return stacks of cores and loadings."""
-    tables = stacks.stack(tables)
-    start = [_leading_vectors(stacks.unfold(tables, a), rank) for a, rank in enumerate(ranks)]
-    _, loadings = ascend(_sweep, tables, start, tol)
-    for axis, loading in enumerate(loadings):
-        tables = stacks.contract(tables, loading, axis)
-    return tables, loadings
 
 
 def _leading_vectors(matrices: Array, rank: int) -> Array:

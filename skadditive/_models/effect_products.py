@@ -1,5 +1,7 @@
 """Least squares for interactions that are products of the model's own effects."""
 
+from scipy import linalg
+from skadditive._kernels.centring import standardise
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any, NamedTuple
@@ -25,6 +27,8 @@ PRODUCT_MODELS = tuple(_PRODUCTS)
 # With weak effects and missing cells, least squares can trade effects near zero for
 # coefficients near infinity. Predictions so many times the data's size are the sign.
 _RUNAWAY, _PROBES = 3, 2000
+# In a complete table, the sign is a product of effects that keeps under this share of its size.
+_COLLAPSE = 0.1
 
 
 class ProductFit(NamedTuple):
@@ -51,11 +55,12 @@ def products_at(
 
 
 def fit_products(
-    interaction: str, model: AdditiveModel, y: Array, *, max_iter: int, tol: float
+    interaction: str, model: AdditiveModel, y: Array, weights: Array, *, max_iter: int, tol: float
 ) -> ProductFit:
     """Fit a response of about unit size by Gauss-Newton steps from the additive fit.
 
-    The first step gives the coefficients that the matching test reports. Later ones
+    The objective is the weighted sum of squares, with the covariates' slopes profiled out
+    and no shrinkage. The first step gives the coefficients that the matching test reports. Later ones
     let the effects move too.
     """
     factors = _PRODUCTS[interaction](model)
@@ -65,10 +70,9 @@ def fit_products(
             f"{model.design.shape}, order {model.order}). It needs an interaction that the "
             "additive model leaves out; 'marasinghe_boik' also needs two-factor terms."
         )
-    problem = _Problem(interaction, model, factors)
-    parameters = problem.start(y)
-    residuals = y - problem.predict(parameters)
-    first, n_iter, converged = parameters, 0, False
+    problem = _Problem(interaction, model, factors, weights)
+    parameters = start = first = problem.start(y)
+    residuals, n_iter, converged = problem.residuals(y, parameters), 0, False
     limit = _RUNAWAY * max(np.abs(y).max(), problem.reach(parameters))
     while n_iter < max_iter and not converged:
         n_iter += 1
@@ -76,20 +80,31 @@ def fit_products(
         converged = True
         for length in 0.5 ** np.arange(30):
             trial = {key: values + length * step[key] for key, values in parameters.items()}
-            left = y - problem.predict(trial)
+            left = problem.residuals(y, trial)
             if left @ left < error:
+                # A step that had to be cut short shows a bend, not a minimum.
+                converged = error - left @ left <= length * tol * error + 1e-22 * weights.sum()
                 parameters, residuals = trial, left
-                converged = error - left @ left <= tol * error + 1e-22 * len(y)
                 break
+        fault = ""
         if problem.reach(parameters) > limit:
+            fault = "It ran off to huge values on unobserved cells"
+        elif interaction != "mandel" and n_iter > 1 and problem.has_collapsed(parameters, start):
+            fault = "It traded effects near zero for a coefficient near infinity"
+        if fault:
             kept = "the additive fit" if n_iter == 1 else "its first step"
-            advice = f"It ran off to huge values on unobserved cells, so {kept} is kept."
-            warn_unconverged(f"The {interaction} fit", f"{advice} Choose a smaller model.")
+            advice = f"{fault}, so {kept} is kept. Choose another interaction, or 'none'."
+            warn_unconverged(f"The {interaction} fit", advice)
             parameters, converged = first, True
         elif n_iter == 1:
             first = parameters
-    coefficients = parameters.pop(None)
-    return ProductFit(parameters, coefficients, factors, n_iter, converged)
+    effects = {term: values for term, values in parameters.items() if term is not None}
+    coefficients = parameters[None]
+    if interaction == "mandel":  # the slopes moved freely, so that their mean could pass zero
+        mean = 1 + coefficients.mean()
+        coefficients = (1 + coefficients) / mean - 1
+        effects |= {term: effects[term] * mean for (term,) in factors}
+    return ProductFit(effects, coefficients, factors, n_iter, converged)
 
 
 def _weight(interaction: str, coefficients: Array, number: int, codes: Array) -> Array:
@@ -108,10 +123,12 @@ Parameters = dict[Any, Array]  # the effects by term, and the coefficients under
 
 class _Problem:
     def __init__(
-        self, interaction: str, model: AdditiveModel, factors: list[products.Product]
+        self, interaction: str, model: AdditiveModel, factors: list[products.Product], weights: Array
     ) -> None:
         self.interaction, self.model, self.factors = interaction, model, factors
-        self.codes = model.design.codes
+        self.codes, self._roots = model.design.codes, np.sqrt(weights)
+        covariates = standardise(model.covariates)[0] * self._roots
+        self._covariates = linalg.orth(covariates.T) if len(covariates) else covariates.T
         self._probes = (
             np.random.default_rng(0).integers(model.design.shape, size=(_PROBES, len(self.codes))).T
         )
@@ -128,6 +145,18 @@ class _Problem:
             self.interaction, parameters, parameters[None], self.factors, codes
         )
         return sum_at_rows(effects, codes)[0] + interaction
+
+    def residuals(self, y: Array, parameters: Parameters) -> Array:
+        return self._off_covariates(self._roots * (y - self.predict(parameters)))
+
+    def _off_covariates(self, values: Array) -> Array:
+        return values - self._covariates @ (values @ self._covariates)
+
+    def has_collapsed(self, parameters: Parameters, start: Parameters) -> bool:
+        def size(effects: Parameters) -> float:
+            return sum(prod(float(np.std(effects[t])) for t in terms) for terms in self.factors)
+
+        return size(parameters) < _COLLAPSE * size(start)
 
     def reach(self, parameters: Parameters) -> float:
         """Return the largest size of a prediction, in a fixed sample of all cells."""
@@ -156,8 +185,7 @@ class _Problem:
 
         def constrain(key: Axes | None, values: Array) -> Array:
             values = scales[key] * values.reshape(parameters[key].shape)
-            is_free = key is None and self.interaction != "mandel"
-            return values if is_free else centre(values, range(values.ndim))
+            return values if key is None else centre(values, range(values.ndim))
 
         def unpack(vector: Array) -> Parameters:
             parts = zip(parameters, np.split(vector, ends[:-1]), strict=True)
@@ -165,9 +193,11 @@ class _Problem:
 
         def forward(vector: Array) -> Array:
             change = unpack(vector)
-            return np.sum([slope * change[k].ravel()[cells] for k, cells, slope in pieces], axis=0)
+            image = np.sum([slope * change[k].ravel()[cells] for k, cells, slope in pieces], axis=0)
+            return self._off_covariates(self._roots * image)
 
         def backward(vector: Array) -> Array:
+            vector = self._roots * self._off_covariates(vector)
             sums = {key: np.zeros(values.size) for key, values in parameters.items()}
             for key, cells, slope in pieces:
                 sums[key] += np.bincount(cells, slope * vector, len(sums[key]))

@@ -1,5 +1,7 @@
 """An additive model plus Tucker terms, fitted to the observed cells."""
 
+from functools import cached_property
+from skadditive._design.terms import maximal
 from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple
@@ -13,8 +15,10 @@ from skadditive._design.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
 from skadditive._design.model import AdditiveModel
 from skadditive._design.terms import closure, subsets
 from skadditive._kernels.ranks import capped_ranks, free_parameters, resolve_ranks
-from skadditive._kernels.tucker import fit_tucker
-from skadditive._kernels.tucker_records import refit, row_products
+from skadditive._kernels.tucker import fit_tucker, mode_order
+from skadditive._kernels.tucker_cells import Cells
+from skadditive._kernels.tensors import term_at
+from skadditive._kernels.least_squares import group_rows
 from skadditive._typing import Array, Axes, Shape
 
 # Up to these sizes, a dense start and an exact projection are the cheaper ways.
@@ -31,7 +35,7 @@ class TuckerTerm(NamedTuple):
 class MultiplicativeFit(NamedTuple):
     terms: list[TuckerTerm]
     interaction: Array  # the terms' sum at each observation
-    residuals: Array
+    residuals: Array  # without their weights
     n_iter: int
     converged: bool
 
@@ -69,7 +73,7 @@ def interaction_at(terms: Sequence[TuckerTerm], additive: Sequence[Axes], codes:
     """Add up the terms at coded rows; an unknown level, -1, is the average level."""
     total = np.zeros(codes.shape[1])
     for number, term in enumerate(terms):
-        total += _beyond(term, _held_parts(terms, number, additive), codes)
+        total += _without_effects(term, _held_parts(terms, number, additive), codes)
     return total
 
 
@@ -85,7 +89,7 @@ def _redundant_parts(term: TuckerTerm, held: list[Axes]) -> list[Axes]:
     return [(), *parts] if parts else []
 
 
-def _beyond(term: TuckerTerm, held: list[Axes], codes: Array) -> Array:
+def _without_effects(term: TuckerTerm, held: list[Axes], codes: Array) -> Array:
     """Evaluate a term without its own share of the effects that are `held` already."""
     means = [u.mean(axis=0, keepdims=True) for u in term.loadings]
     centred = [
@@ -95,104 +99,151 @@ def _beyond(term: TuckerTerm, held: list[Axes], codes: Array) -> Array:
 
     def effect(part: Axes) -> Array:
         rows = [c if a in part else m for a, c, m in zip(term.axes, centred, means, strict=True)]
-        return row_products(rows) @ term.core.ravel()
+        return term_at(term.core, rows)
 
     if 2 * len(held) > 2 ** len(term.axes):
         return np.asarray(sum(map(effect, sorted(set(subsets(term.axes)) - set(held)))))
-    whole = row_products([c + m for c, m in zip(centred, means, strict=True)]) @ term.core.ravel()
+    whole = term_at(term.core, [c + m for c, m in zip(centred, means, strict=True)])
     return whole - sum(map(effect, held))
 
 
-def fit_multiplicative(
-    model: AdditiveModel,
-    y: Array,
-    ranks: dict[Axes, Shape],
-    *,
-    max_iter: int = 1000,
-    tol: float = 1e-8,
-    rng: np.random.Generator | None = None,
-) -> MultiplicativeFit:
-    """Fit a response of about unit size, each term to what the earlier ones leave."""
-    design, rng = model.design, rng or np.random.default_rng(0)
-    project, df = _projection(model)
-    cells = [_Cells(design, axes) for axes in ranks]
-    residuals, interaction, converged = project(y), np.zeros_like(y), True
-    terms: list[TuckerTerm] = []
-    costs, n_iter = [], 1
-    for part, term_ranks in zip(cells, ranks.values(), strict=True):
-        dimensions = with_terms(model, [t.axes for t in terms]).dimensions_of(part.axes)
-        costs.append(free_parameters(term_ranks, dimensions))
-        term, n_iter, settled = part.start(residuals, term_ranks, max_iter, tol, rng)
-        terms.append(term)
-        converged &= settled
-        interaction = interaction_at(terms, model.terms, design.codes)
-        residuals = project(y - interaction)
-    held = [_held_parts(terms, number, model.terms) for number in range(len(terms))]
-    redundant = [_redundant_parts(term, parts) for term, parts in zip(terms, held, strict=True)]
-    if not terms or (design.is_complete and held == redundant):  # all parts are orthogonal
-        return MultiplicativeFit(terms, interaction, residuals, n_iter, converged)
+def term_cost(model: AdditiveModel, axes: Axes, ranks: Shape) -> int:
+    """Count a term's free parameters, as far as the data can estimate them.
 
-    previous = np.inf
-    for n_iter in range(1, max_iter + 1):
-        variance = residuals @ residuals / max(df - sum(costs), 1)
-        for number, (part, cost) in enumerate(zip(cells, costs, strict=True)):
-            term = terms[number]
-            own = _beyond(term, held[number], design.codes)
-            # The term and the additive effects can grow without end while cancelling, so
-            # their overlap gets the same pull to zero as the unobserved cells.
-            pull = variance * cost / max(own @ own, variance * cost, 1e-300)
-            own += (1 - pull) * (_beyond(term, redundant[number], design.codes) - own)
-            means = part.means(residuals + own)
-            update = refit(
-                term.core, term.loadings, part.codes, means, part.counts, variance * cost
-            )
-            terms[number] = TuckerTerm(term.axes, *update)
+    A level that is seen too seldom cannot fix all of its scores.
+    """
+    cost, design = free_parameters(ranks, model.dimensions_of(axes)), model.design
+    if not design.n_missing:
+        return cost
+    cells = np.unique(group_rows(design.codes[list(axes)]).codes, return_index=True)[1]
+    for axis, rank in zip(axes, ranks, strict=True):
+        room = np.bincount(design.codes[axis, cells])
+        # The level's own additive effects use some of its cells.
+        own = [t for t in maximal(model.terms) if axis in t and set(t) <= set(axes)]
+        for term in own:
+            groups = np.unique(group_rows(design.codes[list(term)]).codes, return_index=True)[1]
+            room = room - np.bincount(design.codes[axis, groups])
+        room = room + max(len(own) - 1, 0)
+        cost -= int(np.clip(rank - room, 0, rank).sum())
+    return max(cost, 0)
+
+
+class MultiplicativeModel:
+    """Fits an additive model plus Tucker terms. Each fit starts where the last one ended.
+
+    The objective is that of `fit_tucker`, with the additive fit taken off. Where a term
+    overlaps the additive effects, the two could grow without end while they cancel. So
+    that overlap is drawn to zero as the gaps are: by the share of the term's sum of
+    squares that noise would explain.
+    """
+
+    def __init__(
+        self, model: AdditiveModel, ranks: dict[Axes, Shape], rng: np.random.Generator | None = None
+    ) -> None:
+        self._model, self._ranks, self._rng = model, ranks, rng or np.random.default_rng(0)
+        self._margins = [_Margin(model.design, axes) for axes in ranks]
+        self._costs = [
+            term_cost(with_terms(model, list(ranks)[:number]), axes, ranks[axes])
+            for number, axes in enumerate(ranks)
+        ]
+        self._terms: list[TuckerTerm] = []
+
+    def fitted(self, y: Array, weights: Array) -> Array:
+        """Fit roughly, as one step of an outer loop that will change the weights."""
+        return y - self.fit(y, weights, max_iter=30, tol=1e-6).residuals
+
+    def fit(
+        self, y: Array, weights: Array | None = None, *, max_iter: int = 1000, tol: float = 1e-8
+    ) -> MultiplicativeFit:
+        """Fit a response of about unit size, under the design's weights or the given ones."""
+        model, design, terms = self._model, self._model.design, self._terms
+        project, df = _projection(model, weights)
+        is_plain = weights is None and design.is_plain_table and not terms
+        weights = design.weights if weights is None else weights
+        interaction = interaction_at(terms, model.terms, design.codes)
+        residuals, n_iter, converged = project(y - interaction), 1, True
+        for margin, ranks in list(zip(self._margins, self._ranks.values(), strict=True))[len(terms) :]:
+            term, n_iter, settled = margin.start(residuals, weights, ranks, max_iter, tol, self._rng)
+            terms.append(term)
+            converged &= settled
             interaction = interaction_at(terms, model.terms, design.codes)
             residuals = project(y - interaction)
-        error = float(residuals @ residuals)
-        if abs(previous - error) <= tol * error + 1e-22 * len(y):
-            return MultiplicativeFit(terms, interaction, residuals, n_iter, True)
-        previous = error
-    return MultiplicativeFit(terms, interaction, residuals, max_iter, False)
+        held = [_held_parts(terms, number, model.terms) for number in range(len(terms))]
+        redundant = [_redundant_parts(term, parts) for term, parts in zip(terms, held, strict=True)]
+        if not terms or (is_plain and held == redundant):  # all parts are orthogonal
+            return MultiplicativeFit(list(terms), interaction, residuals, n_iter, converged)
+
+        parts = [_without_effects(t, h, design.codes) for t, h in zip(terms, held, strict=True)]
+        error, quiet_sweeps, n_iter = float(weights @ residuals**2), 0, 0
+        # Shrinkage can turn the error round, so one sweep without change proves nothing.
+        while quiet_sweeps < 2 and n_iter < max_iter:
+            for number, (margin, cost) in enumerate(zip(self._margins, self._costs, strict=True)):
+                noise = cost * error / max(df - sum(self._costs), 1)
+                target = residuals + parts[number]
+                if held[number] != redundant[number]:
+                    whole = _without_effects(terms[number], redundant[number], design.codes)
+                    shrinkage = noise / max(weights @ parts[number] ** 2, noise, 1e-300)
+                    target += (1 - shrinkage) * (whole - parts[number])
+                terms[number] = margin.sweep(terms[number], target, weights, noise)
+                part = _without_effects(terms[number], held[number], design.codes)
+                residuals, parts[number] = project(residuals + parts[number] - part), part
+            previous, error, n_iter = error, float(weights @ residuals**2), n_iter + 1
+            is_quiet = abs(previous - error) <= tol * error + 1e-22 * weights.sum()
+            quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
+        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, n_iter, quiet_sweeps > 1)
 
 
-class _Cells:
-    """The distinct observed cells of some of a design's factors."""
+class _Margin:
+    """The table of means over the distinct observed cells of some of a design's factors."""
 
     def __init__(self, design: Design, axes: Axes) -> None:
         self.axes, self.shape = axes, tuple(design.shape[axis] for axis in axes)
-        if len(axes) == design.ndim:
-            self.codes = design.codes[:, design.cell_starts]
-            self._cell = np.repeat(np.arange(self.codes.shape[1]), design.cell_counts)
-        else:
-            self.codes, cell = np.unique(design.codes[list(axes)], axis=1, return_inverse=True)
-            self._cell = cell.ravel()
-        self.counts = np.bincount(self._cell)
+        self._cell = group_rows(design.codes[list(axes)]).codes
+        self.codes = design.codes[list(axes)][:, np.unique(self._cell, return_index=True)[1]]
+        self._order = np.argsort(self.shape, kind="stable")[::-1].tolist()
 
-    def means(self, values: Array) -> Array:
-        return np.bincount(self._cell, values) / self.counts
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self.codes, self.shape, self._order)
+
+    def sweep(self, term: TuckerTerm, values: Array, weights: Array, noise: float) -> TuckerTerm:
+        totals = np.bincount(self._cell, weights)
+        means = np.bincount(self._cell, weights * values) / totals
+        self._cells.set_weights(totals)
+        return TuckerTerm(self.axes, *self._cells.sweep(term.core, term.loadings, means, noise))
 
     def start(
-        self, residuals: Array, ranks: Shape, max_iter: int, tol: float, rng: np.random.Generator
+        self,
+        residuals: Array,
+        weights: Array,
+        ranks: Shape,
+        max_iter: int,
+        tol: float,
+        rng: np.random.Generator,
     ) -> tuple[TuckerTerm, int, bool]:
-        means, cells = self.means(residuals), prod(self.shape)
+        totals, cells = np.bincount(self._cell, weights), prod(self.shape)
+        # A light cell, like a missing one, starts near the additive fit.
+        means = np.bincount(self._cell, weights * residuals) / np.maximum(totals, np.median(totals))
         if cells <= max(_DENSE_START_CELLS, 4 * len(means)) and len(ranks) <= MAX_GRID_AXES:
             table = np.zeros(self.shape)
             table[tuple(self.codes)] = means
+            self._order = mode_order(table, ranks)
             fit = fit_tucker(table, ranks, max_iter=max_iter, tol=tol / 100, rng=rng)
             return TuckerTerm(self.axes, fit.core, fit.loadings), fit.n_iter, fit.converged
-        sizes = zip(self.shape, ranks, strict=True)
         # Scores with a common part also pick up what shows between any two factors.
-        loadings = [np.linalg.qr(rng.normal(1, size=size))[0] for size in sizes]
-        core = rng.normal(size=ranks) * means.std() * (float(cells) / prod(ranks)) ** 0.5
-        update = refit(core, loadings, self.codes, means, self.counts, np.inf)
-        return TuckerTerm(self.axes, *update), 1, True
+        drawn = {a: np.linalg.qr(rng.normal(1, size=(self.shape[a], ranks[a])))[0] for a in self._order}
+        core = rng.normal(size=[ranks[a] for a in self._order]).transpose(np.argsort(self._order))
+        core *= means.std() * (float(cells) / prod(ranks)) ** 0.5
+        term = TuckerTerm(self.axes, core, [drawn[axis] for axis in range(len(ranks))])
+        return self.sweep(term, residuals, weights, np.inf), 1, True
 
 
-def _projection(model: AdditiveModel) -> tuple[Callable[[Array], Array], int]:
+def _projection(model: AdditiveModel, weights: Array | None) -> tuple[Callable[[Array], Array], int]:
     """Return the residual projection of one response, and at least a count of its df."""
     design = model.design
-    if design.is_complete or design.size <= _EXACT_PROJECTION_ROWS:
-        return lambda y: model.project(y[None])[0], model.df
+    is_affordable = design.is_plain_table or design.size <= _EXACT_PROJECTION_ROWS
     df = design.size - 1 - sum(prod(design.shape[a] - 1 for a in term) for term in model.terms)
-    return lambda y: y - sum_at_rows(model.effects(y[None]), design.codes)[0], df
+    if is_affordable and weights is None:
+        return lambda y: model.weigh(model.residuals(y[None]), -0.5)[0], model.df
+    known = design.weights if weights is None else weights
+    return lambda y: model.regressors.residuals(y[None], known)[0], model.df if is_affordable else df

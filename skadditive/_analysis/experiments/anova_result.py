@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skadditive._results import WIDTH, Row, Tabular, format_value, plain_table, term_label
+from skadditive._results import Row, Tabular, format_value, plain_table, term_label
 
 RESIDUAL = "residual"
 
@@ -101,10 +101,6 @@ class AnovaResult(Tabular):
             for source, row in zip(self.sum_of_squares, self._rows(), strict=True)
             if not (isinstance(source, str) and source.startswith("term "))
         ]
-
-    def __str__(self) -> str:
-        notes = (textwrap.fill(note, WIDTH) for note in self._notes)
-        return "\n".join([self._heading(), plain_table(self._printed_rows()), *notes])
 
 
 def source_label(source: Hashable) -> str:

@@ -1,12 +1,15 @@
 """The analysis of variance of one contrast among a factor's levels."""
 
+from dataclasses import replace
+from skadditive._design.cell_means import cell_means
+from skadditive._warnings import UntestableWarning, warn
 from collections.abc import Hashable
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments.anova import AnovaResult, Line, tabulate
+from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
 from skadditive._design.columns import as_array, to_numbers
 from skadditive._design.effects import table_effect
 from skadditive._design.labels import quote
@@ -57,6 +60,7 @@ def partition_contrast(
     43.124
     """
     data = read(X, y, table_shape=table_shape)
+    data, has_strata = cell_means(data), bool(data.design.conditions) or data.design.has_replicates
     design = data.design
     design.check_complete("partition_contrast")
     axis = design.axis_of(factor)
@@ -72,7 +76,15 @@ def partition_contrast(
         lines.append(Line(source, squares, prod(along.shape[i] - 1 for i in part)))
     assert lines[-1].df is not None
     error = max(float(table.sum_of_squares[0]) - lines[-1].squares, 0)
-    return tabulate(table, lines, error, table.model.df - lines[-1].df)
+    df, rounding = table.model.df - lines[-1].df, design.size * table.rounding[0, 0] ** 2
+    if not df or error <= rounding:
+        warn("There are no F tests: the contrast leaves no error to test against.", UntestableWarning)
+    notes = [
+        "These are the treatments' means, tested against their highest interaction and not "
+        "against the experiment's own errors."
+    ]
+    result = tabulate([*lines, Line(RESIDUAL, error, df)], lambda s: table.in_units(s, 2), rounding)
+    return replace(result, _notes=notes if has_strata else ())
 
 
 def _read_contrast(contrast: Any, levels: list[Any]) -> Array:

@@ -14,8 +14,7 @@ from skadditive._design.reader import read
 from skadditive._design.suspicions import is_coarse, warn_of_coarseness
 from skadditive._inference.blocks import Runner, block_slices
 from skadditive._inference.method import simulated_pvalues
-from skadditive._kernels.centring import magnitude, standardise
-from skadditive._kernels.huber import sorted_medians
+from skadditive._kernels.centring import magnitude, sorted_medians, standardise
 from skadditive._results import Row, Tabular, format_value, term_label
 from skadditive._typing import Array, Seed, Term
 from skadditive._warnings import UntestableWarning, warn

@@ -1,5 +1,6 @@
 """The power transformation that makes a table most nearly additive."""
 
+from skadditive._design.model import full_model
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -93,8 +94,9 @@ def box_cox(
             f"Box-Cox needs a positive response, but {(data.y <= 0).sum()} value(s) are not; "
             f"the smallest is {data.y.min():g}. Add a constant first, if the scale allows it."
         )
-    model = build_model(data.design, order, terms)
-    if obstacle := lack_of_freedom(model):
+    is_open = data.is_experiment and terms is None and order == "auto"
+    model = (full_model(data.design) if is_open else None) or build_model(data.design, order, terms)
+    if obstacle := (model.df < 2 or model.design.ndim < 2 - data.is_experiment) and lack_of_freedom(model):
         raise ValueError(f"No power can be estimated: {obstacle}.")
     if np.ptp(data.y) == 0:
         raise ValueError("No power can be estimated: the response is constant.")
@@ -119,7 +121,7 @@ def profile_powers(data: Observations, model: AdditiveModel, alpha: float) -> Bo
 
     def log_likelihood(power: float) -> float:
         values = transform(data.y, power)
-        residuals = model.project(values[None])[0]
+        residuals = model.residuals(values[None])[0]
         return -len(values) / 2 * np.log(residuals @ residuals + 1e-30 * (values @ values))
 
     profile = np.array([log_likelihood(power) for power in _POWERS])

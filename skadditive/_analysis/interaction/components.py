@@ -1,34 +1,49 @@
 """How many multiplicative terms a table has."""
 
+import warnings
+from functools import partial
+from itertools import takewhile
+from sklearn.exceptions import ConvergenceWarning
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from skadditive._arguments import check_alpha, check_count, check_reachable
+from skadditive._arguments import check_alpha, check_count, check_reachable, draws_for
 from skadditive._design.design import Design, Observations
-from skadditive._design.limits import check_grid
 from skadditive._design.model import AdditiveModel, build_model
 from skadditive._design.reader import read
 from skadditive._inference.batch import Batch
-from skadditive._inference.blocks import Runner, block_slices
-from skadditive._inference.method import simulated_pvalues
+from skadditive._inference.blocks import Runner
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._inference.noise.normal import Noise
+from skadditive._inference.noise.resistant import Resistant, tame
+from skadditive._inference.nulls import Stopping
 from skadditive._inference.procedure import Procedure
-from skadditive._inference.statistics.multiplicative import likelihood_ratio
-from skadditive._kernels.ranks import capped_ranks, free_parameters
-from skadditive._kernels.tucker_batch import tucker_fits
-from skadditive._kernels.tucker_records import mode_regressors, row_products
-from skadditive._models.multiplicative import fit_multiplicative
+from skadditive._kernels.families import NORMAL
+from skadditive._kernels.ranks import capped_ranks
+from skadditive._models.fitting import fit_response, standardised, working_response
+from skadditive._models.linearised import LinearisedModel
+from skadditive._models.multiplicative import MultiplicativeModel, term_cost
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Shape, Terms
 from skadditive._warnings import UntestableWarning, warn
 
-# Without a stated maximum, at least so many steps are shown; a bootstrap step costs more.
+# Without a stated maximum, at least so many steps are shown; a simulated step costs more.
 _SHOWN_TWO_WAY, _SHOWN_OTHERWISE = 10, 3
+# A step draws all of n_resamples, unless that takes more numbers and its outcome is clear.
+_PATIENCE = 4_000_000
+_DECIDING_DRAWS = 999
+_REWEIGHTINGS = 3
+
+
+class _Step(NamedTuple):
+    pvalue: float
+    statistic: float
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +66,7 @@ class ComponentsResult(Tabular):
     statistics: Array
     shares: Array
     alpha: float
+    _notes: Sequence[str] = field(default=(), repr=False)
 
     def _heading(self) -> str:
         return f"{self.n_components} multiplicative term(s) at alpha = {self.alpha:g}"
@@ -71,6 +87,10 @@ def select_components(
     max_components: int | None = None,
     order: Order = "auto",
     terms: Terms = None,
+    robust: bool = False,
+    equal_var: bool = True,
+    family: str = "normal",
+    sample_weight: Any = None,
     replicates: str = "average",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int = 4999,
@@ -110,141 +130,154 @@ def select_components(
     alpha, n_resamples = check_alpha(alpha), check_count("n_resamples", n_resamples)
     check_reachable(alpha, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
-    data = read(X, y, replicates=replicates, table_shape=table_shape)
-    model = build_model(data.design, order, terms)
-    shown = _SHOWN_TWO_WAY if _is_plain_two_way(model) else _SHOWN_OTHERWISE
-    if max_components is not None:
-        shown, most = check_count("max_components", max_components), _testable_steps(model)
-        if shown > most:
-            raise ValueError(
-                f"max_components={shown} is more than the table holds: at most {most} can "
-                "be tested with degrees of freedom left for error."
-            )
-    result = count_components(data, model, alpha, n_resamples, runner, shown, max_components)
-    if not len(result.pvalues):
+    data = read(
+        X, y, replicates=replicates, table_shape=table_shape, family=family, sample_weight=sample_weight
+    )
+    model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
+    is_guarded = robust or not equal_var
+    uses_replicates = bool(model.df_pure_error) and not is_guarded
+    most = _testable_steps(model, uses_replicates)
+    is_cheap = model.design.ndim == 2 and (uses_replicates or (model.is_complete_top_order and noise.is_normal))
+    shown = _SHOWN_TWO_WAY if is_cheap else _SHOWN_OTHERWISE
+    if max_components is not None and (shown := check_count("max_components", max_components)) > most:
+        raise ValueError(
+            f"max_components={shown} is more than the table holds: at most {most} can "
+            "be tested with degrees of freedom left for error."
+        )
+
+    source = _simulated_steps(data, model, noise, n_resamples, Stopping(alpha, _PATIENCE), runner)
+    steps: list[_Step] = []
+    for step in islice(_f_steps(data, model) if uses_replicates else source, max_components):
+        steps.append(step)
+        if len(steps) >= shown and max(s.pvalue for s in steps) > alpha:
+            break
+    if not steps:
         warn(
             "No multiplicative term can be tested: the table is exactly additive, or one "
             "term would leave no degrees of freedom. Try the 'tukey' test.",
             UntestableWarning,
         )
-    return result
+    count = _leading_significant(iter(steps), alpha)
+    notes = noise.describe()
+    if uses_replicates:
+        notes.append("Each F ratio tests all that the earlier terms leave, against the replicates.")
+    if steps and count == len(steps) and (count < most or not uses_replicates):
+        notes.append("Every step tried is significant, so there may be more terms.")
+    pvalues, statistics, shares = np.reshape(steps, (-1, 3)).T
+    return ComponentsResult(count, pvalues, statistics, shares, alpha, notes)
 
 
 def count_components(
     data: Observations,
     model: AdditiveModel,
     alpha: float,
-    n_resamples: int,
     runner: Runner,
-    least_steps: int = 1,
-    most_steps: int | None = None,
-) -> ComponentsResult:
-    """Test terms until one is not significant and `least_steps` are done."""
-    steps: list[tuple[float, float, float]] = []
-    count = 0
-    for step in islice(_steps(data, model, n_resamples, runner), most_steps):
-        count += bool(count == len(steps) and step[0] <= alpha)
-        steps.append(step)
-        if count < len(steps) >= least_steps:
-            break
-    pvalues, statistics, shares = np.reshape(steps, (-1, 3)).T
-    return ComponentsResult(count, pvalues, statistics, shares, alpha)
+    *,
+    guarded: bool = False,
+    most: int | None = None,
+) -> int:
+    """Count the terms, drawing no more than each decision needs."""
+    if model.df_pure_error and not guarded:
+        steps = _f_steps(data, model)
+    else:
+        noise, draws = choose_noise(guarded, not guarded, data), draws_for(alpha, _DECIDING_DRAWS)
+        steps = _simulated_steps(data, model, noise, draws, Stopping(alpha), runner)
+    return _leading_significant(islice(steps, most), alpha)
 
 
-def _is_plain_two_way(model: AdditiveModel) -> bool:
-    return model.is_complete_top_order and model.design.ndim == 2
+def _leading_significant(steps: Iterator[_Step], alpha: float) -> int:
+    return sum(1 for _ in takewhile(lambda step: step.pvalue <= alpha, steps))
 
 
-def _testable_steps(model: AdditiveModel) -> int:
-    if model.design.ndim < 2 or sum(size > 1 for size in model.dimensions) < 2:
+def _ranks(model: AdditiveModel, count: int) -> Shape:
+    return capped_ranks(count, model.dimensions) if count else ()
+
+
+def _cost(model: AdditiveModel, count: int) -> int:
+    return term_cost(model, tuple(range(model.design.ndim)), _ranks(model, count)) if count else 0
+
+
+def _testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
+    """Count the terms that leave an error; with replicates, that leave anything to test."""
+    if model.design.ndim < 2 or (sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates):
         return 0
-    count = 0
-    while free_parameters(capped_ranks(count + 1, model.dimensions), model.dimensions) < model.df:
-        count += 1
-        if count >= max(model.dimensions):
-            break
-    return count
+    room, most = model.df - model.df_pure_error, max(_ranks(model, max(model.dimensions)))
+    for count in range(most):
+        if _cost(model, count + (not uses_replicates)) >= room:
+            return count
+    return most
 
 
-def _steps(
-    data: Observations, model: AdditiveModel, n_resamples: int, runner: Runner
-) -> Iterator[tuple[float, float, float]]:
-    """Yield each further term's p-value, statistic and share, while anything is left."""
-    if not (count := _testable_steps(model)):
-        return
-    table = Batch.observe(model, data.values, data.resolution)
-    for k in range(count):
-        rest, sampler = table, None
-        if k and _is_plain_two_way(model):
-            rest = _without_singular_values(table, k)
-        elif k:
-            bootstrap = _Bootstrap if model.is_complete_top_order else _LinearisedBootstrap
-            sampler = bootstrap(table, capped_ranks(k, model.dimensions))
-            rest = sampler.rest
+def _f_steps(data: Observations, model: AdditiveModel) -> Iterator[_Step]:
+    """Test what each number of terms leaves against the replicates (Piepho's F_R)."""
+    data = standardised(data)[0]
+    error, df_error = fit_response(data, model.saturated), model.df_pure_error
+    whole = rest = fit_response(data, model).deviance - error.deviance
+    for count in range(_testable_steps(model, True) * (error.deviance > 1e-20)):
+        df = model.df - df_error - _cost(model, count)
+        ratio = max(rest, 0) / df / (error.pearson / df_error)
+        with warnings.catch_warnings():  # a term of noise may not settle, and only gets a share
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            left = fit_response(data, model, _ranks(model, count + 1)).deviance - error.deviance
+        yield _Step(float(special.fdtrc(df, df_error, ratio)), ratio, (rest - left) / whole)
+        rest = left
+
+
+def _simulated_steps(
+    data: Observations,
+    model: AdditiveModel,
+    noise: Noise,
+    n_resamples: int,
+    stopping: Stopping,
+    runner: Runner,
+) -> Iterator[_Step]:
+    """Test each further term by the likelihood ratio, while anything is left."""
+    if isinstance(noise, Resistant) and noise.clips:
+        data = replace(data, values=tame(model, data.values, data.resolution))
+    data, rest, left = standardised(data)[0], None, 1.0
+    for count in range(_testable_steps(model, False)):
+        test = partial(
+            Procedure.create, method="likelihood_ratio", noise=noise, n_resamples=n_resamples, stopping=stopping
+        )
+        if rest is None:
+            procedure, rest = test(model).observe(data)
+            first = rest
+        else:
+            if model.is_complete_top_order and model.design.ndim == 2 and noise.is_normal:
+                rest = _without_singular_values(first, count)
+            else:
+                rest = _without_terms(data, model, _ranks(model, count), noise, rest)
+            procedure = test(rest.model)
         if not rest.has_residuals[0]:
             return
-        if sampler is None:
-            procedure = Procedure.create(rest.model, "likelihood_ratio", n_resamples=n_resamples)
-            statistic, pvalue, *_ = procedure.test_one(rest, runner.branch(k))
-        else:
-            width = prod(model.design.shape)
-            draws = runner.branch(k).run(sampler.draw, block_slices(n_resamples, width), "draws")
-            scores = likelihood_ratio(rest)
-            statistic, pvalue = scores[0], simulated_pvalues(scores, draws)[0]
-        yield pvalue, statistic, statistic * rest.sum_of_squares[0] / table.sum_of_squares[0]
+        statistic, pvalue, *_ = procedure.test_one(rest, runner.branch(count), describe=False)
+        if noise.is_normal:
+            left = (rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2).item()
+        yield _Step(pvalue, statistic, statistic * left)
+        left *= 1 - statistic
 
 
-def _without_singular_values(table: Batch, k: int) -> Batch:
+def _without_singular_values(batch: Batch, k: int) -> Batch:
     """Return a table k smaller each way, which has the singular values after the first k."""
-    model = build_model(Design.of_shape(tuple(n - k for n in table.model.design.shape)))
+    model = build_model(Design.of_shape(tuple(n - k for n in batch.model.design.shape)))
     contrasts = np.zeros(model.dimensions)
-    np.fill_diagonal(contrasts, linalg.svdvals(table.reduced[0])[k:])
-    return replace(table, model=model, stored=contrasts[None], holds_contrasts=True)
+    np.fill_diagonal(contrasts, linalg.svdvals(batch.reduced[0])[k:])
+    return replace(batch, model=model, stored=contrasts[None], holds_contrasts=True)
 
 
-class _Bootstrap:
-    """Adds normal noise to the fit so far, and fits it again."""
-
-    def __init__(self, table: Batch, ranks: Shape) -> None:
-        model, self._ranks = table.model, ranks
-        self._fit = tucker_fits(table.reduced, ranks, table.tolerance)
-        self.rest = replace(table, stored=table.reduced - self._fit, holds_contrasts=True)
-        df = model.df - free_parameters(ranks, model.dimensions)
-        self._sigma = np.sqrt(self.rest.sum_of_squares[0] / df)
-
-    def draw(self, size: int, runner: Runner) -> Array:
-        drawn = replace(self.rest, is_drawn=True)
-        tables = self._fit + self._sigma * runner.rng().standard_normal(
-            (size, *self._fit.shape[1:])
-        )
-        # The fit must settle to a share of the noise, which a strong term dwarfs.
-        tol = drawn.tolerance * min(1, 100 * self.rest.sum_of_squares[0] / (self._fit**2).sum())
-        rest = tables - tucker_fits(tables, self._ranks, max(tol, 1e-15))
-        return likelihood_ratio(replace(drawn, stored=rest))
-
-
-class _LinearisedBootstrap:
-    """Projects noise off the directions in which the fit so far could move."""
-
-    def __init__(self, table: Batch, ranks: Shape) -> None:
-        model, design = table.model, table.model.design
-        check_grid((design.size, free_parameters(ranks, design.shape)))
-        fit = fit_multiplicative(model, table.residuals[0], {tuple(range(design.ndim)): ranks})
-        (term,) = fit.terms
-        rows = [loading[codes] for loading, codes in zip(term.loadings, design.codes, strict=True)]
-        directions = [row_products(rows)] + [
-            row_products([np.eye(size)[design.codes[axis]], mode_regressors(term.core, rows, axis)])
-            for axis, size in enumerate(design.shape)
-        ]
-        self._basis = linalg.orth(model.project(np.hstack(directions).T).T, rcond=1e-7)
-        self.rest = replace(
-            table, stored=self._project(fit.residuals[None]), rounding=table.rounding + 1e-9
-        )
-
-    def draw(self, size: int, runner: Runner) -> Array:
-        model = self.rest.model
-        noise = model.project(runner.rng().standard_normal((size, model.design.size)))
-        return likelihood_ratio(replace(self.rest, stored=self._project(noise), is_drawn=True))
-
-    def _project(self, values: Array) -> Array:
-        return values - values @ self._basis @ self._basis.T
+def _without_terms(
+    data: Observations, model: AdditiveModel, ranks: Shape, noise: Noise, previous: Batch
+) -> Batch:
+    """Fit a term as the noise asks, and return what its linearised model leaves."""
+    fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
+    response, weights = working_response(data, fitter.fitted, 1e-4)
+    if isinstance(noise, Resistant):
+        weights = noise.fitting_weights(previous)
+        for _ in range(_REWEIGHTINGS):
+            left = response - fitter.fit(response, weights, max_iter=10, tol=1e-3).interaction
+            weights = noise.fitting_weights(noise.prepare(Batch.observe(model, left[None], 0.0)))
+    # The linearised model takes the last step, so a rough fit is enough.
+    fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
+    values = data.values - fit.interaction if data.family is NORMAL else data.values
+    rest = noise.observe(LinearisedModel(model, fit.terms[0]), values, data.resolution)
+    return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)

@@ -1,5 +1,6 @@
 """The geometry of biplots and joint plots."""
 
+from skadditive._warnings import warn_unconverged
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -9,7 +10,8 @@ import numpy as np
 from skadditive._design.design import Design, Observations
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.ranks import capped_ranks
-from skadditive._kernels.tucker import fit_tucker, peak_signs
+from skadditive._kernels.tucker import fit_tucker
+from skadditive._kernels.tensors import peak_signs
 from skadditive._typing import Array
 
 # The thresholds that give See's own reading of her toxicity data.
@@ -75,6 +77,8 @@ def raw_geometry(data: Observations, dimensions: int, purpose: str) -> list[Bipl
         )
     table = data.y.reshape(design.shape)
     fit = fit_tucker(table, capped_ranks(dimensions, design.shape), max_iter=2000, tol=1e-12)
+    if not fit.converged:
+        warn_unconverged("The fit behind the markers", "Read the plot with care.")
     geometries = []
     for pair in combinations(range(design.ndim), 2):
         first_slice = fit.core[tuple(slice(None) if a in pair else 0 for a in range(design.ndim))]

@@ -1,5 +1,11 @@
 """A named model for a table, read from its plots and checked by F tests."""
 
+from skadditive._design.cell_means import cell_means
+from skadditive._arguments import draws_for
+from skadditive._kernels.tucker import fit_tucker
+from skadditive._kernels.tensors import rebuild
+from skadditive._warnings import warn_unconverged
+from math import ceil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -20,11 +26,11 @@ from skadditive._inference.blocks import Runner
 from skadditive._inference.procedure import Procedure
 from skadditive._inference.statistics.multiplicative import likelihood_ratio
 from skadditive._kernels.ranks import free_parameters
-from skadditive._kernels.tucker import mode_product
+from skadditive._kernels.tensors import mode_product
 from skadditive._results import Row, Tabular, format_value, term_label
 from skadditive._typing import Array, Axes, Seed, Term
 
-_RESAMPLES = 1999
+_RESAMPLES = 1999  # or more, as alpha needs
 # A product replaces the plot's "linear" only if it is as exact as a straight line is.
 _ALL_BUT_EXACT = 0.99
 # See names a family by the slices across a factor: horizontal, lateral or frontal.
@@ -124,7 +130,7 @@ def diagnose_structure(
     ('H-interaction-free', 'linear in oxygen')
     """
     alpha, runner = check_alpha(alpha), Runner.create(random_state)
-    data = read(X, y, table_shape=table_shape)
+    data = cell_means(read(X, y, table_shape=table_shape))
     design = data.design
     plots = raw_geometry(data, 2, "diagnose_structure")
     if sorted(design.shape)[-2] < 3:
@@ -134,7 +140,7 @@ def diagnose_structure(
         )
     table = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
     pvalue = (
-        Procedure.create(table.model, "omnibus", n_resamples=_RESAMPLES)
+        Procedure.create(table.model, "omnibus", n_resamples=draws_for(alpha, _RESAMPLES))
         .test_one(table, runner)
         .pvalue
     )
@@ -161,7 +167,7 @@ def _error(
     model, total = table.model, float(table.sum_of_squares[0])
     options = [(total, model.df)]
     if has_top_interaction and model.design.ndim == 2:
-        k = max(count_components(data, model, alpha, _RESAMPLES, runner).n_components, 1)
+        k = max(count_components(data, model, alpha, runner), 1)
         rest = np.linalg.svd(table.reduced[0], compute_uv=False)[k:]
         options = [(float(rest @ rest), prod(size - k for size in model.dimensions))]
     elif has_top_interaction:
@@ -219,15 +225,12 @@ def _off_product(z: Array, a: Array, b: Array) -> float:
 
     The effects are estimates too, so they are fitted along with z. A zero one is free.
     """
-    v = _unit(b if b.any() else a @ z)
-    for _ in range(100):
-        u = np.linalg.svd(np.column_stack([a, z @ v]), full_matrices=False)[0][:, 0]
-        v = np.linalg.svd(np.column_stack([b, u @ z]), full_matrices=False)[0][:, 0]
-    return float(
-        ((z - (u @ z @ v) * np.outer(u, v)) ** 2).sum()
-        + ((a - (a @ u) * u) ** 2).sum()
-        + ((b - (b @ v) * v) ** 2).sum()
-    )
+    # Bordered by the effects, the table has rank one but for its corner.
+    bordered = np.block([[z, a[:, None]], [b, np.nan if a.any() and b.any() else 0]])
+    fit = fit_tucker(bordered, (1, 1), max_iter=5000, tol=1e-10, shrinks=False)
+    if not fit.converged:
+        warn_unconverged("The fit of a product", "Its lack of fit is approximate.")
+    return float(np.nansum((bordered - rebuild(fit.core, fit.loadings)) ** 2))
 
 
 def _unit(vector: Array) -> Array:

@@ -1,5 +1,8 @@
 """The choice of Tucker ranks by the convex hull of fit against size."""
 
+from dataclasses import field
+from math import prod
+from skadditive._warnings import warn
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
@@ -14,6 +17,9 @@ from skadditive._kernels.tucker import fit_tucker
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Shape
 from skadditive._warnings import warn_unconverged
+
+# Per parameter, noise gives a further component about two to four times its own share.
+_CLEAR_GAIN = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +43,11 @@ class TuckerRanksResult(Tabular):
     fits: Array
     n_parameters: Array
     bends: Array
+    _is_capped: bool = field(default=False, repr=False)
 
     def _heading(self) -> str:
-        return f"Tucker ranks {self.n_components}, at the sharpest bend of the hull"
+        edge = "; they touch max_components, and larger ones were not tried" * self._is_capped
+        return f"Tucker ranks {self.n_components}, at the sharpest bend of the hull{edge}"
 
     def _rows(self) -> Sequence[Row]:
         columns = zip(self.candidates, self.n_parameters, self.fits, self.bends, strict=True)
@@ -91,10 +99,23 @@ def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -
         warn_unconverged("The fit of some candidates", "Lower max_components.")
     shares = np.array([fit.shares.sum() for fit in fits])
     sizes = np.array([free_parameters(ranks, dimensions) for ranks in candidates])
-    bends = _bends(sizes, shares, np.prod(dimensions) - data.design.n_missing)
-    return TuckerRanksResult(
-        candidates[np.nanargmax(bends)], tuple(candidates), shares, sizes, bends
+    saturated = prod(dimensions) - data.design.n_missing
+    bends = _bends(sizes, shares, saturated)
+    best = int(np.nanargmax(bends))
+    chosen = candidates[best]
+    beyond = tuple(
+        rank + bool(rank == limit < min(size, prod(dimensions) // size))
+        for rank, limit, size in zip(chosen, limits, dimensions, strict=True)
     )
+    if beyond != chosen and are_possible(beyond):
+        size, share = free_parameters(beyond, dimensions), fit_tucker(values, beyond).shares.sum()
+        gain = (share - shares[best]) / max(size - sizes[best], 1)
+        if gain > _CLEAR_GAIN * (1 - share) / max(saturated - size, 1) + 1e-9:
+            warn(
+                f"The chosen ranks {chosen} touch max_components, and {beyond} fit clearly "
+                "better. Raise max_components."
+            )
+    return TuckerRanksResult(chosen, tuple(candidates), shares, sizes, bends, beyond != chosen)
 
 
 def _check_limits(max_components: Any, modes: int) -> Array:

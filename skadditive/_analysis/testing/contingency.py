@@ -14,7 +14,7 @@ from skadditive._design.suspicions import check_connected
 from skadditive._design.tables import Table, read_table
 from skadditive._inference.blocks import Runner, block_slices
 from skadditive._inference.method import simulated_pvalues
-from skadditive._kernels.tucker import unfold
+from skadditive._kernels.tensors import unfold
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Seed
 from skadditive._warnings import UntestableWarning, warn

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
-from skadditive._design.model import AdditiveModel, build_model
+from skadditive._design.model import build_model
 from skadditive._design.tables import observe_table, read_table
-from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner, block_size
 from skadditive._inference.hypothesis import MethodLike, lack_of_freedom
+from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.procedure import Procedure
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Shape, Terms
 from skadditive._warnings import UntestableWarning, warn
 
-Noise = Callable[[np.random.Generator, Shape], Array]
+Sampler = Callable[[np.random.Generator, Shape], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,7 @@ def simulate_power(
     order: Order = "auto",
     terms: Terms = None,
     robust: bool = False,
+    equal_var: bool = True,
     method_params: Mapping[str, Any] | None = None,
     n_resamples: int = 9999,
     n_jobs: int | None = None,
@@ -111,12 +112,21 @@ def simulate_power(
     model = build_model(observe_table(table).design, order, terms)
     if obstacle := lack_of_freedom(model):
         raise ValueError(f"No table of this design can be tested: {obstacle}.")
-    procedure = Procedure.create(model, method, method_params, null, robust, n_resamples)
+    procedure = Procedure.create(
+        model,
+        method,
+        method_params,
+        noise=choose_noise(robust, equal_var),
+        null=null,
+        n_resamples=n_resamples,
+    )
     if not procedure.tries_tail:
         check_reachable(alpha, n_resamples)
     sigma = check_number("sigma", sigma)
-    source = partial(_simulate, model, table.values, sigma, _noise_source(noise, noise_df))
-    pvalues = procedure.test_many(source, n_simulations, runner, block_size)[:, 1]
+    source = partial(_simulate, table.values, sigma, _noise_source(noise, noise_df))
+    pvalues = procedure.test_many(
+        source, n_simulations, float(np.finfo(float).eps), runner, block_size
+    )[:, 1]
     if untested := int(np.isnan(pvalues).sum()):
         warn(
             f"{untested} of {n_simulations} simulated tables could not be tested, and count "
@@ -128,9 +138,7 @@ def simulate_power(
     return PowerResult(power, error, procedure.method.name, alpha, pvalues)
 
 
-def _simulate(
-    model: AdditiveModel, means: Array, sigma: float, noise: Noise, size: int, runner: Runner
-) -> Batch:
+def _simulate(means: Array, sigma: float, noise: Sampler, size: int, runner: Runner) -> Array:
     shape = (size, *means.shape)
     errors = np.asarray(noise(runner.rng(), shape), dtype=float)
     if errors.shape != shape or not np.isfinite(errors).all():
@@ -138,11 +146,10 @@ def _simulate(
             f"noise must return finite numbers in the shape it is given, {shape}; got "
             f"shape {errors.shape}."
         )
-    values = (means + sigma * errors).reshape(size, -1).compress(~np.isnan(means).ravel(), axis=1)
-    return Batch.observe(model, values, float(np.finfo(float).eps))
+    return (means + sigma * errors).reshape(size, -1).compress(~np.isnan(means).ravel(), axis=1)
 
 
-def _noise_source(noise: Any, df: float) -> Noise:
+def _noise_source(noise: Any, df: float) -> Sampler:
     if hasattr(noise, "rvs"):
         return lambda rng, shape: noise.rvs(size=shape, random_state=rng)
     if callable(noise):

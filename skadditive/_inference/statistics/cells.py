@@ -8,7 +8,7 @@ import numpy as np
 
 from skadditive._inference.batch import Batch
 from skadditive._inference.statistics.f_tests import f_ratio, regress
-from skadditive._kernels.huber import sorted_medians
+from skadditive._kernels.centring import sorted_medians
 from skadditive._typing import Array, Shape
 
 _CALIBRATING_CONTRASTS = 2_000_000

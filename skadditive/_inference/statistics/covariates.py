@@ -10,18 +10,23 @@ from scipy import special, stats
 
 from skadditive._design import products
 from skadditive._design.effects import at_rows
+from skadditive._design.model import AdditiveModel
+from skadditive._design.terms import closure
 from skadditive._inference.batch import Batch
 from skadditive._inference.statistics.f_tests import Regression, regress
 from skadditive._kernels.centring import magnitude
+from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._typing import Array
 
 
 def tukey(batch: Batch) -> Regression:
     """Regress on half the squared fit, whose slope is Tukey's lambda."""
-    centred = batch.fitted - batch.fitted.mean(axis=1, keepdims=True)
+    centred = batch.treatment_fit - batch.treatment_fit.mean(axis=1, keepdims=True)
     # An effect that is only rounding error must not lend the square a direction.
-    noise = batch.rounding * np.sqrt((centred**2).sum(axis=1, keepdims=True))
-    return regress(batch, centred[:, None] ** 2 / 2, noise)
+    squares = np.square(centred, out=centred)
+    noise = batch.rounding * np.sqrt(squares.sum(axis=1, keepdims=True))
+    squares /= 2
+    return regress(batch, squares[:, None], noise)
 
 
 def tukey_details(batch: Batch, fit: Regression) -> dict[str, Any]:
@@ -29,7 +34,7 @@ def tukey_details(batch: Batch, fit: Regression) -> dict[str, Any]:
     assert fit.coefficients is not None
     slope = batch.in_units(fit.coefficients, -1)
     details = {"coefficients": np.array([slope]), "lambda": slope}
-    if batch.model.order == 1:
+    if batch.model.order == 1 and batch.overdispersion is None:
         mean = float(batch.origin[0, 0]) + batch.in_units(batch.effects[()])
         details["suggested_power"] = 1 - slope * mean
     return details
@@ -40,7 +45,9 @@ def mandel(batch: Batch, *, axis: int = 0) -> Regression:
     design = batch.model.design
     levels = design.shape[axis]
     regressor = _products(batch, products.mandel_products(batch.model, axis)).sum(axis=1)
-    if not design.is_complete:
+    if batch.weights is not None:
+        return _separate_slopes(batch, regressor, axis)
+    if not design.is_plain_table:
         indicators = design.codes[axis] == np.arange(levels)[:, None]
         return regress(batch, regressor[:, None] * indicators)
     # In a complete table the levels' covariates are orthogonal, so nothing is solved.
@@ -49,6 +56,21 @@ def mandel(batch: Batch, *, axis: int = 0) -> Regression:
     length = (regressor**2).sum(axis=1, keepdims=True) / levels
     rank = np.where(length[:, 0] > 0, levels - 1, 0)
     return Regression((sums**2 / length).sum(axis=1), rank, sums / length)
+
+
+def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> Regression:
+    """Fit each level's slope alone, as factoring every table's covariates would be slow.
+
+    That is exact for a complete table whose weights are products over its axes.
+    """
+    design = batch.model.design
+    own = AdditiveModel(design, closure([(axis,), *(t for t in batch.model.terms if axis in t)]))
+    centred = batch.project(regressor[:, None], own)[:, 0]
+    by_level = indicator_matrix([Grouping(design.codes[axis], design.shape[axis])])
+    sums, lengths = (centred * batch.residuals) @ by_level, centred**2 @ by_level
+    is_used = lengths > 1e-12 * lengths.max(axis=1, keepdims=True)
+    slopes = ratio(sums, lengths, is_used)
+    return Regression((slopes * sums).sum(axis=1), np.maximum(is_used.sum(axis=1) - 1, 0), slopes)
 
 
 def mandel_details(batch: Batch, fit: Regression, *, axis: int) -> dict[str, Any]:
@@ -65,12 +87,12 @@ def mandel_details(batch: Batch, fit: Regression, *, axis: int) -> dict[str, Any
             ("concurrence", part.explained, int(part.rank[0])),
             ("nonconcurrence", fit.explained - part.explained, rank - int(part.rank[0])),
         ):
-            ratio = float((explained / df / error)[0]) if df else np.nan
+            f = float((explained / df / error)[0]) if df else np.nan
             details[name] = {
                 "sum_of_squares": batch.in_units(explained, 2),
                 "df": (df, df_error),
-                "statistic": ratio,
-                "pvalue": float(special.fdtrc(df, df_error, ratio)),
+                "statistic": f,
+                "pvalue": float(special.fdtrc(df, df_error, f)),
             }
     return details
 
@@ -166,12 +188,16 @@ def coefficient_details(batch: Batch, fit: Regression, **options: Any) -> dict[s
 
 def pure_error(batch: Batch) -> Regression:
     """Set all that the cell means explain against the variation within cells."""
-    design = batch.model.design
-    explained = (design.cell_sums(batch.residuals) ** 2 / design.cell_counts).sum(axis=1)
+    model = batch.model
+    if model.design.conditions.has_terms:
+        within = batch.project(batch.errors[:, None], model.saturated)[:, 0]
+        explained = batch.sum_of_squares - np.einsum("mn,mn->m", within, within)
+    else:
+        sums = model.design.cell_sums(batch.residuals * np.sqrt(batch.row_weights))
+        explained = (sums**2 / model.design.cell_sums(batch.row_weights)).sum(axis=1)
     # Identical repeats are copies of one row, and no evidence of a zero error.
     explained[batch.sum_of_squares - explained <= 1e-13 * batch.sum_of_squares] = np.nan
-    df_within = design.size - len(design.cell_starts)
-    return Regression(explained, np.array([batch.model.df - df_within]))
+    return Regression(explained, np.array([model.df - model.df_pure_error]))
 
 
 def _products(batch: Batch, terms: Sequence[products.Product]) -> Array:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from skadditive._design.model import AdditiveModel
 from skadditive._inference.batch import Batch
 from skadditive._inference.method import Method
 from skadditive._typing import Array
@@ -26,12 +27,15 @@ def regress(batch: Batch, covariates: Array, noise: Array | float = 0.0) -> Regr
 
     A covariate that the projection leaves no longer than `noise` is dropped.
     """
-    flat = covariates.reshape(-1, covariates.shape[-1])
-    projected = batch.model.project(flat).reshape(covariates.shape)
+    projected = batch.project(covariates)
     lengths = np.sqrt(np.einsum("mrn,mrn->mr", projected, projected))
     # What the projection leaves of a covariate inside the model is rounding error.
     noise = noise + _COLLINEAR * np.sqrt(np.einsum("mrn,mrn->mr", covariates, covariates))
+    noise = noise * np.sqrt(batch.row_weights.mean(axis=1, keepdims=True))
     scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > noise)
+    if covariates.shape[1] == 1:  # one covariate needs no decomposition
+        along = np.einsum("...n,...n->...", projected[:, 0], batch.residuals) * scales[:, 0]
+        return Regression(along**2, (scales[:, 0] > 0).astype(int), along[:, None] * scales)
     projected *= scales[..., None]
     spectrum, directions = np.linalg.eigh(projected @ projected.transpose(0, 2, 1))
     kept = spectrum > _COLLINEAR
@@ -53,8 +57,7 @@ def f_ratio(batch: Batch, fit: Regression) -> Array:
 class FTest(Method):
     """A method whose function returns a `Regression`."""
 
-    @property
-    def has_tail(self) -> bool:
+    def has_tail_on(self, model: AdditiveModel) -> bool:
         return True
 
     def _regress(self, batch: Batch) -> Regression:
@@ -71,7 +74,10 @@ class FTest(Method):
     def quantile(self, alpha: float, batch: Batch) -> float:
         with np.errstate(divide="ignore", invalid="ignore"):
             rank = self._regress(batch).rank[0]
-        return float(stats.f.isf(alpha, rank, batch.model.df - rank))
+        # The share left unexplained keeps its digits at any alpha, where F's own tail does not.
+        df = batch.model.df - rank
+        unexplained = special.betaincinv(df / 2, rank / 2, alpha)
+        return float((1 / unexplained - 1) * df / rank)
 
     def details(self, batch: Batch, scores: Array, draws: Array | None) -> dict[str, Any]:
         fit = self._regress(batch)

@@ -12,7 +12,7 @@ from skadditive._inference.tails import likelihood_ratio_quantile, likelihood_ra
 from skadditive._kernels.rank_one import rank_one_sum_of_squares
 from skadditive._kernels.ranks import free_parameters, resolve_ranks
 from skadditive._kernels.spectrum import squared_singular_values
-from skadditive._kernels.tucker_batch import tucker_cores
+from skadditive._kernels.tucker_batch import core_squares
 from skadditive._typing import Array, Shape
 
 TUCKER_STATISTICS = ("largest_core", "first_core", "mode", "fit")
@@ -20,14 +20,14 @@ TUCKER_STATISTICS = ("largest_core", "first_core", "mode", "fit")
 
 def likelihood_ratio(batch: Batch) -> Array:
     """Return the share of the residual sum of squares in the best rank-one term."""
-    return np.minimum(rank_one_sum_of_squares(_unit_tables(batch), batch.tolerance), 1)
+    return np.minimum(core_shares(batch, (1,) * (batch.reduced.ndim - 1)).ravel(), 1)
 
 
 def likelihood_ratio_details(batch: Batch, scores: Array) -> dict[str, Any]:
     """Report the term's sum of squares and, where it is exact, the error variance."""
     model, explained = batch.model, scores * batch.sum_of_squares
     details: dict[str, Any] = {"sum_of_squares": batch.in_units(explained, 2)}
-    if model.is_complete_top_order:
+    if model.is_complete_top_order and batch.weights is None:
         df = model.df - free_parameters((1,) * model.design.ndim, model.dimensions)
         variance = batch.in_units((batch.sum_of_squares - explained) / df, 2)
         details |= {"error_variance": variance, "df_error": df}
@@ -73,9 +73,8 @@ def tucker3(
 
 def core_shares(batch: Batch, ranks: Shape) -> Array:
     """Return each core entry's share of the residual sum of squares, as (tables, *ranks)."""
-    if max(ranks) == 1:  # here the search for the global maximum is affordable
-        return likelihood_ratio(batch).reshape(-1, *ranks)
-    return tucker_cores(_unit_tables(batch), ranks, batch.tolerance) ** 2
+    unit_tables = (batch.reduced.T / np.sqrt(batch.sum_of_squares)).T
+    return core_squares(unit_tables, ranks, batch.tolerance)
 
 
 def tucker3_details(batch: Batch, scores: Array, *, n_components: Any, **_: Any) -> dict[str, Any]:
@@ -89,7 +88,3 @@ def tucker3_details(batch: Batch, scores: Array, *, n_components: Any, **_: Any)
 def tucker_ranks(model: AdditiveModel, n_components: Any) -> Shape:
     """Resolve ranks against the directions that the residuals have."""
     return resolve_ranks(model.design.per_axis(n_components), model.dimensions)
-
-
-def _unit_tables(batch: Batch) -> Array:
-    return (batch.reduced.T / np.sqrt(batch.sum_of_squares)).T

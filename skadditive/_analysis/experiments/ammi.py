@@ -1,0 +1,77 @@
+"""The rows that multiplicative terms add to an analysis of variance."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._analysis.experiments.anova_result import Line
+from skadditive._arguments import check_count
+from skadditive._design.design import Observations
+from skadditive._design.model import AdditiveModel
+from skadditive._inference.batch import Batch
+from skadditive._inference.blocks import Runner
+from skadditive._inference.method import DependsOn, Method
+from skadditive._inference.noise.normal import Noise
+from skadditive._inference.nulls import draw_null
+from skadditive._inference.statistics.multiplicative import core_shares
+from skadditive._kernels.spectrum import squared_singular_values
+from skadditive._models.fitting import ResponseFit, fit_response
+from skadditive._models.multiplicative import term_cost
+from skadditive._typing import Array, Shape
+
+# By default the null df get this many simulated numbers, within these counts of tables.
+_NULL_DF_NUMBERS, _NULL_DF_TABLES = 2_400_000, (200, 20_000)
+
+
+class TermRows(NamedTuple):
+    lines: list[Line]
+    fit: ResponseFit
+    cost: int
+
+
+def term_rows(data: Observations, model: AdditiveModel, ranks: Shape) -> TermRows:
+    """Fit the term; give its row, then one per axis, or per entry of a larger core."""
+    axes = tuple(range(len(ranks)))
+    steps = [(k, k) for k in range(1, ranks[0])] if len(ranks) == 2 else []
+    fits = [fit_response(data, model, step) for step in [(), *steps, ranks]]
+    costs = [0, *(term_cost(model, axes, step) for step in [*steps, ranks])]
+    lines = [Line("multiplicative", fits[0].deviance - fits[-1].deviance, costs[-1], None)]
+    if len(ranks) == 2:
+        gains = zip(-np.diff([fit.deviance for fit in fits]), np.diff(costs), strict=True)
+        parts = [(k, float(squares), int(df)) for k, (squares, df) in enumerate(gains, start=1)]
+        names = ["axis", "term"] if model.is_complete_top_order and steps else ["axis"]
+        lines += [Line(f"{name} {k}", *part, None) for name in names for k, *part in parts]  # type: ignore[misc]
+    elif model.is_complete_top_order and max(ranks) > 1 and fits[-1].weights is None:
+        squares = fits[-1].terms[0].core.ravel() ** 2
+        lines += [Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)]
+    return TermRows(lines, fits[-1], costs[-1])
+
+
+def null_degrees(
+    model: AdditiveModel, ranks: Shape, runner: Runner, n_resamples: int | None
+) -> dict[Hashable, float]:
+    """Simulate what each part of the term takes from projected noise of variance one."""
+    if n_resamples is None:
+        n_resamples = int(np.clip(_NULL_DF_NUMBERS // model.design.size, *_NULL_DF_TABLES))
+    method = Method("parts", partial(_part_shares, ranks), DependsOn.SPECTRUM)
+    count = check_count("n_resamples", n_resamples)
+    # A share is independent of the total, whose mean is the df.
+    draws = model.df * draw_null(Batch.blank(model), method, Noise(), count, runner)
+    means, whole = draws.mean(axis=0).tolist(), float(draws.sum(axis=1).mean())
+    null_df: dict[Hashable, float] = {"multiplicative": whole, "residual": model.df - whole}
+    if len(ranks) == 2:
+        return null_df | {f"{n} {k}": m for n in ("axis", "term") for k, m in enumerate(means, 1)}
+    null_df["largest core"] = float(draws.max(axis=1).mean())
+    return null_df | dict(zip(_core_names(ranks), means, strict=True))
+
+
+def _core_names(ranks: Shape) -> list[str]:
+    return [f"core {','.join(str(i + 1) for i in index)}" for index in np.ndindex(ranks)]
+
+
+def _part_shares(ranks: Shape, batch: Batch) -> Array:
+    if len(ranks) > 2:
+        return core_shares(batch, ranks).reshape(len(batch), -1)
+    return squared_singular_values(batch.reduced, 0)[:, : ranks[0]] / batch.sum_of_squares[:, None]

@@ -1,0 +1,257 @@
+"""How steady each level is across environments, and which one wins where."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skadditive._analysis.interaction.components import count_components
+from skadditive._arguments import check_alpha, check_reachable, is_integer
+from skadditive._design.cell_means import cell_means
+from skadditive._design.design import Observations
+from skadditive._design.labels import quote
+from skadditive._design.model import build_model
+from skadditive._design.reader import read
+from skadditive._design.roles import against_the_rest, guess_blocks, with_blocks, with_nesting_as_blocks
+from skadditive._inference.blocks import Runner, block_slices
+from skadditive._kernels.centring import centre
+from skadditive._kernels.tensors import peak_signs, rebuild
+from skadditive._models.fitting import fit_response, standardised
+from skadditive._models.multiplicative import term_cost, term_ranks
+from skadditive._results import Row, Tabular, factor_label, level_label, listing
+from skadditive._typing import Array, Seed
+from skadditive._warnings import warn
+
+
+@dataclass(frozen=True, eq=False)
+class StabilityResult(Tabular):
+    """Each level's mean and stability, as `stability` returns them.
+
+    Below, an environment is a level of the other factor. A measure is NaN for a level that
+    was seen in too few of them.
+
+    Attributes
+    ----------
+    mean : dict
+        By level: its mean over all environments, adjusted for any that it missed.
+    slope : dict
+        Its slope on the environments' effects (Finlay and Wilkinson). The average is one,
+        and a level with more gains more from a good environment.
+    slope_error : dict
+        The slope's standard error, from the level's own deviations.
+    deviation : dict
+        The mean square of those deviations from its line (Eberhart and Russell).
+    ecovalence : dict
+        Its sum of squares in the interaction (Wricke); with missing cells, scaled up to
+        the full set of environments.
+    shukla : dict
+        Shukla's stability variance. It is unbiased, so it can be negative.
+    scores : dict
+        Its multiplicative scores, an array of length `n_components`: the singular vectors
+        times the roots of their singular values.
+    score_intervals : dict
+        Their bootstrap intervals, an array of shape (n_components, 2).
+    winners : dict
+        By environment: the level with the largest fitted value there.
+    n_components : int
+        The number of multiplicative terms behind `scores` and `winners`.
+
+    See Also
+    --------
+    stability : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, stability
+    >>> result = stability(datasets.load_sorghum().labelled_table, factor="temperature")
+    >>> max(result.slope, key=result.slope.get)
+    90
+    """
+
+    mean: dict[Any, float]
+    slope: dict[Any, float]
+    slope_error: dict[Any, float]
+    deviation: dict[Any, float]
+    ecovalence: dict[Any, float]
+    shukla: dict[Any, float]
+    scores: dict[Any, Array]
+    score_intervals: dict[Any, Array]
+    winners: dict[Any, Any]
+    n_components: int
+    _title: str = field(default="", repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
+
+    def _heading(self) -> str:
+        return f"{self._title}, with {self.n_components} multiplicative term(s)"
+
+    def _rows(self) -> Sequence[Row]:
+        names = "mean", "slope", "slope_error", "deviation", "ecovalence", "shukla"
+        return [
+            {
+                "level": level,
+                **{name: getattr(self, name)[level] for name in names},
+                **{f"score_{k}": score for k, score in enumerate(self.scores[level], start=1)},
+            }
+            for level in sorted(self.mean, key=lambda level: -self.mean[level])
+        ]
+
+
+def stability(
+    X: Any,
+    y: Any = None,
+    *,
+    factor: Hashable,
+    n_components: int | str = "auto",
+    alpha: float = 0.05,
+    replicates: str = "average",
+    table_shape: tuple[int, ...] | None = None,
+    n_resamples: int = 499,
+    n_jobs: int | None = None,
+    random_state: Seed = 0,
+    verbose: int = 0,
+) -> StabilityResult:
+    """Measure how steady each level of a factor is, and name the winner in each environment."""
+    alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
+    check_reachable(alpha, n_resamples)
+    data = read(X, y, replicates=replicates, table_shape=table_shape)
+    data, notes = _two_way(data, data.design.factors[data.design.axis_of(factor)])
+    if isinstance(n_components, str) and n_components == "auto":
+        n_components = count_components(data, build_model(data.design, 1), alpha, runner.branch(0))
+    elif not is_integer(n_components):
+        raise ValueError(f"n_components must be 'auto' or an integer; got {n_components!r}.")
+    fit = TwoWayFit(data, int(n_components))
+    design, unit = fit.design, fit.unit
+    levels = design.levels[0].tolist()
+    if thin := [level for level, n in zip(levels, fit.seen.sum(axis=1), strict=True) if n < 3]:
+        warn(f"{quote(thin)} occur in fewer than three environments, so some measures are NaN.")
+    reach = _score_reach(fit, alpha, n_resamples, runner.branch(1))
+    slope, slope_error, deviation = _regress_on_environments(fit)
+    ecovalence, shukla = _interaction_shares(fit)
+
+    def by_level(values: Array) -> dict[Any, Any]:
+        return dict(zip(levels, values.tolist() if values.ndim == 1 else values, strict=True))
+
+    winners = fit.winners()
+    return StabilityResult(
+        by_level(fit.origin + unit * fit.fitted.mean(axis=1)),
+        by_level(slope),
+        by_level(slope_error),
+        *(by_level(squares * unit * unit) for squares in (deviation, ecovalence, shukla)),
+        by_level(fit.scores * unit**0.5),
+        by_level(np.stack([fit.scores - reach, fit.scores + reach], axis=2) * unit**0.5),
+        winners,
+        fit.scores.shape[1],
+        f"Stability of {data.response or 'the response'} for each {factor_label(design.factors[0])} "
+        f"across {factor_label(design.factors[1])}",
+        [*notes, f"Largest fitted value: {describe_winners(winners)}."],
+    )
+
+
+def describe_winners(winners: dict[Any, Any]) -> str:
+    """Say which level wins where, the most frequent first."""
+    places: dict[Any, list[str]] = {}
+    for environment, level in winners.items():
+        places.setdefault(level, []).append(level_label(environment))
+    if len(places) == 1:
+        return f"{level_label(next(iter(places)))} everywhere"
+    ranked = sorted(places.items(), key=lambda item: -len(item[1]))
+    parts = [f"{level_label(level)} in {listing(where, 6)}" for level, where in ranked[:8]]
+    return "; ".join(parts) + f"; and {len(ranked) - 8} others elsewhere" * (len(ranked) > 8)
+
+
+def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[str]]:
+    """Set the factor against all other treatments, once blocks are known as such."""
+    moved, notes = with_nesting_as_blocks(data)
+    if factor in moved.design.factors and moved.design.ndim > 1:
+        data = moved
+    else:
+        notes = []
+    names, terms = guess_blocks(data.design)
+    if not data.is_experiment and names and factor not in names and data.design.ndim - len(names) > 1:
+        data = with_blocks(data, terms, names)
+        notes.append(f"{listing([str(name) for name in names])} was taken for blocks, by its name.")
+    if data.design.ndim < 2:
+        raise ValueError("stability needs a second factor, whose levels are the environments.")
+    return against_the_rest(data, data.design.axis_of(factor)), notes
+
+
+class TwoWayFit:
+    """The table of cell means, at about unit size, with its additive and multiplicative fit."""
+
+    def __init__(self, data: Observations, n_components: int) -> None:
+        means, self.unit, self.origin = standardised(cell_means(data))
+        self.design = design = means.design
+        model = build_model(design, 1)
+        ranks = term_ranks(model, (0, 1), n_components)
+        fit, self.table = fit_response(means, model, ranks), design.mean_table(means.y)
+        self.seen = ~np.isnan(self.table)
+        self.residuals = design.mean_table(model.residuals(means.values)[0])
+        self.environments = model.effects(means.values)[1,][0]
+        self.term, self.scores = np.zeros(design.shape), np.empty((design.shape[0], 0))
+        if ranks:
+            self.term = centre(rebuild(fit.terms[0].core, fit.terms[0].loadings), (0, 1))
+            left, values, _ = np.linalg.svd(self.term, full_matrices=False)
+            left = left[:, : ranks[0]]
+            self.scores = left * peak_signs(left.T) * np.sqrt(values[: ranks[0]])
+        effects = model.effects(means.values - self.term[tuple(design.codes)])
+        self.fitted = effects[()] + effects[0,].T + effects[1,] + self.term
+        self.df = model.df - (term_cost(model, (0, 1), ranks) if ranks else 0)
+        self.variance = fit.deviance / self.df if self.df > 0 else np.nan
+        if (own := build_model(data.design, 1)).df_pure_error and self.df < own.df_pure_error / 10:
+            # The terms leave too little to judge by, so the replicates do.
+            error = own.saturated.residuals((data.values - self.origin) / self.unit)
+            self.df, counts = own.df_pure_error, data.design.cell_sums(data.design.weights[None])
+            self.variance = float((error**2).sum() / self.df * np.mean(1 / counts))
+
+    def winners(self) -> dict[Any, Any]:
+        rows, columns = (levels.tolist() for levels in self.design.levels)
+        return {c: rows[i] for c, i in zip(columns, self.fitted.argmax(axis=0), strict=True)}
+
+
+def _regress_on_environments(fit: TwoWayFit) -> tuple[Array, Array, Array]:
+    counts = fit.seen.sum(axis=1)
+    x, y = (
+        np.nan_to_num(v - np.nanmean(v, axis=1, keepdims=True))
+        for v in (np.where(fit.seen, fit.environments, np.nan), fit.table)
+    )
+    length = (x * x).sum(axis=1)
+    length = np.where(length > 1e-24, length, np.nan)
+    slope = (x * y).sum(axis=1) / length
+    deviation = ((y - slope[:, None] * x) ** 2).sum(axis=1) / np.where(counts > 2, counts - 2, np.nan)
+    return slope, np.sqrt(deviation / length), deviation
+
+
+def _interaction_shares(fit: TwoWayFit) -> tuple[Array, Array]:
+    """Return Wricke's ecovalence and Shukla's variance."""
+    rows, columns = fit.table.shape
+    # About each row's degrees of freedom in the interaction, which gaps make fewer.
+    df = (1 - 1 / fit.seen.sum(axis=1)) * (fit.seen @ (1 - 1 / fit.seen.sum(axis=0)))
+    mean_square = np.nansum(fit.residuals**2, axis=1) / np.where(df > 0, df, np.nan)
+    shukla = ((rows - 1) * mean_square - np.nanmean(mean_square)) / (rows - 2 or np.nan)
+    return mean_square * (columns - 1) * (1 - 1 / rows), shukla
+
+
+def _score_reach(fit: TwoWayFit, alpha: float, n_resamples: int, runner: Runner) -> Array:
+    """Return the half-widths of the scores' intervals, by parametric bootstrap."""
+    if not fit.scores.size or np.isnan(fit.variance):
+        return np.full(fit.scores.shape, np.nan)
+    blocks = block_slices(n_resamples, fit.table.size)
+    draws = runner.run(partial(_draw_score_errors, fit), blocks, "bootstrap draws")
+    return np.quantile(draws, 1 - alpha, axis=0)
+
+
+def _draw_score_errors(fit: TwoWayFit, size: int, runner: Runner) -> Array:
+    rng, count = runner.rng(), fit.scores.shape[1]
+    # The error variance is an estimate too.
+    sigma = np.sqrt(fit.variance * fit.df / rng.chisquare(fit.df, (size, 1, 1)))
+    tables = fit.term + fit.seen * sigma * rng.standard_normal((size, *fit.seen.shape))
+    # Gaps start at the fit, and follow each draw's own for a few rounds.
+    for _ in range(1 + int(np.ceil(25 * (1 - fit.seen.mean())))):
+        residuals = centre(tables, (1, 2))
+        left, values, right = np.linalg.svd(residuals, full_matrices=False)
+        left, values = left[..., :count], values[:, None, :count]
+        tables = np.where(fit.seen, tables, tables - residuals + left * values @ right[:, :count])
+    scores = left * np.sqrt(values)
+    return np.abs(scores * np.sign((scores * fit.scores).sum(axis=1, keepdims=True)) - fit.scores)

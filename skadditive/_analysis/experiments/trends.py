@@ -1,0 +1,83 @@
+"""A numeric factor's terms, split by orthogonal polynomials in its levels."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from skadditive._analysis.experiments.anova_result import Line
+from skadditive._analysis.experiments.strata import Source, Strata, gain
+from skadditive._arguments import check_count
+from skadditive._design.design import Design
+from skadditive._design.labels import quote
+from skadditive._kernels.least_squares import Grouping, group_rows
+from skadditive._results import factor_label
+from skadditive._typing import Array
+
+_DEGREES = ("linear", "quadratic", "cubic", "quartic")
+
+Parts = dict[str, Array | None]  # each polynomial at every row; None stands for all the rest
+
+
+def read_trends(design: Design, trends: Any) -> dict[int, Parts]:
+    """Return the named parts of each factor that has a trend, by axis."""
+    if not isinstance(trends, Mapping):
+        raise ValueError(f"trends must map factors to degrees, as {{'dose': 2}}; got {trends!r}.")
+    chosen = {}
+    for factor, degree in trends.items():
+        axis = design.axis_of(factor)
+        name, values = factor_label(design.factors[axis]), _numeric_levels(design, axis)
+        if check_count(f"The degree of {name}", degree) >= len(values):
+            raise ValueError(
+                f"{name} has {len(values)} levels, so its degree can be at most "
+                f"{len(values) - 1}; got {degree}."
+            )
+        coded = 2 * (values - values.min()) / np.ptp(values) - 1
+        polynomials = np.linalg.qr(np.polynomial.legendre.legvander(coded, degree))[0].T
+        parts: Parts = {
+            f"{name} ({_DEGREES[d - 1] if d <= len(_DEGREES) else f'degree {d}'})": polynomials[d][design.codes[axis]]
+            for d in range(1, degree + 1)
+        }
+        chosen[axis] = parts | ({f"{name} (remaining)": None} if degree < len(values) - 1 else {})
+    return chosen
+
+
+def _numeric_levels(design: Design, axis: int) -> Array:
+    levels = design.levels[axis].tolist()
+    try:
+        values = np.array([float(level) for level in levels])
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all() or len(set(values)) < len(levels):
+        raise ValueError(
+            f"A trend needs distinct numbers as levels, but {design.factors[axis]!r} has "
+            f"{quote(levels)}. Replace the labels by the doses or times that they stand for."
+        )
+    return values
+
+
+def with_trends(strata: Strata, trends: dict[int, Parts]) -> Iterator[Line]:
+    """Yield each line, and after it its parts, which share its error."""
+    sources = {source.name: source for source in strata.treatments}
+    for line in strata.lines:
+        yield line
+        source = sources.get(line.source)  # type: ignore[arg-type]
+        if source and trends.keys() & set(source.axes or ()):
+            yield from (part._replace(error=line.error) for part in _split(strata, source, trends))
+
+
+def _split(strata: Strata, source: Source, trends: dict[int, Parts]) -> Iterator[Line]:
+    """Add the parts one after another, from the lowest degree up."""
+    design, axes, others = strata.model.design, source.axes or (), strata.adjusters(source)
+    choices = [trends.get(axis, {design.factors[axis]: None}).items() for axis in axes]
+    slopes: list[Grouping] = []
+    previous = strata.fit(others)
+    for parts in product(*choices):
+        names, polynomials = zip(*parts, strict=True)
+        free = [axis for axis, p in zip(axes, polynomials, strict=True) if p is None]
+        regressor = np.prod([np.ones(design.size), *(p for p in polynomials if p is not None)], 0)
+        slopes.append(group_rows(design.codes[free])._replace(regressor=regressor))
+        fit = strata.fit(others, slopes)
+        yield gain(names, previous, fit)
+        previous = fit

@@ -1,0 +1,111 @@
+"""Errors that may be wild, or whose variance may differ from level to level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skadditive._design.model import AdditiveModel
+from skadditive._inference.batch import Batch
+from skadditive._inference.method import DependsOn, Method
+from skadditive._inference.noise.normal import Noise
+from skadditive._kernels.centring import magnitude
+from skadditive._kernels.least_squares import Grouping
+from skadditive._kernels.reweighting import ResistantFit, Reweighting
+from skadditive._typing import Array
+
+# In standard deviations. A level's variance takes up some of the tails, so it can be wider.
+_CLIP, _CLIP_IF_UNEVEN = 1.5, 2.0
+# A value beyond the first of these many standard deviations is moved in to the second.
+_WILD, _TAMED = 20.0, 10.0
+_FEW_DF = 20
+
+
+@dataclass(frozen=True)
+class Resistant(Noise):
+    """Clips the residuals of a Huber fit, evens out the levels' variances, or both.
+
+    That makes a statistic nearly pivotal, so normal draws of one variance calibrate it.
+    """
+
+    clips: bool
+    evens: bool
+
+    @property
+    def own_weights(self) -> str | None:
+        return "equal_var=False" if self.evens else None
+
+    def describe(self) -> list[str]:
+        return ["Each level of each factor may have its own error variance."] * self.evens
+
+    def null_depends_on(self, method: Method) -> DependsOn:
+        # The fit is no longer independent of the residuals, nor are rotations harmless.
+        is_pivotal = method.depends_on <= DependsOn.RESIDUALS
+        return DependsOn.RESIDUALS if is_pivotal else DependsOn.EVERYTHING
+
+    def observe(self, model: AdditiveModel, values: Array, resolution: float) -> Batch:
+        tamed = tame(model, values, resolution) if self.clips else values
+        return super().observe(model, tamed, resolution)
+
+    @property
+    def _clip(self) -> float | None:
+        return (_CLIP_IF_UNEVEN if self.evens else _CLIP) if self.clips else None
+
+    def fitting_weights(self, prepared: Batch) -> Array:
+        """Return the weights under which least squares gives a prepared table's fit."""
+        assert prepared.unclipped is not None
+        weights, sizes = prepared.row_weights[0], np.abs(prepared.unclipped[0])
+        if not self._clip or not prepared.has_residuals[0]:
+            return weights
+        limit = self._clip * np.sqrt(prepared.sum_of_squares[0] / prepared.model.df)
+        return weights * limit / np.maximum(sizes, limit)
+
+    def prepare(self, batch: Batch) -> Batch:
+        model, design = batch.model, batch.model.design
+        levels = list(map(Grouping, design.codes, design.shape)) if self.evens else []
+        fit = _fit(batch, Reweighting(model.regressors, model.is_free, self._clip, levels))
+        fitted = batch.fitted + batch.errors - fit.residuals
+        if self.evens or batch.weights is not None:
+            roots = np.sqrt(fit.weights)
+            stored, unclipped, weights = fit.clipped * roots, fit.residuals * roots, fit.weights
+        else:
+            stored, unclipped = model.residuals(fit.clipped), model.weigh(fit.residuals)
+            weights = None
+        return replace(
+            batch,
+            stored=stored * batch.has_residuals[:, None],
+            fitted=fitted,
+            holds_contrasts=False,
+            weights=weights,
+            unclipped=unclipped,
+        )
+
+
+def _fit(batch: Batch, reweighting: Reweighting, last_rounds: int | None = None) -> ResistantFit:
+    """Run the kernel on numbers of about one, which single precision can square."""
+    known = batch.model.design.weights if batch.weights is None else batch.weights
+    size, typical = magnitude(batch.errors, axis=1), known.mean(axis=-1, keepdims=True)
+    dtype, rounds = (np.float32, 1) if batch.is_drawn else (np.float64, last_rounds or 8)
+    fit = reweighting.fit(batch.errors / size, known / typical, dtype, rounds)
+    for part, scale in zip(fit, (size, size, typical, size), strict=True):
+        part *= scale
+    return fit
+
+
+def tame(model: AdditiveModel, values: Array, resolution: float) -> Array:
+    """Move values such as -9999 to where a fit can cope with them, still far out.
+
+    Huber's fit does not depend on how far beyond its limit a value lies, but beside a
+    huge one the other values lose their digits, and the way from least squares is long.
+    """
+    reweighting = Reweighting(model.regressors, model.is_free, 1.0, [])
+    values, pending = values.copy(), np.arange(len(values))
+    while len(pending):
+        batch = Batch.observe(model, values[pending], resolution)
+        fit = _fit(batch, reweighting, last_rounds=25 if model.df < _FEW_DF else 1)
+        is_wild = np.abs(fit.residuals) > _WILD * np.maximum(fit.limits, batch.rounding / 100)
+        is_wild &= batch.has_residuals[:, None]
+        inward = batch.fitted + batch.errors - fit.residuals
+        inward += _TAMED * fit.limits * np.sign(fit.residuals)
+        values[pending] = np.where(is_wild, batch.origin + batch.unit * inward, values[pending])
+        pending = pending[is_wild.any(axis=1)]
+    return values

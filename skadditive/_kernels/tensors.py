@@ -1,0 +1,91 @@
+"""Products and normal forms of a Tucker term: a core times one matrix per mode."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from skadditive._typing import Array
+
+
+def mode_product(table: Array, matrix: Array, axis: int) -> Array:
+    """Multiply `axis` of the table by `matrix` (new, old), without unfolding it."""
+    before, after = table.shape[:axis], table.shape[axis + 1 :]
+    if after:
+        result = np.ascontiguousarray(matrix) @ table.reshape(prod(before), table.shape[axis], -1)
+    else:
+        result = table @ matrix.T
+    return result.reshape(*before, len(matrix), *after)
+
+
+def rebuild(core: Array, loadings: Sequence[Array], first_axis: int = 0) -> Array:
+    """Multiply the core out along its axes from `first_axis` on."""
+    for axis in reversed(range(first_axis, core.ndim)):
+        core = mode_product(core, loadings[axis], axis)
+    return core
+
+
+def unfold(table: Array, axis: int) -> Array:
+    """Lay the table out as a matrix with one row per level of `axis`."""
+    return np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1)
+
+
+def canonical_form(core: Array, loadings: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Rotate to an all-orthogonal core, and make each column's largest entry positive."""
+    loadings = list(loadings)
+    for axis, loading in enumerate(loadings):
+        rotation = np.linalg.svd(unfold(core, axis), full_matrices=False)[0]
+        rotation = rotation * peak_signs((loading @ rotation).T)
+        loadings[axis] = loading @ rotation
+        core = mode_product(core, rotation.T, axis)
+    return core, loadings
+
+
+def peak_signs(rows: Array) -> Array:
+    """Return the sign of each row's largest entry; of the first, if rounding ties."""
+    sizes = np.abs(rows)
+    peaks = (sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-6)).argmax(axis=1)
+    return np.where(rows[np.arange(len(rows)), peaks] < 0, -1, 1).astype(rows.dtype)
+
+
+def row_products(rows: Sequence[Array]) -> Array:
+    """Return each observation's outer product of its loadings, flattened."""
+    products = rows[0]
+    for row in rows[1:]:
+        products = (products[:, :, None] * row[:, None]).reshape(max(len(products), len(row)), -1)
+    return products
+
+
+def mode_regressors(core: Array, rows: Sequence[Array], axis: int) -> Array:
+    """Return what multiplies the loadings of `axis` at each observation."""
+    return row_products([*rows[:axis], *rows[axis + 1 :]]) @ unfold(core, axis).T
+
+
+def term_at(core: Array, rows: Sequence[Array]) -> Array:
+    """Evaluate a term, given each observation's loadings in every mode."""
+    return np.einsum("...r,...r->...", rows[0], mode_regressors(core, rows, 0))
+
+
+def sample_components(core: Array, loadings: list[Array]) -> tuple[Array, Array, list[Array]]:
+    """Return orthonormal rows over a sample's cells, with the fit signed to match."""
+    # Unlike dividing by their lengths, this also serves components that are zero.
+    directions, triangle = np.linalg.qr(unfold(core, 0).T)
+    directions = directions * np.where(np.diag(triangle) < 0, -1, 1).astype(core.dtype)
+    components = unfold(rebuild(directions.T.reshape(core.shape), loadings, first_axis=1), 0)
+    signs = peak_signs(components)
+    return components * signs[:, None], (core.T * signs).T, [loadings[0] * signs, *loadings[1:]]
+
+
+def sample_scores(cells: Array, components: Array, shrinkage: Array) -> Array:
+    """Regress each sample's observed cells on the components; NaN if it has none.
+
+    In its gaps, each component is drawn to zero with the weight `shrinkage`.
+    """
+    scores = cells @ components.astype(cells.dtype, copy=False).T
+    components, roots = components.astype(float, copy=False), np.sqrt(shrinkage)
+    for sample in np.flatnonzero(np.isnan(cells.sum(axis=1))):
+        present = ~np.isnan(cells[sample])
+        if present.any():
+            design = np.where(present[:, None], 1, roots) * components.T
+            scores[sample] = np.linalg.lstsq(design, np.nan_to_num(cells[sample]), rcond=None)[0]
+    return scores
