@@ -1,17 +1,82 @@
-"""What the estimators share: input bookkeeping and tables that stay tables."""
+"""What the estimators share: fitted state, input bookkeeping, and tables that stay tables."""
 
+import inspect
 from collections.abc import Callable
+from copy import deepcopy
 from functools import wraps
-from typing import Any
+from math import prod
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skadditive._design.columns import as_frame, check_dimensions
 from skadditive._design.labels import quote
 from skadditive._design.tables import Table, read_table, sample_labels
 from skadditive._typing import Array, Shape
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+_PAIRED = "_saved_as_pairs"
+
+
+class SavedStateMixin:
+    """Lets skops save an estimator, and completes one that an older release saved.
+
+    List it before `BaseEstimator`. A parameter that the saved estimator lacks gets its
+    default in `__init__`, and a fitted attribute its entry in `_fitted_defaults`.
+    """
+
+    _fitted_defaults: ClassVar[dict[str, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())  # type: ignore[misc]
+        # skops writes a dict as a JSON object, whose keys are text.
+        paired = [
+            name
+            for name, value in state.items()
+            if type(value) is dict and not all(type(key) is str for key in value)
+        ]
+        return state | {name: list(state[name].items()) for name in paired} | {_PAIRED: paired}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        for name in state.pop(_PAIRED, ()):
+            state[name] = dict(state[name])
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        if any(map(_is_fitted_name, state)):
+            defaults |= deepcopy(self._fitted_defaults)
+        super().__setstate__(defaults | state)  # type: ignore[misc]
+
+
+def all_or_nothing(fit: Fit) -> Fit:
+    """Make `fit` start from a clean estimator, and put the old one back if it fails.
+
+    Public fitted attributes are dropped, and those in `_fitted_defaults` are reset. So a
+    private attribute that only some fits assign belongs in `_fitted_defaults`.
+    """
+
+    @wraps(fit)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        state = vars(self)
+        before = dict(state)
+        for name in filter(_is_fitted_name, before):
+            del state[name]
+        state.update(deepcopy(getattr(self, "_fitted_defaults", {})))
+        try:
+            return fit(self, *args, **kwargs)
+        except BaseException:  # an interrupt too
+            state.clear()
+            state.update(before)
+            raise
+
+    return cast(Fit, guarded)
+
+
+def _is_fitted_name(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("__")
 
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
@@ -54,14 +119,49 @@ def shape_of(X: Any) -> Shape:
 
 
 def input_names(estimator: BaseEstimator, input_features: Any) -> Array:
-    """Return the names of the input features, checked as scikit-learn does."""
+    """Return the names of the input features, checked as scikit-learn does.
+
+    Where a sample has several axes, the step before names each cell, and those pass too.
+    """
+    shape = getattr(estimator, "_sample_shape", ())
+    if input_features is not None and _name_every_cell(input_features, shape):
+        return np.asarray(input_features, dtype=object)
     return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
 
 
 def cell_names(names: Array, sample_shape: Shape) -> Array:
     """Extend the names along a sample's first axis to one per cell."""
+    if _name_every_cell(names, sample_shape):
+        return names
     cells = np.ndindex(*sample_shape)
     return np.array(["_".join(map(str, (names[i], *rest))) for i, *rest in cells], dtype=object)
+
+
+def _name_every_cell(names: Any, sample_shape: Shape) -> bool:
+    return len(sample_shape) > 1 and len(names) == prod(sample_shape) != sample_shape[0]
+
+
+class ScoreNamesMixin:
+    """Names `_n_features_out` scores after the class, for samples of any number of axes."""
+
+    def get_feature_names_out(self: Any, input_features: Any = None) -> Array:
+        """Name the output columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns, or of each cell of a sample. They are only
+            checked against what `fit` saw.
+
+        Returns
+        -------
+        ndarray of str
+            The name of the class in lower case, followed by the number of each score.
+        """
+        check_is_fitted(self)
+        input_names(self, input_features)
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{i}" for i in range(self._n_features_out)], dtype=object)
 
 
 class TableTransformerMixin(TransformerMixin, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -76,10 +176,16 @@ class TableTransformerMixin(TransformerMixin, auto_wrap_output_keys=None):  # ty
         for name, method in plain.items():
             setattr(cls, name, _by_dimensions(method, getattr(cls, name)))
 
+    def _finish_output(self, output: Any, X: Any) -> Any:
+        """Amend what `set_output` made of the array."""
+        return output
+
 
 def _by_dimensions(plain: Callable[..., Any], framed: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(plain)
     def method(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-        return (plain if len(shape_of(X)) > 2 else framed)(self, X, *args, **kwargs)
+        if len(shape_of(X)) > 2:
+            return plain(self, X, *args, **kwargs)
+        return self._finish_output(framed(self, X, *args, **kwargs), X)
 
     return method
