@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,7 +17,7 @@ from skadditive._typing import Array, Seed
 from skadditive._warnings import warn_unconverged
 
 
-class Tucker3Decomposer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
     """Principal components for samples that are tables.
 
     The table is approximated by a small core times one orthonormal matrix per mode.
