@@ -6,10 +6,10 @@ from types import ModuleType as _ModuleType
 from skadditive import datasets
 from skadditive._analysis.experiments.anova import anova
 from skadditive._analysis.experiments.anova_result import AnovaResult
+from skadditive._analysis.experiments.contrast import partition_contrast
 from skadditive._analysis.experiments.means import adjusted_means
 from skadditive._analysis.experiments.means_result import Comparison, MeansResult
 from skadditive._analysis.experiments.stability import StabilityResult, stability
-from skadditive._analysis.experiments.contrast import partition_contrast
 from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
 from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._analysis.interaction.components import ComponentsResult, select_components
@@ -39,28 +39,27 @@ __all__ = [
     "AnovaResult",
     "BiplotGeometry",
     "BoxCoxResult",
+    "Comparison",
     "ComponentsResult",
     "DesignWarning",
     "Experiment",
     "FactorialResult",
     "InteractionRegressor",
+    "MeansResult",
     "NonadditivityResult",
     "NonadditivityTest",
     "PowerResult",
     "ProductEffectResult",
     "Report",
+    "StabilityResult",
     "StructureResult",
     "Table",
     "Tucker3Decomposer",
     "TuckerRanksResult",
     "UntestableWarning",
+    "adjusted_means",
     "analyze",
     "anova",
-    "adjusted_means",
-    "stability",
-    "Comparison",
-    "MeansResult",
-    "StabilityResult",
     "box_cox",
     "critical_value",
     "datasets",
@@ -75,6 +74,7 @@ __all__ = [
     "select_components",
     "select_tucker_ranks",
     "simulate_power",
+    "stability",
     "to_table",
 ]
 

@@ -1,7 +1,7 @@
 """Checks of the arguments that many entry points share."""
 
-from math import ceil
 from collections.abc import Collection
+from math import ceil
 from numbers import Integral, Real
 from typing import Any
 

@@ -19,7 +19,13 @@ def cell_means(data: Observations) -> Observations:
         values = sum_at_rows(model.effects(values), design.codes) + errors
     weights = Conditions(weights=design.conditions.weights)
     means = arrange(
-        design.codes, values, design.factors, design.levels, weights, average=True, keep_constant_factors=True
+        design.codes,
+        values,
+        design.factors,
+        design.levels,
+        weights,
+        average=True,
+        keep_constant_factors=True,
     )
     plain = replace(means.design, input_factors=design.input_factors, conditions=Conditions())
     return replace(data, design=plain, values=means.values)

@@ -217,9 +217,6 @@ class Observations:
     def with_design(self, **changes: Any) -> "Observations":
         return replace(self, design=replace(self.design, **changes))
 
-    def with_weights(self, weights: Array | None) -> "Observations":
-        return self.with_design(conditions=replace(self.design.conditions, weights=weights))
-
 
 def run_starts(codes: Array) -> Array:
     """Return where each run of equal columns begins."""

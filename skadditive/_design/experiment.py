@@ -94,6 +94,14 @@ def block_terms(experiment: Experiment) -> tuple[Term, ...]:
     return tuple(map(_as_tuple, experiment.blocks))
 
 
+def predictors(X: Any) -> Any:
+    """Return an experiment's treatments and covariates as a frame; any other X as it is."""
+    if not isinstance(X, Experiment):
+        return X
+    frame: Any = as_frame(X.data)
+    return frame.select(*X.factors, *X.covariates).to_native()
+
+
 def _as_tuple(names: Any) -> tuple[Any, ...]:
     if names is None:
         return ()

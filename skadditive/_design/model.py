@@ -1,15 +1,16 @@
 """An additive model on a design: its terms, residual projection and effects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from skadditive._design.design import Design
+from skadditive._design.design import Design, Observations
 from skadditive._design.effects import Effects, fit_effects, fit_slopes, table_effect
 from skadditive._design.projections import NormalEquations, Projection, closed_form_projection
-from skadditive._design.terms import maximal, named_terms, up_to_order
+from skadditive._design.terms import closure, join, maximal, named_terms, up_to_order
 from skadditive._kernels.centring import standardise
 from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
@@ -178,3 +179,22 @@ def full_model(design: Design) -> AdditiveModel | None:
         return None
     model = AdditiveModel(design, up_to_order(range(design.ndim), design.ndim))
     return model if model.df else None
+
+
+def refitted(model: AdditiveModel, data: Observations) -> AdditiveModel:
+    """Return the model with the same terms on the design of other data."""
+    design = data.design
+    if design is model.design:
+        return model
+    terms = (
+        [design.factors.index(n) for n in term if n in design.factors] for term in model.named_terms
+    )
+    return AdditiveModel(design, closure(map(join, map(tuple, terms))))
+
+
+def with_weights(model: AdditiveModel, weights: Array | None) -> AdditiveModel:
+    """Return the model under other weights; for None, as it is."""
+    if weights is None:
+        return model
+    conditions = replace(model.design.conditions, weights=weights)
+    return AdditiveModel(replace(model.design, conditions=conditions), model.terms)

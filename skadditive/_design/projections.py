@@ -4,10 +4,9 @@ Values and residuals are both multiplied by the roots of their weights, which ma
 projection orthogonal and its noise plain normal noise.
 """
 
-from typing import NamedTuple
 from collections.abc import Sequence
 from math import prod
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,9 +16,7 @@ from skadditive._design.limits import MAX_EQUATIONS
 from skadditive._design.terms import maximal
 from skadditive._kernels.least_squares import (
     GramSolver,
-    Grouping,
     Regressors,
-    indicator_matrix,
     ratio,
 )
 from skadditive._typing import Array, Axes, Shape
@@ -100,10 +97,14 @@ class NormalEquations:
         self._absorbed[start : start + max(sizes)] = True
         rank = int(np.count_nonzero(lengths[self._absorbed]))
         # If that grouping fits every row, the projection needs none of the rest.
-        self._solved = ~self._absorbed & (rank < len(weights) or (~self._absorbed).sum() <= MAX_EQUATIONS)
+        self._solved = ~self._absorbed & (
+            rank < len(weights) or (~self._absorbed).sum() <= MAX_EQUATIONS
+        )
         _check_equations(int(self._solved.sum()))
         columns = sparse.csc_array(matrix)
-        self._largest, self._rest = (columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved))
+        self._largest, self._rest = (
+            columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved)
+        )
         self._overlap = self._largest.T @ self._rest
         self._gram = self._rest.T @ self._rest - self._overlap.T @ self._overlap
         self._solver = GramSolver(self._gram.toarray())
@@ -123,9 +124,13 @@ class NormalEquations:
         direct, rest = (functions[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved))
         rest = (rest - direct @ self._overlap).toarray()
         solved = self._solver.solve(rest)
-        estimates = direct @ (self._largest.T @ values) + solved @ (self._rest.T @ self._centre(values))
+        estimates = direct @ (self._largest.T @ values) + solved @ (
+            self._rest.T @ self._centre(values)
+        )
         # A few random directions tell whether what the data cannot see of two functions agrees.
-        unseen += (rest - (self._gram @ solved.T).T) @ (probes * ratio(np.ones(1), self._scales)[:, None])[self._solved]
+        unseen += (rest - (self._gram @ solved.T).T) @ (
+            probes * ratio(np.ones(1), self._scales)[:, None]
+        )[self._solved]
         return Estimates(estimates, sparse.csr_array(direct), rest, solved, unseen)
 
     def _centre(self, values: Array) -> Array:

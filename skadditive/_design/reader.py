@@ -1,6 +1,5 @@
 """The one reader: from a table, records or an experiment to the internal form."""
 
-from skadditive._design.cell_means import cell_means
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,6 +8,8 @@ import numpy as np
 
 from skadditive._arguments import check_choice
 from skadditive._design import suspicions
+from skadditive._design.bounds import with_finite_effects, without_infinite_effects
+from skadditive._design.cell_means import cell_means
 from skadditive._design.columns import (
     Column,
     as_array,
@@ -24,13 +25,12 @@ from skadditive._design.design import (
     drop_unused_levels,
 )
 from skadditive._design.experiment import Experiment, block_terms
-from skadditive._design.labels import encode, quote, warn_of_near_duplicates
+from skadditive._design.labels import encode, warn_of_near_duplicates
 from skadditive._design.limits import check_factor_count
 from skadditive._design.roles import cross_with_blocks
 from skadditive._design.tables import Table, observe_table, read_table
 from skadditive._kernels.families import FAMILIES
-from skadditive._results import term_label
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 from skadditive._warnings import warn
 
 REPLICATES = ("average", "independent")
@@ -74,10 +74,13 @@ def read(
     sample_weight: Any = None,
     keep_constant_factors: bool = False,
     keep_blocks: bool = False,
+    keep_all_levels: bool = False,
+    covariates: Sequence[int] = (),
 ) -> Observations:
     """Read a table, an experiment, or records if `y` is given.
 
     The blocks of an experiment with one treatment become factors, unless `keep_blocks`.
+    `covariates` are the positions of the columns of plain records that are no factors.
     """
     check_choice("replicates", replicates, REPLICATES)
     check_choice("family", family, FAMILIES)
@@ -89,8 +92,14 @@ def read(
     elif table_shape is not None:
         raise ValueError("table_shape folds a table, but these data are records. Drop it.")
     else:
-        data = _read_records(X, y, replicates, family, sample_weight, keep_constant_factors)
-    data = _without_infinite_effects(replace(data, family=FAMILIES[family]))
+        records = (
+            _split_experiment(X, y, sample_weight)
+            if isinstance(X, Experiment)
+            else _split_records(X, y, sample_weight, covariates)
+        )
+        data = _read_records(records, replicates, family, keep_constant_factors)
+    mend = with_finite_effects if keep_all_levels else without_infinite_effects
+    data = mend(replace(data, family=FAMILIES[family])) if family != "normal" else data
     return data if keep_blocks else cross_with_blocks(data)
 
 
@@ -114,9 +123,10 @@ class _Records(NamedTuple):
     weights: Any
     blocks: Sequence[Column] = ()
     covariates: Sequence[Column] = ()
+    block_terms: tuple[Term, ...] | None = None  # None where the roles are not known
 
 
-def _split_records(X: Any, y: Any, sample_weight: Any) -> _Records:
+def _split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int]) -> _Records:
     if isinstance(X, Table):
         raise ValueError("X is a Table, which holds the response already. Leave y out.")
     columns, response = read_columns(X), read_response(y)
@@ -124,7 +134,11 @@ def _split_records(X: Any, y: Any, sample_weight: Any) -> _Records:
     suspicions.check_response_is_no_factor(columns, response)
     name = getattr(y, "name", None) if (frame := as_frame(y)) is None else frame.columns[0]
     return _Records(
-        columns, response, name if isinstance(name, str) and name else None, sample_weight
+        [column for j, column in enumerate(columns) if j not in covariates],
+        response,
+        name if isinstance(name, str) and name else None,
+        sample_weight,
+        covariates=[columns[j] for j in covariates],
     )
 
 
@@ -149,14 +163,13 @@ def _split_experiment(experiment: Experiment, y: Any, sample_weight: Any) -> _Re
         sample_weight,
         select(blocks),
         select(experiment.covariates),
+        block_terms(experiment),
     )
 
 
 def _read_records(
-    X: Any, y: Any, replicates: str, family: str, sample_weight: Any, keep_constant_factors: bool
+    records: _Records, replicates: str, family: str, keep_constant_factors: bool
 ) -> Observations:
-    is_experiment = isinstance(X, Experiment)
-    records = (_split_experiment if is_experiment else _split_records)(X, y, sample_weight)
     response, count = records.response, len(records.factors)
     advice = "A covariate must be numeric; name labels in factors or blocks."
     covariates = {
@@ -175,14 +188,14 @@ def _read_records(
         value="response or a covariate" if covariates else "response",
     )
     FAMILIES[family].check(response[rows])
-    average = replicates == "average" and (not is_experiment or bool(X.blocks))
+    average = replicates == "average" and records.block_terms != ()
     if weights is None and average and family != "normal" and count_by_cell(codes).max() > 1:
         weights = np.ones(len(rows))  # so that a mean count remembers its number of rows
     elif weights is None and average and not covariates:
         suspicions.check_counts(codes)
     labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
     conditions = Conditions(
-        block_terms(X) if is_experiment else (),
+        records.block_terms or (),
         {column.name: Labels(c, lv) for column, c, lv in labels},
         {name: values[rows] for name, values in covariates.items()},
         None if weights is None else weights[rows],
@@ -196,27 +209,7 @@ def _read_records(
         average=average,
         keep_constant_factors=keep_constant_factors,
     )
-    return replace(data, response=records.name, is_experiment=is_experiment)
-
-
-def _without_infinite_effects(data: Observations) -> Observations:
-    """Leave out each level or block whose counts are all zero, or proportions all at a bound."""
-    design = data.design
-    for bound in data.family.bounds:
-        for term in [*((name,) for name in design.factors), *design.blocks]:
-            codes = design.groups_of(term).codes
-            rows = np.flatnonzero((np.bincount(codes, data.y != bound) == 0)[codes])
-            if len(rows) == design.size:
-                raise ValueError(f"Every value is {bound:g}, so there is nothing to analyse.")
-            if len(rows):
-                cells = map(design.cell_of, rows[np.unique(codes[rows], return_index=True)[1]])
-                labels = [tuple(c.get(n) for n in term) if term[1:] else c[term[0]] for c in cells]
-                warn(
-                    f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which has no "
-                    f"finite effect on the {data.family.scale} scale. It is left out."
-                )
-                return _without_infinite_effects(data.without(rows))
-    return data
+    return replace(data, response=records.name, is_experiment=records.block_terms is not None)
 
 
 def read_factors(

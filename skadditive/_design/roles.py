@@ -1,6 +1,5 @@
 """Moving columns between the roles of treatment and block."""
 
-from skadditive._results import listing
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -10,7 +9,7 @@ import numpy as np
 from skadditive._design.design import Design, Observations
 from skadditive._design.effects import enclosing_factors
 from skadditive._design.labels import label_array
-from skadditive._results import level_label, term_label
+from skadditive._results import listing, term_label
 from skadditive._typing import Array, Term
 
 _SUFFIX = r"s?([ _.-]?(id|no|nr|num|number|code))?"
@@ -39,7 +38,10 @@ def against_the_rest(data: Observations, axis: int) -> Observations:
     design = data.design
     rest = design.name(tuple(a for a in range(design.ndim) if a != axis))
     # Block terms may name the treatments that are about to be merged.
-    columns = {**design.conditions.block_columns, **{n: design.columns[n] for n in rest if rest[1:]}}
+    columns = {
+        **design.conditions.block_columns,
+        **{n: design.columns[n] for n in rest if rest[1:]},
+    }
     return data.rearranged(
         np.array([design.codes[axis], design.groups_of(rest).codes]),
         [design.factors[axis], term_label(rest) if rest[1:] else rest[0]],
@@ -165,7 +167,9 @@ def describe_assumed_roles(data: Observations) -> list[str]:
         strata = [(*terms[-1], name) for name in treatments]
         if _SUBJECT.fullmatch(str(names[0]).strip()):
             call = experiment_call(data, names, [*terms, *strata])
-            notes.append(f"If {blocks} may differ in its response to each treatment, pass `{call}`.")
+            notes.append(
+                f"If {blocks} may differ in its response to each treatment, pass `{call}`."
+            )
         else:
             first, second = (experiment_call(data, names, [*terms, s]) for s in strata)
             notes.append(
@@ -173,3 +177,24 @@ def describe_assumed_roles(data: Observations) -> list[str]:
                 f"{treatments[1]} there, `{second}`."
             )
     return notes
+
+
+def cautious_blocks(design: Design) -> tuple[list[Hashable], list[Term]]:
+    """Return `guess_blocks` with strata under which the tests hold however the plots were laid."""
+    names, terms = guess_blocks(design)
+    treatments = [name for name in design.factors if name not in names]
+    if len(names) == 1 and len(treatments) == 2 and not any(map(looks_like_site, treatments)):
+        terms += [(*names, name) for name in treatments]
+    return names, terms
+
+
+def with_factors_as_blocks(data: Observations, experiment: Observations) -> Observations:
+    """Undo `cross_with_blocks` on data that may have lost rows, or changed scale, since."""
+    design, original = data.design, experiment.design
+    if design.size == original.size:
+        rows = cross_with_blocks(replace(experiment, values=np.arange(design.size)[None] + 0.0))
+        values = np.empty_like(data.values)
+        values[0, rows.y.astype(int)] = data.y
+        if not design.has_replicates:
+            return replace(data, design=original, values=values)
+    return with_blocks(data, [(name,) for name in design.factors[1:]], design.factors[1:])

@@ -1,6 +1,6 @@
 """The Tucker decomposition as a transformer."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -12,13 +12,15 @@ from skadditive._design.columns import read_numbers
 from skadditive._estimators import base
 from skadditive._kernels.centring import explained_share
 from skadditive._kernels.ranks import resolve_ranks
-from skadditive._kernels.tucker import fit_tucker
 from skadditive._kernels.tensors import sample_components, sample_scores
+from skadditive._kernels.tucker import fit_tucker
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn_unconverged
 
 
-class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
+class Tucker3Decomposer(
+    base.ScoreNamesMixin, TransformerMixin, base.SavedStateMixin, BaseEstimator
+):
     """Principal components for samples that are tables.
 
     The table is approximated by a small core times one orthonormal matrix per mode.
@@ -75,6 +77,8 @@ class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
     0.9858
     """
 
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"_shrinkage": 0.0}
+
     def __init__(
         self,
         n_components: int | tuple[int, ...] = 2,
@@ -92,6 +96,7 @@ class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
         self.tol = tol
         self.random_state = random_state
 
+    @base.all_or_nothing
     def fit(self, X: Any, y: Any = None) -> "Tucker3Decomposer":
         """Fit the decomposition. `y` is ignored."""
         values = np.ascontiguousarray(base.read_samples(self, X, reset=True).values)
@@ -113,13 +118,13 @@ class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
             )
         self.components_, self.core_, self.loadings_ = sample_components(fit.core, fit.loadings)
         self.explained_variance_ratio_ = fit.shares.astype(values.dtype)
-        self.n_iter_ = fit.n_iter
+        self.n_iter_, self._shrinkage = fit.n_iter, fit.shrinkage
         self._sample_shape = base.shape_of(X)[1:]
         return self
 
     def transform(self, X: Any) -> Array:
         """Return each sample's scores, fitted to its observed cells."""
-        return sample_scores(self._cells(X), self.components_)
+        return sample_scores(self._cells(X), self.components_, self._shrinkage)
 
     def inverse_transform(self, X: Any) -> Array:
         """Rebuild tables from scores, in the layout that `fit` was given."""
@@ -136,7 +141,7 @@ class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """Return the share of the sum of squares of X that the components explain."""
         cells = self._cells(X)
-        fitted = sample_scores(cells, self.components_) @ self.components_
+        fitted = sample_scores(cells, self.components_, self._shrinkage) @ self.components_
         return explained_share(cells, cells - fitted)
 
     def _cells(self, X: Any) -> Array:

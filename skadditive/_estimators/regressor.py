@@ -1,7 +1,8 @@
 """The regressor that models an interaction."""
 
 from collections.abc import Hashable
-from typing import Any
+from math import prod
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -11,31 +12,37 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from skadditive._analysis.interaction.components import count_components
 from skadditive._arguments import check_choice, check_count, check_number
-from skadditive._design.columns import read_columns
+from skadditive._design.columns import column_names, read_columns, to_numbers
 from skadditive._design.design import Observations
 from skadditive._design.effects import sum_at_rows
-from skadditive._design.labels import UNKNOWN_POLICIES, recode
+from skadditive._design.experiment import Experiment, predictors
+from skadditive._design.labels import recode
 from skadditive._design.model import AdditiveModel, build_model
 from skadditive._design.reader import check_lengths, read, read_response
+from skadditive._design.selectors import select_columns
 from skadditive._design.terms import read_terms
+from skadditive._design.unlearnt import check_learnt, unlearnt_cells
 from skadditive._estimators import base
 from skadditive._inference.blocks import Runner
-from skadditive._kernels.centring import magnitude, standardise
-from skadditive._models.effect_products import PRODUCT_MODELS, fit_products, products_at
+from skadditive._kernels.centring import magnitude
+from skadditive._kernels.families import FAMILIES
+from skadditive._models.effect_products import PRODUCT_MODELS, products_at
+from skadditive._models.fitting import standardised
 from skadditive._models.multiplicative import (
     TuckerTerm,
-    fit_multiplicative,
     interaction_at,
     term_ranks,
     with_terms,
 )
+from skadditive._models.regression import fit_effect_products, fit_free_scores
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
-from skadditive._warnings import warn_unconverged
+from skadditive._warnings import is_called_from, warn, warn_ignored, warn_unconverged
 
-_AUTO_ALPHA, _AUTO_RESAMPLES = 0.05, 999
+_AUTO_ALPHA = 0.05
+_IMPORTANCE_PROBES = 4000
 
 
-class InteractionRegressor(RegressorMixin, BaseEstimator):
+class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     """An additive model plus a structured interaction, fitted to records.
 
     The fit is by least squares on the observed rows, so it also predicts cells never
@@ -100,6 +107,13 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
     True
     """
 
+    _fitted_defaults: ClassVar[dict[str, Any]] = {
+        "slopes_": {},
+        "_covariates": [],  # each one's position, mean and standard deviation
+        "_family": "normal",
+        "_unlearnt": {},
+    }
+
     def __init__(
         self,
         interaction: str = "multiplicative",
@@ -108,6 +122,8 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
         order: Order = "auto",
         terms: Terms = None,
         multiplicative_terms: Terms = None,
+        covariates: Any = None,
+        family: str = "normal",
         handle_unknown: str = "warn",
         max_iter: int = 1000,
         tol: float = 1e-8,
@@ -118,76 +134,153 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
         self.order = order
         self.terms = terms
         self.multiplicative_terms = multiplicative_terms
+        self.covariates = covariates
+        self.family = family
         self.handle_unknown = handle_unknown
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> "InteractionRegressor":
+    @base.all_or_nothing
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "InteractionRegressor":
         """Fit records: one column of X per factor. Repeated cells count once per row."""
         check_choice("interaction", self.interaction, ("none", *PRODUCT_MODELS, "multiplicative"))
-        check_choice("handle_unknown", self.handle_unknown, UNKNOWN_POLICIES)
+        check_choice("handle_unknown", self.handle_unknown, ("warn", "ignore", "error"))
         max_iter = check_count("max_iter", self.max_iter)
         tol = check_number("tol", self.tol, allow_zero=True)
-        if y is None:
-            raise ValueError(
-                "InteractionRegressor requires y to be passed, but the target y is None. For a "
-                "table, to_table(table).to_frame() gives the records."
-            )
-        base.check_features(self, X, reset=True)
-        if np.asarray(y).shape[1:] == (1,):
-            column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's contract asks for it
-        data = read(X, y, replicates="independent")
+        data, names = self._read(X, y, sample_weight)
         design = data.design
         model = build_model(design, self.order, self.terms)
-        (values,), ((unit,),), ((origin,),) = standardise(data.values)
+        self._check_settings(model)
+        data, unit, origin = standardised(data)
 
-        fit: Any
         if self.interaction in PRODUCT_MODELS:
-            fit = fit_products(self.interaction, model, values, max_iter=max_iter, tol=tol)
-            effects, tuckers = fit.effects, []
-            self._products, self._coefficients = fit.products, fit.coefficients
+            fit = fit_effect_products(data, model, self.interaction, max_iter, tol)
         else:
             runner = Runner.create(self.random_state or 0)
             ranks = {} if self.interaction == "none" else self._ranks(data, model, runner)
-            fit = fit_multiplicative(
-                model, values, ranks, max_iter=max_iter, tol=tol, rng=runner.rng()
-            )
-            effects = {t: e[0] for t, e in model.effects((values - fit.interaction)[None]).items()}
-            tuckers, self._products, self._coefficients = fit.terms, [], np.empty(0)
+            fit = fit_free_scores(data, model, ranks, runner.rng(), max_iter, tol)
         if not fit.converged:
             advice = "Raise max_iter or tol, or choose a smaller model."
             warn_unconverged(f"After {max_iter} sweeps, the {self.interaction} fit", advice)
 
-        self._interaction, self._unit = self.interaction, unit
-        self._factor_columns = [design.input_factors.index(name) for name in design.factors]
+        covariates = design.conditions.covariates
+        self._interaction, self._unit, self._family = self.interaction, unit, self.family
+        self._products, self._coefficients = fit.products, fit.coefficients
+        self._factor_columns = [names.index(name) for name in design.factors]
+        self._covariates = [(names.index(n), v.mean(), v.std()) for n, v in covariates.items()]
+        self._unlearnt = unlearnt_cells(design.codes, design.shape, model.terms)
+        self.slopes_ = dict(zip(covariates, (unit * fit.slopes).tolist(), strict=True))
         self.levels_ = dict(zip(design.factors, design.levels, strict=True))
         self.terms_, self.n_iter_ = model.named_terms, fit.n_iter
-        self.grand_mean_ = float(origin + unit * effects.pop(()))
-        self.effects_ = {design.name(term): unit * effect for term, effect in effects.items()}
+        self.grand_mean_ = float(origin + unit * fit.effects[()])
+        self.effects_ = {design.name(term): unit * fit.effects[term] for term in model.terms}
         self.multiplicative_terms_ = {
-            design.name(t.axes): (unit * t.core, t.loadings) for t in tuckers
+            design.name(t.axes): (unit * t.core, t.loadings) for t in fit.tuckers
         }
         self.core_, self.loadings_ = [(None, None), *self.multiplicative_terms_.values()][-1]
         self.n_components_ = 0 if self.core_ is None else max(self.core_.shape)
         return self
 
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Observations, list[Hashable]]:
+        """Read the records, and name the columns that `predict` will be given."""
+        if isinstance(X, Experiment):
+            if self.covariates is not None:
+                raise ValueError("The Experiment names its covariates. Leave covariates=None.")
+        elif y is None:
+            raise ValueError(
+                "InteractionRegressor requires y to be passed, but the target y is None. For a "
+                "table, to_table(table).to_frame() gives the records."
+            )
+        columns = predictors(X)
+        base.check_features(self, columns, reset=True)
+        if y is not None and np.asarray(y).shape[1:] == (1,):
+            column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's contract asks for it
+        names = column_names(columns)
+        covariates = select_columns(self.covariates, columns, names, "covariates")
+        if len(covariates) == len(names):
+            raise ValueError("Every column is a covariate. Keep a factor, or use LinearRegression.")
+        data = read(
+            X,
+            y,
+            replicates="independent",
+            family=self.family,
+            sample_weight=sample_weight,
+            covariates=covariates,
+            keep_blocks=True,
+            keep_all_levels=True,
+        )
+        return data, names
+
+    def _check_settings(self, model: AdditiveModel) -> None:
+        """Warn of arguments that are ignored, or that cross-validation would misreport."""
+        if self.interaction != "multiplicative":
+            given = {
+                "n_components": self.n_components != 1,
+                "multiplicative_terms": self.multiplicative_terms is not None,
+            }
+            if ignored := [name for name, is_given in given.items() if is_given]:
+                warn_ignored(ignored, f"interaction={self.interaction!r} has no free scores")
+        design = model.design
+        is_near_top_order = design.ndim > 2 and 2 * design.n_missing <= prod(design.shape)
+        is_open = self.terms is None and self.order == "auto"
+        if (
+            is_open
+            and is_near_top_order
+            and model.order == 1
+            and is_called_from("sklearn.model_selection")
+        ):
+            warn(
+                "order='auto' chose main effects only, as this fit sees under three quarters of "
+                "the cells. A fit to all rows may choose a higher order, so the folds would score "
+                "another model than the one you use. Set order, or terms."
+            )
+
     @property
     def coef_(self) -> Array:
         """The multiples of the products of effects, in the response's units."""
         check_is_fitted(self, "effects_")
+        if is_called_from("sklearn.feature_selection"):
+            warn(
+                "coef_ of InteractionRegressor is not one weight per feature, so this selector "
+                "would choose by nonsense. Pass importance_getter='feature_importances_'."
+            )
         with np.errstate(over="ignore"):
             power = 1 - len(self._products[0]) if self._products else 0
             return self._coefficients * self._unit**power
 
+    @property
+    def feature_importances_(self) -> Array:
+        """Each column's share in the variance of the fit, its interactions included."""
+        check_is_fitted(self, "effects_")
+        sizes, rng = [len(levels) for levels in self.levels_.values()], np.random.default_rng(0)
+        codes, others = rng.integers(sizes, size=(2, _IMPORTANCE_PROBES, len(sizes))).transpose(
+            0, 2, 1
+        )
+        variances, fitted = np.zeros(self.n_features_in_), self._fit_at(codes)
+        for axis, column in enumerate(self._factor_columns):
+            changed = np.where(np.arange(len(sizes))[:, None] == axis, others, codes)
+            variances[column] = np.mean((self._fit_at(changed) - fitted) ** 2) / 2
+        for (column, _, spread), slope in zip(self._covariates, self.slopes_.values(), strict=True):
+            variances[column] = (slope * spread / self._unit) ** 2
+        return variances / (variances.sum() or 1)
+
     def predict(self, X: Any) -> Array:
         """Predict the response in each row's cell."""
         check_is_fitted(self, "effects_")
-        base.check_features(self, X, reset=False)
+        base.check_features(self, X := predictors(X), reset=False)
         columns = read_columns(X)
         factors = [columns[j] for j in self._factor_columns]
         codes = recode(factors, list(self.levels_.values()), self.handle_unknown)
-        # On the fit's own scale, products of effects cannot overflow.
+        check_learnt(self._unlearnt, codes, self.levels_, self.handle_unknown)
+        linear = self.grand_mean_ + self._unit * self._fit_at(codes)
+        for (j, mean, _), slope in zip(self._covariates, self.slopes_.values(), strict=True):
+            values = to_numbers(columns[j].values, f"Covariate {columns[j].name!r}")
+            linear += slope * (values.astype(float) - mean)
+        return FAMILIES[self._family].mean(linear)
+
+    def _fit_at(self, codes: Array) -> Array:
+        """Add up the effects and the interaction at unit size, where products cannot overflow."""
         effects = {self._axes(term): values / self._unit for term, values in self.effects_.items()}
         tuckers = [
             TuckerTerm(self._axes(term), core / self._unit, loadings)
@@ -195,14 +288,13 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
         ]
         total = interaction_at(tuckers, list(effects), codes)
         total += products_at(self._interaction, effects, self._coefficients, self._products, codes)
-        total += np.ravel(sum_at_rows({term: e[None] for term, e in effects.items()}, codes))
-        return self.grand_mean_ + self._unit * total
+        return total + np.ravel(sum_at_rows({term: e[None] for term, e in effects.items()}, codes))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the predictions, over the rows that have a response."""
         predicted, response = self.predict(X), read_response(y)
         check_lengths(len(predicted), len(response))
-        rows = ~np.isnan(response)
+        rows = ~np.isnan(response) & ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[rows]
         scale = magnitude(response)
         return float(
@@ -213,9 +305,7 @@ class InteractionRegressor(RegressorMixin, BaseEstimator):
         design, count = model.design, self.n_components
         if self.multiplicative_terms is None:
             if isinstance(count, str) and count == "auto":
-                count = count_components(
-                    data, model, _AUTO_ALPHA, _AUTO_RESAMPLES, runner
-                ).n_components
+                count = count_components(data, model, _AUTO_ALPHA, runner)
             axes = tuple(range(design.ndim))
             ranks = term_ranks(model, axes, design.per_axis(count))
             return {axes: ranks} if ranks else {}

@@ -10,12 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import check_choice
 from skadditive._design.columns import as_frame, check_dimensions
+from skadditive._design.experiment import Experiment
 from skadditive._estimators import base
 from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
 from skadditive._typing import Array, Order, Seed, Terms
 
 
-class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
+class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEstimator):
     """Test a table for interaction, anywhere in a pipeline.
 
     `fit` runs `nonadditivity_test`, and `transform` returns X unchanged.
@@ -86,19 +87,20 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> "NonadditivityTest":
+    @base.all_or_nothing
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "NonadditivityTest":
         """Test a table, or records with their response `y`."""
-        base.check_features(self, X, reset=True)
-        self.result_ = self._test(X, y)
+        base.check_features(self, _columns(X), reset=True)
+        self.result_ = self._test(X, y, sample_weight)
         self.statistic_ = self.result_.statistic
         self.pvalue_ = self.result_.pvalue
         self.null_distribution_ = self.result_.null_distribution
-        self._sample_shape = base.shape_of(X)[1:]
+        self._sample_shape = base.shape_of(_columns(X))[1:]
         return self
 
     def transform(self, X: Any) -> Any:
         """Return X unchanged."""
-        self._check(X)
+        self._check(X := _columns(X))
         frame = as_frame(X)
         if frame is None:
             return X if hasattr(X, "shape") else check_dimensions(X, allow_nd=True)
@@ -106,14 +108,14 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
             return frame.to_numpy()  # fitted without names, so its output has none
         return frame.clone().to_native()  # set_output would rename the caller's own
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Test the data, and return X unchanged."""
-        return self.fit(X, y).transform(X)
+        return self.fit(X, y, sample_weight).transform(X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return -log10 of the same test's p-value on the given data, at most 308."""
-        self._check(X)
-        return float(-np.log10(np.maximum(self._test(X, y).pvalue, 1e-308)))
+        self._check(_columns(X))
+        return float(-np.log10(np.maximum(self._test(X, y, sample_weight).pvalue, 1e-308)))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Name the input columns, or the cells if a sample has several axes."""
@@ -124,10 +126,13 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
         base.check_features(self, X, reset=False)
         base.check_sample_shape(self, base.shape_of(X)[1:], self._sample_shape)
 
-    def _test(self, X: Any, y: Any) -> NonadditivityResult:
+    def _test(self, X: Any, y: Any, sample_weight: Any) -> NonadditivityResult:
         options = self.get_params(deep=False)
         layout = options.pop("layout")
         check_choice("layout", layout, ("auto", "table", "records"))
+        options["sample_weight"] = sample_weight
+        if isinstance(X, Experiment):
+            return nonadditivity_test(X, y, **options)
         if layout == "records" and y is None:
             raise ValueError("layout='records' requires y to be passed, but the target y is None.")
         is_folded = len(base.shape_of(X)) > 2 or self.table_shape is not None
@@ -142,3 +147,7 @@ class NonadditivityTest(base.TableTransformerMixin, BaseEstimator):
         tags.target_tags.required = self.layout == "records"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _columns(X: Any) -> Any:
+    return X.data if isinstance(X, Experiment) else X

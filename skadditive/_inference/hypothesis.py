@@ -1,7 +1,5 @@
 """The test of additivity as users call it, and its result."""
 
-from skadditive._results import wrap
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,7 +15,7 @@ from skadditive._inference.blocks import Runner
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.noise.rounded import coarse_steps
 from skadditive._inference.procedure import Outcome, Procedure, check_settings
-from skadditive._results import Row, Tabular, plain_table
+from skadditive._results import Row, Tabular, wrap
 from skadditive._typing import Array, Order, Seed, Term, Terms
 from skadditive._warnings import UntestableWarning, warn
 
@@ -188,7 +186,7 @@ def run_test(
     """Test data that have been read already, with the settings of `Procedure.create`."""
     name, null = name_of(method), settings.get("null", "auto")
     outcome, notes = Outcome(np.nan, np.nan, null, None, {}), []
-    if obstacle := lack_of_freedom(model):
+    if obstacle := lack_of_freedom(model, data.n_averaged_cells):
         observed = Batch.observe(model, data.values, data.resolution)
     else:
         procedure, observed = Procedure.create(model, method, method_params, **settings).observe(
@@ -240,7 +238,7 @@ def _describe_fallback(model: AdditiveModel) -> str:
     )
 
 
-def lack_of_freedom(model: AdditiveModel) -> str | None:
+def lack_of_freedom(model: AdditiveModel, n_averaged_cells: int = 0) -> str | None:
     """Say why no table on this design can be tested, if none can."""
     design = model.design
     if design.ndim < 2:
@@ -253,6 +251,8 @@ def lack_of_freedom(model: AdditiveModel) -> str | None:
     if model.df >= 2:
         return None
     cause = f"a test needs 2 residual degrees of freedom, and the model leaves {model.df}. "
+    if n_averaged_cells:
+        return cause + "If the repeated rows are separate runs, set replicates='independent'"
     if max(design.shape) == 2:
         return cause + "For a two-level design, use factorial_effects"
     if model.order > 1:

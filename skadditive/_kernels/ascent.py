@@ -1,12 +1,12 @@
 """The loop that runs a batch of iterative fits until each has converged."""
 
-from skadditive._warnings import warn_unconverged
 from collections.abc import Callable
 
 import numpy as np
 
 from skadditive._kernels.stacks import select
 from skadditive._typing import Array
+from skadditive._warnings import warn_unconverged
 
 Sweep = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
 

@@ -76,7 +76,7 @@ def sample_components(core: Array, loadings: list[Array]) -> tuple[Array, Array,
     return components * signs[:, None], (core.T * signs).T, [loadings[0] * signs, *loadings[1:]]
 
 
-def sample_scores(cells: Array, components: Array, shrinkage: Array) -> Array:
+def sample_scores(cells: Array, components: Array, shrinkage: Array | float) -> Array:
     """Regress each sample's observed cells on the components; NaN if it has none.
 
     In its gaps, each component is drawn to zero with the weight `shrinkage`.

@@ -76,7 +76,12 @@ def fit_tucker(
     shrinkage: Callable[[_Run], Array] | None = None
     if gaps is not None and gaps.any():
         gappy = _Gappy(table, gaps, ranks, order, shrinks)
-        sweep, shrinkage, table, rounding = gappy.sweep, gappy.shrinkage, gappy.filled, 1e-24 * total
+        sweep, shrinkage, table, rounding = (
+            gappy.sweep,
+            gappy.shrinkage,
+            gappy.filled,
+            1e-24 * total,
+        )
     if n_init is None:
         n_init = _AUTO_STARTS if table.ndim > 2 and table.size <= _SMALL_TABLE else 1
 
@@ -148,7 +153,10 @@ class _Gappy:
     def __init__(
         self, table: Array, gaps: Array, ranks: Shape, order: list[int], shrinks: bool
     ) -> None:
-        self._cells, self._values = Cells(np.array(np.nonzero(~gaps)), table.shape, order), table[~gaps]
+        self._cells, self._values = (
+            Cells(np.array(np.nonzero(~gaps)), table.shape, order),
+            table[~gaps],
+        )
         cost = free_parameters(ranks, table.shape)
         self._noise_share = shrinks * cost / max(len(self._values) - cost, 1)
         self.filled = _first_guess(table, gaps)
@@ -189,7 +197,9 @@ def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
 
 def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
     """Return a mode's leading vectors, and the table on them."""
-    steps = [1 if a == axis or n < 10 * _SAMPLE_STEP else _SAMPLE_STEP for a, n in enumerate(table.shape)]
+    steps = [
+        1 if a == axis or n < 10 * _SAMPLE_STEP else _SAMPLE_STEP for a, n in enumerate(table.shape)
+    ]
     sample = table[tuple(slice(None, None, step) for step in steps)]
     if table.size > _SAMPLED_TABLE and 10 * table.shape[axis] ** 2 < sample.size < table.size / 4:
         sample = np.ascontiguousarray(sample)
@@ -231,9 +241,13 @@ def _leading_vectors(table: Array, axis: int, rank: int) -> Array:
         else:
             gram = (columns[:, None] @ slabs).transpose(0, 2, 1, 3).reshape(table.size // size, -1)
         right = _eigenvectors(gram, rank).reshape(len(slabs), -1, rank)
-        image = slabs[..., 0].T @ right[:, 0] if slabs.shape[2] == 1 else sum(map(np.matmul, slabs, right))
+        image = (
+            slabs[..., 0].T @ right[:, 0]
+            if slabs.shape[2] == 1
+            else sum(map(np.matmul, slabs, right))
+        )
         return np.linalg.svd(image, full_matrices=False)[0]
-    if 1 < len(slabs) and slabs.shape[2] > 1 and table.size > _SAMPLED_TABLE:
+    if len(slabs) > 1 and slabs.shape[2] > 1 and table.size > _SAMPLED_TABLE:
         return _eigenvectors(np.asarray(sum(slab @ slab.T for slab in slabs)), rank)
     rows = unfold(table, axis)
     return _eigenvectors(rows @ rows.T, rank)

@@ -1,12 +1,12 @@
 """The Tucker solver for a batch of small, complete tables, as null draws are."""
 
-from skadditive._kernels.spectrum import smaller_gram
-from skadditive._kernels.least_squares import group_rows
 import numpy as np
 
 from skadditive._kernels import stacks
 from skadditive._kernels.ascent import ascend
+from skadditive._kernels.least_squares import group_rows
 from skadditive._kernels.rank_one import rank_one_sum_of_squares
+from skadditive._kernels.spectrum import smaller_gram
 from skadditive._typing import Array, Shape
 
 # Stepping past each update shortens the slow zigzag of alternating least squares.
@@ -37,7 +37,9 @@ def _mode_orders(tables: Array, ranks: Shape) -> list[tuple[Array | slice, Array
     if len(set(sizes)) == len(sizes) or len(sizes) == 2:
         return [(slice(None), np.argsort(-sizes, kind="stable"))]
     # Of equal modes, the one whose Gram matrix is the less even goes first.
-    unevenness = np.stack([(smaller_gram(tables, a) ** 2).sum(axis=(1, 2)) for a in range(len(sizes))], 1)
+    unevenness = np.stack(
+        [(smaller_gram(tables, a) ** 2).sum(axis=(1, 2)) for a in range(len(sizes))], 1
+    )
     orders = np.lexsort((-unevenness, np.broadcast_to(-sizes, unevenness.shape)))
     kinds = group_rows(orders.T).codes
     groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]

@@ -32,7 +32,9 @@ class _Mode(NamedTuple):
         return matrix
 
     def products(self, loadings: Sequence[Array]) -> Array:
-        return row_products([loadings[a][c] for a, c in zip(self.others, self.fibre_codes, strict=True)])
+        return row_products(
+            [loadings[a][c] for a, c in zip(self.others, self.fibre_codes, strict=True)]
+        )
 
 
 class Cells:
@@ -115,7 +117,9 @@ class Cells:
         axis = self.order[0]
         mode, own, rank = self._modes[axis], loadings[axis], core.shape[axis]
         products, squares = mode.products(loadings), row_products([own, own])
-        weighted, seen = ((m[axis].T @ squares).reshape(-1, rank, rank) for m in (self._weighted, self._seen))
+        weighted, seen = (
+            (m[axis].T @ squares).reshape(-1, rank, rank) for m in (self._weighted, self._seen)
+        )
         turned = np.moveaxis(core, axis, 0).shape
 
         def fold(matrix: Array) -> Array:

@@ -1,18 +1,17 @@
 """Least squares for interactions that are products of the model's own effects."""
 
-from scipy import linalg
-from skadditive._kernels.centring import standardise
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from skadditive._design import products
 from skadditive._design.effects import at_rows, sum_at_rows
 from skadditive._design.model import AdditiveModel
-from skadditive._kernels.centring import centre
+from skadditive._kernels.centring import centre, standardise
 from skadditive._typing import Array, Axes
 from skadditive._warnings import warn_unconverged
 
@@ -35,6 +34,7 @@ class ProductFit(NamedTuple):
     effects: dict[Axes, Array]
     coefficients: Array
     products: list[products.Product]
+    fitted: Array  # without the covariates
     n_iter: int
     converged: bool
 
@@ -104,7 +104,9 @@ def fit_products(
         mean = 1 + coefficients.mean()
         coefficients = (1 + coefficients) / mean - 1
         effects |= {term: effects[term] * mean for (term,) in factors}
-    return ProductFit(effects, coefficients, factors, n_iter, converged)
+    return ProductFit(
+        effects, coefficients, factors, problem.predict(parameters), n_iter, converged
+    )
 
 
 def _weight(interaction: str, coefficients: Array, number: int, codes: Array) -> Array:
@@ -123,7 +125,11 @@ Parameters = dict[Any, Array]  # the effects by term, and the coefficients under
 
 class _Problem:
     def __init__(
-        self, interaction: str, model: AdditiveModel, factors: list[products.Product], weights: Array
+        self,
+        interaction: str,
+        model: AdditiveModel,
+        factors: list[products.Product],
+        weights: Array,
     ) -> None:
         self.interaction, self.model, self.factors = interaction, model, factors
         self.codes, self._roots = model.design.codes, np.sqrt(weights)

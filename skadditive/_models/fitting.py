@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel
 from skadditive._kernels.centring import standardise
@@ -45,7 +43,9 @@ def working_response(
     family, known = data.family, data.design.weights
     if family is NORMAL:
         return data.y, None
-    (linear,), converged = fit_family(family, data.values, known, lambda z, w: fit(z[0], w[0])[None], tol)
+    (linear,), converged = fit_family(
+        family, data.values, known, lambda z, w: fit(z[0], w[0])[None], tol
+    )
     if not converged:
         warn_unconverged(f"The {family.name} fit", "Choose a smaller model, or merge rare levels.")
     residuals, precision = working_residuals(family, data.y, linear)

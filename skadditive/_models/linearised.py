@@ -24,7 +24,9 @@ class LinearisedModel(AdditiveModel):
         self.loadings = [
             (u - u.mean(axis=0) * model.is_top_order) * len(u) ** 0.5 for u in term.loadings
         ]
-        slopes, columns = self.moves_at([u[c] for u, c in zip(self.loadings, design.codes, strict=True)])
+        slopes, columns = self.moves_at(
+            [u[c] for u, c in zip(self.loadings, design.codes, strict=True)]
+        )
         groupings = [Grouping(design.codes[a], design.shape[a], slope) for a, slope in slopes]
         self._additive, self._moves = model, Regressors(groupings, columns)
         self._df = model.df - term_cost(model, term.axes, self._core.shape)
@@ -62,5 +64,7 @@ class LinearisedModel(AdditiveModel):
         residuals = additive.project(values)
         target = 1e-14 * np.einsum("mn,mn->m", values, values)
         diagonal = (moves.power(2).T @ self.design.weights)[:, None]
-        solution = conjugate_gradients(lambda c: moments(image(c)), moments(residuals), diagonal, target)
+        solution = conjugate_gradients(
+            lambda c: moments(image(c)), moments(residuals), diagonal, target
+        )
         return residuals - image(solution)

@@ -1,8 +1,7 @@
 """An additive model plus Tucker terms, fitted to the observed cells."""
 
-from functools import cached_property
-from skadditive._design.terms import maximal
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -10,15 +9,14 @@ import numpy as np
 
 from skadditive._arguments import check_count, is_integer
 from skadditive._design.design import Design
-from skadditive._design.effects import sum_at_rows
 from skadditive._design.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
 from skadditive._design.model import AdditiveModel
-from skadditive._design.terms import closure, subsets
+from skadditive._design.terms import closure, maximal, subsets
+from skadditive._kernels.least_squares import group_rows
 from skadditive._kernels.ranks import capped_ranks, free_parameters, resolve_ranks
+from skadditive._kernels.tensors import term_at
 from skadditive._kernels.tucker import fit_tucker, mode_order
 from skadditive._kernels.tucker_cells import Cells
-from skadditive._kernels.tensors import term_at
-from skadditive._kernels.least_squares import group_rows
 from skadditive._typing import Array, Axes, Shape
 
 # Up to these sizes, a dense start and an exact projection are the cheaper ways.
@@ -162,8 +160,12 @@ class MultiplicativeModel:
         weights = design.weights if weights is None else weights
         interaction = interaction_at(terms, model.terms, design.codes)
         residuals, n_iter, converged = project(y - interaction), 1, True
-        for margin, ranks in list(zip(self._margins, self._ranks.values(), strict=True))[len(terms) :]:
-            term, n_iter, settled = margin.start(residuals, weights, ranks, max_iter, tol, self._rng)
+        for margin, ranks in list(zip(self._margins, self._ranks.values(), strict=True))[
+            len(terms) :
+        ]:
+            term, n_iter, settled = margin.start(
+                residuals, weights, ranks, max_iter, tol, self._rng
+            )
             terms.append(term)
             converged &= settled
             interaction = interaction_at(terms, model.terms, design.codes)
@@ -190,7 +192,9 @@ class MultiplicativeModel:
             previous, error, n_iter = error, float(weights @ residuals**2), n_iter + 1
             is_quiet = abs(previous - error) <= tol * error + 1e-22 * weights.sum()
             quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
-        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, n_iter, quiet_sweeps > 1)
+        return MultiplicativeFit(
+            list(terms), np.sum(parts, axis=0), residuals, n_iter, quiet_sweeps > 1
+        )
 
 
 class _Margin:
@@ -231,14 +235,18 @@ class _Margin:
             fit = fit_tucker(table, ranks, max_iter=max_iter, tol=tol / 100, rng=rng)
             return TuckerTerm(self.axes, fit.core, fit.loadings), fit.n_iter, fit.converged
         # Scores with a common part also pick up what shows between any two factors.
-        drawn = {a: np.linalg.qr(rng.normal(1, size=(self.shape[a], ranks[a])))[0] for a in self._order}
+        drawn = {
+            a: np.linalg.qr(rng.normal(1, size=(self.shape[a], ranks[a])))[0] for a in self._order
+        }
         core = rng.normal(size=[ranks[a] for a in self._order]).transpose(np.argsort(self._order))
         core *= means.std() * (float(cells) / prod(ranks)) ** 0.5
         term = TuckerTerm(self.axes, core, [drawn[axis] for axis in range(len(ranks))])
         return self.sweep(term, residuals, weights, np.inf), 1, True
 
 
-def _projection(model: AdditiveModel, weights: Array | None) -> tuple[Callable[[Array], Array], int]:
+def _projection(
+    model: AdditiveModel, weights: Array | None
+) -> tuple[Callable[[Array], Array], int]:
     """Return the residual projection of one response, and at least a count of its df."""
     design = model.design
     is_affordable = design.is_plain_table or design.size <= _EXACT_PROJECTION_ROWS
@@ -246,4 +254,6 @@ def _projection(model: AdditiveModel, weights: Array | None) -> tuple[Callable[[
     if is_affordable and weights is None:
         return lambda y: model.weigh(model.residuals(y[None]), -0.5)[0], model.df
     known = design.weights if weights is None else weights
-    return lambda y: model.regressors.residuals(y[None], known)[0], model.df if is_affordable else df
+    return lambda y: model.regressors.residuals(y[None], known)[
+        0
+    ], model.df if is_affordable else df

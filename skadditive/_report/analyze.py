@@ -1,27 +1,42 @@
 """The one call: test, find the cause, fit, and put it into words."""
 
+import sys
+from collections.abc import Callable
 from dataclasses import replace
+from math import prod
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from skadditive._analysis.experiments.anova import anova_table
+from skadditive._analysis.experiments.means import level_means
+from skadditive._analysis.experiments.winners import largest_fitted
 from skadditive._analysis.factorials.factorial import FactorialResult, lenth_tests
-from skadditive._analysis.interaction.cause import Cause, find_cause
+from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause
 from skadditive._analysis.interaction.components import count_components
-from skadditive._arguments import check_alpha, check_reachable
+from skadditive._analysis.interaction.simplest import simplest_model
+from skadditive._arguments import check_alpha, check_count, check_reachable
 from skadditive._design.design import Observations
-from skadditive._design.model import build_model
+from skadditive._design.model import build_model, full_model, refitted
 from skadditive._design.reader import read
+from skadditive._design.roles import (
+    cross_with_blocks,
+    looks_like_block,
+    with_factors_as_blocks,
+    with_nesting_as_blocks,
+)
+from skadditive._inference.binding import applies
 from skadditive._inference.blocks import Runner
-from skadditive._inference.hypothesis import lack_of_freedom, run_test
-from skadditive._report import sentences
-from skadditive._report.report import Report, Section
+from skadditive._inference.hypothesis import lack_of_freedom
+from skadditive._report import verdict
+from skadditive._report.findings import Findings, real_terms, subject_of_interest, table_if_blocks
+from skadditive._report.report import Report
+from skadditive._report.sections import write_sections
 from skadditive._typing import Order, Seed, Terms
 
-# By default the test gets this many simulated numbers, within these counts of tables.
-_SIMULATED_NUMBERS, _TABLES = 5_000_000, (1000, 10_000)
-_SIDE_RESAMPLES = 999
+_LONG_SECONDS = 5.0
+_MOST_TABLES_OF_MEANS = 3
 
 
 def analyze(
@@ -31,6 +46,9 @@ def analyze(
     alpha: float = 0.05,
     order: Order = "auto",
     terms: Terms = None,
+    family: str = "normal",
+    sample_weight: Any = None,
+    max_components: int | None = None,
     replicates: str = "average",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int | None = None,
@@ -38,108 +56,134 @@ def analyze(
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> Report:
-    """Test any design for interaction, and say what is behind it and what to do next.
-
-    The p-value is the omnibus test's. The cause is a heuristic, asked in this order:
-    none, one outlier, the scale of the response, one noisy level, interaction.
-
-    Parameters
-    ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`.
-    alpha : float, default=0.05
-        The significance level.
-    order, terms, replicates, table_shape
-        As in `nonadditivity_test`.
-    n_resamples : int, optional
-        The number of null draws. By default 9,999, falling to 999 for a large table.
-    n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
-
-    Returns
-    -------
-    Report
-
-    Examples
-    --------
-    >>> from skadditive import analyze, datasets
-    >>> report = analyze(datasets.load_see_interaction().table)
-    >>> report.cause, report.n_components
-    ('interaction', 1)
-    """
+    """Test any design for interaction, and say what is behind it and what to do next."""
     alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
-    data = read(X, y, replicates=replicates, table_shape=table_shape)
-    design = data.design
-    model = build_model(design, order, terms)
-    if n_resamples is None:
-        n_resamples = max(
-            int(np.clip(_SIMULATED_NUMBERS // design.size, *_TABLES)) - 1, int(5 / alpha)
-        )
-    check_reachable(alpha, n_resamples)
-    test = run_test(data, model, runner, "omnibus", n_resamples=n_resamples)
-
-    cause, n_components = Cause("untestable" if lack_of_freedom(model) else "none"), 0
-    if test.pvalue <= alpha:
-        cause = find_cause(data, model, alpha, runner.branch(1))
-    factorial = _two_level_effects(data, alpha, runner.branch(4))
-    is_multiplicative = not factorial and "likelihood_ratio" in test.details.get("members", ())
-    if cause.name == "interaction" and is_multiplicative:
-        found = count_components(data, model, alpha, _SIDE_RESAMPLES, runner.branch(2))
-        n_components = found.n_components
-    mended, scope = _mend(data, cause)
-    mended_model = (
-        model if mended.design is design else build_model(mended.design, terms=model.named_terms)
+    if n_resamples is not None:
+        check_reachable(alpha, n_resamples)
+    if max_components is not None:
+        check_count("max_components", max_components, minimum=0)
+    announce = _announcer(verbose)
+    experiment = read(
+        X,
+        y,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+        keep_blocks=True,
     )
-    table = anova_table(mended, mended_model, n_components, runner.branch(3), _SIDE_RESAMPLES)
+    # The report draws its figures later, from values that the caller may have changed by then.
+    experiment, notes = replace(experiment, values=experiment.values.copy()), []
+    if terms is None:
+        experiment, notes = with_nesting_as_blocks(experiment)
+    data = cross_with_blocks(experiment)
+    if data is not experiment:  # the model concerns the one treatment, and the blocks just add
+        build_model(experiment.design, 1 if notes else order, terms)
+        model = build_model(data.design, 1)
+    else:
+        model = build_model(data.design, order, terms)
+    given = {
+        "order": order,
+        "terms": terms,
+        "family": family,
+        "replicates": replicates,
+        "table_shape": table_shape,
+    }
+    defaults = analyze.__kwdefaults__ or {}
+    arguments = {name: repr(value) for name, value in given.items() if value != defaults[name]}
+    arguments |= {} if sample_weight is None else {"sample_weight": "sample_weight"}
+    found = Findings(experiment, data, model, alpha, arguments, notes, has_y=y is not None)
 
-    explanation, advice = sentences.describe_cause(cause, data, n_components)
-    if test.pvalue > alpha:
-        advice = sentences.advise_on_additive_fit(table, alpha)
-    sections = [
-        Section("Design", sentences.describe_design(data, model)),
-        Section(
-            "Test",
-            sentences.describe_verdict(test, model, alpha),
-            test._rows() if "members" in test.details else (),
-        ),
-        Section(f"Likely cause: {cause.name}", explanation),
-        Section(
-            f"Analysis of variance{scope}",
-            sentences.describe_error(table.error_variance, table.df_error),
-            [row for row in table._rows() if not np.isnan(row["df"])],
-        ),
-        Section("What next", points=advice + sentences.describe_extras(data, factorial)),
-    ]
-    return Report(
-        test.pvalue,
-        cause.name,
-        None if cause.observation is None else design.cell_of(cause.observation),
-        cause.profile.power if cause.profile else None,
-        cause.factor,
-        cause.level,
-        n_components,
-        test,
-        table,
-        cause.profile,
-        factorial,
-        [section for section in sections if section.text or section.points],
-        data,
+    announce("testing")
+    found.test = verdict.plain_test(found, n_resamples, runner)
+    announce("testing again, guarded against wild values and uneven variances")
+    found.robust_pvalue = verdict.guarded_pvalue(found, n_resamples, runner)
+    if found.test.pvalue <= alpha:
+        announce("looking for the cause")
+        found.cause = Cause("interaction")
+        if not lack_of_freedom(model):  # else it lies between blocks, where only F can see it
+            found.cause = find_cause(data, model, alpha, found.robust_pvalue, runner.branch(11))
+    elif np.isnan(found.test.pvalue) and lack_of_freedom(model):
+        found.cause = Cause("untestable")
+    found.factorial = _two_level_effects(experiment, alpha, runner.branch(14))
+
+    if found.cause.name == "interaction" and not found.factorial and not lack_of_freedom(model):
+        announce("counting the multiplicative terms")
+        _model_interaction(found, max_components, runner.branch(12))
+    announce("estimating the effects")
+    _estimate(found)
+    return Report._from_findings(found, write_sections(found))
+
+
+def _announcer(verbose: int) -> Callable[[str], None]:
+    """Name each step on the error stream: at once if verbose, else once the work is long."""
+    start = perf_counter()
+
+    def announce(step: str) -> None:
+        if verbose or perf_counter() - start > _LONG_SECONDS:
+            print(f"analyze: {step} ({perf_counter() - start:.0f} s so far)", file=sys.stderr)
+
+    return announce
+
+
+def _model_interaction(found: Findings, most: int | None, runner: Runner) -> None:
+    data, design = _without_wild(found.data, found.cause), found.data.design
+    model = refitted(found.model, data)
+    if prod(design.shape) > 10 * design.size or not (
+        model.df_pure_error or applies("likelihood_ratio", model)
+    ):
+        return
+    # Replicates measure the error. Without them, uneven or wild errors would pass for terms.
+    guarded = not model.df_pure_error
+    found.n_components = count_components(
+        data, model, found.alpha, runner, guarded=guarded, most=most
     )
+    found.is_capped = found.n_components == most
+    if found.n_components <= 1 and not found.is_capped:
+        found.simplest = simplest_model(data, model, found.alpha)
 
 
-def _mend(data: Observations, cause: Cause) -> tuple[Observations, str]:
-    """Take the cause out of the data where that can be done, and say how."""
-    if cause.observation is not None:
-        return data.without(cause.observation), ", without the outlier"
-    if cause.profile is None:
-        return data, ""
-    power = cause.advised_power
-    with np.errstate(over="ignore", under="ignore"):
-        values = data.values**power if power else np.log(data.values)
-    scope = f" of {sentences.power_name(power)} of the response"
-    if not np.isfinite(values).all() or (power and values.min() < 1e-300):
-        values, scope = (data.values / data.y.max()) ** power, f"{scope} over its maximum"
-    return replace(data, values=values), scope
+def _without_wild(data: Observations, cause: Cause) -> Observations:
+    rows = {*cause.wild, *([cause.outlier.observation] if cause.outlier and cause.is_alone else [])}
+    return data.without(np.array(sorted(rows))) if rows else data
+
+
+def _estimate(found: Findings) -> None:
+    """Take the cause out of the data where that can be done, and estimate what is left."""
+    data, cause, alpha = _without_wild(found.data, found.cause), found.cause, found.alpha
+    if cause.scale is not None:
+        data = cause.scale.apply(data, exactly=True)
+    model = refitted(found.model, data)
+    if found.data is not found.experiment and not found.n_components:
+        data = with_factors_as_blocks(data, found.experiment)
+        model = build_model(data.design)
+    elif found.is_replicated or not {"order", "terms"} & set(found.arguments):
+        model = full_model(data.design) or model
+    found.mended, design = data, data.design
+    found.anova = anova_table(data, model, found.n_components)
+    found.if_blocks = table_if_blocks(data)
+    if found.is_replicated:
+        found.checks = check_residuals(data, model, alpha)
+    if found.if_blocks or found.factorial:
+        return
+
+    real = real_terms(found.anova, design, alpha)
+    crossing = [term for term in real if term[1:]]
+    if cause.name == "interaction" and found.data is found.experiment and not found.is_replicated:
+        crossing.append(design.factors)
+    tangled = {name for term in crossing for name in term}
+    readable = [t for t in real if not t[1:] and t[0] not in tangled and not looks_like_block(t[0])]
+    for (name,) in readable[:_MOST_TABLES_OF_MEANS]:
+        if name in found.experiment.design.factors:
+            found.means.append(
+                level_means(data, model, (design.axis_of(name),), found.n_components, alpha)
+            )
+    if crossing and cause.name != "untestable":
+        names = max(crossing, key=lambda term: (len(term), -found.anova.pvalue.get(term, 0)))
+        factor = subject_of_interest(design, names)
+        others = tuple(name for name in names if name != factor)
+        if winners := largest_fitted(data, model, found.n_components, factor, others):
+            found.winners = factor, others, winners
 
 
 def _two_level_effects(data: Observations, alpha: float, runner: Runner) -> FactorialResult | None:

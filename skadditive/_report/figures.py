@@ -2,7 +2,6 @@
 
 from io import BytesIO
 from math import prod
-from typing import TYPE_CHECKING
 
 from skadditive import plot  # first, for its advice if matplotlib is missing
 
@@ -11,22 +10,19 @@ from skadditive import plot  # first, for its advice if matplotlib is missing
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
-from skadditive._design.model import build_model
-from skadditive._inference.batch import Batch
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._report.findings import Findings
 from skadditive.plot._display import Display
-
-if TYPE_CHECKING:
-    from skadditive._report.report import Report
 
 # A map of more cells than this would show nothing, and so would more lines.
 _MOST_CELLS = 1_000_000
 _MOST_LINES = 500
 
 
-def images(report: "Report") -> list[tuple[str, bytes]]:
+def images(found: Findings) -> list[tuple[str, bytes]]:
     """Draw each plot at its own size, as a captioned PNG."""
     drawn = []
-    for caption, display in _displays(report):
+    for caption, display in _displays(found):
         figure, buffer = Figure(figsize=display._size(), layout="constrained"), BytesIO()
         display.plot(figure.add_subplot())
         figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
@@ -34,9 +30,9 @@ def images(report: "Report") -> list[tuple[str, bytes]]:
     return drawn
 
 
-def overview(report: "Report") -> Figure:
+def overview(found: Findings) -> Figure:
     """Draw the plots two to a row."""
-    displays = [display for _, display in _displays(report)]
+    displays = [display for _, display in _displays(found)]
     rows = [displays[i : i + 2] for i in range(0, len(displays), 2)]
     heights = [max(display._size()[1] for display in row) for row in rows]
     width = max(sum(display._size()[0] for display in row) for row in rows)
@@ -52,11 +48,9 @@ def overview(report: "Report") -> Figure:
     return figure
 
 
-def _displays(report: "Report") -> list[tuple[str, Display]]:
-    data, design = report._data, report._data.design
-    table = Batch.observe(
-        build_model(design, terms=report.test.terms), data.values, data.resolution
-    )
+def _displays(found: Findings) -> list[tuple[str, Display]]:
+    data, design = found.data, found.data.design
+    table = choose_noise(data=data).observe(found.model, data.values, data.resolution)
     shown: list[tuple[str, Display]] = []
     if design.ndim > 1 and min(prod(design.shape), design.size * max(design.shape)) <= _MOST_CELLS:
         caption = "What the additive model leaves. Noise has no pattern."
@@ -67,16 +61,16 @@ def _displays(report: "Report") -> list[tuple[str, Display]]:
             shown.append(("Without any interaction, the lines are parallel.", lines))
     caption = "A slope suggests another scale; a lone point, an outlier."
     shown.append((caption, plot.TukeyDisplay._from_batch(table)))
-    if report.factorial is not None and report.factorial.pseudo_standard_error > 0:
+    if found.factorial is not None and found.factorial.pseudo_standard_error > 0:
         caption = "Effects past the margins are active."
-        shown.append((caption, plot.HalfNormalDisplay(report.factorial)))
-    elif report.box_cox is not None:
+        shown.append((caption, plot.HalfNormalDisplay(found.factorial)))
+    elif found.cause.profile is not None:
         caption = "The powers above the dashed line fit the data."
-        shown.append((caption, plot.BoxCoxDisplay(report.box_cox)))
-    elif report.n_components and design.ndim == 2:
+        shown.append((caption, plot.BoxCoxDisplay(found.cause.profile)))
+    elif found.n_components and design.ndim == 2:
         caption = "Levels that point the same way do better together than their effects predict."
         shown.append((caption, plot.BiplotDisplay._from_batch(table)))
-    elif report.test.null_distribution is not None:
+    elif found.test.null_distribution is not None:
         caption = "The smallest p-value of the tests, and how it falls under additivity."
-        shown.append((caption, plot.NullDistributionDisplay(report.test)))
+        shown.append((caption, plot.NullDistributionDisplay(found.test)))
     return shown

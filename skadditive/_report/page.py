@@ -1,10 +1,11 @@
 """The report as HTML. Every piece of text is escaped here, and only here."""
 
+import re
 from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
-from typing import Any
 
+from skadditive._report.wording import Section
 from skadditive._results import Row, table_cells
 
 # Scoped to the report, so that a notebook around it is left alone.
@@ -33,17 +34,17 @@ def document(body: str) -> str:
     return text.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def fragment(sections: Sequence[Any], images: Sequence[tuple[str, bytes]] | None) -> str:
+def fragment(sections: Sequence[Section], images: Sequence[tuple[str, bytes]] | None) -> str:
     """Lay out the sections, then the captioned PNG images."""
     parts = [f'<div class="skadditive">\n<style>{_STYLE}</style>\n<h1>Analysis of additivity</h1>']
     for section in sections:
         parts.append(f"<h2>{escape(section.title)}</h2>")
         if section.text:
-            parts.append(f"<p>{escape(section.text)}</p>")
+            parts.append(f"<p>{_prose(section.text)}</p>")
         if section.rows:
             parts.append(_table(section.rows))
         if section.points:
-            parts.append(f"<ul>{''.join(f'<li>{escape(p)}</li>' for p in section.points)}</ul>")
+            parts.append(f"<ul>{''.join(f'<li>{_prose(p)}</li>' for p in section.points)}</ul>")
     if images is None:
         parts.append("<p>Install matplotlib to see the figures.</p>")
     elif images:
@@ -54,6 +55,10 @@ def fragment(sections: Sequence[Any], images: Sequence[tuple[str, bytes]] | None
         )
         parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
     return "\n".join([*parts, "</div>"])
+
+
+def _prose(text: str) -> str:
+    return re.sub("`([^`]*)`", r"<code>\1</code>", escape(text))
 
 
 def _table(rows: Sequence[Row]) -> str:

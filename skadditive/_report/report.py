@@ -3,27 +3,19 @@
 import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from skadditive._analysis.experiments.anova import AnovaResult
+from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.factorials.factorial import FactorialResult
 from skadditive._analysis.interaction.box_cox import BoxCoxResult
-from skadditive._design.design import Observations
 from skadditive._inference.hypothesis import NonadditivityResult
 from skadditive._report import page
-from skadditive._results import Row, plain_table
+from skadditive._report.findings import Findings
+from skadditive._report.wording import Section
+from skadditive._results import plain_table, wrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_WIDTH = 88
-
-
-class Section(NamedTuple):
-    title: str
-    text: str = ""
-    rows: Sequence[Row] = ()
-    points: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,8 +57,30 @@ class Report:
     anova: AnovaResult
     box_cox: BoxCoxResult | None
     factorial: FactorialResult | None
+    robust_pvalue: float
     _sections: Sequence[Section] = field(repr=False)
-    _data: Observations = field(repr=False)
+    _findings: Findings = field(repr=False)
+
+    @classmethod
+    def _from_findings(cls, found: Findings, sections: Sequence[Section]) -> "Report":
+        cause, design = found.cause, found.data.design
+        noisy = cause.noisy
+        return cls(
+            found.test.pvalue,
+            cause.name,
+            design.cell_of(cause.outlier.observation) if cause.outlier else None,
+            cause.profile.power if cause.profile else None,
+            design.factors[noisy.axis] if noisy else None,
+            design.levels[noisy.axis].tolist()[noisy.level] if noisy else None,
+            found.n_components,
+            found.test,
+            found.anova,
+            cause.profile,
+            found.factorial,
+            found.robust_pvalue,
+            sections,
+            found,
+        )
 
     @property
     def error_variance(self) -> float:
@@ -80,14 +94,9 @@ class Report:
     def __repr__(self) -> str:
         blocks = []
         for section in self._sections:
-            lines = [
-                textwrap.fill(f"{section.title}. {section.text}", _WIDTH, break_on_hyphens=False)
-            ]
+            lines = [wrap(f"{section.title}. {section.text}")]
             lines += [textwrap.indent(plain_table(section.rows), "  ")] if section.rows else []
-            lines += [
-                textwrap.fill(p, _WIDTH, initial_indent="- ", subsequent_indent="  ")
-                for p in section.points
-            ]
+            lines += [wrap(point, "- ") for point in section.points]
             blocks.append("\n".join(lines))
         return "\n\n".join(blocks)
 
@@ -100,10 +109,10 @@ class Report:
             from skadditive._report.figures import images
         except ImportError:
             return page.fragment(self._sections, None)
-        return page.fragment(self._sections, images(self))
+        return page.fragment(self._sections, images(self._findings))
 
     def plot(self) -> "Figure":
         """Draw the residuals, and the plots that bear on the cause, in one figure."""
         from skadditive._report.figures import overview
 
-        return overview(self)
+        return overview(self._findings)

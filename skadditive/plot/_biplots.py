@@ -19,7 +19,7 @@ from skadditive._arguments import check_choice
 from skadditive._design.design import Design
 from skadditive._design.reader import read
 from skadditive._inference.batch import Batch
-from skadditive._models.multiplicative import fit_multiplicative
+from skadditive._models.multiplicative import MultiplicativeModel
 from skadditive._results import factor_label
 from skadditive._warnings import warn_unconverged
 from skadditive.plot import _labels as text
@@ -83,7 +83,9 @@ class BiplotDisplay(Display):
         model = table.model
         _check_two_way(model.design.ndim)
         rank = min(2, *model.dimensions)
-        fit = fit_multiplicative(model, table.residuals[0], {(0, 1): (rank, rank)})
+        fit = MultiplicativeModel(model, {(0, 1): (rank, rank)}).fit(
+            table.errors[0], table.row_weights[0] if table.weights is not None else None
+        )
         if not fit.converged:
             warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
         (term,) = fit.terms

@@ -45,7 +45,9 @@ def term_rows(data: Observations, model: AdditiveModel, ranks: Shape) -> TermRow
         lines += [Line(f"{name} {k}", *part, None) for name in names for k, *part in parts]  # type: ignore[misc]
     elif model.is_complete_top_order and max(ranks) > 1 and fits[-1].weights is None:
         squares = fits[-1].terms[0].core.ravel() ** 2
-        lines += [Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)]
+        lines += [
+            Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)
+        ]
     return TermRows(lines, fits[-1], costs[-1])
 
 

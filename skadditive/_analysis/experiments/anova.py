@@ -76,8 +76,13 @@ def anova(
     """
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(
-        X, y, replicates=replicates, table_shape=table_shape, family=family,
-        sample_weight=sample_weight, keep_blocks=True,
+        X,
+        y,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+        keep_blocks=True,
     )
     data, model, notes = experiment_model(data, order, terms)
     result = anova_table(data, model, n_components, trends, notes)
@@ -129,6 +134,7 @@ def anova_table(
     n_components: Any = 0,
     trends: Any = None,
     notes: Sequence[str] = (),
+    warns: bool = True,
 ) -> AnovaResult:
     """Analyse data that have been read already."""
     scaled, unit, _ = standardised(data)
@@ -158,24 +164,35 @@ def anova_table(
     )
     gaps, doubts = strata.describe()
     if not df or fit.deviance <= rounding:
-        gaps = [_explain_lack_of_error(model, df)]
-    for gap in gaps:
+        gaps = [_explain_lack_of_error(data, model, df)]
+    for gap in gaps * warns:
         warn(gap, UntestableWarning)
     doubts += _describe_error(data, model, result)
     return replace(result, _notes=(*notes, *gaps, *doubts), _family=data.family.name)
 
 
-def _explain_lack_of_error(model: AdditiveModel, df: int) -> str:
+def _explain_lack_of_error(data: Observations, model: AdditiveModel, df: int) -> str:
     cause = "the model fits exactly, which leaves no error to test against"
     if not df:
-        advice = "use factorial_effects" if max(model.design.shape) == 2 else "choose a smaller model"
+        advice = (
+            "use factorial_effects" if max(model.design.shape) == 2 else "choose a smaller model"
+        )
+        if data.n_averaged_cells:
+            advice = (
+                "keep the repeated rows, with replicates='independent', if they are separate runs"
+            )
         cause = f"no degrees of freedom are left for error, so {advice}"
     return f"There are no F tests{' within blocks' * bool(model.design.blocks)}: {cause}."
 
 
 def _describe_error(data: Observations, model: AdditiveModel, result: AnovaResult) -> list[str]:
     design, notes = model.design, []
-    if data.is_experiment and design.ndim > 1 and not design.has_replicates and not model.holds(tuple(range(design.ndim))):
+    if (
+        data.is_experiment
+        and design.ndim > 1
+        and not design.has_replicates
+        and not model.holds(tuple(range(design.ndim)))
+    ):
         notes.append(
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
             "part of the residual, and assumed to be noise."

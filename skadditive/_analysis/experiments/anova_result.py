@@ -1,6 +1,5 @@
 """The analysis of variance as a result, and the F tests that fill it."""
 
-import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skadditive._results import Row, Tabular, format_value, plain_table, term_label
+from skadditive._results import Row, Tabular, format_value, term_label
 
 RESIDUAL = "residual"
 

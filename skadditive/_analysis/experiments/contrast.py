@@ -1,15 +1,14 @@
 """The analysis of variance of one contrast among a factor's levels."""
 
-from dataclasses import replace
-from skadditive._design.cell_means import cell_means
-from skadditive._warnings import UntestableWarning, warn
 from collections.abc import Hashable
+from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
+from skadditive._design.cell_means import cell_means
 from skadditive._design.columns import as_array, to_numbers
 from skadditive._design.effects import table_effect
 from skadditive._design.labels import quote
@@ -19,6 +18,7 @@ from skadditive._design.terms import subsets
 from skadditive._inference.batch import Batch
 from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array
+from skadditive._warnings import UntestableWarning, warn
 
 
 def partition_contrast(
@@ -78,7 +78,9 @@ def partition_contrast(
     error = max(float(table.sum_of_squares[0]) - lines[-1].squares, 0)
     df, rounding = table.model.df - lines[-1].df, design.size * table.rounding[0, 0] ** 2
     if not df or error <= rounding:
-        warn("There are no F tests: the contrast leaves no error to test against.", UntestableWarning)
+        warn(
+            "There are no F tests: the contrast leaves no error to test against.", UntestableWarning
+        )
     notes = [
         "These are the treatments' means, tested against their highest interaction and not "
         "against the experiment's own errors."

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skadditive._analysis.experiments.anova import anova_table, experiment_model, multiplicative_ranks
+from skadditive._analysis.experiments.anova import (
+    anova_table,
+    experiment_model,
+    multiplicative_ranks,
+)
 from skadditive._analysis.experiments.anova_result import AnovaResult
-from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult, Precision, Stratum, interval
+from skadditive._analysis.experiments.means_result import (
+    NOT_ESTIMABLE,
+    MeansResult,
+    Precision,
+    Stratum,
+    interval,
+)
 from skadditive._analysis.experiments.strata import Source, Strata
 from skadditive._arguments import check_alpha
-from skadditive._design.design import Design, Observations
+from skadditive._design.design import Observations
 from skadditive._design.labels import quote
 from skadditive._design.limits import check_grid
-from skadditive._design.model import AdditiveModel
+from skadditive._design.model import AdditiveModel, with_weights
 from skadditive._design.projections import NormalEquations
 from skadditive._design.reader import read
 from skadditive._design.terms import maximal
@@ -47,8 +57,13 @@ def adjusted_means(
     """Estimate the mean of each level of a factor, and compare the levels."""
     alpha = check_alpha(alpha)
     data = read(
-        X, y, replicates=replicates, table_shape=table_shape, family=family,
-        sample_weight=sample_weight, keep_blocks=True,
+        X,
+        y,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+        keep_blocks=True,
     )
     names = list(factor) if isinstance(factor, tuple | list) else [factor]
     names = [data.design.factors[data.design.axis_of(name)] for name in names]
@@ -58,9 +73,12 @@ def adjusted_means(
     axes = tuple(map(moved.design.axis_of, names))
     if not axes or len(set(axes)) < len(axes):
         raise ValueError(f"factor must name one or more different factors; got {factor!r}.")
-    result = level_means(moved, model, axes, n_components, alpha, notes)
+    result = level_means(moved, model, axes, n_components, alpha, notes, warns=True)
     if isinstance(factor, tuple | list) and len(axes) == 1:
-        keyed = {n: {(k,): v for k, v in getattr(result, n).items()} for n in ("means", "standard_errors", "intervals")}
+        keyed = {
+            n: {(k,): v for k, v in getattr(result, n).items()}
+            for n in ("means", "standard_errors", "intervals")
+        }
         result = replace(result, **keyed)  # type: ignore[arg-type]
     if np.isnan(list(result.means.values())).any():
         warn(result._notes[-1])
@@ -74,11 +92,12 @@ def level_means(
     n_components: Any,
     alpha: float,
     notes: Sequence[str] = (),
+    warns: bool = False,
 ) -> MeansResult:
     """Estimate the means of data that have been read already."""
     design, family = model.design, data.family
     scaled, unit, origin = standardised(data)
-    table = anova_table(replace(scaled, variance_of_means=np.nan), model, n_components)
+    table = anova_table(replace(scaled, variance_of_means=np.nan), model, n_components, warns=warns)
     additive, ranks = multiplicative_ranks(model, n_components)
     fitted = additive if ranks else model
     fit = fit_response(scaled, fitted, ranks)
@@ -88,21 +107,27 @@ def level_means(
     if ranks:
         averages.add_term(LinearisedModel(fitted, fit.terms[0]))
     regressors, functions = averages.assemble()
-    estimates = NormalEquations(regressors, weights).estimate(functions, fit.response * weights**0.5)
+    estimates = NormalEquations(regressors, weights).estimate(
+        functions, fit.response * weights**0.5
+    )
     # A stratum matters only if the levels lie in different groups of it.
     random = {b: a for b, a in averages.on_blocks.items() if np.abs(a - a[0]).max() > 1e-9}
     strata = [Stratum(table.error_variance, table.df_error, None)] + [
-        Stratum(table.sum_of_squares[b] / table.df[b] if table.df[b] else np.nan, table.df[b], shares)
+        Stratum(
+            table.sum_of_squares[b] / table.df[b] if table.df[b] else np.nan, table.df[b], shares
+        )
         for b, shares in random.items()
     ]
-    mixing = _expected_mean_squares(scaled.with_weights(weights), model, list(random))
+    mixing = _expected_mean_squares(Strata(scaled, with_weights(model, fit.weights)), list(random))
     precision = Precision(estimates, strata, np.linalg.inv(mixing))
 
     levels = list(product(*(design.levels[axis].tolist() for axis in axes)))
     levels = levels if axes[1:] else [level for (level,) in levels]
     linear, errors, df = precision.of(np.arange(len(levels)))
     means = family.mean(origin + unit * linear)
-    low, high = (family.mean(origin + unit * end).tolist() for end in interval(linear, errors, df, alpha))
+    low, high = (
+        family.mean(origin + unit * end).tolist() for end in interval(linear, errors, df, alpha)
+    )
     notes = [*notes, *_describe(data, axes, table, alpha)]
     if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
         notes.append(
@@ -168,7 +193,9 @@ class _Averages:
     def add_term(self, linearised: LinearisedModel) -> None:
         """Let the scores of a multiplicative term move too."""
         rows = [
-            u[self._codes[axis]] if axis in self._codes else np.tile(u.mean(axis=0), (self._count, 1))
+            u[self._codes[axis]]
+            if axis in self._codes
+            else np.tile(u.mean(axis=0), (self._count, 1))
             for axis, u in enumerate(linearised.loadings)
         ]
         slopes, columns = linearised.moves_at(rows)
@@ -184,10 +211,9 @@ class _Averages:
         return Regressors(groupings, self._columns), sparse.csr_array(functions)
 
 
-def _expected_mean_squares(data: Observations, model: AdditiveModel, blocks: list[Term]) -> Array:
+def _expected_mean_squares(strata: Strata, blocks: list[Term]) -> Array:
     """Return what each variance, the residual's first, adds to each mean square (Henderson)."""
-    design: Design = data.design
-    strata = Strata(data, AdditiveModel(design, model.terms))
+    design = strata.model.design
     mixing = np.eye(len(blocks) + 1)
     mixing[:, 0] = 1
     for row, block in enumerate(blocks, start=1):
@@ -208,8 +234,12 @@ def _describe(data: Observations, axes: Axes, table: AnovaResult, alpha: float) 
     crossing = [
         term_label(term)
         for term, pvalue in table.pvalue.items()
-        if isinstance(term, tuple) and term not in data.design.blocks
-        and names & set(term) and not set(term) <= names and pvalue <= alpha and len(term) > 1
+        if isinstance(term, tuple)
+        and term not in data.design.blocks
+        and names & set(term)
+        and not set(term) <= names
+        and pvalue <= alpha
+        and len(term) > 1
     ]
     if crossing:
         notes.append(

@@ -49,7 +49,9 @@ class Precision:
                 return np.asarray((left[a] * right[b]).sum(axis=1)).ravel()
 
             own = inner(*[np.arange(left.shape[0])] * 2) if len(first) > left.shape[0] else None
-            lengths = [inner(i, i) if own is None else own[i] for i in (first, second) if i is not None]
+            lengths = [
+                inner(i, i) if own is None else own[i] for i in (first, second) if i is not None
+            ]
             return lengths[0] if second is None else sum(lengths) - 2 * inner(first, second)
 
         def pick(values: Array) -> Array:
@@ -229,8 +231,18 @@ class MeansResult(Tabular):
         reasons = np.select([np.isnan(differences), np.isnan(errors)], [1, 2]).tolist()
         columns = (v.tolist() for v in (differences * self._unit, errors * self._unit, df, pvalues))
         return [
-            Comparison(levels[i], levels[j], difference, error, degrees, pvalue, ("", NOT_ESTIMABLE, _NO_ERROR)[reason])
-            for i, j, difference, error, degrees, pvalue, reason in zip(first, second, *columns, reasons, strict=True)
+            Comparison(
+                levels[i],
+                levels[j],
+                difference,
+                error,
+                degrees,
+                pvalue,
+                ("", NOT_ESTIMABLE, _NO_ERROR)[reason],
+            )
+            for i, j, difference, error, degrees, pvalue, reason in zip(
+                first, second, *columns, reasons, strict=True
+            )
         ]
 
     def _heading(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._analysis.interaction.components import count_components
 from skadditive._arguments import check_alpha, check_reachable, is_integer
 from skadditive._design.cell_means import cell_means
@@ -14,13 +15,18 @@ from skadditive._design.design import Observations
 from skadditive._design.labels import quote
 from skadditive._design.model import build_model
 from skadditive._design.reader import read
-from skadditive._design.roles import against_the_rest, guess_blocks, with_blocks, with_nesting_as_blocks
+from skadditive._design.roles import (
+    against_the_rest,
+    guess_blocks,
+    with_blocks,
+    with_nesting_as_blocks,
+)
 from skadditive._inference.blocks import Runner, block_slices
 from skadditive._kernels.centring import centre
 from skadditive._kernels.tensors import peak_signs, rebuild
 from skadditive._models.fitting import fit_response, standardised
 from skadditive._models.multiplicative import term_cost, term_ranks
-from skadditive._results import Row, Tabular, factor_label, level_label, listing
+from skadditive._results import Row, Tabular, factor_label, listing
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn
 
@@ -105,6 +111,7 @@ def stability(
     factor: Hashable,
     n_components: int | str = "auto",
     alpha: float = 0.05,
+    sample_weight: Any = None,
     replicates: str = "average",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int = 499,
@@ -115,7 +122,7 @@ def stability(
     """Measure how steady each level of a factor is, and name the winner in each environment."""
     alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
     check_reachable(alpha, n_resamples)
-    data = read(X, y, replicates=replicates, table_shape=table_shape)
+    data = read(X, y, replicates=replicates, table_shape=table_shape, sample_weight=sample_weight)
     data, notes = _two_way(data, data.design.factors[data.design.axis_of(factor)])
     if isinstance(n_components, str) and n_components == "auto":
         n_components = count_components(data, build_model(data.design, 1), alpha, runner.branch(0))
@@ -149,18 +156,6 @@ def stability(
     )
 
 
-def describe_winners(winners: dict[Any, Any]) -> str:
-    """Say which level wins where, the most frequent first."""
-    places: dict[Any, list[str]] = {}
-    for environment, level in winners.items():
-        places.setdefault(level, []).append(level_label(environment))
-    if len(places) == 1:
-        return f"{level_label(next(iter(places)))} everywhere"
-    ranked = sorted(places.items(), key=lambda item: -len(item[1]))
-    parts = [f"{level_label(level)} in {listing(where, 6)}" for level, where in ranked[:8]]
-    return "; ".join(parts) + f"; and {len(ranked) - 8} others elsewhere" * (len(ranked) > 8)
-
-
 def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[str]]:
     """Set the factor against all other treatments, once blocks are known as such."""
     moved, notes = with_nesting_as_blocks(data)
@@ -169,7 +164,12 @@ def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[s
     else:
         notes = []
     names, terms = guess_blocks(data.design)
-    if not data.is_experiment and names and factor not in names and data.design.ndim - len(names) > 1:
+    if (
+        not data.is_experiment
+        and names
+        and factor not in names
+        and data.design.ndim - len(names) > 1
+    ):
         data = with_blocks(data, terms, names)
         notes.append(f"{listing([str(name) for name in names])} was taken for blocks, by its name.")
     if data.design.ndim < 2:
@@ -219,7 +219,9 @@ def _regress_on_environments(fit: TwoWayFit) -> tuple[Array, Array, Array]:
     length = (x * x).sum(axis=1)
     length = np.where(length > 1e-24, length, np.nan)
     slope = (x * y).sum(axis=1) / length
-    deviation = ((y - slope[:, None] * x) ** 2).sum(axis=1) / np.where(counts > 2, counts - 2, np.nan)
+    deviation = ((y - slope[:, None] * x) ** 2).sum(axis=1) / np.where(
+        counts > 2, counts - 2, np.nan
+    )
     return slope, np.sqrt(deviation / length), deviation
 
 

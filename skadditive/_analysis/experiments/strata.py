@@ -51,7 +51,9 @@ class Strata:
         conditions = replace(
             design.conditions,
             block_terms=tuple(s.name for s in sources if s.is_block),
-            covariates={n: v for n, v in design.conditions.covariates.items() if Source((n,)) in sources},
+            covariates={
+                n: v for n, v in design.conditions.covariates.items() if Source((n,)) in sources
+            },
         )
         terms = closure(source.axes for source in sources if source.axes)
         return AdditiveModel(replace(design, conditions=conditions), terms, slopes)
@@ -75,7 +77,11 @@ class Strata:
         if design.is_plain_table and self.data.family is NORMAL:  # every term is orthogonal
             effects = self.model.effects(self.data.values)
             return [
-                Line(design.name(t), float(np.mean(effects[t] ** 2)) * design.size, prod(design.shape[a] - 1 for a in t))
+                Line(
+                    design.name(t),
+                    float(np.mean(effects[t] ** 2)) * design.size,
+                    prod(design.shape[a] - 1 for a in t),
+                )
                 for t in self.model.terms
             ]
         lines = {source: self._line(source) for source in self.sources}

@@ -36,7 +36,9 @@ def read_trends(design: Design, trends: Any) -> dict[int, Parts]:
         coded = 2 * (values - values.min()) / np.ptp(values) - 1
         polynomials = np.linalg.qr(np.polynomial.legendre.legvander(coded, degree))[0].T
         parts: Parts = {
-            f"{name} ({_DEGREES[d - 1] if d <= len(_DEGREES) else f'degree {d}'})": polynomials[d][design.codes[axis]]
+            f"{name} ({_DEGREES[d - 1] if d <= len(_DEGREES) else f'degree {d}'})": polynomials[d][
+                design.codes[axis]
+            ]
             for d in range(1, degree + 1)
         }
         chosen[axis] = parts | ({f"{name} (remaining)": None} if degree < len(values) - 1 else {})

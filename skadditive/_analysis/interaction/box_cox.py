@@ -1,6 +1,5 @@
 """The power transformation that makes a table most nearly additive."""
 
-from skadditive._design.model import full_model
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ from scipy import optimize, special, stats
 
 from skadditive._arguments import check_alpha
 from skadditive._design.design import Observations
-from skadditive._design.model import AdditiveModel, build_model
+from skadditive._design.model import AdditiveModel, build_model, full_model
 from skadditive._design.reader import read
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._results import Row, Tabular
@@ -96,7 +95,9 @@ def box_cox(
         )
     is_open = data.is_experiment and terms is None and order == "auto"
     model = (full_model(data.design) if is_open else None) or build_model(data.design, order, terms)
-    if obstacle := (model.df < 2 or model.design.ndim < 2 - data.is_experiment) and lack_of_freedom(model):
+    if obstacle := (model.df < 2 or model.design.ndim < 2 - data.is_experiment) and lack_of_freedom(
+        model
+    ):
         raise ValueError(f"No power can be estimated: {obstacle}.")
     if np.ptp(data.y) == 0:
         raise ValueError("No power can be estimated: the response is constant.")

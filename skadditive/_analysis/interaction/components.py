@@ -1,16 +1,15 @@
 """How many multiplicative terms a table has."""
 
 import warnings
-from functools import partial
-from itertools import takewhile
-from sklearn.exceptions import ConvergenceWarning
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from functools import partial
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
+from sklearn.exceptions import ConvergenceWarning
 
 from skadditive._arguments import check_alpha, check_count, check_reachable, draws_for
 from skadditive._design.design import Design, Observations
@@ -131,15 +130,25 @@ def select_components(
     check_reachable(alpha, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(
-        X, y, replicates=replicates, table_shape=table_shape, family=family, sample_weight=sample_weight
+        X,
+        y,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
     )
     model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
     is_guarded = robust or not equal_var
     uses_replicates = bool(model.df_pure_error) and not is_guarded
     most = _testable_steps(model, uses_replicates)
-    is_cheap = model.design.ndim == 2 and (uses_replicates or (model.is_complete_top_order and noise.is_normal))
+    is_cheap = model.design.ndim == 2 and (
+        uses_replicates or (model.is_complete_top_order and noise.is_normal)
+    )
     shown = _SHOWN_TWO_WAY if is_cheap else _SHOWN_OTHERWISE
-    if max_components is not None and (shown := check_count("max_components", max_components)) > most:
+    if (
+        max_components is not None
+        and (shown := check_count("max_components", max_components)) > most
+    ):
         raise ValueError(
             f"max_components={shown} is more than the table holds: at most {most} can "
             "be tested with degrees of freedom left for error."
@@ -199,7 +208,9 @@ def _cost(model: AdditiveModel, count: int) -> int:
 
 def _testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
     """Count the terms that leave an error; with replicates, that leave anything to test."""
-    if model.design.ndim < 2 or (sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates):
+    if model.design.ndim < 2 or (
+        sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates
+    ):
         return 0
     room, most = model.df - model.df_pure_error, max(_ranks(model, max(model.dimensions)))
     for count in range(most):
@@ -237,7 +248,11 @@ def _simulated_steps(
     data, rest, left = standardised(data)[0], None, 1.0
     for count in range(_testable_steps(model, False)):
         test = partial(
-            Procedure.create, method="likelihood_ratio", noise=noise, n_resamples=n_resamples, stopping=stopping
+            Procedure.create,
+            method="likelihood_ratio",
+            noise=noise,
+            n_resamples=n_resamples,
+            stopping=stopping,
         )
         if rest is None:
             procedure, rest = test(model).observe(data)
@@ -252,7 +267,9 @@ def _simulated_steps(
             return
         statistic, pvalue, *_ = procedure.test_one(rest, runner.branch(count), describe=False)
         if noise.is_normal:
-            left = (rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2).item()
+            left = (
+                rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2
+            ).item()
         yield _Step(pvalue, statistic, statistic * left)
         left *= 1 - statistic
 

@@ -1,6 +1,5 @@
 """The geometry of biplots and joint plots."""
 
-from skadditive._warnings import warn_unconverged
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -10,9 +9,10 @@ import numpy as np
 from skadditive._design.design import Design, Observations
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.ranks import capped_ranks
-from skadditive._kernels.tucker import fit_tucker
 from skadditive._kernels.tensors import peak_signs
+from skadditive._kernels.tucker import fit_tucker
 from skadditive._typing import Array
+from skadditive._warnings import warn_unconverged
 
 # The thresholds that give See's own reading of her toxicity data.
 _STRAIGHT, _RIGHT_ANGLE = 0.99, 85.0

@@ -1,11 +1,5 @@
 """A named model for a table, read from its plots and checked by F tests."""
 
-from skadditive._design.cell_means import cell_means
-from skadditive._arguments import draws_for
-from skadditive._kernels.tucker import fit_tucker
-from skadditive._kernels.tensors import rebuild
-from skadditive._warnings import warn_unconverged
-from math import ceil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -17,7 +11,8 @@ from scipy import special
 
 from skadditive._analysis.interaction.components import count_components
 from skadditive._analysis.interaction.markers import BiplotGeometry, linear_in, raw_geometry
-from skadditive._arguments import check_alpha
+from skadditive._arguments import check_alpha, draws_for
+from skadditive._design.cell_means import cell_means
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model
 from skadditive._design.reader import read
@@ -26,9 +21,11 @@ from skadditive._inference.blocks import Runner
 from skadditive._inference.procedure import Procedure
 from skadditive._inference.statistics.multiplicative import likelihood_ratio
 from skadditive._kernels.ranks import free_parameters
-from skadditive._kernels.tensors import mode_product
+from skadditive._kernels.tensors import mode_product, rebuild
+from skadditive._kernels.tucker import fit_tucker
 from skadditive._results import Row, Tabular, format_value, term_label
 from skadditive._typing import Array, Axes, Seed, Term
+from skadditive._warnings import warn_unconverged
 
 _RESAMPLES = 1999  # or more, as alpha needs
 # A product replaces the plot's "linear" only if it is as exact as a straight line is.

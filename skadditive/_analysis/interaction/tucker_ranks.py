@@ -1,11 +1,9 @@
 """The choice of Tucker ranks by the convex hull of fit against size."""
 
-from dataclasses import field
-from math import prod
-from skadditive._warnings import warn
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,7 @@ from skadditive._kernels.ranks import are_possible, free_parameters
 from skadditive._kernels.tucker import fit_tucker
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Shape
-from skadditive._warnings import warn_unconverged
+from skadditive._warnings import warn, warn_unconverged
 
 # Per parameter, noise gives a further component about two to four times its own share.
 _CLEAR_GAIN = 6

@@ -1,6 +1,5 @@
 """One test on many responses that share a design."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -24,7 +23,7 @@ from skadditive._inference.method import NotApplicableError
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.procedure import Procedure, check_settings
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._warnings import UntestableWarning, calling_frames, warn
 
 
 def nonadditivity_scores(
@@ -157,10 +156,8 @@ def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[
 
 def _is_being_ranked() -> bool:
     """Tell whether the caller is a selector that keeps the largest statistics."""
-    frame = inspect.currentframe()
-    while frame and not isinstance(frame.f_locals.get("self"), SelectKBest | SelectPercentile):
-        frame = frame.f_back
-    return frame is not None
+    rankers = SelectKBest, SelectPercentile
+    return any(isinstance(frame.f_locals.get("self"), rankers) for frame in calling_frames())
 
 
 def _as_loaded(values: Array, runner: Runner) -> Array:

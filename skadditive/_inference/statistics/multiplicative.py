@@ -9,7 +9,6 @@ from skadditive._design.model import AdditiveModel
 from skadditive._inference.batch import Batch
 from skadditive._inference.method import Options
 from skadditive._inference.tails import likelihood_ratio_quantile, likelihood_ratio_tail
-from skadditive._kernels.rank_one import rank_one_sum_of_squares
 from skadditive._kernels.ranks import free_parameters, resolve_ranks
 from skadditive._kernels.spectrum import squared_singular_values
 from skadditive._kernels.tucker_batch import core_squares

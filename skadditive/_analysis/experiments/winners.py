@@ -1,0 +1,57 @@
+"""Which level of a factor has the largest fitted value at each level of others."""
+
+from collections.abc import Hashable
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from skadditive._analysis.experiments.anova import multiplicative_ranks
+from skadditive._design.design import Observations
+from skadditive._design.effects import sum_at_rows
+from skadditive._design.model import AdditiveModel, with_weights
+from skadditive._models.fitting import fit_response, standardised
+from skadditive._models.multiplicative import interaction_at
+from skadditive._results import level_label, listing
+from skadditive._typing import Term
+
+_MOST_CELLS = 1_000_000
+
+
+def largest_fitted(
+    data: Observations, model: AdditiveModel, n_components: int, factor: Hashable, others: Term
+) -> dict[Any, Any]:
+    """Name the winner among the levels seen at each place; nothing if the fit cannot cross."""
+    design = data.design
+    axes = [design.axis_of(name) for name in (*others, factor)]
+    sizes = [design.shape[axis] for axis in axes]
+    if prod(sizes) > _MOST_CELLS or not (n_components or model.holds(tuple(sorted(axes)))):
+        return {}
+    additive, ranks = multiplicative_ranks(model, n_components)
+    scaled, model = standardised(data)[0], additive if ranks else model
+    fit = fit_response(scaled, model, ranks)
+    weighted = with_weights(model, fit.weights)
+    codes = np.full((design.ndim, prod(sizes)), -1)  # the other factors are averaged over
+    codes[axes] = np.indices(sizes).reshape(len(sizes), -1)
+    values = sum_at_rows(weighted.effects((fit.response - fit.interaction)[None]), codes)[0]
+    values = (values + interaction_at(fit.terms, model.terms, codes)).reshape(sizes)
+    seen = np.zeros(sizes, dtype=bool)
+    seen[tuple(design.codes[axes])] = True
+    best = np.where(seen, values, -np.inf).argmax(axis=-1).ravel()
+    *places, levels = (design.levels[axis].tolist() for axis in axes)
+    rows = zip(product(*places), best, seen.any(axis=-1).ravel(), strict=True)
+    return {place if others[1:] else place[0]: levels[i] for place, i, is_seen in rows if is_seen}
+
+
+def describe_winners(winners: dict[Any, Any], most: int = 8) -> str:
+    """Say which level wins where, the most frequent first."""
+    places: dict[Any, list[str]] = {}
+    for place, level in winners.items():
+        label = level_label(place)
+        places.setdefault(level, []).append(f"({label})" if isinstance(place, tuple) else label)
+    if len(places) == 1:
+        return f"{level_label(next(iter(places)))} everywhere"
+    ranked = sorted(places.items(), key=lambda item: -len(item[1]))
+    parts = [f"{level_label(level)} at {listing(where, 6)}" for level, where in ranked[:most]]
+    return "; ".join(parts) + f"; and {len(ranked) - most} more elsewhere" * (len(ranked) > most)

@@ -1,0 +1,60 @@
+"""The simplest model of an interaction that fits: Tukey's, then Mandel's, then free scores."""
+
+import warnings
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from scipy import special
+from sklearn.exceptions import ConvergenceWarning
+
+from skadditive._design.design import Observations
+from skadditive._design.model import AdditiveModel, refitted
+from skadditive._kernels.families import NORMAL
+from skadditive._kernels.ranks import capped_ranks
+from skadditive._models.effect_products import fit_products
+from skadditive._models.fitting import fit_response, standardised
+from skadditive._models.multiplicative import term_cost
+
+_MOST_OBSERVATIONS = 20_000
+
+
+class Simplest(NamedTuple):
+    interaction: str  # as `InteractionRegressor` names it
+    factor: Hashable | None = None  # the one whose levels have Mandel's slopes
+
+
+def simplest_model(data: Observations, model: AdditiveModel, alpha: float) -> Simplest | None:
+    """Return the first model that fits as well as one free term does; None if none was tried."""
+    design = data.design
+    if design.ndim != 2 or design.conditions.has_terms or data.family is not NORMAL:
+        return None
+    if design.size > _MOST_OBSERVATIONS:
+        return None
+    data, ranks = standardised(data)[0], capped_ranks(1, model.dimensions)
+    cost = term_cost(model, (0, 1), ranks)
+    if cost >= model.df:
+        return None
+    swapped = data.rearranged(
+        design.codes[::-1], design.factors[::-1], design.levels[::-1], design.conditions
+    )
+    with warnings.catch_warnings():  # a simple model that does not converge does not fit either
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        free = fit_response(data, model, ranks).deviance
+        candidates = [(Simplest("tukey"), data, 1)] + [
+            (Simplest("mandel", d.design.factors[0]), d, d.design.shape[0] - 1)
+            for d in (data, swapped)
+        ]
+        pvalues = {}
+        for choice, arranged, parameters in candidates:
+            lack = _deviance(choice.interaction, arranged, refitted(model, arranged)) - free
+            ratio = max(lack, 0) / max(cost - parameters, 1) / max(free / (model.df - cost), 1e-18)
+            pvalues[choice] = special.fdtrc(max(cost - parameters, 1), model.df - cost, ratio)
+            if choice.interaction == "tukey" and pvalues[choice] > alpha:
+                return choice
+    best = max(pvalues, key=pvalues.__getitem__)
+    return best if pvalues[best] > alpha else Simplest("multiplicative")
+
+
+def _deviance(interaction: str, data: Observations, model: AdditiveModel) -> float:
+    fit = fit_products(interaction, model, data.y, data.design.weights, max_iter=20, tol=1e-4)
+    return float(data.design.weights @ (data.y - fit.fitted) ** 2)

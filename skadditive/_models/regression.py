@@ -1,0 +1,93 @@
+"""The fit behind `InteractionRegressor`: effects, slopes and an interaction, in any family."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skadditive._design.design import Observations
+from skadditive._design.effects import fit_slopes, sum_at_rows
+from skadditive._design.model import AdditiveModel, full_model, with_weights
+from skadditive._design.products import Product
+from skadditive._models.effect_products import fit_products
+from skadditive._models.fitting import working_response
+from skadditive._models.multiplicative import MultiplicativeModel, TuckerTerm
+from skadditive._typing import Array, Axes, Shape
+
+
+class Regression(NamedTuple):
+    """The effects hold at the covariates' means, and for the average block."""
+
+    effects: dict[Axes, Array]
+    slopes: Array
+    tuckers: list[TuckerTerm]
+    products: list[Product]
+    coefficients: Array
+    n_iter: int
+    converged: bool
+
+
+def fit_free_scores(
+    data: Observations,
+    model: AdditiveModel,
+    ranks: dict[Axes, Shape],
+    rng: np.random.Generator,
+    max_iter: int,
+    tol: float,
+) -> Regression:
+    """Fit a `standardised` response by Tucker terms, of which there may be none."""
+    fitter = MultiplicativeModel(model, ranks, rng)
+    response, weights = working_response(data, fitter.fitted, 1e-6 if ranks else 1e-11)
+    fit = fitter.fit(response, weights, max_iter=max_iter, tol=tol)
+    effects, slopes = with_weights(model, weights).effects_and_slopes(
+        (response - fit.interaction)[None]
+    )
+    first = {term: values[0] for term, values in effects.items()}
+    return Regression(first, slopes[0], fit.terms, [], np.empty(0), fit.n_iter, fit.converged)
+
+
+def fit_effect_products(
+    data: Observations, model: AdditiveModel, interaction: str, max_iter: int, tol: float
+) -> Regression:
+    """Fit a `standardised` response by products of its own effects."""
+    covariates = model.covariates - model.covariates.mean(axis=1, keepdims=True)
+    codes, fits = model.design.codes, []
+
+    def fit(response: Array, weights: Array) -> Array:
+        rest = response - _block_part(with_weights(model, weights), response, covariates)
+        product = fit_products(interaction, model, rest, weights, max_iter=max_iter, tol=tol)
+        slopes = np.empty(0)
+        if len(covariates):
+            left = (rest - product.fitted)[None]
+            slopes = fit_slopes(codes, model.design.shape, [], left, covariates, weights)[0]
+        level = np.average(rest - product.fitted - slopes @ covariates, weights=weights)
+        effects = product.effects | {(): product.effects[()] + level}
+        fits.append(
+            Regression(
+                effects,
+                slopes,
+                [],
+                product.products,
+                product.coefficients,
+                product.n_iter,
+                product.converged,
+            )
+        )
+        return response - rest + product.fitted + level + slopes @ covariates
+
+    with warnings.catch_warnings():  # only the last fit is kept, and it speaks for itself
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        response, weights = working_response(data, fit, 1e-8)
+    fit(response, model.design.weights if weights is None else weights)
+    return fits[-1]
+
+
+def _block_part(model: AdditiveModel, response: Array, covariates: Array) -> Array:
+    """Estimate the blocks first, since a product must not mistake them for effects."""
+    if not model.design.blocks:
+        return np.zeros_like(response)
+    model = full_model(model.design) or model
+    effects, slopes = model.effects_and_slopes(response[None])
+    fitted = response - model.weigh(model.residuals(response[None]), -0.5)
+    return (fitted - sum_at_rows(effects, model.design.codes) - slopes @ covariates)[0]

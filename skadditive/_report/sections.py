@@ -1,0 +1,316 @@
+"""The sections of a report, in plain sentences."""
+
+from math import prod
+
+import numpy as np
+
+from skadditive._analysis.experiments.anova_result import AnovaResult, source_label
+from skadditive._analysis.experiments.means_result import MeansResult
+from skadditive._analysis.experiments.winners import describe_winners
+from skadditive._analysis.interaction import scales
+from skadditive._design.design import Design
+from skadditive._design.roles import describe_assumed_roles, guess_blocks
+from skadditive._design.terms import maximal
+from skadditive._inference.hypothesis import lack_of_freedom
+from skadditive._kernels.families import NORMAL
+from skadditive._report.causes import explain
+from skadditive._report.findings import Findings, real_terms, treatment_terms
+from skadditive._report.wording import (
+    Section,
+    call,
+    degrees,
+    describe_noisy_level,
+    describe_outlier,
+    p_is,
+    scale_name,
+)
+from skadditive._results import factor_label, format_value, level_label, listing, term_label
+from skadditive._typing import Term
+
+_FEW_DF = 5
+_BEST_LEVELS = 5
+
+
+def write_sections(found: Findings) -> list[Section]:
+    """Put the findings into words, the answer first."""
+    explanation, advice = explain(found)
+    members = found.test._rows() if "members" in found.test.details else ()
+    sections = [
+        Section("Summary", _summary(found)),
+        Section("Design", _describe_design(found)),
+        Section("Test", _describe_test(found), members),
+        Section(f"Likely cause: {found.cause.name}", explanation),
+        _anova_section(found),
+        Section("Checks", _describe_checks(found)),
+        _factorial_section(found),
+        *(_means_section(found, means) for means in found.means),
+        _winners_section(found),
+        Section("What next", points=_advise(found, advice)),
+    ]
+    return [section for section in sections if section.text or section.points]
+
+
+def _summary(found: Findings) -> str:
+    design, alpha = found.mended.design, found.alpha
+    if found.if_blocks is not None:
+        names, terms = guess_blocks(found.data.design)
+        sites = [factor_label(name) for name in terms[0] if name not in names]
+        within = f" within {listing(sites)}" if sites else ""
+        effects = _describe_effects(found.if_blocks, design, alpha, skip=names)
+        blocks = f"{listing([str(name) for name in names])} mark{'s' * (len(names) == 1)}"
+        return f"If {blocks} blocks{within}{_scope(found, ', then in the analysis')}: {effects}"
+    if found.factorial is not None:
+        pvalues = found.factorial.simultaneous_pvalues
+        active = ", ".join(term_label(t) for t, p in pvalues.items() if p <= alpha)
+        result = f"these effects active: {active}" if active else "no effect active"
+        return f"This is a two-level design, where factorial_effects finds {result}."
+    verdict, asked = _verdict(found), found.test.details.get("terms", ())
+    effects = _describe_effects(found.anova, design, alpha, asked=asked)
+    scope = _scope(found, "In the analysis")
+    return f"{verdict} {f'{scope}: ' if scope and effects else ''}{effects}".strip()
+
+
+def _verdict(found: Findings) -> str:
+    """Answer the question that was asked: do the factors interact?"""
+    design, model, name = found.data.design, found.model, found.cause.name
+    if design.ndim < 2:
+        return ""
+    subject = f"interaction beyond the model in {found.response}"
+    if model.is_top_order or model.order == 1:
+        joined = listing([factor_label(f) for f in design.factors])
+        kind = f"{design.ndim}-factor " * (design.ndim > 2 and model.is_top_order)
+        subject = f"{kind}interaction of {joined} in {found.response}"
+    if np.isnan(found.test.pvalue):
+        return f"The {subject} cannot be tested."
+    evidence = p_is(found.test.pvalue)
+    if name == "none":
+        return f"No {subject} was found ({evidence})."
+    if name == "interaction":
+        return f"There is {subject} ({evidence})."
+    causes = {
+        "scale": "it goes away on another scale",
+        "outlier": "one value explains it"
+        if found.cause.is_alone
+        else "wild values can explain it",
+        "variance": "uneven errors can explain it",
+    }
+    return f"There seems to be {subject} ({evidence}), but {causes[name]}."
+
+
+def _describe_effects(
+    table: AnovaResult, design: Design, alpha: float, skip: object = (), asked: object = ()
+) -> str:
+    """Say which terms are real, the interactions first."""
+    terms = [
+        term
+        for term in treatment_terms(table, design)
+        if not set(term) & set(skip) and term not in asked and not np.isnan(table.pvalue[term])  # type: ignore[call-overload, operator]
+    ]
+
+    def named(chosen: list[Term]) -> str:
+        return listing([f"{term_label(t)} ({p_is(table.pvalue[t])})" for t in chosen], 6)
+
+    sentences = []
+    for kind, group in (
+        ("interaction", [t for t in terms if t[1:]]),
+        ("effect", [t for t in terms if not t[1:]]),
+    ):
+        real = [term for term in group if table.pvalue[term] <= alpha]
+        unclear = [term for term in group if term not in real]
+        if real:
+            rest = f", but not of {named(unclear)}" if unclear else ""
+            sentences.append(f"there is evidence of an {kind} of {named(real)}{rest}")
+        elif unclear:
+            sentences.append(f"there is no evidence of an {kind} of {named(unclear)}")
+    return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
+
+
+def _scope(found: Findings, start: str) -> str:
+    """Say how the analysed data differ from the given ones, if they do."""
+    cause = found.cause
+    if cause.scale is not None:
+        return f"{start} of {scale_name(cause.scale, found.response)}"
+    if cause.is_alone:
+        return f"{start} without the outlier"
+    return f"{start} without the wild values" if cause.wild else ""
+
+
+def _describe_design(found: Findings) -> str:
+    data, model = found.experiment, found.model
+    design = data.design
+    sizes = zip(design.factors, design.shape, strict=True)
+    factors = ", ".join(f"{factor_label(factor)} ({size} levels)" for factor, size in sizes)
+    parts = [*found.role_notes, f"{'Treatments' if data.is_experiment else 'Factors'}: {factors}."]
+    if blocks := [f"{term_label(t)} ({groups.size} groups)" for t, groups in design.blocks.items()]:
+        parts.append(f"Blocks: {', '.join(blocks)}.")
+    if design.conditions.covariates:
+        parts.append(f"Covariates: {', '.join(map(str, design.conditions.covariates))}.")
+    cells, missing = prod(design.shape), design.n_missing
+    coverage = f"All {cells:,} cells are present"
+    if missing:
+        coverage = f"{cells - missing:,} of {cells:,} cells are present and {missing:,} missing"
+    counts, repeats = design.cell_counts, "none is repeated"
+    if design.has_replicates:
+        low, high = counts.min(), counts.max()
+        repeats = f"each has {low if low == high else f'{low} to {high}'} independent runs"
+    elif data.n_averaged_cells:
+        repeats = f"{data.n_averaged_cells:,} have repeated rows, which were averaged"
+    parts.append(f"{coverage}; {repeats}.")
+    if data.family is not NORMAL:
+        parts.append(f"Effects add on the {data.family.scale} scale ({data.family.name}).")
+    if found.is_replicated or model.design.ndim < 2:
+        return " ".join(parts)
+    held = "the main effects"
+    mains = [term_label(term) for term in model.named_terms if len(term) == 1]
+    if len(mains) < model.design.ndim or found.data is not data:
+        held += f" of {listing(mains)}"
+    if highest := [term_label(model.design.name(t)) for t in maximal(model.terms) if len(t) > 1]:
+        listed = ", ".join(highest) if len(highest) <= 6 else f"up to order {model.order}"
+        held += f" and the interactions {listed}"
+    return " ".join([*parts, f"The additive model holds {held}, and leaves {degrees(model.df)}."])
+
+
+def _describe_test(found: Findings) -> str:
+    test, alpha, data = found.test, found.alpha, found.data
+    if test.df is not None:
+        terms = listing([term_label(term) for term in test.details["terms"]])
+        error = source_label(test.details["error_source"])
+        if np.isnan(test.pvalue):
+            return f"{terms} cannot be tested, as {error} gives no error."
+        text = f"{terms} against {error}: F{test.df} = {test.statistic:.4g}, {p_is(test.pvalue)}."
+    elif data.is_experiment and data.design.ndim < 2:
+        return ""
+    elif obstacle := lack_of_freedom(found.model, data.n_averaged_cells):
+        return f"The table cannot be tested: {obstacle}."
+    elif test.null_distribution is None:
+        return "The response is constant or exactly additive, so there is nothing to test."
+    else:
+        draws, evidence = len(test.null_distribution), f"omnibus {p_is(test.pvalue)}"
+        if "bonferroni_pvalue" in test.details:
+            evidence += ", by Bonferroni's bound"
+        elif test.pvalue < 1.5 / (draws + 1):
+            evidence += f", the least that {draws:,} draws can show"
+        text = f"The additive model does not fit ({evidence})."
+        if test.pvalue > alpha:
+            text = f"No interaction beyond the additive model was found ({evidence})."
+        text = " ".join([text, *test.details.get("notes", ())])
+    if np.isnan(found.robust_pvalue):
+        return text
+    guarded = found.robust_pvalue
+    floor = " or less" * (guarded <= alpha and abs(1 / guarded - round(1 / guarded)) < 1e-6)
+    text += f" Guarded against wild values and uneven variances, {p_is(guarded)}{floor}."
+    if guarded <= alpha < test.pvalue:
+        text += " So noise in a few cells or levels may be hiding an interaction."
+    return text
+
+
+def _anova_section(found: Findings) -> Section:
+    table, is_normal = found.anova, found.mended.family is NORMAL
+    text = "No degrees of freedom are left for error."
+    if not np.isnan(table.error_variance):
+        size = f"{'error variance' if is_normal else 'dispersion'} is {format_value(table.error_variance)}"
+        text = f"The {size}, on {degrees(table.df_error)}."
+        text += " So few make it, and the F tests, unreliable." * (table.df_error < _FEW_DF)
+    assumed = describe_assumed_roles(found.experiment)[: found.experiment.design.ndim > 2]
+    rows = [row for row in table._printed_rows() if not np.isnan(row["df"])]
+    title = _scope(found, f"Analysis of {'variance' if is_normal else 'deviance'}")
+    title = title or f"Analysis of {'variance' if is_normal else 'deviance'}"
+    return Section(title, " ".join([text, *assumed, *table._notes]), rows)
+
+
+def _describe_checks(found: Findings) -> str:
+    if not found.is_replicated:
+        return ""
+    if (checks := found.checks) is None:
+        return "The residuals are too few to check for outliers, scale or variance."
+    data, parts = found.mended, []
+    if checks.outlier:
+        parts.append(describe_outlier(checks.outlier, data))
+    if checks.noisy:
+        noisy = describe_noisy_level(checks.noisy, data)
+        parts.append(f"{noisy} The F tests and standard errors assume one error variance.")
+    if checks.scale and found.cause.scale is None:
+        parts.append(
+            f"The errors would be more alike for {scale_name(checks.scale, found.response)}."
+        )
+    passed = ["outlier"] * (not checks.outlier) + ["noisy level"] * (not checks.noisy)
+    if data.family is NORMAL and data.y.min() >= 0 and not checks.scale:
+        passed.append("need of another scale")
+    parts += [f"The residuals show no {' or '.join(passed)}."] * bool(passed)
+    return " ".join(
+        parts
+        + ["No power was tried, as some values are negative."]
+        * bool(data.y.min() < 0 and not found.cause.scale)
+    )
+
+
+def _factorial_section(found: Findings) -> Section:
+    if (result := found.factorial) is None:
+        return Section("")
+    rows = sorted(result._rows(), key=lambda row: -abs(row["effect"]))[:10]
+    return Section("Largest effects", " ".join([f"{result._heading()}.", *result._notes]), rows)
+
+
+def _means_section(found: Findings, means: MeansResult) -> Section:
+    rows = [{**row, "level": level_label(row["level"])} for row in means._rows()]
+    rows = [row for row in rows if not np.isnan(row["mean"])]
+    scale = found.cause.scale
+    what = scale_name(scale, found.response) if scale and scale.family is NORMAL else found.response
+    what += " / 100" * bool(scale and scale.divisor != 1)
+    shown = (
+        "The means"
+        if len(rows) <= _BEST_LEVELS + 1
+        else f"The {_BEST_LEVELS} largest means and the smallest"
+    )
+    text = f"{shown} of {what}. Levels that share a letter do not differ by Tukey's test."
+    best = rows if len(rows) <= _BEST_LEVELS + 1 else [*rows[:_BEST_LEVELS], rows[-1]]
+    return Section(f"Best levels of {term_label(means.factors)}", text * bool(rows), best)
+
+
+def _winners_section(found: Findings) -> Section:
+    if found.winners is None:
+        return Section("")
+    factor, others, winners = found.winners
+    return Section(
+        "Winners",
+        f"The level of {factor_label(factor)} with the largest fitted {found.response}, by "
+        f"{listing([factor_label(name) for name in others])}: {describe_winners(winners)}. A "
+        "winner need not differ significantly from the next.",
+    )
+
+
+def _advise(found: Findings, for_cause: list[str]) -> list[str]:
+    data, design, advice = found.experiment, found.experiment.design, list(for_cause)
+    roles = describe_assumed_roles(data)[design.ndim > 2 :]
+    if found.if_blocks is not None:  # nothing else can be trusted until the roles are settled
+        return [*roles, *(advice if found.cause.name != "interaction" else ())]
+    held = [term for term in real_terms(found.anova, design, found.alpha) if term[1:]]
+    if held and found.cause.name != "interaction" and not found.is_replicated:
+        advice.append(
+            f"There is interaction within the model: {', '.join(map(term_label, held))}. Do not "
+            "read those factors' main effects alone."
+        )
+    if found.cause.scale is None and not found.cause.is_alone and not found.cause.wild:
+        chosen = [means.factors[0] for means in found.means[:1]] or held[:1]
+        for factor in chosen if found.cause.name != "interaction" or found.is_replicated else ():
+            options = {"factor": factor} | (
+                {"n_components": found.n_components} if found.n_components else {}
+            )
+            advice.append(
+                f"To compare every level, use {call(found, 'adjusted_means', **options)}."
+            )
+    if found.cause.name == "none" and found.test.pvalue > found.alpha:
+        advice.append("No evidence is no proof: a small experiment can hide an interaction.")
+    if found.cause.name in ("none", "variance", "outlier"):
+        for scale in list(scales.family_scales(data))[:1]:
+            if scale.family.name == "binomial" or data.y.min() <= 5:
+                kind = "counts" if scale.family.name == "poisson" else "proportions"
+                again = call(found, "analyze", family=scale.family.name)
+                first = ", divide them by 100 and" * (scale.divisor != 1) or ","
+                advice.append(
+                    f"If the values are {'percentages' if scale.divisor != 1 else kind}{first} use their own scale: {again}."
+                )
+    if data.n_averaged_cells and not design.has_replicates:
+        again = call(found, "analyze", replicates="independent")
+        advice.append(f"If the repeated rows are independent runs, use them as the error: {again}.")
+    return [*advice, *roles]

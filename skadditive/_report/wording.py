@@ -1,0 +1,85 @@
+"""Phrases and calls that several sections of a report share."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from skadditive._analysis.interaction.scales import FAMILIAR_POWERS, Scale
+from skadditive._analysis.interaction.suspects import NoisyLevel, Outlier
+from skadditive._design.design import Observations
+from skadditive._kernels.families import NORMAL
+from skadditive._report.findings import Findings
+from skadditive._results import Row, factor_label, format_value, level_label
+
+
+class Section(NamedTuple):
+    """Code in the text and the points stands between backticks."""
+
+    title: str
+    text: str = ""
+    rows: Sequence[Row] = ()
+    points: Sequence[str] = ()
+
+
+def p_is(pvalue: float) -> str:
+    return "p < 1e-300" if pvalue < 1e-300 else f"p = {pvalue:.2g}"
+
+
+def degrees(df: int) -> str:
+    return f"{df:,} degree{'s' * (df != 1)} of freedom"
+
+
+def cell_label(cell: Mapping[Hashable, Any]) -> str:
+    """Name a cell by its levels."""
+    return ", ".join(f"{factor_label(name)} = {level_label(level)}" for name, level in cell.items())
+
+
+def describe_outlier(outlier: Outlier, data: Observations) -> str:
+    """Say where a value is, and how far out."""
+    cell, *twins = (
+        cell_label(data.design.cell_of(i)) for i in (outlier.observation, *outlier.twins)
+    )
+    side = "above" if outlier.excess > 0 else "below"
+    scale = "" if data.family is NORMAL else f" on the {data.family.scale} scale"
+    doubt = f" In this design it could as well be the value at {' or at '.join(twins[:3])}."
+    return (
+        f"One value ({cell}) lies {format_value(abs(outlier.excess))} {side} what the others "
+        f"predict{scale}.{doubt * bool(twins)}"
+    )
+
+
+def describe_noisy_level(noisy: NoisyLevel, data: Observations) -> str:
+    """Say which level scatters most, and how much."""
+    design = data.design
+    level = cell_label(
+        {design.factors[noisy.axis]: design.levels[noisy.axis].tolist()[noisy.level]}
+    )
+    return f"The residuals at {level} have {noisy.ratio:.3g} times the variance of the others."
+
+
+def scale_name(scale: Scale, response: str) -> str:
+    """Name the response on another scale, as people say it."""
+    if scale.family is not NORMAL:
+        divided = f"{response} / 100" if scale.divisor != 1 else response
+        return f"{divided} on the {scale.family.scale} scale"
+    shifted = f"{response} + {scale.shift:g}" if scale.shift else response
+    return f"{FAMILIAR_POWERS.get(scale.power, f'the power {scale.power:g}')} of {shifted}"
+
+
+def call(found: Findings, function: str, *, takes: str = "", **options: Any) -> str:
+    """Write a call on the user's own data that repeats the model in use.
+
+    `takes` lists the arguments of that model which the function has, if not all.
+    """
+    arguments = {k: v for k, v in found.arguments.items() if not takes or k in takes.split()}
+    arguments |= {name: repr(value) for name, value in options.items()}
+    data = ["X", "y"] if found.has_y else ["X"]
+    return f"`{function}({', '.join([*data, *(f'{k}={v}' for k, v in arguments.items())])})`"
+
+
+def regressor(found: Findings, *interaction: str, **options: Any) -> str:
+    """Write the regressor that repeats the model in use."""
+    arguments = {k: v for k, v in found.arguments.items() if k in ("order", "terms", "family")}
+    arguments = {name: repr(value) for name, value in options.items()} | arguments
+    listed = [*map(repr, interaction), *(f"{name}={value}" for name, value in arguments.items())]
+    weights = ", fitted with the same sample_weight" * ("sample_weight" in found.arguments)
+    return f"`InteractionRegressor({', '.join(listed)})`{weights}"
