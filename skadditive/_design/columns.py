@@ -1,6 +1,7 @@
 """From the containers that users hold to plain NumPy columns and numbers."""
 
 from collections.abc import Hashable, Sequence
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -23,6 +24,19 @@ def as_frame(X: Any) -> nw.DataFrame[Any] | None:
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first.")
     return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def with_plain_labels(X: Any) -> Any:
+    """Return X, or for a pandas frame a view whose labels are quick to go through.
+
+    Every check of a frame loops over its labels. Where Arrow holds them, those loops take
+    longer than the arithmetic on a wide frame.
+    """
+    if not nw.dependencies.is_pandas_dataframe(X) or X.columns.dtype.name not in ("str", "string"):
+        return X
+    view = X.copy(deep=False)
+    view.columns = X.columns.astype(object)
+    return view
 
 
 def as_array(values: Any) -> Array:
@@ -70,12 +84,22 @@ def check_dimensions(X: Any, *, allow_nd: bool) -> Array:
     return check_array(array, dtype=None, ensure_all_finite=False, allow_nd=True)
 
 
+def column_names(X: Any) -> list[Hashable]:
+    """Return the labels of a frame's columns, or the positions of a 2-D array's."""
+    frame = as_frame(X)
+    if frame is None:
+        return list(range(check_dimensions(X, allow_nd=False).shape[1]))
+    if 0 in frame.shape:
+        raise ValueError(f"X is empty: it has shape {frame.shape}.")
+    return list(frame.columns)
+
+
 def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
-    """Split a data frame or a 2-D array into named columns; of a frame, only `names`."""
+    """Split a data frame or a 2-D array into named columns: all of them, or `names`."""
     frame = as_frame(X)
     if frame is None:
         array = check_dimensions(X, allow_nd=False)
-        return [Column(j, array[:, j]) for j in range(array.shape[1])]
+        return [Column(j, array[:, j]) for j in (range(array.shape[1]) if names is None else names)]
     if 0 in frame.shape:
         raise ValueError(f"X is empty: it has shape {frame.shape}.")
     return [
@@ -85,13 +109,33 @@ def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
     ]
 
 
+def read_column(values: Any, name: Hashable) -> Column:
+    """Convert a series or a flat array to a column."""
+    series = nw.from_native(values, pass_through=True, allow_series=True)
+    categories = _categories(series) if isinstance(series, nw.Series) else None
+    return Column(name, as_array(values), categories)
+
+
 def _series_values(series: nw.Series[Any]) -> Array:
     if not series.null_count() or series.dtype.is_float():
-        return series.to_numpy()
+        return _present_values(series)
     # Nullable integers would come out as floats, and other types in many ways.
-    values = np.full(len(series), None, dtype=object)
-    values[~series.is_null().to_numpy()] = as_objects(series.drop_nulls().to_numpy())
+    present = _present_values(series.drop_nulls())
+    if present.dtype.kind == "m":
+        values = np.full(len(series), "NaT", dtype=present.dtype)
+    else:
+        values, present = np.full(len(series), None, dtype=object), as_objects(present)
+    values[~series.is_null().to_numpy()] = present
     return values
+
+
+def _present_values(series: nw.Series[Any]) -> Array:
+    values = series.to_numpy()
+    if getattr(series.dtype, "time_zone", None) is None or not len(values):
+        return values
+    # NumPy knows no time zones, and would show midnight in Tokyo as the day before.
+    _, first, codes = np.unique(values, return_index=True, return_inverse=True)
+    return np.array(series[first].to_list(), dtype=object)[codes]
 
 
 def _categories(series: nw.Series[Any]) -> list[Any] | None:
@@ -100,7 +144,12 @@ def _categories(series: nw.Series[Any]) -> list[Any] | None:
         return list(dtype.categories)
     # Polars keeps no order for its plain categoricals.
     if dtype == nw.Categorical and series.implementation.is_pandas_like():
-        return series.cat.get_categories().to_list()
+        native = series.to_native()
+        if hasattr(native.dtype, "pyarrow_dtype"):
+            arrow = series.to_arrow()
+            whole = arrow.combine_chunks() if hasattr(arrow, "combine_chunks") else arrow
+            return whole.dictionary.to_pylist()
+        return native.dtype.categories.tolist()
     return None
 
 
@@ -136,8 +185,10 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
     else:
         numbers = np.empty(values.shape)
         for index, value in np.ndenumerate(values.astype(object)):
+            if isinstance(value, date | np.datetime64) and not is_missing(value):
+                raise ValueError(f"{what} holds dates, not numbers. {advice}".strip())
             try:
-                numbers[index] = np.nan if is_missing(value) else float(value)
+                numbers[index] = np.nan if is_missing(value) else _to_number(value)
             except ValueError:
                 raise ValueError(
                     f"{what} holds {value!r} {_place(index)}, which is not a number. "
@@ -154,6 +205,24 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
     return numbers
 
 
+def _to_number(value: Any) -> float:
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
+    return value.total_seconds() if isinstance(value, timedelta) else float(value)
+
+
+def resolution_of(values: Any) -> float:
+    """Return the relative rounding error of the coarsest floats in any container.
+
+    `to_numbers` widens float16 for the arithmetic, so ask this of the input itself.
+    """
+    if as_frame(values) is None:
+        types = {as_array(values).dtype}
+    else:
+        types = {column.values.dtype for column in read_columns(values)}
+    return max(float(np.finfo(t).eps) for t in {*types, np.dtype(float)} if t.kind == "f")
+
+
 def columns_to_numbers(columns: Sequence[Column], advice: str = "") -> Array:
     """Convert columns to one numeric array (rows, columns)."""
     numbers = [to_numbers(c.values, f"Column {c.name!r}", advice) for c in columns]
@@ -165,9 +234,66 @@ def read_numbers(X: Any, advice: str = "") -> Array:
     frame = as_frame(X)
     if frame is None:
         return to_numbers(check_dimensions(X, allow_nd=True), "X", advice)
-    if 0 not in frame.shape and all(t.is_float() for t in frame.schema.values()):
-        return to_numbers(frame.to_numpy(), "X", advice)
-    return columns_to_numbers(read_columns(X), advice)
+    block = _numeric_block(frame) if 0 not in frame.shape else None
+    if block is None:
+        return columns_to_numbers(read_columns(X), advice)
+    return _block_to_numbers(block, frame.columns, advice)
+
+
+def select_numbers(X: Any, positions: Array, advice: str = "") -> Array:
+    """Convert some columns to numbers (rows, columns), in one piece where they allow it."""
+    is_run = positions[-1] - positions[0] == len(positions) - 1 and (np.diff(positions) > 0).all()
+    chosen: Any = slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
+    frame = as_frame(X)
+    if frame is None:
+        block = check_dimensions(X, allow_nd=False)[:, chosen]  # a run needs no copy
+        return _block_to_numbers(block, positions.tolist(), advice)
+    if frame.implementation.is_pandas():
+        return read_numbers(frame.to_native().iloc[:, chosen], advice)
+    return read_numbers(frame[:, positions.tolist()].to_native(), advice)
+
+
+def _numeric_block(frame: nw.DataFrame[Any]) -> Array | None:
+    """Convert a frame of plain numbers at once: column by column, a wide one takes seconds."""
+    if frame.implementation.is_pandas():
+        native = frame.to_native()
+        types = set(native.dtypes.tolist())
+        if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
+            return native.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float)
+    kinds = set(frame.schema.values())
+    if all(t.is_float() for t in kinds):
+        return frame.to_numpy()
+    if frame.implementation.is_polars() and all(t.is_float() or t.is_integer() for t in kinds):
+        return frame.select(nw.all().cast(nw.Float64)).to_numpy()
+    return None
+
+
+def _block_to_numbers(block: Array, names: Sequence[Hashable], advice: str) -> Array:
+    try:
+        return to_numbers(block, "X", advice)
+    except ValueError:  # go through the columns, to name the one at fault
+        pass
+    return columns_to_numbers(list(map(Column, names, block.T)), advice)
+
+
+def restore_columns(output: Any, X: Any, sources: dict[int, int]) -> Any:
+    """Give the columns that a transformer passed through their own types again.
+
+    `sources` maps positions in the output to positions in X. Only a frame can hold a
+    type per column, so an array is returned as it is.
+    """
+    if not sources or (frame := as_frame(output)) is None:
+        return output
+    original = as_frame(X)
+    # One column of text has made objects of all the numbers beside it.
+    if frame.implementation.is_pandas():
+        frame = nw.from_native(output.infer_objects())
+    elif nw.Object in frame.schema.values():
+        frame = nw.from_dict(frame.to_dict(as_series=False), backend=frame.implementation)
+    if original is not None and original.implementation is frame.implementation:
+        names = frame.columns
+        frame = frame.with_columns(original[:, j].alias(names[i]) for i, j in sources.items())
+    return frame.to_native()
 
 
 def _place(index: tuple[int, ...]) -> str:

@@ -1,8 +1,9 @@
 """From a column of labels to integer codes, and back for new data."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta, timezone
 from numbers import Real
 from typing import Any
 
@@ -33,9 +34,8 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
     """Code new rows by levels learnt earlier: (factors, rows), -1 where unknown."""
     coded, complaints = [], []
     for column, known in zip(columns, levels, strict=True):
-        place = {label: i for i, label in enumerate(known.tolist())}
         codes, labels = _distinct(column)
-        renumber = np.array([place.get(label, -1) for label in labels])
+        renumber = _places(labels, known)
         coded.append(renumber[codes])
         if unseen := [labels[i] for i in np.flatnonzero(renumber < 0)]:
             complaints.append(f"{quote(unseen)} in factor {column.name!r}")
@@ -47,6 +47,27 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
     return np.array(coded)
 
 
+def extend_codes(column: Column, known: Array) -> Array:
+    """Code new rows, with new levels numbered after the known ones; -1 for a missing label."""
+    codes, labels = _distinct(column)
+    renumber = _places(labels, known)
+    is_new = (renumber < 0) & ~np.array([is_missing(label) for label in labels])
+    renumber[is_new] = len(known) + np.arange(is_new.sum())
+    return renumber[codes]
+
+
+def _places(labels: Sequence[Any], known: Array) -> Array:
+    place = {_in_utc(label): i for i, label in enumerate(known.tolist())}
+    return np.array([place.get(_in_utc(label), -1) for label in labels])
+
+
+def _in_utc(label: Any) -> Any:
+    """Write a time that has a zone as the same instant without one, as NumPy holds it."""
+    if isinstance(label, datetime) and label.tzinfo is not None:
+        return label.astimezone(timezone.utc).replace(tzinfo=None)
+    return label
+
+
 def label_array(labels: Sequence[Any]) -> Array:
     """Store labels in an array without changing their types."""
     if {type(label) for label in labels} in ({int}, {float}, {bool}):
@@ -55,17 +76,18 @@ def label_array(labels: Sequence[Any]) -> Array:
 
 
 def warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
-    """Warn of levels that differ only in case, in spaces, or in being text."""
+    """Warn of levels that differ only in how they are written, or in being text."""
     if levels.dtype != object:
         return
     spellings = defaultdict(list)
     for level in levels:
-        spellings["".join(str(level).casefold().split())].append(level)
+        text = unicodedata.normalize("NFKC", str(level)).casefold()
+        spellings["".join(text.split()).rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(level)
     if groups := [quote(group) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"Factor {name!r} has levels that differ only in case, spaces or type: "
-            f"{'; '.join(groups[:5])}. They count as different levels. If they are the "
-            "same, spell them alike."
+            f"Factor {name!r} has levels that differ only in case, spaces or type, or in "
+            f"Unicode form, letter width or a final full stop: {'; '.join(groups[:5])}. They "
+            "count as different levels. If they are the same, spell them alike."
         )
 
 
@@ -86,10 +108,12 @@ def _distinct(column: Column) -> tuple[Array, list[Any]]:
         )
     if values.dtype.kind in "fiubmM":
         distinct, codes = _unique_numbers(values)
-        return codes, as_objects(distinct).tolist() if distinct.dtype != np.float32 else [
-            *map(_plain, distinct)
-        ]
+        if distinct.dtype == np.float32:
+            return codes, [*map(_plain, distinct)]
+        return codes, as_objects(distinct).tolist()
     rows = values.tolist()
+    if isinstance(next((row for row in rows if row is not None), None), datetime):
+        rows = _with_fixed_offsets(rows)
     try:
         place = {label: i for i, label in enumerate(dict.fromkeys(rows))}
     except TypeError as error:
@@ -101,6 +125,13 @@ def _distinct(column: Column) -> tuple[Array, list[Any]]:
     plain = [_plain(label) for label in place]
     merged = {label: i for i, label in enumerate(dict.fromkeys(plain))}
     return np.array([merged[label] for label in plain])[codes], list(merged)
+
+
+def _with_fixed_offsets(rows: list[Any]) -> list[Any]:
+    """Keep the two passes of a clock's repeated hour apart: within a zone they are equal."""
+    objects = {id(row): row for row in rows}  # rows share a few objects
+    plain = {key: _plain(row) for key, row in objects.items()}
+    return [plain[id(row)] for row in rows]
 
 
 def _unique_numbers(values: Array) -> tuple[Array, Array]:
@@ -117,6 +148,9 @@ def _plain(label: Any) -> Any:
     """Give equal labels one form, whichever library or precision they came in."""
     if isinstance(label, np.float32):
         return float(str(label))
+    if isinstance(label, datetime) and label.tzinfo is not None:
+        offset = timezone(label.utcoffset() or timedelta())
+        return datetime.combine(label.date(), label.time(), offset)
     if isinstance(label, np.generic):
         return as_objects(np.array([label]))[0]
     return datetime.combine(label, time()) if type(label) is date else label
@@ -130,4 +164,4 @@ def _sort_key(label: Any) -> tuple[int, Any, str]:
         number = label.total_seconds() if hasattr(label, "total_seconds") else float(label)
     except (TypeError, ValueError):
         number = np.nan
-    return (0, number, str(label)) if np.isfinite(number) else (1, 0, str(label))
+    return (0, number, str(label)) if np.isfinite(number) else (1, 0, str(_in_utc(label)))

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skadditive._design.columns import as_frame, check_dimensions
+from skadditive._design.columns import as_frame, check_dimensions, with_plain_labels
 from skadditive._design.labels import quote
 from skadditive._design.tables import Table, read_table, sample_labels
 from skadditive._typing import Array, Shape
@@ -31,7 +31,7 @@ class SavedStateMixin:
     _fitted_defaults: ClassVar[dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())  # type: ignore[misc]
+        state = BaseEstimator.__getstate__(self)
         # skops writes a dict as a JSON object, whose keys are text.
         paired = [
             name
@@ -48,7 +48,7 @@ class SavedStateMixin:
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         if any(map(_is_fitted_name, state)):
             defaults |= deepcopy(self._fitted_defaults)
-        super().__setstate__(defaults | state)  # type: ignore[misc]
+        BaseEstimator.__setstate__(self, defaults | state)
 
 
 def all_or_nothing(fit: Fit) -> Fit:
@@ -81,10 +81,13 @@ def _is_fitted_name(name: str) -> bool:
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
     """Record or check the number and names of the features, without converting X."""
-    shaped = X if as_frame(X) is not None else check_dimensions(X, allow_nd=True)
+    frame = as_frame(X)
+    if not reset and frame is not None and frame.columns == estimator._sample_labels:
+        return  # the same names in the same order, found far sooner than below
+    shaped = X if frame is not None else check_dimensions(X, allow_nd=True)
     validate_data(estimator, shaped, reset=reset, skip_check_array=True)
     # scikit-learn checks only column names, and only those that are text.
-    labels = sample_labels(X)
+    labels = sample_labels(X if frame is None else frame)
     if reset:
         estimator._sample_labels = labels
     elif labels and estimator._sample_labels and labels != estimator._sample_labels:
@@ -96,6 +99,7 @@ def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
 
 def read_samples(estimator: Any, X: Any, *, reset: bool) -> Table:
     """Read a table whose first axis is samples, and record or check the other axes."""
+    X = with_plain_labels(X)
     check_features(estimator, X, reset=reset)
     table = read_table(X, estimator.table_shape)
     if reset:
