@@ -11,7 +11,7 @@ from sklearn.model_selection import (
     cross_validate,
     permutation_test_score,
 )
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
 
 from skadditive import (
     AdditiveResidualizer,
@@ -73,6 +73,16 @@ def test_set_output_passes_three_axes_through(samples):
     scores = make_pipeline(*steps).set_output(transform="pandas").fit_transform(X)
     assert list(scores) == ["tucker3decomposer0", "tucker3decomposer1"]
     assert_allclose(scores, classifier()[:2].fit_transform(X), atol=1e-2)
+
+
+def test_names_pass_through_steps_with_three_axes(samples):
+    X, _ = samples
+    model = make_pipeline(AdditiveResidualizer(), NonadditivityTest(), AdditiveResidualizer(1))
+    assert model.fit(X).get_feature_names_out()[[0, -1]].tolist() == ["x0_0", "x5_4"]
+    union = make_union(classifier()[:2], Tucker3Decomposer(1)).set_output(transform="pandas")
+    assert list(union.fit_transform(X))[:2] == [f"pipeline__tucker3decomposer{i}" for i in (0, 1)]
+    with pytest.raises(ValueError, match="input_features should have length"):
+        Tucker3Decomposer(1).fit(X).get_feature_names_out(["a", "b"])
 
 
 def test_the_test_can_stand_in_a_supervised_pipeline(samples):

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -70,6 +72,16 @@ def test_empty_levels_and_single_level_axes_change_nothing(rng):
     assert_allclose(residuals[:, 0], centre(table), atol=1e-12)
 
 
+def test_a_float32_table_needs_little_more_memory_than_its_residuals(rng):
+    table = rng.standard_normal((4000, 20, 20), dtype=np.float32)
+    tracemalloc.start()
+    residuals = AdditiveResidualizer().fit_transform(table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2.2 * table.nbytes and residuals.dtype == np.float32
+    assert_allclose(residuals, centre(table.astype(float)), atol=1e-6)
+
+
 @pytest.fixture
 def trial(rng):
     n = 300
@@ -113,6 +125,7 @@ def test_unknown_levels(trial):
         model.set_params(handle_unknown="error").transform(new)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a continuous column")
 def test_a_barely_connected_chain_is_solved_exactly(rng):
     links = np.repeat(np.arange(400), 3)
     X = np.column_stack([links // 2, (links + 1) // 2])
@@ -124,7 +137,7 @@ def test_a_barely_connected_chain_is_solved_exactly(rng):
 @pytest.mark.parametrize(
     "params, message",
     [
-        ({"factors": "site"}, "must be a list of columns"),
+        ({"factors": []}, "must be a list of columns"),
         ({"factors": ["place"]}, "Unknown factor or axis 'place'"),
         ({"factors": ["site", 0]}, "twice"),
         ({"factors": ["batch"]}, "Column 'site' holds .* add it to factors"),

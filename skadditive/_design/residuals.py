@@ -1,6 +1,7 @@
-"""Residuals of new data: samples that are tables, and columns on coded records."""
+"""Residuals of samples that are tables: effects that they share, and each one's own."""
 
 from collections.abc import Iterator, Sequence
+from math import prod
 
 import numpy as np
 
@@ -8,10 +9,21 @@ from skadditive._design.design import Design, arrange, drop_unused_levels
 from skadditive._design.effects import Effects, fit_effects, sum_at_rows, table_effect
 from skadditive._design.model import build_model
 from skadditive._design.projections import Sweep
+from skadditive._design.resistant import huber_residuals, tame, term_regressors
 from skadditive._design.tables import Table
 from skadditive._design.terms import named_terms, up_to_order
+from skadditive._design.unlearnt import Unlearnt, unlearnt_cells
 from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array, Axes, Order, Shape, Terms
+
+# Work in float64 is done on this many values at a time, which stay in the cache.
+_BLOCK = 2**16
+
+
+def blocks_of(values: Array) -> Iterator[slice]:
+    """Cut the first axis into blocks that are cheap to copy."""
+    step = max(1, _BLOCK // max(1, prod(values.shape[1:])))
+    return (slice(start, start + step) for start in range(0, len(values), step))
 
 
 def sample_terms(table: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
@@ -33,31 +45,80 @@ def sample_terms(table: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
     return up_to_order(varying, build_model(design).order)
 
 
-def shared_effects(values: Array, terms: Sequence[Axes]) -> Effects:
-    """Fit the model to a table, and return the effects that do not involve axis 0."""
-    wanted = [term for term in ((), *terms) if 0 not in term]
+def tame_table(values: Array, terms: Sequence[Axes], weights: Array | None) -> tuple[Array, float]:
+    """Pull a table's wild cells in to Huber's fit, and return also the scale of its noise."""
     present = ~np.isnan(values)
-    if present.all():
+    codes, tamed = np.array(np.nonzero(present)), values.astype(np.float64)
+    weights = None if weights is None else weights[codes[0]]
+    codes, used = drop_unused_levels(codes, [np.arange(size) for size in values.shape])
+    cells, scale = tame(tamed[present][None], codes, tuple(map(len, used)), terms, weights)
+    tamed[present] = cells[0]
+    return tamed, float(scale[0])
+
+
+def shared_effects(values: Array, terms: Sequence[Axes], weights: Array | None = None) -> Effects:
+    """Fit the model to weighted samples, and return the effects that do not involve axis 0."""
+    wanted = [term for term in ((), *terms) if 0 not in term]
+    if not np.isnan(values).any():
+        shares = (
+            np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+        )
         # Sums of differences keep the digits that a large offset would cost.
-        mean = values[0] + (values - values[0]).mean(axis=0, dtype=np.float64)
+        first = values[0].astype(np.float64)
+        mean = first + sum(np.tensordot(shares[b], values[b] - first, 1) for b in blocks_of(values))
         return {term: table_effect(mean[None, None], term) for term in wanted}
-    effects = _fit_present(
-        np.array(np.nonzero(present)), values.shape, terms, values[present][None]
-    )
+    present = ~np.isnan(values)
+    codes = np.array(np.nonzero(present))
+    weights = None if weights is None else weights[codes[0]]
+    effects = fit_present(codes, values.shape, terms, values[present][None], weights)
     return {term: effects[term] for term in wanted}
 
 
-def sample_residuals(values: Array, shared: Effects, terms: Sequence[Axes]) -> Array:
-    """Remove the shared effects, then each sample's own from that sample alone."""
-    residuals = values.astype(np.float64)
+def observed_cells(values: Array) -> Array:
+    """Return the codes of the cells that any sample has, with level 0 on the sample axis."""
+    return np.array(np.nonzero(~np.isnan(values).all(axis=0, keepdims=True)))
+
+
+def unlearnt_shared(values: Array, terms: Sequence[Axes]) -> Unlearnt:
+    """Find the shared effects for which no sample has a value."""
+    if not np.isnan(values[0]).any():
+        return {}
+    return unlearnt_cells(observed_cells(values), values.shape, [t for t in terms if 0 not in t])
+
+
+def shared_table(shared: Effects, sample_shape: Shape) -> Array:
+    """Add the shared effects up to the table that every sample has in common."""
+    total = np.zeros(sample_shape)
     for term, effect in shared.items():
-        residuals -= effect.reshape([n if a in term else 1 for a, n in enumerate(values.shape)])
-    if (0,) not in terms:
-        return residuals
+        total += effect.reshape([n if a in term else 1 for a, n in enumerate(sample_shape, 1)])
+    return total
+
+
+def sample_residuals(
+    values: Array, shared: Effects, terms: Sequence[Axes], scale: float | None = None
+) -> Array:
+    """Remove the shared effects, then each sample's own from that sample alone.
+
+    With a `scale`, a sample's own effects are Huber's. The result has the type of `values`.
+    """
+    pattern = shared_table({t: e for t, e in shared.items() if t}, values.shape[1:])
+    residuals = np.empty(values.shape, values.dtype)
+    for block in blocks_of(values):
+        rest = values[block].astype(np.float64, order="C")
+        rest -= shared[()]  # by itself, to spare rounding
+        rest -= pattern
+        residuals[block] = _without_own_effects(rest, terms, scale) if (0,) in terms else rest
+    return residuals
+
+
+def _without_own_effects(samples: Array, terms: Sequence[Axes], scale: float | None) -> Array:
+    shape, flat = samples.shape[1:], samples.reshape(len(samples), -1)
     own = [tuple(axis - 1 for axis in term[1:]) for term in terms if term[0] == 0 and term[1:]]
-    has_gaps = np.isnan(residuals).reshape(len(values), -1).any(axis=1)
-    gapped = residuals[has_gaps]
-    residuals = Sweep(values.shape[1:], own)(residuals)
+    if scale is not None:
+        regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
+        return huber_residuals(regressors, flat, scale).reshape(samples.shape)
+    has_gaps = np.isnan(flat).any(axis=1)
+    gapped, residuals = samples[has_gaps], Sweep(shape, own)(samples)
     if (present := ~np.isnan(gapped)).any():
         # Samples share no parameter here, and one scale each makes them converge alike.
         codes = np.array(np.nonzero(present))
@@ -69,36 +130,32 @@ def sample_residuals(values: Array, shared: Effects, terms: Sequence[Axes]) -> A
     return residuals
 
 
-def column_effects(codes: Array, shape: Shape, terms: Sequence[Axes], columns: Array) -> Effects:
-    """Fit each column (columns, rows) on the rows where it is not NaN."""
-    effects = {t: np.full((len(columns), *(shape[a] for a in t)), np.nan) for t in ((), *terms)}
-    for members, rows in missing_patterns(columns):
-        if rows.any():
-            part = _fit_present(
-                codes.compress(rows, 1), shape, terms, columns[members].compress(rows, 1)
-            )
-            for term, values in part.items():
-                effects[term][members] = values
-    return effects
-
-
 def missing_patterns(responses: Array) -> Iterator[tuple[Array, Array]]:
     """Group responses (responses, rows) by their gaps: yield members and present rows."""
-    present = ~np.isnan(responses)
-    if present.all():
-        yield np.arange(len(responses)), present[0]
+    missing = np.isnan(responses)
+    if not missing.any():
+        yield np.arange(len(responses)), ~missing[0]
         return
+    for members in equal_rows(missing):
+        yield members, ~missing[members[0]]
+
+
+def equal_rows(flags: Array) -> list[Array]:
+    """Group the rows of a boolean matrix that are the same."""
     groups: dict[bytes, list[int]] = {}
-    for index, rows in enumerate(np.packbits(present, axis=1)):
-        groups.setdefault(rows.tobytes(), []).append(index)
-    for members in groups.values():
-        yield np.array(members), present[members[0]]
+    for index, row in enumerate(np.packbits(flags, axis=1)):
+        groups.setdefault(row.tobytes(), []).append(index)
+    return [np.array(members) for members in groups.values()]
 
 
-def _fit_present(codes: Array, shape: Shape, terms: Sequence[Axes], values: Array) -> Effects:
+def fit_present(
+    codes: Array, shape: Shape, terms: Sequence[Axes], values: Array, weights: Array | None = None
+) -> Effects:
     """Fit on the levels that occur; the others get effect zero."""
     codes, used = drop_unused_levels(codes, [np.arange(size) for size in shape])
-    effects = fit_effects(codes, tuple(map(len, used)), terms, values)
+    effects = fit_effects(codes, tuple(map(len, used)), terms, values, weights)
+    if tuple(map(len, used)) == tuple(shape):
+        return effects
     for term, fitted in effects.items():
         effects[term] = np.zeros((len(values), *(shape[axis] for axis in term)))
         effects[term][np.ix_(np.arange(len(values)), *(used[axis] for axis in term))] = fitted

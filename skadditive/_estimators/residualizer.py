@@ -1,69 +1,122 @@
 """The transformer that removes additive effects."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._arguments import check_choice
-from skadditive._design import residuals as additive
-from skadditive._design.columns import Column, columns_to_numbers, read_columns
-from skadditive._design.design import find_factor
-from skadditive._design.effects import Effects, subtract_at_rows
-from skadditive._design.labels import UNKNOWN_POLICIES, recode
-from skadditive._design.reader import read_factors
-from skadditive._design.terms import named_terms, up_to_order
+from skadditive._arguments import check_choice, check_flag
+from skadditive._design.columns import restore_columns
+from skadditive._design.confound_columns import interleave
+from skadditive._design.labels import UNKNOWN_POLICIES
 from skadditive._estimators import base
+from skadditive._estimators import residualizer_layouts as layouts
 from skadditive._kernels.centring import explained_share
-from skadditive._typing import Array, Axes, Order, Terms
+from skadditive._typing import Array, Order, Shape, Terms
 
 
-class AdditiveResidualizer(base.TableTransformerMixin, BaseEstimator):
-    """Remove the additive effects of factors, and keep what is left.
+class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, BaseEstimator):
+    """Remove the additive effects of factors and covariates, and keep what is left.
 
-    For a table, axis 0 is the sample axis. `fit` learns the effects that do not involve
-    it. `transform` removes those, and each sample's own effects from that sample alone.
-    So `fit_transform` gives the ANOVA residuals, and a new sample's result never depends
-    on its batch.
+    With `factors` or `covariates`, X holds records. Every other column is fitted on them
+    by least squares, at any imbalance, and comes back without their effects.
 
-    With `factors`, X holds records, and each other column is residualised on them.
+    Otherwise X is a table whose axis 0 is the sample axis. `fit` learns the effects that do
+    not involve that axis. `transform` removes those, and each sample's own effects from
+    that sample alone. So `fit_transform` gives the ANOVA residuals.
 
-    Missing values are left out of the fit, and come back as NaN.
+    Missing values are left out of the fit, and come back as NaN. A row's result depends
+    on no other row being transformed, unless ``handle_unknown="estimate"``.
 
     Parameters
     ----------
     order : int or "auto", default="auto"
-        The highest interaction order to remove. ``"auto"`` is as in
-        `nonadditivity_test` for a table, and 1 with `factors`.
+        The highest interaction order to remove. ``"auto"`` is 1 for records. For a table
+        it is one less than the number of axes, if three quarters of the cells are present
+        and two residual degrees of freedom remain, and otherwise 1.
     terms : list of tuples, optional
-        The terms to remove instead, by factor name or position.
-    factors : list of str or int, optional
-        The columns of X that are factors.
+        The terms to remove instead, by factor name or position, with the lower terms that
+        they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices.
+    factors : column selector, optional
+        The columns of X that hold labels, such as the site. A selector is a name, a
+        position, a list of those, a slice, a boolean mask, or a callable that takes X and
+        returns one of these. An integer that is also a column's label means that label.
+    covariates : column selector, optional
+        The numeric columns of X, such as age, that are removed by one slope each.
+    preserve : column selector, optional
+        Columns whose effects are fitted alongside and not removed. They stay in the output,
+        unchanged. Text, categories, and whole numbers with at most 20 distinct values (and
+        two rows per value) get an effect per class; other numbers get a slope.
+    preserve_target : bool, default=False
+        Whether to preserve the effect of y in the same way. Only `fit` uses y.
+    robust : bool, default=False
+        Whether to use Huber's fit, which a few wild values, such as the hits on a plate,
+        barely move. They keep their full size in the output.
     table_shape : tuple of int, optional
         The shape of one sample, if X holds flattened tables.
-    handle_unknown : {"warn", "ignore", "error"}, default="warn"
-        What to do about a level not seen in `fit`. Its effect is zero.
+    handle_unknown : {"warn", "ignore", "error", "estimate"}, default="warn"
+        What to do about an effect that `fit` did not learn: that of a new level, of a cell
+        without a row, of a level at which a column was all NaN, or of a missing label or
+        covariate. ``"warn"`` and ``"ignore"`` leave it in the data. ``"estimate"``, for
+        records, fits it to the rows being transformed.
 
     Attributes
     ----------
-    grand_mean_ : float, or ndarray of shape (n_columns,) with `factors`
+    grand_mean_ : float, or ndarray of shape (n_columns,) for records
+        The constant that is removed.
     effects_ : dict
-        From each learnt term to its effects, which sum to zero along each factor. With
-        `factors`, a last axis runs over the residualised columns.
+        From each learnt term to its effects, which sum to zero along each factor. For
+        records, a last axis runs over the residualised columns.
+    slopes_ : dict
+        From each covariate to its slopes, of shape (n_columns,).
+    covariate_means_ : dict
+        From each covariate to its mean in `fit`, at which nothing is removed.
+    scale_ : float, ndarray of shape (n_columns,) for records, or None
+        With `robust`, the standard deviation of the noise at the mean weight.
     terms_ : tuple of tuples
         Every term that is removed.
     factors_ : tuple
         The names, or positions, of the factors.
     levels_ : dict
-        With `factors`, from each factor to its levels.
+        For records, from each factor to its levels.
     table_shape_ : tuple of int
         For a table, the shape of one sample.
     n_features_in_ : int
+        The length of axis 1 of X.
     feature_names_in_ : ndarray of str
-        Only if X has names that are all strings.
+        The names of the columns, if X has names that are all strings.
+
+    See Also
+    --------
+    Tucker3Decomposer : Scores for samples that are tables.
+    InteractionRegressor : Predicts a response from the effects and their interaction.
+
+    Notes
+    -----
+    Each column x of records is fitted, with covariates c and preserved columns p, as ::
+
+        x = mean + effects[levels] + slopes @ (c - mean(c)) + g @ (p - mean(p)) + error
+
+    and the first three parts are subtracted, as in [1]_. Of two nested factors, the coarser
+    takes the credit, so a new batch from a known site loses that site's effect. If the
+    confounds determine a preserved column, it keeps all that they share, with a warning.
+
+    The robust fit [2]_ minimises the sum of ``rho(sqrt(weight) * error / scale)``, where
+    rho is a square up to 1.345 and linear beyond. The scale is the median absolute
+    residual, without the smallest one per parameter, over 0.6745. It resists wild values
+    in the residualised columns, not in the covariates.
+
+    Only means are removed. A nonlinear model can still tell the levels apart by their
+    variances, or by the shifted values of a discrete column.
+
+    References
+    ----------
+    .. [1] Snoek, L., Miletić, S. and Scholte, H. S. (2019). How to control for confounds in
+       decoding analyses of neuroimaging data. NeuroImage, 184, 741-760.
+    .. [2] Huber, P. J. (1973). Robust regression: asymptotics, conjectures and Monte Carlo.
+       The Annals of Statistics, 1(5), 799-821.
 
     Examples
     --------
@@ -71,129 +124,205 @@ class AdditiveResidualizer(base.TableTransformerMixin, BaseEstimator):
     >>> AdditiveResidualizer().fit_transform([[1.0, 2.0], [3.0, 8.0]])
     array([[ 1., -1.],
            [-1.,  1.]])
+
+    Site "b" reads 10 higher, and has more patients, who read 2 higher:
+
+    >>> X = [["a", 0.0], ["a", 0.0], ["a", 2.0], ["b", 10.0], ["b", 12.0], ["b", 12.0]]
+    >>> is_patient = [0, 0, 1, 0, 1, 1]
+    >>> remove = AdditiveResidualizer(factors=[0], preserve_target=True)
+    >>> remove.fit_transform(X, is_patient).ravel().round(6)
+    array([-1., -1.,  1., -1.,  1.,  1.])
     """
+
+    _sample_shape: Shape
+    _fitted_defaults: ClassVar[dict[str, Any]] = {
+        "slopes_": {},
+        "covariate_means_": {},
+        "scale_": None,
+        "_sample_shape": (),
+        "_factor_columns": [],
+        "_covariate_columns": [],
+        "_preserved_columns": [],
+        "_preserved_codings": [],
+        "_preserved_slopes": None,
+        "_unlearnt": {},
+    }
+    # With metadata routing, weights meant for a later step pass by unless they are requested.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def __init__(
         self,
         order: Order = "auto",
         *,
         terms: Terms = None,
-        factors: Sequence[Hashable] | None = None,
+        factors: Any = None,
+        covariates: Any = None,
+        preserve: Any = None,
+        preserve_target: bool = False,
+        robust: bool = False,
         table_shape: tuple[int, ...] | None = None,
         handle_unknown: str = "warn",
     ) -> None:
         self.order = order
         self.terms = terms
         self.factors = factors
+        self.covariates = covariates
+        self.preserve = preserve
+        self.preserve_target = preserve_target
+        self.robust = robust
         self.table_shape = table_shape
         self.handle_unknown = handle_unknown
 
-    def fit(self, X: Any, y: Any = None) -> "AdditiveResidualizer":
-        """Learn the effects. `y` is ignored."""
-        check_choice("handle_unknown", self.handle_unknown, UNKNOWN_POLICIES)
-        if self.factors is None:
-            table = base.read_samples(self, X, reset=True)
-            self.factors_ = table.factors
-            self._sample_shape = base.shape_of(X)[1:]
-            terms = additive.sample_terms(table, self.order, self.terms)
-            effects = {t: e[0] for t, e in additive.shared_effects(table.values, terms).items()}
+    @base.all_or_nothing
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "AdditiveResidualizer":
+        """Learn the effects.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features, ...)
+            Records, or a table with the samples along axis 0.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), optional
+            The target. It is ignored unless `preserve_target` is set.
+        sample_weight : array-like of shape (n_samples,), optional
+            The precision of each row or sample. Zero leaves it out of the fit.
+
+        Returns
+        -------
+        AdditiveResidualizer
+            The fitted estimator. If the fit fails, it stays as it was.
+        """
+        check_choice("handle_unknown", self.handle_unknown, (*UNKNOWN_POLICIES, "estimate"))
+        check_flag("preserve_target", self.preserve_target)
+        check_flag("robust", self.robust)
+        if self.factors is None and self.covariates is None:
+            layouts.fit_table(self, X, sample_weight)
         else:
-            terms, fitted = self._fit_records(X)
-            effects = {term: np.moveaxis(e, 0, -1) for term, e in fitted.items()}
-        self.grand_mean_ = effects.pop(())
-        self.terms_ = tuple(map(self._name, terms))
-        self.effects_ = {self._name(term): values for term, values in effects.items()}
+            layouts.fit_records(self, X, y, sample_weight)
         return self
 
     def transform(self, X: Any) -> Array:
-        """Return the residuals: in the shape of X, or without its `factors`."""
-        values, residuals = self._residuals(X)
-        shape = base.shape_of(X) if self.factors is None else values.shape
-        return residuals.astype(values.dtype, copy=False).reshape(shape)
+        """Remove the effects.
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Learn the effects, and return the residuals of the same data."""
-        return self.fit(X).transform(X)
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features, ...)
+            Data with the columns, or the axes, that `fit` saw.
+
+        Returns
+        -------
+        ndarray
+            The residuals. A table keeps its shape. Records lose their factors and
+            covariates, and are of type object if a preserved column is not numeric.
+        """
+        check_is_fitted(self, "effects_")
+        if not self._has_records:
+            return layouts.table_residuals(self, X)[1].reshape(base.shape_of(X))
+        records, residuals = layouts.record_residuals(self, X)
+        return interleave(residuals.T, records.preserved, list(layouts.preserved_places(self)))
+
+    def fit_transform(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Array:
+        """Learn the effects, and remove them from the same data.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features, ...)
+            Records, or a table with the samples along axis 0.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), optional
+            The target. It is ignored unless `preserve_target` is set.
+        sample_weight : array-like of shape (n_samples,), optional
+            The precision of each row or sample. Zero leaves it out of the fit.
+
+        Returns
+        -------
+        ndarray
+            The residuals. A table keeps its shape. Records lose their factors and
+            covariates, and are of type object if a preserved column is not numeric.
+        """
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return self.fit(X, y, **weights).transform(X)
+
+    def inverse_transform(self, X: Any, *, original: Any = None) -> Array:
+        """Add the removed effects back.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            Residuals, or an approximation of them, in the layout that `transform` returns.
+        original : array-like or data frame, optional
+            The data that were transformed. The residuals hold neither a record's factors
+            nor a sample's own effects, so only a table whose `terms` leave out axis 0 can
+            be restored without it. Cells that are missing in it come back as NaN, and
+            preserved columns are taken from it.
+
+        Returns
+        -------
+        ndarray
+            The data in the layout that `fit` saw, of type object if a column holds text.
+        """
+        check_is_fitted(self, "effects_")
+        if self._has_records:
+            return layouts.restore_records(self, X, original)
+        return layouts.restore_table(self, X, original)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the model's R² on X; with `factors`, averaged over the columns."""
-        values, residuals = self._residuals(X)
-        if self.factors is None:
-            values, residuals = values.reshape(-1, 1), residuals.reshape(-1, 1)
+        """Return the share of the variance that is removed.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features, ...)
+            Data with the columns, or the axes, that `fit` saw.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The R² of the removed effects; for records, its mean over the columns.
+        """
+        check_is_fitted(self, "effects_")
+        if self._has_records:
+            records, residuals = layouts.record_residuals(self, X)
+            values = records.values
+        else:
+            values, residuals = (a.reshape(1, -1) for a in layouts.table_residuals(self, X))
         shares = [
-            explained_share(column - np.nanmean(column, dtype=np.float64), rest)
-            for column, rest in zip(values.T.astype(np.float64), residuals.T, strict=True)
+            explained_share(column - np.nanmean(column), rest)
+            for column, rest in zip(values.astype(np.float64), residuals, strict=True)
         ]
         return float(np.mean(shares))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the output columns, or the cells if a sample has several axes."""
+        """Name the output columns, or the cells if a sample has several axes.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns, or of each cell of a sample. By default, those
+            seen in `fit`, or ``x0``, ``x1`` and so on.
+
+        Returns
+        -------
+        ndarray of str
+            One name per output column or cell.
+        """
         names = base.input_names(self, input_features)
-        if self.factors is None:
-            return base.cell_names(names, self._sample_shape)
-        return np.delete(names, self._factor_columns)
+        if self._has_records:
+            return names[layouts.roles_of(self).returned(len(names))]
+        return base.cell_names(names, self._sample_shape)
 
-    def _fit_records(self, X: Any) -> tuple[tuple[Axes, ...], Effects]:
-        if self.table_shape is not None:
-            raise ValueError("Give either factors (records) or table_shape (tables), not both.")
-        base.check_features(self, X, reset=True)
-        columns = read_columns(X)
-        self._factor_columns = _find_columns(self.factors, [c.name for c in columns])
-        factors, values = self._split(columns)
-        self.factors_ = tuple(column.name for column in factors)
-        codes, levels, rows = read_factors(factors)
-        self.levels_ = dict(zip(self.factors_, levels, strict=True))
-        terms = named_terms(self.order, self.terms, self.factors_, self.factors_)
-        terms = terms or up_to_order(range(len(factors)), 1)
-        shape = tuple(map(len, levels))
-        return terms, additive.column_effects(codes, shape, terms, values.T.compress(rows, axis=1))
+    @property
+    def _has_records(self) -> bool:
+        # By what was fitted, since set_params may have changed the layout.
+        return np.ndim(vars(self)["grand_mean_"]) == 1
 
-    def _split(self, columns: list[Column]) -> tuple[list[Column], Array]:
-        others = [c for j, c in enumerate(columns) if j not in self._factor_columns]
-        values = columns_to_numbers(others, "If the column is a factor, add it to factors.")
-        return [columns[j] for j in self._factor_columns], values
-
-    def _residuals(self, X: Any) -> tuple[Array, Array]:
-        check_is_fitted(self, "effects_")
-        learnt = {(): self.grand_mean_, **self.effects_}
-        effects = {self._axes(term): np.asarray(values) for term, values in learnt.items()}
-        if self.factors is None:
-            values = base.read_samples(self, X, reset=False).values
-            return values, additive.sample_residuals(
-                values, effects, list(map(self._axes, self.terms_))
-            )
-        base.check_features(self, X, reset=False)
-        factors, values = self._split(read_columns(X))
-        codes = recode(factors, list(self.levels_.values()), self.handle_unknown)
-        effects = {term: np.moveaxis(e, -1, 0) for term, e in effects.items()}
-        return values, subtract_at_rows(values.T, effects, codes).T
-
-    def _name(self, term: Axes) -> tuple[Hashable, ...]:
-        return tuple(self.factors_[axis] for axis in term)
-
-    def _axes(self, term: tuple[Hashable, ...]) -> Axes:
-        return tuple(map(self.factors_.index, term))
+    def _finish_output(self, output: Any, X: Any) -> Any:
+        return restore_columns(output, X, layouts.preserved_places(self))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = self.factors is None
+        tags.input_tags.three_d_array = self.factors is None and self.covariates is None
         tags.input_tags.categorical = self.factors is not None
+        tags.target_tags.required = bool(self.preserve_target)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _find_columns(factors: Any, names: list[Hashable]) -> list[int]:
-    if isinstance(factors, str) or not hasattr(factors, "__len__") or not len(factors):
-        raise ValueError(
-            f"factors must be a list of columns, such as ['site', 'batch']; got {factors!r}."
-        )
-    positions = [find_factor(factor, names) for factor in factors]
-    if len(set(positions)) < len(positions):
-        raise ValueError(f"factors names a column twice: {factors!r}.")
-    if len(positions) == len(names):
-        raise ValueError(
-            "Every column of X is in factors, so none is left to residualise. Keep the "
-            "responses in X, beside the factors."
-        )
-    return positions
