@@ -1,0 +1,156 @@
+"""The residualizer's speed and memory, and which pipeline for tables wins on real data.
+
+Run all of it, or one part: python benchmarks/pipelines.py [speed | tables]
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import common
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from tensorly.datasets import load_covid19_serology, load_indian_pines
+
+from skadditive import AdditiveResidualizer, Tucker3Decomposer
+
+Row = list[str]
+
+
+def cpu_times(*jobs: Callable[[], Any], repeats: int = 9) -> list[float]:
+    """Return each job's best processor time. They take turns, so a slow spell hits all alike."""
+    best = [np.inf] * len(jobs)
+    for _ in range(repeats):
+        for i, job in enumerate(jobs):
+            start = time.process_time()
+            job()
+            best[i] = min(best[i], time.process_time() - start)
+    return best
+
+
+def timed_row(work: str, peer: str, ours: Callable[[], Any], theirs: Callable[[], Any]) -> Row:
+    gap = np.abs(np.ravel(ours()) - np.ravel(theirs())).max()
+    mine, other = cpu_times(ours, theirs)
+    times = map(common.duration, (mine, other))
+    return [work, peer, *times, f"{mine / other:.2f}", f"{gap:.0e}"]
+
+
+def speed() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    genes = pd.DataFrame(rng.normal(size=(300, 20_000))).add_prefix("g")
+    genes = genes.assign(batch=rng.integers(5, size=300))
+    yield timed_row(
+        f"pandas frame, {common.shape_label((300, 20_000))}",
+        "pandas groupby",
+        lambda: AdditiveResidualizer(factors=["batch"]).fit_transform(genes),
+        lambda: genes.iloc[:, :-1] - genes.groupby("batch").transform("mean"),
+    )
+
+    factors = rng.integers(1000, size=(1_000_000, 2))
+    y = rng.normal(size=1000)[factors].sum(axis=1) + rng.normal(size=len(factors))
+    records = np.column_stack([factors, y])
+
+    def by_regression() -> np.ndarray:
+        design = OneHotEncoder().fit_transform(factors)
+        return y - LinearRegression().fit(design, y).predict(design)
+
+    yield timed_row(
+        "a million rows, two factors",
+        "OneHotEncoder and LinearRegression",
+        lambda: AdditiveResidualizer(factors=[0, 1]).fit_transform(records),
+        by_regression,
+    )
+
+
+def memory() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    for shape, gaps, robust in [
+        ((20_000, 20, 20), 0, False),
+        ((300, 20_000), 0, False),
+        ((2000, 20, 20), 0.05, False),
+        ((2000, 20, 20), 0, True),
+    ]:
+        table = rng.standard_normal(shape, dtype=np.float32)
+        table[rng.random(shape) < gaps] = np.nan
+        peak = common.peak_bytes(partial(AdditiveResidualizer(robust=robust).fit_transform, table))
+        notes = f", {gaps:.0%} missing" * bool(gaps) + ", `robust`" * robust
+        yield [common.shape_label(shape) + notes, f"{peak / table.nbytes:.2f}"]
+
+
+def real_tables() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield a name, samples that are matrices, and their classes."""
+    serology = load_covid19_serology()
+    X, status = np.asarray(serology.tensor), np.asarray(serology.ticks[0])
+    yield "Serology, infected", X, status != "Negative"
+    yield "Serology, died", X[status != "Negative"], status[status != "Negative"] == "Deceased"
+
+    digits = load_digits()
+    yield "Digits", digits.images, digits.target
+    # Real images under a made-up nuisance: each has its own stripes in both directions.
+    rng, count = np.random.default_rng(0), len(digits.images)
+    stripes = 10 * (rng.normal(size=(count, 8, 1)) + rng.normal(size=(count, 1, 8)))
+    yield "Digits, stripes added", digits.images + stripes, digits.target
+
+    # Squares of 3 by 3 pixels of one crop, which do not overlap, in every tenth band.
+    pines = load_indian_pines()
+    image, crops = np.asarray(pines.tensor)[:144, :144, ::10], np.asarray(pines.ticks[0])
+    squares = image.reshape(48, 3, 48, 3, -1).swapaxes(1, 2).reshape(48 * 48, 9, -1)
+    crops = crops[:144, :144].reshape(48, 3, 48, 3).swapaxes(1, 2).reshape(48 * 48, 9)
+    is_pure = (crops == crops[:, :1]).all(axis=1) & (crops[:, 0] > 0)
+    is_common = np.bincount(crops[is_pure, 0], minlength=crops.max() + 1)[crops[:, 0]] >= 20
+    yield "Indian Pines", squares[is_pure & is_common] / 1000, crops[is_pure & is_common, 0]
+
+
+def first_steps(shape: tuple[int, ...], rank: int) -> dict[str, list[Any]]:
+    def tucker(**model: Any) -> list[Any]:
+        return [
+            AdditiveResidualizer(table_shape=shape, **model),
+            Tucker3Decomposer(rank, table_shape=shape, n_init=1, tol=1e-6),
+        ]
+
+    return {
+        "flat PCA": [PCA(rank, random_state=0)],
+        "`terms=[(1, 2)]`": tucker(terms=[(1, 2)]),
+        "`terms=[(0,), (1, 2)]`": tucker(terms=[(0,), (1, 2)]),
+        "`order=1`": tucker(order=1),
+        "default": tucker(),
+    }
+
+
+def tables() -> Iterator[Row]:
+    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    for name, X, y in real_tables():
+        for rank in (2, 6):
+            scores = [
+                cross_val_score(
+                    make_pipeline(*steps, StandardScaler(), LogisticRegression(max_iter=500)),
+                    X.reshape(len(X), -1),
+                    y,
+                    cv=folds,
+                    scoring="roc_auc_ovr",
+                )
+                for steps in first_steps(X.shape[1:], rank).values()
+            ]
+            error = max(s.std(ddof=1) for s in scores) / np.sqrt(folds.n_splits)
+            means = [f"{s.mean():.3f}" for s in scores]
+            yield [name, common.shape_label(X.shape), str(rank), *means, f"{error:.3f}"]
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ["speed", "tables"]
+    common.print_machine("scikit-learn", "pandas", "tensorly")
+    if "speed" in parts:
+        header = ["Work", "Peer", "Ours", "Theirs", "Time ratio", "Largest difference"]
+        common.print_table(header, speed())
+        common.print_table(["float32 table", "Peak memory over the input's"], memory())
+    if "tables" in parts:
+        header = ["Data", "Shape", "Scores", *first_steps((1, 1), 1), "Largest standard error"]
+        common.print_table(header, tables())

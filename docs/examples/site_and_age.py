@@ -1,0 +1,40 @@
+"""Remove site and age, but not the diagnosis, and test on sites that the fit never saw."""
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GroupKFold, cross_validate
+from sklearn.pipeline import make_pipeline
+
+from skadditive import AdditiveResidualizer
+
+rng = np.random.default_rng(0)
+n, markers = 1200, [f"marker{j}" for j in range(6)]
+site, is_patient = rng.integers(8, size=n), rng.integers(2, size=n)
+age = 50 + 15 * is_patient + 8 * rng.normal(size=n)  # patients are older
+levels = 3 * rng.normal(size=(8, 6))[site] + 0.1 * age[:, None] + rng.normal(size=(n, 6))
+X = pd.DataFrame(levels + is_patient[:, None], columns=markers).assign(site=site, age=age)
+
+print("patients read 1.00 higher than controls of their age and site")
+for preserve_target in False, True:
+    remove = AdditiveResidualizer(
+        factors=["site"],
+        covariates=["age"],
+        preserve_target=preserve_target,
+        handle_unknown="estimate",  # a held-out site's offset comes from its own rows, without y
+    )
+    folds = cross_validate(
+        make_pipeline(remove, LogisticRegression()),
+        X,
+        is_patient,
+        groups=site,
+        cv=GroupKFold(4),
+        scoring="roc_auc",
+        return_estimator=True,
+        return_indices=True,
+    )
+    held_out = np.empty(n)
+    for model, rows in zip(folds["estimator"], folds["indices"]["test"], strict=True):
+        held_out[rows] = model[0].transform(X.iloc[rows]).mean(axis=1)
+    gap = held_out[is_patient == 1].mean() - held_out[is_patient == 0].mean()
+    print(f"{preserve_target=}: difference {gap:.2f}, AUC {folds['test_score'].mean():.2f}")
