@@ -11,7 +11,6 @@ import numpy as np
 
 from skadditive._design.terms import maximal
 from skadditive._kernels.centring import magnitude
-from skadditive._kernels.huber import sorted_medians
 from skadditive._kernels.least_squares import Regressors, group_rows
 from skadditive._typing import Array, Axes, Shape
 from skadditive._warnings import warn_unconverged
@@ -81,7 +80,7 @@ def _reweight(
         sizes = np.abs(current) * root
         if known_scale is None:
             # A fit can bring one residual per parameter to zero, so those tell nothing.
-            spread = sorted_medians(np.sort(sizes, axis=1)[:, n_parameters:]) / _NORMAL_MEDIAN
+            spread = np.median(np.sort(sizes, axis=1)[:, n_parameters:], axis=1) / _NORMAL_MEDIAN
             if count >= _FREE_SCALE_STEPS:  # a median can send the fit round in a cycle
                 spread = np.minimum(spread, scale[active])
             scale[active] = np.maximum(spread, _SMALLEST_SCALE)
