@@ -13,6 +13,7 @@ from skadditive._analysis.interaction.markers import BiplotGeometry
 from skadditive._analysis.interaction.structure import StructureResult, diagnose_structure
 from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
 from skadditive._analysis.testing.contingency import ProductEffectResult, product_effect_test
+from skadditive._analysis.testing.features import FeatureInteractionResult, feature_interaction_test
 from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._analysis.testing.screening import nonadditivity_scores
 from skadditive._design.reader import Table, to_table
@@ -36,6 +37,7 @@ __all__ = [
     "ComponentsResult",
     "DesignWarning",
     "FactorialResult",
+    "FeatureInteractionResult",
     "InteractionRegressor",
     "NonadditivityResult",
     "NonadditivityTest",
@@ -54,6 +56,7 @@ __all__ = [
     "datasets",
     "diagnose_structure",
     "factorial_effects",
+    "feature_interaction_test",
     "monte_carlo_null",
     "nonadditivity_scores",
     "nonadditivity_test",

@@ -1,0 +1,129 @@
+"""The additive model of the feature test: splines and steps, on the scale of a link."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from skadditive._typing import Array
+from skadditive._warnings import warn_unconverged
+
+Step = tuple[int, float]  # a feature's position, and the value above which it is one
+
+_MAX_ITERATIONS = 100
+_MIN_VARIANCE = 1e-10
+
+
+class Family(NamedTuple):
+    """A response with its canonical link; the functions take the linear predictor."""
+
+    cumulant: Callable[[Array], Array]
+    mean: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+    ridge: float  # keeps the effect of a level with a single outcome finite
+
+
+FAMILIES = {
+    "normal": Family(lambda eta: eta**2 / 2, np.positive, np.ones_like, 1e-6),
+    "binomial": Family(
+        lambda eta: np.logaddexp(0, eta),
+        special.expit,
+        lambda eta: special.expit(eta) * special.expit(-eta),
+        1.0,
+    ),
+    "poisson": Family(np.exp, np.exp, np.exp, 1.0),
+}
+
+
+def fit_additive(basis: Array, y: Array, family: Family) -> Array:
+    """Return the coefficients that minimise the penalised deviance, by Newton's method."""
+    ridge = np.full(basis.shape[1], family.ridge)
+    ridge[0] = 1e-6  # the constant
+
+    def loss(coef: Array) -> float:
+        eta = basis @ coef
+        with np.errstate(over="ignore"):  # an infinite loss just halves the step
+            return float(np.sum(family.cumulant(eta) - y * eta) + ridge @ coef**2 / 2)
+
+    coef = np.zeros(basis.shape[1])
+    for _ in range(_MAX_ITERATIONS):
+        eta = basis @ coef
+        weighted = basis * np.sqrt(family.variance(eta))[:, None]
+        gradient = basis.T @ (y - family.mean(eta)) - ridge * coef
+        change = np.linalg.solve(weighted.T @ weighted + np.diag(ridge), gradient)
+        if gradient @ change < 1e-8 * (len(y) + np.abs(y).sum()):
+            return coef + change
+        current = loss(coef)
+        while loss(coef + change) > current:
+            change /= 2
+        coef = coef + change
+    warn_unconverged("The additive model", "Look for wild values in X and y.")
+    return coef
+
+
+def pearson_residuals(y: Array, eta: Array, family: Family) -> tuple[Array, Array]:
+    """Return the residuals over their standard deviations, and those deviations."""
+    deviation = np.sqrt(np.maximum(family.variance(eta), _MIN_VARIANCE))
+    return (y - family.mean(eta)) / deviation, deviation
+
+
+def orthonormal(basis: Array) -> Array:
+    """Return orthonormal columns with the same span; the given ones are redundant."""
+    return linalg.orth(basis, rcond=1e-10)
+
+
+def project_out(span: Array, values: Array) -> Array:
+    """Return what orthonormal columns leave of the values."""
+    return values - span @ (span.T @ values)
+
+
+def find_steps(
+    ordered: Array, basis: Array, target: Array, scale: Array, *, min_gain: float, max_steps: Array
+) -> list[Step]:
+    """Boost stumps on what the basis leaves of the target, refitting all after each one.
+
+    Basis and stumps are multiplied by `scale`. Each round takes the stump that lowers the
+    sum of squares most, while that is by more than `min_gain` mean squares. Every threshold
+    is tried: with binned ones, part of a sharp step stays behind for the learner to find.
+    A feature's `max_steps` counts its own steps and those of features allowed no more.
+    """
+    n_rows, n_features = ordered.shape
+    if not n_features:
+        return []
+    order = np.argsort(-ordered.T, axis=1, kind="stable")
+    descending = np.take_along_axis(ordered.T, order, axis=1)
+    is_threshold = descending[:, :-1] > descending[:, 1:]
+
+    def with_stumps(vector: Array) -> Array:
+        """Return the vector's inner product with every stump."""
+        return np.cumsum((scale * vector)[order], axis=1)[:, :-1]
+
+    span = orthonormal(scale[:, None] * basis)
+    residuals = project_out(span, target)
+    lengths = with_stumps(scale)
+    unexplained = lengths - sum(with_stumps(column) ** 2 for column in span.T)
+    steps: list[Step] = []
+    added = np.empty((n_rows, 0))
+    left = max_steps.copy()
+    for _ in range(max_steps.max()):
+        is_new = is_threshold & (unexplained > 1e-8 * lengths) & (left[:, None] > 0)
+        gains = with_stumps(residuals) ** 2 / np.where(is_new, unexplained, np.inf)
+        # In single precision, ties break alike for any number of BLAS threads.
+        feature, rank = np.unravel_index(np.argmax(gains.astype(np.float32)), gains.shape)
+        if gains[feature, rank] <= max(min_gain * np.mean(residuals**2), 1e-18):
+            break
+        left[max_steps >= max_steps[feature]] -= 1
+        above, below = descending[feature, rank : rank + 2]
+        steps.append((int(feature), float(below + (above - below) / 2)))
+        column = project_out(added, project_out(span, scale * (ordered[:, feature] > below)))
+        column /= np.linalg.norm(column)
+        added = np.column_stack([added, column])
+        residuals = residuals - column * (column @ residuals)
+        unexplained -= with_stumps(column) ** 2
+    return steps
+
+
+def add_steps(basis: Array, ordered: Array, steps: list[Step]) -> Array:
+    """Append one column for each step."""
+    return np.column_stack([basis, *(ordered[:, j] > threshold for j, threshold in steps)])

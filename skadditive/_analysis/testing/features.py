@@ -1,0 +1,378 @@
+"""A test for interaction among features, in a direction that a learner proposes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from sklearn.base import clone, is_classifier
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.utils.parallel import Parallel, delayed
+
+from skadditive._analysis.testing.feature_additive import (
+    FAMILIES,
+    Family,
+    add_steps,
+    find_steps,
+    fit_additive,
+    orthonormal,
+    pearson_residuals,
+    project_out,
+)
+from skadditive._analysis.testing.feature_inputs import (
+    Encoding,
+    encode_features,
+    read_features,
+    read_groups,
+    read_response,
+    read_vector,
+)
+from skadditive._analysis.testing.feature_pairs import Credits, credit_pairs, share_credits
+from skadditive._arguments import check_choice
+from skadditive._design.columns import read_columns
+from skadditive._inference.blocks import Runner
+from skadditive._results import Row, Tabular, format_value, plain_table
+from skadditive._typing import Array, Seed, Term
+from skadditive._warnings import UntestableWarning, warn
+
+_MIN_ROWS = 100
+_MIN_GROUPS = 10
+_PAIRS_SHOWN = 5
+# Residuals and directions start at about unit size, so this much is only rounding.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureInteractionResult(Tabular):
+    """The evidence that features interact, and the pairs that carry it.
+
+    Returned by `feature_interaction_test`. Printing shows the leading pairs, and
+    ``to_frame()`` gives them all. Each parameter is a read-only attribute.
+
+    Parameters
+    ----------
+    statistic : float
+        A z-score: large and positive where features interact.
+    pvalue : float
+        One-sided, for the hypothesis that no features interact.
+    pairs : dict
+        From pairs of features to their share of the interaction, largest first. A feature
+        is its column's name, or its position where X has no names. The shares sum to one,
+        unless all are zero. They mean something only when `pvalue` is small.
+
+    See Also
+    --------
+    feature_interaction_test : The test that returns this result.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_friedman1
+    >>> from skadditive import feature_interaction_test
+    >>> X, y = make_friedman1(500, n_features=5, noise=1.0, random_state=0)
+    >>> result = feature_interaction_test(X, y, random_state=0)
+    >>> max(result.pairs, key=result.pairs.get)
+    (0, 1)
+    """
+
+    statistic: float
+    pvalue: float
+    pairs: dict[Term, float] = field(repr=False)
+
+    def _heading(self) -> str:
+        if np.isnan(self.pvalue):
+            return "Interaction among features: could not be tested"
+        pvalue = "< 1e-300" if self.pvalue < 1e-300 else f"= {format_value(self.pvalue)}"
+        return f"Interaction among features: z = {self.statistic:.2f}, p {pvalue}"
+
+    def _rows(self) -> Sequence[Row]:
+        return [
+            {"pair": " x ".join(map(_feature_label, pair)), "share": share}
+            for pair, share in self.pairs.items()
+        ]
+
+    def __str__(self) -> str:
+        rows = [{**row, "share": round(row["share"], 3)} for row in self._rows()[:_PAIRS_SHOWN]]
+        lines = [self._heading(), plain_table(rows)] if rows else [self._heading()]
+        if len(self.pairs) > _PAIRS_SHOWN:
+            lines.append(f"({_PAIRS_SHOWN} of {len(self.pairs)} pairs)")
+        return "\n".join(lines)
+
+
+class _Half(NamedTuple):
+    features: Encoding
+    y: Array
+    groups: Array
+
+
+def feature_interaction_test(
+    X: Any,
+    y: Any,
+    *,
+    estimator: Any = None,
+    family: str = "normal",
+    groups: Any = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+) -> FeatureInteractionResult:
+    """Test whether y is a sum of functions of single features.
+
+    On half of the rows, a learner looks for what an additive model has missed. The other
+    half tests whether it has found anything, and then the halves change places. The
+    features may be correlated, their effects may be curves or steps, and the noise may be
+    uneven. A small p-value says that some features interact.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_samples, n_features)
+        At least 100 rows and two features. Numbers and dates are numeric; text and
+        categorical columns are categories. A missing value counts as one more value of its
+        feature. Constant columns are ignored.
+    y : array-like of shape (n_samples,)
+        The response. Rows in which it is missing are left out, with a warning.
+    estimator : scikit-learn regressor, default=None
+        The learner; by default a small `HistGradientBoostingRegressor`. It is fitted to
+        residuals, so it is a regressor for every `family`. It gets an array without column
+        names: numbers standardised, missing ones set to the median and marked in an added
+        column, and categories one-hot encoded. It is cloned, and each ``random_state`` of
+        the clone that is None is seeded.
+    family : {"normal", "binomial", "poisson"}, default="normal"
+        The scale on which effects should add: the mean of y, its logit, or its logarithm.
+        No distribution is assumed. "binomial" takes any two labels, or proportions, and
+        "poisson" takes counts. A y with two values gets a warning under "normal".
+    groups : array-like of shape (n_samples,), default=None
+        Labels of rows that may depend on each other, such as those of one subject. A group
+        stays in one half and counts as one piece of evidence. At least 10 are needed.
+    n_jobs : int, default=None
+        The number of joblib workers. There are two halves, so at most two are used. None
+        means one, unless in a `joblib.parallel_config` context.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the split and the learner. An integer gives the same result for any `n_jobs`.
+
+    Returns
+    -------
+    FeatureInteractionResult
+        With `statistic`, `pvalue`, and `pairs`, a dict from pairs of features to their
+        share of the interaction, largest first. If y is exactly additive, or the learner
+        proposes no interaction at all, the first two are NaN, with an `UntestableWarning`.
+
+    See Also
+    --------
+    nonadditivity_test : Tests for a table with one observation per cell.
+    sklearn.inspection.PartialDependenceDisplay : Shows the shape of a pair's interaction.
+
+    Notes
+    -----
+    This is the test of Milliken and Graybill [1]_ with a learnt covariate, close to the
+    projected covariance measure [2]_. The additive space holds splines, indicators of
+    categories, and steps found by boosting stumps, both on the first half's y and on the
+    learner's prediction. Projecting it out of the second half's y and of that prediction
+    leaves e and g. With h the leverages, ::
+
+        z = sum(e * g) / sqrt(sum(e**2 * g**2 / (1 - h)))
+
+    is about standard normal if y is additive. With `groups`, the products are summed within
+    each group before they are squared, and the group's block of the hat matrix replaces h
+    [3]_. For "binomial" and "poisson", e is the Pearson residual and the projection is
+    weighted.
+
+    The statistic is the mean of the two halves' z. Its variance is at most one however they
+    are correlated, so the normal tail gives a p-value that errs on the large side.
+
+    A pair's share is the covariance of the held-out residuals with the part of the
+    prediction that needs both features, over the sum of the positive such covariances. Each
+    half scores the pairs among the 20 features that its learner uses most.
+
+    References
+    ----------
+    .. [1] G. A. Milliken and F. A. Graybill (1970). "Extensions of the general linear
+       hypothesis model". Journal of the American Statistical Association, 65, 797-807.
+    .. [2] A. R. Lundborg, I. Kim, R. D. Shah and R. J. Samworth (2024). "The projected
+       covariance measure for assumption-lean variable significance testing". The Annals of
+       Statistics, 52, 2851-2878.
+    .. [3] R. M. Bell and D. F. McCaffrey (2002). "Bias reduction in standard errors for
+       linear regression with multi-stage samples". Survey Methodology, 28, 169-181.
+
+    Examples
+    --------
+    In Friedman's first problem, only the first two features interact.
+
+    >>> from sklearn.datasets import make_friedman1
+    >>> from skadditive import feature_interaction_test
+    >>> X, y = make_friedman1(1000, noise=1.0, random_state=0)
+    >>> result = feature_interaction_test(X, y, random_state=0)
+    >>> result.pvalue < 0.001
+    True
+    >>> next(iter(result.pairs))
+    (0, 1)
+    """
+    check_choice("family", family, FAMILIES)
+    runner = Runner.create(random_state, n_jobs)
+    learner = _check_learner(estimator)
+    columns = read_columns(X)
+    n_rows = len(columns[0].values)
+    _check_rows(n_rows)
+    response = read_response(read_vector(y, "y", n_rows), family)
+    rows = np.flatnonzero(~np.isnan(response))
+    if len(rows) < n_rows:
+        warn(f"y is missing in {n_rows - len(rows)} of {n_rows} rows, which are left out.")
+        _check_rows(len(rows))
+    response, codes = response[rows], read_groups(groups, n_rows)[rows]
+    features = read_features(columns, rows)
+
+    sides = _split(codes, (response > 0) & (family != "normal"), runner.rng())
+    encoding = encode_features(features, codes, sides)
+    halves = [_Half(encoding.take(side), response[side], codes[side]) for side in sides]
+    outcomes = Parallel(n_jobs=n_jobs)(
+        delayed(_learn_and_test)(halves[i], halves[1 - i], learner, family, runner.branch(i).rng())
+        for i in range(2)
+    )
+    scores, credits = zip(*outcomes, strict=True)
+
+    if np.isnan(scores).all():
+        warn(
+            "Nothing could be tested: y or the learner's prediction is exactly additive on these "
+            "rows. A linear learner cannot propose an interaction: use trees or a kernel method. "
+            "Check too that the features do not merely repeat each other.",
+            UntestableWarning,
+        )
+        return FeatureInteractionResult(np.nan, np.nan, {})
+    statistic = float(np.nansum(scores) / 2)
+    pairs = share_credits(credits, [feature.name for feature in features])
+    return FeatureInteractionResult(statistic, float(stats.norm.sf(statistic)), pairs)
+
+
+def _feature_label(name: Any) -> str:
+    return f"feature {name}" if isinstance(name, int) else str(name)
+
+
+def _check_learner(estimator: Any) -> Any:
+    if estimator is None:
+        return HistGradientBoostingRegressor(
+            learning_rate=0.2,
+            max_iter=50,
+            max_leaf_nodes=8,
+            min_samples_leaf=10,
+            early_stopping=False,
+        )
+    methods = ("get_params", "fit", "predict")
+    if isinstance(estimator, type) or not all(hasattr(estimator, name) for name in methods):
+        raise TypeError(
+            "estimator must be an instance of a scikit-learn regressor, such as "
+            f"RandomForestRegressor(); got {estimator!r}."
+        )
+    if is_classifier(estimator):
+        raise TypeError(
+            "estimator is a classifier, but it is fitted to residuals. Pass the matching "
+            "regressor, with family='binomial' if y has two classes."
+        )
+    return estimator
+
+
+def _check_rows(n_rows: int) -> None:
+    if n_rows < _MIN_ROWS:
+        raise ValueError(
+            f"Too few rows: {n_rows}. The test learns on one half and tests on the other, and "
+            f"needs {_MIN_ROWS} in all. For a small table of factors, use nonadditivity_test."
+        )
+
+
+def _split(groups: Array, is_event: Array, rng: np.random.Generator) -> list[Array]:
+    """Match groups of like size and number of events, and toss a coin within each match."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    count = len(sizes)
+    if count < _MIN_GROUPS:
+        raise ValueError(
+            f"Too few groups: {count}. Each is one piece of evidence, and the test needs "
+            f"{_MIN_GROUPS}. If they are a few sites or batches, make them a categorical "
+            "column of X instead."
+        )
+    order = np.lexsort((rng.random(count), -np.bincount(codes, is_event), -sizes))
+    coins = rng.random((count + 1) // 2) < 0.5
+    is_first = np.empty(count, dtype=bool)
+    is_first[order] = np.column_stack([coins, ~coins]).ravel()[:count]
+    sides = [np.flatnonzero(is_first[codes]), np.flatnonzero(~is_first[codes])]
+    if (smaller := min(map(len, sides))) < _MIN_ROWS // 4:
+        raise ValueError(
+            f"The groups are too uneven to split: the largest has {sizes.max()} of {len(codes)} "
+            f"rows, and one half gets only {smaller}. Use finer groups, or more rows."
+        )
+    return sides
+
+
+def _learn_and_test(
+    train: _Half, test: _Half, estimator: Any, family_name: str, rng: np.random.Generator
+) -> tuple[float, Credits]:
+    """Return the z-score on one half of what is learnt on the other, and the pairs' credits."""
+    family = FAMILIES[family_name]
+    residuals, basis = _learn_additive(train, test.features, family)
+    # Single precision hides the rounding of BLAS threads, which trees would magnify.
+    target = (residuals / (residuals.std() or 1.0)).astype(np.float32).astype(float)
+    learner = _seeded_clone(estimator, rng).fit(train.features.inputs.copy(), target)
+
+    def predict(inputs: Array) -> Array:
+        # The learner may work in place, and the other half still needs these rows.
+        predictions = np.asarray(learner.predict(inputs.copy()), dtype=float).ravel()
+        if not np.isfinite(predictions).all():
+            raise ValueError("estimator predicted NaN or infinity. Change it or its settings.")
+        return predictions
+
+    inputs, owners, _, ordered, max_steps = test.features
+    direction = predict(inputs)
+    # An additive effect misleads only if it is left in both y and the direction.
+    steps = find_steps(
+        ordered, basis, direction, np.ones(len(basis)), min_gain=4.0, max_steps=max_steps
+    )
+    basis = add_steps(basis, ordered, steps)
+
+    eta = basis @ fit_additive(basis, test.y, family)
+    pearson, deviation = pearson_residuals(test.y, eta, family)
+    span = orthonormal(deviation[:, None] * basis)
+    e, g = project_out(span, pearson), project_out(span, deviation * direction)
+    if min(e.std(), g.std()) < _NEGLIGIBLE:
+        return np.nan, {}
+    return _z_score(e, g, span, test.groups), credit_pairs(
+        predict, inputs, owners, deviation * e, rng
+    )
+
+
+def _learn_additive(train: _Half, other: Encoding, family: Family) -> tuple[Array, Array]:
+    """Return the additive model's residuals, and its basis on the other half's rows."""
+    _, _, basis, ordered, max_steps = train.features
+    eta = basis @ fit_additive(basis, train.y, family)
+    pearson, deviation = pearson_residuals(train.y, eta, family)
+    chance = 2 * np.log(len(basis))  # about the most that a step gains on noise
+    steps = find_steps(ordered, basis, pearson, deviation, min_gain=chance, max_steps=max_steps)
+    basis = add_steps(basis, ordered, steps)
+    coef = fit_additive(basis, train.y, family)
+    carried = add_steps(other.basis, other.ordered, steps)
+    # The fit as one more column lets the other half undo the ridge's shrinkage cheaply.
+    return train.y - family.mean(basis @ coef), np.column_stack([carried, carried @ coef])
+
+
+def _seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
+    learner = clone(estimator)
+    seeds = {
+        name: int(rng.integers(2**31))
+        for name, value in learner.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    }
+    return learner.set_params(**seeds)
+
+
+def _z_score(e: Array, g: Array, span: Array, groups: Array) -> float:
+    """Divide the sum of e g by its standard error, from the spread between groups."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    # The projection has shrunk each group's residuals by the root of I - H; undo that.
+    restored = e * _inflation(np.sum(span**2, axis=1))
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
+    for rows in (rows for rows in members if len(rows) > 1):
+        axes, roots, _ = np.linalg.svd(span[rows], full_matrices=False)
+        restored[rows] = e[rows] + axes @ ((_inflation(roots**2) - 1) * (axes.T @ e[rows]))
+    error = np.linalg.norm(np.bincount(codes, restored * g))
+    return float(e @ g / error) if error else np.nan
+
+
+def _inflation(leverages: Array) -> Array:
+    # At a leverage of one the residual is zero, and stays so.
+    return 1 / np.sqrt(np.maximum(1 - leverages, 1e-8))
