@@ -19,8 +19,9 @@ from sklearn.svm import SVR
 
 from skadditive import DesignWarning, UntestableWarning, feature_interaction_test
 from skadditive._analysis.testing.feature_additive import FAMILIES, find_steps, fit_additive
+from skadditive._analysis.testing.feature_halves import _z_score
 from skadditive._analysis.testing.feature_pairs import credit_pairs, share_credits
-from skadditive._analysis.testing.features import _split, _z_score
+from skadditive._analysis.testing.features import _split
 
 QUADRATIC = make_pipeline(PolynomialFeatures(2), LinearRegression())
 
