@@ -17,6 +17,7 @@ from skadditive._analysis.interaction.markers import BiplotGeometry
 from skadditive._analysis.interaction.structure import StructureResult, diagnose_structure
 from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
 from skadditive._analysis.testing.contingency import ProductEffectResult, product_effect_test
+from skadditive._analysis.testing.features import FeatureInteractionResult, feature_interaction_test
 from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._analysis.testing.screening import nonadditivity_scores
 from skadditive._design.experiment import Experiment
@@ -44,6 +45,7 @@ __all__ = [
     "DesignWarning",
     "Experiment",
     "FactorialResult",
+    "FeatureInteractionResult",
     "InteractionRegressor",
     "MeansResult",
     "NonadditivityResult",
@@ -65,6 +67,7 @@ __all__ = [
     "datasets",
     "diagnose_structure",
     "factorial_effects",
+    "feature_interaction_test",
     "monte_carlo_null",
     "nonadditivity_scores",
     "nonadditivity_test",
