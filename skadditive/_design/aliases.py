@@ -1,112 +1,111 @@
-"""Which effects a two-level design can estimate, and which it cannot tell apart."""
+"""The shape of a factorial design: its levels' order, its centre, and its alias groups."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import reduce
 from itertools import chain, combinations
-from math import comb
+from math import comb, lcm
 from operator import xor
-from typing import Any
 
 import numpy as np
 
 from skadditive._design.design import Design
-from skadditive._design.labels import quote
 from skadditive._design.limits import MAX_TERMS
 from skadditive._typing import Array, Axes
 
-_HIGH_FIRST = ({"high", "low"}, {"hi", "lo"}, {"h", "l"}, {"+", "-"})
+_LOW_AND_HIGH = (("low", "high"), ("lo", "hi"), ("l", "h"), ("-", "+"))
+_MIDDLE = ("mid", "middle", "medium", "med", "m", "centre", "center", "0")
 
 
-@dataclass(frozen=True)
-class AliasStructure:
-    groups: list[list[Axes]]  # estimable terms, each group from its shortest on
-    confounded: list[Axes]
-    signs: dict[int, Array]  # each factor's column of -1 and 1
-    levels: dict[Hashable, tuple[Any, Any]]
-
-    def effects(self, y: Array) -> Array:
-        """Return the effect of each group's first term."""
-        return np.array([2 * np.mean(_column(self.signs, group[0]) * y) for group in self.groups])
-
-
-def alias_structure(design: Design, block_axes: Sequence[int]) -> AliasStructure:
-    """Group the terms of the factors that are not blocks by their columns of signs."""
-    signs, levels = {}, {}
-    for axis in (a for a in range(design.ndim) if a not in block_axes):
-        name, labels = design.factors[axis], design.levels[axis].tolist()
-        if len(labels) != 2:
-            raise ValueError(
-                f"The design is not two-level: factor {name!r} has the levels {quote(labels)}. "
-                "If it is a block, name it in blocks. Otherwise drop any centre points, or use "
-                "nonadditivity_test."
-            )
-        texts = [str(label).strip().lower() for label in labels]
-        step = -1 if set(texts) in _HIGH_FIRST and texts[0] < texts[1] else 1
-        signs[axis], levels[name] = step * (2 * design.codes[axis] - 1), tuple(labels[::step])
-
-    groups = _regular_groups(signs) or _main_effect_groups(signs, design)
-    clear, confounded = [], []
-    for group in groups:
-        column = _column(signs, group[0])
-        means = [
-            np.bincount(design.codes[a], column) / np.bincount(design.codes[a]) for a in block_axes
-        ]
-        if any((np.abs(mean) == 1).all() for mean in means):
-            confounded.append(group[0])
-        elif any(mean.any() for mean in means):
-            raise ValueError(
-                f"Term {design.name(group[0])} is partly confounded with blocks, so the effects "
-                "differ in precision and Lenth's method does not apply. Use anova with terms."
-            )
-        else:
-            clear.append(group)
-    return AliasStructure(clear, confounded, signs, levels)
+def level_values(labels: Array) -> Array | None:
+    """Return where each level lies on its factor's scale, if the labels tell."""
+    if (values := _values_of_words(labels)) is not None:
+        return values
+    try:
+        values = np.array([float(label) for label in labels.tolist()])
+    except (TypeError, ValueError):
+        return None
+    return values if np.isfinite(values).all() and len(set(values)) == len(values) else None
 
 
-def _column(signs: dict[int, Array], term: Axes) -> Array:
-    return np.prod([signs[axis] for axis in term], axis=0)
+def _values_of_words(labels: Array) -> Array | None:
+    texts = [str(label).strip().lower() for label in labels.tolist()]
+    for low, high in _LOW_AND_HIGH:
+        values = [{low: -1, high: 1, **dict.fromkeys(_MIDDLE, 0)}.get(t, 2) for t in texts]
+        if sorted(values) in ([-1, 1], [-1, 0, 1]):
+            return np.array(values, dtype=float)
+    return None
 
 
-def _regular_groups(signs: dict[int, Array]) -> list[list[Axes]]:
-    """Return the alias groups of a regular design, and nothing for any other.
+def coded_levels(labels: Array) -> Array:
+    """Put the levels between -1 and 1; evenly and in their order, unless the labels tell."""
+    # Of two numbers the second is the high one, even where a categorical column reverses them.
+    values = _values_of_words(labels) if len(labels) == 2 else level_values(labels)
+    if values is None:
+        return np.linspace(-1, 1, len(labels))
+    return 2 * (values - values.min()) / np.ptp(values) - 1
+
+
+def centre_runs(design: Design) -> Array:
+    """Mark the runs that alone give two or more factors a third level, between the others.
+
+    A factor such as a supplier has no middle, and stays at its two levels in these runs.
+    """
+    axes = [axis for axis, size in enumerate(design.shape) if size == 3]
+    if len(axes) > 1 and max(design.shape) == 3:
+        middles = [np.argsort(coded_levels(design.levels[axis]))[1] for axis in axes]
+        is_middle = design.codes[axes] == np.array(middles)[:, None]
+        if (is_middle == is_middle[0]).all():
+            return is_middle[0]
+    return np.zeros(design.size, dtype=bool)
+
+
+def has_centre_points(design: Design) -> bool:
+    """Tell whether every factor has two levels, but for runs at the centre."""
+    return max(design.shape) == 3 and bool(centre_runs(design).any())
+
+
+def regular_fraction(points: Array, sizes: Array, most: int) -> Array | None:
+    """Return the smallest regular fraction that holds the points (factors, runs).
+
+    Counting each factor's levels modulo their number, a regular fraction is one run plus
+    all sums of the steps from it to the others. Past `most` runs, return None.
+    """
+    sizes, origin = sizes[:, None], points[:, :1]
+    sums = np.zeros_like(origin)
+    known = {tuple(sums[:, 0].tolist())}
+    for step in ((points - origin) % sizes).T.tolist():
+        if tuple(step) not in known:
+            multiples = [count * np.c_[step] for count in range(lcm(*sizes.ravel().tolist()))]
+            known = set(map(tuple, (np.hstack([sums + m for m in multiples]) % sizes).T.tolist()))
+            if len(known) > most:
+                return None
+            sums = np.array(sorted(known)).T
+    return (sums + origin) % sizes
+
+
+def alias_groups(is_high: Array) -> Mapping[Axes, list[Axes]]:
+    """Map the shortest term of each group of a regular two-level fraction to the others.
 
     A column of signs, up to its own sign, is a number whose bits mark where it differs
     from its first row. Multiplying columns is then exclusive or.
     """
-    if not signs:
-        return []
-    bits = {
-        axis: int.from_bytes(np.packbits(s != s[0]).tobytes(), "big") for axis, s in signs.items()
-    }
-    counts = np.unique(list(signs.values()), axis=1, return_counts=True)[1]
+    bits = [int.from_bytes(np.packbits(row != row[0]).tobytes(), "big") for row in is_high]
     # Growing each term by one factor reaches every group by one of its shortest terms.
     shortest: dict[int, Axes] = {0: ()}
     queue = [0]
     for known in queue:
-        for axis, pattern in bits.items():
+        for axis, pattern in enumerate(bits):
             if known ^ pattern not in shortest:
                 shortest[known ^ pattern] = tuple(sorted((*shortest[known], axis)))
                 queue.append(known ^ pattern)
-        if len(shortest) > len(counts):
-            return []
-    if counts.min() != counts.max():
-        return []
-    groups = {pattern: [term] for pattern, term in shortest.items()}
+    groups: dict[Axes, list[Axes]] = {
+        term: [] for term in sorted(shortest.values(), key=lambda term: (len(term), term))
+    }
     totals = np.cumsum([float(comb(len(bits), size)) for size in range(1, len(bits) + 1)])
     sizes = range(1, int((totals <= MAX_TERMS).sum()) + 1)
-    for term in chain.from_iterable(combinations(bits, size) for size in sizes):
-        pattern = reduce(xor, map(bits.__getitem__, term))
-        if term != shortest[pattern]:
-            groups[pattern].append(term)
-    return sorted((g for pattern, g in groups.items() if pattern), key=lambda g: (len(g[0]), g[0]))
-
-
-def _main_effect_groups(signs: dict[int, Array], design: Design) -> list[list[Axes]]:
-    columns = np.array([np.ones(design.size), *signs.values()])
-    if not np.array_equal(columns @ columns.T, design.size * np.eye(len(columns))):
-        raise ValueError(
-            "The two-level design is not orthogonal, as when a run is missing, so Lenth's "
-            "method does not apply. Restore the run, or use anova with a low order."
-        )
-    return [[(axis,)] for axis in signs]
+    for term in chain.from_iterable(combinations(range(len(bits)), size) for size in sizes):
+        first = shortest[reduce(xor, map(bits.__getitem__, term))]
+        if term != first:
+            groups[first].append(term)
+    del groups[()]
+    return groups

@@ -1,92 +1,30 @@
-"""Effects of unreplicated two-level designs, with Lenth's tests."""
+"""Effects of two- and three-level factorials: find the contrasts, estimate them, judge them."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skadditive._arguments import check_alpha, check_count
-from skadditive._design.aliases import alias_structure
-from skadditive._design.design import Observations
-from skadditive._design.reader import read
-from skadditive._design.suspicions import is_coarse, warn_of_coarseness
-from skadditive._inference.blocks import Runner, block_slices
-from skadditive._inference.method import simulated_pvalues
+from skadditive._analysis.factorials import assumptions
+from skadditive._analysis.factorials.contrasts import CURVATURE, find_contrasts
+from skadditive._analysis.factorials.factorial_result import Curvature, FactorialResult, Yardstick
+from skadditive._analysis.factorials.strata import Estimates, Stratum, estimate
+from skadditive._analysis.factorials.verdicts import Verdict, has_error, judge
+from skadditive._arguments import check_alpha, check_choice, check_reachable
+from skadditive._design.aliases import coded_levels, has_centre_points
+from skadditive._design.design import Design, Observations, arrange
+from skadditive._design.reader import REPLICATES, read
+from skadditive._design.roles import with_blocks
+from skadditive._design.suspicions import check_counts, is_coarse, warn_of_coarseness
+from skadditive._inference.blocks import Runner
 from skadditive._kernels.centring import magnitude, standardise
-from skadditive._kernels.huber import sorted_medians
-from skadditive._results import Row, Tabular, format_value, term_label
-from skadditive._typing import Array, Seed, Term
+from skadditive._kernels.families import NORMAL
+from skadditive._results import term_label
+from skadditive._typing import Axes, Seed
 from skadditive._warnings import UntestableWarning, warn
 
-# Null effects are exchangeable, so up to this many of each draw are pooled.
-_POOLED_EFFECTS = 16
-
-
-@dataclass(frozen=True, eq=False)
-class FactorialResult(Tabular):
-    """The result of `factorial_effects`.
-
-    Each alias group is keyed by its shortest term.
-
-    Attributes
-    ----------
-    effects : dict
-        The mean response where the term's sign is plus, less that where it is minus.
-    pvalues, simultaneous_pvalues : dict
-        Lenth's tests of each effect alone, and adjusted for all of them.
-    aliases : dict
-        The other terms that each effect stands for, up to sign.
-    pseudo_standard_error : float
-    critical_value, simultaneous_critical_value : float
-        At `alpha`, in pseudo standard errors.
-    alpha : float
-    confounded : tuple of tuples
-        Terms that cannot be told from blocks. They are neither estimated nor tested.
-    levels : dict
-        Each factor's (low, high) level.
-    """
-
-    effects: dict[Term, float]
-    pvalues: dict[Term, float]
-    simultaneous_pvalues: dict[Term, float]
-    aliases: dict[Term, tuple[Term, ...]]
-    pseudo_standard_error: float
-    critical_value: float
-    simultaneous_critical_value: float
-    alpha: float
-    confounded: tuple[Term, ...]
-    levels: dict[Hashable, tuple[Any, Any]]
-
-    @property
-    def margin_of_error(self) -> float:
-        """The size past which one effect is significant."""
-        return self.critical_value * self.pseudo_standard_error
-
-    @property
-    def simultaneous_margin_of_error(self) -> float:
-        """The size past which an effect is significant among all of them."""
-        return self.simultaneous_critical_value * self.pseudo_standard_error
-
-    def _heading(self) -> str:
-        heading = (
-            f"Factorial effects: pseudo standard error {format_value(self.pseudo_standard_error)}"
-        )
-        blocked = ", ".join(map(term_label, self.confounded))
-        return heading + (f"; confounded with blocks: {blocked}" if blocked else "")
-
-    def _rows(self) -> Sequence[Row]:
-        return [
-            {
-                "term": term_label(term),
-                "effect": effect,
-                "pvalue": self.pvalues[term],
-                "simultaneous_pvalue": self.simultaneous_pvalues[term],
-                "shortest_aliases": ", ".join(map(term_label, self.aliases[term][:3])),
-            }
-            for term, effect in self.effects.items()
-        ]
+_ROUNDING = 1e-13  # of a joint fit, beside the spread of the response
 
 
 def factorial_effects(
@@ -94,33 +32,86 @@ def factorial_effects(
     y: Any = None,
     *,
     blocks: Any = None,
+    replicates: str = "average",
     alpha: float = 0.05,
     n_resamples: int = 19_999,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> FactorialResult:
-    """Estimate and test every effect of a two-level design without replication.
+    """Estimate and test every effect of a design whose factors have two or three levels.
 
-    Lenth's method takes the error from the smaller effects, so it assumes that most are
-    null. Full, blocked and regular fractional designs give all their effects. Other
-    orthogonal designs, such as Plackett and Burman's, give the main effects.
+    Full factorials and regular fractions give all their effects, also with blocks, centre
+    points, whole plots or a lost run. Other orthogonal designs, such as Plackett and
+    Burman's, give the main effects. Effects are tested against pure error where there is
+    some, and otherwise by Lenth's method, which assumes that most of them are null.
 
     Parameters
     ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`. A factor's
-        second level is its high one, except in pairs such as "low" and "high", "-" and "+".
+    X : array-like, data frame or Experiment
+        With `y`, records of shape (n_runs, n_factors), in coded or real units. Without it, a
+        table with one axis per factor, or an `Experiment`, which may name blocks, whole
+        plots, covariates and weights. Of two levels the second is the high one, except in
+        pairs such as "low" and "high", "-" and "+".
+    y : array-like of shape (n_runs,), optional
+        The response of each record.
     blocks : str or int, or a list of them, optional
-        The factors that are blocks. They may have any number of levels.
+        The columns of the records, or the axes of the table, that are blocks. They may have
+        any number of levels. Terms confounded with them are listed and left out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows with the same settings are measurements of one run, to be averaged, or
+        independent runs, which give pure error. They are always independent in a design with
+        centre points, and in an `Experiment` without blocks.
     alpha : float, default=0.05
-        The level of the margins of error.
-    n_resamples, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The level of the margins of error. It must be at least ``1 / (n_resamples + 1)``.
+    n_resamples : int, default=19999
+        The number of null draws behind Lenth's p-values and all simultaneous ones.
+    n_jobs : int, optional
+        The number of joblib workers for the draws. It does not change the result.
+    random_state : int, RandomState, Generator or None, default=0
+        The seed of the draws.
+    verbose : int, default=0
+        If positive, show the progress of the draws.
 
     Returns
     -------
     FactorialResult
+        The effects, their aliases and p-values, and the test of curvature. Printing it also
+        shows what was assumed.
+
+    See Also
+    --------
+    response_surface : Fits a polynomial, and finds the best setting.
+    anova : Tests whole terms, for any number of levels.
+    Experiment : Names the whole plots.
+    skadditive.plot.HalfNormalDisplay : Draws the effects.
+
+    Notes
+    -----
+    An effect is twice the least-squares coefficient of a product of contrasts. With a factor
+    coded as x from -1 to 1, its linear contrast is x and its quadratic one 2 x**2, each made
+    orthogonal to the lower degrees. Curvature is the mean at the centre less the fit there.
+
+    With the effects c scaled to one precision, Lenth's pseudo standard error [1]_ is::
+
+        s0 = 1.5 * median(|c|)
+        PSE = 1.5 * median(|c| where |c| < 2.5 * s0)
+
+    Its p-values are simulated [2]_, with the correlation that the design gives the effects.
+    Each setting that has no run, and each covariate that the repeats cannot pay for, costs
+    the last interaction in the list, which is assumed to be zero.
+
+    A block term of an `Experiment` marks whole plots if some factor never changes within
+    it. Effects that are constant in the plots are then judged among themselves [3]_.
+
+    References
+    ----------
+    .. [1] Lenth, R. V. (1989). Quick and easy analysis of unreplicated factorials.
+       Technometrics, 31(4), 469-473.
+    .. [2] Ye, K. Q. and Hamada, M. (2000). Critical values of the Lenth method for
+       unreplicated factorial designs. Journal of Quality Technology, 32(1), 57-66.
+    .. [3] Box, G. E. P., Hunter, J. S. and Hunter, W. G. (2005). Statistics for
+       Experimenters: Design, Innovation, and Discovery, 2nd edition. Wiley.
 
     Examples
     --------
@@ -128,72 +119,185 @@ def factorial_effects(
     >>> result = factorial_effects([[[3.1, 2.8], [3.3, 2.9]], [[7.2, 6.7], [6.8, 7.3]]])
     >>> [term for term, pvalue in result.pvalues.items() if pvalue < 0.05]
     [(0,)]
+
+    Four corners and three runs at the centre, in real units:
+
+    >>> X = [[150, 10], [150, 30], [190, 10], [190, 30], [170, 20], [170, 20], [170, 20]]
+    >>> result = factorial_effects(X, [61.0, 63.2, 69.1, 70.7, 72.3, 71.6, 72.1])
+    >>> round(result.effects[0,], 1), round(result.curvature_pvalue, 4)
+    (7.8, 0.0021)
     """
-    alpha, n_resamples = check_alpha(alpha), check_count("n_resamples", n_resamples)
+    alpha = check_alpha(alpha)
+    check_reachable(alpha, n_resamples)
+    check_choice("replicates", replicates, REPLICATES)
     runner = Runner.create(random_state, n_jobs, verbose)
-    data = read(X, y)
-    if data.n_averaged_cells:
-        warn(
-            "Repeated runs were averaged, and Lenth's method ignores their spread. If they are "
-            "independent, anova with replicates='independent' and a full order tests far better."
-        )
+    # Only the design tells whether repeats are centre runs, so they are averaged later.
+    data = read(X, y, replicates="independent", keep_blocks=True)
+    is_experiment = data.is_experiment
     named = blocks if isinstance(blocks, list | tuple) else [blocks] * (blocks is not None)
-    return lenth_tests(
-        data, [data.design.axis_of(block) for block in named], alpha, runner, n_resamples
+    if named and is_experiment:
+        raise ValueError("X is an Experiment. Name the blocks there, and leave blocks out.")
+    data = _with_block_axes(data, [data.design.axis_of(block) for block in named])
+
+    keeps_repeats = replicates == "independent" or has_centre_points(data.design)
+    if not keeps_repeats and (data.design.blocks or not is_experiment):
+        data = _averaged(data)
+    return _test_effects(
+        data,
+        alpha,
+        runner,
+        int(n_resamples),
+        find_plots=is_experiment,
+        use_pure_error=keeps_repeats or is_experiment,
     )
+
+
+def two_level_effects(data: Observations, alpha: float, runner: Runner) -> FactorialResult | None:
+    """Test a two-level design of eight or more runs; return None for any other.
+
+    Repeats that are still in the data count as independent runs.
+    """
+    design = data.design
+    is_two_level = max(design.shape) == 2 or has_centre_points(design)
+    if not is_two_level or design.size < 8 or data.family != NORMAL:
+        return None
+    try:
+        return _test_effects(data, alpha, runner, max(9999, int(5 / alpha)))
+    except ValueError:  # irregular, or too small: `factorial_effects` says which
+        return None
 
 
 def lenth_tests(
     data: Observations, block_axes: Sequence[int], alpha: float, runner: Runner, n_resamples: int
 ) -> FactorialResult:
-    """Test the effects of data that have been read already."""
+    """Test by Lenth's method the effects of data that have been read already."""
+    data = _with_block_axes(data, block_axes)
+    return _test_effects(data, alpha, runner, n_resamples, find_plots=False, use_pure_error=False)
+
+
+def _with_block_axes(data: Observations, axes: Sequence[int]) -> Observations:
+    names = data.design.name(tuple(dict.fromkeys(axes)))
+    if len(names) == data.design.ndim:
+        raise ValueError("blocks names every factor, so no effect is left. Name only the blocks.")
+    return with_blocks(data, [(name,) for name in names], names) if names else data
+
+
+def _averaged(data: Observations) -> Observations:
     design = data.design
-    structure = alias_structure(design, block_axes)
-    values, unit, _ = standardise(data.values)
-    effects = structure.effects(values[0])
-    count = len(effects)
-    if count < 3:
-        raise ValueError(f"Lenth's method needs three or more effects; this design has {count}.")
-
-    error = float(_pseudo_standard_errors(np.abs(effects)[None])[0])
-    draws = runner.run(partial(_draw_ratios, count), block_slices(n_resamples, count), "null draws")
-    ratios = np.full(count, np.nan)
-    if error > 4 * data.resolution * magnitude(data.y) / unit[0, 0]:
-        ratios = np.abs(effects) / error
-        if is_coarse(data.y, error * unit[0, 0] * np.sqrt(design.size) / 2):
-            warn_of_coarseness()
-    else:
+    if not design.has_replicates:
+        return data
+    conditions = design.conditions
+    if conditions.weights is None and not conditions.covariates:
+        check_counts(np.array([*design.codes, *conditions.keys]))
+    means = arrange(
+        design.codes, data.values, design.factors, design.levels, conditions, average=True
+    )
+    if means.n_averaged_cells:
         warn(
-            "The effects cannot be tested: most are exactly zero, so they give no measure of "
-            "error. Pass the response with all its digits.",
-            UntestableWarning,
+            "Repeated runs were averaged, and the tests ignore their spread. If they are "
+            "independent, replicates='independent' tests against pure error, which is far better."
         )
-    names = [design.name(group[0]) for group in structure.groups]
-    individual, largest = draws[:, :-1].ravel(), draws[:, -1]
+    return replace(means, resolution=data.resolution, response=data.response)
+
+
+def _test_effects(
+    data: Observations,
+    alpha: float,
+    runner: Runner,
+    n_resamples: int,
+    *,
+    find_plots: bool = True,
+    use_pure_error: bool = True,
+) -> FactorialResult:
+    design = data.design
+    contrasts = find_contrasts(design)
+    values, units, _ = standardise(data.values)
+    unit = float(units[0, 0])
+    found = estimate(design, values[0], contrasts, find_plots)
+    unused_df = 0 if use_pure_error else sum(stratum.df for stratum in found.strata)
+    strata = [stratum if use_pure_error else replace(stratum, df=0) for stratum in found.strata]
+    _check_testable(strata)
+
+    rounding = max(4 * data.resolution * float(magnitude(data.y)) / unit, _ROUNDING)
+    n_strata = sum(map(has_error, strata))
+    verdicts = [judge(s, alpha, n_strata, rounding, runner, n_resamples) for s in strata]
+
+    notes = [*assumptions.describe_design(data, contrasts, found)]
+    for stratum, verdict in zip(strata, verdicts, strict=True):
+        if CURVATURE in stratum.terms:
+            notes.append(assumptions.describe_curvature(stratum, verdict, unit))
+        if np.isnan(verdict.pvalues).all():
+            notes.append(assumptions.describe_untested(design, stratum))
+            warn(notes[-1], UntestableWarning)
+        elif not stratum.df and not stratum.plots and is_coarse(data.y, verdict.sigma * unit):
+            warn_of_coarseness()
+    notes += assumptions.describe_error(design, strata, unused_df)
+    result = _assemble(
+        design, contrasts.aliases, found._replace(strata=strata), verdicts, unit, alpha
+    )
+    return replace(result, _notes=tuple(notes), _response=data.response)
+
+
+def _check_testable(strata: Sequence[Stratum]) -> None:
+    count = sum(term != CURVATURE for stratum in strata for term in stratum.terms)
+    if not count or (len(strata) == 1 and not has_error(strata[0])):
+        raise ValueError(
+            f"Lenth's method needs three or more effects; this design has {count}. Add a factor, "
+            "or repeat the runs and set replicates='independent'."
+        )
+
+
+def _assemble(
+    design: Design,
+    aliases: Mapping[Axes, Sequence[Axes]],
+    found: Estimates,
+    verdicts: Sequence[Verdict],
+    unit: float,
+    alpha: float,
+) -> FactorialResult:
+    """Put the strata's numbers into the user's names and units."""
+    effects: dict[Axes, float] = {}
+    pvalues: dict[Axes, float] = {}
+    simultaneous: dict[Axes, float] = {}
+    yardsticks, curvature = [], None
+    for stratum, verdict in zip(found.strata, verdicts, strict=True):
+        name = f"between {term_label(stratum.plots)}" if stratum.plots else "within plots"
+        effects.update(zip(stratum.terms, (stratum.effects * unit).tolist(), strict=True))
+        pvalues.update(zip(stratum.terms, verdict.pvalues.tolist(), strict=True))
+        simultaneous.update(zip(stratum.terms, verdict.simultaneous_pvalues.tolist(), strict=True))
+        spreads = dict(zip(stratum.terms, stratum.spreads.tolist(), strict=True))
+        if CURVATURE in spreads:
+            error = verdict.sigma * spreads.pop(CURVATURE) * unit
+            curvature = Curvature(effects[CURVATURE], error, simultaneous[CURVATURE], name)
+        if spreads:
+            first = next(iter(spreads.values()))
+            yardsticks.append(
+                Yardstick(
+                    name,
+                    {design.name(term): spread / first for term, spread in spreads.items()},
+                    verdict.sigma * first * unit,
+                    verdict.critical_value,
+                    verdict.simultaneous_critical_value,
+                    stratum.df,
+                )
+            )
+    names = {term: design.name(term) for term in aliases if term in effects}
+    finest = min(yardsticks, key=lambda yardstick: bool(np.isnan(yardstick.standard_error)))
     return FactorialResult(
-        dict(zip(names, (effects * unit[0, 0]).tolist(), strict=True)),
-        dict(zip(names, simulated_pvalues(ratios, individual).tolist(), strict=True)),
-        dict(zip(names, simulated_pvalues(ratios, largest).tolist(), strict=True)),
-        {n: tuple(map(design.name, g[1:])) for n, g in zip(names, structure.groups, strict=True)},
-        error * float(unit[0, 0]),
-        float(np.quantile(individual, 1 - alpha)),
-        float(np.quantile(largest, 1 - alpha)),
+        {name: effects[term] for term, name in names.items()},
+        {name: pvalues[term] for term, name in names.items()},
+        {name: simultaneous[term] for term, name in names.items()},
+        {name: tuple(map(design.name, aliases[term])) for term, name in names.items()},
+        finest.standard_error,
+        finest.critical_value,
+        finest.simultaneous_critical_value,
         alpha,
-        tuple(map(design.name, structure.confounded)),
-        structure.levels,
+        tuple(design.name(term) for term in found.confounded if term != CURVATURE),
+        {
+            name: tuple(labels[np.argsort(coded_levels(labels))[[0, -1]]].tolist())
+            for name, labels in zip(design.factors, design.levels, strict=True)
+        },
+        pvalues.get(CURVATURE, np.nan),
+        curvature,
+        tuple(yardsticks),
     )
-
-
-def _pseudo_standard_errors(sizes: Array) -> Array:
-    ordered = np.sort(sizes, axis=1)
-    first = 1.5 * sorted_medians(ordered)
-    return 1.5 * sorted_medians(
-        ordered, np.maximum((ordered < 2.5 * first[:, None]).sum(axis=1), 1)
-    )
-
-
-def _draw_ratios(count: int, size: int, runner: Runner) -> Array:
-    """Draw null effects over their pseudo standard error: some of them, and the largest."""
-    sizes = np.abs(runner.rng().standard_normal((size, count)))
-    kept = np.column_stack([sizes[:, :_POOLED_EFFECTS], sizes.max(axis=1)])
-    return kept / _pseudo_standard_errors(sizes)[:, None]
