@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from itertools import combinations
+from itertools import combinations, product
 from math import prod
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from skadditive._design.aliases import level_values
 from skadditive._design.columns import Column
 from skadditive._design.design import count_by_cell
 from skadditive._design.limits import MAX_FACTORS
@@ -17,6 +18,7 @@ from skadditive._warnings import warn
 
 _MARGIN_LABEL = re.compile(r"(grand |row |column )?(totals?|sum|all|mean|average)", re.I)
 _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
+_COMPOSITE_LEVELS = 5  # two for the corners, two for the axial runs, and the centre
 
 
 def check_factors(codes: Array, names: Sequence[Hashable], levels: Sequence[Array]) -> None:
@@ -33,7 +35,9 @@ def check_factors(codes: Array, names: Sequence[Hashable], levels: Sequence[Arra
             )
         else:
             plausible.append(axis)
-    check_connected(codes[plausible], [names[axis] for axis in plausible])
+    check_connected(
+        codes[plausible], [names[axis] for axis in plausible], [levels[axis] for axis in plausible]
+    )
 
 
 def _is_augmented(counts: Array, labels: Array) -> bool:
@@ -44,7 +48,9 @@ def _is_augmented(counts: Array, labels: Array) -> bool:
     return bool((counts > 2).sum() > (counts == 2).sum())
 
 
-def check_connected(codes: Array, names: Sequence[Hashable]) -> None:
+def check_connected(
+    codes: Array, names: Sequence[Hashable], levels: Sequence[Array] | None = None
+) -> None:
     """Warn if two factors fall into groups of levels that never meet."""
     for a, b in combinations(range(len(codes)), 2):
         rows, columns = int(codes[a].max()) + 1, int(codes[b].max()) + 1
@@ -58,6 +64,12 @@ def check_connected(codes: Array, names: Sequence[Hashable]) -> None:
                 break
         # One group per level is nesting, as of batches within sites: no mistake.
         if 1 < groups < min(rows, columns):
+            # Centre and axial runs share no level with the corners, but lie on their scale.
+            centres = product(
+                *(_inner_levels(codes[i], levels[i] if levels else None) for i in (a, b))
+            )
+            if any(_is_centred_at(codes[a], codes[b], centre) for centre in centres):
+                continue
             warn(
                 f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
                 f"into {groups} groups that share no level, so effects and predictions "
@@ -65,6 +77,42 @@ def check_connected(codes: Array, names: Sequence[Hashable]) -> None:
                 "cells that link them."
             )
             return
+
+
+def _inner_levels(codes: Array, labels: Array | None) -> list[int]:
+    """Return the levels that could be a design's centre. Without labels, go by their order."""
+    values = np.arange(codes.max() + 1) if labels is None else level_values(labels)
+    if values is None or len(values) > _COMPOSITE_LEVELS:
+        return []
+    return np.argsort(values)[1:-1].tolist()
+
+
+def _is_centred_at(a: Array, b: Array, centre: Sequence[int]) -> bool:
+    """Tell whether the runs off the two axes through the centre are corners of one square."""
+    corners = np.unique(np.array([a, b])[:, (a != centre[0]) & (b != centre[1])], axis=1)
+    return corners.shape[1] > 2 and all(len(set(side)) == 2 for side in corners)
+
+
+def _repeats_only_the_centre(codes: Array) -> bool:
+    """Tell whether the counts are even but for a design's centre, which is meant to repeat."""
+    axes = [a for a, levels in enumerate(codes) if 3 <= levels.max() + 1 <= _COMPOSITE_LEVELS]
+    if len(axes) < 2:
+        return False
+    cells, counts = np.unique(codes, axis=1, return_counts=True)
+    fullest = cells[:, counts.argmax()]
+    for a, b in combinations(axes, 2):
+        on_axes = cells[[a, b]] == fullest[[a, b], None]
+        is_inner = all(0 < fullest[axis] < cells[axis].max() for axis in (a, b))
+        # Words are sorted by their spelling, so "mid" shows only by never meeting the others.
+        is_apart = (on_axes[0] == on_axes[1]).all()
+        if (is_inner or is_apart) and _is_centred_at(cells[a], cells[b], fullest[[a, b]].tolist()):
+            return _are_even(counts[~on_axes.all(axis=0)])
+    return False
+
+
+def _are_even(counts: Array) -> bool:
+    variances = 1 / counts
+    return bool(counts.max() < 3 * counts.min() and variances.std() < 0.3 * variances.mean())
 
 
 def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
@@ -87,8 +135,7 @@ def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
 def check_counts(codes: Array) -> bool:
     """Warn if cells about to be averaged hold very different numbers of rows; say if so."""
     counts = count_by_cell(codes)
-    variances = 1 / counts
-    if counts.max() < 3 * counts.min() and variances.std() < 0.3 * variances.mean():
+    if _are_even(counts) or _repeats_only_the_centre(codes):
         return False
     warn(
         f"Cells are averages of very unequal counts, from {counts.min()} to {counts.max()} "
