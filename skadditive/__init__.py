@@ -7,6 +7,8 @@ from skadditive import datasets
 from skadditive._analysis.experiments.anova import AnovaResult, anova
 from skadditive._analysis.experiments.contrast import partition_contrast
 from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
+from skadditive._analysis.factorials.surface import response_surface
+from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._analysis.interaction.components import ComponentsResult, select_components
 from skadditive._analysis.interaction.markers import BiplotGeometry
@@ -46,6 +48,7 @@ __all__ = [
     "ProductEffectResult",
     "Report",
     "StructureResult",
+    "SurfaceResult",
     "Table",
     "Tucker3Decomposer",
     "TuckerRanksResult",
@@ -63,6 +66,7 @@ __all__ = [
     "partition_contrast",
     "permutation_null",
     "product_effect_test",
+    "response_surface",
     "select_components",
     "select_tucker_ranks",
     "simulate_power",

@@ -6,7 +6,8 @@ _optional_import("matplotlib", "skadditive.plot")
 
 from skadditive.plot._biplots import BiplotDisplay, JointPlotDisplay
 from skadditive.plot._choices import BoxCoxDisplay, RankChoiceDisplay, ScreeDisplay
-from skadditive.plot._inference import HalfNormalDisplay, NullDistributionDisplay, PowerCurveDisplay
+from skadditive.plot._factorials import HalfNormalDisplay, SurfaceDisplay
+from skadditive.plot._inference import NullDistributionDisplay, PowerCurveDisplay
 from skadditive.plot._interaction import InteractionDisplay
 from skadditive.plot._residuals import ResidualHeatmapDisplay, TukeyDisplay
 
@@ -21,5 +22,6 @@ __all__ = [
     "RankChoiceDisplay",
     "ResidualHeatmapDisplay",
     "ScreeDisplay",
+    "SurfaceDisplay",
     "TukeyDisplay",
 ]

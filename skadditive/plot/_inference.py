@@ -1,20 +1,16 @@
-"""Plots of tests: a null distribution, two-level effects, and power."""
+"""Plots of tests: a null distribution, and power."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
 from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._design.tables import Table, read_table
 from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
-from skadditive._results import term_label
 from skadditive._typing import Array
-from skadditive.plot import _labels as text
 from skadditive.plot._display import (
     BESIDE,
     BLUE,
@@ -90,56 +86,6 @@ class NullDistributionDisplay(Display):
         add_legend(ax, [self.bars_[0], self.line_], labels, loc="upper center")
         name = "smallest p-value" if result.method == "omnibus" else "statistic"
         name_axes(ax, name, "draws", f"{result.method}: p = {result.pvalue:.3g}")
-
-
-class HalfNormalDisplay(Display):
-    """The sizes of two-level effects against half-normal quantiles, with Lenth's margins.
-
-    Parameters
-    ----------
-    result : FactorialResult
-
-    Attributes
-    ----------
-    scatter_ : PathCollection
-    margin_lines_ : list of Line2D
-        The individual and the simultaneous margin of error.
-    labels_ : list of Annotation
-    ax_, figure_
-    """
-
-    def __init__(self, result: FactorialResult) -> None:
-        self.result = result
-
-    @classmethod
-    def from_data(
-        cls, X: Any, y: Any = None, *, ax: Axes | None = None, **options: Any
-    ) -> "HalfNormalDisplay":
-        """Run `factorial_effects` with these options, and plot it."""
-        return cls(factorial_effects(X, y, **options)).plot(ax)
-
-    def _draw(self, ax: Axes) -> None:
-        result = self.result
-        terms = sorted(result.effects, key=lambda term: -abs(result.effects[term]))
-        sizes = np.abs([result.effects[term] for term in terms])
-        quantiles = special.ndtri(1 - (np.arange(len(terms)) + 0.5) / len(terms) / 2)
-        self.scatter_ = ax.scatter(quantiles, sizes, color=BLUE, zorder=2.5)
-        ends = np.array([0, quantiles[0]])
-        (noise,) = ax.plot(ends, result.pseudo_standard_error * ends, color=GREY, linewidth=0.9)
-        self.margin_lines_ = [
-            ax.axhline(result.margin_of_error, color=RED, linestyle="--"),
-            ax.axhline(result.simultaneous_margin_of_error, color=RED, linestyle=":"),
-        ]
-        ax.margins(0.08)
-        labels = ["noise alone", "margin of error", "simultaneous margin"]
-        add_legend(ax, [noise, *self.margin_lines_], labels, loc="upper left")
-        active = text.shorten(
-            [term_label(t) for t in terms if abs(result.effects[t]) > result.margin_of_error]
-        )
-        self.labels_ = text.label_points(
-            ax, np.column_stack([quantiles, sizes]), active, ["black"] * len(active)
-        )
-        name_axes(ax, "half-normal quantile", "size of effect", "Half-normal plot of the effects")
 
 
 class PowerCurveDisplay(Display):

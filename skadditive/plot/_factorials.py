@@ -1,0 +1,351 @@
+"""Plots of designed experiments: factorial effects, and response surfaces."""
+
+import textwrap
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from matplotlib import rcParams
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
+from scipy import special
+
+from skadditive._analysis.factorials.columns import power_label
+from skadditive._analysis.factorials.factorial import factorial_effects
+from skadditive._analysis.factorials.factorial_result import FactorialResult, Yardstick
+from skadditive._analysis.factorials.surface import response_surface
+from skadditive._analysis.factorials.surface_result import SurfaceResult
+from skadditive._analysis.factorials.surface_words import format_setting
+from skadditive._design.design import find_factor
+from skadditive._results import factor_label
+from skadditive._typing import Array
+from skadditive.plot import _labels as text
+from skadditive.plot._display import (
+    BLUE,
+    GREY,
+    PLAIN,
+    RED,
+    Display,
+    add_legend,
+    line_style,
+    name_axes,
+)
+
+_GRID = 101
+
+
+class HalfNormalDisplay(Display):
+    """The sizes of factorial effects against half-normal quantiles, with their margins.
+
+    Null effects follow the line of noise, and active ones lie above it. Each stratum of a
+    split plot has its own quantiles, line and margins.
+
+    Parameters
+    ----------
+    result : FactorialResult
+        The effects, from `factorial_effects`.
+
+    Attributes
+    ----------
+    scatter_ : PathCollection
+        The effects, stratum by stratum, from the largest down.
+    margin_lines_ : list of Line2D
+        The individual and the simultaneous margin of error of each stratum.
+    labels_ : list of Annotation
+        The names of the effects that pass their margin, or that have none.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.factorial_effects : Estimates and tests the effects.
+    SurfaceDisplay : Draws a fitted surface.
+
+    Notes
+    -----
+    The i-th smallest of m sizes is drawn at the half-normal quantile of (i - 0.5) / m [1]_.
+    Effects of unequal precision are scaled to that of the first in their stratum.
+
+    References
+    ----------
+    .. [1] Daniel, C. (1959). Use of half-normal plots in interpreting factorial two-level
+       experiments. Technometrics, 1(4), 311-341.
+
+    Examples
+    --------
+    >>> from skadditive.plot import HalfNormalDisplay
+    >>> table = [[[3.1, 2.8], [3.3, 2.9]], [[7.2, 6.7], [6.8, 7.3]]]
+    >>> [label.get_text() for label in HalfNormalDisplay.from_data(table).labels_]
+    ['factor 0']
+    """
+
+    def __init__(self, result: FactorialResult) -> None:
+        self.result = result
+
+    @classmethod
+    def from_data(
+        cls, X: Any, y: Any = None, *, ax: Axes | None = None, **options: Any
+    ) -> "HalfNormalDisplay":
+        """Estimate the effects of a factorial, and plot them.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            With `y`, records of shape (n_runs, n_factors); else a table or an `Experiment`.
+        y : array-like of shape (n_runs,), optional
+            The response of each record.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `factorial_effects`, such as `blocks` and `alpha`.
+
+        Returns
+        -------
+        HalfNormalDisplay
+            The display, already drawn.
+        """
+        return cls(factorial_effects(X, y, **options)).plot(ax)
+
+    def _draw(self, ax: Axes) -> None:
+        result, strata = self.result, self.result._yardsticks
+        self.margin_lines_: list[Line2D] = []
+        points: list[tuple[float, float]] = []
+        styles, keys, active = [], {}, {}
+        for number, stratum in enumerate(strata):
+            sizes = {t: abs(result.effects[t]) / e for t, e in stratum.relative_errors.items()}
+            terms = sorted(sizes, key=lambda term: -sizes[term])
+            quantiles = special.ndtri(1 - (np.arange(len(terms)) + 0.5) / len(terms) / 2)
+            style = line_style(number)
+            margin = stratum.critical_value * stratum.standard_error
+            for term, quantile in zip(terms, quantiles, strict=True):
+                if not sizes[term] <= margin:
+                    active[len(points)] = power_label(term)
+                points.append((quantile, sizes[term]))
+                styles.append(style)
+            colours = (GREY, RED) if len(strata) == 1 else (style["color"],) * 2
+            lines = self._draw_lines(ax, stratum, quantiles[0], *colours)
+            if len(strata) > 1:
+                name = stratum.name + " (not tested)" * bool(np.isnan(margin))
+                keys[name] = Line2D([], [], linestyle="", **style)
+                lines = [
+                    Line2D([], [], color=GREY, linestyle=dashes) for dashes in ("-", "--", ":")
+                ]
+        keys |= zip(["noise alone", "margin of error", "simultaneous margin"], lines, strict=True)
+
+        xy = np.array(points)
+        self.scatter_ = ax.scatter(*xy.T, color=[s["color"] for s in styles], zorder=2.5)
+        markers = [MarkerStyle(style["marker"]) for style in styles]
+        self.scatter_.set_paths([m.get_path().transformed(m.get_transform()) for m in markers])
+        ax.margins(0.08)
+        add_legend(ax, list(keys.values()), list(keys), loc="upper left")
+        # The labelled points go first; the others only keep labels off themselves.
+        order = [*active, *(index for index in range(len(xy)) if index not in active)]
+        labels = text.shorten(list(active.values()))
+        self.labels_ = text.label_points(
+            ax, xy[order], labels, [rcParams["text.color"]] * len(labels)
+        )
+        is_scaled = any(not np.allclose([*s.relative_errors.values()], 1) for s in strata)
+        size = "size of effect" + ("" if result._response is None else f" on {result._response}")
+        title = "Half-normal plot of the effects"
+        if not np.isnan(result.curvature_pvalue):
+            title += f"; curvature p = {result.curvature_pvalue:.2g}"
+        name_axes(ax, "half-normal quantile", size + ", at equal precision" * is_scaled, title)
+
+    def _draw_lines(
+        self, ax: Axes, stratum: Yardstick, end: float, noise_colour: str, margin_colour: str
+    ) -> list[Line2D]:
+        error, ends = stratum.standard_error, np.array([0, end])
+        (noise,) = ax.plot(ends, error * ends, color=noise_colour, linewidth=0.9)
+        margins = [
+            ax.axhline(error * stratum.critical_value, color=margin_colour, ls="--"),
+            ax.axhline(error * stratum.simultaneous_critical_value, color=margin_colour, ls=":"),
+        ]
+        self.margin_lines_ += margins
+        return [noise, *margins]
+
+
+class SurfaceDisplay(Display):
+    """The contours of a fitted surface, with the design points and the stationary point.
+
+    A surface in one factor is drawn as a curve, with the responses adjusted for any blocks
+    and covariates.
+
+    Parameters
+    ----------
+    result : SurfaceResult
+        The surface, from `response_surface`.
+    factors : pair of str or int, optional
+        The factors along the two axes. By default, the first two.
+    at : dict, optional
+        Settings at which to hold the other factors. By default, those of the stationary
+        point if it lies among the runs, and otherwise the centre of the design.
+
+    Attributes
+    ----------
+    contours_ : QuadContourSet or None
+        The filled contours; None for one factor.
+    line_ : Line2D or None
+        The curve of a surface in one factor; otherwise None.
+    scatter_ : PathCollection
+        The runs, whatever their settings of the other factors.
+    stationary_marker_ : Line2D or None
+        The stationary point, if it lies in the picture and in its slice.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.response_surface : Fits the surface.
+    HalfNormalDisplay : Draws the effects of a factorial.
+
+    Examples
+    --------
+    >>> from skadditive.plot import SurfaceDisplay
+    >>> X = [[heat, time] for heat in (150, 170, 190) for time in (10, 20, 30)]
+    >>> y = [80 - (heat - 175) ** 2 / 100 - (time - 18) ** 2 / 20 for heat, time in X]
+    >>> SurfaceDisplay.from_data(X, y).stationary_marker_.get_xydata().round(1).tolist()
+    [[175.0, 18.0]]
+    """
+
+    def __init__(
+        self,
+        result: SurfaceResult,
+        *,
+        factors: Sequence[Hashable] | None = None,
+        at: Mapping[Hashable, float] | None = None,
+    ) -> None:
+        self.result, self.factors, self.at = result, factors, at
+        self._axes = _choose_axes(result, factors)
+        self._held = _hold_others(result, self._axes, at or {})
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Any,
+        y: Any = None,
+        *,
+        factors: Sequence[Hashable] | None = None,
+        at: Mapping[Hashable, float] | None = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> "SurfaceDisplay":
+        """Fit a response surface, and plot it.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            With `y`, records of shape (n_runs, n_factors); else a table or an `Experiment`.
+        y : array-like of shape (n_runs,), optional
+            The response of each record.
+        factors : pair of str or int, optional
+            The factors along the two axes. By default, the first two.
+        at : dict, optional
+            Settings at which to hold the other factors. By default, those of the stationary
+            point if it lies among the runs, and otherwise the centre of the design.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `response_surface`, such as `degree`.
+
+        Returns
+        -------
+        SurfaceDisplay
+            The display, already drawn.
+        """
+        return cls(response_surface(X, y, **options), factors=factors, at=at).plot(ax)
+
+    def _size(self) -> tuple[float, float]:
+        return 6.0, 4.8
+
+    def _draw(self, ax: Any) -> None:
+        result, axes = self.result, self._axes
+        runs = result._settings[:, axes]
+        pad = 0.06 * np.ptp(runs, axis=0)
+        low, high = runs.min(axis=0) - pad, runs.max(axis=0) + pad
+        grids = np.meshgrid(*np.linspace(low, high, _GRID).T)
+        settings = np.tile(self._held, (grids[0].size, 1))
+        settings[:, axes] = np.column_stack([grid.ravel() for grid in grids])
+        fitted = result.predict(settings).reshape(grids[0].shape)
+
+        response = "response" if result._response is None else str(result._response)
+        names = [factor_label(result._factors[axis]) for axis in axes]
+        self.contours_ = self.line_ = self.stationary_marker_ = None
+        if len(axes) == 1:
+            (self.line_,) = ax.plot(grids[0], fitted, color=BLUE)
+            runs, names = np.c_[runs, result._adjusted], [*names, response]
+        else:
+            self.contours_ = ax.contourf(*grids, fitted, levels=12, cmap="viridis")
+            ax.figure.colorbar(self.contours_, ax=ax).set_label(f"fitted {response}", **PLAIN)
+        # White inside black shows on every colour of the map, and under every style.
+        self.scatter_ = ax.scatter(
+            *np.unique(runs, axis=0).T, c="white", edgecolors="black", zorder=3
+        )
+        keys = {"runs": self.scatter_}
+        if (point := self._point_in_view(low, high)) is not None:
+            (self.stationary_marker_,) = ax.plot(
+                *point[:, None], "*", color=RED, markeredgecolor="white", markersize=15, zorder=4
+            )
+            keys["on the ridge" if result.kind == "ridge" else result.kind] = (
+                self.stationary_marker_
+            )
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "frameon": False}
+        add_legend(ax, list(keys.values()), list(keys), ncols=2, **place)
+        name_axes(ax, names[0], names[1], self._title(response))
+
+    def _point_in_view(self, low: Array, high: Array) -> Array | None:
+        result, axes = self.result, self._axes
+        if not result.stationary_point:
+            return None
+        point = np.array(list(result.stationary_point.values()))
+        offsets = np.delete((point - self._held) / result._coding.units, axes)
+        if (
+            (np.abs(offsets) > 0.01).any()
+            or (point[axes] < low).any()
+            or (point[axes] > high).any()
+        ):
+            return None
+        return point[axes] if len(axes) == 2 else np.r_[point, result.predict(point[None])]
+
+    def _title(self, response: str) -> str:
+        result = self.result
+        held = [
+            f"{factor_label(name)} = {format_setting(self._held[a], result._coding.units[a])}"
+            for a, name in enumerate(result._factors)
+            if a not in self._axes
+        ]
+        return textwrap.fill(f"Fitted {response}" + f" at {', '.join(held)}" * bool(held), 60)
+
+
+def _choose_axes(result: SurfaceResult, factors: Sequence[Hashable] | None) -> list[int]:
+    count = min(len(result._factors), 2)
+    if factors is None:
+        return list(range(count))
+    given = list(factors) if isinstance(factors, list | tuple) else [factors]
+    axes = [find_factor(factor, result._factors) for factor in given]
+    if len(axes) != count or len(set(axes)) != count:
+        raise ValueError(
+            f"factors must name {count} different factors of {list(result._factors)}; "
+            f"got {factors!r}."
+        )
+    return axes
+
+
+def _hold_others(result: SurfaceResult, axes: list[int], at: Mapping[Hashable, float]) -> Array:
+    held = np.array(
+        [*result.stationary_point.values()] if result.is_inside else result._coding.centres
+    )
+    for factor, value in at.items():
+        axis = find_factor(factor, result._factors)
+        if axis in axes or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise ValueError(
+                f"at needs a finite number for factors that are on neither axis; got {value!r} "
+                f"for {factor!r}."
+            )
+        held[axis] = value
+    return held
