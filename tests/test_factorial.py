@@ -253,7 +253,7 @@ def test_whole_plots_are_judged_among_themselves(split):
     assert result.pvalues == pytest.approx(between.pvalues | within.pvalues)
     assert result.effects == pytest.approx(between.effects | within.effects)
     assert [t for t, p in result.simultaneous_pvalues.items() if p < 0.05] == [("D",)]
-    assert result.to_frame().stratum[["A", "D"]].tolist() == ["between plot", "within plots"]
+    assert result.to_frame().stratum[["A", "D"]].tolist() == ["between plots (plot)", "within plots"]
     assert "Experiment" in words(within) and not result.confounded
 
     lost = factorial_effects(Experiment(split[1:], "y", list("ABCDE"), blocks=["plot"]))
@@ -358,7 +358,7 @@ def test_half_normal_plot_of_strata(split):
         )
     plt.close("all")
     x, y = np.asarray(display.scatter_.get_offsets())[:-8:-1].T
-    between = display.result.to_frame().query("stratum == 'between plot'")
+    between = display.result.to_frame().query("stratum == 'between plots (plot)'")
     assert x == pytest.approx(stats.halfnorm.ppf((np.arange(7) + 0.5) / 7))
     assert y == pytest.approx(np.sort(between.effect.abs()))
     assert len(display.margin_lines_) == 4 and display.ax_.get_ylabel() == "size of effect on y"

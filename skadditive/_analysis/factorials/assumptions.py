@@ -40,7 +40,7 @@ def describe_design(data: Observations, contrasts: Contrasts, found: Estimates) 
         yield "Curvature cannot be told from the blocks. Put centre runs in every block."
     if fixed := [design.name(term) for term in found.confounded if len(term) == 1]:
         yield (
-            f"No block has a change of {list_terms(fixed)}. If the blocks are whole plots, name "
+            f"{list_terms(fixed)} cannot be told from the blocks. If those are whole plots, name "
             "them in the blocks of an Experiment, and these effects are tested too."
         )
     if data.n_averaged_cells and contrasts.is_centre.any():

@@ -21,6 +21,7 @@ class Noise:
     covariance: Array  # of the coefficients; zero if the fit leaves no residual
     critical_value: float
     rounding: float
+    hides_curvature: bool = False  # the terms past the plane, taken together
 
     def hides(self, value: float, weights: Array) -> bool:
         """Tell whether a sum of the coefficients, with these weights, may be zero."""
@@ -59,7 +60,8 @@ def find_shape(surface: Polynomial, points: Array, noise: Noise) -> Shape:
         noise.hides(value, _derivative(surface, origin, vector, 2) / 2)
         for value, vector in zip(values, vectors, strict=True)
     ]
-    if is_flat.all() or (point is None and len(surface.terms[-1]) > 2):
+    # The largest of several eigenvalues passes its own test too often, so a joint one leads.
+    if noise.hides_curvature or is_flat.all() or (point is None and len(surface.terms[-1]) > 2):
         return Shape("none", values)
 
     is_inside = point is not None and lies_among(points, point)

@@ -261,7 +261,7 @@ def _assemble(
     simultaneous: dict[Axes, float] = {}
     yardsticks, curvature = [], None
     for stratum, verdict in zip(found.strata, verdicts, strict=True):
-        name = f"between {term_label(stratum.plots)}" if stratum.plots else "within plots"
+        name = f"between plots ({term_label(stratum.plots)})" if stratum.plots else "within plots"
         effects.update(zip(stratum.terms, (stratum.effects * unit).tolist(), strict=True))
         pvalues.update(zip(stratum.terms, verdict.pvalues.tolist(), strict=True))
         simultaneous.update(zip(stratum.terms, verdict.simultaneous_pvalues.tolist(), strict=True))

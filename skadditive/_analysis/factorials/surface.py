@@ -83,7 +83,8 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
 
     and the eigenvalues of B give the kind of that point [1]_ [2]_. A direction is straight if
     its eigenvalue is under 5% of the largest in size, or if a t test at 0.05 cannot tell it
-    from zero. With a straight direction, and bends of one sign, the surface is a ridge.
+    from zero. With a straight direction, and bends of one sign, the surface is a ridge. It has
+    no kind if an F test at 0.05 cannot tell it from a plane.
 
     For a higher degree, Newton's method searches from the runs, and the stationary point is
     the one among them that is nearest the centre; B is half the Hessian there.
@@ -140,7 +141,7 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     slopes = fit.estimators @ model.weigh(values[0])
     rest = values - slopes @ monomials(fit.terms, points)
     scaled = Polynomial([(), *fit.terms], np.r_[model.effects(rest)[()].ravel(), slopes])
-    shape = find_shape(scaled, points, _noise(fit, max(precision, 1e-9)))
+    shape = find_shape(scaled, points, _noise(fit, fits[1], max(precision, 1e-9)))
     shape = replace(shape, eigenvalues=shape.eigenvalues * unit)
     coefficients = scaled.coefficients * unit
     coefficients[0] += means[0, 0]
@@ -228,14 +229,16 @@ def _unsupported(design: Design, lost: Sequence[Axes], degree: int, supported: i
 
 
 def _choose_degree(fits: Sequence[_Fit], rounding: float) -> int:
-    for degree in range(len(fits) - 1, 1, -1):
-        lower, fit = fits[degree - 1], fits[degree]
-        gain, df = lower.squares - fit.squares, lower.df - fit.df
-        if fit.df and gain > rounding:
-            critical = special.fdtri(df, fit.df, 1 - _LEVEL)
-            if gain / df > critical * fit.squares / fit.df:
-                return degree
-    return 1
+    degrees = range(2, len(fits))
+    return max((d for d in degrees if _improves(fits[d], fits[d - 1], rounding)), default=1)
+
+
+def _improves(fit: _Fit, lower: _Fit, rounding: float) -> bool:
+    """Tell whether an F test finds a fit better than one of a lower degree."""
+    gain, df = lower.squares - fit.squares, lower.df - fit.df
+    if not fit.df or gain <= rounding:
+        return False
+    return bool(gain / df > special.fdtri(df, fit.df, 1 - _LEVEL) * fit.squares / fit.df)
 
 
 def _condition_lines(data: Observations, values: Array) -> Iterator[Line]:
@@ -271,13 +274,15 @@ def _error_lines(model: AdditiveModel, values: Array, fit: _Fit) -> Iterator[Lin
         yield Line(_PURE_ERROR, squares, df, None)
 
 
-def _noise(fit: _Fit, rounding: float) -> Noise:
+def _noise(fit: _Fit, plane: _Fit, rounding: float) -> Noise:
     # The intercept has no part in a slope or a bend.
     covariance = np.pad(fit.estimators @ fit.estimators.T, (1, 0))
     if not fit.df:
         return Noise(0 * covariance, 0, rounding)
     critical = float(special.stdtrit(fit.df, 1 - _LEVEL / 2))
-    return Noise(covariance * fit.squares / fit.df, critical, rounding)
+    return Noise(
+        covariance * fit.squares / fit.df, critical, rounding, not _improves(fit, plane, 0)
+    )
 
 
 def _doubts(anova: AnovaResult) -> Iterator[str]:

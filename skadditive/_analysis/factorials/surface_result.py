@@ -36,7 +36,7 @@ class SurfaceResult(Tabular):
         The degree that was given or chosen.
     stationary_point : dict
         The setting, by factor, at which the surface is level; on a level ridge, one such
-        setting. Empty if there is none.
+        setting; on a rising ridge, a point outside the runs. Empty if there is none.
     kind : {"maximum", "minimum", "saddle", "ridge", "none"}
         A ridge, or a valley, is straight in some direction and bends one way in the others.
         "none" is a plane, or any surface without a clear bend at a stationary point.
