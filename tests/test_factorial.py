@@ -253,7 +253,10 @@ def test_whole_plots_are_judged_among_themselves(split):
     assert result.pvalues == pytest.approx(between.pvalues | within.pvalues)
     assert result.effects == pytest.approx(between.effects | within.effects)
     assert [t for t, p in result.simultaneous_pvalues.items() if p < 0.05] == [("D",)]
-    assert result.to_frame().stratum[["A", "D"]].tolist() == ["between plots (plot)", "within plots"]
+    assert result.to_frame().stratum[["A", "D"]].tolist() == [
+        "between plots (plot)",
+        "within plots",
+    ]
     assert "Experiment" in words(within) and not result.confounded
 
     lost = factorial_effects(Experiment(split[1:], "y", list("ABCDE"), blocks=["plot"]))
