@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -12,12 +12,13 @@ from skadditive._design.columns import read_numbers
 from skadditive._estimators import base
 from skadditive._kernels.centring import explained_share
 from skadditive._kernels.ranks import resolve_ranks
-from skadditive._kernels.tucker import fit_tucker, sample_components, sample_scores
+from skadditive._kernels.tucker import fit_tucker
+from skadditive._kernels.tensors import sample_components, sample_scores
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn_unconverged
 
 
-class Tucker3Decomposer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class Tucker3Decomposer(base.ScoreNamesMixin, TransformerMixin, BaseEstimator):
     """Principal components for samples that are tables.
 
     The table is approximated by a small core times one orthonormal matrix per mode.

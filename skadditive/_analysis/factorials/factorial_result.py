@@ -1,6 +1,5 @@
 """The effects of a factorial as a result."""
 
-import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._analysis.factorials.columns import power_label
-from skadditive._results import WIDTH, Row, Tabular, format_value
+from skadditive._results import Row, Tabular, format_value
 from skadditive._typing import Term
 
 
@@ -166,6 +165,3 @@ class FactorialResult(Tabular):
             if curvature is None and np.allclose([*strata[0].relative_errors.values()], 1):
                 hidden.add("standard_error")  # the heading gives it
         return [{key: v for key, v in row.items() if key not in hidden} for row in rows]
-
-    def __str__(self) -> str:
-        return "\n".join([super().__str__(), *(textwrap.fill(n, WIDTH) for n in self._notes)])

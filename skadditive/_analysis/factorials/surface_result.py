@@ -1,6 +1,5 @@
 """A fitted response surface as a result."""
 
-import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,7 @@ from skadditive._analysis.factorials.columns import power_label
 from skadditive._analysis.factorials.polynomials import Coding, Polynomial
 from skadditive._design.columns import Column, as_array, as_frame, columns_to_numbers, read_columns
 from skadditive._design.labels import quote
-from skadditive._results import WIDTH, Row, Tabular, plain_table
+from skadditive._results import Row, Tabular, plain_table, wrap
 from skadditive._typing import Array, Term
 
 
@@ -74,7 +73,7 @@ class SurfaceResult(Tabular):
     _adjusted: Array = field(repr=False)  # each run's response, without blocks and covariates
     _response: Hashable | None = field(repr=False)
     _summary: Sequence[str] = field(repr=False)
-    _notes: Sequence[str] = field(repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
 
     def predict(self, X: Any) -> Array:
         """Return the fitted response at some settings.
@@ -134,9 +133,6 @@ class SurfaceResult(Tabular):
         ]
 
     def __str__(self) -> str:
-        summary, notes = (
-            [textwrap.fill(sentence, WIDTH) for sentence in part]
-            for part in (self._summary, self._notes)
-        )
+        summary, notes = map(wrap, self._summary), map(wrap, self._notes)
         tables = plain_table(self._rows()), "", str(self.anova)
         return "\n".join([self._heading(), *summary, "", *tables, *notes])
