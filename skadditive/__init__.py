@@ -11,6 +11,8 @@ from skadditive._analysis.experiments.means import adjusted_means
 from skadditive._analysis.experiments.means_result import Comparison, MeansResult
 from skadditive._analysis.experiments.stability import StabilityResult, stability
 from skadditive._analysis.factorials.factorial import FactorialResult, factorial_effects
+from skadditive._analysis.factorials.surface import response_surface
+from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._analysis.interaction.components import ComponentsResult, select_components
 from skadditive._analysis.interaction.markers import BiplotGeometry
@@ -55,6 +57,7 @@ __all__ = [
     "Report",
     "StabilityResult",
     "StructureResult",
+    "SurfaceResult",
     "Table",
     "Tucker3Decomposer",
     "TuckerRanksResult",
@@ -74,6 +77,7 @@ __all__ = [
     "partition_contrast",
     "permutation_null",
     "product_effect_test",
+    "response_surface",
     "select_components",
     "select_tucker_ranks",
     "simulate_power",
