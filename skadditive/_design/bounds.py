@@ -44,7 +44,7 @@ def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
                     rows,
                     bound,
                     (
-                        f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which has no "
-                        f"finite effect on the {data.family.scale} scale."
+                        f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which "
+                        f"has no finite effect on the {data.family.scale} scale."
                     ),
                 )

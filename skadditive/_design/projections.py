@@ -51,6 +51,8 @@ class Sweep:
             for term in maximal(terms) or [()]
         ]
         self.df = prod(shape) - 1 - sum(prod(shape[a] - 1 for a in t) for t in terms)
+        if () in self._averaged:  # the highest term alone stands for all of them
+            self.df = 0
 
     def __call__(self, values: Array) -> Array:
         tables = values.reshape(-1, *self._shape)

@@ -15,6 +15,7 @@ from skadditive._design.columns import (
     as_array,
     as_frame,
     read_columns,
+    resolution_of,
     to_numbers,
 )
 from skadditive._design.conditions import Conditions, Labels, read_weights
@@ -98,6 +99,8 @@ def read(
             else _split_records(X, y, sample_weight, covariates)
         )
         data = _read_records(records, replicates, family, keep_constant_factors)
+    if not isinstance(X, Experiment):  # narrow floats were widened on the way
+        data = replace(data, resolution=max(data.resolution, resolution_of(X if y is None else y)))
     mend = with_finite_effects if keep_all_levels else without_infinite_effects
     data = mend(replace(data, family=FAMILIES[family])) if family != "normal" else data
     return data if keep_blocks else cross_with_blocks(data)

@@ -114,6 +114,9 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         "_unlearnt": {},
     }
 
+    # With metadata routing, weights meant for another step pass by unless they are requested.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
+
     def __init__(
         self,
         interaction: str = "multiplicative",

@@ -1,7 +1,7 @@
 """The test of additivity as a pipeline step."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -51,6 +51,10 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     >>> round(NonadditivityTest("tukey").fit(X, y).pvalue_, 6)
     0.000241
     """
+
+    # With metadata routing, weights meant for another step pass by unless they are requested.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def __init__(
         self,

@@ -60,7 +60,8 @@ def fit_products(
     """Fit a response of about unit size by Gauss-Newton steps from the additive fit.
 
     The objective is the weighted sum of squares, with the covariates' slopes profiled out
-    and no shrinkage. The first step gives the coefficients that the matching test reports. Later ones
+    and no shrinkage.
+    The first step gives the coefficients that the matching test reports. Later ones
     let the effects move too.
     """
     factors = _PRODUCTS[interaction](model)

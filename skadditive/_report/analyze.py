@@ -1,8 +1,10 @@
 """The one call: test, find the cause, fit, and put it into words."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import prod
 from time import perf_counter
 from typing import Any
@@ -12,11 +14,12 @@ import numpy as np
 from skadditive._analysis.experiments.anova import anova_table
 from skadditive._analysis.experiments.means import level_means
 from skadditive._analysis.experiments.winners import largest_fitted
-from skadditive._analysis.factorials.factorial import FactorialResult, lenth_tests
+from skadditive._analysis.factorials.factorial import two_level_effects
 from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause
 from skadditive._analysis.interaction.components import count_components
 from skadditive._analysis.interaction.simplest import simplest_model
 from skadditive._arguments import check_alpha, check_count, check_reachable
+from skadditive._design.aliases import has_centre_points
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model, full_model, refitted
 from skadditive._design.reader import read
@@ -63,17 +66,27 @@ def analyze(
     if max_components is not None:
         check_count("max_components", max_components, minimum=0)
     announce = _announcer(verbose)
-    experiment = read(
+    read_as = partial(
+        read,
         X,
         y,
-        replicates=replicates,
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
         keep_blocks=True,
     )
+    experiment = read_as(replicates=replicates)
+    if (
+        experiment.n_averaged_cells
+        and not experiment.is_experiment
+        and has_centre_points(experiment.design)
+    ):
+        with warnings.catch_warnings():  # they have been given once
+            warnings.simplefilter("ignore")
+            experiment = read_as(replicates="independent")  # centre runs exist to be repeated
     # The report draws its figures later, from values that the caller may have changed by then.
-    experiment, notes = replace(experiment, values=experiment.values.copy()), []
+    experiment = replace(experiment, values=experiment.values.copy())
+    notes: list[str] = []
     if terms is None:
         experiment, notes = with_nesting_as_blocks(experiment)
     data = cross_with_blocks(experiment)
@@ -105,7 +118,13 @@ def analyze(
             found.cause = find_cause(data, model, alpha, found.robust_pvalue, runner.branch(11))
     elif np.isnan(found.test.pvalue) and lack_of_freedom(model):
         found.cause = Cause("untestable")
-    found.factorial = _two_level_effects(experiment, alpha, runner.branch(14))
+    found.factorial = two_level_effects(experiment, alpha, runner.branch(14))
+    if (
+        found.factorial
+        and found.factorial.curvature_pvalue <= alpha
+        and found.cause.name != "interaction"
+    ):
+        found.cause = Cause("curvature")
 
     if found.cause.name == "interaction" and not found.factorial and not lack_of_freedom(model):
         announce("counting the multiplicative terms")
@@ -184,12 +203,3 @@ def _estimate(found: Findings) -> None:
         others = tuple(name for name in names if name != factor)
         if winners := largest_fitted(data, model, found.n_components, factor, others):
             found.winners = factor, others, winners
-
-
-def _two_level_effects(data: Observations, alpha: float, runner: Runner) -> FactorialResult | None:
-    if max(data.design.shape) > 2 or data.design.has_replicates or data.design.size < 8:
-        return None
-    try:
-        return lenth_tests(data, [], alpha, runner, 9999)
-    except ValueError:  # not orthogonal, so the omnibus test is all there is
-        return None

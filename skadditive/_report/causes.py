@@ -28,6 +28,12 @@ def explain(found: Findings) -> Explanation:
     }
     if found.cause.name in explainers:
         return explainers[found.cause.name](found)
+    if found.cause.name == "curvature":
+        return (
+            "The centre runs lie off the plane of the others, so at least one factor acts along "
+            "a curve. This design cannot tell which.",
+            ["Add axial runs to make a composite design, and fit it with response_surface."],
+        )
     return "Nothing was found beyond the additive model." * (found.cause.name == "none"), []
 
 
@@ -160,15 +166,15 @@ def _interaction(found: Findings) -> Explanation:
         and data.family is NORMAL
         and found.data is found.experiment
     ):
-        factor = subject_of_interest(design, design.factors)
+        subject = subject_of_interest(design, design.factors)
         steady = call(
             found,
             "stability",
             takes="replicates table_shape sample_weight",
-            factor=factor,
+            factor=subject,
             n_components=count,
         )
-        advice.append(f"For how steady each level of {factor_label(factor)} is, use {steady}.")
+        advice.append(f"For how steady each level of {factor_label(subject)} is, use {steady}.")
     if not count and not found.model.df_pure_error and not found.factorial:
         advice.append("The error variance here includes the interaction, so it is too large.")
     return text, advice

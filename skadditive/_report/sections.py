@@ -1,6 +1,8 @@
 """The sections of a report, in plain sentences."""
 
+from collections.abc import Hashable, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from skadditive._analysis.experiments.anova_result import AnovaResult, source_la
 from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._analysis.interaction import scales
+from skadditive._design.aliases import has_centre_points
 from skadditive._design.design import Design
 from skadditive._design.roles import describe_assumed_roles, guess_blocks
 from skadditive._design.terms import maximal
@@ -63,7 +66,12 @@ def _summary(found: Findings) -> str:
         pvalues = found.factorial.simultaneous_pvalues
         active = ", ".join(term_label(t) for t, p in pvalues.items() if p <= alpha)
         result = f"these effects active: {active}" if active else "no effect active"
-        return f"This is a two-level design, where factorial_effects finds {result}."
+        text = f"This is a two-level design, where factorial_effects finds {result}."
+        if not np.isnan(curvature := found.factorial.curvature_pvalue):
+            text += (
+                f" The centre runs show {'no ' * (curvature > alpha)}curvature ({p_is(curvature)})."
+            )
+        return text
     verdict, asked = _verdict(found), found.test.details.get("terms", ())
     effects = _describe_effects(found.anova, design, alpha, asked=asked)
     scope = _scope(found, "In the analysis")
@@ -98,13 +106,17 @@ def _verdict(found: Findings) -> str:
 
 
 def _describe_effects(
-    table: AnovaResult, design: Design, alpha: float, skip: object = (), asked: object = ()
+    table: AnovaResult,
+    design: Design,
+    alpha: float,
+    skip: Sequence[Hashable] = (),
+    asked: Sequence[Term] = (),
 ) -> str:
     """Say which terms are real, the interactions first."""
     terms = [
         term
         for term in treatment_terms(table, design)
-        if not set(term) & set(skip) and term not in asked and not np.isnan(table.pvalue[term])  # type: ignore[call-overload, operator]
+        if not set(term) & set(skip) and term not in asked and not np.isnan(table.pvalue[term])
     ]
 
     def named(chosen: list[Term]) -> str:
@@ -205,11 +217,13 @@ def _describe_test(found: Findings) -> str:
 
 
 def _anova_section(found: Findings) -> Section:
+    if found.factorial and has_centre_points(found.mended.design):
+        return Section("")  # as a third level of every factor, the centre would only confuse it
     table, is_normal = found.anova, found.mended.family is NORMAL
     text = "No degrees of freedom are left for error."
     if not np.isnan(table.error_variance):
-        size = f"{'error variance' if is_normal else 'dispersion'} is {format_value(table.error_variance)}"
-        text = f"The {size}, on {degrees(table.df_error)}."
+        name = "error variance" if is_normal else "dispersion"
+        text = f"The {name} is {format_value(table.error_variance)}, on {degrees(table.df_error)}."
         text += " So few make it, and the F tests, unreliable." * (table.df_error < _FEW_DF)
     assumed = describe_assumed_roles(found.experiment)[: found.experiment.design.ndim > 2]
     rows = [row for row in table._printed_rows() if not np.isnan(row["df"])]
@@ -247,7 +261,7 @@ def _describe_checks(found: Findings) -> str:
 def _factorial_section(found: Findings) -> Section:
     if (result := found.factorial) is None:
         return Section("")
-    rows = sorted(result._rows(), key=lambda row: -abs(row["effect"]))[:10]
+    rows = sorted(result._printed_rows(), key=lambda row: row["pvalue"])[:10]
     return Section("Largest effects", " ".join([f"{result._heading()}.", *result._notes]), rows)
 
 
@@ -293,7 +307,7 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
     if found.cause.scale is None and not found.cause.is_alone and not found.cause.wild:
         chosen = [means.factors[0] for means in found.means[:1]] or held[:1]
         for factor in chosen if found.cause.name != "interaction" or found.is_replicated else ():
-            options = {"factor": factor} | (
+            options: dict[str, Any] = {"factor": factor} | (
                 {"n_components": found.n_components} if found.n_components else {}
             )
             advice.append(
@@ -307,9 +321,8 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
                 kind = "counts" if scale.family.name == "poisson" else "proportions"
                 again = call(found, "analyze", family=scale.family.name)
                 first = ", divide them by 100 and" * (scale.divisor != 1) or ","
-                advice.append(
-                    f"If the values are {'percentages' if scale.divisor != 1 else kind}{first} use their own scale: {again}."
-                )
+                kind = "percentages" if scale.divisor != 1 else kind
+                advice.append(f"If the values are {kind}{first} use their own scale: {again}.")
     if data.n_averaged_cells and not design.has_replicates:
         again = call(found, "analyze", replicates="independent")
         advice.append(f"If the repeated rows are independent runs, use them as the error: {again}.")

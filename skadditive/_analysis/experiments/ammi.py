@@ -42,7 +42,7 @@ def term_rows(data: Observations, model: AdditiveModel, ranks: Shape) -> TermRow
         gains = zip(-np.diff([fit.deviance for fit in fits]), np.diff(costs), strict=True)
         parts = [(k, float(squares), int(df)) for k, (squares, df) in enumerate(gains, start=1)]
         names = ["axis", "term"] if model.is_complete_top_order and steps else ["axis"]
-        lines += [Line(f"{name} {k}", *part, None) for name in names for k, *part in parts]  # type: ignore[misc]
+        lines += [Line(f"{name} {k}", s, df, None) for name in names for k, s, df in parts]
     elif model.is_complete_top_order and max(ranks) > 1 and fits[-1].weights is None:
         squares = fits[-1].terms[0].core.ravel() ** 2
         lines += [

@@ -97,7 +97,8 @@ def experiment_model(
     data: Observations, order: Order, terms: Terms
 ) -> tuple[Observations, AdditiveModel, list[str]]:
     """Settle the roles of the columns and the terms to list, and say what was assumed."""
-    is_open, notes = terms is None and isinstance(order, str) and order == "auto", []
+    is_open = terms is None and isinstance(order, str) and order == "auto"
+    notes: list[str] = []
     if is_open:
         data, notes = with_nesting_as_blocks(data)
     if data.design.ndim > 2 and guess_blocks(data.design)[0]:

@@ -120,7 +120,8 @@ class Comparison(Tabular):
             return f"{pair} = {format_value(self.difference)}, but {self.reason}"
         return (
             f"{pair} = {format_value(self.difference)}, standard error "
-            f"{format_value(self.standard_error)} on {self.df:.4g} df, Tukey's p = {self.pvalue:.3g}"
+            f"{format_value(self.standard_error)} on {self.df:.4g} df, "
+            f"Tukey's p = {self.pvalue:.3g}"
         )
 
     def _rows(self) -> Sequence[Row]:

@@ -145,13 +145,15 @@ def stability(
         by_level(fit.origin + unit * fit.fitted.mean(axis=1)),
         by_level(slope),
         by_level(slope_error),
-        *(by_level(squares * unit * unit) for squares in (deviation, ecovalence, shukla)),
+        by_level(deviation * unit * unit),
+        by_level(ecovalence * unit * unit),
+        by_level(shukla * unit * unit),
         by_level(fit.scores * unit**0.5),
         by_level(np.stack([fit.scores - reach, fit.scores + reach], axis=2) * unit**0.5),
         winners,
         fit.scores.shape[1],
-        f"Stability of {data.response or 'the response'} for each {factor_label(design.factors[0])} "
-        f"across {factor_label(design.factors[1])}",
+        f"Stability of {data.response or 'the response'} for each "
+        f"{factor_label(design.factors[0])} across {factor_label(design.factors[1])}",
         [*notes, f"Largest fitted value: {describe_winners(winners)}."],
     )
 

@@ -85,13 +85,13 @@ class Strata:
                 for t in self.model.terms
             ]
         lines = {source: self._line(source) for source in self.sources}
-        homes = {block.name: rank for rank, block in enumerate(self.blocks)}
+        homes: dict[Hashable, int] = {block.name: rank for rank, block in enumerate(self.blocks)}
         for source, line in lines.items():
             lines[source] = line._replace(error=self._error(source, lines))
 
         def place(source: Source) -> tuple[int, bool]:
             stratum = source.name if source.is_block else lines[source].error
-            return homes.get(stratum, len(homes)), source.is_block  # type: ignore[arg-type]
+            return homes.get(stratum, len(homes)), source.is_block
 
         return [lines[source] for source in sorted(lines, key=place)]
 
@@ -150,7 +150,7 @@ class Strata:
     def describe(self) -> tuple[list[str], list[str]]:
         """Return what cannot be tested, and what is approximate."""
         df = {line.source: line.df for line in self.lines}
-        tested = [line for line in self.lines if Source(line.source, None, True) not in self.blocks]  # type: ignore[arg-type]
+        tested = [line for line in self.lines if line.source not in self.model.design.blocks]
         between = [line for line in tested if line.error != RESIDUAL]
         gaps = [
             f"{source_label(line.source)} cannot be tested: it varies only between the groups of "

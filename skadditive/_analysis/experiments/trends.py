@@ -1,6 +1,6 @@
 """A numeric factor's terms, split by orthogonal polynomials in its levels."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -61,10 +61,10 @@ def _numeric_levels(design: Design, axis: int) -> Array:
 
 def with_trends(strata: Strata, trends: dict[int, Parts]) -> Iterator[Line]:
     """Yield each line, and after it its parts, which share its error."""
-    sources = {source.name: source for source in strata.treatments}
+    sources: dict[Hashable, Source] = {source.name: source for source in strata.treatments}
     for line in strata.lines:
         yield line
-        source = sources.get(line.source)  # type: ignore[arg-type]
+        source = sources.get(line.source)
         if source and trends.keys() & set(source.axes or ()):
             yield from (part._replace(error=line.error) for part in _split(strata, source, trends))
 

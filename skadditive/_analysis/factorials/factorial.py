@@ -167,14 +167,6 @@ def two_level_effects(data: Observations, alpha: float, runner: Runner) -> Facto
         return None
 
 
-def lenth_tests(
-    data: Observations, block_axes: Sequence[int], alpha: float, runner: Runner, n_resamples: int
-) -> FactorialResult:
-    """Test by Lenth's method the effects of data that have been read already."""
-    data = _with_block_axes(data, block_axes)
-    return _test_effects(data, alpha, runner, n_resamples, find_plots=False, use_pure_error=False)
-
-
 def _with_block_axes(data: Observations, axes: Sequence[int]) -> Observations:
     names = data.design.name(tuple(dict.fromkeys(axes)))
     if len(names) == data.design.ndim:
