@@ -17,6 +17,10 @@ PAGES = [
 ]
 FINDINGS = {
     "batch_effects": r"raw markers: [45]\d%\n.*removed: 9\d%",
+    "best_setting": r"(?s)Active factors: heat, time\..*A maximum at heat = 17[45]",
+    "feature_interaction": r"(?s)No evidence against.*share\nsmoker x dose ",
+    "site_and_age": r"False: difference 0\.[56]\d.*\n.*True: difference (0\.9|1\.0)\d, AUC 0\.9",
+    "tables_by_site": r"new sites: [45]\d%\n.*removed: (9\d|100)%",
     "field_trial": "Likely cause: interaction",
     "gold_fillings": r"(?s)Likely cause: scale.*p = 0.009322.*holds 50%",
     "hyperparameters": r"param_C x param_gamma +9 ",

@@ -34,6 +34,14 @@ def fit_effects(
     them, the lower order therefore takes the credit, as does the coarser of two nested
     factors. `weights` are one per row, or one per value.
     """
+    effects = _fit_by_order(codes, shape, terms, values, weights)
+    _credit_coarser_factors(effects, codes, shape, terms)
+    return effects
+
+
+def _fit_by_order(
+    codes: Array, shape: Shape, terms: Sequence[Axes], values: Array, weights: Array | None = None
+) -> Effects:
     for term in terms:
         check_grid(tuple(shape[axis] for axis in term))
     scale = magnitude(values, axis=1).astype(float)
@@ -59,7 +67,6 @@ def fit_effects(
                 lower = tuple(term[i] for i in part)
                 share = table_effect(piece.reshape(effects[term].shape), part)
                 effects[lower] = effects.get(lower, 0) + share
-    _credit_coarser_factors(effects, codes, shape, terms)
     return {term: (values.T * scale[:, 0]).T for term, values in effects.items()}
 
 
@@ -78,12 +85,12 @@ def _credit_coarser_factors(
     effects: Effects, codes: Array, shape: Shape, terms: Sequence[Axes]
 ) -> None:
     """Move what a nested factor's effects share within coarser ones over to those."""
-    for (axis,) in sorted((t for t in terms if len(t) == 1), key=lambda t: -shape[t[0]]):
+    for (axis,) in sorted((t for t in terms if len(t) == 1), key=lambda t: (-shape[t[0]], -t[0])):
         parents = set(enclosing_factors(codes, shape, axis))
         if not (coarser := [term for term in terms if set(term) <= parents]):
             continue
         seen, rows = np.unique(codes[axis], return_index=True)
-        shared = fit_effects(codes[:, rows], shape, coarser, effects[axis,][:, seen])
+        shared = _fit_by_order(codes[:, rows], shape, coarser, effects[axis,][:, seen])
         effects[axis,][:, seen] -= sum_at_rows(shared, codes[:, rows])
         for term, share in shared.items():
             effects[term] = effects[term] + share

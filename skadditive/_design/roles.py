@@ -96,7 +96,7 @@ def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]
     axes = sorted(coarse | set(nested), key=design.shape.__getitem__)
     if len(axes) == design.ndim:  # something must be left to test
         axes = [axis for axis in axes if axis in nested]
-    terms = [design.name((*nested.get(axis, ()), axis)) for axis in axes]
+    terms = [design.name((axis,)) for axis in axes]
     notes = [
         f"Each level of {term_label(design.name((axis,)))} occurs with one level of "
         f"{term_label(design.name(tuple(parents)))}, so it is nested there, and is treated as "

@@ -196,7 +196,8 @@ class Procedure:
         measured = self._measure(observed)
         scores, pvalues = measured.T
         is_suspect = pvalues <= _WORTH_ROUNDING if self.tries_tail else ~np.isnan(scores)
-        suspects = np.flatnonzero(is_suspect)
+        if not len(suspects := np.flatnonzero(is_suspect)):
+            return measured
         steps = self._steps(values[suspects], observed.take(suspects))
         for index, step in zip(suspects[steps > 0], steps[steps > 0], strict=True):
             measured[index, 1] = self._test_alone(observed, index, step, runner).pvalue

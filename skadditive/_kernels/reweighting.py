@@ -44,7 +44,9 @@ class Reweighting:
 
     def fit(self, residuals: Array, weights: Array, dtype: Any, last_rounds: int) -> ResistantFit:
         """Start from least-squares residuals (tables, rows) of about unit size."""
-        weights = np.broadcast_to(weights, residuals.shape)
+        # A row that is fitted exactly must not hold back the fit of the others.
+        muting = np.where(self.is_free, 1, 1e-9)
+        weights = np.broadcast_to(weights * muting, residuals.shape)
         result = ResistantFit(*np.empty((4, *residuals.shape)))
         step = max(_CHUNK_NUMBERS // residuals.shape[1], 1)
         for start in range(0, len(residuals), step):
@@ -53,6 +55,9 @@ class Reweighting:
             first, known = (np.array(a[chunk].T, dtype, order="C") for a in (residuals, weights))
             for whole, part in zip(result, self._fit_chunk(first, known, last_rounds), strict=True):
                 whole[chunk] = part.T
+        if not self.is_free.all():
+            result.residuals[:, ~self.is_free] = result.clipped[:, ~self.is_free] = 0
+            result.weights[:] /= muting
         return result
 
     def _fit_chunk(self, residuals: Array, known: Array, last_rounds: int) -> ResistantFit:
@@ -60,12 +65,13 @@ class Reweighting:
         variances = [np.ones((g.size, residuals.shape[1]), residuals.dtype) for g in self.levels]
         is_free = self.is_free.astype(residuals.dtype)
         averaging = is_free * (_SD_PER_MEAN_DEVIATION / float(is_free.sum()))
+        least_free = (1e-3 * is_free + 1e-9)[:, None]
         escape = _ESCAPE_ROUNDS if self.clip else 0
         weights, clipped, limits, has_new_weights = known, residuals, np.inf + known, True
         for number in range(escape + _MAIN_ROUNDS + (last_rounds if self.clip else 1)):
             if has_new_weights:
                 sweeper = self.regressors.sweeper(weights)
-                free = np.maximum(sweeper.unfitted_shares(), 1e-3)
+                free = np.maximum(sweeper.unfitted_shares(), least_free)
                 if self.clip:
                     deviations, to_unit = 1 / np.sqrt(weights), np.sqrt(weights / free)
             if self.clip:

@@ -51,7 +51,6 @@ def fit_tucker(
     max_iter: int = 500,
     tol: float = 1e-8,
     rng: np.random.Generator | None = None,
-    shrinks: bool = True,
 ) -> TuckerFit:
     """Minimise, by alternating least squares from several starts,
 
@@ -75,7 +74,7 @@ def fit_tucker(
     sweep: Sweep = partial(_sweep_complete, table, order, total)
     shrinkage: Callable[[_Run], Array] | None = None
     if gaps is not None and gaps.any():
-        gappy = _Gappy(table, gaps, ranks, order, shrinks)
+        gappy = _Gappy(table, gaps, ranks, order)
         sweep, shrinkage, table, rounding = (
             gappy.sweep,
             gappy.shrinkage,
@@ -150,15 +149,13 @@ def _sweep_complete(
 
 
 class _Gappy:
-    def __init__(
-        self, table: Array, gaps: Array, ranks: Shape, order: list[int], shrinks: bool
-    ) -> None:
+    def __init__(self, table: Array, gaps: Array, ranks: Shape, order: list[int]) -> None:
         self._cells, self._values = (
             Cells(np.array(np.nonzero(~gaps)), table.shape, order),
             table[~gaps],
         )
         cost = free_parameters(ranks, table.shape)
-        self._noise_share = shrinks * cost / max(len(self._values) - cost, 1)
+        self._noise_share = cost / max(len(self._values) - cost, 1)
         self.filled = _first_guess(table, gaps)
 
     def sweep(self, state: _Run, number: int) -> tuple[float, Array, list[Array]]:

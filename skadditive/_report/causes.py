@@ -125,7 +125,7 @@ def _interaction(found: Findings) -> Explanation:
             "terms were not tried as explanations.",
             ["Compare a factor's levels within the levels of the others, not on average."],
         )
-    text = "The factors interact: neither wild values nor uneven variances explain it."
+    text = "The factors interact: neither wild nor uneven errors explain it."
     text += _scales_tried(found) + _wild_values(found)
     advice = ["Compare a factor's levels within the levels of the others, not on average."]
     if found.data is not found.experiment:

@@ -210,7 +210,7 @@ def _describe_test(found: Findings) -> str:
         return text
     guarded = found.robust_pvalue
     floor = " or less" * (guarded <= alpha and abs(1 / guarded - round(1 / guarded)) < 1e-6)
-    text += f" Guarded against wild values and uneven variances, {p_is(guarded)}{floor}."
+    text += f" Guarded against wild and uneven errors, {p_is(guarded)}{floor}."
     if guarded <= alpha < test.pvalue:
         text += " So noise in a few cells or levels may be hiding an interaction."
     return text

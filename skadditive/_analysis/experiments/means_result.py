@@ -101,7 +101,7 @@ class Comparison(Tabular):
     >>> from skadditive import adjusted_means, datasets
     >>> means = adjusted_means(datasets.load_sorghum().labelled_table, factor="humidity")
     >>> round(means.compare(80, 60).difference, 2)
-    7.5
+    8.66
     """
 
     first: Any

@@ -7,7 +7,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, optimize, special
 
 from skadditive._analysis.interaction.components import count_components
 from skadditive._analysis.interaction.markers import BiplotGeometry, linear_in, raw_geometry
@@ -21,11 +21,9 @@ from skadditive._inference.blocks import Runner
 from skadditive._inference.procedure import Procedure
 from skadditive._inference.statistics.multiplicative import likelihood_ratio
 from skadditive._kernels.ranks import free_parameters
-from skadditive._kernels.tensors import mode_product, rebuild
-from skadditive._kernels.tucker import fit_tucker
+from skadditive._kernels.tensors import mode_product
 from skadditive._results import Row, Tabular, format_value, term_label
 from skadditive._typing import Array, Axes, Seed, Term
-from skadditive._warnings import warn_unconverged
 
 _RESAMPLES = 1999  # or more, as alpha needs
 # A product replaces the plot's "linear" only if it is as exact as a straight line is.
@@ -222,12 +220,18 @@ def _off_product(z: Array, a: Array, b: Array) -> float:
 
     The effects are estimates too, so they are fitted along with z. A zero one is free.
     """
-    # Bordered by the effects, the table has rank one but for its corner.
-    bordered = np.block([[z, a[:, None]], [b, np.nan if a.any() and b.any() else 0]])
-    fit = fit_tucker(bordered, (1, 1), max_iter=5000, tol=1e-10, shrinks=False)
-    if not fit.converged:
-        warn_unconverged("The fit of a product", "Its lack of fit is approximate.")
-    return float(np.nansum((bordered - rebuild(fit.core, fit.loadings)) ** 2))
+    # Bordered by the effects, the table has rank one for some value in its corner.
+    bordered = np.block([[z, a[:, None]], [b, 0]])
+    scale = np.linalg.norm(a) * np.linalg.norm(b) / (np.linalg.norm(z) or np.inf)
+
+    def left(angle: float) -> float:
+        bordered[-1, -1] = scale * np.tan(angle)
+        return float((linalg.svdvals(bordered)[1:] ** 2).sum())
+
+    angles, step = np.linspace(-1.55, 1.55, 32, retstep=True)
+    best = min(angles, key=left)
+    bounds = best - step, best + step
+    return float(optimize.minimize_scalar(left, bounds=bounds, options={"xatol": 1e-12}).fun)
 
 
 def _unit(vector: Array) -> Array:
