@@ -112,6 +112,11 @@ class AdditiveModel:
         return Regressors(finest + self._slopes, standardise(self.covariates)[0])
 
     @cached_property
+    def resampling_regressors(self) -> tuple[Regressors, Array | float]:
+        """The columns to refit when a draw is reweighted, and what the others leave of each row."""
+        return self.regressors, 1.0
+
+    @cached_property
     def covariates(self) -> Array:
         """The covariates as (count, observations)."""
         return np.reshape([*self.design.conditions.covariates.values()], (-1, self.design.size))

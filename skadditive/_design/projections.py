@@ -86,17 +86,23 @@ class MissingCells:
 
 
 class NormalEquations:
-    """For any records: take off the fit of the largest grouping, and solve for the rest."""
+    """For any records: take off the fit of the largest grouping, and solve for the rest.
 
-    def __init__(self, regressors: Regressors, weights: Array) -> None:
+    The groupings at the positions `orthogonal` can be taken off together instead.
+    """
+
+    def __init__(
+        self, regressors: Regressors, weights: Array, orthogonal: Sequence[int] = ()
+    ) -> None:
         groupings, matrix = regressors.groupings, regressors.matrix
         lengths = np.sqrt(matrix.power(2).T @ weights)
         self._scales = ratio(np.ones_like(lengths), lengths)
         matrix = sparse.diags_array(np.sqrt(weights)) @ matrix @ sparse.diags_array(self._scales)
         sizes = [grouping.size for grouping in groupings]
-        start = sum(sizes[: int(np.argmax(sizes))])
-        self._absorbed = np.zeros(len(lengths), dtype=bool)
-        self._absorbed[start : start + max(sizes)] = True
+        is_absorbed = np.isin(range(len(sizes)), orthogonal or [np.argmax(sizes)])
+        self._absorbed = np.r_[
+            np.repeat(is_absorbed, sizes), np.zeros(len(regressors.columns), bool)
+        ]
         rank = int(np.count_nonzero(lengths[self._absorbed]))
         # If that grouping fits every row, the projection needs none of the rest.
         self._solved = ~self._absorbed & (
@@ -107,13 +113,18 @@ class NormalEquations:
         self._largest, self._rest = (
             columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved)
         )
-        self._overlap = self._largest.T @ self._rest
-        self._gram = self._rest.T @ self._rest - self._overlap.T @ self._overlap
-        self._solver = GramSolver(self._gram.toarray())
+        self._overlap = overlap = self._largest.T @ self._rest
+        self._gram = self._rest.T @ self._rest
+        if overlap.nnz > 0.05 * prod(overlap.shape):  # then a dense product is far faster
+            overlap, self._gram = overlap.toarray(), self._gram.toarray()
+        self._gram = self._gram - overlap.T @ overlap
+        self._solver = GramSolver(
+            self._gram.toarray() if sparse.issparse(self._gram) else self._gram.copy()
+        )
         self.df = len(weights) - rank - self._solver.rank
 
     def __call__(self, values: Array) -> Array:
-        values = self._centre(values.T)
+        values = self._centre(np.ascontiguousarray(values.T))
         coefficients = self._solver.solve((self._rest.T @ values).T)
         return np.ascontiguousarray((values - self._centre(self._rest @ coefficients.T)).T)
 

@@ -160,8 +160,8 @@ def describe_assumed_roles(data: Observations) -> list[str]:
     treatments = [name for name in design.factors if name not in names]
     blocks = listing([str(name) for name in names])
     notes.append(
-        f"{blocks} {'look' if names[1:] else 'looks'} like blocks. If so, and your frame is "
-        f"called data, pass `{experiment_call(data, names, terms)}`."
+        f"By name, {blocks} may mark groups of rows that share an error. If so, and your frame "
+        f"is called data, pass `{experiment_call(data, names, terms)}`."
     )
     if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
         strata = [(*terms[-1], name) for name in treatments]

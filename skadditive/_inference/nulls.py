@@ -46,7 +46,7 @@ class Stopping:
 
     def stages(self, n_resamples: int, numbers_per_draw: int) -> list[int]:
         """List the totals of draws after which to look."""
-        least = max(ceil(1 / self.alpha), 20) if self.alpha else 100
+        least = max(ceil(2 / self.alpha), 20) if self.alpha else 100
         total, totals = max(least, self.patience // numbers_per_draw + 1), []
         while total < 0.8 * n_resamples:
             totals.append(total - 1)

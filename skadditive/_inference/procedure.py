@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     null: str
     null_distribution: Array | None
     details: dict[str, Any]
+    n_draws: int = 0
 
 
 def check_settings(method: Any, null: str, n_resamples: int) -> None:
@@ -123,12 +124,19 @@ class Procedure:
             distribution = None if draws is None else method.null_statistics(draws, scores)
             with np.errstate(divide="ignore", invalid="ignore"):
                 details = method.details(observed, scores, draws)
-        return Outcome(float(statistics[0]), float(pvalues[0]), null, distribution, details)
+        return Outcome(
+            float(statistics[0]),
+            float(pvalues[0]),
+            null,
+            distribution,
+            details,
+            0 if draws is None else len(draws),
+        )
 
-    def pvalue(self, data: Observations, runner: Runner) -> float:
-        """Test one response, for its p-value alone."""
+    def decide(self, data: Observations, runner: Runner) -> Outcome:
+        """Test one response, without describing it."""
         procedure, observed = self.observe(data)
-        return procedure.test_one(observed, runner, describe=False).pvalue
+        return procedure.test_one(observed, runner, describe=False)
 
     def test_many(
         self,
@@ -156,7 +164,11 @@ class Procedure:
         count, numbers = self.n_resamples, self.noise.numbers_per_draw(self.model, self.method)
         if self.tries_tail:
             count = min(count, max(_FALLBACK_NUMBERS // numbers, _FALLBACK_DRAWS))
-        return self.stopping.stages(count, numbers) if self.stopping else [count]
+        return (
+            self.stopping.stages(count, min(numbers, self.model.design.size))
+            if self.stopping
+            else [count]
+        )
 
     def _measure(self, batch: Batch) -> Array:
         """Return each table's score, or scores, and last its closed-form p-value."""

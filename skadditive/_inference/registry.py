@@ -23,11 +23,6 @@ def grid_cells(model: AdditiveModel) -> int:
     return prod(model.design.shape)
 
 
-def _slope_values(model: AdditiveModel) -> int:
-    # Each block factors the covariates anew, so blocks may be eight times the usual size.
-    return 0 if model.design.is_plain_table else max(model.design.shape) * model.design.size // 8
-
-
 def _split_width(model: AdditiveModel) -> int:
     rows = max(size for size in model.design.shape if size <= MAX_SPLIT_ROWS)
     return min(2 ** (rows - 2), 4096)
@@ -55,7 +50,6 @@ _METHODS = [
         covariates.mandel,
         needs=(needs.room_for_slopes,),
         describe=covariates.mandel_details,
-        width=_slope_values,
     ),
     _f_test(
         "harter_lum",

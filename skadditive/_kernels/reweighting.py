@@ -41,6 +41,7 @@ class Reweighting:
     is_free: Array  # a row that the model fits exactly says nothing of the scale
     clip: float | None  # in standard deviations
     levels: Sequence[Grouping]  # the factors whose levels have variances of their own
+    unfitted: Array | float = 1.0  # what columns beside the regressors leave of each row
 
     def fit(self, residuals: Array, weights: Array, dtype: Any, last_rounds: int) -> ResistantFit:
         """Start from least-squares residuals (tables, rows) of about unit size."""
@@ -66,12 +67,13 @@ class Reweighting:
         is_free = self.is_free.astype(residuals.dtype)
         averaging = is_free * (_SD_PER_MEAN_DEVIATION / float(is_free.sum()))
         least_free = (1e-3 * is_free + 1e-9)[:, None]
+        unfitted = np.asarray(self.unfitted, residuals.dtype)
         escape = _ESCAPE_ROUNDS if self.clip else 0
         weights, clipped, limits, has_new_weights = known, residuals, np.inf + known, True
         for number in range(escape + _MAIN_ROUNDS + (last_rounds if self.clip else 1)):
             if has_new_weights:
                 sweeper = self.regressors.sweeper(weights)
-                free = np.maximum(sweeper.unfitted_shares(), least_free)
+                free = np.maximum(sweeper.unfitted_shares() * unfitted, least_free)
                 if self.clip:
                     deviations, to_unit = 1 / np.sqrt(weights), np.sqrt(weights / free)
             if self.clip:

@@ -26,6 +26,7 @@ from skadditive._design.reader import read
 from skadditive._design.roles import (
     cross_with_blocks,
     looks_like_block,
+    looks_like_site,
     with_factors_as_blocks,
     with_nesting_as_blocks,
 )
@@ -110,7 +111,7 @@ def analyze(
     announce("testing")
     found.test = verdict.plain_test(found, n_resamples, runner)
     announce("testing again, guarded against wild values and uneven variances")
-    found.robust_pvalue = verdict.guarded_pvalue(found, n_resamples, runner)
+    found.robust_pvalue, found.robust_draws = verdict.guarded_pvalue(found, n_resamples, runner)
     if found.test.pvalue <= alpha:
         announce("looking for the cause")
         found.cause = Cause("interaction")
@@ -180,7 +181,7 @@ def _estimate(found: Findings) -> None:
         model = full_model(data.design) or model
     found.mended, design = data, data.design
     found.anova = anova_table(data, model, found.n_components)
-    found.if_blocks = table_if_blocks(data)
+    found.if_blocks = table_if_blocks(found.experiment)
     if found.is_replicated:
         found.checks = check_residuals(data, model, alpha)
     if found.if_blocks or found.factorial:
@@ -191,7 +192,14 @@ def _estimate(found: Findings) -> None:
     if cause.name == "interaction" and found.data is found.experiment and not found.is_replicated:
         crossing.append(design.factors)
     tangled = {name for term in crossing for name in term}
-    readable = [t for t in real if not t[1:] and t[0] not in tangled and not looks_like_block(t[0])]
+    readable = [
+        t
+        for t in real
+        if not t[1:]
+        and t[0] not in tangled
+        and not looks_like_block(t[0])
+        and not looks_like_site(t[0])
+    ]
     for (name,) in readable[:_MOST_TABLES_OF_MEANS]:
         if name in found.experiment.design.factors:
             found.means.append(

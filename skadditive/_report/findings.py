@@ -32,6 +32,7 @@ class Findings:
     anova: AnovaResult = field(init=False)
     mended: Observations = field(init=False)  # without the outlier, or on the advised scale
     robust_pvalue: float = np.nan
+    robust_draws: int = 0
     cause: Cause = field(default_factory=lambda: Cause("none"))
     n_components: int = 0
     is_capped: bool = False  # max_components ended the count

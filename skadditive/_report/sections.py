@@ -61,7 +61,11 @@ def _summary(found: Findings) -> str:
         within = f" within {listing(sites)}" if sites else ""
         effects = _describe_effects(found.if_blocks, design, alpha, skip=names)
         blocks = f"{listing([str(name) for name in names])} mark{'s' * (len(names) == 1)}"
-        return f"If {blocks} blocks{within}{_scope(found, ', then in the analysis')}: {effects}"
+        return (
+            f"If {blocks} blocks{within}, {effects[:1].lower()}{effects[1:]} To confirm that and "
+            "get the right table, use the call under What next. The sections before it take "
+            "every column for a treatment."
+        )
     if found.factorial is not None:
         pvalues = found.factorial.simultaneous_pvalues
         active = ", ".join(term_label(t) for t, p in pvalues.items() if p <= alpha)
@@ -75,7 +79,9 @@ def _summary(found: Findings) -> str:
     verdict, asked = _verdict(found), found.test.details.get("terms", ())
     effects = _describe_effects(found.anova, design, alpha, asked=asked)
     scope = _scope(found, "In the analysis")
-    return f"{verdict} {f'{scope}: ' if scope and effects else ''}{effects}".strip()
+    if scope and effects:
+        effects = f"{scope}, {effects[0].lower()}{effects[1:]}"
+    return f"{verdict} {effects}".strip()
 
 
 def _verdict(found: Findings) -> str:
@@ -131,7 +137,8 @@ def _describe_effects(
         unclear = [term for term in group if term not in real]
         if real:
             rest = f", but not of {named(unclear)}" if unclear else ""
-            sentences.append(f"there is evidence of an {kind} of {named(real)}{rest}")
+            what = f"{kind}s" if real[1:] else f"an {kind}"
+            sentences.append(f"there is evidence of {what} of {named(real)}{rest}")
         elif unclear:
             sentences.append(f"there is no evidence of an {kind} of {named(unclear)}")
     return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
@@ -209,7 +216,7 @@ def _describe_test(found: Findings) -> str:
     if np.isnan(found.robust_pvalue):
         return text
     guarded = found.robust_pvalue
-    floor = " or less" * (guarded <= alpha and abs(1 / guarded - round(1 / guarded)) < 1e-6)
+    floor = " or less" * (guarded < 1.5 / (found.robust_draws + 1))
     text += f" Guarded against wild and uneven errors, {p_is(guarded)}{floor}."
     if guarded <= alpha < test.pvalue:
         text += " So noise in a few cells or levels may be hiding an interaction."
@@ -244,13 +251,12 @@ def _describe_checks(found: Findings) -> str:
         noisy = describe_noisy_level(checks.noisy, data)
         parts.append(f"{noisy} The F tests and standard errors assume one error variance.")
     if checks.scale and found.cause.scale is None:
-        parts.append(
-            f"The errors would be more alike for {scale_name(checks.scale, found.response)}."
-        )
+        better = scale_name(checks.scale, found.response)
+        parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
     passed = ["outlier"] * (not checks.outlier) + ["noisy level"] * (not checks.noisy)
     if data.family is NORMAL and data.y.min() >= 0 and not checks.scale:
         passed.append("need of another scale")
-    parts += [f"The residuals show no {' or '.join(passed)}."] * bool(passed)
+    parts += [f"The residuals show no {listing(passed).replace(' and ', ' or ')}."] * bool(passed)
     return " ".join(
         parts
         + ["No power was tried, as some values are negative."]
@@ -272,9 +278,9 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
     what = scale_name(scale, found.response) if scale and scale.family is NORMAL else found.response
     what += " / 100" * bool(scale and scale.divisor != 1)
     shown = (
-        "The means"
+        "Means"
         if len(rows) <= _BEST_LEVELS + 1
-        else f"The {_BEST_LEVELS} largest means and the smallest"
+        else f"The {_BEST_LEVELS} largest and the smallest of the means"
     )
     text = f"{shown} of {what}. Levels that share a letter do not differ by Tukey's test."
     best = rows if len(rows) <= _BEST_LEVELS + 1 else [*rows[:_BEST_LEVELS], rows[-1]]
@@ -297,7 +303,7 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
     data, design, advice = found.experiment, found.experiment.design, list(for_cause)
     roles = describe_assumed_roles(data)[design.ndim > 2 :]
     if found.if_blocks is not None:  # nothing else can be trusted until the roles are settled
-        return [*roles, *(advice if found.cause.name != "interaction" else ())]
+        return [*roles, *(advice if found.cause.name == "outlier" else ())]
     held = [term for term in real_terms(found.anova, design, found.alpha) if term[1:]]
     if held and found.cause.name != "interaction" and not found.is_replicated:
         advice.append(
@@ -311,7 +317,7 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
                 {"n_components": found.n_components} if found.n_components else {}
             )
             advice.append(
-                f"To compare every level, use {call(found, 'adjusted_means', **options)}."
+                f"To compare all the means, use {call(found, 'adjusted_means', **options)}."
             )
     if found.cause.name == "none" and found.test.pvalue > found.alpha:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")

@@ -98,10 +98,10 @@ def _with_exact_pvalues(
     return replace(test, details=details)
 
 
-def guarded_pvalue(found: Findings, n_resamples: int | None, runner: Runner) -> float:
-    """Run the omnibus test with robust=True and equal_var=False."""
+def guarded_pvalue(found: Findings, n_resamples: int | None, runner: Runner) -> tuple[float, int]:
+    """Run the omnibus test with robust=True and equal_var=False; count its draws too."""
     if lack_of_freedom(found.model) or np.isnan(found.test.pvalue):
-        return np.nan
+        return np.nan, 0
     try:
         procedure = Procedure.create(
             found.model,
@@ -111,5 +111,6 @@ def guarded_pvalue(found: Findings, n_resamples: int | None, runner: Runner) -> 
             stopping=None if n_resamples else Stopping(found.alpha, _REFITTED_NUMBERS),
         )
     except NotApplicableError:
-        return np.nan
-    return procedure.pvalue(found.data, runner)
+        return np.nan, 0
+    outcome = procedure.decide(found.data, runner)
+    return outcome.pvalue, outcome.n_draws

@@ -199,10 +199,10 @@ class _Averages:
             for axis, u in enumerate(linearised.loadings)
         ]
         slopes, columns = linearised.moves_at(rows)
-        moves = linearised.regressors.groupings[-len(slopes) :]
+        moves = linearised.moves.groupings
         for groups, (axis, slope) in zip(moves, slopes, strict=True):
             self._parts.append((groups, sparse.diags_array(slope) @ self._on_cells((axis,))[1]))
-        self._columns = linearised.regressors.columns
+        self._columns = np.vstack([self._columns, linearised.moves.columns])
         self._on_columns = np.hstack([self._on_columns, columns.T])
 
     def assemble(self) -> tuple[Regressors, sparse.csr_array]:

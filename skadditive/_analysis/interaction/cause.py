@@ -75,7 +75,7 @@ def find_cause(
     for scale in powers:
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=profile)
-    for scale in [*scales.family_scales(data), *powers] * survives:
+    for scale in [*scales.family_scales(data), *powers] * (survives and not model.df_pure_error):
         other = scale.apply(data)
         if (
             _retest(other, refitted(model, other), runner, _CLEARLY_QUIET, True, False)
@@ -85,8 +85,10 @@ def find_cause(
 
     wild: tuple[int, ...] = ()
     if data.family is NORMAL:
+        # Replicates that agree are no mistake, however far from the additive fit.
+        judge = model.saturated if data.design.cell_counts.min() > 2 else model
         wild = tuple(
-            np.flatnonzero(tame(model, data.values, data.resolution)[0] != data.y).tolist()
+            np.flatnonzero(tame(judge, data.values, data.resolution)[0] != data.y).tolist()
         )
     if survives:
         return Cause("interaction", wild=wild)
@@ -128,7 +130,7 @@ def _retest(
         )
     except NotApplicableError:
         return 0.0
-    return float(np.nan_to_num(procedure.pvalue(data, runner), nan=1))
+    return float(np.nan_to_num(procedure.decide(data, runner).pvalue, nan=1))
 
 
 def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> Checks | None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice, takewhile
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,12 @@ from skadditive._design.reader import read
 from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner
 from skadditive._inference.noise.choice import choose_noise
-from skadditive._inference.noise.normal import Noise
+from skadditive._inference.noise.normal import Noise, Wrapped
 from skadditive._inference.noise.resistant import Resistant, tame
 from skadditive._inference.nulls import Stopping
 from skadditive._inference.procedure import Procedure
+from skadditive._inference.statistics.multiplicative import likelihood_ratio
+from skadditive._inference.tails import likelihood_ratio_tail
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.ranks import capped_ranks
 from skadditive._models.fitting import fit_response, standardised, working_response
@@ -35,8 +38,9 @@ from skadditive._warnings import UntestableWarning, warn
 _SHOWN_TWO_WAY, _SHOWN_OTHERWISE = 10, 3
 # A step draws all of n_resamples, unless that takes more numbers and its outcome is clear.
 _PATIENCE = 4_000_000
-_DECIDING_DRAWS = 999
+_DECIDING_NUMBERS = 500_000
 _REWEIGHTINGS = 3
+_LARGE_DF, _SAFETY = 200, 1.1
 
 
 class _Step(NamedTuple):
@@ -189,7 +193,8 @@ def count_components(
     if model.df_pure_error and not guarded:
         steps = _f_steps(data, model)
     else:
-        noise, draws = choose_noise(guarded, not guarded, data), draws_for(alpha, _DECIDING_DRAWS)
+        noise = choose_noise(guarded, not guarded, data)
+        draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
         steps = _simulated_steps(data, model, noise, draws, Stopping(alpha), runner)
     return _leading_significant(islice(steps, most), alpha)
 
@@ -265,13 +270,30 @@ def _simulated_steps(
             procedure = test(rest.model)
         if not rest.has_residuals[0]:
             return
-        statistic, pvalue, *_ = procedure.test_one(rest, runner.branch(count), describe=False)
+        statistic, pvalue = float(likelihood_ratio(rest)[0]), 1 / (n_resamples + 1)
+        if procedure.tries_tail or not _is_beyond_every_draw(statistic, rest, procedure):
+            pvalue = procedure.test_one(rest, runner.branch(count), describe=False).pvalue
         if noise.is_normal:
             left = (
                 rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2
             ).item()
         yield _Step(pvalue, statistic, statistic * left)
         left *= 1 - statistic
+
+
+def _is_beyond_every_draw(statistic: float, rest: Batch, procedure: Procedure) -> bool:
+    """Tell from a closed form that no draw would reach the statistic.
+
+    Gaps and fitted terms only take away from noise, so its largest term is smaller than in
+    the complete table. Counts, ties and small tables can be further from that than it allows.
+    """
+    model = rest.model
+    if isinstance(procedure.noise, Wrapped) or model.df < _LARGE_DF:
+        return False
+    share = statistic * model.df / prod(model.dimensions) / _SAFETY
+    return bool(
+        likelihood_ratio_tail(np.array([share]), model.dimensions)[0] < 0.01 / procedure.n_resamples
+    )
 
 
 def _without_singular_values(batch: Batch, k: int) -> Batch:

@@ -25,6 +25,8 @@ FAMILIAR_POWERS = {
 }
 # Over a smaller ratio of largest to smallest value, every usual power is nearly a line.
 _RANGE_THAT_MATTERS = 1.5
+# Whole numbers that are all larger are more often weights or yields, and a power suits them.
+_SMALL_COUNT = 50
 _PERCENT = re.compile(r"percent|pct|%", re.I)
 
 
@@ -67,7 +69,7 @@ def family_scales(data: Observations) -> Iterator[Scale]:
     elif y.max() <= 100 and is_named:
         yield Scale(binomial, 100)
     else:
-        if poisson.are_whole(y, np.ones(1)):
+        if y.min() <= _SMALL_COUNT and poisson.are_whole(y, np.ones(1)):
             yield Scale(poisson)
         if y.min() <= 10 and 80 <= y.max() <= 100:
             yield Scale(binomial, 100)

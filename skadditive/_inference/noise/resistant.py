@@ -17,6 +17,7 @@ from skadditive._typing import Array
 _CLIP, _CLIP_IF_UNEVEN = 1.5, 2.0
 # A value beyond the first of these many standard deviations is moved in to the second.
 _WILD, _TAMED = 20.0, 10.0
+_GAP = 4.0
 _FEW_DF = 20
 
 
@@ -62,7 +63,10 @@ class Resistant(Noise):
     def prepare(self, batch: Batch) -> Batch:
         model, design = batch.model, batch.model.design
         levels = list(map(Grouping, design.codes, design.shape)) if self.evens else []
-        fit = _fit(batch, Reweighting(model.regressors, model.is_free, self._clip, levels))
+        regressors, unfitted = (
+            model.resampling_regressors if batch.is_drawn else (model.regressors, 1.0)
+        )
+        fit = _fit(batch, Reweighting(regressors, model.is_free, self._clip, levels, unfitted))
         fitted = batch.fitted + batch.errors - fit.residuals
         if self.evens or batch.weights is not None:
             roots = np.sqrt(fit.weights)
@@ -102,10 +106,14 @@ def tame(model: AdditiveModel, values: Array, resolution: float) -> Array:
     while len(pending):
         batch = Batch.observe(model, values[pending], resolution)
         fit = _fit(batch, reweighting, last_rounds=25 if model.df < _FEW_DF else 1)
-        is_wild = np.abs(fit.residuals) > _WILD * np.maximum(fit.limits, batch.rounding / 100)
-        is_wild &= batch.has_residuals[:, None]
-        inward = batch.fitted + batch.errors - fit.residuals
-        inward += _TAMED * fit.limits * np.sign(fit.residuals)
+        sizes = np.abs(fit.residuals) / np.maximum(fit.limits, batch.rounding / 100)
+        # Wild values are few, and stand apart from the rest, unlike the end of a long tail.
+        ordered = -np.sort(-sizes, axis=1)[:, : max(sizes.shape[1] // 5, 1) + 1]
+        stands_apart = ordered[:, :-1] > np.maximum(_WILD, _GAP * ordered[:, 1:])
+        rest = ordered[:, 1:].min(axis=1, where=stands_apart, initial=np.inf, keepdims=True)
+        is_wild = (sizes > rest) & batch.has_residuals[:, None]
+        reach = np.clip(2 * rest, _TAMED, sizes.max() + _TAMED) * fit.limits
+        inward = batch.fitted + batch.errors - fit.residuals + reach * np.sign(fit.residuals)
         values[pending] = np.where(is_wild, batch.origin + batch.unit * inward, values[pending])
         pending = pending[is_wild.any(axis=1)]
     return values

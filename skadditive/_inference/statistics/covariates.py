@@ -1,6 +1,7 @@
 """The covariate tests: each regresses the residuals on a function of the fit."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from itertools import combinations, product
 from math import prod
 from typing import Any
@@ -9,10 +10,12 @@ import numpy as np
 from scipy import special, stats
 
 from skadditive._design import products
+from skadditive._design.conditions import Conditions
 from skadditive._design.effects import at_rows
 from skadditive._design.model import AdditiveModel
 from skadditive._design.terms import closure
 from skadditive._inference.batch import Batch
+from skadditive._inference.blocks import block_slices
 from skadditive._inference.statistics.f_tests import Regression, regress
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
@@ -45,11 +48,15 @@ def mandel(batch: Batch, *, axis: int = 0) -> Regression:
     design = batch.model.design
     levels = design.shape[axis]
     regressor = _products(batch, products.mandel_products(batch.model, axis)).sum(axis=1)
-    if batch.weights is not None:
-        return _separate_slopes(batch, regressor, axis)
-    if not design.is_plain_table:
+    if not batch.is_plain_table:
+        if batch.weights is not None or batch.unclipped is not None:
+            return _separate_slopes(batch, regressor, axis)
         indicators = design.codes[axis] == np.arange(levels)[:, None]
-        return regress(batch, regressor[:, None] * indicators)
+        if len(regressor) == 1:
+            return regress(batch, regressor[:, None] * indicators)
+        blocks = block_slices(len(batch), indicators.size)
+        fits = [regress(batch.take(b), regressor[b, None] * indicators) for b in blocks]
+        return Regression(*map(np.concatenate, zip(*fits, strict=True)))
     # In a complete table the levels' covariates are orthogonal, so nothing is solved.
     weighted = (batch.residuals * regressor).reshape(-1, *design.shape)
     sums = np.moveaxis(weighted, axis + 1, 1).reshape(len(batch), levels, -1).sum(axis=2)
@@ -63,7 +70,7 @@ def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> Regression:
 
     That is exact for a complete table whose weights are products over its axes.
     """
-    design = batch.model.design
+    design = replace(batch.model.design, conditions=Conditions())
     own = AdditiveModel(design, closure([(axis,), *(t for t in batch.model.terms if axis in t)]))
     centred = batch.project(regressor[:, None], own)[:, 0]
     by_level = indicator_matrix([Grouping(design.codes[axis], design.shape[axis])])

@@ -40,7 +40,10 @@ def regress(batch: Batch, covariates: Array, noise: Array | float = 0.0) -> Regr
     spectrum, directions = np.linalg.eigh(projected @ projected.transpose(0, 2, 1))
     kept = spectrum > _COLLINEAR
     inverse = np.divide(1, spectrum, out=np.zeros_like(spectrum), where=kept)
-    along = ((projected @ batch.residuals[..., None]).transpose(0, 2, 1) @ directions)[:, 0]
+    if len(projected) == 1:  # draws share their covariates, so one product serves them all
+        along = batch.residuals @ projected[0].T @ directions[0]
+    else:
+        along = ((projected @ batch.residuals[..., None]).transpose(0, 2, 1) @ directions)[:, 0]
     coefficients = (directions @ (along * inverse)[..., None])[..., 0] * scales
     return Regression((along**2 * inverse).sum(axis=1), kept.sum(axis=1), coefficients)
 
