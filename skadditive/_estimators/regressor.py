@@ -112,6 +112,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         "_covariates": [],  # each one's position, mean and standard deviation
         "_family": "normal",
         "_unlearnt": {},
+        "_axis_shares": None,
     }
 
     # With metadata routing, weights meant for another step pass by unless they are requested.
@@ -172,6 +173,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         self._products, self._coefficients = fit.products, fit.coefficients
         self._factor_columns = [names.index(name) for name in design.factors]
         self._covariates = [(names.index(n), v.mean(), v.std()) for n, v in covariates.items()]
+        self._axis_shares = fit.shares
         self._unlearnt = unlearnt_cells(design.codes, design.shape, model.terms)
         self.slopes_ = dict(zip(covariates, (unit * fit.slopes).tolist(), strict=True))
         self.levels_ = dict(zip(design.factors, design.levels, strict=True))

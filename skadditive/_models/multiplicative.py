@@ -21,7 +21,7 @@ from skadditive._typing import Array, Axes, Shape
 
 # Up to these sizes, a dense start and an exact projection are the cheaper ways.
 _DENSE_START_CELLS = 1_000_000
-_EXACT_PROJECTION_ROWS = 2000
+_EXACT_EQUATIONS = 2000
 
 
 class TuckerTerm(NamedTuple):
@@ -176,9 +176,8 @@ class MultiplicativeModel:
             return MultiplicativeFit(list(terms), interaction, residuals, n_iter, converged)
 
         parts = [_without_effects(t, h, design.codes) for t, h in zip(terms, held, strict=True)]
-        error, quiet_sweeps, n_iter = float(weights @ residuals**2), 0, 0
-        # Shrinkage can turn the error round, so one sweep without change proves nothing.
-        while quiet_sweeps < 2 and n_iter < max_iter:
+        for n_iter in range(1, max_iter + 1):
+            error, before = float(weights @ residuals**2), residuals
             for number, (margin, cost) in enumerate(zip(self._margins, self._costs, strict=True)):
                 noise = cost * error / max(df - sum(self._costs), 1)
                 target = residuals + parts[number]
@@ -189,12 +188,31 @@ class MultiplicativeModel:
                 terms[number] = margin.sweep(terms[number], target, weights, noise)
                 part = _without_effects(terms[number], held[number], design.codes)
                 residuals, parts[number] = project(residuals + parts[number] - part), part
-            previous, error, n_iter = error, float(weights @ residuals**2), n_iter + 1
-            is_quiet = abs(previous - error) <= tol * error + 1e-22 * weights.sum()
-            quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
-        return MultiplicativeFit(
-            list(terms), np.sum(parts, axis=0), residuals, n_iter, quiet_sweeps > 1
+            # Shrinkage can turn the error round, so it is the fit that must stand still.
+            if weights @ (residuals - before) ** 2 <= tol * error / 10 + 1e-22 * weights.sum():
+                return MultiplicativeFit(
+                    list(terms), np.sum(parts, axis=0), residuals, n_iter, True
+                )
+        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, max_iter, False)
+
+
+def axis_shares(
+    model: AdditiveModel, y: Array, term: TuckerTerm, weights: Array | None = None, most: int = 2
+) -> Array:
+    """Return each leading axis's share of two factors' whole interaction, on the observed cells."""
+    design = model.design
+    known, project = design.weights if weights is None else weights, _projection(model, weights)[0]
+    residuals = project(y)
+    left = [known @ residuals**2]
+    for k in range(1, min(most, len(term.core)) + 1):
+        part = TuckerTerm(term.axes, term.core[:k, :k], [u[:, :k] for u in term.loadings])
+        left.append(
+            known @ project(residuals - interaction_at([part], model.terms, design.codes)) ** 2
         )
+    whole = left[0]
+    if group_rows(design.codes[list(term.axes)]).size < design.size:  # some of it is error
+        whole -= known @ _projection(with_terms(model, [term.axes]), weights)[0](residuals) ** 2
+    return -np.diff(left) / (whole or 1)
 
 
 class _Margin:
@@ -249,7 +267,11 @@ def _projection(
 ) -> tuple[Callable[[Array], Array], int]:
     """Return the residual projection of one response, and at least a count of its df."""
     design = model.design
-    is_affordable = design.is_plain_table or design.size <= _EXACT_PROJECTION_ROWS
+    is_affordable = design.is_plain_table or design.size <= _EXACT_EQUATIONS
+    if not is_affordable:
+        is_affordable = (
+            sum(sorted(g.size for g in model.regressors.groupings)[:-1]) <= _EXACT_EQUATIONS
+        )
     df = design.size - 1 - sum(prod(design.shape[a] - 1 for a in term) for term in model.terms)
     if is_affordable and weights is None:
         return lambda y: model.weigh(model.residuals(y[None]), -0.5)[0], model.df

@@ -12,7 +12,7 @@ from skadditive._design.model import AdditiveModel, full_model, with_weights
 from skadditive._design.products import Product
 from skadditive._models.effect_products import fit_products
 from skadditive._models.fitting import working_response
-from skadditive._models.multiplicative import MultiplicativeModel, TuckerTerm
+from skadditive._models.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
 from skadditive._typing import Array, Axes, Shape
 
 
@@ -26,6 +26,7 @@ class Regression(NamedTuple):
     coefficients: Array
     n_iter: int
     converged: bool
+    shares: Array | None = None  # of the leading axes of the first term, if it has two factors
 
 
 def fit_free_scores(
@@ -43,8 +44,12 @@ def fit_free_scores(
     effects, slopes = with_weights(model, weights).effects_and_slopes(
         (response - fit.interaction)[None]
     )
+    is_two_way = fit.terms and len(fit.terms[0].axes) == 2
+    shares = axis_shares(model, response, fit.terms[0], weights) if is_two_way else None
     first = {term: values[0] for term, values in effects.items()}
-    return Regression(first, slopes[0], fit.terms, [], np.empty(0), fit.n_iter, fit.converged)
+    return Regression(
+        first, slopes[0], fit.terms, [], np.empty(0), fit.n_iter, fit.converged, shares
+    )
 
 
 def fit_effect_products(

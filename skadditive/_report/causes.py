@@ -17,6 +17,8 @@ from skadditive._results import factor_label, listing
 
 Explanation = tuple[str, list[str]]
 
+_MANY_TERMS = 7
+
 
 def explain(found: Findings) -> Explanation:
     """Return the explanation of the cause, and the advice that follows from it."""
@@ -157,6 +159,11 @@ def _interaction(found: Findings) -> Explanation:
         text += "; Tukey's and Mandel's simpler models do not fit" * bool(found.simplest) + "."
     elif not found.factorial and not found.is_capped:
         text += " No single multiplicative term stands out."
+    if count > _MANY_TERMS:
+        text += (
+            " So many mean that it has no simple form, or that the errors are not independent, "
+            "as in neighbouring years or plots."
+        )
     text += " The count stopped at max_components, so there may be more." * found.is_capped
     if model and not data.is_experiment:
         advice.append(f"To see and predict it, fit {model}.")

@@ -18,7 +18,7 @@ from skadditive._inference.nulls import draw_null
 from skadditive._inference.statistics.multiplicative import core_shares
 from skadditive._kernels.spectrum import squared_singular_values
 from skadditive._models.fitting import ResponseFit, fit_response
-from skadditive._models.multiplicative import term_cost
+from skadditive._models.multiplicative import TuckerTerm, interaction_at, term_cost
 from skadditive._typing import Array, Shape
 
 # By default the null df get this many simulated numbers, within these counts of tables.
@@ -35,20 +35,35 @@ def term_rows(data: Observations, model: AdditiveModel, ranks: Shape) -> TermRow
     """Fit the term; give its row, then one per axis, or per entry of a larger core."""
     axes = tuple(range(len(ranks)))
     steps = [(k, k) for k in range(1, ranks[0])] if len(ranks) == 2 else []
-    fits = [fit_response(data, model, step) for step in [(), *steps, ranks]]
+    fit = fit_response(data, model, ranks)
+    deviances = [
+        fit_response(data, model).deviance,
+        *(_leading(data, model, fit, k) for k, _ in steps),
+        fit.deviance,
+    ]
     costs = [0, *(term_cost(model, axes, step) for step in [*steps, ranks])]
-    lines = [Line("multiplicative", fits[0].deviance - fits[-1].deviance, costs[-1], None)]
+    lines = [Line("multiplicative", deviances[0] - fit.deviance, costs[-1], None)]
     if len(ranks) == 2:
-        gains = zip(-np.diff([fit.deviance for fit in fits]), np.diff(costs), strict=True)
+        gains = zip(-np.diff(deviances), np.diff(costs), strict=True)
         parts = [(k, float(squares), int(df)) for k, (squares, df) in enumerate(gains, start=1)]
         names = ["axis", "term"] if model.is_complete_top_order and steps else ["axis"]
         lines += [Line(f"{name} {k}", s, df, None) for name in names for k, s, df in parts]
-    elif model.is_complete_top_order and max(ranks) > 1 and fits[-1].weights is None:
-        squares = fits[-1].terms[0].core.ravel() ** 2
+    elif model.is_complete_top_order and max(ranks) > 1 and fit.weights is None:
+        squares = fit.terms[0].core.ravel() ** 2
         lines += [
             Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)
         ]
-    return TermRows(lines, fits[-1], costs[-1])
+    return TermRows(lines, fit, costs[-1])
+
+
+def _leading(data: Observations, model: AdditiveModel, fit: ResponseFit, count: int) -> float:
+    """Return the deviance that the first axes of a two-way fit leave."""
+    if fit.weights is not None:
+        return fit_response(data, model, (count, count)).deviance
+    (term,) = fit.terms
+    part = TuckerTerm(term.axes, term.core[:count, :count], [u[:, :count] for u in term.loadings])
+    rest = data.values - interaction_at([part], model.terms, model.design.codes)
+    return float((model.residuals(rest) ** 2).sum())
 
 
 def null_degrees(

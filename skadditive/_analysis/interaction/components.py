@@ -318,5 +318,9 @@ def _without_terms(
     # The linearised model takes the last step, so a rough fit is enough.
     fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
     values = data.values - fit.interaction if data.family is NORMAL else data.values
-    rest = noise.observe(LinearisedModel(model, fit.terms[0]), values, data.resolution)
+    linearised = LinearisedModel(model, fit.terms[0])
+    if isinstance(noise, Resistant):  # wild values have been tamed already
+        rest = noise.prepare(Batch.observe(linearised, values, data.resolution))
+    else:
+        rest = noise.observe(linearised, values, data.resolution)
     return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)
