@@ -1,18 +1,58 @@
-"""How often `analyze` names the right cause: python benchmarks/causes.py"""
+"""What `analyze` concludes: python benchmarks/causes.py [section] [folder of trials]
 
+The sections are false_alarms, causes and real. The last needs a folder of replicated trials,
+each a CSV file with the columns env, rep and gen, and the response last.
+"""
+
+import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
+from pathlib import Path
 
 import common  # isort: split
 
 import numpy as np
-from common import Shape, added, main_effects, orthogonal_terms, shape_label
+from common import ERRORS, Shape, added, main_effects, orthogonal_terms, outer, shape_label, unit
+from scipy.special import expit
 
 import skadditive as sa
 
-TABLES = 300
+TABLES = 200
+SHAPES = (8, 6), (20, 10), (6, 5, 4)
 CAUSES = ("none", "outlier", "scale", "variance", "interaction")
+
+
+def verdicts(draw: Callable[[np.random.Generator], np.ndarray]) -> Counter[str]:
+    rng = np.random.default_rng(0)
+    options = {"n_resamples": 199, "max_components": 0, "random_state": rng}
+    return Counter(sa.analyze(draw(rng), **options).cause for _ in range(TABLES))
+
+
+def named_interaction(draw: Callable[[np.random.Generator], np.ndarray]) -> str:
+    return f"{100 * verdicts(draw)['interaction'] / TABLES:.1f}"
+
+
+def false_alarms() -> None:
+    def means(rng: np.random.Generator, shape: Shape, size: float = 2) -> np.ndarray:
+        return added(main_effects(rng, shape, size))
+
+    def term(rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return 20 * outer(*(unit(rng.normal(size=n)) for n in shape)) + rng.normal(size=shape)
+
+    kinds = {
+        name: lambda rng, shape, errors=errors: 50 + means(rng, shape) + errors(rng, shape)
+        for name, errors in (ERRORS | {"a real term of length 20": term}).items()
+    }
+    kinds["log-additive counts"] = lambda rng, s: rng.poisson(np.exp(1.5 + means(rng, s, 0.5)))
+    kinds["logit-additive proportions"] = lambda rng, s: (
+        rng.binomial(20, expit(means(rng, s, 1))) / 20
+    )
+    rows = (
+        [name, *(named_interaction(lambda rng, s=s, k=kind: k(rng, s)) for s in SHAPES)]
+        for name, kind in kinds.items()
+    )
+    common.print_table(['Named "interaction"', *map(shape_label, SHAPES)], rows)
 
 
 def simulate(cause: str, shape: Shape, rng: np.random.Generator) -> np.ndarray:
@@ -28,15 +68,36 @@ def simulate(cause: str, shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return 50 + means + noise
 
 
-def rows(shape: Shape) -> Iterator[list[str]]:
-    rng = np.random.default_rng(0)
-    for truth in CAUSES:
-        tables = (simulate(truth, shape, rng) for _ in range(TABLES))
-        found = Counter(sa.analyze(t, n_resamples=499, random_state=rng).cause for t in tables)
-        yield [truth, *(f"{found[cause] / TABLES:.0%}" for cause in CAUSES)]
+def causes() -> None:
+    found = ((truth, verdicts(lambda rng, t=truth: simulate(t, (10, 8), rng))) for truth in CAUSES)
+    rows = ([truth, *(f"{counts[c] / TABLES:.0%}" for c in CAUSES)] for truth, counts in found)
+    common.print_table(["Truth, and verdict", *CAUSES], rows)
+
+
+def real() -> None:
+    """Add a trial's own plot errors, with random signs, to additive tables."""
+    import pandas as pd
+
+    def rate(trial: pd.DataFrame) -> list[str]:
+        trial["rep"] = trial.groupby("env")["rep"].rank(method="dense")
+        plots = trial.pivot_table(trial.columns[-1], ["rep", "gen"], "env")
+        # Two replicates differ by their errors and their blocks alone.
+        errors = (plots.loc[1] - plots.loc[2]).dropna(axis=1).to_numpy()
+        errors = errors - errors.mean(axis=0)
+        errors /= errors.std()
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            signs = rng.choice([-1, 1], errors.shape)
+            return 50 + added(main_effects(rng, errors.shape, 2)) + signs * errors
+
+        return [shape_label(errors.shape), named_interaction(draw)]
+
+    paths = [path for folder in sys.argv[1:] for path in sorted(Path(folder).glob("*.csv"))]
+    frames = {path.stem: pd.read_csv(path) for path in paths}
+    rows = ([name, *rate(f)] for name, f in frames.items() if {"env", "rep", "gen"} <= set(f))
+    common.print_table(["Errors of", "Table", 'Named "interaction"'], rows)
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*did not converge")
-    for shape in (10, 8), (6, 5, 4):
-        common.print_table([f"{shape_label(shape)}: truth, and verdict", *CAUSES], rows(shape))
+    warnings.simplefilter("ignore")  # sparse counts and odd fits are counted as they are
+    common.run_sections(real, false_alarms, causes)

@@ -17,6 +17,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 import numpy as np  # noqa: E402
 
 Shape = tuple[int, ...]
+Errors = Callable[[np.random.Generator, Shape], np.ndarray]
 
 
 def side_by_side(*jobs: Callable[[], Any], repeats: int = 5) -> list[float]:
@@ -101,3 +102,54 @@ def orthogonal_terms(rng: np.random.Generator, shape: Shape, sizes: Sequence[flo
     bases = [np.linalg.qr(np.c_[np.ones(n), rng.normal(size=(n, count))])[0] for n in shape]
     terms = (size * outer(*(b[:, j] for b in bases)) for j, size in enumerate(sizes, start=1))
     return sum(terms, np.zeros(shape))
+
+
+def with_gaps(rng: np.random.Generator, table: np.ndarray, share: float) -> np.ndarray:
+    table = table.copy()
+    table.flat[rng.choice(table.size, round(share * table.size), replace=False)] = np.nan
+    return table
+
+
+def _one_cell(value: float) -> Errors:
+    def draw(rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        errors = rng.normal(size=shape)
+        errors.flat[rng.integers(errors.size)] += value
+        return errors
+
+    return draw
+
+
+def _uneven(count: int | None) -> Errors:
+    """Multiply each level's errors by exp(z / 2), on one axis at random or on all."""
+
+    def draw(rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        axes = rng.permutation(len(shape))[:count]
+        spreads = [np.exp(rng.normal(size=n) / 2 * (a in axes)) for a, n in enumerate(shape)]
+        return outer(*spreads) * rng.normal(size=shape)
+
+    return draw
+
+
+ERRORS: dict[str, Errors] = {
+    "normal": lambda rng, shape: rng.normal(size=shape),
+    "t3": lambda rng, shape: rng.standard_t(3, shape),
+    "lognormal": lambda rng, shape: rng.lognormal(size=shape),
+    "one 8\N{GREEK SMALL LETTER SIGMA} value": _one_cell(8),
+    "one -9999": _one_cell(-9999),
+    "uneven on one axis": _uneven(1),
+    "uneven on all": _uneven(None),
+}
+
+
+def percent(flags: Any, digits: int = 1) -> str:
+    return f"{100 * np.mean(flags):.{digits}f}"
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Run the sections named on the command line, or all of them."""
+    names = [name for name in sys.argv[1:] if name in {s.__name__ for s in sections}]
+    for section in sections:
+        if not names or section.__name__ in names:
+            start = time.process_time()
+            section()
+            print(f"\n{section.__name__}: {time.process_time() - start:.0f} s", flush=True)

@@ -7,6 +7,8 @@ from types import FrameType
 
 from sklearn.exceptions import ConvergenceWarning
 
+_OURS = ("skadditive.", "sklearn.utils._set_output")  # the latter wraps every transform
+
 
 class DesignWarning(UserWarning):
     """The data were read, but they look like a mistake, or some had to be left out."""
@@ -19,7 +21,7 @@ class UntestableWarning(DesignWarning, RuntimeWarning):
 def warn(message: str, category: type[Warning] = DesignWarning) -> None:
     """Warn from the first frame outside this package."""
     modules = [_module(frame) for frame in list(calling_frames())]
-    level = next((i for i, name in enumerate(modules) if not name.startswith("skadditive.")), 0)
+    level = next((i for i, name in enumerate(modules) if not name.startswith(_OURS)), 0)
     warnings.warn(message, category, stacklevel=level + 1)
 
 

@@ -32,7 +32,7 @@ from skadditive._design.roles import cross_with_blocks
 from skadditive._design.tables import Table, observe_table, read_table
 from skadditive._kernels.families import FAMILIES
 from skadditive._typing import Array, Term
-from skadditive._warnings import warn
+from skadditive._warnings import warn, warn_ignored
 
 REPLICATES = ("average", "independent")
 
@@ -86,6 +86,8 @@ def read(
     check_choice("replicates", replicates, REPLICATES)
     check_choice("family", family, FAMILIES)
     if y is None and not isinstance(X, Experiment):
+        if replicates != "average":
+            warn_ignored(["replicates"], "a table holds one value per cell")
         table = read_table(X, table_shape, scrutinise=True)
         weights = None if sample_weight is None else _table_weights(table, sample_weight, X)
         data = observe_table(table, keep_constant_factors, weights)

@@ -170,8 +170,8 @@ def nonadditivity_test(
     result = run_test(
         data, model, runner, method, method_params, noise=noise, null=null, n_resamples=n_resamples
     )
-    if method == "auto" and result.method == "tukey" and applies("likelihood_ratio", model):
-        result.details.setdefault("notes", []).append(_describe_fallback(model))
+    if notes := describe_fallback(method, result.method, model):
+        result.details["notes"] = [*result.details.get("notes", ()), *notes]
     return replace(result, robust=bool(robust))
 
 
@@ -227,15 +227,18 @@ def run_test(
     )
 
 
-def _describe_fallback(model: AdditiveModel) -> str:
+def describe_fallback(asked: MethodLike, chosen: str, model: AdditiveModel) -> list[str]:
+    """Say so if method="auto" took Tukey's test where a more general one applies."""
+    if asked != "auto" or chosen != "tukey" or not applies("likelihood_ratio", model):
+        return []
     missing = model.design.n_missing
     cause = "this is no complete table under the top-order model"
     if missing and model.is_top_order:
         cause = f"{missing:,} cell{'s are' if missing > 1 else ' is'} missing"
-    return (
+    return [
         f"method='auto' chose Tukey's test because {cause}. It sees only interaction that "
         "follows the main effects. For any other, use method='likelihood_ratio' or 'omnibus'."
-    )
+    ]
 
 
 def lack_of_freedom(model: AdditiveModel, n_averaged_cells: int = 0) -> str | None:

@@ -11,6 +11,7 @@ import numpy as np
 from skadditive._design.model import AdditiveModel
 from skadditive._inference.batch import Batch
 from skadditive._typing import Array
+from skadditive._warnings import warn_ignored
 
 Options = Mapping[str, Any]
 Requirement = Callable[[AdditiveModel, Options], str | None]
@@ -57,8 +58,10 @@ class Method:
             raise NotApplicableError(f"{self.needs_equal_variances}, so it cannot take {weights}")
         options = self.read_options(params)
         if "axis" in options:
-            given = params is not None and "axis" in params
-            options["axis"] = model.design.axis_of(options["axis"]) if given else 0
+            is_named = params is not None and "axis" in params
+            options["axis"] = model.design.axis_of(options["axis"]) if is_named else 0
+            if is_named and self.name == "tucker3" and options["statistic"] != "mode":
+                warn_ignored(["axis"], "only statistic='mode' has one")
         for requirement in self.needs:
             if obstacle := requirement(model, options):
                 raise NotApplicableError(obstacle)

@@ -181,7 +181,8 @@ def _estimate(found: Findings) -> None:
         model = full_model(data.design) or model
     found.mended, design = data, data.design
     found.anova = anova_table(data, model, found.n_components)
-    found.if_blocks = table_if_blocks(found.experiment)
+    if "terms" not in found.arguments:  # else the user has said what the blocks are
+        found.if_blocks = table_if_blocks(found.experiment)
     if found.is_replicated:
         found.checks = check_residuals(data, model, alpha)
     if found.if_blocks or found.factorial:
@@ -208,6 +209,6 @@ def _estimate(found: Findings) -> None:
     if crossing and cause.name != "untestable":
         names = max(crossing, key=lambda term: (len(term), -found.anova.pvalue.get(term, 0)))
         factor = subject_of_interest(design, names)
-        others = tuple(name for name in names if name != factor)
-        if winners := largest_fitted(data, model, found.n_components, factor, others):
+        others = tuple(name for name in names if name != factor and not looks_like_block(name))
+        if others and (winners := largest_fitted(data, model, found.n_components, factor, others)):
             found.winners = factor, others, winners

@@ -11,12 +11,12 @@ from skadditive._arguments import check_alpha, check_count, check_number, check_
 from skadditive._design.model import build_model
 from skadditive._design.tables import observe_table, read_table
 from skadditive._inference.blocks import Runner, block_size
-from skadditive._inference.hypothesis import MethodLike, lack_of_freedom
+from skadditive._inference.hypothesis import MethodLike, describe_fallback, lack_of_freedom
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.procedure import Procedure
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Shape, Terms
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._warnings import UntestableWarning, warn, warn_ignored
 
 Sampler = Callable[[np.random.Generator, Shape], Array]
 
@@ -40,6 +40,7 @@ class PowerResult(Tabular):
     method: str
     alpha: float
     pvalues: Array = field(repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
 
     def _heading(self) -> str:
         return f"Power at alpha = {self.alpha:g}, from {len(self.pvalues)} simulated tables"
@@ -135,7 +136,8 @@ def simulate_power(
         )
     power = float(np.mean(pvalues <= alpha))
     error = float(np.sqrt(power * (1 - power) / n_simulations))
-    return PowerResult(power, error, procedure.method.name, alpha, pvalues)
+    name = procedure.method.name
+    return PowerResult(power, error, name, alpha, pvalues, describe_fallback(method, name, model))
 
 
 def _simulate(means: Array, sigma: float, noise: Sampler, size: int, runner: Runner) -> Array:
@@ -150,6 +152,8 @@ def _simulate(means: Array, sigma: float, noise: Sampler, size: int, runner: Run
 
 
 def _noise_source(noise: Any, df: float) -> Sampler:
+    if df != 3 and noise != "t":
+        warn_ignored(["noise_df"], "the noise is not 't'")
     if hasattr(noise, "rvs"):
         return lambda rng, shape: noise.rvs(size=shape, random_state=rng)
     if callable(noise):
