@@ -11,11 +11,39 @@ _OURS = ("skadditive.", "sklearn.utils._set_output")  # the latter wraps every t
 
 
 class DesignWarning(UserWarning):
-    """The data were read, but they look like a mistake, or some had to be left out."""
+    """The data were read, but they look like a mistake, or some had to be left out.
+
+    Most of these are guesses from what the data look like. To silence a wrong one, filter it by
+    its message.
+
+    See Also
+    --------
+    UntestableWarning : The kind that comes with a NaN.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from skadditive import DesignWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.filterwarnings("ignore", "Dropped", DesignWarning)
+    """
 
 
 class UntestableWarning(DesignWarning, RuntimeWarning):
-    """The table cannot be tested, so the statistic and the p-value are NaN."""
+    """The table cannot be tested, so the statistic and the p-value are NaN.
+
+    Its message names the cause and the way out.
+
+    See Also
+    --------
+    DesignWarning : Its parent.
+
+    Examples
+    --------
+    >>> from skadditive import DesignWarning, UntestableWarning
+    >>> issubclass(UntestableWarning, DesignWarning)
+    True
+    """
 
 
 def warn(message: str, category: type[Warning] = DesignWarning) -> None:

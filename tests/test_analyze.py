@@ -84,8 +84,14 @@ def test_what_was_not_tried_or_may_mislead_is_said(rng):
         [3, 9, 20, 43, 64],
         [7, 22, 45, 90, 173],
     ]
-    report = text(analyze(counts, n_resamples=499))
-    assert "No power was tried" in report and "on 1 degree of freedom. So few" in report
+    report = analyze(counts, n_resamples=499)
+    assert report.cause == "scale" and "family='poisson'" in text(report)
+    table = 10 * rank_one(rng, (6, 5)) + 0.1 * rng.normal(size=(6, 5))
+    assert "No power was tried, as some values are negative" in text(analyze(table))
+    assert "No power was tried, as the values span too small" in text(analyze(table + 1000))
+    assert "on 4 degrees of freedom. So few" in text(
+        analyze(np.cos(np.arange(9)).reshape(3, 3) + np.eye(3))
+    )
     table = 0.3 * rng.normal(size=(6, 6))
     table[[0, 3], [0, 4]] += 10
     assert "a few wild values" in text(analyze(table, n_resamples=499))

@@ -7,12 +7,14 @@ import ast
 import dataclasses
 import inspect
 import json
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import skadditive as sa
 from skadditive import datasets, plot
@@ -61,6 +63,17 @@ def test_public_names_and_signatures_are_pinned():
     assert public_api() == json.loads((DATA / "public_api.json").read_text())
 
 
+def test_every_released_name_and_argument_is_still_there():
+    now = public_api()
+    for name, released in json.loads((DATA / "released_api.json").read_text()).items():
+        # A required argument may gain a default; positional ones keep their order.
+        current = {p if p in released else p.partition("=")[0]: p for p in now[name]}
+        assert set(released) <= set(current), name
+        positional = [p for p in released if p.startswith("POSITIONAL")]
+        assert list(current)[: len(positional)] == positional, name
+        assert all("=" in current[p] for p in set(current) - set(released)), name
+
+
 def test_no_internals_are_public():
     for module in sa, datasets, plot:
         assert {name for name in vars(module) if name[0] != "_"} <= {*module.__all__, "plot"}
@@ -73,6 +86,20 @@ def test_imports_point_down_the_layers():
             sources = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
             used = {name.split(".")[1] for name in sources if name.startswith("skadditive.")}
             assert not used & set(LAYERS[rank + 1 :]), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    root, imports = Path(sa.__file__).parent, {}
+    for path in (p for p in root.rglob("*.py") if p.name != "__init__.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+        imports[name] = {
+            target
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for target in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    assert len(list(TopologicalSorter(imports).static_order())) > len(imports)
 
 
 def fitted_examples():
@@ -92,28 +119,53 @@ def fitted_examples():
     ]
 
 
+def later_examples():
+    """Return the same for the fitted state that format 2 added."""
+    X, y = datasets.load_gold_fillings(return_X_y=True)
+    X = np.c_[X.astype(float), np.cos(np.arange(len(y)))]
+    gappy = np.where(np.arange(45).reshape(5, 3, 3) % 7, datasets.load_toxicity().table, np.nan)
+    regressor = sa.InteractionRegressor(order=1, covariates=[3], family="poisson")
+    residualizer = sa.AdditiveResidualizer(factors=[0, 1], covariates=[3], preserve=[2])
+    tester = sa.NonadditivityTest(robust=True, equal_var=False, n_resamples=19, random_state=0)
+    return [
+        (regressor.fit(X, y), "predict", X[:9]),
+        (residualizer.fit(np.c_[X, y]), "transform", np.c_[X, y][:9]),
+        (sa.Tucker3Decomposer().fit(gappy), "transform", gappy),
+        (tester.fit(gappy), "transform", gappy),
+    ]
+
+
 def save(path):
-    joblib.dump([(e, call, X, getattr(e, call)(X)) for e, call, X in fitted_examples()], path, 3)
+    examples = fitted_examples() + later_examples()
+    joblib.dump([(e, call, X, getattr(e, call)(X)) for e, call, X in examples], path, 3)
 
 
-def assert_opens_whole(path):
-    for (saved, call, X, expected), (fresh, *_) in zip(
-        joblib.load(path), fitted_examples(), strict=True
-    ):
+def assert_opens_whole(path, examples):
+    for (saved, call, X, expected), (fresh, *_) in zip(joblib.load(path), examples, strict=True):
         assert_allclose(getattr(saved, call)(X), expected, atol=1e-9)
         assert vars(saved).keys() == vars(fresh).keys() and repr(saved) == repr(fresh)
+        assert clone(saved).get_params() == fresh.get_params()
         if hasattr(fresh, "result_"):
             assert vars(saved.result_).keys() == vars(fresh.result_).keys()
 
 
 def test_estimators_survive_dump_and_load(tmp_path):
     save(tmp_path / "fitted.joblib")
-    assert_opens_whole(tmp_path / "fitted.joblib")
+    assert_opens_whole(tmp_path / "fitted.joblib", fitted_examples() + later_examples())
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_estimators_saved_in_format_1_open():
-    assert_opens_whole(DATA / "format_1.joblib")  # never write this file again
+def test_estimators_saved_by_releases_open():  # never write these files again
+    assert_opens_whole(DATA / "format_1.joblib", fitted_examples())
+    assert_opens_whole(DATA / "format_2.joblib", fitted_examples() + later_examples())
+
+
+def test_estimators_survive_skops():
+    skops = pytest.importorskip("skops.io")
+    for estimator, call, X in fitted_examples() + later_examples():
+        saved = skops.dumps(estimator)
+        loaded = skops.loads(saved, trusted=skops.get_untrusted_types(data=saved))
+        assert_allclose(getattr(loaded, call)(X), getattr(estimator, call)(X))
 
 
 if __name__ == "__main__":

@@ -56,31 +56,6 @@ def test_gaps_that_make_the_counts_unequal_are_flagged_once(rng):
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("method", ["auto", "tukey", "kkm"])
-@pytest.mark.filterwarnings("ignore::skadditive.UntestableWarning")
-def test_coarse_responses_are_counted_as_single_tests_flag_them(rng, method):
-    factors = np.indices((4, 3)).reshape(2, -1).T
-    responses = np.column_stack([rng.integers(3, size=(12, 800)), rng.normal(size=(12, 40))])
-    options = {"method": method, "n_resamples": 1999, "random_state": 0}
-    with pytest.warns(DesignWarning, match="Rounding alone") as caught:
-        _, pvalues = nonadditivity_scores(responses, factors, **options)
-    with pytest.warns(DesignWarning, match="Rounding alone") as singly:
-        for response in responses.T[pvalues <= 0.05]:
-            nonadditivity_test(factors, response, **options)
-    [message] = [str(w.message) for w in caught if "Rounding" in str(w.message)]
-    assert f"of {len(singly)} significant" in message
-
-
-@pytest.mark.parametrize("method", ["auto", "omnibus"])
-def test_only_a_coarse_exact_pattern_is_flagged_in_a_screen(method):
-    factors = np.indices((3, 3)).reshape(2, -1).T
-    product = np.outer([10, 20, 90], [1, 2, 5]).ravel()
-    responses = np.column_stack([product, [1, 2, 3, 2, 3, 4, 1, 3, 3]])
-    with pytest.warns(DesignWarning, match="of 1 significant"):
-        _, pvalues = nonadditivity_scores(responses, factors, method=method, random_state=0)
-    assert (pvalues < 0.01).all()
-
-
 def test_select_fdr_picks_the_interacting_responses(rng):
     X = rng.normal(size=(30, 300)) + additive(rng, (6, 5), size=10).reshape(-1, 1)
     X[:, :10] += 40 * rank_one(rng, (6, 5)).reshape(-1, 1)

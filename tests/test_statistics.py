@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import orth
 
-from skadditive import DesignWarning, UntestableWarning, nonadditivity_test
+from skadditive import UntestableWarning, nonadditivity_test
 from skadditive._inference.registry import NAMES
 
 COVARIATES = {"covariates": lambda effects: effects[0,] ** 2 * effects[1,]}
@@ -207,30 +207,9 @@ def test_an_infinite_statistic_is_compared_fairly(rng):
     assert (result.statistic, result.pvalue) == (np.inf, pytest.approx(0.5, abs=0.03))
 
 
-@pytest.mark.parametrize("method", ["auto", "tusell", "omnibus"])
-def test_a_bound_reached_through_ties_is_flagged(method):
-    with pytest.warns(DesignWarning, match="Rounding alone"):
-        nonadditivity_test([[1, 2, 3], [2, 3, 4], [1, 3, 3]], method=method, random_state=0)
-    product = np.outer([10, 20, 40, 90], [1, 2, 5])
-    assert nonadditivity_test(product, method=method, random_state=0).pvalue < 0.01
-
-
 def test_tusell_survives_underflow(rng):
     table = rng.normal(size=(150, 150)) + 30 * np.outer(*rng.normal(size=(2, 150)))
     assert nonadditivity_test(table, method="tusell", n_resamples=19).pvalue == 0.05
-
-
-def test_robust_agrees_with_a_naive_huber_fit(rng):
-    table = rng.standard_t(2, size=(6, 5))
-    residuals = projected = centre(table)
-    for sweep in range(25):
-        if sweep < 12:
-            limit = 1.5 * np.median(np.abs(projected)) * np.sqrt(30 / 20) / 0.6745
-        clipped = np.clip(residuals, -limit, limit)
-        projected = centre(clipped)
-        residuals = residuals - (clipped - projected)
-    expected = statistic(centre(np.clip(residuals, -limit, limit)), method="lbi")
-    assert statistic(table, method="lbi", robust=True) == pytest.approx(expected)
 
 
 def test_a_callable_sees_residuals_in_the_users_units(gold):

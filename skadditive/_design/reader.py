@@ -40,10 +40,13 @@ REPLICATES = ("average", "independent")
 def to_table(X: Any, y: Any = None) -> Table:
     """Arrange records as a dense table.
 
+    The result keeps the factors' names and labels, and is accepted wherever a table is.
+
     Parameters
     ----------
-    X : array-like or data frame of shape (n_rows, n_factors)
-        One column per factor. Without `y`, a table.
+    X : array-like, data frame or Experiment
+        One column per factor. Without `y`, a table. An `Experiment` gives its treatments'
+        means, adjusted for blocks and covariates.
     y : array-like of shape (n_rows,), optional
         The response. Rows in one cell are averaged.
 
@@ -52,6 +55,15 @@ def to_table(X: Any, y: Any = None) -> Table:
     Table
         With NaN in cells that have no row. Levels are sorted, or in the order of a
         categorical column.
+
+    See Also
+    --------
+    Table : The result.
+    Experiment : Keeps the blocks, where a table would lose them.
+
+    Notes
+    -----
+    A cell's value is the mean of its rows, so a table forgets how many there were.
 
     Examples
     --------

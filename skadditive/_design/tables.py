@@ -32,6 +32,8 @@ _TABLE_ADVICE = (
 class Table:
     """A dense table with its labels, accepted wherever a table is.
 
+    `to_table` makes one from records.
+
     Attributes
     ----------
     values : ndarray
@@ -40,6 +42,16 @@ class Table:
         The name of each axis, or its position.
     levels : tuple of ndarray
         The labels along each axis.
+
+    See Also
+    --------
+    to_table : Makes a table.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> datasets.load_sorghum().labelled_table.factors
+    ('temperature', 'humidity')
     """
 
     values: Array
@@ -62,7 +74,13 @@ class Table:
         return f"{plain_table(rows)}\n{self.values}"
 
     def to_frame(self) -> Any:
-        """Return the observed cells as pandas records, the response last, as ``"value"``."""
+        """Return the observed cells as records.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column per factor, and the response last, as ``"value"``.
+        """
         cells = np.nonzero(~np.isnan(self.values))
         labels = zip(self.factors, self.levels, cells, strict=True)
         columns = {name: levels[codes] for name, levels, codes in labels}

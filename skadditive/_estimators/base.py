@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skadditive._design.columns import as_frame, check_dimensions, with_plain_labels
+from skadditive._design.experiment import Experiment
 from skadditive._design.labels import quote
 from skadditive._design.tables import Table, read_table, sample_labels
 from skadditive._typing import Array, Shape
@@ -119,6 +120,7 @@ def check_sample_shape(estimator: BaseEstimator, shape: Shape, fitted: Shape) ->
 
 def shape_of(X: Any) -> Shape:
     """Return the shape of any accepted input."""
+    X = X.data if isinstance(X, Experiment) else X
     return X.shape if hasattr(X, "shape") else check_dimensions(X, allow_nd=True).shape
 
 

@@ -23,11 +23,9 @@ class Tucker3Decomposer(
 ):
     """Principal components for samples that are tables.
 
-    The table is approximated by a small core times one orthonormal matrix per mode.
-    Axis 0 is the sample axis, and `transform` gives the samples' scores. Nothing is
-    centred: put an `AdditiveResidualizer` first. On 2-D input this is a truncated SVD.
-
-    Missing cells (NaN or masked) are left out of the least-squares fit.
+    The table is approximated by a small core times one orthonormal matrix per mode. Axis 0 is
+    the sample axis, and `transform` gives the samples' scores. Nothing is centred: put an
+    `AdditiveResidualizer` first. On 2-D input this is a truncated SVD. Cells may be missing.
 
     Parameters
     ----------
@@ -36,13 +34,13 @@ class Tucker3Decomposer(
     table_shape : tuple of int, optional
         The shape of one sample, if X holds flattened tables.
     n_init : int or "auto", default="auto"
-        The number of starts: the truncated SVD, then random picks of singular vectors,
-        of which the most promising is run to the end. ``"auto"`` is 12 for a table of
-        three or more modes and up to 20,000 cells, and otherwise 1.
+        The number of starts: the truncated SVD, then random picks of singular vectors, of which
+        the most promising is run to the end. ``"auto"`` is 12 for a table of three or more
+        modes and up to 20,000 cells, and otherwise 1.
     max_iter : int, default=500
         The most sweeps per start.
     tol : float, default=1e-8
-        Stop when a sweep lowers the residual sum of squares by less than this share.
+        Stop when a sweep changes the residual sum of squares by less than this share.
     random_state : int, RandomState or Generator, optional
         Seeds the starts. By default they are the same on every call.
 
@@ -51,8 +49,8 @@ class Tucker3Decomposer(
     core_ : ndarray
         Of shape `n_components_`. All-orthogonal, with modes in the order of the input.
     loadings_ : list of ndarray
-        One orthonormal matrix per mode. Each column's largest entry is positive, except
-        in mode 0, whose signs follow `components_`.
+        One orthonormal matrix per mode. Each column's largest entry is positive, except in mode
+        0, whose signs follow `components_`.
     components_ : ndarray of shape (n_scores, n_cells)
         Orthonormal rows over a sample's flattened cells, largest entry positive.
     explained_variance_ratio_ : ndarray of shape (n_scores,)
@@ -60,10 +58,31 @@ class Tucker3Decomposer(
     n_components_ : tuple of int
         The ranks. The first is the number of scores.
     n_iter_ : int
+        The number of sweeps of the best start.
     table_shape_ : tuple of int
+        The shape of one sample.
     n_features_in_ : int
+        The length of the second axis of X.
     feature_names_in_ : ndarray of str
         Only if X has names that are all strings.
+
+    See Also
+    --------
+    AdditiveResidualizer : Removes the additive effects first.
+    select_tucker_ranks : Chooses the ranks.
+    sklearn.decomposition.PCA : The same idea for flat samples.
+
+    Notes
+    -----
+    The model is ``X[i, j, k] = sum(core[p, q, r] * A[i, p] * B[j, q] * C[k, r])`` [1]_, fitted
+    by alternating least squares. In missing cells, each component is drawn towards zero by the
+    share of it that noise could explain. So a weak one cannot run off to huge values there, and
+    a strong one is all but untouched.
+
+    References
+    ----------
+    .. [1] Tucker, L. R. (1966). "Some mathematical notes on three-mode factor analysis".
+       Psychometrika 31(3), 279-311.
 
     Examples
     --------
@@ -98,7 +117,21 @@ class Tucker3Decomposer(
 
     @base.all_or_nothing
     def fit(self, X: Any, y: Any = None) -> "Tucker3Decomposer":
-        """Fit the decomposition. `y` is ignored."""
+        """Fit the decomposition.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
+            cell.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        Tucker3Decomposer
+            The fitted estimator.
+        """
         values = np.ascontiguousarray(base.read_samples(self, X, reset=True).values)
         if np.isnan(values.flat[0]) and np.isnan(values).all():
             raise ValueError("Every cell of the table is missing: the input is all NaN.")
@@ -123,11 +156,34 @@ class Tucker3Decomposer(
         return self
 
     def transform(self, X: Any) -> Array:
-        """Return each sample's scores, fitted to its observed cells."""
+        """Return each sample's scores, fitted to its observed cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
+            cell.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_scores)
+            NaN for a sample without any observed cell.
+        """
         return sample_scores(self._cells(X), self.components_, self._shrinkage)
 
     def inverse_transform(self, X: Any) -> Array:
-        """Rebuild tables from scores, in the layout that `fit` was given."""
+        """Rebuild tables from scores, in the layout that `fit` was given.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_scores)
+            The scores.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, ...)
+            The fitted tables, with every cell filled.
+        """
         check_is_fitted(self, "components_")
         scores = read_numbers(X)
         if scores.shape[1:] != (len(self.components_),):
@@ -139,7 +195,21 @@ class Tucker3Decomposer(
         return cells.reshape(len(scores), *self._sample_shape)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the share of the sum of squares of X that the components explain."""
+        """Return the share of the sum of squares of X that the components explain.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
+            cell.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            One for a perfect fit.
+        """
         cells = self._cells(X)
         fitted = sample_scores(cells, self.components_, self._shrinkage) @ self.components_
         return explained_share(cells, cells - fitted)

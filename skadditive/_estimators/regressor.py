@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from skadditive._analysis.interaction.components import count_components
+from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_choice, check_count, check_number
 from skadditive._design.columns import column_names, read_columns, to_numbers
 from skadditive._design.design import Observations
@@ -45,56 +45,100 @@ _IMPORTANCE_PROBES = 4000
 class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     """An additive model plus a structured interaction, fitted to records.
 
-    The fit is by least squares on the observed rows, so it also predicts cells never
-    seen. Where the data say nothing about a multiplicative term (on those cells, and in
-    its overlap with the additive effects) it is pulled towards zero, as hard as it is
-    weak beside the noise. That keeps sparse tables and high ranks from blowing up.
+    The fit is on the observed rows, so it also predicts cells never seen. Of two nested
+    factors, the coarser gets the credit. Given an `Experiment`, it fits the blocks too, and
+    predicts for the average block.
 
     Parameters
     ----------
     interaction : str, default="multiplicative"
-        ``"none"``; ``"tukey"``, a multiple of the products of effects; ``"mandel"``, a
-        slope on the other effects for each level of the first factor; ``"harter_lum"``,
-        a multiple of the product of all main effects; ``"marasinghe_boik"``, each main
-        effect times the other two factors' interaction; or ``"multiplicative"``, with
-        free scores: AMMI for two factors and Tucker3 for more.
+        ``"none"``; ``"tukey"``, a multiple of the products of effects; ``"mandel"``, a slope on
+        the other effects for each level of the first factor; ``"harter_lum"``, a multiple of
+        the product of all main effects; ``"marasinghe_boik"``, each main effect times the other
+        two factors' interaction; or ``"multiplicative"``, with free scores: AMMI for two
+        factors and Tucker3 for more.
     n_components : int, tuple of int or "auto", default=1
         The ranks of the multiplicative term. A single number is capped for each factor.
-        ``"auto"`` asks `select_components`.
-    order, terms
-        The additive model, as in `nonadditivity_test`.
+        ``"auto"`` tests one more term at a time, at 0.05.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
     multiplicative_terms : list of tuples, optional
-        The sets of factors that get a multiplicative term; by default, all factors
-        together. ``[("genotype", "site")]`` leaves a block factor out of it.
+        The sets of factors that get a multiplicative term; by default, all factors together.
+        ``[("genotype", "site")]`` leaves a block factor out of it.
+    covariates : column selector, optional
+        The numeric columns of X that get one slope each: names, positions, a slice, a mask or a
+        callable.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials. Predictions
+        stay in range.
     handle_unknown : {"warn", "ignore", "error"}, default="warn"
-        What to do about a level not seen in `fit`. Its effects are zero.
+        What to do about a level, or a cell of an additive term, not seen in `fit`.
     max_iter : int, default=1000
+        The most sweeps. A fit that needs more warns.
     tol : float, default=1e-8
-        Stop when a sweep changes the residual sum of squares by less than this share.
+        Stop when a sweep changes the fit by less than this share of the residual sum of
+        squares.
     random_state : int, RandomState or Generator, optional
         Seeds the starts and ``"auto"``. By default they are the same on every call.
 
     Attributes
     ----------
     grand_mean_ : float
+        At the covariates' means. Under a family, this and the effects are on the link scale.
     effects_ : dict
         From each additive term to its effects, which sum to zero along each factor.
+    slopes_ : dict
+        From each covariate to its slope.
     terms_ : tuple of tuples
+        The additive terms.
     levels_ : dict
         From each factor with two or more levels to those levels.
-    coef_ : ndarray
-        The multiples of the products of effects; for ``"mandel"``, each slope less one.
-        Empty for the other models.
     multiplicative_terms_ : dict
         From each multiplicative term to its ``(core, loadings)``.
-    core_, loadings_ : ndarray, list of ndarray
-        Those of the last multiplicative term, as in `Tucker3Decomposer`; None if none.
+    core_ : ndarray or None
+        The all-orthogonal core of the last multiplicative term.
+    loadings_ : list of ndarray or None
+        Its orthonormal scores, one matrix per factor.
     n_components_ : int
         The largest rank of that term, or 0.
     n_iter_ : int
+        The number of sweeps.
     n_features_in_ : int
+        The length of the second axis of X.
     feature_names_in_ : ndarray of str
         Only if X has names that are all strings.
+
+    See Also
+    --------
+    select_components : How many multiplicative terms.
+    anova : Tests the same model's terms.
+    AdditiveResidualizer : Removes effects instead of predicting them.
+
+    Notes
+    -----
+    For two factors, the interaction of cell (i, j) is ``c * a[i] * b[j]`` for Tukey's model
+    [1]_, ``c[i] * b[j]`` for Mandel's [2]_, and ``sum(d[k] * u[i, k] * v[j, k])`` for free
+    scores [3]_, where a and b are the main effects. All are fitted by weighted least squares,
+    or under a family by minimising the deviance.
+
+    In unobserved cells, and where it overlaps the additive effects, each multiplicative
+    component is drawn towards zero by the share of it that noise could explain. If a product of
+    effects runs off to huge values, the fit warns and keeps its first step.
+
+    References
+    ----------
+    .. [1] Tukey, J. W. (1949). "One degree of freedom for non-additivity". Biometrics 5(3),
+       232-242.
+    .. [2] Mandel, J. (1961). "Non-additivity in two-way analysis of variance". Journal of the
+       American Statistical Association 56(296), 878-888.
+    .. [3] Gauch, H. G. (1988). "Model selection and validation for yield trials with
+       interaction". Biometrics 44(3), 705-715.
 
     Examples
     --------
@@ -147,7 +191,23 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
 
     @base.all_or_nothing
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "InteractionRegressor":
-        """Fit records: one column of X per factor. Repeated cells count once per row."""
+        """Fit records. Repeated cells count once per row.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            One row per observation, and one column per factor or covariate.
+        y : array-like of shape (n_rows,)
+            The response. Leave it out for an `Experiment`.
+        sample_weight : array-like of shape (n_rows,), optional
+            Known precisions, or the trials behind each proportion. A weight of zero leaves the
+            row out.
+
+        Returns
+        -------
+        InteractionRegressor
+            The fitted estimator.
+        """
         check_choice("interaction", self.interaction, ("none", *PRODUCT_MODELS, "multiplicative"))
         check_choice("handle_unknown", self.handle_unknown, ("warn", "ignore", "error"))
         max_iter = check_count("max_iter", self.max_iter)
@@ -243,7 +303,11 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
 
     @property
     def coef_(self) -> Array:
-        """The multiples of the products of effects, in the response's units."""
+        """The multiples of the products of effects, in the response's units.
+
+        For ``"mandel"``, each slope less one. Empty for free scores. It is not one weight per
+        feature: for that, see `feature_importances_`.
+        """
         check_is_fitted(self, "effects_")
         if is_called_from("sklearn.feature_selection"):
             warn(
@@ -271,7 +335,19 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         return variances / (variances.sum() or 1)
 
     def predict(self, X: Any) -> Array:
-        """Predict the response in each row's cell."""
+        """Predict the response in each row's cell.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            The columns that `fit` saw. After an `Experiment`, its factors and then its
+            covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            On the response's own scale; NaN where a covariate is missing.
+        """
         check_is_fitted(self, "effects_")
         base.check_features(self, X := predictors(X), reset=False)
         columns = read_columns(X)
@@ -296,7 +372,22 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         return total + np.ravel(sum_at_rows({term: e[None] for term, e in effects.items()}, codes))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the predictions, over the rows that have a response."""
+        """Return the R² of the predictions, over the rows that have a response.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            One row per observation, and one column per factor or covariate.
+        y : array-like of shape (n_rows,)
+            The true response.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            One for a perfect prediction.
+        """
         predicted, response = self.predict(X), read_response(y)
         check_lengths(len(predicted), len(response))
         rows = ~np.isnan(response) & ~np.isnan(predicted)

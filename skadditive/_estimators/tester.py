@@ -24,25 +24,78 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     Parameters
     ----------
     method : str or callable, default="auto"
-        As in `nonadditivity_test`.
-    null, order, terms, robust, method_params, replicates, n_resamples
-        As in `nonadditivity_test`.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
+        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
+    null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
+        Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
+        else Monte Carlo, with draws that are rounded if the data are coarse.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
     layout : {"auto", "table", "records"}, default="auto"
         ``"auto"`` reads records if `y` is given and X is 2-D without `table_shape`, and
         otherwise a table. ``"table"`` ignores `y`, for supervised pipelines.
-    table_shape, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Attributes
     ----------
-    statistic_, pvalue_ : float
+    statistic_ : float
+        NaN if the table cannot be tested.
+    pvalue_ : float
         NaN if the table cannot be tested.
     null_distribution_ : ndarray or None
         None if the p-value needed no draws.
     result_ : NonadditivityResult
+        The whole result.
     n_features_in_ : int
+        The length of the second axis of X.
     feature_names_in_ : ndarray of str
         Only if X has names that are all strings.
+
+    See Also
+    --------
+    nonadditivity_test : Tests a table, and lists the methods.
+    nonadditivity_scores : Selects the columns that interact.
+
+    Notes
+    -----
+    The default statistic is the share of the additive model's residual sum of squares in the
+    best product of one score per level of each factor [1]_, with the closed-form tail of [2]_.
+
+    References
+    ----------
+    .. [1] Johnson, D. E. and Graybill, F. A. (1972). "An analysis of a two-way model with
+       interaction and no replication". Journal of the American Statistical Association 67(340),
+       862-868.
+    .. [2] Kuriki, S. and Takemura, A. (2001). "Tail probabilities of the maxima of multilinear
+       forms and their applications". Annals of Statistics 29(2), 328-371.
 
     Examples
     --------
@@ -93,7 +146,23 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
 
     @base.all_or_nothing
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "NonadditivityTest":
-        """Test a table, or records with their response `y`."""
+        """Test a table, or records with their response `y`.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table, records with one column per factor, or an experiment.
+        y : array-like of shape (n_rows,), optional
+            The response of records. A table ignores it.
+        sample_weight : array-like, optional
+            Known precisions, such as the number of plots behind a mean; shaped like `y`, or
+            like the table. A weight of zero leaves the value out.
+
+        Returns
+        -------
+        NonadditivityTest
+            The fitted estimator.
+        """
         base.check_features(self, _columns(X), reset=True)
         self.result_ = self._test(X, y, sample_weight)
         self.statistic_ = self.result_.statistic
@@ -103,7 +172,18 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         return self
 
     def transform(self, X: Any) -> Any:
-        """Return X unchanged."""
+        """Return X unchanged.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            Data with the columns, or the shape of sample, that `fit` saw.
+
+        Returns
+        -------
+        array-like or data frame
+            The same data.
+        """
         self._check(X := _columns(X))
         frame = as_frame(X)
         if frame is None:
@@ -113,16 +193,59 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         return frame.clone().to_native()  # set_output would rename the caller's own
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """Test the data, and return X unchanged."""
+        """Test the data, and return X unchanged.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table, records with one column per factor, or an experiment.
+        y : array-like of shape (n_rows,), optional
+            The response of records. A table ignores it.
+        sample_weight : array-like, optional
+            Known precisions, such as the number of plots behind a mean; shaped like `y`, or
+            like the table. A weight of zero leaves the value out.
+
+        Returns
+        -------
+        array-like or data frame
+            The same data.
+        """
         return self.fit(X, y, sample_weight).transform(X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return -log10 of the same test's p-value on the given data, at most 308."""
+        """Run the same test on the given data.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table, records with one column per factor, or an experiment.
+        y : array-like of shape (n_rows,), optional
+            The response of records. A table ignores it.
+        sample_weight : array-like, optional
+            Known precisions, such as the number of plots behind a mean; shaped like `y`, or
+            like the table. A weight of zero leaves the value out.
+
+        Returns
+        -------
+        float
+            The evidence ``-log10(p)``, at most 308.
+        """
         self._check(_columns(X))
         return float(-np.log10(np.maximum(self._test(X, y, sample_weight).pvalue, 1e-308)))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the input columns, or the cells if a sample has several axes."""
+        """Name the input columns, or the cells if a sample has several axes.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns. They must match any that `fit` saw.
+
+        Returns
+        -------
+        ndarray of str
+            One name per column or cell.
+        """
         return base.cell_names(base.input_names(self, input_features), self._sample_shape)
 
     def _check(self, X: Any) -> None:

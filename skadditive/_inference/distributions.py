@@ -40,20 +40,62 @@ def monte_carlo_null(
 ) -> Array:
     """Draw a statistic's distribution under additivity and normal errors.
 
+    These are the draws behind a simulated p-value.
+
     Parameters
     ----------
     table_or_shape : table or tuple of int
-        A table, whose fit and missing cells the draws keep, or the shape of a complete
-        one. ``"variance"`` and ``"modified_tukey"`` need a table. Given a shape, a
-        callable sees the residuals of noise with variance one.
+        A table, whose fit and missing cells the draws keep, or the shape of a complete one.
+        ``"variance"`` and ``"modified_tukey"`` need a table. Given a shape, a callable sees the
+        residuals of noise with variance one.
     method : str or callable, default="likelihood_ratio"
-        As in `nonadditivity_test`.
-    n_resamples, order, terms, robust, method_params, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     ndarray of shape (n_resamples,)
+        The statistic of each draw.
+
+    See Also
+    --------
+    permutation_null : Draws by shuffling the residuals.
+    critical_value : Only the threshold.
+    nonadditivity_test : Tests a table, and lists the methods.
+
+    Notes
+    -----
+    A draw keeps the fitted values, and replaces the residuals Z by ``P e * |Z| / |P e|``, where
+    e is standard normal and P the residual projection on the observed cells. Under normal
+    errors that is exact for any statistic [1]_.
+
+    References
+    ----------
+    .. [1] Milliken, G. A. and Johnson, D. E. (1989). Analysis of Messy Data, Volume 2:
+       Nonreplicated Experiments. Van Nostrand Reinhold.
 
     Examples
     --------
@@ -94,21 +136,70 @@ def permutation_null(
 ) -> Array:
     """Draw a statistic's distribution by permuting a table's residuals.
 
-    Each permutation is projected again, so that it is itself a table of residuals.
-    The result is approximate, and is no cure for heavy tails: `robust` is.
+    Each permutation is projected again, so that it is itself a table of residuals. The result
+    is approximate, and is no cure for heavy tails: `robust` is.
 
     Parameters
     ----------
     table : table
         For records, pass ``to_table(X, y)``.
     method : str or callable, default="likelihood_ratio"
-        As in `nonadditivity_test`.
-    n_resamples, order, terms, robust, method_params, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
+    within : str or int, optional
+        A factor within whose levels to shuffle, so that each level keeps its own spread. By
+        default all residuals are shuffled together.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     ndarray of shape (n_resamples,)
+        The statistic of each draw.
+
+    See Also
+    --------
+    monte_carlo_null : Draws normal noise.
+    nonadditivity_test : Tests a table, and lists the methods.
+
+    Notes
+    -----
+    A draw replaces the residuals Z by ``P s(Z)``, rescaled to the length of Z, where s shuffles
+    and P is the residual projection. The scheme of [1]_ leaves out P, and then rejects most
+    additive tables.
+
+    References
+    ----------
+    .. [1] See, K. (1993). Three-mode principal component analysis in designed experiments.
+       Dissertation, Virginia Polytechnic Institute and State University.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, permutation_null
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> permutation_null(table, within="temperature", n_resamples=99).shape
+    (99,)
     """
     if read_shape(table) is not None:
         raise ValueError("Permutation needs a table, not a shape. Use monte_carlo_null.")
@@ -146,21 +237,63 @@ def critical_value(
 ) -> float:
     """Return the value past which a test rejects, under normal errors.
 
+    ``"tusell"``, ``"kksa"`` and ``"omnibus"`` reject below the value, the others above it.
+
     Parameters
     ----------
     shape : tuple of int or table
         The shape of a complete table, or a table whose fit and missing cells to keep.
     method : str or callable, default="likelihood_ratio"
-        As in `nonadditivity_test`. ``"tusell"``, ``"kksa"`` and ``"omnibus"`` reject
-        below the value, the others above it.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
     alpha : float, default=0.05
         The significance level.
-    n_resamples, order, terms, robust, method_params, n_jobs, random_state, verbose
-        As in `nonadditivity_test`. Draws are made only where there is no closed form.
+    n_resamples : int, default=99999
+        The number of null draws, where any are needed.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     float
+        The critical value.
+
+    See Also
+    --------
+    monte_carlo_null : The whole null distribution.
+    nonadditivity_test : Tests a table, and lists the methods.
+
+    Notes
+    -----
+    The value c solves ``P(statistic >= c) = alpha``: by the F distribution for the covariate
+    tests, by the tube formula of [1]_ for the likelihood ratio, and otherwise by simulation.
+    With `robust` or ``equal_var=False``, a covariate test's null depends on the effects. Given
+    only a shape, the call then warns, and returns the most cautious value of three made-up
+    tables.
+
+    References
+    ----------
+    .. [1] Kuriki, S. and Takemura, A. (2001). "Tail probabilities of the maxima of multilinear
+       forms and their applications". Annals of Statistics 29(2), 328-371.
 
     Examples
     --------

@@ -31,9 +31,13 @@ NO_RESIDUALS = (
 class NonadditivityResult(Tabular):
     """The result of a test of additivity.
 
+    Printing it also shows what the test assumed.
+
     Attributes
     ----------
-    statistic, pvalue : float
+    statistic : float
+        NaN if the table cannot be tested.
+    pvalue : float
         NaN if the table cannot be tested.
     method : str
         The method used.
@@ -46,9 +50,21 @@ class NonadditivityResult(Tabular):
     null_distribution : ndarray or None
         The statistic's null draws, if any were needed.
     details : dict
-        ``residual_sum_of_squares``, ``df_residual`` and the method's own findings.
+        ``residual_sum_of_squares``, ``df_residual``, any ``notes``, and the method's own
+        findings.
     robust : bool
         Whether residuals were clipped first.
+
+    See Also
+    --------
+    nonadditivity_test : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, nonadditivity_test
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> nonadditivity_test(table, method="tukey").df
+    (1, 11)
     """
 
     statistic: float
@@ -104,38 +120,52 @@ def nonadditivity_test(
 ) -> NonadditivityResult:
     """Test whether a table follows the additive model.
 
+    With one value per cell there is no error term for interaction. Each test here looks instead
+    for a pattern in the residuals of the additive model, and compares it with what noise would
+    make.
+
     Parameters
     ----------
-    X : array-like or data frame
-        A table with one axis per factor, where NaN or a mask marks a missing cell.
-        With `y`, records: one row per observation and one column per factor.
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
     y : array-like of shape (n_rows,), optional
         The response of each record.
     method : str or callable, default="auto"
-        A name from the manual's page on choosing a test, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
-        ``"likelihood_ratio"`` for a complete table under the top-order model, where
-        that is not degenerate, and ``"tukey"`` otherwise.
+        A name from the table under Notes, or a function from residual tables ``(n, *shape)`` to
+        ``n`` numbers, large when extreme. ``"auto"`` is ``"likelihood_ratio"`` for a complete
+        table under the top-order model, ``"pure_error"`` for replicates in blocks, and
+        ``"tukey"`` otherwise.
     null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
-        ``"auto"`` takes the closed form where it is valid, and else Monte Carlo.
+        Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
+        else Monte Carlo, with draws that are rounded if the data are coarse.
     order : int or "auto", default="auto"
-        The highest interaction order in the additive model. ``"auto"`` is one less
-        than the number of factors if three quarters of the cells are present and two
-        residual degrees of freedom remain; otherwise 1.
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
     terms : list of tuples, optional
-        The model's terms instead, such as ``[("block",), ("a", "b")]``. A term
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
     robust : bool, default=False
-        Clip the residuals of a Huber fit first. This holds the level under heavy
-        tails and outliers, except in very small tables, and by design ignores
-        interaction confined to one cell.
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are averaged, or kept as independent runs.
+        Whether rows in one cell are subsamples to average, or independent runs.
     n_resamples : int, default=9999
-        The number of null draws, where any are needed. A large table whose closed form
-        shows that p exceeds 0.2 gets fewer, unless a simulated `null` is asked for.
+        The number of null draws, where any are needed. A large table whose closed form shows
+        that p exceeds 0.2 gets fewer, unless a simulated `null` is asked for.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_jobs : int, optional
@@ -149,6 +179,64 @@ def nonadditivity_test(
     -------
     NonadditivityResult
         NaN, with an `UntestableWarning`, if the table cannot be tested.
+
+    See Also
+    --------
+    analyze : Tests, names the likely cause, and says what to do next.
+    NonadditivityTest : The same test as a pipeline step.
+    nonadditivity_scores : The same test on many responses.
+    simulate_power : How large an interaction a test can find.
+
+    Notes
+    -----
+    Let Z be the residuals of the additive model and S their sum of squares. An F test regresses
+    Z on covariates built from the fit, and is exact on any design. The likelihood ratio is
+    ``max <Z, g x h x ...>**2 / S`` over unit vectors, one per factor. A simulated p-value is
+    ``(1 + draws at least as extreme) / (1 + draws)``, where each draw keeps the fit and
+    replaces Z by projected noise.
+
+    ======================= ================================================ =================
+    `method`                Looks for                                        `method_params`
+    ======================= ================================================ =================
+    ``"omnibus"``           Whatever one of a battery of these finds         methods
+    ``"tukey"``             The squared fit (F test) [1]_
+    ``"mandel"``            A slope for each level (F test) [2]_             axis
+    ``"harter_lum"``        The product of all main effects (F test)
+    ``"marasinghe_boik"``   A main effect times an interaction (F test) [3]_
+    ``"rank"``              Products of the effects' ranks (F test)          degree
+    ``"milliken_graybill"`` Your function of the effects (F test)            covariates
+    ``"pure_error"``        Any interaction, against replicates (F test)
+    ``"likelihood_ratio"``  One product of free scores [4]_ [5]_
+    ``"unfolding"``         One factor's scores times any pattern            axis
+    ``"tucker3"``           A Tucker term [6]_                               n_components, ...
+    ``"lbi"``, ``"tusell"`` Unequal eigenvalues
+    ``"modified_tukey"``    Tukey's term, with the effects refitted
+    ``"hidden_additivity"`` Two groups of levels, each additive              axis
+    ``"malik"``, ``"kkm"``  Interaction in some of the cells
+    ``"variance"``          Unequal variances of the raw values              axis, statistic
+    ``"piepho"``            Unequal error variances of the levels            axis
+    ``"kksa"``              Two groups of levels with unequal errors         axis
+    ======================= ================================================ =================
+
+    Those from ``"lbi"`` on need a complete two-way table without weights, and take neither
+    ``equal_var=False`` nor a family.
+
+    References
+    ----------
+    .. [1] Tukey, J. W. (1949). "One degree of freedom for non-additivity". Biometrics 5(3),
+       232-242.
+    .. [2] Mandel, J. (1961). "Non-additivity in two-way analysis of variance". Journal of the
+       American Statistical Association 56(296), 878-888.
+    .. [3] Marasinghe, M. G. and Boik, R. J. (1993). "A three-degree of freedom test of
+       additivity in three-way classifications". Computational Statistics and Data Analysis
+       16(1), 47-61.
+    .. [4] Johnson, D. E. and Graybill, F. A. (1972). "An analysis of a two-way model with
+       interaction and no replication". Journal of the American Statistical Association 67(340),
+       862-868.
+    .. [5] Kuriki, S. and Takemura, A. (2001). "Tail probabilities of the maxima of multilinear
+       forms and their applications". Annals of Statistics 29(2), 328-371.
+    .. [6] See, K. (1993). Three-mode principal component analysis in designed experiments.
+       Dissertation, Virginia Polytechnic Institute and State University.
 
     Examples
     --------

@@ -16,8 +16,8 @@ from skadditive._analysis.experiments.means import level_means
 from skadditive._analysis.experiments.winners import largest_fitted
 from skadditive._analysis.factorials.factorial import two_level_effects
 from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause
-from skadditive._analysis.interaction.components import count_components
 from skadditive._analysis.interaction.simplest import simplest_model
+from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_alpha, check_count, check_reachable
 from skadditive._design.aliases import has_centre_points
 from skadditive._design.design import Observations
@@ -60,7 +60,94 @@ def analyze(
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> Report:
-    """Test any design for interaction, and say what is behind it and what to do next."""
+    """Test any design for interaction, and say what is behind it and what to do next.
+
+    The report leads with the treatments' interaction, or its absence, and then says which
+    effects are real and which levels are best. Where it cannot know something, such as whether
+    a column marks blocks, it says what it assumed.
+
+    Parameters
+    ----------
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
+    alpha : float, default=0.05
+        The significance level.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    max_components : int, optional
+        The most multiplicative terms to look for. Each costs time in a large table.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    n_resamples : int, optional
+        The number of draws for each of the two omnibus tests. By default a small table gets up
+        to 9,999, and a large one stops once the decision is clear.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, name each step and show progress bars. Work that has taken five seconds
+        names its steps in any case.
+
+    Returns
+    -------
+    Report
+        Print it, show it in a notebook, or save it as a page.
+
+    See Also
+    --------
+    Experiment : Names the blocks, covariates and weights.
+    nonadditivity_test : One test, with every option.
+    anova : The table of effects alone.
+    adjusted_means : Compares all the levels of a factor.
+
+    Notes
+    -----
+    The p-value is that of the interaction's F test if an `Experiment` has replicates, and
+    otherwise that of the omnibus test. If it is significant, the cause is the first of these
+    that fits, with re-tests at 0.01:
+
+    ================= =========================================================================
+    ``"scale"``       The values look like counts or proportions, and add on their own scale
+    ``"outlier"``     Without the largest studentised residual, the table is additive
+    ``"scale"``       A power makes it additive, and the values span enough for that to matter
+    ``"interaction"`` The omnibus test rejects with ``robust=True, equal_var=False`` too
+    ``"outlier"``     It does not, and wild values can explain the table
+    ``"variance"``    It does not, and uneven variances can
+    ================= =========================================================================
+
+    This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
+    to a few cells or levels cannot be told from wild or uneven errors.
+
+    References
+    ----------
+    .. [1] Milliken, G. A. and Johnson, D. E. (1989). Analysis of Messy Data, Volume 2:
+       Nonreplicated Experiments. Van Nostrand Reinhold.
+
+    Examples
+    --------
+    >>> from skadditive import analyze, datasets
+    >>> report = analyze(datasets.load_see_interaction().table)
+    >>> report.cause, report.n_components
+    ('interaction', 1)
+    """
     alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
     if n_resamples is not None:
         check_reachable(alpha, n_resamples)
@@ -155,8 +242,12 @@ def _model_interaction(found: Findings, most: int | None, runner: Runner) -> Non
         return
     # Replicates measure the error. Without them, uneven or wild errors would pass for terms.
     guarded = not model.df_pure_error
+    # The guarded test has found an interaction. If one term stands out in it, that is the first,
+    # even where it piles up in a few levels as uneven variances would.
+    first = found.test.details.get("members", {}).get("likelihood_ratio", {"pvalue": 1})
+    least = int(guarded and not found.cause.wild and first["pvalue"] <= found.alpha)
     found.n_components = count_components(
-        data, model, found.alpha, runner, guarded=guarded, most=most
+        data, model, found.alpha, runner, guarded=guarded, least=least, most=most
     )
     found.is_capped = found.n_components == most
     if found.n_components <= 1 and not found.is_capped:

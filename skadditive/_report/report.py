@@ -20,30 +20,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """What `analyze` found. Print it, show it in a notebook, or save `to_html()`.
+    """What `analyze` found.
+
+    Print it, show it in a notebook, or save `to_html()`.
 
     Attributes
     ----------
     pvalue : float
-        Of the omnibus test; NaN if there is nothing to test.
+        Of the omnibus test, or of the interaction's F test in a replicated experiment. NaN if
+        there is nothing to test.
+    robust_pvalue : float
+        Of the omnibus test with ``robust=True, equal_var=False``.
     cause : str
-        ``"none"``, ``"outlier"``, ``"scale"``, ``"variance"`` or ``"interaction"``; or
-        ``"untestable"`` if the design leaves no degrees of freedom.
+        ``"none"``, ``"outlier"``, ``"scale"``, ``"variance"`` or ``"interaction"``;
+        ``"curvature"`` if centre runs show it; ``"untestable"`` if the design leaves no degrees
+        of freedom.
     cell : dict or None
         For an outlier, its level of each factor.
     power : float or None
         For a matter of scale, the Box-Cox estimate.
-    factor, level
-        For unequal variance, the noisy level; otherwise None.
+    factor : str, int or None
+        For unequal variance, the factor of the noisiest level.
+    level : object
+        That level, or None.
     n_components : int
         For an interaction, the number of multiplicative terms; otherwise 0.
     test : NonadditivityResult
-        The omnibus test, with its members.
+        The test behind `pvalue`. A member of the omnibus test has its exact p-value, if it has
+        one.
     anova : AnovaResult
         Without the outlier, on the advised scale, or with the multiplicative terms.
     box_cox : BoxCoxResult or None
+        For a matter of scale, the profile.
     factorial : FactorialResult or None
-        For an orthogonal two-level design.
+        For a two-level design, its effects.
+
+    See Also
+    --------
+    analyze : Makes this report.
+
+    Examples
+    --------
+    >>> from skadditive import analyze, datasets
+    >>> report = analyze(datasets.load_gold_fillings().labelled_table)
+    >>> report.cause, round(report.power)
+    ('scale', 2)
     """
 
     pvalue: float
@@ -88,7 +109,13 @@ class Report:
         return self.anova.error_variance
 
     def to_frame(self) -> Any:
-        """Return the members of the omnibus test as a pandas DataFrame."""
+        """Return the members of the omnibus test as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per member; for an F test, its one row.
+        """
         return self.test.to_frame()
 
     def __repr__(self) -> str:
@@ -101,7 +128,13 @@ class Report:
         return "\n\n".join(blocks)
 
     def to_html(self) -> str:
-        """Return one self-contained page; with figures, if matplotlib is installed."""
+        """Write the report as one self-contained page.
+
+        Returns
+        -------
+        str
+            The page; with figures, if matplotlib is installed.
+        """
         return page.document(self._repr_html_())
 
     def _repr_html_(self) -> str:
@@ -112,7 +145,13 @@ class Report:
         return page.fragment(self._sections, images(self._findings))
 
     def plot(self) -> "Figure":
-        """Draw the residuals, and the plots that bear on the cause, in one figure."""
+        """Draw the residuals, and the plots that bear on the cause, in one figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         from skadditive._report.figures import overview
 
         return overview(self._findings)

@@ -43,29 +43,88 @@ def anova(
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> AnovaResult:
-    """Split the variation into additive effects, multiplicative terms and error.
+    """Split the variation into effects, multiplicative terms and error, and test each effect.
 
-    With missing cells, each term is adjusted for all terms that neither contain it nor
-    are nested in it (type II), after the multiplicative fit is taken off.
-    Multiplicative terms get no F test, which would not hold its level: use `select_components`.
+    In an `Experiment`, each term is tested against its own error, and the result shows which.
+    In plain records, a factor whose labels show it to be nested is treated as blocks, unless a
+    model is named. The printed result says what was assumed.
 
     Parameters
     ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`.
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
     n_components : int or tuple of int, default=0
         The number of multiplicative terms; with three or more factors, the Tucker ranks.
-    order, terms, replicates, table_shape
-        As in `nonadditivity_test`.
+    order : int or "auto", default="auto"
+        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        replicates. Otherwise it is one less than the number of factors if three quarters of the
+        cells are present and two residual degrees of freedom remain, and else 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    trends : dict, optional
+        From factors with numeric levels to degrees, such as ``{"nitro": 2}``. Each term of such
+        a factor is followed by its parts, keyed as ``("nitro (linear)",)``,
+        ``("nitro (quadratic)",)`` and ``("nitro (remaining)",)``.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
     n_resamples : int, optional
-        The number of tables behind the null degrees of freedom. By default 20,000 for a
-        small table, and fewer for a large one.
-    n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The number of tables behind the null degrees of freedom. By default 20,000 for a small
+        table, and fewer for a large one.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     AnovaResult
+        One row per source, with its sum of squares, df, F test and error.
+
+    See Also
+    --------
+    Experiment : Names the blocks, covariates and weights.
+    select_components : How many multiplicative terms to fit.
+    adjusted_means : Compares the levels of a factor.
+
+    Notes
+    -----
+    A term's sum of squares is ``RSS(others) - RSS(others + term)``, where the others are all
+    terms that neither contain it nor are nested in it (type II). Under a family, deviances take
+    the place of RSS, and the error is Pearson's dispersion.
+
+    A term that is constant within the groups of a block term is tested against what the
+    treatments leave of the coarsest such stratum; any other, against the residual [1]_. That is
+    exact for balanced designs. With gaps, the tests between blocks are approximate.
+
+    A multiplicative term of ranks r costs ``sum(r * (q - r)) + prod(r)`` degrees of freedom,
+    with q one less than the numbers of levels. It gets no F test, which would not hold its
+    level [2]_. With replicates, the error comes from them, and the ``"remainder"`` of the
+    interaction is tested against it [3]_.
+
+    References
+    ----------
+    .. [1] Milliken, G. A. and Johnson, D. E. (1989). Analysis of Messy Data, Volume 2:
+       Nonreplicated Experiments. Van Nostrand Reinhold.
+    .. [2] Mandel, J. (1971). "A new analysis of variance model for non-additive data".
+       Technometrics 13(1), 1-18.
+    .. [3] Piepho, H.-P. (1995). "Robustness of statistical tests for multiplicative terms in
+       the additive main effects and multiplicative interaction model for cultivar trials".
+       Theoretical and Applied Genetics 90, 438-443.
 
     Examples
     --------

@@ -31,25 +31,43 @@ def partition_contrast(
 ) -> AnovaResult:
     """Show how much of a factor's effect and interactions one contrast carries.
 
-    The F tests use the rest of the highest interaction as error. They hold their level
-    only for a contrast that was chosen before seeing the data.
+    The F tests use the rest of the highest interaction as error. They hold their level only for
+    a contrast that was chosen before seeing the data.
 
     Parameters
     ----------
-    X, y
-        A complete table, or its records and response, as in `nonadditivity_test`.
+    X : array-like, data frame or Experiment
+        A complete table with one axis per factor; with `y`, its records. An `Experiment` is
+        first reduced to its treatments' means.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
     factor : str or int
         The factor's name or position.
     contrast : array-like or dict
         One weight per level, summing to zero: in the order of `to_table`, or by level.
     table_shape : tuple of int, optional
-        As in `nonadditivity_test`.
+        The shape into which each row of a 2-D table is folded.
 
     Returns
     -------
     AnovaResult
         With the sources ``("contrast",)``, ``("contrast", other factors...)`` and
         ``"residual"``.
+
+    See Also
+    --------
+    anova : The whole analysis, and polynomial trends.
+
+    Notes
+    -----
+    With the weights c at length one, the table ``sum(c[i] * Y[i])`` is split into its mean,
+    effects and interactions, which are the contrast's parts of the factor's terms [1]_.
+
+    References
+    ----------
+    .. [1] Marasinghe, M. G. and Boik, R. J. (1993). "A three-degree of freedom test of
+       additivity in three-way classifications". Computational Statistics and Data Analysis
+       16(1), 47-61.
 
     Examples
     --------

@@ -54,7 +54,82 @@ def adjusted_means(
     replicates: str = "average",
     table_shape: tuple[int, ...] | None = None,
 ) -> MeansResult:
-    """Estimate the mean of each level of a factor, and compare the levels."""
+    """Estimate the mean of each level of a factor, and compare the levels.
+
+    The means are right with lost plots, incomplete blocks, covariates and weights, and each
+    difference takes its error from the strata in which it lies.
+
+    Parameters
+    ----------
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
+    factor : str, int or tuple of them
+        The factor, by name or position. Several give the means of their combinations.
+    n_components : int or tuple of int, default=0
+        The number of multiplicative terms to fit; with three or more factors, the Tucker ranks.
+    alpha : float, default=0.05
+        The level of the letters and the intervals.
+    order : int or "auto", default="auto"
+        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        replicates. Otherwise it is one less than the number of factors if three quarters of the
+        cells are present and two residual degrees of freedom remain, and else 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+
+    Returns
+    -------
+    MeansResult
+        The means and their errors, with Tukey's comparisons. What the design cannot estimate is
+        NaN.
+
+    See Also
+    --------
+    anova : Which effects are real.
+    stability : How the levels differ from one environment to the next.
+    skadditive.plot.MeansDisplay : Draws the means.
+
+    Notes
+    -----
+    A mean is the fit averaged, with equal weights, over the other factors and the blocks, at
+    the covariates' means [1]_. Under a family it is averaged on the link scale and taken back;
+    comparisons are Wald tests on that scale, which lose their power for a mean near zero.
+
+    The variance of a difference is a sum of the strata's mean squares m with multiples a, on
+    ``sum(a * m)**2 / sum((a * m)**2 / df)`` degrees of freedom [2]_. Tukey's p-value refers
+    ``sqrt(2) * |difference| / standard error`` to the studentised range. A multiplicative
+    term's scores count as estimated, to first order.
+
+    References
+    ----------
+    .. [1] Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). "Population marginal means in
+       the linear model: an alternative to least squares means". The American Statistician
+       34(4), 216-221.
+    .. [2] Satterthwaite, F. E. (1946). "An approximate distribution of estimates of variance
+       components". Biometrics Bulletin 2(6), 110-114.
+
+    Examples
+    --------
+    >>> from skadditive import adjusted_means, datasets
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> result = adjusted_means(table, factor="temperature", n_components=1)
+    >>> round(result.means[90], 1), result.compare(90, 50).df
+    (28.4, 6.0)
+    """
     alpha = check_alpha(alpha)
     data = read(
         X,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.winners import describe_winners
-from skadditive._analysis.interaction.components import count_components
+from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_alpha, check_reachable, is_integer
 from skadditive._design.cell_means import cell_means
 from skadditive._design.design import Observations
@@ -119,7 +119,80 @@ def stability(
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> StabilityResult:
-    """Measure how steady each level of a factor is, and name the winner in each environment."""
+    """Measure how steady each level of a factor is, and name the winner in each environment.
+
+    An environment is a level of the other factor, or a combination of the others' levels.
+    Replicates are averaged after blocks and covariates have been taken off, and cells may be
+    missing.
+
+    Parameters
+    ----------
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
+    factor : str or int
+        The factor whose levels are compared, such as the genotype.
+    n_components : int or "auto", default="auto"
+        The number of multiplicative terms. ``"auto"`` tests one more at a time: against the
+        replicates if there are any, and else assuming normal errors of one variance.
+    alpha : float, default=0.05
+        The level of those tests, and one minus that of the scores' intervals.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    n_resamples : int, default=499
+        The number of bootstrap tables behind the intervals.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Returns
+    -------
+    StabilityResult
+        The measures by level, and the winner in each environment.
+
+    See Also
+    --------
+    adjusted_means : Compares the levels' means.
+    select_components : Counts the terms, also under uneven or wild errors.
+    skadditive.plot.BiplotDisplay : Draws the scores, and which won where.
+
+    Notes
+    -----
+    With g levels in e environments and additive residuals z, a level's ecovalence is
+    ``W = sum(z**2)`` and its Shukla variance
+    ``(g * W - sum(all W) / (g - 1)) / ((g - 2) * (e - 1))`` [1]_. Its slope is that of its
+    values on the environments' effects [2]_. The scores are those of the AMMI model [3]_, and
+    their intervals come from a parametric bootstrap, which holds for terms that stand well
+    above the noise.
+
+    References
+    ----------
+    .. [1] Shukla, G. K. (1972). "Some statistical aspects of partitioning
+       genotype-environmental components of variability". Heredity 29, 237-245.
+    .. [2] Finlay, K. W. and Wilkinson, G. N. (1963). "The analysis of adaptation in a
+       plant-breeding programme". Australian Journal of Agricultural Research 14(6), 742-754.
+    .. [3] Gauch, H. G. (1988). "Model selection and validation for yield trials with
+       interaction". Biometrics 44(3), 705-715.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, stability
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> result = stability(table, factor="temperature")
+    >>> round(result.slope[90], 2), result.winners[80]
+    (1.7, 90)
+    """
     alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
     check_reachable(alpha, n_resamples)
     data = read(X, y, replicates=replicates, table_shape=table_shape, sample_weight=sample_weight)

@@ -23,6 +23,8 @@ _POWERS = np.linspace(-5, 5, 201)
 class BoxCoxResult(Tabular):
     """The result of `box_cox`.
 
+    It holds the best power, its interval, and the profile behind them.
+
     Attributes
     ----------
     power : float
@@ -30,8 +32,22 @@ class BoxCoxResult(Tabular):
     confidence_interval : (float, float)
         An end is infinite if it lies outside that range.
     confidence_level : float
-    powers, log_likelihood : ndarray
+        One minus alpha.
+    powers : ndarray
+        The grid of the profile.
+    log_likelihood : ndarray
         The profile, with its maximum at zero.
+
+    See Also
+    --------
+    box_cox : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import box_cox, datasets
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> box_cox(table).confidence_level
+    0.95
     """
 
     power: float
@@ -65,20 +81,53 @@ def box_cox(
 ) -> BoxCoxResult:
     """Estimate the power of the response under which the additive model fits best.
 
+    An interaction that a power removes is a matter of scale, and the effects can be read on
+    that scale instead. With replicates in an `Experiment`, every treatment term is fitted, so
+    the power is the one that suits the errors.
+
     Parameters
     ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`. The
-        response must be positive.
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record. The response must be positive.
     alpha : float, default=0.05
-        One minus the level of the chi-square interval. The interval is a large-sample
-        one, and too short where few residual degrees of freedom remain.
-    order, terms, replicates, table_shape
-        As in `nonadditivity_test`.
+        One minus the level of the chi-square interval. The interval is a large-sample one, and
+        too short where few residual degrees of freedom remain.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
 
     Returns
     -------
     BoxCoxResult
+        The power, its interval and the profile likelihood.
+
+    See Also
+    --------
+    analyze : Tries a power, and the scales of counts and proportions.
+    skadditive.plot.BoxCoxDisplay : Draws the profile.
+
+    Notes
+    -----
+    For each power p from -5 to 5, the response over its geometric mean becomes
+    ``(y**p - 1) / p``, or its logarithm at zero, and the log likelihood is
+    ``-n / 2 * log(RSS)`` [1]_.
+
+    References
+    ----------
+    .. [1] Box, G. E. P. and Cox, D. R. (1964). "An analysis of transformations". Journal of the
+       Royal Statistical Society B 26(2), 211-252.
 
     Examples
     --------

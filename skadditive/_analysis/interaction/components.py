@@ -1,67 +1,64 @@
 """How many multiplicative terms a table has."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import islice, takewhile
-from math import prod
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
 
 import numpy as np
-from scipy import linalg, special
-from sklearn.exceptions import ConvergenceWarning
 
-from skadditive._arguments import check_alpha, check_count, check_reachable, draws_for
-from skadditive._design.design import Design, Observations
-from skadditive._design.model import AdditiveModel, build_model
+from skadditive._analysis.interaction.term_steps import (
+    Step,
+    f_steps,
+    leading_significant,
+    simulated_steps,
+    testable_steps,
+)
+from skadditive._arguments import check_alpha, check_count, check_reachable
+from skadditive._design.model import build_model
 from skadditive._design.reader import read
-from skadditive._inference.batch import Batch
 from skadditive._inference.blocks import Runner
 from skadditive._inference.noise.choice import choose_noise
-from skadditive._inference.noise.normal import Noise, Wrapped
-from skadditive._inference.noise.resistant import Resistant, tame
 from skadditive._inference.nulls import Stopping
-from skadditive._inference.procedure import Procedure
-from skadditive._inference.statistics.multiplicative import likelihood_ratio
-from skadditive._inference.tails import likelihood_ratio_tail
-from skadditive._kernels.families import NORMAL
-from skadditive._kernels.ranks import capped_ranks
-from skadditive._models.fitting import fit_response, standardised, working_response
-from skadditive._models.linearised import LinearisedModel
-from skadditive._models.multiplicative import MultiplicativeModel, term_cost
 from skadditive._results import Row, Tabular
-from skadditive._typing import Array, Order, Seed, Shape, Terms
+from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 # Without a stated maximum, at least so many steps are shown; a simulated step costs more.
 _SHOWN_TWO_WAY, _SHOWN_OTHERWISE = 10, 3
 # A step draws all of n_resamples, unless that takes more numbers and its outcome is clear.
 _PATIENCE = 4_000_000
-_DECIDING_NUMBERS = 500_000
-_REWEIGHTINGS = 3
-_LARGE_DF, _SAFETY = 200, 1.1
-
-
-class _Step(NamedTuple):
-    pvalue: float
-    statistic: float
-    share: float
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentsResult(Tabular):
     """The sequential tests of `select_components`.
 
+    Printing it also says whether the search ended at its edge.
+
     Attributes
     ----------
     n_components : int
         The number of steps before the first that is not significant.
-    pvalues, statistics : ndarray
-        Entry k tests a further term, given k. The statistic is its share of what is left.
+    pvalues : ndarray
+        Entry k tests for more than k terms.
+    statistics : ndarray
+        The next term's share of what is left; with replicates, the F ratio of all that is left.
     shares : ndarray
-        That term's share of the additive model's residual sum of squares.
+        That term's share of the whole interaction.
     alpha : float
+        The level of each test.
+
+    See Also
+    --------
+    select_components : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, select_components
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> select_components(table, max_components=1).pvalues.round(3)
+    array([0.031])
     """
 
     n_components: int
@@ -103,25 +100,84 @@ def select_components(
 ) -> ComponentsResult:
     """Find the number of multiplicative terms by testing one more at a time.
 
-    A complete two-way table is tested as Forkman and Piepho do. With more factors, k
-    terms are a Tucker term of ranks (k, k, ...), and the next is tested by parametric
-    bootstrap. With missing cells or a lower order, the bootstrap is linearised.
+    With replicates, each number of terms is tested against them. Without, a noisy level or a
+    wild value passes for a term, unless `robust` and `equal_var` allow for it.
 
     Parameters
     ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`.
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        records: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
     alpha : float, default=0.05
         The level of each test.
     max_components : int, optional
-        The number of steps. By default 10 for a complete two-way table and 3 otherwise,
-        fewer if the table holds fewer, and more for as long as they are significant.
-    order, terms, replicates, table_shape, n_resamples, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The number of steps. By default 10 for a complete two-way table and 3 otherwise, fewer
+        if the table holds fewer, and more for as long as they are significant.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    n_resamples : int, default=4999
+        The number of null draws for a step without a closed form. A large table gets fewer once
+        the step's outcome is clear.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     ComponentsResult
+        The count, and each step's statistic and p-value.
+
+    See Also
+    --------
+    anova : The error variance with that many terms.
+    InteractionRegressor : Fits and predicts them.
+    skadditive.plot.ScreeDisplay : Draws the steps.
+
+    Notes
+    -----
+    In a complete two-way table with singular values d, step k + 1 tests
+    ``d[k]**2 / sum(d[k:]**2)`` as the likelihood ratio of a table k smaller each way [1]_. With
+    more factors, k terms are a Tucker term of ranks (k, k, ...). There, and with gaps, weights
+    or other noise, the next term is tested by a bootstrap whose draws are projected off every
+    direction in which the fit so far could move.
+
+    With replicates, and unless `robust` or ``equal_var=False`` is given, the rest of the
+    interaction after k terms gets an F test against them [2]_.
+
+    References
+    ----------
+    .. [1] Forkman, J. and Piepho, H.-P. (2014). "Parametric bootstrap methods for testing
+       multiplicative terms in GGE and AMMI models". Biometrics 70(3), 639-647.
+    .. [2] Piepho, H.-P. (1995). "Robustness of statistical tests for multiplicative terms in
+       the additive main effects and multiplicative interaction model for cultivar trials".
+       Theoretical and Applied Genetics 90, 438-443.
 
     Examples
     --------
@@ -144,7 +200,7 @@ def select_components(
     model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
     is_guarded = robust or not equal_var
     uses_replicates = bool(model.df_pure_error) and not is_guarded
-    most = _testable_steps(model, uses_replicates)
+    most = testable_steps(model, uses_replicates)
     is_cheap = model.design.ndim == 2 and (
         uses_replicates or (model.is_complete_top_order and noise.is_normal)
     )
@@ -158,9 +214,9 @@ def select_components(
             "be tested with degrees of freedom left for error."
         )
 
-    source = _simulated_steps(data, model, noise, n_resamples, Stopping(alpha, _PATIENCE), runner)
-    steps: list[_Step] = []
-    for step in islice(_f_steps(data, model) if uses_replicates else source, max_components):
+    source = simulated_steps(data, model, noise, n_resamples, Stopping(alpha, _PATIENCE), runner)
+    steps: list[Step] = []
+    for step in islice(f_steps(data, model) if uses_replicates else source, max_components):
         steps.append(step)
         if len(steps) >= shown and max(s.pvalue for s in steps) > alpha:
             break
@@ -170,7 +226,7 @@ def select_components(
             "term would leave no degrees of freedom. Try the 'tukey' test.",
             UntestableWarning,
         )
-    count = _leading_significant(iter(steps), alpha)
+    count = leading_significant(iter(steps), alpha)
     notes = noise.describe()
     if uses_replicates:
         notes.append("Each F ratio tests all that the earlier terms leave, against the replicates.")
@@ -178,149 +234,3 @@ def select_components(
         notes.append("Every step tried is significant, so there may be more terms.")
     pvalues, statistics, shares = np.reshape(steps, (-1, 3)).T
     return ComponentsResult(count, pvalues, statistics, shares, alpha, notes)
-
-
-def count_components(
-    data: Observations,
-    model: AdditiveModel,
-    alpha: float,
-    runner: Runner,
-    *,
-    guarded: bool = False,
-    most: int | None = None,
-) -> int:
-    """Count the terms, drawing no more than each decision needs."""
-    if model.df_pure_error and not guarded:
-        steps = _f_steps(data, model)
-    else:
-        noise = choose_noise(guarded, not guarded, data)
-        draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
-        steps = _simulated_steps(data, model, noise, draws, Stopping(alpha), runner)
-    return _leading_significant(islice(steps, most), alpha)
-
-
-def _leading_significant(steps: Iterator[_Step], alpha: float) -> int:
-    return sum(1 for _ in takewhile(lambda step: step.pvalue <= alpha, steps))
-
-
-def _ranks(model: AdditiveModel, count: int) -> Shape:
-    return capped_ranks(count, model.dimensions) if count else ()
-
-
-def _cost(model: AdditiveModel, count: int) -> int:
-    return term_cost(model, tuple(range(model.design.ndim)), _ranks(model, count)) if count else 0
-
-
-def _testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
-    """Count the terms that leave an error; with replicates, that leave anything to test."""
-    if model.design.ndim < 2 or (
-        sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates
-    ):
-        return 0
-    room, most = model.df - model.df_pure_error, max(_ranks(model, max(model.dimensions)))
-    for count in range(most):
-        if _cost(model, count + (not uses_replicates)) >= room:
-            return count
-    return most
-
-
-def _f_steps(data: Observations, model: AdditiveModel) -> Iterator[_Step]:
-    """Test what each number of terms leaves against the replicates (Piepho's F_R)."""
-    data = standardised(data)[0]
-    error, df_error = fit_response(data, model.saturated), model.df_pure_error
-    whole = rest = fit_response(data, model).deviance - error.deviance
-    for count in range(_testable_steps(model, True) * (error.deviance > 1e-20)):
-        df = model.df - df_error - _cost(model, count)
-        ratio = max(rest, 0) / df / (error.pearson / df_error)
-        with warnings.catch_warnings():  # a term of noise may not settle, and only gets a share
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            left = fit_response(data, model, _ranks(model, count + 1)).deviance - error.deviance
-        yield _Step(float(special.fdtrc(df, df_error, ratio)), ratio, (rest - left) / whole)
-        rest = left
-
-
-def _simulated_steps(
-    data: Observations,
-    model: AdditiveModel,
-    noise: Noise,
-    n_resamples: int,
-    stopping: Stopping,
-    runner: Runner,
-) -> Iterator[_Step]:
-    """Test each further term by the likelihood ratio, while anything is left."""
-    if isinstance(noise, Resistant) and noise.clips:
-        data = replace(data, values=tame(model, data.values, data.resolution))
-    data, rest, left = standardised(data)[0], None, 1.0
-    for count in range(_testable_steps(model, False)):
-        test = partial(
-            Procedure.create,
-            method="likelihood_ratio",
-            noise=noise,
-            n_resamples=n_resamples,
-            stopping=stopping,
-        )
-        if rest is None:
-            procedure, rest = test(model).observe(data)
-            first = rest
-        else:
-            if model.is_complete_top_order and model.design.ndim == 2 and noise.is_normal:
-                rest = _without_singular_values(first, count)
-            else:
-                rest = _without_terms(data, model, _ranks(model, count), noise, rest)
-            procedure = test(rest.model)
-        if not rest.has_residuals[0]:
-            return
-        statistic, pvalue = float(likelihood_ratio(rest)[0]), 1 / (n_resamples + 1)
-        if procedure.tries_tail or not _is_beyond_every_draw(statistic, rest, procedure):
-            pvalue = procedure.test_one(rest, runner.branch(count), describe=False).pvalue
-        if noise.is_normal:
-            left = (
-                rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2
-            ).item()
-        yield _Step(pvalue, statistic, statistic * left)
-        left *= 1 - statistic
-
-
-def _is_beyond_every_draw(statistic: float, rest: Batch, procedure: Procedure) -> bool:
-    """Tell from a closed form that no draw would reach the statistic.
-
-    Gaps and fitted terms only take away from noise, so its largest term is smaller than in
-    the complete table. Counts, ties and small tables can be further from that than it allows.
-    """
-    model = rest.model
-    if isinstance(procedure.noise, Wrapped) or model.df < _LARGE_DF:
-        return False
-    share = statistic * model.df / prod(model.dimensions) / _SAFETY
-    return bool(
-        likelihood_ratio_tail(np.array([share]), model.dimensions)[0] < 0.01 / procedure.n_resamples
-    )
-
-
-def _without_singular_values(batch: Batch, k: int) -> Batch:
-    """Return a table k smaller each way, which has the singular values after the first k."""
-    model = build_model(Design.of_shape(tuple(n - k for n in batch.model.design.shape)))
-    contrasts = np.zeros(model.dimensions)
-    np.fill_diagonal(contrasts, linalg.svdvals(batch.reduced[0])[k:])
-    return replace(batch, model=model, stored=contrasts[None], holds_contrasts=True)
-
-
-def _without_terms(
-    data: Observations, model: AdditiveModel, ranks: Shape, noise: Noise, previous: Batch
-) -> Batch:
-    """Fit a term as the noise asks, and return what its linearised model leaves."""
-    fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
-    response, weights = working_response(data, fitter.fitted, 1e-4)
-    if isinstance(noise, Resistant):
-        weights = noise.fitting_weights(previous)
-        for _ in range(_REWEIGHTINGS):
-            left = response - fitter.fit(response, weights, max_iter=10, tol=1e-3).interaction
-            weights = noise.fitting_weights(noise.prepare(Batch.observe(model, left[None], 0.0)))
-    # The linearised model takes the last step, so a rough fit is enough.
-    fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
-    values = data.values - fit.interaction if data.family is NORMAL else data.values
-    linearised = LinearisedModel(model, fit.terms[0])
-    if isinstance(noise, Resistant):  # wild values have been tamed already
-        rest = noise.prepare(Batch.observe(linearised, values, data.resolution))
-    else:
-        rest = noise.observe(linearised, values, data.resolution)
-    return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)

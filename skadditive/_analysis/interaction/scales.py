@@ -10,7 +10,7 @@ import numpy as np
 from skadditive._analysis.interaction.box_cox import BoxCoxResult, profile_powers, transform
 from skadditive._design.bounds import without_infinite_effects
 from skadditive._design.design import Observations
-from skadditive._design.model import AdditiveModel
+from skadditive._design.model import AdditiveModel, refitted
 from skadditive._kernels.families import FAMILIES, NORMAL, Family
 from skadditive._warnings import DesignWarning
 
@@ -83,10 +83,12 @@ def range_matters(data: Observations) -> bool:
 
 
 def power_profile(data: Observations, model: AdditiveModel, alpha: float) -> BoxCoxResult | None:
-    """Profile the power, unless a value is negative. Zeros are lifted by `shift_for`."""
+    """Profile the power on the positive values, unless some are negative."""
     if data.y.min() < 0 or data.family is not NORMAL:
         return None
-    return profile_powers(replace(data, values=data.values + shift_for(data)), model, alpha)
+    positive = data if data.y.all() else data.without(np.flatnonzero(data.y == 0))
+    model = refitted(model, positive)
+    return profile_powers(positive, model, alpha) if model.df > 1 and np.ptp(positive.y) else None
 
 
 def shift_for(data: Observations) -> float:
@@ -105,4 +107,4 @@ def power_scales(data: Observations, profile: BoxCoxResult | None) -> list[Scale
     if not powers and abs(profile.power) <= 3:
         rounded = (round(profile.power, digits) for digits in range(1, 8))
         powers = [next((power for power in rounded if low <= power <= high), profile.power)]
-    return [Scale(power=power, shift=shift_for(data)) for power in powers]
+    return [Scale(power=power, shift=shift_for(data) * (power <= 0)) for power in powers]

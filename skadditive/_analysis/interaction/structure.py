@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, special
 
-from skadditive._analysis.interaction.components import count_components
 from skadditive._analysis.interaction.markers import BiplotGeometry, linear_in, raw_geometry
+from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_alpha, draws_for
 from skadditive._design.cell_means import cell_means
 from skadditive._design.design import Observations
@@ -36,6 +36,8 @@ _SLICES = "HLF"
 class StructureResult(Tabular):
     """The result of `diagnose_structure`.
 
+    It names the model, and keeps the readings and the checks behind the name.
+
     Attributes
     ----------
     model : str
@@ -51,6 +53,16 @@ class StructureResult(Tabular):
         From each pair to the approximate p-value against each form.
     pvalue : float
         Of the omnibus test of the highest interaction; NaN if that is exactly zero.
+
+    See Also
+    --------
+    diagnose_structure : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, diagnose_structure
+    >>> diagnose_structure(datasets.load_toxicity().labelled_table).forms["oxygen", "temperature"]
+    'none'
     """
 
     model: str
@@ -99,23 +111,48 @@ def diagnose_structure(
 ) -> StructureResult:
     """Name the form of each interaction in a complete two-way or three-way table.
 
-    Each pair of factors is read from the raw table's biplot (Bradu and Gabriel) or joint
-    plot (See). One pair's interaction can bend another's markers, and noise bends all,
-    so F tests have the last word: a form that they reject, or that is more general than
-    the data need, is replaced by the simplest that fits.
+    Each pair of factors is read from the raw table's biplot (Bradu and Gabriel) or joint plot
+    (See). One pair's interaction can bend another's markers, and noise bends all, so F tests
+    have the last word: a form that they reject, or that is more general than the data need, is
+    replaced by the simplest that fits.
 
     Parameters
     ----------
-    X, y
-        A table, or records and their response, as in `nonadditivity_test`.
+    X : array-like, data frame or Experiment
+        A complete table of two or three factors; with `y`, its records. An `Experiment` is
+        first reduced to its treatments' means.
+    y : array-like of shape (n_rows,), optional
+        The response of each record.
     alpha : float, default=0.01
         The level of the checks.
-    table_shape, random_state
-        As in `nonadditivity_test`.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
 
     Returns
     -------
     StructureResult
+        The model's name, and the form of each pair's interaction.
+
+    See Also
+    --------
+    skadditive.plot.JointPlotDisplay : Draws the markers that are read here.
+    InteractionRegressor : Fits the named models.
+
+    Notes
+    -----
+    The markers of a pair come from a rank-two fit of the raw table. Two straight lines at right
+    angles mean no interaction; at another angle, a product ``a[i] * b[j]`` of the effects; one
+    straight line, an interaction that is linear in that factor's effects [1]_ [2]_. Straight
+    means 0.99 of the markers' variance, and right means within 5 degrees.
+
+    References
+    ----------
+    .. [1] Bradu, D. and Gabriel, K. R. (1978). "The biplot as a diagnostic tool for models of
+       two-way tables". Technometrics 20(1), 47-68.
+    .. [2] See, K. (1993). Three-mode principal component analysis in designed experiments.
+       Dissertation, Virginia Polytechnic Institute and State University.
 
     Examples
     --------

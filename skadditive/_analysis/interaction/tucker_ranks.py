@@ -24,16 +24,31 @@ _CLEAR_GAIN = 6
 class TuckerRanksResult(Tabular):
     """The candidates of `select_tucker_ranks`, from the smallest up.
 
+    It holds the choice, and the convex hull behind it.
+
     Attributes
     ----------
     n_components : tuple of int
         The ranks at the sharpest bend.
     candidates : tuple of tuples
+        All the ranks that were tried.
     fits : ndarray
         Each candidate's share of the sum of squares.
     n_parameters : ndarray
+        Each candidate's free parameters.
     bends : ndarray
         The hull's slope before a candidate over that after it; NaN off the hull.
+
+    See Also
+    --------
+    select_tucker_ranks : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, select_tucker_ranks
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> select_tucker_ranks(table, 2).candidates
+    ((1, 1), (2, 2))
     """
 
     n_components: Shape
@@ -55,8 +70,8 @@ class TuckerRanksResult(Tabular):
 def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -> TuckerRanksResult:
     """Choose ranks for `Tucker3Decomposer` where more parameters stop paying.
 
-    Like the decomposer, this does not centre. To study an interaction, pass the
-    residuals from `AdditiveResidualizer`. It is no test, and finds ranks even in noise.
+    Like the decomposer, this does not centre. To study an interaction, pass the residuals from
+    `AdditiveResidualizer`. It is no test, and finds ranks even in noise.
 
     Parameters
     ----------
@@ -68,6 +83,26 @@ def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -
     Returns
     -------
     TuckerRanksResult
+        The chosen ranks, and every candidate's fit. Printing it says if they touch
+        `max_components`.
+
+    See Also
+    --------
+    Tucker3Decomposer : Fits the chosen ranks.
+    select_components : A test for the number of terms.
+    skadditive.plot.RankChoiceDisplay : Draws the hull.
+
+    Notes
+    -----
+    Each candidate's share of the sum of squares is set against its
+    ``sum(r * (n - r)) + prod(r)`` free parameters. On the upper convex hull, the choice is the
+    point where the slope before it over the slope after it is largest [1]_.
+
+    References
+    ----------
+    .. [1] Ceulemans, E. and Kiers, H. A. L. (2006). "Selecting among three-mode principal
+       component models of different types and complexities: a numerical convex hull based
+       method". British Journal of Mathematical and Statistical Psychology 59(1), 133-150.
 
     Examples
     --------

@@ -32,21 +32,42 @@ class ChiSquareTest(NamedTuple):
 class ProductEffectResult(Tabular):
     """The result of `product_effect_test`.
 
+    It holds the test of the product, and the simpler tests beside it.
+
     Attributes
     ----------
-    statistic, pvalue : float
+    statistic : float
         For the product of row and column effects.
+    pvalue : float
+        Of that statistic.
     df : int
         One less than the number of response categories.
     null : {"bootstrap", "chi2"}
+        Where the p-value came from.
     wilks_lambda : float
+        The W behind the statistic.
     coefficients : ndarray of shape (n_categories,)
         The product's coefficient in each category; NaN for an empty one.
-    rows, columns : (statistic, df, pvalue)
-        The tests of the two marginal effects.
-    pearson, likelihood_ratio : (statistic, df, pvalue)
-        X² and G² for the independence of rows and columns within each category.
+    rows : (statistic, df, pvalue)
+        The test of the rows' effect.
+    columns : (statistic, df, pvalue)
+        The test of the columns' effect.
+    pearson : (statistic, df, pvalue)
+        Pearson's test of the independence of rows and columns within each category.
+    likelihood_ratio : (statistic, df, pvalue)
+        The likelihood ratio test of the same.
     null_distribution : ndarray or None
+        The bootstrap draws.
+
+    See Also
+    --------
+    product_effect_test : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, product_effect_test
+    >>> product_effect_test(datasets.load_teaching_attitudes().table, null="chi2").pearson.df
+    6
     """
 
     statistic: float
@@ -86,22 +107,45 @@ def product_effect_test(
 ) -> ProductEffectResult:
     """Test whether two factors act additively on the proportions of a response.
 
-    The alternative is an interaction proportional to the product of the row and the
-    column effect, with one coefficient per response category (Ama 2014).
+    The alternative is an interaction proportional to the product of the row and the column
+    effect, with one coefficient per response category (Ama 2014).
 
     Parameters
     ----------
     counts : table of shape (n_rows, n_columns, n_categories)
-        Whole, non-negative counts. Cells without counts get no weight, and empty levels
-        and categories are dropped.
+        Whole, non-negative counts. Cells without counts get no weight, and empty levels and
+        categories are dropped.
     null : {"bootstrap", "chi2"}, default="bootstrap"
         A multinomial bootstrap from the additive fit, or the conservative chi-square.
-    n_resamples, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     ProductEffectResult
+        The test of the product, with the tests of rows, columns and independence.
+
+    See Also
+    --------
+    nonadditivity_test : With ``family="binomial"``, tests additivity in logits instead.
+
+    Notes
+    -----
+    For category k, the proportions are fitted by ``m + a[i] + b[j] + c[k] * a[i] * b[j]``,
+    weighted by the cells' totals. With Wilks' W for the c[k], n counts and K categories, the
+    statistic is ``-(n - K) * log(W)``. Unlike [1]_, the product is first projected off the main
+    effects, without which unequal totals pass for interaction.
+
+    References
+    ----------
+    .. [1] Ama, N. O. (2014). "A multivariate test for three-factor interaction in 3-way
+       contingency table under the multiplicative model". Open Journal of Statistics 4, 586-596.
 
     Examples
     --------

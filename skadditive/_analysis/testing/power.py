@@ -25,14 +25,31 @@ Sampler = Callable[[np.random.Generator, Shape], Array]
 class PowerResult(Tabular):
     """The share of simulated tables in which a test rejects.
 
+    `simulate_power` returns it.
+
     Attributes
     ----------
     power : float
+        The share of tables with a p-value of at most `alpha`.
     standard_error : float
         Binomial; it leaves out the smaller error of a shared simulated null.
     method : str
+        The method used.
     alpha : float
+        The significance level.
     pvalues : ndarray of shape (n_simulations,)
+        Each table's p-value.
+
+    See Also
+    --------
+    simulate_power : Makes this result.
+
+    Examples
+    --------
+    >>> from skadditive import datasets, simulate_power
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> simulate_power(table, "tukey", n_simulations=50).pvalues.shape
+    (50,)
     """
 
     power: float
@@ -78,24 +95,68 @@ def simulate_power(
     means : table
         The true means. NaN marks a cell that will not be observed.
     method : str or callable, default="auto"
-        As in `nonadditivity_test`.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
+        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
     sigma : float, default=1.0
         Multiplies the noise.
     alpha : float, default=0.05
         The significance level.
     noise : {"normal", "t"}, callable or frozen SciPy distribution, default="normal"
-        The named kinds have variance one. A callable is called as ``noise(rng, shape)``
-        with a NumPy Generator and the shape ``(n_tables, *means.shape)``.
+        The named kinds have variance one. A callable is called as ``noise(rng, shape)`` with a
+        NumPy Generator and the shape ``(n_tables, *means.shape)``.
     noise_df : float, default=3.0
         The degrees of freedom of t noise, more than 2.
     n_simulations : int, default=2000
         The number of tables.
-    null, order, terms, robust, method_params, n_resamples, n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+    null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
+        Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
+        else Monte Carlo, with draws that are rounded if the data are coarse.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
     PowerResult
+        The share of tables rejected, with its standard error.
+
+    See Also
+    --------
+    nonadditivity_test : Tests a table, and lists the methods.
+    skadditive.plot.PowerCurveDisplay : Power as an interaction grows.
+
+    Notes
+    -----
+    Each table is ``means + sigma * noise``, and power is the share with ``p <= alpha``. Its
+    standard error is ``sqrt(power * (1 - power) / n_simulations)``. For 5 x 5 x 5 tables this
+    reproduces the likelihood ratio's power in [1]_.
+
+    References
+    ----------
+    .. [1] Marasinghe, M. G. and Boik, R. J. (1993). "A three-degree of freedom test of
+       additivity in three-way classifications". Computational Statistics and Data Analysis
+       16(1), 47-61.
 
     Examples
     --------

@@ -46,10 +46,9 @@ def nonadditivity_scores(
 ) -> tuple[Array, Array]:
     """Test each column of X for interaction between the factors in y.
 
-    This is a ``score_func`` for scikit-learn's ``SelectFdr``, ``SelectFpr`` and ``SelectFwe``.
-    Selectors that rank statistics need a method for which large is extreme. Columns
-    with the same missing rows share one null where the statistic allows it. Otherwise
-    each has its own, which stops early once its p-value is clearly large.
+    This is a ``score_func`` for scikit-learn's ``SelectFdr``, ``SelectFpr``, ``SelectFwe`` and,
+    with ``score="evidence"``, ``SelectKBest``. Those selectors strip the factors' names and
+    refuse NaN, so inside them give `terms` by position, and complete responses.
 
     Parameters
     ----------
@@ -58,16 +57,65 @@ def nonadditivity_scores(
     y : array-like or data frame of shape (n_rows, n_factors)
         The factors.
     method : str or callable, default="auto"
-        As in `nonadditivity_test`. ``"auto"`` is settled once, on the whole design.
-    null, order, terms, robust, method_params, replicates, n_resamples
-        As in `nonadditivity_test`.
-    n_jobs, random_state, verbose
-        As in `nonadditivity_test`.
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
+        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise. It is settled
+        once, on the whole design.
+    null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
+        Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
+        else Monte Carlo, with draws that are rounded if the data are coarse.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether some values may be wild. If so, the residuals of a Huber fit are clipped first,
+        so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own, which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    score : {"statistic", "evidence"}, default="statistic"
+        What to return first: the method's statistic, or ``-log10(p)``, which is large when
+        extreme for every method.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
 
     Returns
     -------
-    statistics, pvalues : ndarray of shape (n_responses,)
-        NaN for a column that cannot be tested.
+    scores : ndarray of shape (n_responses,)
+        As `score` names them; NaN for a column that cannot be tested.
+    pvalues : ndarray of shape (n_responses,)
+        NaN for such a column.
+
+    See Also
+    --------
+    nonadditivity_test : Tests a table, and lists the methods.
+    sklearn.feature_selection.SelectFdr : Keeps columns at a false discovery rate.
+
+    Notes
+    -----
+    Columns with the same missing rows share one null where the statistic allows it. Otherwise
+    each has its own, which stops once 25 draws are as extreme as the data [1]_. A simulated
+    p-value is at least ``1 / (n_resamples + 1)``, so set `n_resamples` well above the number of
+    columns over the false discovery rate.
+
+    References
+    ----------
+    .. [1] Besag, J. and Clifford, P. (1991). "Sequential Monte Carlo p-values". Biometrika
+       78(2), 301-304.
 
     Examples
     --------

@@ -110,9 +110,10 @@ def tame(model: AdditiveModel, values: Array, resolution: float) -> Array:
         # Wild values are few, and stand apart from the rest, unlike the end of a long tail.
         ordered = -np.sort(-sizes, axis=1)[:, : max(sizes.shape[1] // 5, 1) + 1]
         stands_apart = ordered[:, :-1] > np.maximum(_WILD, _GAP * ordered[:, 1:])
-        rest = ordered[:, 1:].min(axis=1, where=stands_apart, initial=np.inf, keepdims=True)
-        is_wild = (sizes > rest) & batch.has_residuals[:, None]
-        reach = np.clip(2 * rest, _TAMED, sizes.max() + _TAMED) * fit.limits
+        # Only those before the first gap move, as the next may be no more than their smear.
+        rest = ordered[:, 1:].max(axis=1, where=stands_apart, initial=0, keepdims=True)
+        is_wild = (sizes > rest) & (stands_apart.any(axis=1) & batch.has_residuals)[:, None]
+        reach = np.maximum(2 * rest, _TAMED) * fit.limits
         inward = batch.fitted + batch.errors - fit.residuals + reach * np.sign(fit.residuals)
         values[pending] = np.where(is_wild, batch.origin + batch.unit * inward, values[pending])
         pending = pending[is_wild.any(axis=1)]

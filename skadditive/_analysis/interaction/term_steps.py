@@ -1,0 +1,212 @@
+"""The tests for one more multiplicative term, and the count that they give."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice, takewhile
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+from sklearn.exceptions import ConvergenceWarning
+
+from skadditive._arguments import draws_for
+from skadditive._design.design import Design, Observations
+from skadditive._design.model import AdditiveModel, build_model
+from skadditive._inference.batch import Batch
+from skadditive._inference.blocks import Runner
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._inference.noise.normal import Noise, Wrapped
+from skadditive._inference.noise.resistant import Resistant, tame
+from skadditive._inference.nulls import Stopping
+from skadditive._inference.procedure import Procedure
+from skadditive._inference.statistics.multiplicative import likelihood_ratio
+from skadditive._inference.tails import likelihood_ratio_tail
+from skadditive._kernels.families import NORMAL
+from skadditive._kernels.ranks import capped_ranks
+from skadditive._models.fitting import fit_response, standardised, working_response
+from skadditive._models.linearised import LinearisedModel
+from skadditive._models.multiplicative import MultiplicativeModel, term_cost
+from skadditive._typing import Array, Shape
+
+_DECIDING_NUMBERS = 500_000
+_REWEIGHTINGS = 3
+_LARGE_DF, _SAFETY = 200, 1.1
+
+
+class Step(NamedTuple):
+    pvalue: float
+    statistic: float
+    share: float
+
+
+def count_components(
+    data: Observations,
+    model: AdditiveModel,
+    alpha: float,
+    runner: Runner,
+    *,
+    guarded: bool = False,
+    least: int = 0,
+    most: int | None = None,
+) -> int:
+    """Count the terms beyond `least` known ones, drawing no more than each decision needs."""
+    if model.df_pure_error and not guarded:
+        steps = f_steps(data, model)
+    else:
+        noise = choose_noise(guarded, not guarded, data)
+        draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
+        steps = simulated_steps(data, model, noise, draws, Stopping(alpha), runner)
+    steps = islice(steps, most)
+    known = len(list(islice(steps, least)))
+    return known + leading_significant(steps, alpha)
+
+
+def leading_significant(steps: Iterator[Step], alpha: float) -> int:
+    return sum(1 for _ in takewhile(lambda step: step.pvalue <= alpha, steps))
+
+
+def _ranks(model: AdditiveModel, count: int) -> Shape:
+    return capped_ranks(count, model.dimensions) if count else ()
+
+
+def _cost(model: AdditiveModel, count: int) -> int:
+    return term_cost(model, tuple(range(model.design.ndim)), _ranks(model, count)) if count else 0
+
+
+def testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
+    """Count the terms that leave an error; with replicates, that leave anything to test."""
+    if model.design.ndim < 2 or (
+        sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates
+    ):
+        return 0
+    room, most = model.df - model.df_pure_error, max(_ranks(model, max(model.dimensions)))
+    for count in range(most):
+        if _cost(model, count + (not uses_replicates)) >= room:
+            return count
+    return most
+
+
+def f_steps(data: Observations, model: AdditiveModel) -> Iterator[Step]:
+    """Test what each number of terms leaves against the replicates (Piepho's F_R)."""
+    data = standardised(data)[0]
+    error, df_error = fit_response(data, model.saturated), model.df_pure_error
+    whole = rest = fit_response(data, model).deviance - error.deviance
+    for count in range(testable_steps(model, True) * (error.deviance > 1e-20)):
+        df = model.df - df_error - _cost(model, count)
+        ratio = max(rest, 0) / df / (error.pearson / df_error)
+        with warnings.catch_warnings():  # a term of noise may not settle, and only gets a share
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            left = fit_response(data, model, _ranks(model, count + 1)).deviance - error.deviance
+        yield Step(float(special.fdtrc(df, df_error, ratio)), ratio, (rest - left) / whole)
+        rest = left
+
+
+def simulated_steps(
+    data: Observations,
+    model: AdditiveModel,
+    noise: Noise,
+    n_resamples: int,
+    stopping: Stopping,
+    runner: Runner,
+) -> Iterator[Step]:
+    """Test each further term by the likelihood ratio, while anything is left."""
+    if isinstance(noise, Resistant) and noise.clips:
+        data = replace(data, values=tame(model, data.values, data.resolution))
+    data, rest, left = standardised(data)[0], None, 1.0
+    for count in range(testable_steps(model, False)):
+        test = partial(
+            Procedure.create,
+            method="likelihood_ratio",
+            noise=noise,
+            n_resamples=n_resamples,
+            stopping=stopping,
+        )
+        if rest is None:
+            procedure, rest = test(model).observe(data)
+            first = rest
+        else:
+            if model.is_complete_top_order and model.design.ndim == 2 and noise.is_normal:
+                rest = _without_singular_values(first, count)
+            else:
+                rest = _without_terms(data, model, _ranks(model, count), noise, rest)
+            procedure = test(rest.model)
+        if not rest.has_residuals[0]:
+            return
+        statistic, pvalue = float(likelihood_ratio(rest)[0]), 1 / (n_resamples + 1)
+        if procedure.tries_tail or not _is_beyond_every_draw(statistic, rest, procedure):
+            pvalue = procedure.test_one(rest, runner.branch(count), describe=False).pvalue
+        if noise.is_normal:
+            left = (
+                rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2
+            ).item()
+        yield Step(pvalue, statistic, statistic * left)
+        left *= 1 - statistic
+
+
+def _is_beyond_every_draw(statistic: float, rest: Batch, procedure: Procedure) -> bool:
+    """Tell from a closed form that no draw would reach the statistic.
+
+    Gaps and fitted terms only take away from noise, so its largest term is smaller than in
+    the complete table. Counts, ties and small tables can be further from that than it allows.
+    """
+    model = rest.model
+    if isinstance(procedure.noise, Wrapped) or model.df < _LARGE_DF:
+        return False
+    share = statistic * model.df / prod(model.dimensions) / _SAFETY
+    return bool(
+        likelihood_ratio_tail(np.array([share]), model.dimensions)[0] < 0.01 / procedure.n_resamples
+    )
+
+
+def _without_singular_values(batch: Batch, k: int) -> Batch:
+    """Return a table k smaller each way, which has the singular values after the first k."""
+    model = build_model(Design.of_shape(tuple(n - k for n in batch.model.design.shape)))
+    contrasts = np.zeros(model.dimensions)
+    np.fill_diagonal(contrasts, linalg.svdvals(batch.reduced[0])[k:])
+    return replace(batch, model=model, stored=contrasts[None], holds_contrasts=True)
+
+
+def _without_terms(
+    data: Observations, model: AdditiveModel, ranks: Shape, noise: Noise, previous: Batch
+) -> Batch:
+    """Fit a term as the noise asks, and return what its linearised model leaves."""
+    weights: Array | None
+    if isinstance(noise, Resistant):
+        # A small table's term may hide in the cells that were given little weight, or a fit
+        # without those weights may chase a wild value. So both are tried.
+        starts = [noise.fitting_weights(previous), *[model.design.weights] * (model.df < _LARGE_DF)]
+        _, fitter, weights = min(
+            (_reweighted(data, model, ranks, noise, w) for w in starts), key=lambda fit: fit[0]
+        )
+        response = data.y
+    else:
+        fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
+        response, weights = working_response(data, fitter.fitted, 1e-4)
+    # The linearised model takes the last step, so a rough fit is enough.
+    fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
+    values = data.values - fit.interaction if data.family is NORMAL else data.values
+    linearised = LinearisedModel(model, fit.terms[0])
+    if isinstance(noise, Resistant):  # wild values have been tamed already
+        rest = noise.prepare(Batch.observe(linearised, values, data.resolution))
+    else:
+        rest = noise.observe(linearised, values, data.resolution)
+    return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)
+
+
+def _reweighted(
+    data: Observations, model: AdditiveModel, ranks: Shape, noise: Resistant, weights: Array
+) -> tuple[float, MultiplicativeModel, Array]:
+    """Alternate the term and its weights; return first the mean log error that is left."""
+    fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
+    for _ in range(_REWEIGHTINGS):
+        left = data.values - fitter.fit(data.y, weights, max_iter=10, tol=1e-3).interaction
+        prepared = noise.prepare(Batch.observe(model, left, 0.0))
+        weights = noise.fitting_weights(prepared)
+    return (
+        float(np.log(prepared.error[0] + 1e-300) - np.log(prepared.row_weights).mean() / 2),
+        fitter,
+        weights,
+    )

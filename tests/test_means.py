@@ -1,0 +1,191 @@
+"""Adjusted means, Tukey's comparisons and stability."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from designs import crossed, experiment, with_data
+from helpers import additive, centre, rank_one, with_gaps
+from numpy.testing import assert_allclose
+from patsy import build_design_matrices
+from scipy import stats
+
+import skadditive as sa
+from skadditive import DesignWarning, Experiment, adjusted_means, stability
+from skadditive._inference.studentised_range import range_tail
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    "name, formula",
+    [
+        ("blocks", "C(block) + C(gen)"),
+        ("alpha", "C(unit) + C(gen)"),
+        ("sites", "C(env) / C(rep) + C(gen) * C(env)"),
+    ],
+)
+def test_means_and_errors_agree_with_statsmodels(rng, name, formula, weighted):
+    trial = experiment(name, rng, lost=3, covariate=True)
+    data = trial.data.assign(w=rng.integers(1, 5, len(trial.data)) if weighted else 1)
+    data["unit"] = 3 * data.get("rep", 0) + data.get("block", 0)
+    fit = smf.wls(f"y ~ x + {formula}", data, weights=data.w).fit()
+    others = data[[c for c in ("block", "unit", "env", "rep") if c in data]].drop_duplicates()
+    rows = [
+        build_design_matrices(
+            [getattr(fit.model.data, "design_info", None) or fit.model.data.model_spec],
+            others.assign(gen=gen, x=data.x.mean()),
+        )[0].mean(axis=0)
+        for gen in range(data.gen.max() + 1)
+    ]
+    trial = Experiment(data, "y", trial.factors, blocks=trial.blocks, covariates=["x"], weights="w")
+    result, expected = adjusted_means(trial, factor="gen"), fit.t_test(np.array(rows))
+    assert_allclose(list(result.means.values()), expected.effect)
+    assert_allclose(list(result.standard_errors.values()), expected.sd)
+    assert_allclose(list(result.intervals.values()), expected.conf_int())
+    pair, expected = result.compare(2, 0), fit.t_test(rows[2] - rows[0])
+    assert (pair.difference, pair.standard_error, pair.df) == pytest.approx(
+        (expected.effect.item(), expected.sd.item(), fit.df_resid)
+    )
+
+
+def test_differences_in_a_split_plot_take_their_errors_from_their_strata(rng):
+    trial = experiment("split", rng)
+    table = sa.anova(trial)
+    whole, sub = table.sum_of_squares["block", "gen"] / 6, table.error_variance
+    cells = adjusted_means(trial, factor=("gen", "nitro"))
+    for pair, variance, df in (
+        (adjusted_means(trial, factor="gen").compare(0, 1), 2 * whole / 16, 6),
+        (adjusted_means(trial, factor="nitro").compare(0, 1), 2 * sub / 12, 27),
+        (cells.compare((0, 0), (0, 1)), 2 * sub / 4, 27),
+        (
+            cells.compare((0, 0), (1, 0)),
+            2 * (whole + 3 * sub) / 16,
+            (whole + 3 * sub) ** 2 / (whole**2 / 6 + 9 * sub**2 / 27),
+        ),
+    ):
+        assert (pair.standard_error**2, pair.df) == pytest.approx((variance, df))
+
+
+def test_cells_of_a_strip_plot_mix_three_strata(rng):
+    trial = experiment("strip", rng)
+    table = sa.anova(trial).to_frame()["mean_square"]
+    variance = 2 * (3 * table["rep x gen"] + 4 * table["rep x nitro"] + 5 * table["residual"]) / 48
+    pair = adjusted_means(trial, factor=("gen", "nitro")).compare((0, 0), (1, 1))
+    assert pair.standard_error**2 == pytest.approx(variance)
+
+
+def test_comparisons_are_tukeys_and_letters_sum_them_up(rng):
+    groups = [
+        rng.normal(mean, size=n)
+        for mean, n in zip(np.arange(7) / 1.5, [3, 9, 4, 12, 3, 8, 5], strict=True)
+    ]
+    data = pd.DataFrame([(g, y) for g, ys in enumerate(groups) for y in ys], columns=["g", "y"])
+    result, expected = (
+        adjusted_means(Experiment(data, "y", ["g"]), factor="g"),
+        stats.tukey_hsd(*groups),
+    )
+    pairs, letters = result.comparisons(), result.to_frame()["letters"]
+    assert [(p.first, p.second) for p in pairs] == list(combinations(range(7), 2))
+    for pair in pairs:
+        assert pair.pvalue == pytest.approx(
+            expected.pvalue[pair.first, pair.second], rel=1e-4, abs=1e-9
+        )
+        assert bool(set(letters[pair.first]) & set(letters[pair.second])) == (pair.pvalue > 0.05)
+    assert len(pairs.to_frame()) == 21 and letters.iloc[0] in str(result)
+
+
+@pytest.mark.parametrize("count, df", [(2, 1), (3, 2.5), (10, 8), (100, 40), (1000, 900)])
+def test_the_studentised_range_agrees_with_scipy(count, df):
+    q = np.array([0.5, 3, 5, 7, 9])
+    expected = stats.studentized_range.sf(q, count, df)
+    assert_allclose(range_tail(q, count, np.full(5, df)), expected, rtol=1e-4, atol=1e-9)
+    many = np.r_[q, np.linspace(0, 9, 500)]
+    assert_allclose(range_tail(many, count, np.full(505, df))[:5], expected, rtol=2e-3, atol=1e-9)
+
+
+def test_what_cannot_be_estimated_is_nan_with_the_reason(rng):
+    trial = experiment("sites", rng)
+    trial = with_data(trial, trial.data.query("gen != 0 or env != 0"))
+    with pytest.warns(DesignWarning, match="mean of 0 cannot be estimated"):
+        result = adjusted_means(trial, factor="gen")
+    assert np.isnan(result.compare(0, 1).difference) and "missing" in result.compare(0, 1).reason
+    assert result.compare(1, 2).pvalue > 0
+    assert not np.isnan(adjusted_means(trial, factor="gen", order=1).means[0])
+
+    islands = np.where(np.kron(np.eye(2), np.ones((3, 3))), rng.normal(size=(6, 6)), np.nan)
+    with pytest.warns(DesignWarning):
+        result = adjusted_means(islands, factor=0)
+    assert result.compare(0, 1).difference == pytest.approx(np.nanmean(islands[0] - islands[1]))
+    assert np.isnan(result.compare(0, 3).difference)
+
+
+def test_a_thousand_levels_print_without_their_pairs(rng, monkeypatch):
+    table = rng.normal(size=(1000, 1)) + rng.normal(size=(1000, 3))
+    result, counts = adjusted_means(table, factor=0), []
+    compare = type(result)._compare
+    monkeypatch.setattr(
+        type(result), "_compare", lambda r, a, b: counts.append(len(a)) or compare(r, a, b)
+    )
+    assert "(940 more)" in str(result) and sum(counts) < 2000
+    assert_allclose(list(result.means.values()), table.mean(axis=1))
+
+
+def test_a_multiplicative_term_sharpens_the_means_and_bridges_gaps(rng):
+    truth = additive(rng, (10, 8), size=2) + 40 * rank_one(rng, (10, 8))
+    table = truth + 0.2 * rng.normal(size=truth.shape)
+    result = adjusted_means(table, factor=0, n_components=1)
+    variance = (np.linalg.svd(centre(table))[1][1:] ** 2).sum() / 48
+    assert_allclose(list(result.means.values()), table.mean(axis=1))
+    assert result.compare(0, 1).standard_error == pytest.approx(np.sqrt(2 * variance / 8))
+    cells = adjusted_means(with_gaps(rng, table, 0.15), factor=(0, 1), n_components=1)
+    scores = (list(cells.means.values()) - truth.ravel()) / list(cells.standard_errors.values())
+    assert 0.7 < np.std(scores) < 1.3
+
+
+def test_stability_agrees_with_the_textbook_formulas(rng):
+    table = 9 + additive(rng, (8, 6), size=2) + 15 * rank_one(rng, (8, 6)) + rng.normal(size=(8, 6))
+    result, z = stability(table, factor=0), centre(table)
+    left, values, right = np.linalg.svd(z)
+    assert result.n_components == 1
+    for level, row in enumerate(table):
+        line, wricke = stats.linregress(table.mean(axis=0), row), (z[level] ** 2).sum()
+        deviation = ((row - line.intercept - line.slope * table.mean(axis=0)) ** 2).sum() / 4
+        expected = row.mean(), line.slope, line.stderr, deviation, wricke
+        expected += (8 * wricke / 30 - (z**2).sum() / 210, abs(left[level, 0]) * values[0] ** 0.5)
+        names = "mean", "slope", "slope_error", "deviation", "ecovalence", "shukla"
+        found = [getattr(result, name)[level] for name in names] + [abs(result.scores[level][0])]
+        assert_allclose(found, expected)
+        low, high = result.score_intervals[level][0]
+        assert low < result.scores[level][0] < high < low + 2
+    fitted = table - z + values[0] * np.outer(left[:, 0], right[0])
+    assert list(result.winners.values()) == fitted.argmax(axis=0).tolist()
+    assert stability(table.T, factor=1).slope == pytest.approx(result.slope)
+
+
+def test_stability_with_missing_cells_and_with_replicates(rng):
+    slopes, sites = np.linspace(0.5, 1.5, 10), np.linspace(-10, 10, 9)
+    truth = rng.normal(size=(10, 1)) + np.outer(slopes, sites)
+    result = stability(with_gaps(rng, truth + 0.1 * rng.normal(size=truth.shape), 0.1), factor=0)
+    assert_allclose(list(result.mean.values()), truth.mean(axis=1), atol=0.2)
+    assert_allclose(list(result.slope.values()), slopes, atol=0.06)
+    data = crossed(gen=10, env=9, rep=2)
+    data["y"] = (
+        truth[data.gen, data.env]
+        + rng.normal(size=(9, 2))[data.env, data.rep]
+        + 0.1 * rng.normal(size=180)
+    )
+    expected = stability(data[["gen", "env"]], data.y, factor="gen").shukla
+    for X in (
+        [Experiment(data, "y", ["gen", "env"], blocks=[("env", "rep")])],
+        [data.iloc[:, :3], data.y],
+    ):
+        assert stability(*X, factor="gen").shukla == pytest.approx(expected)
+
+
+def test_shuklas_variances_are_unbiased_with_gaps(rng):
+    spreads, gaps = np.linspace(0.5, 2, 8)[:, None], with_gaps(rng, np.zeros((8, 10)), 0.1)
+    tables = (gaps + spreads * rng.normal(size=gaps.shape) for _ in range(150))
+    found = [list(stability(t, factor=0, n_components=0).shukla.values()) for t in tables]
+    assert_allclose(np.mean(found, axis=0), spreads[:, 0] ** 2, rtol=0.12, atol=0.08)

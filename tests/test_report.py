@@ -1,0 +1,194 @@
+"""What `analyze` says of real kinds of data, and that its advice runs."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import crossed, experiment, with_data
+from helpers import additive, outer, rank_one, records, unit
+from scipy.special import expit
+
+import skadditive as sa
+from skadditive import UntestableWarning, analyze
+
+
+def text(report):
+    return " ".join(str(report).split())
+
+
+def summary(report):
+    return text(report).partition(" Design. ")[0]
+
+
+def advice(report, **names):
+    """Run every call in the report."""
+    return [eval(code, vars(sa) | names) for code in re.findall("`([^`]*)`", str(report))]
+
+
+def test_uneven_errors_are_not_called_interaction(rng):
+    def table():
+        spread = outer(*(np.exp(rng.normal(size=n) / 2) for n in (14, 8)))
+        return 50 + additive(rng, (14, 8)) + spread * rng.normal(size=(14, 8))
+
+    reports = [analyze(table(), n_resamples=99) for _ in range(30)]
+    assert np.mean([r.pvalue <= 0.05 for r in reports]) > 0.7
+    assert sum(r.cause == "interaction" for r in reports) <= 4
+    for report in reports:
+        assert report.cause != "interaction" or report.robust_pvalue <= 0.05
+        assert report.cause != "variance" or "uneven error" in text(report)
+        assert not re.search("(without|[Dd]rop) that level", text(report))
+
+
+def test_the_robust_pvalue_is_the_guarded_omnibus_test(sorghum):
+    options = {"n_resamples": 299, "random_state": 0}
+    test = sa.nonadditivity_test(sorghum, method="omnibus", robust=True, equal_var=False, **options)
+    assert analyze(sorghum, **options).robust_pvalue == test.pvalue
+
+
+def test_a_sentinel_beside_an_interaction_is_named_and_left_out(rng):
+    table = additive(rng, (12, 8)) + 30 * rank_one(rng, (12, 8)) + rng.normal(size=(12, 8))
+    table[2, 3] = -9999
+    report = analyze(table)
+    assert (report.cause, report.n_components) == ("interaction", 1)
+    assert "-9999 at (factor 0 = 2, factor 1 = 3)" in text(report) and report.error_variance < 1.5
+
+
+def test_counts_proportions_and_percentages_get_their_own_scale(rng):
+    linear = additive(rng, (12, 8), size=1.2)
+    counts, shares = rng.poisson(4 * np.exp(linear)), rng.binomial(60, expit(linear - 1)) / 60
+    X = records(counts)[0]
+    for y, family in (counts, "poisson"), (shares, "binomial"), (100 * shares, "binomial"):
+        report = analyze(
+            X,
+            pd.Series(y.ravel(), name="percent" if 1 < y.max() <= 100 and y is not counts else "y"),
+        )
+        assert report.cause == "scale" and f"family='{family}'" in text(report)
+        given = y.ravel() / (100 if "by 100" in text(report) else 1)
+        again = advice(report, X=X, y=given)[0]
+        assert again.cause == "none" and again.error_variance == pytest.approx(
+            report.error_variance
+        )
+
+
+def test_a_zero_does_not_stop_a_power_and_a_narrow_range_does(rng):
+    roots = np.maximum(4 + additive(rng, (10, 8), size=1.5) + 0.1 * rng.normal(size=(10, 8)), 0)
+    roots -= roots.min()
+    assert "Analyse the square root of the response," in text(analyze(1000.5 * roots**2))
+    a, b = np.linspace(-2, 2, 10), np.linspace(-2, 2, 8)
+    narrow = analyze(100 + a[:, None] + b + 0.03 * np.outer(a, b) + 0.01 * rng.normal(size=(10, 8)))
+    assert narrow.cause == "interaction" and narrow.power is None
+
+
+@pytest.mark.parametrize("kind", ["Tukey's model", "Mandel's model", "simpler models do not fit"])
+def test_the_simplest_model_that_fits_is_preferred(rng, kind):
+    a, b = np.linspace(-5, 5, 10), np.linspace(-5, 5, 8)
+    rows = a if kind[0] == "T" else rng.permutation(a)
+    columns = rng.permutation(b) if kind[0] == "s" else b
+    X, y = records(
+        a[:, None] + b + 25 * outer(unit(rows), unit(columns)) + 0.5 * rng.normal(size=(10, 8))
+    )
+    report = analyze(X, y)
+    assert kind in text(report)
+    assert advice(report, X=X, y=y)[0].fit(X, y).score(X, y) > 0.98
+
+
+def test_advice_repeats_the_model_in_use(rng):
+    X, scores = crossed(gen=12, env=6, rep=3), rng.normal(size=12)
+    y = rng.normal(size=(6, 3))[X.env, X.rep] + scores[X.gen] * np.linspace(-2, 2, 6)[X.env]
+    y += 0.4 * rng.normal(size=216)
+    terms = [("gen",), ("env", "rep")]
+    regressor, trial = advice(analyze(X, y, terms=terms), X=X, y=y, data=X.assign(y=y))
+    assert regressor.terms == terms and trial.blocks == (("env", "rep"),)
+    assert abs(np.corrcoef(regressor.fit(X, y).loadings_[0][:, 0], scores)[0, 1]) > 0.98
+
+
+def test_a_member_with_an_exact_pvalue_shows_it(sorghum):
+    members = analyze(sorghum).to_frame()["pvalue"]
+    assert members[["tukey", "likelihood_ratio"]].tolist() == pytest.approx(
+        [0.000241319, 0.030636], rel=1e-4
+    )
+
+
+def test_a_trial_leads_with_its_treatments_however_it_is_passed(rng):
+    trial = experiment("sites", rng)
+    data = trial.data.assign(
+        y=trial.data.y + 15 * rank_one(rng, (4, 6))[trial.data.env, trial.data.gen]
+    )
+    trial = with_data(trial, data)
+    pvalue, report = sa.anova(trial).pvalue["gen", "env"], analyze(trial)
+    assert (report.pvalue, report.cause) == (pytest.approx(pvalue), "interaction")
+    assert summary(report).startswith(
+        f"Summary. There is interaction of gen and env in y (p = {pvalue:.2g})"
+    )
+    winners = sa.stability(trial, factor="gen").winners
+    assert "Winners" in text(report) and all(
+        f"{gen} at " in text(report) for gen in winners.values()
+    )
+    assert len(advice(report, X=trial)) == 2
+
+    X, y = data[["gen", "env", "rep"]], data.y
+    plain = analyze(X, y)
+    assert (
+        f"blocks within env, there is evidence of an interaction of gen x env (p = {pvalue:.2g})"
+        in summary(plain)
+    )
+    assert sa.anova(advice(plain, data=data)[0]).pvalue == sa.anova(trial).pvalue
+
+
+def test_a_split_plot_as_plain_records_is_not_trusted(rng):
+    trial = experiment("split", rng)
+    report = analyze(trial.data[["block", "gen", "nitro"]], trial.data.y)
+    assert f"gen (p = {sa.anova(trial).pvalue['gen',]:.2g})" in summary(report)
+    assert "assumes that every factor is a treatment" in text(report)
+    assert trial.blocks in [call.blocks for call in advice(report, data=trial.data)]
+
+
+def test_readable_main_effects_get_their_best_levels(rng):
+    trial = experiment("alpha", rng, effects=3)
+    report, means = analyze(trial), sa.adjusted_means(trial, factor="gen")
+    best = max(means.means, key=means.means.get)
+    assert re.search(
+        rf"Best levels of gen.* {best} {means.means[best]:.4g} {means.standard_errors[best]:.4g} a",
+        text(report),
+    )
+    assert advice(report, X=trial)[0].means == pytest.approx(means.means)
+    assert report.anova.pvalue == pytest.approx(sa.anova(trial).pvalue)
+
+
+def test_the_residuals_of_a_replicated_trial_are_checked(rng):
+    trial = experiment("sites", rng)
+    assert "residuals show no outlier" in text(analyze(trial))
+    spiked = trial.data.assign(y=trial.data.y + 9 * (trial.data.index == 20))
+    assert "One value (gen = 2, env = 1, rep = 0) lies" in text(analyze(with_data(trial, spiked)))
+
+
+def test_a_replicated_two_by_two_is_led_to_its_replicates(rng):
+    data = crossed(a=2, b=2, run=4).assign(y=rng.normal(size=16))
+    X, y = data[["a", "b"]], data.y + 5 * data.a * data.b
+    with pytest.warns(UntestableWarning, match="replicates='independent'"):
+        report = analyze(X, y)
+    assert "factorial_effects" not in text(report)
+    assert advice(report, X=X, y=y)[-1].anova.pvalue["a", "b"] < 0.01
+
+
+def test_centre_runs_show_curvature(rng):
+    X = pd.concat([2 * crossed(A=2, B=2, C=2) - 1, 0 * crossed(A=2, B=2, C=1)])
+    report = analyze(X, 4 * X.A + 15 * (X.A == 0) + 0.5 * rng.normal(size=12))
+    assert report.cause == "curvature" and report.factorial.curvature_pvalue < 1e-3
+
+
+def test_the_count_of_terms_can_be_capped_and_long_work_shows_its_steps(rng, capsys):
+    table = sum(size * rank_one(rng, (30, 20)) for size in (90, 60, 40)) + rng.normal(size=(30, 20))
+    assert analyze(table).n_components == 3 and not capsys.readouterr().err
+    report = analyze(table, max_components=2, verbose=1)
+    assert report.n_components == 2 and "stopped at max_components" in text(report)
+    assert "counting the multiplicative terms" in capsys.readouterr().err
+
+
+def test_a_report_keeps_its_own_copy_of_the_data(rng):
+    table = rng.normal(size=(6, 5))
+    report = analyze(table, n_resamples=99)
+    page = report.to_html()
+    table[0, 0] = 50
+    assert report.to_html() == page
