@@ -71,6 +71,12 @@ def applies(
     return True
 
 
+def has_room_for_terms(model: AdditiveModel) -> bool:
+    """Tell whether the table is full enough, and large enough, to look for free scores in."""
+    is_filled = prod(model.design.shape) <= _BATTERY_SPARSITY * model.design.size
+    return is_filled and applies("likelihood_ratio", model)
+
+
 def _resolve(method: Any, model: AdditiveModel) -> Any:
     if method != "auto":
         return method
@@ -114,7 +120,7 @@ def _battery(model: AdditiveModel, weights: str | None, *, methods: Any = None) 
         return [m if isinstance(m, tuple | list) else (m, None) for m in methods]
     design = model.design
     members: list[Any] = [("tukey", None), ("pure_error", None)]
-    if prod(design.shape) <= _BATTERY_SPARSITY * design.size:
+    if has_room_for_terms(model):
         members.append(("likelihood_ratio", None))
     if design.ndim == 3:
         members += [("harter_lum", None), ("marasinghe_boik", None)]

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import prod
 from time import perf_counter
 from typing import Any
 
@@ -30,7 +29,7 @@ from skadditive._design.roles import (
     with_factors_as_blocks,
     with_nesting_as_blocks,
 )
-from skadditive._inference.binding import applies
+from skadditive._inference.binding import has_room_for_terms
 from skadditive._inference.blocks import Runner
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._report import verdict
@@ -234,11 +233,8 @@ def _announcer(verbose: int) -> Callable[[str], None]:
 
 
 def _model_interaction(found: Findings, most: int | None, runner: Runner) -> None:
-    data, design = _without_wild(found.data, found.cause), found.data.design
-    model = refitted(found.model, data)
-    if prod(design.shape) > 10 * design.size or not (
-        model.df_pure_error or applies("likelihood_ratio", model)
-    ):
+    data = _without_wild(found.data, found.cause)
+    if not has_room_for_terms(model := refitted(found.model, data)):
         return
     # Replicates measure the error. Without them, uneven or wild errors would pass for terms.
     guarded = not model.df_pure_error

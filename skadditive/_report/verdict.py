@@ -21,7 +21,7 @@ from skadditive._report.findings import Findings
 # By default a test draws up to this many tables, and at least so many numbers, for a fine
 # p-value. After that it stops once the decision is clear. Refitted draws cost far more.
 _PLAIN_DRAWS, _PLAIN_NUMBERS = 9999, 2_000_000
-_REFITTED_DRAWS, _REFITTED_NUMBERS = 999, 200_000
+_LARGE_DRAWS, _REFITTED_DRAWS, _REFITTED_NUMBERS = 999, 499, 200_000
 _SMALL_TABLE = 500
 
 
@@ -35,7 +35,7 @@ def plain_test(found: Findings, n_resamples: int | None, runner: Runner) -> Nona
             np.nan, np.nan, "omnibus", "auto", None, model.named_terms, None, {}
         )
     is_cheap = data.family is NORMAL
-    draws = _PLAIN_DRAWS if is_cheap and data.design.size <= _SMALL_TABLE else _REFITTED_DRAWS
+    draws = _PLAIN_DRAWS if is_cheap and data.design.size <= _SMALL_TABLE else _LARGE_DRAWS
     stopping = Stopping(found.alpha, _PLAIN_NUMBERS if is_cheap else _REFITTED_NUMBERS)
     test = run_test(
         data,
@@ -93,7 +93,7 @@ def _with_exact_pvalues(
     details, draws = test.details | {"members": members}, len(test.null_distribution)
     bound = len(members) * min(values["pvalue"] for values in members.values())
     # Where the draws stopped early, Bonferroni's bound says what more of them would.
-    if may_bound and draws < _REFITTED_DRAWS and bound < test.pvalue < 1.5 / (draws + 1):
+    if may_bound and draws < _LARGE_DRAWS and bound < test.pvalue < 1.5 / (draws + 1):
         return replace(test, pvalue=bound, details=details | {"bonferroni_pvalue": bound})
     return replace(test, details=details)
 

@@ -16,6 +16,7 @@ from skadditive._analysis.interaction.suspects import (
 from skadditive._arguments import draws_for
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel, refitted
+from skadditive._inference.binding import has_room_for_terms
 from skadditive._inference.blocks import Runner
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._inference.method import NotApplicableError
@@ -23,6 +24,7 @@ from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.noise.resistant import tame
 from skadditive._inference.nulls import Stopping
 from skadditive._inference.procedure import Procedure
+from skadditive._inference.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._kernels.families import NORMAL
 
 _RETEST_ALPHA, _RETEST_DRAWS = 0.01, 499
@@ -130,7 +132,15 @@ def _retest(
         )
     except NotApplicableError:
         return 0.0
-    return float(np.nan_to_num(procedure.decide(data, runner).pvalue, nan=1))
+    procedure, observed = procedure.observe(data)
+    has_bound = method == "omnibus" and procedure.noise.is_normal and has_room_for_terms(model)
+    if (
+        has_bound
+        and observed.has_residuals[0]
+        and rank_one_bound(observed, likelihood_ratio(observed))[0] < alpha / 100
+    ):
+        return 0.0
+    return float(np.nan_to_num(procedure.test_one(observed, runner, describe=False).pvalue, nan=1))
 
 
 def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> Checks | None:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skadditive._arguments import draws_for
@@ -22,8 +21,7 @@ from skadditive._inference.noise.normal import Noise, Wrapped
 from skadditive._inference.noise.resistant import Resistant, tame
 from skadditive._inference.nulls import Stopping
 from skadditive._inference.procedure import Procedure
-from skadditive._inference.statistics.multiplicative import likelihood_ratio
-from skadditive._inference.tails import likelihood_ratio_tail
+from skadditive._inference.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.ranks import capped_ranks
 from skadditive._models.fitting import fit_response, standardised, working_response
@@ -33,7 +31,8 @@ from skadditive._typing import Array, Shape
 
 _DECIDING_NUMBERS = 500_000
 _REWEIGHTINGS = 3
-_LARGE_DF, _SAFETY = 200, 1.1
+_LARGE_DF = 200
+_TAIL_DF = 4
 
 
 class Step(NamedTuple):
@@ -135,8 +134,11 @@ def simulated_steps(
             procedure = test(rest.model)
         if not rest.has_residuals[0]:
             return
-        statistic, pvalue = float(likelihood_ratio(rest)[0]), 1 / (n_resamples + 1)
-        if procedure.tries_tail or not _is_beyond_every_draw(statistic, rest, procedure):
+        scores = likelihood_ratio(rest)
+        statistic, pvalue = float(scores[0]), 1 / (n_resamples + 1)
+        # Counts and ties can lie further from normal noise than the bound allows for.
+        has_bound = not procedure.tries_tail and not isinstance(procedure.noise, Wrapped)
+        if not (has_bound and rank_one_bound(rest, scores)[0] < pvalue / 100):
             pvalue = procedure.test_one(rest, runner.branch(count), describe=False).pvalue
         if noise.is_normal:
             left = (
@@ -144,21 +146,6 @@ def simulated_steps(
             ).item()
         yield Step(pvalue, statistic, statistic * left)
         left *= 1 - statistic
-
-
-def _is_beyond_every_draw(statistic: float, rest: Batch, procedure: Procedure) -> bool:
-    """Tell from a closed form that no draw would reach the statistic.
-
-    Gaps and fitted terms only take away from noise, so its largest term is smaller than in
-    the complete table. Counts, ties and small tables can be further from that than it allows.
-    """
-    model = rest.model
-    if isinstance(procedure.noise, Wrapped) or model.df < _LARGE_DF:
-        return False
-    share = statistic * model.df / prod(model.dimensions) / _SAFETY
-    return bool(
-        likelihood_ratio_tail(np.array([share]), model.dimensions)[0] < 0.01 / procedure.n_resamples
-    )
 
 
 def _without_singular_values(batch: Batch, k: int) -> Batch:
@@ -199,14 +186,15 @@ def _without_terms(
 def _reweighted(
     data: Observations, model: AdditiveModel, ranks: Shape, noise: Resistant, weights: Array
 ) -> tuple[float, MultiplicativeModel, Array]:
-    """Alternate the term and its weights; return first the mean log error that is left."""
+    """Alternate the term and its weights; return first a loss that forgives long tails."""
     fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
     for _ in range(_REWEIGHTINGS):
         left = data.values - fitter.fit(data.y, weights, max_iter=10, tol=1e-3).interaction
         prepared = noise.prepare(Batch.observe(model, left, 0.0))
         weights = noise.fitting_weights(prepared)
-    return (
-        float(np.log(prepared.error[0] + 1e-300) - np.log(prepared.row_weights).mean() / 2),
-        fitter,
-        weights,
+    assert prepared.unclipped is not None
+    scale = np.sqrt(prepared.sum_of_squares[0] / model.df) + 1e-300
+    densities = (
+        stats.t.logpdf(prepared.unclipped / scale, _TAIL_DF) + np.log(prepared.row_weights) / 2
     )
+    return float(np.log(scale * prepared.unit[0, 0]) - densities.mean()), fitter, weights

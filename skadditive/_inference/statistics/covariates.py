@@ -70,7 +70,8 @@ def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> Regression:
 
     That is exact for a complete table whose weights are products over its axes.
     """
-    design = replace(batch.model.design, conditions=Conditions())
+    design = batch.model.design
+    design = replace(design, conditions=Conditions()) if design.conditions else design
     own = AdditiveModel(design, closure([(axis,), *(t for t in batch.model.terms if axis in t)]))
     centred = batch.project(regressor[:, None], own)[:, 0]
     by_level = indicator_matrix([Grouping(design.codes[axis], design.shape[axis])])

@@ -15,6 +15,8 @@ from skadditive._kernels.tucker_batch import core_squares
 from skadditive._typing import Array, Shape
 
 TUCKER_STATISTICS = ("largest_core", "first_core", "mode", "fit")
+# The bound treats the residual variance as known, which takes many df and a margin.
+_LARGE_DF, _SAFETY = 200, 1.1
 
 
 def likelihood_ratio(batch: Batch) -> Array:
@@ -50,6 +52,19 @@ def tail_dimensions(model: AdditiveModel, options: Options) -> Shape:
 def rank_one_tail(scores: Array, model: AdditiveModel, options: Options) -> Array:
     """Return closed-form p-values for the likelihood ratio, or for an unfolding."""
     return likelihood_ratio_tail(scores, tail_dimensions(model, options))
+
+
+def rank_one_bound(batch: Batch, scores: Array) -> Array:
+    """Bound the likelihood ratio's p-values on any large design; NaN if that shows nothing.
+
+    Gaps and fitted terms only take away from noise, so its largest term is smaller than in
+    the complete table.
+    """
+    model = batch.model
+    if model.df < _LARGE_DF:
+        return np.full(len(scores), np.nan)
+    shares = scores * model.df / prod(model.dimensions) / _SAFETY
+    return likelihood_ratio_tail(shares, model.dimensions)
 
 
 def rank_one_quantile(alpha: float, model: AdditiveModel, options: Options) -> float | None:
