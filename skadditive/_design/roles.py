@@ -116,6 +116,17 @@ def looks_like_site(name: Hashable) -> bool:
     return bool(_SITE.fullmatch(str(name).strip()))
 
 
+def subject_of_interest(design: Design, names: Term) -> Hashable:
+    """Pick the factor whose levels are to be chosen among: no site, dose or block if possible."""
+
+    def rank(name: Hashable) -> tuple[bool, bool, int]:
+        levels = design.columns[name].levels
+        is_dose = levels.dtype.kind in "fi" and not isinstance(name, int)
+        return looks_like_site(name) or looks_like_block(name), is_dose, -len(levels)
+
+    return min(names, key=rank)
+
+
 def guess_blocks(design: Design) -> tuple[list[Hashable], list[Term]]:
     """Return the factors that are named like blocks, and the likeliest block terms."""
     names = sorted(filter(looks_like_block, design.factors), key=_coarseness)

@@ -26,6 +26,7 @@ from skadditive._design.roles import (
     cross_with_blocks,
     looks_like_block,
     looks_like_site,
+    subject_of_interest,
     with_factors_as_blocks,
     with_nesting_as_blocks,
 )
@@ -33,7 +34,7 @@ from skadditive._inference.binding import has_room_for_terms
 from skadditive._inference.blocks import Runner
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._report import verdict
-from skadditive._report.findings import Findings, real_terms, subject_of_interest, table_if_blocks
+from skadditive._report.findings import Findings, real_terms, table_if_blocks
 from skadditive._report.report import Report
 from skadditive._report.sections import write_sections
 from skadditive._typing import Order, Seed, Terms

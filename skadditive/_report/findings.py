@@ -14,7 +14,7 @@ from skadditive._analysis.interaction.cause import Cause, Checks
 from skadditive._analysis.interaction.simplest import Simplest
 from skadditive._design.design import Design, Observations
 from skadditive._design.model import AdditiveModel, build_model, full_model
-from skadditive._design.roles import cautious_blocks, looks_like_block, looks_like_site, with_blocks
+from skadditive._design.roles import cautious_blocks, with_blocks
 from skadditive._inference.hypothesis import NonadditivityResult
 from skadditive._typing import Term
 
@@ -79,14 +79,3 @@ def table_if_blocks(data: Observations) -> AnovaResult | None:
     return anova_table(
         blocked, full_model(blocked.design) or build_model(blocked.design), warns=False
     )
-
-
-def subject_of_interest(design: Design, names: Term) -> Hashable:
-    """Pick the factor whose levels are to be chosen among: no site, dose or block if possible."""
-
-    def rank(name: Hashable) -> tuple[bool, bool, int]:
-        levels = design.columns[name].levels
-        is_dose = levels.dtype.kind in "fi" and not isinstance(name, int)
-        return looks_like_site(name) or looks_like_block(name), is_dose, -len(levels)
-
-    return min(names, key=rank)
