@@ -1,72 +1,162 @@
-"""Biplots of two factors, and See's joint plots of three."""
+"""Biplots of two factors."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot as plt
+from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.transforms import offset_copy
+from matplotlib.collections import LineCollection
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.markers import (
-    BiplotGeometry,
-    length,
-    pair_geometry,
-    raw_geometry,
-)
-from skadditive._arguments import check_choice
-from skadditive._design.design import Design
+from skadditive._analysis.interaction.markers import BiplotGeometry, raw_geometry
+from skadditive._arguments import check_choice, check_flag
+from skadditive._design.cell_means import cell_means
+from skadditive._design.design import Design, Observations
 from skadditive._design.reader import read
-from skadditive._inference.batch import Batch
-from skadditive._models.multiplicative import MultiplicativeModel
+from skadditive._design.roles import subject_of_interest
 from skadditive._results import factor_label
-from skadditive._warnings import warn_unconverged
+from skadditive.plot import _geometry as shapes
 from skadditive.plot import _labels as text
-from skadditive.plot._display import BLUE, GREY, PLAIN, RED, Display, add_legend, name_axes
-from skadditive.plot._layout import observe
+from skadditive.plot._display import BLUE, GREY, PLAIN, RED, Display, add_legend, below, name_axes
 
-_COLOURS = (BLUE, RED)
+_CROWD = 20  # markers
+_MOST_GENOTYPE_LABELS = 45
 
 
 class BiplotDisplay(Display):
     """The levels of two factors as markers whose inner products approximate a table.
 
-    The axes have equal scales, so that angles can be read. Where labels would overlap,
-    those of the outermost markers are kept.
+    One factor plays the genotypes, and the other the environments. Environments are labelled
+    first, and in a GGE or a crowded biplot they are vectors. Where the genotypes' labels would
+    overlap, the outermost are kept. The axes have equal scales, so that angles can be read.
 
     Parameters
     ----------
     geometry : BiplotGeometry
+        The markers, and each dimension's share.
     fit_lines : bool, default=False
         Whether to draw each factor's fitted line and give their angle.
 
     Attributes
     ----------
     scatters_ : list of PathCollection
+        The markers of each factor, in the order of ``geometry.factors``.
     lines_ : list of Line2D
+        The fitted lines, if any.
     labels_ : list of Annotation
-    ax_, figure_
+        The names of the levels. Those that find no room are hidden.
+    vectors_ : LineCollection or None
+        The environments' vectors.
+    polygon_ : Line2D or None
+        With ``winners=True``, the convex hull of the genotypes.
+    sectors_ : LineCollection or None
+        With ``winners=True``, the rays that part the environments by winner.
+    winners_ : dict or None
+        With ``winners=True``, the genotype at the corner of each environment's sector.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.stability : Scores with intervals, and the winners under the full fit.
+    JointPlotDisplay : The plots of three factors.
+
+    Notes
+    -----
+    A percentage is an axis's share of the whole interaction on the observed cells; in a GGE
+    biplot, of the genotypes' effects and the interaction together [2]_. Both sets of markers
+    get the root of each singular value, and are then scaled to spread alike [1]_.
+
+    The sectors name the winners of the two axes drawn, also among genotypes that an environment
+    lacked. The less those axes hold, the more often the data have another winner.
+
+    References
+    ----------
+    .. [1] Gabriel, K. R. (1971). The biplot graphic display of matrices with application to
+       principal component analysis. Biometrika, 58(3), 453-467.
+    .. [2] Yan, W., Hunt, L. A., Sheng, Q. and Szlavnics, Z. (2000). Cultivar evaluation and
+       mega-environment investigation based on the GGE biplot. Crop Science, 40(3), 597-605.
+
+    Examples
+    --------
+    >>> from skadditive.plot import BiplotDisplay
+    >>> table = [[5, 6, 2], [4, 4, 4], [2, 3, 7], [1, 2, 3]]
+    >>> BiplotDisplay.from_data(table, kind="gge", winners=True).winners_
+    {0: 0, 1: 0, 2: 2}
     """
 
     def __init__(self, geometry: BiplotGeometry, fit_lines: bool = False) -> None:
         self.geometry, self.fit_lines = geometry, fit_lines
+        self._kind, self._subject, self._shows_winners = "ammi", 0, False
+        self._whole = ""  # what the shares are of, where that is known
+        self._remark = ""  # a second line for the title
 
     @classmethod
     def from_data(
-        cls, X: Any, y: Any = None, *, kind: str = "ammi", ax: Axes | None = None
+        cls,
+        X: Any,
+        y: Any = None,
+        *,
+        kind: str = "ammi",
+        factor: Hashable | None = None,
+        winners: bool = False,
+        ax: Axes | None = None,
     ) -> "BiplotDisplay":
-        """Plot a two-way table: its residuals (``"ammi"``), or the ``"raw"`` table with lines."""
-        check_choice("kind", kind, ("ammi", "raw"))
-        if kind == "ammi":
-            return cls._from_batch(observe(X, y, 1, None)).plot(ax)
-        data = read(X, y)
-        _check_two_way(data.design.ndim)
-        return cls(raw_geometry(data, 2, "A raw biplot")[0], fit_lines=True).plot(ax)
+        """Plot the cell means of two factors, adjusted for any blocks and covariates.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        kind : {"ammi", "gge", "mean", "raw"}, default="ammi"
+            ``"ammi"`` draws the interaction, and ``"gge"`` the genotypes' effects with it.
+            ``"mean"`` draws each level's mean against its first interaction score. ``"raw"``
+            draws the uncentred table, which must be complete, with a line through each factor.
+        factor : str or int, optional
+            The genotypes: the factor whose levels are chosen among. By default, one that is
+            not named like a site or a block and is not numeric; then the one with more levels.
+        winners : bool, default=False
+            Whether to draw which genotype won where. Needs ``kind="gge"``.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        BiplotDisplay
+            The display, already drawn.
+        """
+        check_choice("kind", kind, ("ammi", "gge", "mean", "raw"))
+        if check_flag("winners", winners) and kind != "gge":
+            raise ValueError(
+                "Only a GGE biplot shows which genotype wins, as its markers hold the genotypes' "
+                f"effects too; got kind={kind!r}. Pass kind='gge' with winners=True."
+            )
+        return cls._from_observations(read(X, y), kind, factor, winners).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> "BiplotDisplay":
-        """Plot the two-factor term of an `InteractionRegressor`; shares are of that term."""
+        """Plot the first two axes of a fitted model's term of two factors.
+
+        If the model holds only one of the two main effects, this is a GGE biplot.
+
+        Parameters
+        ----------
+        estimator : InteractionRegressor
+            Fitted, with a multiplicative term of two factors.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        BiplotDisplay
+            The display, already drawn.
+        """
         check_is_fitted(estimator)
         terms = getattr(estimator, "multiplicative_terms_", {})
         pair = next((term for term in terms if len(term) == 2), None)
@@ -74,28 +164,52 @@ class BiplotDisplay(Display):
             raise ValueError(
                 "A biplot needs an InteractionRegressor with a multiplicative term of two factors."
             )
-        core, loadings = terms[pair]
         design = Design(pair, tuple(estimator.levels_[factor] for factor in pair), pair)
-        return cls(pair_geometry(design, (0, 1), core, loadings, length(core))).plot(ax)
+        removed = [axis for axis in (0, 1) if (pair[axis],) in estimator.terms_]
+        display = cls(shapes.estimator_geometry(estimator, design, removed))
+        if len(removed) == 1:
+            display._set_roles("gge", 1 - removed[0])
+        else:
+            display._set_roles("ammi", pair.index(subject_of_interest(design, pair)))
+        if estimator._axis_shares is None:  # it was saved before fits kept them
+            display._whole = "the fitted term"
+        return display.plot(ax)
 
     @classmethod
-    def _from_batch(cls, table: Batch) -> "BiplotDisplay":
-        model = table.model
-        _check_two_way(model.design.ndim)
-        rank = min(2, *model.dimensions)
-        fit = MultiplicativeModel(model, {(0, 1): (rank, rank)}).fit(
-            table.errors[0], table.row_weights[0] if table.weights is not None else None
-        )
-        if not fit.converged:
-            warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
-        (term,) = fit.terms
-        total = table.in_units(np.hypot(length(term.core), length(fit.residuals)))
-        core = term.core * table.unit[0, 0] * table.has_residuals[0]
-        return cls(pair_geometry(model.design, (0, 1), core, term.loadings, total))
+    def _from_observations(
+        cls, data: Observations, kind: str, factor: Hashable | None = None, winners: bool = False
+    ) -> "BiplotDisplay":
+        design = data.design
+        if design.ndim != 2:
+            raise ValueError(
+                f"A biplot needs two factors; got {design.ndim}. For three, use JointPlotDisplay, "
+                "or if one marks blocks, name it so in an Experiment."
+            )
+        if factor is None:
+            subject = design.factors.index(subject_of_interest(design, design.factors))
+        else:
+            subject = design.axis_of(factor)
+        if kind == "raw":
+            return cls(raw_geometry(cell_means(data), 2, "A raw biplot")[0], fit_lines=True)
+        if kind == "mean":
+            display = cls(shapes.mean_geometry(data, subject))
+        else:
+            display = cls(shapes.fitted_geometry(data, [1 - subject] if kind == "gge" else [0, 1]))
+        display._set_roles(kind, subject)
+        display._shows_winners = winners
+        return display._name_response(data.response)
+
+    def _set_roles(self, kind: str, subject: int) -> None:
+        self._kind, self._subject = kind, subject
+        self._whole = "G + GE" if kind == "gge" else "the interaction"
+
+    @property
+    def _is_crowded(self) -> bool:
+        return sum(map(len, self.geometry.levels)) > _CROWD
 
     def _size(self) -> tuple[float, float]:
-        is_crowded = sum(map(len, self.geometry.levels)) > 30
-        return (9.0, 8.0) if is_crowded else (5.6, 5.0)
+        count = sum(map(len, self.geometry.levels))
+        return (8.5, 7.5) if count > 60 else (6.8, 6.0) if self._is_crowded else (5.6, 5.0)
 
     def _projection(self) -> str | None:
         return "3d" if len(self.geometry.shares) == 3 else None
@@ -107,9 +221,11 @@ class BiplotDisplay(Display):
         self.scatters_, self.lines_ = [], []
         shade = {} if is_flat else {"depthshade": False}
         names = text.shorten([factor_label(factor) for factor in geometry.factors])
-        for side, (markers, colour) in enumerate(zip(geometry.markers, _COLOURS, strict=True)):
+        for side, markers in enumerate(geometry.markers):
+            colour, marker = (BLUE, "o") if side == self._subject else (RED, "^")
+            size = 24 if len(markers) <= _MOST_GENOTYPE_LABELS else 10
             self.scatters_.append(
-                ax.scatter(*markers.T, color=colour, marker="o^"[side], s=24, **shade)
+                ax.scatter(*markers.T, color=colour, marker=marker, s=size, zorder=2.5, **shade)
             )
             if self.fit_lines:
                 middle, direction = markers.mean(axis=0), geometry.directions[side]
@@ -119,127 +235,97 @@ class BiplotDisplay(Display):
                     *ends.T, color=colour, linewidth=0.9, linestyle=("-", "--")[side]
                 )
                 names[side] += f" (straightness {geometry.straightness[side]:.3f})"
-
-        labels = [
-            f"dimension {i} ({share:.1%})" for i, share in enumerate(geometry.shares, start=1)
-        ]
-        title = (
-            f"The lines meet at {geometry.angle:.1f}\N{DEGREE SIGN}"
-            if self.fit_lines
-            else "Biplot of the interaction"
-        )
-        name_axes(ax, labels[0], labels[1], title)
-        points = np.vstack(geometry.markers)
-        if not is_flat:
-            middle, reach = (
-                (points.max(0) + points.min(0)) / 2,
-                0.55 * np.ptp(points, axis=0).max() or 1,
-            )
-            ax.set(
-                **{
-                    f"{name}lim": (m - reach, m + reach)
-                    for name, m in zip("xyz", middle, strict=True)
-                }
-            )
-            ax.set_box_aspect((1, 1, 1), zoom=0.82)
-            ax.set_zlabel(labels[2], **PLAIN)
-            ax.locator_params(nbins=4)
+        self.vectors_: LineCollection | None = None
+        self.sectors_: LineCollection | None = None
+        self.winners_: dict[Any, Any] | None = None
+        self.polygon_ = None
+        labels = self._axis_labels()
+        name_axes(ax, labels[0], labels[1], f"{self._title()}\n{self._remark}".strip())
+        if is_flat:
+            self._draw_guides(ax)
+            add_legend(ax, self.scatters_, names, ncols=2 - self.fit_lines, **below(ax))
         else:
-            ax.margins(0.18)
-            ax.set_aspect("equal", adjustable="datalim")
-            if not self.fit_lines:
-                ax.axhline(0, color=GREY, linewidth=0.6)
-                ax.axvline(0, color=GREY, linewidth=0.6)
-        # Below the axis label, at a distance in points, whatever the size of the axes.
-        below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        add_legend(
-            ax,
-            self.scatters_,
-            names,
-            frameon=False,
-            **(place if is_flat else {"loc": "upper left"}),
-        )
+            _fit_cube(ax, np.vstack(geometry.markers), labels[2])
+            add_legend(ax, self.scatters_, names, frameon=False, loc="upper left")
+        self._label_levels(ax)
 
-        spread = np.concatenate([np.abs(m - m.mean(axis=0)).sum(axis=1) for m in geometry.markers])
-        order = np.argsort(-spread)
-        levels = [
-            (label, c)
-            for lv, c in zip(geometry.levels, _COLOURS, strict=True)
-            for label in text.shorten(lv.tolist(), 22)
+    def _axis_labels(self) -> list[str]:
+        whole, shares = f" of {self._whole}" * bool(self._whole), self.geometry.shares
+        if self._kind == "mean":
+            return [f"mean {self._response}", f"first score ({shares[1]:.1%}{whole})"]
+        return [
+            f"dimension {i} ({share:.1%}{whole})" if share else f"dimension {i} (none)"
+            for i, share in enumerate(shares, start=1)
         ]
+
+    def _title(self) -> str:
+        if self.fit_lines:
+            return f"The lines meet at {self.geometry.angle:.1f}\N{DEGREE SIGN}"
+        if self._kind == "gge":
+            return f"GGE biplot of {self._response}" + ": which won where" * self._shows_winners
+        if self._kind == "mean":
+            return "Mean against first interaction score"
+        return "Biplot of the interaction" + f" in {self._response}" * (
+            self._response != "response"
+        )
+
+    def _draw_guides(self, ax: Axes) -> None:
+        ax.margins(0.18 if self.fit_lines else 0.1)
+        genotypes, places = (self.geometry.markers[s] for s in (self._subject, 1 - self._subject))
+        if self._kind != "mean":
+            ax.set_aspect("equal", adjustable="datalim")
+        if self.fit_lines:
+            return
+        if self._shows_winners:
+            self._draw_sectors(ax)
+        else:
+            ax.axhline(0, color=GREY, linewidth=0.6)
+            ax.axvline(genotypes[:, 0].mean() * (self._kind == "mean"), color=GREY, linewidth=0.6)
+        if self._kind == "gge" or (self._kind == "ammi" and self._is_crowded):
+            self.vectors_ = _rays(ax, places, colors=RED, linewidths=0.7, alpha=0.5)
+
+    def _draw_sectors(self, ax: Axes) -> None:
+        genotypes = self.geometry.markers[self._subject]
+        polygon = genotypes[shapes.corners(genotypes)]
+        (self.polygon_,) = ax.plot(*np.r_[polygon, polygon[:1]].T, color=BLUE, linewidth=0.9)
+        reach = 10 * np.abs(np.vstack(self.geometry.markers)).max()  # past the edge of the axes
+        ends = reach * shapes.sector_borders(polygon)
+        self.sectors_ = _rays(ax, ends, colors=GREY, linewidths=0.9, linestyles="--")
+        self.winners_ = shapes.winners_of(self.geometry, self._subject)
+
+    def _label_levels(self, ax: Axes) -> None:
+        """Label the winners and the environments, and then genotypes from the outside in."""
+        sides, winners = (self._subject, 1 - self._subject), set((self.winners_ or {}).values())
+        entries = []
+        for side, colour in zip(sides, (rcParams["text.color"], RED), strict=True):
+            markers, levels = self.geometry.markers[side], self.geometry.levels[side].tolist()
+            offsets = markers - markers.mean(axis=0)
+            offsets /= np.where(np.ptp(offsets, axis=0) > 0, np.ptp(offsets, axis=0), 1)
+            names = text.shorten(levels, 22)
+            for i in np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable"):
+                turn = 1 if side != self._subject else 0 if levels[i] in winners else 2
+                entries.append((turn, markers[i], names[i], colour))
+        turns, points, labels, colours = zip(*sorted(entries, key=lambda e: e[0]), strict=True)
+        needed = sum(turn < 2 for turn in turns)
+        count = needed + _MOST_GENOTYPE_LABELS
         self.labels_ = text.label_points(
-            ax, points[order], *zip(*(levels[i] for i in order), strict=True)
+            ax, np.array(points), labels[:count], colours, needed if self._is_crowded else count
         )
+        for label in self.labels_[: len(winners)]:
+            label.set_fontweight("bold")
 
 
-class JointPlotDisplay:
-    """See's joint plots of a raw three-way table: a biplot for each pair of factors.
-
-    Two straight lines at right angles mean that the pair does not interact. See
-    `diagnose_structure` for the other readings, and for their checks.
-
-    Parameters
-    ----------
-    geometries : sequence of BiplotGeometry
-
-    Attributes
-    ----------
-    displays_ : list of BiplotDisplay
-    ax_ : list of Axes
-    figure_
-    """
-
-    def __init__(self, geometries: Sequence[BiplotGeometry]) -> None:
-        self.geometries = geometries
-
-    @classmethod
-    def from_data(
-        cls, X: Any, y: Any = None, *, pair: Any = None, n_dimensions: int = 2, ax: Any = None
-    ) -> "JointPlotDisplay":
-        """Plot one `pair` of factors, or all three, in 2 or 3 dimensions."""
-        if n_dimensions not in (2, 3):
-            raise ValueError(f"n_dimensions must be 2 or 3; got {n_dimensions!r}.")
-        data = read(X, y)
-        design = data.design
-        if design.ndim != 3:
-            raise ValueError(
-                f"Joint plots need three factors; got {design.ndim}. For two, use BiplotDisplay."
-            )
-        geometries = raw_geometry(data, n_dimensions, "A joint plot")
-        if pair is not None:
-            wanted = design.name(tuple(sorted(map(design.axis_of, pair))))
-            if not (geometries := [g for g in geometries if g.factors == wanted]):
-                raise ValueError(f"pair must name two different factors; got {pair!r}.")
-        return cls(geometries).plot(ax)
-
-    def plot(self, ax: Any = None) -> "JointPlotDisplay":
-        """Draw on one Axes per pair, or on a new figure, and return the display."""
-        self.displays_ = [BiplotDisplay(geometry, fit_lines=True) for geometry in self.geometries]
-        count = len(self.displays_)
-        if ax is None:
-            side = max(display._size()[1] for display in self.displays_)
-            options = {"projection": self.displays_[0]._projection()}
-            _, ax = plt.subplots(
-                1,
-                count,
-                figsize=(0.85 * side * count + 0.5, side),
-                layout="constrained",
-                subplot_kw=options,
-            )
-        self.ax_ = list(np.ravel(ax))
-        if len(self.ax_) != count:
-            raise ValueError(
-                f"ax must hold {count} Axes, one per pair; got {len(self.ax_)}. Or choose a pair."
-            )
-        for display, axes in zip(self.displays_, self.ax_, strict=True):
-            display.plot(axes)
-        self.figure_ = self.ax_[0].figure
-        return self
+def _rays(ax: Axes, ends: Any, **style: Any) -> LineCollection:
+    """Draw lines from the origin, without moving the limits."""
+    rays = LineCollection(list(np.stack([0 * ends, ends], axis=1)), **style)
+    ax.add_collection(rays, autolim=False)
+    return rays
 
 
-def _check_two_way(factors: int) -> None:
-    if factors != 2:
-        raise ValueError(
-            f"A biplot needs two factors; got {factors}. For three, use JointPlotDisplay."
-        )
+def _fit_cube(ax: Any, points: Any, z_label: str) -> None:
+    """Give three axes equal scales."""
+    middle, reach = (points.max(0) + points.min(0)) / 2, 0.55 * np.ptp(points, axis=0).max() or 1
+    ax.set(**{f"{name}lim": (m - reach, m + reach) for name, m in zip("xyz", middle, strict=True)})
+    ax.set_box_aspect((1, 1, 1), zoom=0.82)
+    ax.set_zlabel(z_label, **PLAIN)
+    ax.locator_params(nbins=4)

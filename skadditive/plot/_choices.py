@@ -98,7 +98,7 @@ class ScreeDisplay(Display):
         self.bars_ = ax.bar(
             numbers,
             self.shares,
-            color=[BLUE if n <= kept else "white" for n in numbers],
+            color=[BLUE if n <= kept else "none" for n in numbers],
             edgecolor=BLUE,
         )
         ax.set_xticks(numbers[:: 1 + len(numbers) // 20])
@@ -157,9 +157,7 @@ class RankChoiceDisplay(Display):
             loc="lower right",
         )
         order = [*hull, *np.setdiff1d(range(len(points)), hull)]
-        text.label_points(
-            ax, points[order], [str(result.candidates[i]) for i in hull], ["black"] * len(hull)
-        )
+        text.label_points(ax, points[order], [str(result.candidates[i]) for i in hull])
         name_axes(
             ax,
             "free parameters",

@@ -1,14 +1,17 @@
 """What all displays share: their axes, their colours, and plain text."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
 
 from matplotlib import pyplot as plt
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, without their yellow.
-BLUE, RED, GREY = "#0072B2", "#D55E00", "#666666"
-COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+# None stands for their black, which must be white on a dark ground.
+BLUE, RED, GREY = "#0072B2", "#D55E00", "#808080"
+COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", None, "#999999")
 MARKERS = "os^vDPX*"
 
 # A user's label must never be read as mathematics or TeX.
@@ -20,13 +23,31 @@ D = TypeVar("D", bound="Display")
 class Display:
     """A plot's data, which `plot` draws. It stores `ax_`, `figure_` and its artists."""
 
+    _response = "response"
+
     def plot(self: D, ax: Axes | None = None) -> D:
-        """Draw on `ax`, or on a new figure, and return the display."""
+        """Draw the display, or draw it again.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        object
+            This display, with its artists as attributes.
+        """
         if ax is None:
             figure = plt.figure(figsize=self._size(), layout="constrained")
             ax = figure.add_subplot(projection=self._projection())
         self.ax_, self.figure_ = ax, ax.figure
         self._draw(ax)
+        return self
+
+    def _name_response(self: D, name: Hashable | None) -> D:
+        if name is not None:
+            self._response = str(name)
         return self
 
     def _size(self) -> tuple[float, float]:
@@ -54,10 +75,23 @@ def add_legend(ax: Axes, artists: Sequence[Any], labels: Sequence[str], **option
     legend.get_title().set(fontsize="small", **PLAIN)
 
 
+def below(ax: Axes) -> dict[str, Any]:
+    """Place a legend under the axis label, whatever the size of the axes."""
+    figure: Any = ax.figure
+    shifted = offset_copy(ax.transAxes, figure, y=-32, units="points")
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": shifted,
+        "frameon": False,
+    }
+
+
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 
 
 def line_style(index: int) -> dict[str, Any]:
     """Return a colour and a marker, so that neither has to tell lines apart alone."""
     marker = MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
-    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": 5}
+    colour = COLOURS[index % len(COLOURS)] or rcParams["text.color"]
+    return {"color": colour, "marker": marker, "markersize": 5}

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
@@ -29,6 +28,7 @@ from skadditive.plot._display import (
     RED,
     Display,
     add_legend,
+    below,
     line_style,
     name_axes,
 )
@@ -145,9 +145,7 @@ class HalfNormalDisplay(Display):
         # The labelled points go first; the others only keep labels off themselves.
         order = [*active, *(index for index in range(len(xy)) if index not in active)]
         labels = text.shorten(list(active.values()))
-        self.labels_ = text.label_points(
-            ax, xy[order], labels, [rcParams["text.color"]] * len(labels)
-        )
+        self.labels_ = text.label_points(ax, xy[order], labels)
         is_scaled = any(not np.allclose([*s.relative_errors.values()], 1) for s in strata)
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")
         title = "Half-normal plot of the effects"
@@ -294,8 +292,7 @@ class SurfaceDisplay(Display):
             keys["on the ridge" if result.kind == "ridge" else result.kind] = (
                 self.stationary_marker_
             )
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "frameon": False}
-        add_legend(ax, list(keys.values()), list(keys), ncols=2, **place)
+        add_legend(ax, list(keys.values()), list(keys), ncols=2, **below(ax))
         name_axes(ax, names[0], names[1], self._title(response))
 
     def _point_in_view(self, low: Array, high: Array) -> Array | None:

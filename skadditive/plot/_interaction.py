@@ -7,47 +7,82 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from skadditive._arguments import check_choice
+from skadditive._design.cell_means import cell_means
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model
 from skadditive._design.reader import read
+from skadditive._design.roles import guess_blocks, looks_like_site, with_blocks
+from skadditive._kernels.families import NORMAL, Family
 from skadditive._results import factor_label, term_label
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import (
     BESIDE,
-    COLOURS,
+    GREY,
     PLAIN,
     Display,
     add_legend,
     line_style,
     name_axes,
 )
-from skadditive.plot._layout import (
-    LARGEST_INCHES,
-    lay_out,
-    telling_axes,
-)
+from skadditive.plot._layout import LARGEST_INCHES, lay_out, telling_axes
+from skadditive.plot._ordering import doses, has_own_order, horizontal_axis, natural_ranks
+
+MOST_IN_LEGEND = 12
+_MOST_MARKED = 30  # levels along a line
+_GEOMETRIC_RANGE = 50  # doses that span this ratio get a logarithmic axis
 
 
 class InteractionDisplay(Display):
     """One line per level of the other factors, across the levels or the effects of one.
 
-    Against effects, Mandel's model gives straight lines, and Tukey's makes them meet.
+    Without interaction, the lines are parallel. Up to twelve get a legend, and more are
+    coloured by their means.
 
     Parameters
     ----------
     means : ndarray of shape (n_lines, n_levels)
-    levels, line_labels : sequences of str
-    factor, line_factor : str
+        NaN where a cell is missing.
+    levels : sequence of str
+        The labels along the horizontal axis.
+    line_labels : sequence of str
+        One per line.
+    factor : str
+        The name of the horizontal axis.
+    line_factor : str
+        The title of the legend.
     effects : ndarray of shape (n_levels,), optional
         The levels' places on the horizontal axis.
 
     Attributes
     ----------
     lines_ : list of Line2D
-    ax_, figure_
+        One per row of `means`, with its points from left to right.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    MeansDisplay : The means of one factor, with intervals.
+    BiplotDisplay : The pattern of an interaction with many levels.
+
+    Notes
+    -----
+    Against effects, Mandel's model gives straight lines, and Tukey's makes them meet.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> from skadditive.plot import InteractionDisplay
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> display = InteractionDisplay.from_data(table, factor="humidity")
+    >>> display.lines_[0].get_xdata().tolist()
+    [20.0, 40.0, 60.0, 80.0]
     """
 
     def __init__(
@@ -61,6 +96,10 @@ class InteractionDisplay(Display):
     ) -> None:
         self.means, self.levels, self.line_labels = means, levels, line_labels
         self.factor, self.line_factor, self.effects = factor, line_factor, effects
+        self._places, self._line_order = np.arange(len(levels)), np.arange(len(means))
+        self._is_dose = self._is_by_mean = False
+        self._family, self._title = NORMAL, "Interaction plot"
+        self._picked: Sequence[int] = ()  # the lines to name, where there are too many for all
 
     @classmethod
     def from_data(
@@ -73,66 +112,175 @@ class InteractionDisplay(Display):
         against: str = "levels",
         ax: Axes | None = None,
     ) -> "InteractionDisplay":
-        """Plot a table or records.
+        """Plot the cell means, adjusted for any blocks and covariates.
 
-        `factor` goes along the axis; by default, the one with most levels. `lines` names
-        the factor or factors that make the lines, and any others are averaged over.
-        `against` is ``"levels"`` or ``"effects"``.
+        An `Experiment` with one treatment gives one line. In plain records with two other
+        factors, a column named like a block is taken for one, unless it is asked for.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        factor : str or int, optional
+            The factor along the axis. By default a dose or a time, else one named like a site,
+            else the one with most levels, up to 30. Doses stand at their values. Sites, and
+            other unordered levels that were not asked for, are sorted by their means.
+        lines : str, int or list, optional
+            The factor or factors that make the lines; any others are averaged over. By
+            default, all the others.
+        against : {"levels", "effects"}, default="levels"
+            Whether to place each level at its main effect instead.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        InteractionDisplay
+            The display, already drawn.
         """
         check_choice("against", against, ("levels", "effects"))
-        return cls._from_observations(read(X, y), factor, lines, against).plot(ax)
+        data = read(X, y, keep_blocks=True)
+        design = data.design
+
+        def name(given: Any) -> Hashable:
+            return design.factors[design.axis_of(given)]
+
+        along = None if factor is None else name(factor)
+        if lines is not None:
+            lines = [name(f) for f in (lines if isinstance(lines, list | tuple) else [lines])]
+        keeps_order = along is not None and not looks_like_site(along)
+        return cls._from_observations(data, along, lines, against, keeps_order).plot(ax)
 
     @classmethod
     def _from_observations(
-        cls, data: Observations, factor: Any = None, lines: Any = None, against: str = "levels"
+        cls,
+        data: Observations,
+        factor: Hashable | None = None,
+        lines: Sequence[Hashable] | None = None,
+        against: str = "levels",
+        keeps_order: bool = False,
     ) -> "InteractionDisplay":
-        design = data.design
-        axis = int(np.argmax(design.shape)) if factor is None else design.axis_of(factor)
-        if lines is None:
+        data = cell_means(_with_named_blocks(data, [factor, *(lines or ())]))
+        design, others = data.design, [data.design.factors.index(name) for name in lines or ()]
+        free = [axis for axis in range(design.ndim) if axis not in others] or others
+        axis = horizontal_axis(design, free) if factor is None else design.factors.index(factor)
+        if lines is None and (design.ndim > 1 or not data.is_experiment):
             others = telling_axes(design, axis)
-        else:
-            others = [
-                design.axis_of(f) for f in (lines if isinstance(lines, list | tuple) else [lines])
-            ]
-        means, labels = lay_out(design, data.y, others, axis)
-        effects = (
-            build_model(design, 1).effects(data.values)[axis,][0] if against == "effects" else None
+        means, labels, line_order = lay_out(design, data.y, others, axis)
+        effects = build_model(design, 1).effects(data.values)[axis,][0]
+        display = cls(
+            means,
+            text.shorten(design.levels[axis].tolist()),
+            labels,
+            factor_label(design.factors[axis]),
+            term_label(design.name(tuple(others))),
+            effects if against == "effects" else None,
         )
-        names = factor_label(design.factors[axis]), term_label(design.name(tuple(others)))
-        return cls(means, text.shorten(design.levels[axis].tolist()), labels, *names, effects)
+        display._line_order, display._family = line_order, data.family
+        if (values := doses(design, axis)) is not None:
+            display._places, display._is_dose = values, True
+        elif keeps_order or has_own_order(design, axis) or design.shape[axis] < 3:
+            display._places = natural_ranks(design.levels[axis])
+        else:
+            display._places, display._is_by_mean = np.argsort(np.argsort(effects)), True
+        if not others:
+            display._title = "Means"
+        elif design.ndim > 1 + len(others) and lines is not None:
+            rest = [
+                factor_label(f) for a, f in enumerate(design.factors) if a not in (axis, *others)
+            ]
+            display._title += f", averaged over {', '.join(rest) if len(rest) < 4 else 'the rest'}"
+        return display._name_response(data.response)
 
     def _size(self) -> tuple[float, float]:
-        width = (
-            max(4.8, text.LINE_INCHES * len(self.levels) + 1)
-            + text.label_inches(self.line_labels)
-            + 1
-        )
-        return min(width, LARGEST_INCHES), 3.9 + text.label_inches(self.levels)
+        levels = 0 if self._is_dose else text.LINE_INCHES * len(self.levels)
+        width = max(4.8, levels + 1) + text.label_inches(self.line_labels) + 1
+        return min(width, LARGEST_INCHES), 4.0 + text.label_inches(self.levels)
 
     def _draw(self, ax: Axes) -> None:
-        x = np.arange(len(self.levels)) if self.effects is None else self.effects
-        order, count = np.argsort(x), len(self.means)
-        by_mean = np.argsort(np.nanmean(self.means, axis=1))
-        scale = ScalarMappable(Normalize(-0.5, count - 0.5), "viridis")
-        self.lines_ = []
-        for number, (means, rank) in enumerate(zip(self.means, np.argsort(by_mean), strict=True)):
-            style = {"color": scale.to_rgba(rank), "marker": ".", "markersize": 3, "linewidth": 1}
-            self.lines_ += ax.plot(
-                x[order], means[order], **(line_style(number) if count <= len(COLOURS) else style)
-            )
-        if count <= len(COLOURS):
-            add_legend(ax, self.lines_, self.line_labels, title=self.line_factor, **BESIDE)
+        x = self._places if self.effects is None else self.effects
+        order, response = np.argsort(x), self._response
+        means = np.asarray(self.means, dtype=float)
+        if self._family is not NORMAL:
+            means, note = _use_link_scale(ax, means, self._family)
+            response += note
+        self.lines_ = [ax.plot(x[order], row[order])[0] for row in means]
+        if len(means) > MOST_IN_LEGEND and not self._picked:
+            self._colour_by_mean(ax)
         else:
-            bar = ax.figure.colorbar(scale, ax=ax, pad=0.02)
-            height = text.room(ax)[1] - text.label_inches(self.levels) - 1
-            text.set_level_ticks(bar.ax.yaxis, [self.line_labels[i] for i in by_mean], height)
-            bar.set_label(f"{self.line_factor}, by mean", **PLAIN)
+            self._name_lines(ax)
+        name = f"effect of {self.factor}"
         if self.effects is None:
-            width = text.room(ax)[0] - text.label_inches(self.line_labels) - 1.7
-            text.set_level_ticks(ax.xaxis, self.levels, width)
-        name_axes(
-            ax,
-            self.factor if self.effects is None else f"effect of {self.factor}",
-            "response",
-            "Interaction plot",
-        )
+            name = self.factor + ", in order of mean" * self._is_by_mean
+            self._mark_levels(ax, order)
+        name_axes(ax, name, response, self._title)
+
+    def _name_lines(self, ax: Axes) -> None:
+        is_few = len(self.lines_) <= MOST_IN_LEGEND
+        named = list(self._line_order if is_few else self._picked)
+        for line in () if is_few else self.lines_:
+            line.set(color=GREY, linewidth=0.6, alpha=0.35)
+        for number, index in enumerate(named):
+            self.lines_[index].set(**line_style(number), linewidth=1.4, alpha=1, zorder=3)
+            if len(self.levels) > _MOST_MARKED:
+                self.lines_[index].set(markersize=2, linewidth=0.9)
+        keys, labels = [self.lines_[i] for i in named], [self.line_labels[i] for i in named]
+        if rest := [line for line in self.lines_ if line not in keys]:
+            keys, labels = [*keys, rest[0]], [*labels, f"{len(rest):,} others"]
+        if any(labels):
+            add_legend(ax, keys, labels, title=self.line_factor, **BESIDE)
+
+    def _colour_by_mean(self, ax: Axes) -> None:
+        by_mean = np.argsort(np.nanmean(self.means, axis=1))
+        scale = ScalarMappable(Normalize(-0.5, len(by_mean) - 0.5), "viridis")
+        width = 1 if len(by_mean) <= 50 else 0.5
+        for line, rank in zip(self.lines_, np.argsort(by_mean), strict=True):
+            line.set(color=scale.to_rgba(rank), marker=".", markersize=3 * width, linewidth=width)
+        bar = ax.figure.colorbar(scale, ax=ax, pad=0.02)
+        height = text.room(ax)[1] - text.label_inches(self.levels) - 1
+        text.set_level_ticks(bar.ax.yaxis, [self.line_labels[i] for i in by_mean], height)
+        bar.set_label(f"{self.line_factor}, by mean", **PLAIN)
+
+    def _mark_levels(self, ax: Axes, order: Array) -> None:
+        labels, x = [self.levels[i] for i in order], self._places[order]
+        width = text.room(ax)[0] - text.label_inches(self.line_labels) - 1.7
+        if not self._is_dose:
+            text.set_level_ticks(ax.xaxis, labels, width)
+            return
+        gaps = np.diff(x) / np.ptp(x)
+        if x[0] > 0 and x[-1] >= _GEOMETRIC_RANGE * x[0]:
+            log_gaps = np.diff(np.log(x)) / np.log(x[-1] / x[0])
+            if log_gaps.min() > gaps.min():
+                ax.set_xscale("log")
+                gaps = log_gaps
+        if gaps.min() * width > text.label_inches(labels):  # else matplotlib's own ticks
+            ax.set_xticks(x, labels, **PLAIN)
+            ax.set_xticks([], minor=True)
+
+
+def _with_named_blocks(data: Observations, wanted: Sequence[Hashable]) -> Observations:
+    """Take the columns named like blocks for blocks, if that leaves an interaction to draw."""
+    names, terms = guess_blocks(data.design)
+    if data.is_experiment or not names or set(names) & set(wanted):
+        return data
+    return with_blocks(data, terms, names) if data.design.ndim - len(names) > 1 else data
+
+
+def _use_link_scale(ax: Axes, means: Array, family: Family) -> tuple[Array, str]:
+    """Scale the axis so that additive means are parallel; bring those at a bound onto it."""
+    is_share = len(family.bounds) == 2
+    room = np.minimum(means, 1 - means) if is_share else means
+    least = room[room > 0].min(initial=1) / 2
+    ax.set_yscale(family.scale)
+    if not is_share and np.nanmax(means) < 1000 * least:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if is_share or np.nanmax(means) > 10 * least:  # else the minor ticks are all there is to read
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.yaxis.set_minor_formatter("{x:g}")
+    ax.yaxis.set_major_formatter("{x:g}")
+    note = f"; 0{' and 1' * is_share} drawn {least:.2g} inside" * bool((room <= 0).any())
+    return np.clip(means, least, 1 - least if is_share else None), f" ({family.scale} scale{note})"

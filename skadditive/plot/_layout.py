@@ -1,25 +1,31 @@
 """From data to the matrices and labels that the table plots draw."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._design.design import Design
+from skadditive._design.design import Design, Observations
 from skadditive._design.limits import check_grid
-from skadditive._design.model import build_model
-from skadditive._design.reader import read
+from skadditive._design.model import AdditiveModel
 from skadditive._inference.batch import Batch
-from skadditive._typing import Array, Order, Terms
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._typing import Array
 from skadditive.plot import _labels as text
+from skadditive.plot._ordering import natural_ranks
 
 LARGEST_INCHES = 12
 
 
-def observe(X: Any, y: Any, order: Order, terms: Terms) -> Batch:
-    """Read data, and fit their additive model."""
-    data = read(X, y)
-    return Batch.observe(build_model(data.design, order, terms), data.values, data.resolution)
+class Matrix(NamedTuple):
+    values: Array
+    row_labels: list[str]
+    row_order: Array  # the natural one
+
+
+def observe(data: Observations, model: AdditiveModel) -> Batch:
+    """Fit an additive model, on the scale of the data's family."""
+    return choose_noise(data=data).observe(model, data.values, data.resolution)
 
 
 def telling_axes(design: Design, axis: int) -> list[int]:
@@ -34,7 +40,7 @@ def telling_axes(design: Design, axis: int) -> list[int]:
     return others
 
 
-def lay_out(design: Design, values: Array, rows: list[int], column: int) -> tuple[Array, list[str]]:
+def lay_out(design: Design, values: Array, rows: list[int], column: int) -> Matrix:
     """Average values into a matrix whose rows are the observed combinations of `rows`."""
     if column in rows:
         raise ValueError("The factor along the axis cannot also make the lines.")
@@ -45,7 +51,12 @@ def lay_out(design: Design, values: Array, rows: list[int], column: int) -> tupl
     sums, counts = (
         np.bincount(cell, w, shape[0] * shape[1]).reshape(shape) for w in (values, None)
     )
-    return sums / np.where(counts, counts, np.nan), combination_labels(design, rows, combinations)
+    ranks = [natural_ranks(design.levels[a])[c] for a, c in zip(rows, combinations, strict=True)]
+    return Matrix(
+        sums / np.where(counts, counts, np.nan),
+        combination_labels(design, rows, combinations),
+        np.lexsort(ranks[::-1]) if rows else np.zeros(1, dtype=int),
+    )
 
 
 def combination_labels(design: Design, axes: Sequence[int], codes: Array) -> list[str]:

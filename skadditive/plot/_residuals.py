@@ -1,104 +1,25 @@
 """Plots of the residuals of the additive model."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
+from skadditive._design.design import Observations
+from skadditive._design.model import AdditiveModel, build_model
+from skadditive._design.reader import read
 from skadditive._inference.batch import Batch
 from skadditive._inference.registry import METHODS
-from skadditive._results import factor_label, term_label
+from skadditive._kernels.families import NORMAL
+from skadditive._results import factor_label
 from skadditive._typing import Array, Order, Terms
 from skadditive.plot import _labels as text
-from skadditive.plot._display import (
-    BLUE,
-    GREY,
-    RED,
-    Display,
-    name_axes,
-)
+from skadditive.plot._display import BLUE, GREY, RED, Display, name_axes
 from skadditive.plot._layout import (
-    LARGEST_INCHES,
-    combination_labels,
-    lay_out,
     observe,
-    telling_axes,
 )
-
-
-class ResidualHeatmapDisplay(Display):
-    """The residuals of the additive model, cell by cell. Missing cells are grey.
-
-    Parameters
-    ----------
-    residuals : ndarray of shape (n_rows, n_columns)
-    row_labels, column_labels : sequences of str
-    row_factor, column_factor : str
-
-    Attributes
-    ----------
-    im_ : AxesImage
-    colorbar_ : Colorbar
-    ax_, figure_
-    """
-
-    def __init__(
-        self,
-        residuals: Array,
-        row_labels: Sequence[str],
-        column_labels: Sequence[str],
-        row_factor: str,
-        column_factor: str,
-    ) -> None:
-        self.residuals, self.row_labels, self.column_labels = residuals, row_labels, column_labels
-        self.row_factor, self.column_factor = row_factor, column_factor
-
-    @classmethod
-    def from_data(
-        cls,
-        X: Any,
-        y: Any = None,
-        *,
-        order: Order = "auto",
-        terms: Terms = None,
-        ax: Axes | None = None,
-    ) -> "ResidualHeatmapDisplay":
-        """Plot a table or records. With three or more factors, rows are combinations."""
-        return cls._from_batch(observe(X, y, order, terms)).plot(ax)
-
-    @classmethod
-    def _from_batch(cls, table: Batch) -> "ResidualHeatmapDisplay":
-        design = table.model.design
-        *rows, axis = sorted([0, *telling_axes(design, 0)])
-        residuals, labels = lay_out(design, _residuals(table), rows, axis)
-        names = term_label(design.name(tuple(rows))), factor_label(design.factors[axis])
-        return cls(residuals, labels, text.shorten(design.levels[axis].tolist()), *names)
-
-    def _size(self) -> tuple[float, float]:
-        rows, columns = (max(3.0, text.LINE_INCHES * n) for n in self.residuals.shape)
-        width = columns + text.label_inches(self.row_labels) + 2
-        height = rows + text.label_inches(self.column_labels) + 0.9
-        return min(width, LARGEST_INCHES), min(height, LARGEST_INCHES)
-
-    def _draw(self, ax: Axes) -> None:
-        width, height = text.room(ax)
-        limit = float(np.nanmax(np.abs(self.residuals))) or 1.0
-        colours = colormaps["RdBu_r"].with_extremes(bad="#999999")
-        self.im_ = ax.imshow(
-            self.residuals, colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
-        )
-        self.colorbar_ = ax.figure.colorbar(
-            self.im_, ax=ax, label="residual", pad=0.02, aspect=6 * height, fraction=0.05
-        )
-        text.set_level_ticks(
-            ax.xaxis, self.column_labels, width - text.label_inches(self.row_labels) - 1.7
-        )
-        text.set_level_ticks(
-            ax.yaxis, self.row_labels, height - text.label_inches(self.column_labels) - 0.9
-        )
-        name_axes(ax, self.column_factor, self.row_factor, "Residuals of the additive model")
+from skadditive.plot._ordering import natural_ranks
 
 
 class TukeyDisplay(Display):
@@ -109,7 +30,10 @@ class TukeyDisplay(Display):
 
     Parameters
     ----------
-    comparison_values, residuals : ndarray of shape (n_observations,)
+    comparison_values : ndarray of shape (n_observations,)
+        The horizontal place of each observation.
+    residuals : ndarray of shape (n_observations,)
+        Of the additive model.
     labels : dict
         The text for some observations, by position.
     suggests_power : bool
@@ -118,10 +42,37 @@ class TukeyDisplay(Display):
     Attributes
     ----------
     scatter_ : PathCollection
+        The observations.
     line_ : Line2D
+        The least-squares line through the origin.
     slope_ : float
-    ax_, figure_
+        Its slope.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.nonadditivity_test : Tests the slope, with ``method="tukey"``.
+    BoxCoxDisplay : Estimates the power by likelihood.
+
+    References
+    ----------
+    .. [1] Tukey, J. W. (1949). One degree of freedom for non-additivity. Biometrics, 5(3),
+       232-242.
+
+    Examples
+    --------
+    A table of products has slope one, which asks for the power zero: the logarithm.
+
+    >>> import numpy as np
+    >>> from skadditive.plot import TukeyDisplay
+    >>> round(TukeyDisplay.from_data(np.outer([1, 2, 4], [2, 3, 5, 9])).slope_, 6)
+    1.0
     """
+
+    _response = "residual"
 
     def __init__(
         self,
@@ -143,45 +94,103 @@ class TukeyDisplay(Display):
         terms: Terms = None,
         ax: Axes | None = None,
     ) -> "TukeyDisplay":
-        """Plot a table or records, naming the cells of the three largest residuals."""
-        return cls._from_batch(observe(X, y, order, terms)).plot(ax)
+        """Fit the additive model, and plot its residuals, naming the three largest.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        order : int or "auto", default="auto"
+            The highest interaction order in the additive model. ``"auto"`` is one less than
+            the number of factors if the cells allow it, and otherwise 1.
+        terms : list of tuples, optional
+            The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        TukeyDisplay
+            The display, already drawn.
+        """
+        data = read(X, y)
+        return cls._from_model(data, build_model(data.design, order, terms)).plot(ax)
 
     @classmethod
-    def _from_batch(cls, table: Batch) -> "TukeyDisplay":
-        model, design = table.model, table.model.design
+    def _from_model(cls, data: Observations, model: AdditiveModel) -> "TukeyDisplay":
+        batch = observe(data, model)
         with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = METHODS["tukey"].analytic(table)[1][0]
-        values = model.project(table.fitted**2 / 2)[0] * (not np.isnan(pvalue))
-        mean = (table.origin / table.unit)[0, 0] + table.effects[()][0]
-        is_positive = (table.fitted + table.residuals + table.origin / table.unit).min() > 0
-        is_ladder = bool(is_positive and model.order == 1)
-        values *= table.unit[0, 0] / (mean if is_ladder else table.fitted.std() or 1)
-        suggests_power = is_ladder and bool(pvalue <= 0.05)
-        residuals = _residuals(table)
-        largest = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
-        labels = combination_labels(design, range(design.ndim), design.codes[:, largest])
-        return cls(values, residuals, dict(zip(largest, labels, strict=True)), suggests_power)
+            pvalue = METHODS["tukey"].analytic(batch)[1][0]
+        values = batch.project(batch.treatment_fit[None] ** 2 / 2)[0, 0] * (not np.isnan(pvalue))
+        mean = (batch.origin / batch.unit)[0, 0] + batch.effects[()][0]
+        is_ladder = bool(data.family is NORMAL and data.y.min() > 0 and model.order == 1)
+        values *= batch.unit[0, 0] / (mean if is_ladder else batch.fitted.std() or 1)
+        residuals = residuals_of(batch)
+        labels = _largest(data, residuals)
+        display = cls(values, residuals, labels, is_ladder and bool(pvalue <= 0.05))
+        return display._name_response(residual_name(data))
 
     def _draw(self, ax: Axes) -> None:
         x, y = self.comparison_values, self.residuals
         direction = x / (np.abs(x).max() or 1)
         self.slope_ = float(direction @ y / (direction @ x)) if x.any() else 0.0
-        ax.axhline(0, color=GREY, linewidth=0.6)
-        self.scatter_ = ax.scatter(
-            x, y, s=18 if len(x) < 500 else 5, color=BLUE, alpha=0.8, linewidths=0
-        )
+        self.scatter_ = _scatter(ax, x, y, self.labels)
         ends = np.array([x.min(), x.max()])
         (self.line_,) = ax.plot(ends, self.slope_ * ends, color=RED)
-        ax.margins(0.08)
-        others = [i for i in range(len(x)) if i not in self.labels] if len(x) < 500 else []
-        points = np.column_stack([x, y])[[*self.labels, *others]]
-        text.label_points(ax, points, list(self.labels.values()), ["black"] * len(self.labels))
         power = f", which suggests the power {1 - self.slope_:.2g}" * self.suggests_power
-        name_axes(
-            ax, "comparison value", "residual", f"Tukey's plot: slope {self.slope_:.2g}{power}"
-        )
+        title = f"Tukey's plot: slope {self.slope_:.2g}{power}"
+        name_axes(ax, "comparison value", self._response, title)
 
 
-def _residuals(table: Batch) -> Array:
+class SpreadDisplay(Display):
+    """A report's residuals, by the levels of one factor or else against the fitted values."""
+
+    def __init__(self, data: Observations, model: AdditiveModel, axis: int | None = None) -> None:
+        self._data, self._batch, self._axis = data, observe(data, model), axis
+
+    def _draw(self, ax: Axes) -> None:
+        data, batch, residuals = self._data, self._batch, residuals_of(self._batch)
+        if self._axis is None:
+            x = batch.origin[0] + batch.unit[0] * batch.fitted[0]
+            name, title = f"fitted {data.response or 'response'}", "Residuals against the fit"
+            name += f", {data.family.scale} scale" * (data.family is not NORMAL)
+        else:
+            levels = data.design.levels[self._axis]
+            ranks, name = natural_ranks(levels), factor_label(data.design.factors[self._axis])
+            x, title = ranks[data.design.codes[self._axis]], f"Residuals by {name}"
+            labels = text.shorten(levels[np.argsort(ranks)].tolist())
+            text.set_level_ticks(ax.xaxis, labels, text.room(ax)[0] - 1)
+        _scatter(ax, x, residuals, _largest(data, residuals))
+        name_axes(ax, name, residual_name(data), title)
+
+
+def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollection:
+    """Draw residuals about their zero line, and label some by position."""
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    is_sparse = len(x) < 500
+    scatter = ax.scatter(x, y, s=18 if is_sparse else 5, color=BLUE, alpha=0.8, linewidths=0)
+    ax.margins(0.08)
+    others = [i for i in range(len(x)) if i not in labels] if is_sparse else []
+    points = np.column_stack([x, y])[[*labels, *others]]
+    text.label_points(ax, points, list(labels.values()), n_needed=len(labels))
+    return scatter
+
+
+def _largest(data: Observations, residuals: Array) -> dict[int, str]:
+    """Label the three largest residuals by their cells, blocks included."""
+    rows = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
+    return {i: ", ".join(text.shorten([*data.design.cell_of(i).values()], 20)) for i in rows}
+
+
+def residuals_of(batch: Batch) -> Array:
     """Return the residuals in the user's units; zero if they are only rounding error."""
-    return table.residuals[0] * table.unit[0, 0] * table.has_residuals[0]
+    return batch.residuals[0] * batch.unit[0, 0] * batch.has_residuals[0]
+
+
+def residual_name(data: Observations) -> str:
+    kind = "weighted " * (data.design.conditions.weights is not None)
+    name = f"{kind if data.family is NORMAL else 'Pearson '}residual"
+    return name if data.response is None else f"{name} of {data.response}"

@@ -1,0 +1,99 @@
+"""The markers of a biplot of the interaction, and the polygon that names the winners."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from skadditive._analysis.experiments.stability import TwoWayFit
+from skadditive._analysis.interaction.markers import BiplotGeometry, length, pair_geometry
+from skadditive._design.cell_means import cell_means
+from skadditive._design.design import Design, Observations
+from skadditive._design.model import AdditiveModel
+from skadditive._design.roles import against_the_rest
+from skadditive._kernels.centring import magnitude
+from skadditive._kernels.families import NORMAL
+from skadditive._models.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
+from skadditive._typing import Array
+from skadditive._warnings import warn_unconverged
+from skadditive.plot._layout import observe
+
+
+def fitted_geometry(data: Observations, removed: Sequence[int]) -> BiplotGeometry:
+    """Fit two axes to what is left of the cell means without the `removed` main effects."""
+    data = cell_means(data) if data.family is NORMAL else data  # counts need their weights
+    model = AdditiveModel(data.design, tuple((axis,) for axis in removed))
+    batch, rank = observe(data, model), min(2, *model.dimensions)
+    errors, weights = batch.errors[0], None if batch.weights is None else batch.row_weights[0]
+    fit = MultiplicativeModel(model, {(0, 1): (rank, rank)}).fit(errors, weights)
+    if not fit.converged:
+        warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
+    term = _principal_axes(fit.terms[0].core, fit.terms[0].loadings, removed)
+    is_real = batch.has_residuals[0]
+    shares = axis_shares(model, errors, term, weights) * is_real
+    return _geometry(
+        data.design, term._replace(core=term.core * batch.unit[0, 0] * is_real), shares
+    )
+
+
+def estimator_geometry(estimator: Any, design: Design, removed: Sequence[int]) -> BiplotGeometry:
+    """Take the markers from the estimator's term of the design's two factors."""
+    core, loadings = estimator.multiplicative_terms_[design.factors]
+    return _geometry(design, _principal_axes(core, loadings, removed), estimator._axis_shares)
+
+
+def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
+    """Place each level at its mean and its score in a fit of one multiplicative term."""
+    fit = TwoWayFit(against_the_rest(data, subject), 1)
+    whole, left = np.nansum(fit.residuals**2), np.nansum((fit.table - fit.fitted) ** 2)
+    is_real = whole > 1e-24 * fit.table.size  # the table has about unit size
+    scores = fit.scores[:, 0] * is_real
+    others = scores @ fit.term / (scores @ scores or 1)
+    markers = [
+        np.column_stack([fit.origin + fit.unit * fit.fitted.mean(axis), values * fit.unit**0.5])
+        for axis, values in ((1, scores), (0, others))
+    ]
+    (first, second), (a, b) = data.design.factors, data.design.levels
+    shares = np.array([np.nan, 1 - left / whole if is_real else 0])
+    return BiplotGeometry((first, second), (a, b), (markers[subject], markers[1 - subject]), shares)
+
+
+def _principal_axes(core: Array, loadings: Sequence[Array], removed: Sequence[int]) -> TuckerTerm:
+    """Rewrite a term as an SVD. With gaps, its loadings may hold some of the removed effects."""
+    (left, a), (right, b) = (
+        np.linalg.qr(u - u.mean(axis=0) * (1 - axis in removed)) for axis, u in enumerate(loadings)
+    )
+    u, values, vt = np.linalg.svd(a @ core @ b.T, full_matrices=False)
+    return TuckerTerm((0, 1), np.diag(values), [left @ u, right @ vt.T])
+
+
+def _geometry(design: Design, term: TuckerTerm, shares: Array | None) -> BiplotGeometry:
+    """Without the shares of the whole, give those of the term."""
+    geometry = pair_geometry(design, (0, 1), term.core, term.loadings, length(term.core))
+    return geometry if shares is None else replace(geometry, shares=np.r_[shares, 0][:2])
+
+
+def corners(points: Array) -> Array:
+    """Index the corners of the convex hull, anticlockwise; for points on a line, its ends."""
+    points = points / magnitude(points)
+    try:
+        return np.asarray(ConvexHull(points).vertices)
+    except QhullError:
+        along = points[:, np.ptp(points, axis=0).argmax()]
+        return np.unique([along.argmin(), along.argmax()])
+
+
+def sector_borders(polygon: Array) -> Array:
+    """Return each side's outward normal: the direction in which its two corners tie."""
+    sides = np.roll(polygon, -1, axis=0) - polygon
+    sides = sides[sides.any(axis=1)]
+    return np.asarray(sides[:, ::-1] * [1, -1] / np.hypot(*sides.T)[:, None])
+
+
+def winners_of(geometry: BiplotGeometry, subject: int) -> dict[Any, Any]:
+    """Name the level with the largest inner product at each level of the other factor."""
+    best = (geometry.markers[1 - subject] @ geometry.markers[subject].T).argmax(axis=1)
+    levels, places = (geometry.levels[side].tolist() for side in (subject, 1 - subject))
+    return {place: levels[i] for place, i in zip(places, best, strict=True)}

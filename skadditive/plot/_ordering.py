@@ -1,0 +1,77 @@
+"""The order of levels in a picture. Results keep the order of the data."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skadditive._design.design import Design
+from skadditive._design.roles import looks_like_block, looks_like_site
+from skadditive._kernels.centring import magnitude
+from skadditive._kernels.tensors import peak_signs
+from skadditive._typing import Array
+
+_QUANTITY = re.compile(r"dose|rate|conc|time|hour|day|week|month|visit|^age|nitro", re.I)
+# A factor with more levels is rarely the environments, and crowds an axis.
+_MOST_ALONG_AXIS = 30
+
+
+def natural_ranks(levels: Array) -> Array:
+    """Rank levels so that SM2 precedes SM10. An order that the user chose is kept."""
+    labels = levels.tolist()
+    if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
+        return np.arange(len(labels))
+
+    def key(index: int) -> list[Any]:
+        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", labels[index])
+        return [float(part) if i % 2 else part for i, part in enumerate(parts)]
+
+    return np.argsort(sorted(range(len(labels)), key=key))
+
+
+def doses(design: Design, axis: int) -> Array | None:
+    """Return a factor's levels as numbers, if they are quantities and no mere numbering."""
+    labels = design.levels[axis].tolist()
+    if not all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
+        return None
+    values, name = np.array(labels, dtype=float), design.factors[axis]
+    is_numbering = values.min() in (0, 1) and (np.diff(np.sort(values)) == 1).all()
+    if not np.isfinite(values).all() or looks_like_block(name):
+        return None
+    return None if is_numbering and not _QUANTITY.search(str(name)) else values
+
+
+def has_own_order(design: Design, axis: int) -> bool:
+    """Tell whether the levels are doses or times, which no picture should shuffle."""
+    levels = design.levels[axis]
+    is_dated = levels.dtype.kind in "mM" or isinstance(levels[0], date)
+    is_named = bool(_QUANTITY.search(str(design.factors[axis])))
+    return is_dated or is_named or doses(design, axis) is not None
+
+
+def horizontal_axis(design: Design, axes: Sequence[int]) -> int:
+    """Choose what to draw along: doses, or else environments, and blocks last of all."""
+
+    def rank(axis: int) -> tuple[bool, bool, bool, int]:
+        name, size = design.factors[axis], design.shape[axis]
+        return (
+            not looks_like_block(name),
+            has_own_order(design, axis),
+            looks_like_site(name),
+            size if size <= _MOST_ALONG_AXIS else -size,
+        )
+
+    return max(axes, key=rank)
+
+
+def pattern_orders(residuals: Array) -> tuple[Array, Array]:
+    """Order rows and columns by their first scores, so that like ones lie together."""
+    filled = np.nan_to_num(residuals)
+    left, _, right = np.linalg.svd(filled / magnitude(filled), full_matrices=False)
+    (sign,) = peak_signs(right[:1])
+    return np.argsort(-sign * left[:, 0], kind="stable"), np.argsort(
+        -sign * right[0], kind="stable"
+    )
