@@ -39,8 +39,9 @@ def overview(found: Findings) -> Figure:
         rows, figure.subfigures(len(rows), 1, False, height_ratios=heights)[:, 0], strict=True
     ):
         widths = [display._size()[0] for display in row]
-        for display, panel in zip(
-            row, strip.subfigures(1, len(row), False, width_ratios=widths)[0], strict=True
-        ):
+        if len(row) == 1 and widths[0] < 0.8 * width:  # a lone plot keeps its shape
+            widths.append(width - widths[0])
+        panels = strip.subfigures(1, len(widths), False, width_ratios=widths)[0]
+        for display, panel in zip(row, panels, strict=False):
             display.plot(panel.add_subplot())
     return figure

@@ -1,9 +1,10 @@
 """Which plots a report shows: those that bear on its text, each with a caption."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def choose_panels(found: Findings) -> list[Panel]:
         first = [*_lines(found), *_heat_map(found)]
     else:
         first = [*_heat_map(found), *_lines(found)]
-    panels = [*first, *_diagnosis(found), *_biplot(found), *_means(found), *_checks(found)]
+    panels = [*first, *_diagnosis(found), *_biplots(found), *_means(found), *_checks(found)]
     if len(panels) < _USUAL_PANELS and found.test.null_distribution is not None:
         caption = "The smallest p-value of the tests, and how it falls under additivity."
         panels.append((caption, plot.NullDistributionDisplay(found.test)))
@@ -158,44 +159,50 @@ def _diagnosis(found: Findings) -> Iterator[Panel]:
         yield "The powers above the dashed line fit the data.", plot.BoxCoxDisplay(cause.profile)
 
 
-def _biplot(found: Findings) -> Iterator[Panel]:
+def _biplots(found: Findings) -> Iterator[Panel]:
     data = _mended(found)
     design = data.design
     if design.ndim != 2 or min(design.shape) < 3 or lack_of_freedom(found.model):
         return
+    has_one_term = found.n_components == 1 and data.family is NORMAL
     if found.winners is not None:
-        factor, (other,), winners = found.winners
+        (other,) = found.winners[1]
         axis = design.factors.index(other)
         if design.shape[axis] > _MOST_VECTORS:
             return
         if looks_like_site(other) or not has_own_order(design, axis):
-            display = plot.BiplotDisplay._from_observations(data, "gge", factor)
-            drawn = winners_of(display.geometry, 1 - axis)
-            same = sum(drawn[place] == level for place, level in winners.items())
-            yield _gge_caption(display, same, len(winners), factor_label(other)), display
-            return
-    if found.n_components:
+            yield _gge(data, found.winners[0], other, found.winners[2], has_one_term)
+    if has_one_term:
+        caption = (
+            "A level with a score near zero is steady. Scores of one sign do better together "
+            "than their effects predict."
+        )
+        yield caption, plot.BiplotDisplay._from_observations(data, "mean")
+    elif found.n_components:
         caption = "Levels that point the same way do better together than their effects predict."
         yield caption, plot.BiplotDisplay._from_observations(data, "ammi")
 
 
-def _gge_caption(display: plot.BiplotDisplay, same: int, count: int, other: str) -> str:
+def _gge(
+    data: Observations, factor: Hashable, other: Hashable, winners: dict[Any, Any], one_term: bool
+) -> Panel:
     """Add the sectors only if they mostly name the winners that the text does, and say so."""
-    if 2 * same <= count:
-        return (
-            f"The further a level lies along the vector of one {other}, the better it did there. "
-            f"These two axes find the winner named above in only {same} of {count} cases, so no "
-            "sectors are drawn."
-        )
-    display._shows_winners = True
-    caption = f"Within each sector, the level at the polygon's corner leads at every {other}."
-    if same == count:
-        return caption
-    display._remark = f"two axes only; as in the report's fit at {same} of {count}"
-    return (
-        f"{caption} Two axes are an approximation: they find the winner named above in {same} of "
-        f"{count} cases."
-    )
+    display = plot.BiplotDisplay._from_observations(data, "gge", factor, one_term=one_term)
+    drawn = winners_of(display.geometry, data.design.factors.index(factor))
+    same, count = sum(drawn[place] == level for place, level in winners.items()), len(winners)
+    display._shows_winners, display._picked = 2 * same > count, set(winners.values())
+    place = factor_label(other)
+    caption = f"The further a level lies along the vector of one {place}, the better it did there."
+    if display._shows_winners:
+        caption = f"Within each sector, the level at the polygon's corner leads at every {place}."
+    caption += " The winners named above are in bold."
+    if one_term:
+        display._remark = "under the fit of one multiplicative term"
+    if same < count:
+        display._remark = f"two axes find the fit's winner (bold) in {same} of {count} cases"
+        caption += f" Two axes are an approximation, and find them in {same} of {count} cases"
+        caption += "." if display._shows_winners else ", so no sectors are drawn."
+    return caption, display
 
 
 def _means(found: Findings) -> Iterator[Panel]:
@@ -210,9 +217,7 @@ def _checks(found: Findings) -> Iterator[Panel]:
     if found.checks is None or (model := full_model(data.design)) is None:
         return
     noisy = found.checks.noisy
-    caption = (
-        "How replicates differ, once treatments and blocks are fitted. The spread should be even."
-    )
+    caption = "What treatments and blocks leave unexplained. Its spread should be even."
     yield caption, SpreadDisplay(data, model, noisy.axis if noisy else None)
 
 

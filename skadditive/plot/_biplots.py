@@ -1,6 +1,6 @@
 """Biplots of two factors."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ class BiplotDisplay(Display):
         self._kind, self._subject, self._shows_winners = "ammi", 0, False
         self._whole = ""  # what the shares are of, where that is known
         self._remark = ""  # a second line for the title
+        self._picked: Collection[Any] = ()  # genotypes to label first, and in bold
 
     @classmethod
     def from_data(
@@ -177,7 +178,12 @@ class BiplotDisplay(Display):
 
     @classmethod
     def _from_observations(
-        cls, data: Observations, kind: str, factor: Hashable | None = None, winners: bool = False
+        cls,
+        data: Observations,
+        kind: str,
+        factor: Hashable | None = None,
+        winners: bool = False,
+        one_term: bool = False,
     ) -> "BiplotDisplay":
         design = data.design
         if design.ndim != 2:
@@ -194,9 +200,14 @@ class BiplotDisplay(Display):
         if kind == "mean":
             display = cls(shapes.mean_geometry(data, subject))
         else:
-            display = cls(shapes.fitted_geometry(data, [1 - subject] if kind == "gge" else [0, 1]))
+            removed = [1 - subject] if kind == "gge" else [0, 1]
+            display = cls(shapes.fitted_geometry(data, removed, one_term))
         display._set_roles(kind, subject)
         display._shows_winners = winners
+        if data.family is not NORMAL:
+            return display._name_response(
+                f"{data.response or 'response'} ({data.family.scale} scale)"
+            )
         return display._name_response(data.response)
 
     def _set_roles(self, kind: str, subject: int) -> None:
@@ -295,7 +306,8 @@ class BiplotDisplay(Display):
 
     def _label_levels(self, ax: Axes) -> None:
         """Label the winners and the environments, and then genotypes from the outside in."""
-        sides, winners = (self._subject, 1 - self._subject), set((self.winners_ or {}).values())
+        sides = self._subject, 1 - self._subject
+        winners = set(self._picked or (self.winners_ or {}).values())
         entries = []
         for side, colour in zip(sides, (rcParams["text.color"], RED), strict=True):
             markers, levels = self.geometry.markers[side], self.geometry.levels[side].tolist()

@@ -15,33 +15,45 @@ from skadditive._design.model import AdditiveModel
 from skadditive._design.roles import against_the_rest
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.families import NORMAL
+from skadditive._models.fitting import standardised, working_response
 from skadditive._models.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
 from skadditive._typing import Array
 from skadditive._warnings import warn_unconverged
 from skadditive.plot._layout import observe
 
 
-def fitted_geometry(data: Observations, removed: Sequence[int]) -> BiplotGeometry:
-    """Fit two axes to what is left of the cell means without the `removed` main effects."""
-    data = cell_means(data) if data.family is NORMAL else data  # counts need their weights
+def fitted_geometry(
+    data: Observations, removed: Sequence[int], one_term: bool = False
+) -> BiplotGeometry:
+    """Fit two axes to what is left of the cell means without the `removed` main effects.
+
+    With `one_term`, the axes follow the fit of one multiplicative term instead of the data.
+    Two axes hold its G + GE exactly, and so name its winners.
+    """
+    is_normal = data.family is NORMAL
+    data, unit, _ = standardised(cell_means(data) if is_normal else data)  # counts keep weights
     model = AdditiveModel(data.design, tuple((axis,) for axis in removed))
-    batch, rank = observe(data, model), min(2, *model.dimensions)
-    errors, weights = batch.errors[0], None if batch.weights is None else batch.row_weights[0]
-    fit = MultiplicativeModel(model, {(0, 1): (rank, rank)}).fit(errors, weights)
+    rank = min(2, *model.dimensions)
+    fitter = MultiplicativeModel(model, {(0, 1): (rank, rank)})
+    response, weights = working_response(data, fitter.fitted, 1e-6)
+    target = response
+    if one_term:
+        smooth = TwoWayFit(data, 1)
+        target = smooth.unit * smooth.fitted[tuple(data.design.codes)]
+    fit = fitter.fit(target, weights)
     if not fit.converged:
         warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
     term = _principal_axes(fit.terms[0].core, fit.terms[0].loadings, removed)
-    is_real = batch.has_residuals[0]
-    shares = axis_shares(model, errors, term, weights) * is_real
-    return _geometry(
-        data.design, term._replace(core=term.core * batch.unit[0, 0] * is_real), shares
-    )
+    is_real = observe(data, model).has_residuals[0]
+    shares = axis_shares(model, response, term, weights) * is_real
+    return _geometry(data.design, term._replace(core=term.core * unit * is_real), removed, shares)
 
 
 def estimator_geometry(estimator: Any, design: Design, removed: Sequence[int]) -> BiplotGeometry:
     """Take the markers from the estimator's term of the design's two factors."""
     core, loadings = estimator.multiplicative_terms_[design.factors]
-    return _geometry(design, _principal_axes(core, loadings, removed), estimator._axis_shares)
+    term = _principal_axes(core, loadings, removed)
+    return _geometry(design, term, removed, estimator._axis_shares)
 
 
 def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
@@ -69,9 +81,15 @@ def _principal_axes(core: Array, loadings: Sequence[Array], removed: Sequence[in
     return TuckerTerm((0, 1), np.diag(values), [left @ u, right @ vt.T])
 
 
-def _geometry(design: Design, term: TuckerTerm, shares: Array | None) -> BiplotGeometry:
+def _geometry(
+    design: Design, term: TuckerTerm, removed: Sequence[int], shares: Array | None
+) -> BiplotGeometry:
     """Without the shares of the whole, give those of the term."""
     geometry = pair_geometry(design, (0, 1), term.core, term.loadings, length(term.core))
+    if len(removed) == 1 and geometry.markers[removed[0]][:, 0].sum() < 0:
+        # A GGE biplot is read with the better genotypes to the right.
+        first, second = (markers * [-1, 1] for markers in geometry.markers)
+        geometry = replace(geometry, markers=(first, second))
     return geometry if shares is None else replace(geometry, shares=np.r_[shares, 0][:2])
 
 

@@ -25,6 +25,7 @@ from skadditive.plot._residuals import residual_name, residuals_of
 
 # Up to this many levels a side, the eye finds a pattern in any order.
 _SMALL_MAP = 8
+_TALLEST_INCHES = 9.5
 
 
 class ResidualHeatmapDisplay(Display):
@@ -152,7 +153,7 @@ class ResidualHeatmapDisplay(Display):
         rows, columns = (max(3.0, text.LINE_INCHES * n) for n in self.residuals.shape)
         width = columns + text.label_inches(self.row_labels) + 2
         height = rows + text.label_inches(self.column_labels) + 0.9
-        return min(width, LARGEST_INCHES), min(height, LARGEST_INCHES)
+        return min(width, LARGEST_INCHES), min(height, _TALLEST_INCHES)
 
     def _draw(self, ax: Axes) -> None:
         width, height = text.room(ax)

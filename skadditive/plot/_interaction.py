@@ -21,6 +21,7 @@ from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import (
     BESIDE,
+    COLOURS,
     GREY,
     PLAIN,
     Display,
@@ -225,6 +226,8 @@ class InteractionDisplay(Display):
             line.set(color=GREY, linewidth=0.6, alpha=0.35)
         for number, index in enumerate(named):
             self.lines_[index].set(**line_style(number), linewidth=1.4, alpha=1, zorder=3)
+            if number >= len(COLOURS):
+                self.lines_[index].set_linestyle("--")
             if len(self.levels) > _MOST_MARKED:
                 self.lines_[index].set(markersize=2, linewidth=0.9)
         keys, labels = [self.lines_[i] for i in named], [self.line_labels[i] for i in named]
@@ -282,5 +285,7 @@ def _use_link_scale(ax: Axes, means: Array, family: Family) -> tuple[Array, str]
     else:
         ax.yaxis.set_minor_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
-    note = f"; 0{' and 1' * is_share} drawn {least:.2g} inside" * bool((room <= 0).any())
-    return np.clip(means, least, 1 - least if is_share else None), f" ({family.scale} scale{note})"
+    moved = [f"0 drawn at {least:.2g}"] * bool((means <= 0).any())
+    moved += [f"1 at 1 - {least:.2g}"] * bool(is_share and (means >= 1).any())
+    note = "".join(f"; {words}" for words in moved)
+    return np.clip(means, least, 1 - least if is_share else None), f"\n({family.scale} scale{note})"
