@@ -22,13 +22,42 @@ _STRAIGHT, _RIGHT_ANGLE = 0.99, 85.0
 class BiplotGeometry:
     """The markers of two factors, whose inner products approximate a table.
 
+    `diagnose_structure` and the biplot displays make these. The properties read the markers of
+    a raw table by Bradu and Gabriel's rules [1]_.
+
     Attributes
     ----------
-    factors, levels : pairs
+    factors : tuple
+        The two factors' names, or their positions.
+    levels : pair of ndarray of shape (n_levels,)
+        Each factor's labels.
     markers : pair of ndarray of shape (n_levels, n_dimensions)
+        Each factor's coordinates, one row per level.
     shares : ndarray of shape (n_dimensions,)
-        Each dimension's share of the table's sum of squares. The rules of reading hold
-        only when these add up to nearly one.
+        Each dimension's share of the sum of squares of what is drawn: the raw table, the
+        interaction, or G + GE. The rules of reading hold only when these add up to nearly
+        one. NaN for a dimension that holds the levels' means.
+
+    See Also
+    --------
+    diagnose_structure : Reads the geometry of each pair of factors, and checks the reading.
+    skadditive.plot.BiplotDisplay : Draws it.
+
+    References
+    ----------
+    .. [1] Bradu, D. and Gabriel, K. R. (1978). "The biplot as a diagnostic tool for models of
+       two-way tables". Technometrics 20(1), 47-68.
+
+    Examples
+    --------
+    An additive table has two straight lines of markers, at right angles.
+
+    >>> import numpy as np
+    >>> from skadditive.plot import BiplotDisplay
+    >>> table = np.add.outer([1, 2, 4, 8], [10, 13, 15])
+    >>> geometry = BiplotDisplay.from_data(table, kind="raw").geometry
+    >>> round(geometry.angle), geometry.form
+    (90, 'none')
     """
 
     factors: tuple[Hashable, Hashable]
