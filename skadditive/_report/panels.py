@@ -45,7 +45,9 @@ def choose_panels(found: Findings) -> list[Panel]:
     else:
         first = [*_heat_map(found), *_lines(found)]
     panels = [*first, *_diagnosis(found), *_biplots(found), *_means(found), *_checks(found)]
-    if len(panels) < _USUAL_PANELS and found.test.null_distribution is not None:
+    is_drawn = found.test.null_distribution is not None
+    # Where Bonferroni's bound gives the p-value, the draws say less than the text.
+    if len(panels) < _USUAL_PANELS and is_drawn and "bonferroni_pvalue" not in found.test.details:
         caption = "The smallest p-value of the tests, and how it falls under additivity."
         panels.append((caption, plot.NullDistributionDisplay(found.test)))
     return panels
@@ -104,14 +106,15 @@ def _term_to_draw(found: Findings) -> Term:
         for term in treatment_terms(table, design)
         if term[1:] and not np.isnan(table.pvalue[term]) and not any(map(looks_like_block, term))
     }
+    if not found.is_replicated and found.if_blocks is None:  # the largest of noise would mislead
+        pvalues = {term: p for term, p in pvalues.items() if p <= found.alpha}
     return min(pvalues, key=pvalues.__getitem__, default=())
 
 
 def _lines(found: Findings) -> Iterator[Panel]:
     # An outlier should be seen, but on the wrong scale the lines would mislead.
-    is_rescaled = found.cause.scale is not None and found.if_blocks is None
-    data = _mended(found) if is_rescaled or (found.cause.wild and not found.if_blocks) else None
-    data = data or found.experiment
+    is_mended = found.if_blocks is None and (found.cause.scale or found.cause.wild)
+    data = _mended(found) if is_mended else found.experiment
     design, term = data.design, _term_to_draw(found)
     if len(term) < 2 or not set(term) <= set(design.factors) or not _fits_a_grid(data):
         return
@@ -149,6 +152,7 @@ def _diagnosis(found: Findings) -> Iterator[Panel]:
         display = plot.TukeyDisplay._from_model(found.data, found.model)
         display.suggests_power = False  # that is for the text to say, by a better estimate
         caption = "A slope suggests another scale; a lone point, an outlier."
+        caption += " Here neither is beyond chance." * (cause.name == "none")
         if is_tukeys:
             caption = "Under Tukey's model, the residuals follow this line."
         if display.comparison_values.any():

@@ -15,6 +15,7 @@ from skadditive._design.cell_means import cell_means
 from skadditive._design.design import Design, Observations
 from skadditive._design.reader import read
 from skadditive._design.roles import subject_of_interest
+from skadditive._kernels.families import NORMAL
 from skadditive._results import factor_label
 from skadditive.plot import _geometry as shapes
 from skadditive.plot import _labels as text

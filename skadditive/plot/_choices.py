@@ -21,14 +21,44 @@ _PROFILE_DEPTH = 8
 class BoxCoxDisplay(Display):
     """The profile likelihood of the power, with its interval.
 
+    The powers whose likelihood lies above the dashed line fit the data. If one is among them,
+    the response needs no transformation.
+
     Parameters
     ----------
     result : BoxCoxResult
+        The profile, from `box_cox`.
 
     Attributes
     ----------
-    line_, cutoff_line_, power_line_ : Line2D
-    ax_, figure_
+    line_ : Line2D
+        The log likelihood, measured from its maximum.
+    cutoff_line_ : Line2D
+        The height above which a power is in the interval.
+    power_line_ : Line2D
+        The best power.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.box_cox : Estimates the power.
+    TukeyDisplay : Shows the residuals that a power would straighten.
+
+    References
+    ----------
+    .. [1] Box, G. E. P. and Cox, D. R. (1964). An analysis of transformations. Journal of the
+       Royal Statistical Society B, 26(2), 211-252.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> from skadditive.plot import BoxCoxDisplay
+    >>> display = BoxCoxDisplay.from_data(datasets.load_gold_fillings().table)
+    >>> round(display.result.power, 1)
+    2.1
     """
 
     def __init__(self, result: BoxCoxResult) -> None:
@@ -38,7 +68,25 @@ class BoxCoxDisplay(Display):
     def from_data(
         cls, X: Any, y: Any = None, *, ax: Axes | None = None, **options: Any
     ) -> "BoxCoxDisplay":
-        """Run `box_cox` with these options, and plot it."""
+        """Profile the power of a positive response, and plot it.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `box_cox`, such as `order` and `alpha`.
+
+        Returns
+        -------
+        BoxCoxDisplay
+            The display, already drawn.
+        """
         return cls(box_cox(X, y, **options)).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
@@ -60,17 +108,39 @@ class BoxCoxDisplay(Display):
 class ScreeDisplay(Display):
     """Each component's share of the sum of squares.
 
+    From data, the components are the multiplicative terms of the interaction, and each bar
+    carries the p-value of its step.
+
     Parameters
     ----------
     shares : ndarray of shape (n_components,)
+        The height of each bar.
     pvalues : ndarray of shape (n_components,), optional
+        Written above the bars.
     n_kept : int, optional
         The components after so many are drawn hollow.
 
     Attributes
     ----------
     bars_ : BarContainer
-    ax_, figure_
+        One bar per component.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.select_components : Tests the terms one at a time.
+    RankChoiceDisplay : Compares Tucker ranks, which may differ by mode.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> from skadditive.plot import ScreeDisplay
+    >>> display = ScreeDisplay.from_data(datasets.load_sorghum().table, random_state=0)
+    >>> display.shares.round(2), display.n_kept
+    (array([0.9 , 0.07]), 1)
     """
 
     def __init__(
@@ -82,13 +152,44 @@ class ScreeDisplay(Display):
     def from_data(
         cls, X: Any, y: Any = None, *, ax: Axes | None = None, **options: Any
     ) -> "ScreeDisplay":
-        """Run `select_components` with these options, and plot its terms and p-values."""
+        """Test the multiplicative terms in turn, and plot their shares and p-values.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `select_components`, such as `robust` and `random_state`.
+
+        Returns
+        -------
+        ScreeDisplay
+            The display, already drawn.
+        """
         result = select_components(X, y, **options)
         return cls(result.shares, result.pvalues, result.n_components).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> "ScreeDisplay":
-        """Plot the components of a fitted `Tucker3Decomposer`."""
+        """Plot the shares of a decomposition's components.
+
+        Parameters
+        ----------
+        estimator : Tucker3Decomposer
+            Already fitted.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        ScreeDisplay
+            The display, already drawn.
+        """
         check_is_fitted(estimator, "explained_variance_ratio_")
         return cls(estimator.explained_variance_ratio_).plot(ax)
 
@@ -118,15 +219,38 @@ class ScreeDisplay(Display):
 class RankChoiceDisplay(Display):
     """The fit of Tucker ranks against their size, with the convex hull and its bend.
 
+    Past the bend, more parameters buy little more fit.
+
     Parameters
     ----------
     result : TuckerRanksResult
+        The candidates, from `select_tucker_ranks`.
 
     Attributes
     ----------
     scatter_ : PathCollection
-    hull_line_, choice_marker_ : Line2D
-    ax_, figure_
+        Every candidate.
+    hull_line_ : Line2D
+        Those on the upper convex hull.
+    choice_marker_ : Line2D
+        The one at the sharpest bend.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.select_tucker_ranks : Fits the candidates, and chooses.
+    ScreeDisplay : Shows tests of the number of terms.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> from skadditive.plot import RankChoiceDisplay
+    >>> display = RankChoiceDisplay.from_data(datasets.load_toxicity().table, 2)
+    >>> display.result.candidates[0]
+    (1, 1, 1)
     """
 
     def __init__(self, result: TuckerRanksResult) -> None:
@@ -136,7 +260,22 @@ class RankChoiceDisplay(Display):
     def from_data(
         cls, table: Any, max_components: int | tuple[int, ...] = 3, *, ax: Axes | None = None
     ) -> "RankChoiceDisplay":
-        """Run `select_tucker_ranks`, and plot it."""
+        """Fit every set of ranks to the uncentred table, and plot the fits.
+
+        Parameters
+        ----------
+        table : array-like or Table
+            One axis per mode. NaN or a mask marks a missing cell.
+        max_components : int or tuple of int, default=3
+            The largest rank to try, for all modes or for each.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        RankChoiceDisplay
+            The display, already drawn.
+        """
         return cls(select_tucker_ranks(table, max_components)).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

@@ -26,6 +26,9 @@ from skadditive.plot._display import (
 class NullDistributionDisplay(Display):
     """A statistic's null draws, with the observed value.
 
+    The omnibus test's statistic is its members' smallest p-value, so there the evidence lies
+    to the left. The far end of a heavy tail is counted in the legend, and not drawn.
+
     Parameters
     ----------
     result : NonadditivityResult
@@ -34,8 +37,27 @@ class NullDistributionDisplay(Display):
     Attributes
     ----------
     bars_ : BarContainer
+        The histogram of the draws.
     line_ : Line2D
-    ax_, figure_
+        The observed statistic.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.nonadditivity_test : Runs the test.
+    PowerCurveDisplay : Shows how often tests reject.
+
+    Examples
+    --------
+    >>> from skadditive import datasets
+    >>> from skadditive.plot import NullDistributionDisplay
+    >>> table = datasets.load_sorghum().table
+    >>> display = NullDistributionDisplay.from_data(table, n_resamples=199, random_state=0)
+    >>> display.result.null_distribution.shape
+    (199,)
     """
 
     def __init__(self, result: NonadditivityResult) -> None:
@@ -56,12 +78,45 @@ class NullDistributionDisplay(Display):
         ax: Axes | None = None,
         **options: Any,
     ) -> "NullDistributionDisplay":
-        """Run `nonadditivity_test` with these options, and plot it."""
+        """Test for nonadditivity, and plot the null draws.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Experiment
+            A table with one axis per factor, where NaN or a mask marks a missing cell. With
+            `y`, records of shape (n_rows, n_factors). An `Experiment` holds its own response.
+        y : array-like of shape (n_rows,), optional
+            The response of each record.
+        null : str, default="monte_carlo"
+            How the null is drawn. An analytic one has no draws to show.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `nonadditivity_test`, such as `method` and `n_resamples`.
+
+        Returns
+        -------
+        NullDistributionDisplay
+            The display, already drawn.
+        """
         return cls(nonadditivity_test(X, y, null=null, **options)).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> "NullDistributionDisplay":
-        """Plot a fitted `NonadditivityTest`."""
+        """Plot the null draws of a fitted test.
+
+        Parameters
+        ----------
+        estimator : NonadditivityTest
+            Fitted with a simulated null.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        NullDistributionDisplay
+            The display, already drawn.
+        """
         check_is_fitted(estimator, "result_")
         return cls(estimator.result_).plot(ax)
 
@@ -91,16 +146,39 @@ class NullDistributionDisplay(Display):
 class PowerCurveDisplay(Display):
     """The power of some tests as an interaction grows.
 
+    Each curve has a band of two simulation standard errors.
+
     Parameters
     ----------
     sizes : ndarray of shape (n_sizes,)
+        The multiples of the interaction.
     results : dict
         From each curve's name to its `PowerResult` at each size.
 
     Attributes
     ----------
     lines_ : list of Line2D
-    ax_, figure_
+        One per test.
+    ax_ : Axes
+        The axes drawn on.
+    figure_ : Figure
+        Their figure.
+
+    See Also
+    --------
+    skadditive.simulate_power : Estimates one point of a curve.
+    NullDistributionDisplay : Shows one test of one table.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skadditive.plot import PowerCurveDisplay
+    >>> a, b = np.linspace(-2, 2, 6), np.linspace(-2, 2, 5)
+    >>> display = PowerCurveDisplay.from_data(
+    ...     a[:, None] + b, np.outer(a, b), sizes=[0, 1], n_simulations=200, random_state=0
+    ... )
+    >>> display.results["tukey"][-1].power
+    1.0
     """
 
     def __init__(self, sizes: Array, results: Mapping[str, Sequence[PowerResult]]) -> None:
@@ -117,7 +195,28 @@ class PowerCurveDisplay(Display):
         ax: Axes | None = None,
         **options: Any,
     ) -> "PowerCurveDisplay":
-        """Run `simulate_power`, with these options, on ``means + size * interaction``."""
+        """Simulate each test on ``means + size * interaction``, and plot its power.
+
+        Parameters
+        ----------
+        means : array-like or Table
+            The true cell means at size zero, with one axis per factor.
+        interaction : array-like or Table
+            The pattern to add, of the same shape.
+        sizes : array-like of shape (n_sizes,), default=(0, 0.2, 0.4, 0.6, 0.8, 1)
+            The multiples of that pattern.
+        methods : sequence of str or callable, default=("tukey", "likelihood_ratio")
+            The tests, one per curve.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options : dict
+            Keyword arguments of `simulate_power`, such as `sigma` and `n_simulations`.
+
+        Returns
+        -------
+        PowerCurveDisplay
+            The display, already drawn.
+        """
         base, pattern = read_table(means), read_table(interaction).values
         if base.shape != pattern.shape:
             raise ValueError(
