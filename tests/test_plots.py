@@ -7,24 +7,11 @@ from helpers import centre, records
 from matplotlib import pyplot as plt
 from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
+from plot_helpers import close_figures, points, texts  # noqa: F401
 from scipy import stats
 
 import skadditive as sa
 from skadditive import datasets, plot
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
-def texts(artists):
-    return [artist.get_text() for artist in artists]
-
-
-def points(scatter):
-    return np.asarray(scatter.get_offsets())
 
 
 def test_interaction_plot(sorghum, gold):

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._analysis.interaction.markers import BiplotGeometry, raw_geometry
@@ -250,7 +251,7 @@ class BiplotDisplay(Display):
         self.vectors_: LineCollection | None = None
         self.sectors_: LineCollection | None = None
         self.winners_: dict[Any, Any] | None = None
-        self.polygon_ = None
+        self.polygon_: Line2D | None = None
         labels = self._axis_labels()
         name_axes(ax, labels[0], labels[1], f"{self._title()}\n{self._remark}".strip())
         if is_flat:

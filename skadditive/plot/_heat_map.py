@@ -91,7 +91,7 @@ class ResidualHeatmapDisplay(Display):
     ) -> None:
         self.residuals, self.row_labels, self.column_labels = residuals, row_labels, column_labels
         self.row_factor, self.column_factor = row_factor, column_factor
-        self._orders = [np.arange(size) for size in np.shape(residuals)]
+        self._orders: list[Array] = [np.arange(size) for size in np.shape(residuals)]
         self._title = "Residuals of the additive model"
 
     @classmethod

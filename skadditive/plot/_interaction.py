@@ -221,7 +221,7 @@ class InteractionDisplay(Display):
 
     def _name_lines(self, ax: Axes) -> None:
         is_few = len(self.lines_) <= MOST_IN_LEGEND
-        named = list(self._line_order if is_few else self._picked)
+        named: Sequence[int] = self._line_order.tolist() if is_few else self._picked
         for line in () if is_few else self.lines_:
             line.set(color=GREY, linewidth=0.6, alpha=0.35)
         for number, index in enumerate(named):

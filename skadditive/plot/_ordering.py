@@ -14,7 +14,11 @@ from skadditive._kernels.centring import magnitude
 from skadditive._kernels.tensors import peak_signs
 from skadditive._typing import Array
 
-_QUANTITY = re.compile(r"dose|rate|conc|time|hour|day|week|month|visit|^age|nitro", re.I)
+_QUANTITY = re.compile(
+    r"(?<![a-z])(dose|rate|conc(entration)?|time|hour|day|week|month|visit|age|nitro(gen)?)s?"
+    r"(?![a-z])",
+    re.I,
+)
 # A factor with more levels is rarely the environments, and crowds an axis.
 _MOST_ALONG_AXIS = 30
 
