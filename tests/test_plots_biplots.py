@@ -13,7 +13,7 @@ from plot_helpers import as_records, close_figures, in_blocks, points, trial  # 
 import skadditive as sa
 from skadditive.plot import BiplotDisplay
 
-WHEAT = Path("/work/shared/data/winter_wheat.csv")
+WHEAT = Path(__file__).parents[2] / "shared" / "data" / "winter_wheat.csv"
 
 
 def best_two_axes(table):

@@ -75,7 +75,8 @@ def test_a_replicated_experiment_leads_with_its_treatments(rng):
 
 
 def test_a_noisy_level_is_shown_among_the_others(rng):
-    table = trial(rng, 20, 8, terms=0) + rng.normal(size=(20, 8)) * [0, 0, 0, 0, 0, 0.9, 0, 0]
+    table = trial(rng, 20, 8, terms=0)
+    table["E6"] += rng.permutation(np.linspace(-1.2, 1.2, 20))  # wide, but with no wild value
     report, shown = panels(table)
     assert (report.cause, report.level) == ("variance", "E6")
     assert shown["Residuals"].ax_.get_title() == "Residuals by env"

@@ -1,12 +1,21 @@
 """Draw the manual's pictures: python docs/images/draw.py"""
 
+import re
+import runpy
 from pathlib import Path
 
-from skadditive import analyze, datasets, plot
+from skadditive import analyze, datasets
 
 here = Path(__file__).parent
-analyze(datasets.load_gold_fillings().labelled_table).plot().savefig(
-    here / "gold_fillings.png", dpi=80
-)
-joint = plot.JointPlotDisplay.from_data(datasets.load_toxicity().labelled_table)
-joint.figure_.savefig(here / "toxicity.png", dpi=80)
+gold = analyze(datasets.load_gold_fillings().labelled_table)
+gold.plot().savefig(here / "gold_fillings.png", dpi=80)
+example = runpy.run_path(str(here.parent / "examples/best_setting.py"))
+example["figure"].savefig(here / "best_setting.png", dpi=80)
+
+# The page's own code draws its pictures, so that the two cannot drift apart.
+text, page = (here.parent / "plots.md").read_text("utf-8"), {}
+exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)), page)
+page["lines"].savefig(here / "trial.png", dpi=80)
+page["biplots"].savefig(here / "biplots.png", dpi=80)
+page["joint"].figure_.savefig(here / "toxicity.png", dpi=80)
+page["overview"].savefig(here / "trial_report.png", dpi=80)

@@ -19,7 +19,9 @@ _STYLE = """
 .skadditive th, .skadditive td { padding: 0.15rem 0.7rem; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #8884; }
 .skadditive .text { text-align: left; }
-.skadditive figure { margin: 1.2rem 0; }
+.skadditive figure { margin: 0.8rem 0 2.2rem; break-inside: avoid; }
+.skadditive figcaption { font-size: 0.9em; opacity: 0.8; }
+.skadditive .whole { white-space: nowrap; }
 .skadditive img { max-width: 100%; }
 """
 
@@ -58,7 +60,9 @@ def fragment(sections: Sequence[Section], images: Sequence[tuple[str, bytes]] | 
 
 
 def _prose(text: str) -> str:
-    return re.sub("`([^`]*)`", r"<code>\1</code>", escape(text))
+    # A line that ends in "p =" parts a p-value from its number.
+    kept = re.sub(r"\bp (=|&lt;) [0-9][0-9.e-]*", r'<span class="whole">\g<0></span>', escape(text))
+    return re.sub("`([^`]*)`", r"<code>\1</code>", kept)
 
 
 def _table(rows: Sequence[Row]) -> str:

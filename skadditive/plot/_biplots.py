@@ -283,7 +283,12 @@ class BiplotDisplay(Display):
         )
 
     def _draw_guides(self, ax: Axes) -> None:
-        ax.margins(0.18 if self.fit_lines else 0.1)
+        # Room for labels goes into the data's limits, since equal scales can eat a margin.
+        points = np.vstack(self.geometry.markers)
+        pad = 0.08 * np.ptp(points, axis=0)
+        ax.update_datalim([points.min(axis=0) - pad, points.max(axis=0) + pad])
+        ax.margins(0.08 if self.fit_lines else 0.02)
+        ax.locator_params(nbins=6)
         genotypes, places = (self.geometry.markers[s] for s in (self._subject, 1 - self._subject))
         if self._kind != "mean":
             ax.set_aspect("equal", adjustable="datalim")
