@@ -89,6 +89,31 @@ def test_a_factorial_shows_its_effects_and_its_active_pair(rng):
     assert {shown["Interaction"].factor, shown["Interaction"].line_factor} == {"A", "C"}
 
 
+def test_centre_runs_do_not_break_the_lines(rng):
+    corners = pd.DataFrame(2 * np.indices([2] * 4).reshape(4, -1).T - 1, columns=list("ABCD"))
+    runs = pd.concat([corners, 0 * corners[:4]], ignore_index=True)
+    y = 3 * runs.A * runs.C + 0.2 * rng.normal(size=20)
+    means = y[:16].groupby([corners.C, corners.A]).mean().unstack()
+    np.testing.assert_allclose(panels(runs, y)[1]["Interaction"].means, means)
+
+
+def test_visits_go_along_the_axis_and_subjects_nowhere(rng):
+    subject, visit = np.indices((12, 4)).reshape(2, -1)
+    y = rng.normal(size=12)[subject] + subject % 2 * visit + 0.3 * rng.normal(size=48)
+    frame = pd.DataFrame({"subject": subject, "group": subject % 2, "visit": visit, "y": y})
+    _, shown = panels(sa.Experiment(frame, "y", ["group", "visit"], blocks=["subject"]))
+    assert (shown["Interaction"].factor, shown["Interaction"].line_factor) == ("visit", "group")
+
+
+def test_a_wild_value_does_not_hide_the_interaction(rng):
+    table = trial(rng, terms=1)
+    table.iloc[3, 3] = 1e4
+    report, shown = panels(table)
+    residuals = shown["Residuals"].residuals
+    assert report.cause == "interaction" and np.isnan(residuals[3, 3])
+    assert np.nanmax(np.abs(residuals)) < 10
+
+
 @pytest.mark.parametrize(
     "table",
     [np.ones((4, 3)), np.add.outer([1, 2, 4], [0, 3, 5]), [[1, 2], [3, 9]], [[1, 2, 4]]],

@@ -10,7 +10,7 @@ import numpy as np
 
 from skadditive import plot
 from skadditive._design.design import Observations
-from skadditive._design.model import full_model
+from skadditive._design.model import full_model, refitted
 from skadditive._design.roles import looks_like_block, looks_like_site
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._kernels.families import NORMAL
@@ -84,9 +84,13 @@ def _heat_map(found: Findings) -> Iterator[Panel]:
     by_pattern = is_real or found.cause.name == "scale"
     caption = "What the additive model leaves in each cell"
     caption += ", on the original scale." if found.cause.scale else "."
+    data = found.data
+    if is_real and found.cause.wild:  # they would take up the whole scale of colours
+        data = data.without(np.array(found.cause.wild))
+        caption += " The wild values are left out."
+    display = plot.ResidualHeatmapDisplay._from_model(data, refitted(found.model, data), by_pattern)
     caption += " Red cells are above it, and blue ones below."
-    caption += " Grey ones are missing." * bool(found.data.design.n_missing)
-    yield caption, plot.ResidualHeatmapDisplay._from_model(found.data, found.model, by_pattern)
+    yield caption + " Grey ones are missing." * bool(np.isnan(display.residuals).any()), display
 
 
 def _term_to_draw(found: Findings) -> Term:
@@ -118,8 +122,15 @@ def _lines(found: Findings) -> Iterator[Panel]:
     design, term = data.design, _term_to_draw(found)
     if len(term) < 2 or not set(term) <= set(design.factors) or not _fits_a_grid(data):
         return
-    choices = found.winners[1] if found.winners else term
-    along = design.factors[horizontal_axis(design, [design.factors.index(n) for n in choices])]
+    axes = [design.factors.index(name) for name in term]
+    is_ordered = [has_own_order(design, axis) for axis in axes]
+    if found.winners and (any(is_ordered[1:]) or not is_ordered[0]):
+        axes = axes[1:]  # the winners are lines, unless they are the only doses or times
+    axis = horizontal_axis(design, axes)
+    along = design.factors[axis]
+    if found.factorial is not None and design.shape[axis] == 3:  # centre runs would break the lines
+        middle = np.argsort(design.levels[axis])[1]
+        data = data.without(np.flatnonzero(design.codes[axis] == middle))
     lines = [name for name in term if name != along]
     if prod(len(design.columns[name].levels) for name in lines) > _MOST_LINES:
         return
@@ -131,7 +142,7 @@ def _lines(found: Findings) -> Iterator[Panel]:
         caption = "The mean of each cell. Lines that cross change their order of merit."
     if found.if_blocks is not None:
         caption += " The columns named like blocks are taken for blocks here."
-    if found.winners and len(lines) == 1 and len(display.means) > MOST_IN_LEGEND:
+    if found.winners and lines == [found.winners[0]] and len(display.means) > MOST_IN_LEGEND:
         levels = design.columns[lines[0]].levels.tolist()
         wins = Counter(found.winners[2].values()).most_common(_MOST_PICKED)
         display._picked = [levels.index(level) for level, _ in wins]
