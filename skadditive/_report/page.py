@@ -8,7 +8,8 @@ from html import escape
 from skadditive._report.wording import Section
 from skadditive._results import Row, table_cells
 
-# Scoped to the report, so that a notebook around it is left alone.
+# Scoped to the report, so that a notebook around it is left alone. The selector of text cells
+# is long enough to outrank Jupyter's own.
 _STYLE = """
 .skadditive { font: 15px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 0 auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
@@ -18,7 +19,7 @@ _STYLE = """
 .skadditive table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 .skadditive th, .skadditive td { padding: 0.15rem 0.7rem; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #8884; }
-.skadditive .text { text-align: left; }
+.skadditive table tr .text { text-align: left; }
 .skadditive figure { margin: 0.8rem 0 2.2rem; break-inside: avoid; }
 .skadditive figcaption { font-size: 0.9em; opacity: 0.8; }
 .skadditive .whole { white-space: nowrap; }

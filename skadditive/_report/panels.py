@@ -163,7 +163,7 @@ def _diagnosis(found: Findings) -> Iterator[Panel]:
         display = plot.TukeyDisplay._from_model(found.data, found.model)
         display.suggests_power = False  # that is for the text to say, by a better estimate
         caption = "A slope suggests another scale; a lone point, an outlier."
-        caption += " Here neither is beyond chance." * (cause.name == "none")
+        caption += " The omnibus test finds neither here." * (cause.name == "none")
         if is_tukeys:
             caption = "Under Tukey's model, the residuals follow this line."
         if display.comparison_values.any():

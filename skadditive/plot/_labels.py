@@ -113,7 +113,7 @@ class _Arranger(Artist):
         if points.shape[1] == 3:
             points = np.column_stack(proj3d.proj_transform(*points.T, ax.get_proj())[:2])
         pixels, dot = ax.transData.transform(points), renderer.points_to_pixels(1)
-        markers, taken = np.c_[pixels - 2 * dot, pixels + 2 * dot], [np.zeros(4)]
+        markers, taken = np.c_[pixels - 2.9 * dot, pixels + 2.9 * dot], [np.zeros(4)]
         if ax.get_legend() is not None:
             taken.append(ax.get_legend().get_window_extent(renderer).extents)
         paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 
 from skadditive._analysis.experiments.means import adjusted_means
@@ -121,7 +122,8 @@ class MeansDisplay(Display):
         self.intervals_ = ax.hlines(
             rows, low, high, color=BLUE, linewidth=1.4, alpha=1 if is_named else 0.3
         )
-        self.scatter_ = ax.scatter(means, rows, color=BLUE, s=24 if is_named else 4, zorder=3)
+        colour = BLUE if is_named else rcParams["text.color"]  # many intervals merge into a band
+        self.scatter_ = ax.scatter(means, rows, color=colour, s=24 if is_named else 4, zorder=3)
         pad = max(0.6, 0.02 * len(rows))
         ax.set_ylim(rows[-1] + pad, rows[0] - pad)
         title = f"Adjusted means, with {100 * (1 - result.alpha):g}% intervals"
