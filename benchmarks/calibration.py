@@ -1,10 +1,9 @@
 """False alarms and power of every test: python benchmarks/calibration.py [section]
 
-The sections are two-way, three-way, small, power, cost, published and counts.
+The sections are level, power, published and contingency.
 All rates are at alpha = 0.05.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -32,31 +31,30 @@ def normal(rng: np.random.Generator, size: Shape) -> np.ndarray:
     return rng.normal(size=size)
 
 
-def one_outlier(rng: np.random.Generator, size: Shape) -> np.ndarray:
-    noise = rng.normal(size=size)
-    noise[rng.integers(size[0], size=size[1]), np.arange(size[1])] += 8
-    return noise
-
-
 def with_missing_cells(rng: np.random.Generator, size: Shape) -> np.ndarray:
     noise = rng.normal(size=size)
     noise[rng.choice(size[0], round(size[0] / 10), replace=False)] = np.nan
     return noise
 
 
-ERRORS: dict[str, Noise] = {
-    "normal": normal,
-    "t3": lambda rng, size: rng.standard_t(3, size),
-    "lognormal": lambda rng, size: rng.lognormal(size=size),
-    "outlier": one_outlier,
-    "10% missing": with_missing_cells,
+def heavy_tailed(rng: np.random.Generator, size: Shape) -> np.ndarray:
+    return rng.standard_t(3, size)
+
+
+BOTH = {"robust": True, "equal_var": False}
+CASES: dict[str, tuple[Noise, dict[str, bool]]] = {
+    "normal": (normal, {}),
+    "10% missing": (with_missing_cells, {}),
+    "t3": (heavy_tailed, {}),
+    "t3, robust": (heavy_tailed, {"robust": True}),
+    "t3, both switches": (heavy_tailed, BOTH),
 }
 
 
 def effort(method: str, options: dict[str, Any]) -> tuple[int, int]:
     """Return the numbers of tables and of draws: fewer where each table needs its own null."""
     if method == "omnibus":
-        return 2000, 999
+        return 2000, 199
     is_f_test = method in (*COVARIATE, "pure_error")
     has_own_null = method in ("variance", "modified_tukey") or (is_f_test and options.get("robust"))
     return (2000, 99) if has_own_null or options.get("null") == "permutation" else (10_000, 39_999)
@@ -85,30 +83,17 @@ def level_rows(shape: Shape) -> Iterator[list[str]]:
     tests = [(method, "auto") for method in (*METHODS[shape], "pure_error", "omnibus")]
     for method, null in (*tests, ("likelihood_ratio", "permutation")):
         row = [f"`{method}`" + ("" if null == "auto" else ", permutation")]
-        for noise in ERRORS.values():
-            if noise is with_missing_cells and method in TWO_WAY_ONLY:
+        for noise, switches in CASES.values():
+            if method in TWO_WAY_ONLY and (noise is with_missing_cells or switches is BOTH):
                 row.append("n/a")
-                continue
-            rates = [rejected(means, method, noise, null=null, robust=r) for r in (False, True)]
-            row.append(" / ".join(f"{rate:.1f}" for rate in rates))
+            else:
+                row.append(f"{rejected(means, method, noise, null=null, **switches):.1f}")
         yield row
 
 
-def level(shape: Shape) -> None:
-    common.print_table([f"{shape_label(shape)}, plain / robust", *ERRORS], level_rows(shape))
-
-
-def small() -> None:
-    """Show where the robust likelihood ratio stops holding its level."""
-    rows = (
-        [shape_label(shape)]
-        + [
-            f"{rejected(np.zeros(shape), 'auto', ERRORS[e], robust=True):.1f}"
-            for e in ("t3", "outlier")
-        ]
-        for shape in ((3, 3), (5, 4), (3, 3, 3), (4, 3, 3), (4, 4, 3), (5, 4, 4))
-    )
-    common.print_table(["Robust `likelihood_ratio`", "t3", "outlier"], rows)
+def level() -> None:
+    for shape in METHODS:
+        common.print_table([shape_label(shape), *CASES], level_rows(shape))
 
 
 def alternatives(shape: Shape) -> dict[str, tuple[np.ndarray, Noise]]:
@@ -140,33 +125,13 @@ def power() -> None:
     for shape, methods in METHODS.items():
         cases = alternatives(shape)
         left_out = ("milliken_graybill", "harter_lum" if shape == TWO_WAY else "rank")
-        tests = [(method, False) for method in (*methods, "omnibus") if method not in left_out]
+        tests = [(method, {}) for method in (*methods, "omnibus") if method not in left_out]
         rows = (
-            [f"`{method}`" + ", robust" * robust]
-            + [f"{rejected(m, method, noise, robust=robust):.0f}" for m, noise in cases.values()]
-            for method, robust in (*tests, ("likelihood_ratio", True))
+            [f"`{method}`" + ", both switches" * bool(options)]
+            + [f"{rejected(m, method, noise, **options):.0f}" for m, noise in cases.values()]
+            for method, options in (*tests, ("omnibus", BOTH))
         )
         common.print_table([shape_label(shape), *cases], rows)
-
-
-def cost() -> None:
-    """Show the power that robustness costs against one term, by the kind of its scores."""
-    kinds = {
-        "two groups": lambda rng, n: np.arange(n) % 2.0,
-        "evenly spaced": lambda rng, n: np.arange(n, dtype=float),
-        "normal, new in each table": lambda rng, n: rng.normal(size=n),
-    }
-
-    def rates(shape: Shape, scores: Callable[..., np.ndarray]) -> str:
-        def signal(rng: np.random.Generator, size: Shape) -> np.ndarray:
-            terms = [outer(*(unit(scores(rng, n)) for n in shape)).ravel() for _ in range(size[1])]
-            return np.sqrt(40) * np.transpose(terms) + rng.normal(size=size)
-
-        found = [rejected(np.zeros(shape), "auto", signal, robust=r) for r in (False, True)]
-        return " / ".join(f"{rate:.0f}" for rate in found)
-
-    rows = ([name, *(rates(shape, scores) for shape in METHODS)] for name, scores in kinds.items())
-    common.print_table(["Scores, plain / robust", *map(shape_label, METHODS)], rows)
 
 
 def published() -> None:
@@ -186,7 +151,7 @@ def published() -> None:
     common.print_table(["effect size", "`harter_lum`", "`marasinghe_boik`, w² = 1", "2", "4"], rows)
 
 
-def counts() -> None:
+def contingency() -> None:
     rng = np.random.default_rng(0)
     yes = 0.45 + np.array([[-0.15], [0], [0.15]]) + [-0.12, 0.02, 0.1]
     probabilities = np.stack([yes, 0.85 - yes, np.full((3, 3), 0.15)], axis=2)
@@ -208,10 +173,4 @@ def counts() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Dropped")  # missing cells and empty categories are meant
     warnings.filterwarnings("ignore", ".*no product to test")  # counted as not rejected
-    sections: dict[str, Callable[[], None]] = {
-        "two-way": lambda: level(TWO_WAY),
-        "three-way": lambda: level(THREE_WAY),
-        **{section.__name__: section for section in (small, power, cost, published, counts)},
-    }
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    common.run_sections(level, power, published, contingency)

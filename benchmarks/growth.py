@@ -7,6 +7,7 @@ from typing import Any
 import common  # isort: split
 
 import numpy as np
+import pandas as pd
 from common import Shape, duration, peak_bytes, shape_label, side_by_side
 
 import skadditive as sa
@@ -38,6 +39,26 @@ def on_table(function: Callable[[np.ndarray], Any]) -> Callable[[Shape], Job]:
     return lambda shape: partial(function, signal(shape))
 
 
+def trial(genotypes: int) -> sa.Experiment:
+    """Draw a trial at ten sites, in three blocks each."""
+    gen, env, rep = np.indices((genotypes, 10, 3)).reshape(3, -1)
+    y = signal((genotypes, 10))[gen, env] + RNG.normal(size=len(gen))
+    frame = pd.DataFrame({"gen": gen, "env": env, "rep": rep, "y": y})
+    return sa.Experiment(frame, "y", ["gen", "env"], blocks=[("env", "rep")])
+
+
+def on_trial(function: Callable[..., Any], **options: Any) -> Callable[[int], Job]:
+    return lambda genotypes: partial(function, trial(genotypes), **options)
+
+
+def on_features(function: Callable[..., Any]) -> Callable[[int], Job]:
+    def make(rows: int) -> Job:
+        X = RNG.uniform(size=(rows, 4))
+        return partial(function, X, X[:, 0] * X[:, 1] + RNG.normal(size=rows))
+
+    return make
+
+
 GROWTH: list[tuple[str, Callable[[Any], Job], Any, Any]] = [
     ("resamples, `likelihood_ratio` null", partial(null, (6, 5, 4)), 20_000, 200_000),
     ("cells, `likelihood_ratio` null", lambda shape: null(shape, 2000), (6, 5, 4), (12, 10, 10)),
@@ -63,6 +84,14 @@ GROWTH: list[tuple[str, Callable[[Any], Job], Any, Any]] = [
     ("cells, `Tucker3Decomposer`", on_table(sa.Tucker3Decomposer().fit), (93,) * 3, (200,) * 3),
     ("responses, `nonadditivity_scores`", screening, 20_000, 200_000),
     ("rows, residualizer with `factors`", records, 200_000, 2_000_000),
+    ("cells, `analyze`", on_table(sa.analyze), (100, 20), (1000, 20)),
+    ("cells, `analyze`", on_table(sa.analyze), (40, 6, 11), (400, 6, 11)),
+    ("genotypes of a blocked trial, `analyze`", on_trial(sa.analyze), 100, 1000),
+    ("genotypes, `anova`", on_trial(sa.anova), 100, 1000),
+    ("genotypes, `adjusted_means`", on_trial(sa.adjusted_means, factor="gen"), 100, 1000),
+    ("genotypes, `stability`", on_trial(sa.stability, factor="gen"), 100, 1000),
+    ("rows, `response_surface`", on_features(sa.response_surface), 10_000, 100_000),
+    ("rows, `feature_interaction_test`", on_features(sa.feature_interaction_test), 2000, 20_000),
 ]
 
 

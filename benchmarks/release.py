@@ -22,6 +22,7 @@ import numpy as np
 from common import Shape, added, duration, main_effects, orthogonal_terms, shape_label
 
 RELEASE = "dba8111"
+LIMIT = 900  # seconds
 ROOT = Path(__file__).parents[1]
 
 
@@ -80,7 +81,11 @@ def time_here(name: str) -> None:
 def time_in(folder: Path | str, name: str) -> tuple[float, str]:
     command = [sys.executable, __file__, "--here", name, *FILES]
     settings = os.environ | {"PYTHONPATH": str(folder)}
-    return json.loads(subprocess.run(command, env=settings, capture_output=True, check=True).stdout)
+    try:
+        done = subprocess.run(command, env=settings, capture_output=True, check=True, timeout=LIMIT)
+    except subprocess.TimeoutExpired:
+        return LIMIT, "stopped unfinished"
+    return json.loads(done.stdout)
 
 
 def compare(part: str) -> None:

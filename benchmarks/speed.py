@@ -15,6 +15,7 @@ import numpy as np
 import pyttb
 import statsmodels.api as sm
 from common import Shape, duration, shape_label, side_by_side
+from scipy import special
 from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import OneHotEncoder
 from tensorly.decomposition import parafac, tucker
@@ -22,11 +23,24 @@ from tensorly.decomposition import parafac, tucker
 import skadditive as sa
 
 TOL = 1e-8
+STARTS = "svd", "random"
 Row = tuple[str, str, str, str, str, str]
 
 
 def ratio_row(peer: str, ours: float, theirs: float, goal: str, check: str) -> Row:
     return peer, duration(ours), duration(theirs), f"{theirs / ours:.4g}x", goal, check
+
+
+def slower_row(peer: str, ours: float, theirs: float, goal: str, check: str = "") -> Row:
+    return peer, duration(ours), duration(theirs), f"{ours / theirs:.2f}x the time", goal, check
+
+
+def beside_tensorly(
+    job: Callable[[], object], peer: Callable[[str], object]
+) -> tuple[float, float, str]:
+    """Time the peer from both of its starts, and keep the faster."""
+    ours, *theirs = side_by_side(job, *(partial(peer, start) for start in STARTS))
+    return ours, min(theirs), STARTS[np.argmin(theirs)]
 
 
 def null_tables(shape: Shape, count: int) -> np.ndarray:
@@ -61,33 +75,40 @@ def global_maxima(tables: np.ndarray, starts: int = 100, sweeps: int = 150) -> n
 
 def likelihood_ratio(shape: Shape, draws: int, checked: int, goal: str) -> Iterator[Row]:
     def peer(table: np.ndarray) -> float:
-        weights, factors = parafac(table, 1, tol=TOL, normalize_factors=False)
+        weights, factors = parafac(table, 1, tol=TOL, init=start, random_state=0)
         return float(weights[0] * np.prod([np.linalg.norm(f) for f in factors])) ** 2
 
     tables, timed = null_tables(shape, checked), min(checked, 100)
-    ours, theirs = side_by_side(
+    ours, theirs, start = beside_tensorly(
         lambda: sa.monte_carlo_null(shape, n_resamples=draws, random_state=0),
-        lambda: [parafac(table, 1, tol=TOL) for table in tables[:timed]],
+        lambda init: [parafac(t, 1, tol=TOL, init=init, random_state=0) for t in tables[:timed]],
     )
     found = sa.monte_carlo_null(shape, n_resamples=checked, random_state=0)
     truth = global_maxima(tables)
     assert abs(np.median(found / truth) - 1) < 1e-5, "the two sides saw different tables"
     misses = [np.mean(fits < 0.999 * truth) for fits in (found, np.array([*map(peer, tables)]))]
     check = f"maximum missed in {misses[0]:.2%} of {checked:,} tables; peer {misses[1]:.1%}"
-    yield ratio_row("TensorLy `parafac` loop", ours / draws, theirs / timed, goal, check)
+    yield ratio_row(
+        f"TensorLy `parafac` loop, {start} start", ours / draws, theirs / timed, goal, check
+    )
 
 
 def tucker3_null() -> Iterator[Row]:
     tables, draws = null_tables((6, 5, 4), 2000), 20_000
     null = partial(sa.monte_carlo_null, (6, 5, 4), "tucker3", random_state=0)
-    ours, theirs = side_by_side(
-        lambda: null(n_resamples=draws),
-        lambda: [tucker(table, [2, 2, 2], tol=TOL) for table in tables[:100]],
+
+    def peer(table: np.ndarray, init: str) -> np.ndarray:
+        return tucker(table, [2, 2, 2], tol=TOL, init=init, random_state=0)[0]
+
+    ours, theirs, start = beside_tensorly(
+        lambda: null(n_resamples=draws), lambda init: [peer(table, init) for table in tables[:100]]
     )
     fit = null(n_resamples=len(tables), method_params={"statistic": "fit"}).mean()
-    peer = np.mean([(tucker(table, [2, 2, 2], tol=TOL)[0] ** 2).sum() for table in tables])
-    check = f"mean fit {fit:.5f}; peer {peer:.5f}"
-    yield ratio_row("TensorLy `tucker` loop", ours / draws, theirs / 100, "100x", check)
+    peer_fit = np.mean([(peer(table, start) ** 2).sum() for table in tables])
+    check = f"mean fit {fit:.5f}; peer {peer_fit:.5f}"
+    yield ratio_row(
+        f"TensorLy `tucker` loop, {start} start", ours / draws, theirs / 100, "100x", check
+    )
 
 
 def decomposer() -> Iterator[Row]:
@@ -99,11 +120,14 @@ def decomposer() -> Iterator[Row]:
     jobs: list[Callable[[], np.ndarray]] = [
         lambda: sa.Tucker3Decomposer(10).fit(table).core_,
         lambda: pyttb.tucker_als(tensor, 10, stoptol=TOL, printitn=0)[0].core.data,
-        lambda: tucker(table, [10] * 3, tol=TOL)[0],
+        lambda: tucker(table, [10] * 3, tol=TOL, init="random", random_state=0)[0],
     ]
-    times = side_by_side(*jobs[:2], repeats=9) + side_by_side(jobs[2], repeats=1)
+    times = side_by_side(*jobs, repeats=9)
     fits = [(job() ** 2).sum() / (table**2).sum() for job in jobs]
-    for i, name, goal in (1, "pyttb `tucker_als`", "2.5x"), (2, "TensorLy `tucker`", ""):
+    for i, name, goal in (
+        (1, "pyttb `tucker_als`", "3.5x"),
+        (2, "TensorLy `tucker`, random start", ""),
+    ):
         yield ratio_row(name, times[0], times[i], goal, f"fit {fits[0]:.8f}; peer {fits[i]:.8f}")
 
 
@@ -122,6 +146,20 @@ def screening() -> Iterator[Row]:
     ours, theirs = side_by_side(scores, peer)
     check = f"p-values differ by at most {np.abs(scores()[1][:1000] - peer()).max():.0e}"
     yield ratio_row("statsmodels OLS loop", ours / 20_000, theirs / 1000, "150x", check)
+
+    def formula() -> np.ndarray:
+        tables = responses.reshape(8, 6, -1)
+        mean = tables.mean(axis=(0, 1))
+        rows, columns = tables.mean(axis=1) - mean, tables.mean(axis=0) - mean
+        residuals = tables - mean - rows[:, None] - columns
+        explained = np.einsum("ijm,im,jm->m", residuals, rows, columns) ** 2
+        explained /= (rows**2).sum(axis=0) * (columns**2).sum(axis=0)
+        error = np.einsum("ijm,ijm->m", residuals, residuals) - explained
+        return special.fdtrc(1, 34, 34 * explained / error)
+
+    check = f"p-values differ by at most {np.abs(scores()[1] - formula()).max():.0e}"
+    times = side_by_side(scores, formula, repeats=25)
+    yield slower_row("the formula in NumPy", *np.divide(times, 20_000), "within 1.5x", check)
 
 
 def residualizer() -> Iterator[Row]:
@@ -150,18 +188,22 @@ def beside_drawing(method: str, shape: Shape, goal: str) -> Iterator[Row]:
         lambda: [rng.standard_normal(out=buffer) for _ in range(draws // 1000)],
     )
     peer = f"drawing {buffer[0].size} normal numbers"
-    times = duration(ours / draws), duration(theirs / draws)
-    yield peer, *times, f"{ours / theirs:.2f}x the time", goal, ""
+    yield slower_row(peer, ours / draws, theirs / draws, goal)
 
 
-def two_jobs() -> Iterator[Row]:
-    null = partial(sa.monte_carlo_null, (6, 5, 4), n_resamples=2_000_000, random_state=0)
-    draws = {}
+def two_jobs(job: Callable[..., np.ndarray], goal: str) -> Iterator[Row]:
+    found = {}
     ours, theirs = side_by_side(
-        lambda: draws.update(two=null(n_jobs=2)), lambda: draws.update(one=null()), repeats=2
+        lambda: found.update(two=job(n_jobs=2)), lambda: found.update(one=job()), repeats=3
     )
-    check = "identical draws" if np.array_equal(*draws.values()) else "DRAWS DIFFER"
-    yield ratio_row("`n_jobs=1`", ours, theirs, "1.6x", check)
+    check = "identical results" if np.array_equal(*found.values()) else "RESULTS DIFFER"
+    yield ratio_row("`n_jobs=1`", ours, theirs, goal, check)
+
+
+def shared_null(shape: Shape, method: str, draws: int, goal: str, **options: bool) -> Iterator[Row]:
+    table = np.random.default_rng(0).normal(size=shape)
+    null = partial(sa.monte_carlo_null, table, method, n_resamples=draws, random_state=0)
+    return two_jobs(partial(null, **options), goal)
 
 
 WORK: dict[str, Callable[[], Iterator[Row]]] = {
@@ -177,11 +219,25 @@ WORK: dict[str, Callable[[], Iterator[Row]]] = {
     f"`Tucker3Decomposer(10)`, {shape_label((200,) * 3)}": decomposer,
     f"`nonadditivity_scores`, `tukey`, 20,000 on {shape_label((8, 6))}": screening,
     "residualizer, a million rows": residualizer,
-    f"`lbi` null, {shape_label((20, 10))}": partial(beside_drawing, "lbi", (20, 10), "within 1.2x"),
+    **{
+        f"`{name}` null, {shape_label((20, 10))}": partial(
+            beside_drawing, name, (20, 10), "within 1.2x"
+        )
+        for name in ("lbi", "piepho")
+    },
     f"`hidden_additivity` null, {shape_label((10, 6))}": partial(
         beside_drawing, "hidden_additivity", (10, 6), "within 5x"
     ),
-    "two million draws, `n_jobs=2`": two_jobs,
+    **{
+        f"`n_jobs=2`: {draws:,} draws of `{method}`{' with both switches' * bool(options)}, "
+        f"{shape_label(shape)}": partial(shared_null, shape, method, draws, goal, **options)
+        for shape, method, draws, goal, options in [
+            ((6, 5, 4), "likelihood_ratio", 200_000, "1.5x", {}),
+            ((20, 10), "omnibus", 50_000, "1.5x", {}),
+            ((20, 10), "omnibus", 30_000, "1.5x", {"robust": True, "equal_var": False}),
+            ((6, 5, 4), "likelihood_ratio", 2_000_000, "1.6x", {}),
+        ]
+    },
 }
 
 if __name__ == "__main__":

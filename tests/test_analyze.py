@@ -10,7 +10,14 @@ import pytest
 from helpers import additive, centre, rank_one, records, with_gaps
 from matplotlib import pyplot as plt
 
-from skadditive import UntestableWarning, analyze, anova, datasets, nonadditivity_test
+from skadditive import (
+    UntestableWarning,
+    analyze,
+    anova,
+    datasets,
+    nonadditivity_test,
+    select_components,
+)
 
 
 def text(report):
@@ -183,3 +190,11 @@ except ImportError as error:
 """
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install matplotlib" in output.stdout, output.stderr
+
+
+def test_a_term_that_only_the_guarded_test_finds_is_not_counted():
+    table = datasets.load_see_interaction().table  # simulated with one term
+    guarded = select_components(
+        table, robust=True, equal_var=False, n_resamples=199, random_state=0
+    )
+    assert (guarded.n_components, analyze(table).n_components) == (3, 1)

@@ -366,3 +366,11 @@ def test_half_normal_plot_of_strata(split):
     assert y == pytest.approx(np.sort(between.effect.abs()))
     assert len(display.margin_lines_) == 4 and display.ax_.get_ylabel() == "size of effect on y"
     assert (display.labels_[0].get_text(), display.labels_[0].get_color()) == ("D", "white")
+
+
+@pytest.mark.filterwarnings("error")
+def test_replicates_is_called_ignored_only_if_it_was_passed(rng):
+    table = rng.normal(size=(2, 2, 2, 2))
+    assert len(factorial_effects(table).effects) == 15
+    with pytest.warns(UserWarning, match="replicates is ignored"):
+        factorial_effects(table, replicates="independent")

@@ -27,15 +27,21 @@ from skadditive._inference.tails import likelihood_ratio_tail
 from skadditive._kernels.rank_one import rank_one_sum_of_squares
 
 
-def assert_level(means, method, n=2000, **options):
+def assert_level(means, method, n=8000, **options):
+    is_shared = "n_resamples" not in options  # one null for all tables adds its own error
     rate = simulate_power(means, method, n_simulations=n, random_state=1, **options).power
-    assert rate == pytest.approx(0.05, abs=3.5 * np.sqrt(0.0475 / n + 0.0475 / 9999))
+    assert rate == pytest.approx(0.05, abs=3 * np.sqrt(0.0475 / n + 0.0475 / 9999 * is_shared))
 
 
-@pytest.mark.parametrize("null, n", [("auto", 4000), ("monte_carlo", 4000), ("permutation", 1000)])
-def test_an_additive_table_is_rejected_one_time_in_twenty(rng, null, n):
-    draws = 39 if null == "permutation" else 9999
-    assert_level(additive(rng, (6, 5, 4), 2), "likelihood_ratio", n, null=null, n_resamples=draws)
+@pytest.mark.parametrize("null", ["auto", "monte_carlo"])
+def test_an_additive_table_is_rejected_one_time_in_twenty(rng, null):
+    assert_level(additive(rng, (6, 5, 4), 2), "likelihood_ratio", null=null)
+
+
+def test_level_of_permutations(rng):
+    assert_level(
+        additive(rng, (8, 6)), "likelihood_ratio", 4000, null="permutation", n_resamples=19
+    )
 
 
 @pytest.mark.parametrize("method", ["likelihood_ratio", "unfolding", "tukey", "marasinghe_boik"])
@@ -47,7 +53,7 @@ def test_level_with_missing_cells_and_blocks(rng, method):
 
 @pytest.mark.parametrize("method", ["omnibus", "variance", "modified_tukey"])
 def test_level_where_each_table_has_its_own_null(rng, method):
-    assert_level(additive(rng, (6, 4)), method, 500, n_resamples=199)
+    assert_level(additive(rng, (6, 4)), method, 4000, n_resamples=19)
 
 
 def test_robust_holds_its_level_under_heavy_tails():
@@ -95,6 +101,14 @@ def test_the_shortened_long_axis_has_the_same_distribution(rng, shape):
     noise = centre(rng.normal(size=(4000, *shape)), axes)
     naive = rank_one_sum_of_squares(noise, 1e-8) / (noise**2).sum(axis=tuple(axes))
     assert stats.ks_2samp(naive, monte_carlo_null(shape, random_state=0)).pvalue > 0.005
+
+
+@pytest.mark.parametrize("shape, axis", [((8, 6), 0), ((8, 6), 1), ((5, 2), 0)])
+def test_piepho_drawn_without_tables_has_the_distribution_of_tables(rng, shape, axis):
+    options = {"method_params": {"axis": axis}, "random_state": 0}
+    factors, tables = np.indices(shape).reshape(2, -1).T, rng.normal(size=(np.prod(shape), 20_000))
+    naive = nonadditivity_scores(tables, factors, method="piepho", **options)[0]
+    assert stats.ks_2samp(naive, monte_carlo_null(shape, "piepho", **options)).pvalue > 0.005
 
 
 @pytest.mark.parametrize("rows", [5, 8, 200])

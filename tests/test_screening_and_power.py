@@ -24,8 +24,6 @@ FACTORS = np.indices((6, 5)).reshape(2, -1).T
         ({"method": "likelihood_ratio"}, 0.04),
         ({"method": "tusell"}, 0.04),
         ({"method": "lbi", "robust": True}, 0.04),
-        ({"method": "modified_tukey"}, 0.17),  # a large p-value rests on 99 draws
-        ({"method": "tukey", "null": "permutation"}, 0.17),
     ],
 )
 def test_scores_equal_one_test_per_column(rng, options, tolerance):
@@ -36,6 +34,21 @@ def test_scores_equal_one_test_per_column(rng, options, tolerance):
     alone = [nonadditivity_test(FACTORS[rows], column, **options) for column in X.T]
     assert_allclose(statistics, [result.statistic for result in alone])
     assert_allclose(pvalues, [result.pvalue for result in alone], atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "modified_tukey"}, {"method": "tukey", "null": "permutation"}]
+)
+def test_scores_that_stop_drawing_early_differ_by_their_sampling_error_alone(rng, options):
+    X = rng.normal(size=(30, 150)) + 0.02 * (FACTORS + 1).prod(axis=1)[:, None] ** 1.5
+    options = options | {"n_resamples": 3999, "random_state": 0}
+    statistics, pvalues = nonadditivity_scores(X, FACTORS, **options)
+    alone = [nonadditivity_test(FACTORS, column, **options) for column in X.T]
+    assert_allclose(statistics, [result.statistic for result in alone])
+    full = np.array([result.pvalue for result in alone])
+    assert 20 < (is_small := full < 0.05).sum() < 130
+    assert abs(np.mean(pvalues - full)) < 0.01
+    assert np.abs(pvalues - full)[is_small].mean() < 0.004
 
 
 def test_each_column_may_have_its_own_gaps(rng):

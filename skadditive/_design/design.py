@@ -260,7 +260,7 @@ def arrange(
     within = (values[0], *keys) if average else (*keys, values[0])
     order = np.lexsort((*within, *codes[::-1]))
     codes, conditions = codes[:, order], conditions.take(order)
-    values = values.take(order, axis=1).astype(float, copy=False)
+    values = _reordered(values, order).astype(float, copy=False)
     n_averaged, variance = 0, np.nan
     if average and len(starts := run_starts(np.array([*codes, *conditions.keys]))) < len(order):
         n_averaged = int((np.diff(starts, append=len(order)) > 1).sum())
@@ -278,6 +278,12 @@ def arrange(
         conditions,
     )
     return Observations(design, values, resolution, n_averaged, variance)
+
+
+def _reordered(values: Array, order: Array) -> Array:
+    """Copy the rows in order. Many responses stay side by side, as short sums need to be fast."""
+    is_wide = values.flags.f_contiguous and len(values) > len(order)
+    return values.T.take(order, axis=0).T if is_wide else values.take(order, axis=1)
 
 
 def _average(

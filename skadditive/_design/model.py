@@ -77,7 +77,7 @@ class AdditiveModel:
     def project(self, values: Array) -> Array:
         """Project a batch (responses, observations) that `weigh` has scaled already."""
         if self.design.size <= _DENSE_PROJECTION:
-            return values @ self._matrix
+            return np.matmul(values, self._matrix, out=np.empty_like(values, dtype=float))
         return self._residuals_of(values)
 
     def weigh(self, values: Array, power: float = 0.5) -> Array:

@@ -88,6 +88,7 @@ def read(
     keep_constant_factors: bool = False,
     keep_blocks: bool = False,
     keep_all_levels: bool = False,
+    keep_repeats: bool = False,
     covariates: Sequence[int] = (),
 ) -> Observations:
     """Read a table, an experiment, or records if `y` is given.
@@ -112,6 +113,7 @@ def read(
             if isinstance(X, Experiment)
             else _split_records(X, y, sample_weight, covariates)
         )
+        replicates = "independent" if keep_repeats else replicates
         data = _read_records(records, replicates, family, keep_constant_factors)
     if not isinstance(X, Experiment):  # narrow floats were widened on the way
         data = replace(data, resolution=max(data.resolution, resolution_of(X if y is None else y)))

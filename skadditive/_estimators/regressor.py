@@ -268,7 +268,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         data = read(
             X,
             y,
-            replicates="independent",
+            keep_repeats=True,
             family=self.family,
             sample_weight=sample_weight,
             covariates=covariates,

@@ -44,6 +44,7 @@ class Method:
     tail: Callable[[Array, AdditiveModel, Options], Array] | None = None
     inverse_tail: Callable[[float, AdditiveModel, Options], float | None] | None = None
     tail_is_bound: bool = False  # conservative, so not the default
+    draw_directly: Callable[..., Array] | None = None  # scores under normal errors, without tables
     describe: Callable[..., dict[str, Any]] | None = None
     from_score: Callable[[Array], Array] | None = None  # where the statistic differs
     width: Callable[[AdditiveModel], int] | None = None  # numbers held per table
@@ -122,7 +123,9 @@ class Method:
 def count_as_extreme(scores: Array, draws: Array) -> Array:
     """Count the draws at least as large as each score. A NaN draw always counts."""
     thresholds = scores * np.where(scores > 0, 1 - _TIES, 1 + _TIES)
-    return len(draws) - np.searchsorted(np.sort(draws), thresholds)
+    order, counts = np.argsort(thresholds), np.empty(len(scores), dtype=int)
+    counts[order] = len(draws) - np.searchsorted(np.sort(draws), thresholds[order])  # in cache
+    return counts
 
 
 def simulated_pvalues(scores: Array, draws: Array) -> Array:

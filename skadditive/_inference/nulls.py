@@ -29,6 +29,9 @@ def draw_null(observed: Batch, method: Method, noise: Noise, count: int, runner:
 
 
 def _score_block(observed: Batch, method: Method, noise: Noise, size: int, runner: Runner) -> Array:
+    if method.draw_directly and noise.draws_contrasts(observed.model):
+        shape = observed.model.design.shape
+        return method.draw_directly(shape, size, runner.rng(), **method.options)
     return evaluate(method.score, noise.draw(observed, method, size, runner.rng()))
 
 

@@ -27,8 +27,8 @@ class Omnibus(Method):
         return np.nanmin(own[:1], axis=1), np.array([np.nanmin(adjusted)])
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
-        own, _ = _calibrate(draws if scores is None else np.vstack([scores, draws]))
-        return np.nanmin(own[-len(draws) :], axis=1)
+        counts = _ranks(draws if scores is None else np.vstack([scores, draws]))
+        return np.nanmin(counts[-len(draws) :], axis=1) / len(counts)
 
     def details(self, batch: Batch, scores: Array, draws: Array | None) -> dict[str, Any]:
         assert draws is not None
@@ -50,9 +50,7 @@ def _calibrate(scores: Array) -> tuple[Array, Array]:
 
     Each table is ranked among all of them alike, which makes the adjustment exact.
     """
-    counts = np.column_stack([count_as_extreme(column, column) for column in scores.T])
-    # A member with no value for the first table, as when an effect is zero, sits out.
-    counts = np.where(np.isnan(scores[0]), np.nan, counts)
+    counts = _ranks(scores)
     # Each member has a table at every rank. How far out it lies settles such ties, which
     # would otherwise raise the smallest possible p-value by the number of members.
     middle, high = np.sort(scores, axis=0)[[len(scores) // 2, len(scores) * 9 // 10]]
@@ -61,3 +59,9 @@ def _calibrate(scores: Array) -> tuple[Array, Array]:
     adjusted = (np.nanmin(keys, axis=1)[:, None] <= keys[0] + 1e-7).mean(axis=0)
     own = counts / len(scores)
     return own, np.maximum(adjusted, own[0])
+
+
+def _ranks(scores: Array) -> Array:
+    counts = np.column_stack([count_as_extreme(column, column) for column in scores.T])
+    # A member with no value for the first table, as when an effect is zero, sits out.
+    return np.where(np.isnan(scores[0]), np.nan, counts)

@@ -179,11 +179,11 @@ class Procedure:
     def _unpack(self, measured: Array) -> tuple[Array, Array]:
         return measured[:, :-1] if self.method.is_battery else measured[:, 0], measured[:, -1]
 
-    def _steps(self, values: Array, observed: Batch) -> Array:
+    def _steps(self, values: Array, observed: Batch, among: Array | bool = True) -> Array:
         """Return each response's coarse grid; zero if the null is another, or has one."""
         if self.null in ("analytic", "permutation") or isinstance(self.noise, Counts):
             return np.zeros(len(values))
-        return coarse_steps(values, observed, self.method)
+        return coarse_steps(values, observed, self.method, among)
 
     def _on_grid(self, step: float) -> "Procedure":
         return replace(self, noise=Rounded(self.noise, step)) if step else self
@@ -208,9 +208,7 @@ class Procedure:
         measured = self._measure(observed)
         scores, pvalues = measured.T
         is_suspect = pvalues <= _WORTH_ROUNDING if self.tries_tail else ~np.isnan(scores)
-        if not len(suspects := np.flatnonzero(is_suspect)):
-            return measured
-        steps = self._steps(values[suspects], observed.take(suspects))
-        for index, step in zip(suspects[steps > 0], steps[steps > 0], strict=True):
-            measured[index, 1] = self._test_alone(observed, index, step, runner).pvalue
+        steps = self._steps(values, observed, is_suspect)
+        for index in np.flatnonzero(steps):
+            measured[index, 1] = self._test_alone(observed, index, steps[index], runner).pvalue
         return measured

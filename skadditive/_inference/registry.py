@@ -156,6 +156,7 @@ _METHODS = [
         two_way.piepho,
         DependsOn.RESIDUALS,
         (*_two_way, needs.three_rows, needs.more_than_six_cells),
+        draw_directly=two_way.draw_piepho,
     ),
     _two_way_test(
         "kkm",

@@ -51,17 +51,22 @@ def magnitude(values: Array, axis: int | None = None) -> Array:
     """
     keep: Any = axis is not None
     high = np.fmax.reduce(values, axis=axis, keepdims=keep, initial=0)
-    low = np.fmin.reduce(values, axis=axis, keepdims=keep, initial=0)
+    return _power_near(np.fmin.reduce(values, axis=axis, keepdims=keep, initial=0), high)
+
+
+def _power_near(low: Array, high: Array) -> Array:
     return np.ldexp(0.5, np.frexp(np.maximum(high, -low))[1])
 
 
 def standardise(values: Array) -> tuple[Array, Array, Array]:
     """Centre each row and scale it to about one; return also its unit and its mean."""
-    scale = magnitude(values, axis=1)
+    low = values.min(axis=1, keepdims=True, initial=np.inf)
+    high = values.max(axis=1, keepdims=True, initial=-np.inf)
+    scale = _power_near(low, high)
     values = values / scale
     mean = values.mean(axis=1, keepdims=True)
     values -= mean
-    spread = magnitude(values, axis=1)
+    spread = _power_near(low / scale - mean, high / scale - mean)
     values /= spread
     return values, scale * spread, mean * scale
 

@@ -14,7 +14,7 @@ def mode_product(table: Array, matrix: Array, axis: int) -> Array:
     if after:
         result = np.ascontiguousarray(matrix) @ table.reshape(prod(before), table.shape[axis], -1)
     else:
-        result = table @ matrix.T
+        result = table @ np.ascontiguousarray(matrix.T)
     return result.reshape(*before, len(matrix), *after)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments.anova import anova_table
+from skadditive._analysis.experiments.anova import anova_table, fit_with_terms
 from skadditive._analysis.experiments.means import level_means
 from skadditive._analysis.experiments.winners import largest_fitted
 from skadditive._analysis.factorials.factorial import two_level_effects
@@ -182,7 +182,7 @@ def analyze(
         model = build_model(data.design, 1)
     else:
         model = build_model(data.design, order, terms)
-    given = {
+    passed = {
         "order": order,
         "terms": terms,
         "family": family,
@@ -190,7 +190,7 @@ def analyze(
         "table_shape": table_shape,
     }
     defaults = analyze.__kwdefaults__ or {}
-    arguments = {name: repr(value) for name, value in given.items() if value != defaults[name]}
+    arguments = {name: repr(value) for name, value in passed.items() if value != defaults[name]}
     arguments |= {} if sample_weight is None else {"sample_weight": "sample_weight"}
     found = Findings(experiment, data, model, alpha, arguments, notes, has_y=y is not None)
 
@@ -267,7 +267,8 @@ def _estimate(found: Findings) -> None:
     elif found.is_replicated or not {"order", "terms"} & set(found.arguments):
         model = full_model(data.design) or model
     found.mended, design = data, data.design
-    found.anova = anova_table(data, model, found.n_components)
+    fit = fit_with_terms(data, model, found.n_components) if found.n_components else None
+    found.anova = anova_table(data, model, found.n_components, term_fit=fit)
     if "terms" not in found.arguments:  # else the user has said what the blocks are
         found.if_blocks = table_if_blocks(found.experiment)
     if found.is_replicated:
@@ -297,5 +298,6 @@ def _estimate(found: Findings) -> None:
         names = max(crossing, key=lambda term: (len(term), -found.anova.pvalue.get(term, 0)))
         factor = subject_of_interest(design, names)
         others = tuple(name for name in names if name != factor and not looks_like_block(name))
-        if others and (winners := largest_fitted(data, model, found.n_components, factor, others)):
+        winners = others and largest_fitted(data, model, found.n_components, factor, others, fit)
+        if winners:
             found.winners = factor, others, winners

@@ -31,11 +31,10 @@ class TermRows(NamedTuple):
     cost: int
 
 
-def term_rows(data: Observations, model: AdditiveModel, ranks: Shape) -> TermRows:
-    """Fit the term; give its row, then one per axis, or per entry of a larger core."""
+def term_rows(data: Observations, model: AdditiveModel, ranks: Shape, fit: ResponseFit) -> TermRows:
+    """Give the fitted term's row, then one per axis, or per entry of a larger core."""
     axes = tuple(range(len(ranks)))
     steps = [(k, k) for k in range(1, ranks[0])] if len(ranks) == 2 else []
-    fit = fit_response(data, model, ranks)
     deviances = [
         fit_response(data, model).deviance,
         *(_leading(data, model, fit, k) for k, _ in steps),

@@ -16,7 +16,7 @@ from skadditive._design.reader import read
 from skadditive._design.roles import describe_assumed_roles, guess_blocks, with_nesting_as_blocks
 from skadditive._inference.blocks import Runner
 from skadditive._kernels.families import NORMAL
-from skadditive._models.fitting import fit_response, standardised
+from skadditive._models.fitting import ResponseFit, fit_response, standardised
 from skadditive._models.multiplicative import term_cost, term_ranks
 from skadditive._results import format_value, term_label
 from skadditive._typing import Order, Seed, Shape, Terms
@@ -188,6 +188,12 @@ def multiplicative_ranks(model: AdditiveModel, n_components: Any) -> tuple[Addit
     return model, ranks
 
 
+def fit_with_terms(data: Observations, model: AdditiveModel, n_components: Any) -> ResponseFit:
+    """Fit the standardised response, with the terms in place of the highest interaction."""
+    additive, ranks = multiplicative_ranks(model, n_components)
+    return fit_response(standardised(data)[0], additive if ranks else model, ranks)
+
+
 def anova_table(
     data: Observations,
     model: AdditiveModel,
@@ -195,11 +201,15 @@ def anova_table(
     trends: Any = None,
     notes: Sequence[str] = (),
     warns: bool = True,
+    term_fit: ResponseFit | None = None,
 ) -> AnovaResult:
-    """Analyse data that have been read already."""
+    """Analyse data that have been read already, and perhaps been through `fit_with_terms`."""
     scaled, unit, _ = standardised(data)
     additive, ranks = multiplicative_ranks(model, n_components)
-    rows = term_rows(scaled, additive, ranks) if ranks else None
+    rows = None
+    if ranks:
+        term_fit = term_fit or fit_with_terms(data, model, n_components)
+        rows = term_rows(scaled, additive, ranks, term_fit)
     extra = rows.lines if rows else []
     if rows and not model.df_pure_error:  # the error is what the term leaves
         fit, df = rows.fit, model.df - rows.cost

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments.anova import multiplicative_ranks
+from skadditive._analysis.experiments.anova import fit_with_terms, multiplicative_ranks
 from skadditive._design.design import Observations
 from skadditive._design.effects import sum_at_rows
 from skadditive._design.model import AdditiveModel, with_weights
-from skadditive._models.fitting import fit_response, standardised
+from skadditive._models.fitting import ResponseFit
 from skadditive._models.multiplicative import interaction_at
 from skadditive._results import level_label, listing
 from skadditive._typing import Term
@@ -20,7 +20,12 @@ _MOST_CELLS = 1_000_000
 
 
 def largest_fitted(
-    data: Observations, model: AdditiveModel, n_components: int, factor: Hashable, others: Term
+    data: Observations,
+    model: AdditiveModel,
+    n_components: int,
+    factor: Hashable,
+    others: Term,
+    fit: ResponseFit | None = None,
 ) -> dict[Any, Any]:
     """Name the winner among the levels seen at each place; nothing if the fit cannot cross."""
     design = data.design
@@ -29,8 +34,7 @@ def largest_fitted(
     if prod(sizes) > _MOST_CELLS or not (n_components or model.holds(tuple(sorted(axes)))):
         return {}
     additive, ranks = multiplicative_ranks(model, n_components)
-    scaled, model = standardised(data)[0], additive if ranks else model
-    fit = fit_response(scaled, model, ranks)
+    fit, model = fit or fit_with_terms(data, model, n_components), additive if ranks else model
     weighted = with_weights(model, fit.weights)
     codes = np.full((design.ndim, prod(sizes)), -1)  # the other factors are averaged over
     codes[axes] = np.indices(sizes).reshape(len(sizes), -1)

@@ -11,10 +11,10 @@ from skadditive._analysis.factorials.contrasts import CURVATURE, find_contrasts
 from skadditive._analysis.factorials.factorial_result import Curvature, FactorialResult, Yardstick
 from skadditive._analysis.factorials.strata import Estimates, Stratum, estimate
 from skadditive._analysis.factorials.verdicts import Verdict, has_error, judge
-from skadditive._arguments import check_alpha, check_choice, check_reachable
+from skadditive._arguments import check_alpha, check_reachable
 from skadditive._design.aliases import coded_levels, has_centre_points
 from skadditive._design.design import Design, Observations, arrange
-from skadditive._design.reader import REPLICATES, read
+from skadditive._design.reader import read
 from skadditive._design.roles import with_blocks
 from skadditive._design.suspicions import check_counts, is_coarse, warn_of_coarseness
 from skadditive._inference.blocks import Runner
@@ -129,10 +129,9 @@ def factorial_effects(
     """
     alpha = check_alpha(alpha)
     check_reachable(alpha, n_resamples)
-    check_choice("replicates", replicates, REPLICATES)
     runner = Runner.create(random_state, n_jobs, verbose)
     # Only the design tells whether repeats are centre runs, so they are averaged later.
-    data = read(X, y, replicates="independent", keep_blocks=True)
+    data = read(X, y, replicates=replicates, keep_repeats=True, keep_blocks=True)
     is_experiment = data.is_experiment
     named = blocks if isinstance(blocks, list | tuple) else [blocks] * (blocks is not None)
     if named and is_experiment:
@@ -203,9 +202,11 @@ def _test_effects(
 ) -> FactorialResult:
     design = data.design
     contrasts = find_contrasts(design)
-    values, units, _ = standardise(data.values)
-    unit = float(units[0, 0])
-    found = estimate(design, values[0], contrasts, find_plots)
+    # Centred in sorted order, so that renaming the levels changes no digit of an effect.
+    by_size, y = np.argsort(data.y), np.empty(design.size)
+    values, units, _ = standardise(data.values[:, by_size])
+    y[by_size], unit = values[0], float(units[0, 0])
+    found = estimate(design, y, contrasts, find_plots)
     unused_df = 0 if use_pure_error else sum(stratum.df for stratum in found.strata)
     strata = [stratum if use_pure_error else replace(stratum, df=0) for stratum in found.strata]
     _check_testable(strata)

@@ -112,7 +112,9 @@ def _within_blocks(
     model = AdditiveModel(design, ())
     if _is_orthogonal(design, contrasts, terms):
         # One column at a time, so that a large design needs no matrix.
-        sums = [(column @ y, column @ column) for column in map(contrasts.column, terms)]
+        by_size = np.argsort(y)  # an order that the labels have no part in
+        ordered = (contrasts.column(term)[by_size] for term in terms)
+        sums = [(column @ y[by_size], column @ column) for column in ordered]
         products, squares = np.reshape(sums, (-1, 2)).T
         stratum = Stratum(terms, 2 * products / squares, 2 / np.sqrt(squares))
     else:

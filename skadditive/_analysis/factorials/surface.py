@@ -172,7 +172,7 @@ def _read_settings(X: Any, y: Any) -> tuple[Observations, Array]:
         # These concern labels. A polynomial takes any numbers, and checks its own rank.
         for text in ".*a continuous column", "The design is disconnected":
             warnings.filterwarnings("ignore", text, DesignWarning)
-        data = read(X, y, replicates="independent", keep_blocks=True, keep_constant_factors=True)
+        data = read(X, y, keep_repeats=True, keep_blocks=True, keep_constant_factors=True)
     design, columns = data.design, []
     for name, labels, codes in zip(design.factors, design.levels, design.codes, strict=True):
         try:

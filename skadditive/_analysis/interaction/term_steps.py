@@ -1,7 +1,7 @@
 """The tests for one more multiplicative term, and the count that they give."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
@@ -52,15 +52,21 @@ def count_components(
     most: int | None = None,
 ) -> int:
     """Count the terms beyond `least` known ones, drawing no more than each decision needs."""
+    draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
+    simulate = partial(
+        simulated_steps, data, model, n_resamples=draws, stopping=Stopping(alpha), runner=runner
+    )
     if model.df_pure_error and not guarded:
         steps = f_steps(data, model)
     else:
-        noise = choose_noise(guarded, not guarded, data)
-        draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
-        steps = simulated_steps(data, model, noise, draws, Stopping(alpha), runner)
+        steps = simulate(choose_noise(guarded, not guarded, data))
     steps = islice(steps, most)
     known = len(list(islice(steps, least)))
-    return known + leading_significant(steps, alpha)
+    count = known + leading_significant(steps, alpha)
+    if guarded and count > known:  # the guard only strikes out terms, so the last must pass both
+        backwards = simulate(choose_noise(data=data), counts=[0, *range(count - 1, known - 1, -1)])
+        count -= sum(1 for _ in takewhile(lambda s: s.pvalue > alpha, islice(backwards, 1, None)))
+    return count
 
 
 def leading_significant(steps: Iterator[Step], alpha: float) -> int:
@@ -110,12 +116,16 @@ def simulated_steps(
     n_resamples: int,
     stopping: Stopping,
     runner: Runner,
+    counts: Sequence[int] = (),
 ) -> Iterator[Step]:
-    """Test each further term by the likelihood ratio, while anything is left."""
+    """Test each further term by the likelihood ratio, while anything is left.
+
+    `counts`, which start with zero, are the numbers of terms to test beyond, if not all.
+    """
     if isinstance(noise, Resistant) and noise.clips:
         data = replace(data, values=tame(model, data.values, data.resolution))
     data, rest, left = standardised(data)[0], None, 1.0
-    for count in range(testable_steps(model, False)):
+    for count in counts or range(testable_steps(model, False)):
         test = partial(
             Procedure.create,
             method="likelihood_ratio",
@@ -123,7 +133,7 @@ def simulated_steps(
             n_resamples=n_resamples,
             stopping=stopping,
         )
-        if rest is None:
+        if rest is None or not count:
             procedure, rest = test(model).observe(data)
             first = rest
         else:

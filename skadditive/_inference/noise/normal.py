@@ -45,14 +45,14 @@ class Noise:
         return batch
 
     def numbers_per_draw(self, model: AdditiveModel, method: Method) -> int:
-        if self._draws_contrasts(model) and method.depends_on == DependsOn.SPECTRUM:
+        if self.draws_contrasts(model) and method.depends_on == DependsOn.SPECTRUM:
             return prod(_shortened(model.dimensions))
         return method.numbers_per_table(model)
 
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         """Keep one table's fit, and replace its residuals by projected normal noise."""
         model = observed.model
-        if not (as_contrasts := self._draws_contrasts(model)):
+        if not (as_contrasts := self.draws_contrasts(model)):
             noise = model.project(rng.standard_normal((size, model.design.size)))
         elif method.depends_on == DependsOn.SPECTRUM:
             noise = _short_noise(size, model.dimensions, rng)
@@ -69,7 +69,8 @@ class Noise:
         prepared = self.prepare(drawn)
         return prepared if prepared is drawn else prepared.rescaled(observed.sum_of_squares)
 
-    def _draws_contrasts(self, model: AdditiveModel) -> bool:
+    def draws_contrasts(self, model: AdditiveModel) -> bool:
+        """Tell whether the residuals are plain normal noise in a table's top interaction."""
         return self.is_normal and model.is_complete_top_order
 
 

@@ -14,6 +14,7 @@ from skadditive._typing import Array
 _ALWAYS_COARSE, _SOMETIMES_COARSE = 0.6, 2.0
 _SMALL_TABLE_DF = 15
 _MOST_STEPS_BETWEEN_VALUES = 30
+_FIRST_LOOK = 8
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,35 @@ class Rounded(Wrapped):
         return self.prepare(drawn)
 
 
-def coarse_steps(values: Array, observed: Batch, method: Method) -> Array:
-    """Return each response's grid step where rounding could mislead the method, or zero."""
+def coarse_steps(
+    values: Array, observed: Batch, method: Method, among: Array | bool = True
+) -> Array:
+    """Return each response's grid step where rounding could mislead the method, or zero.
+
+    Only the responses flagged in `among` are looked at.
+    """
     model, steps = observed.model, np.zeros(len(values))
     if model.design.conditions.weights is not None:
         return steps
     limit = _SOMETIMES_COARSE
     if not method.is_inflated_by_ties:
         limit = float(np.clip(limit * _SMALL_TABLE_DF / model.df, _ALWAYS_COARSE, limit))
-    gaps, errors = np.diff(np.sort(values)), observed.error
     # Values that differ by the machine's rounding alone are ties.
-    blur = 4 * observed.rounding * observed.unit
-    smallest = gaps.min(axis=1, where=gaps > blur, initial=np.inf)
-    pending = np.flatnonzero((errors < limit * smallest) & observed.has_residuals)
+    errors, blur = observed.error, 4 * observed.rounding * observed.unit
+    pending = np.flatnonzero(among & observed.has_residuals)
+    for some in values[:, :_FIRST_LOOK], values:  # a few values clear most responses
+        gaps = np.diff(np.sort(some[pending]))
+        smallest = np.where(gaps > blur[pending], gaps, np.inf).min(axis=1, initial=np.inf)
+        may_be_coarse = errors[pending] < limit * smallest
+        pending, gaps, smallest = (a[may_be_coarse] for a in (pending, gaps, smallest))
     for parts in range(1, _MOST_STEPS_BETWEEN_VALUES + 1):
-        step = smallest[pending, None] / parts
-        counts = gaps[pending] / step
+        if not len(pending):
+            break
+        step = smallest[:, None] / parts
+        counts = gaps / step
         slack = np.minimum(1e-9 + blur[pending] / step * (1 + counts), 1e-3)
         fits = (np.abs(counts - np.round(counts)) <= slack).all(axis=1)
         is_coarse = errors[pending] < limit * step[:, 0]
         steps[pending[fits & is_coarse]] = step[fits & is_coarse, 0]
-        if not len(pending := pending[is_coarse & ~fits]):
-            break
+        pending, gaps, smallest = (a[is_coarse & ~fits] for a in (pending, gaps, smallest))
     return steps

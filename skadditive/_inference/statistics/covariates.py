@@ -24,12 +24,24 @@ from skadditive._typing import Array
 
 def tukey(batch: Batch) -> Regression:
     """Regress on half the squared fit, whose slope is Tukey's lambda."""
+    if batch.is_plain_table and batch.model.is_complete_top_order and len(batch.model.terms) == 2:
+        return _tukey_two_way(batch)
     centred = batch.treatment_fit - batch.treatment_fit.mean(axis=1, keepdims=True)
     # An effect that is only rounding error must not lend the square a direction.
     squares = np.square(centred, out=centred)
     noise = batch.rounding * np.sqrt(squares.sum(axis=1, keepdims=True))
     squares /= 2
     return regress(batch, squares[:, None], noise)
+
+
+def _tukey_two_way(batch: Batch) -> Regression:
+    """In a complete table, the projected square is the product of the main effects."""
+    rows, columns = batch.effects[(0,)], batch.effects[(1,)]
+    by_row = np.einsum("...ij,...j->...i", batch.tables, columns)
+    along = np.einsum("...i,...i->...", by_row, rows)
+    length = np.einsum("mi,mi->m", rows, rows) * np.einsum("mj,mj->m", columns, columns)
+    slope = along / np.where(length > 0, length, np.inf)
+    return Regression(slope * along, (length > 0).astype(int), slope[:, None])
 
 
 def tukey_details(batch: Batch, fit: Regression) -> dict[str, Any]:

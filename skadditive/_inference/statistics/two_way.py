@@ -7,7 +7,7 @@ from scipy import special
 
 from skadditive._inference.batch import Batch
 from skadditive._kernels.spectrum import smaller_gram
-from skadditive._typing import Array
+from skadditive._typing import Array, Shape
 
 VARIANCE_STATISTICS = ("bartlett", "fmax")
 
@@ -67,11 +67,34 @@ def modified_tukey(batch: Batch) -> Array:
 def piepho(batch: Batch, *, axis: int = 0) -> Array:
     """Compare the error variances of the levels of `axis` by Grubbs' estimates."""
     tables = np.moveaxis(batch.tables, axis + 1, 1)
-    _, a, b = tables.shape
-    within = np.einsum("mij,mij->mi", tables, tables)
-    grubbs = a * (a - 1) * within - within.sum(axis=1, keepdims=True)
-    evenness = a / (a - 1) * (1 - (grubbs**2).sum(axis=1) / grubbs.sum(axis=1) ** 2)
-    return -(a - 1) * (a - 2) * (b - 1) * np.log(np.where(evenness > 1e-14, evenness, 0)) / 2
+    return _piepho_of(np.einsum("mij,mij->im", tables, tables), tables.shape[2])
+
+
+def draw_piepho(shape: Shape, size: int, rng: np.random.Generator, *, axis: int = 0) -> Array:
+    """Draw the statistic under normal errors, from two numbers per level.
+
+    The levels' residuals are normal vectors that add up to zero. Given the length of their
+    sum so far, the next has one normal part along that sum and a chi-square part across it.
+    """
+    levels, df = shape[axis], shape[1 - axis] - 1
+    within, reach = np.empty((levels, size)), np.zeros(size)
+    for level, left in enumerate(range(levels, 1, -1)):
+        variance = 1 - 1 / left
+        along = np.sqrt(variance) * rng.standard_normal(size) - reach / left
+        across = 2 * variance * rng.standard_gamma((df - 1) / 2, size)
+        within[level] = along**2 + across
+        reach = np.sqrt((reach + along) ** 2 + across)
+    within[-1] = reach**2
+    return _piepho_of(within, df + 1)
+
+
+def _piepho_of(within: Array, b: int) -> Array:
+    """Take each level's sum of squares (levels, tables), over `b` cells."""
+    a = len(within)
+    grubbs = a * (a - 1) * within - within.sum(axis=0)
+    evenness = a / (a - 1) * (1 - (grubbs**2).sum(axis=0) / grubbs.sum(axis=0) ** 2)
+    with np.errstate(divide="ignore"):
+        return -(a - 1) * (a - 2) * (b - 1) * np.log(np.where(evenness > 1e-14, evenness, 0)) / 2
 
 
 def _variances(batch: Batch, axis: int) -> Array:
