@@ -33,7 +33,8 @@ FINDINGS = {
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
 def test_example(path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(path)])
-    runpy.run_path(str(path))
+    assert runpy.run_path(str(path))["figure"].axes  # for the gallery
+    plt.close("all")
     assert re.search(FINDINGS[path.stem], capsys.readouterr().out)
 
 

@@ -189,3 +189,12 @@ def test_shuklas_variances_are_unbiased_with_gaps(rng):
     tables = (gaps + spreads * rng.normal(size=gaps.shape) for _ in range(150))
     found = [list(stability(t, factor=0, n_components=0).shukla.values()) for t in tables]
     assert_allclose(np.mean(found, axis=0), spreads[:, 0] ** 2, rtol=0.12, atol=0.08)
+
+
+def test_a_level_with_hardly_any_events_is_said_to_compare_badly():
+    counts = np.array([[20, 25, 18, 30], [9, 14, 8, 11], [0, 1, 0, 0]])
+    assert "mean of 2 is so near" not in str(
+        sa.adjusted_means(counts + 5, factor=0, family="poisson")
+    )
+    counts[:2, 0] = 60, 2  # overdispersed
+    assert "mean of 2 is so near" in str(sa.adjusted_means(counts, factor=0, family="poisson"))

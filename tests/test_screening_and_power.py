@@ -48,7 +48,8 @@ def test_scores_that_stop_drawing_early_differ_by_their_sampling_error_alone(rng
     full = np.array([result.pvalue for result in alone])
     assert 20 < (is_small := full < 0.05).sum() < 130
     assert abs(np.mean(pvalues - full)) < 0.01
-    assert np.abs(pvalues - full)[is_small].mean() < 0.004
+    # Stopping at 25 draws as extreme as the table leaves a relative error of a fifth.
+    assert np.abs(pvalues - full)[is_small].mean() < 0.25 * full[is_small].mean()
 
 
 def test_each_column_may_have_its_own_gaps(rng):

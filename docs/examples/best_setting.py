@@ -1,4 +1,9 @@
-"""From a screening fraction of five factors to the setting with the highest yield."""
+"""
+The best setting
+================
+
+From a screening fraction of five factors to the setting with the highest yield.
+"""
 
 from itertools import product
 

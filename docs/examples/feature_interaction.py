@@ -1,4 +1,8 @@
-"""Is an additive model enough, or do some features interact?
+"""
+Interaction among features
+==========================
+
+Is an additive model enough, or do some features interact?
 
 Two simulated responses share their features. Both are curved in age and step in dose,
 and age and weight are correlated. Only in the second does the dose work less well in
@@ -7,6 +11,7 @@ smokers. Each patient has three visits, so the patients are the groups.
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot as plt
 
 from skadditive import feature_interaction_test
 
@@ -33,3 +38,8 @@ for name, y in ("Additive response", additive), ("Interacting response", interac
         print(result)
     else:
         print("No evidence against an additive model.\n")
+
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.barh([" x ".join(pair) for pair in result.pairs], result.pairs.values())
+ax.set(xlabel="share of the interaction")
+ax.invert_yaxis()

@@ -1,4 +1,9 @@
-"""A simulated variety trial with lost plots: test it, model it, predict the gaps."""
+"""
+A variety trial
+===============
+
+A simulated variety trial with lost plots: test it, model it, predict the gaps.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +22,9 @@ lost = trial.sample(8, random_state=0)
 kept = trial.drop(lost.index)
 factors = ["variety", "site"]
 
-print(analyze(kept[factors], kept["yield"]))
+report = analyze(kept[factors], kept["yield"])
+print(report)
+figure = report.plot()
 
 ammi = InteractionRegressor(n_components="auto").fit(kept[factors], kept["yield"])
 additive = InteractionRegressor("none").fit(kept[factors], kept["yield"])

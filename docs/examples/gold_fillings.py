@@ -1,9 +1,14 @@
-"""Do dentist, method and type of gold act additively on the hardness of a filling?
+"""
+Gold fillings
+=============
 
-Give a file name, as in `python gold_fillings.py report.html`, to save the report too.
+Do dentist, method and type of gold act additively on the hardness of a filling?
+
+Give a file name, as in ``python gold_fillings.py report.html``, to save the report too.
 """
 
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
@@ -19,6 +24,8 @@ from skadditive import (
 table = datasets.load_gold_fillings().labelled_table
 report = analyze(table)
 print(report)
+if find_spec("matplotlib"):
+    figure = report.plot()
 
 print("\nThe three tests of Marasinghe and Boik, one by one:")
 for method in "harter_lum", "marasinghe_boik", "likelihood_ratio":

@@ -1,4 +1,8 @@
-"""Do two hyperparameters interact, or can each be tuned alone? The folds are blocks.
+"""
+Hyperparameters
+===============
+
+Do two hyperparameters interact, or can each be tuned alone? The folds are blocks.
 
 Read the p-values as a guide only. The tests assume independent errors of one variance.
 Folds share most of their training data, so a quirk of this data set repeats in every
@@ -7,6 +11,7 @@ p-values are therefore too small for any claim about new data from the same sour
 """
 
 import pandas as pd
+from matplotlib import pyplot as plt
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import GridSearchCV
 from sklearn.svm import SVR
@@ -27,3 +32,9 @@ print(anova(X, y, terms=[("fold",), ("param_C", "param_gamma")]))
 print("\nWithout the folds, from the grid of mean scores alone:")
 print(nonadditivity_test(X[["param_C", "param_gamma"]], y, random_state=0))
 print("\nFolds share training data, so these p-values overstate the evidence.")
+
+figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+for C, rows in scores.groupby("param_C"):
+    ax.plot(rows.groupby("param_gamma")["value"].mean(), marker="o", label=f"C = {C}")
+ax.set(xscale="log", xlabel="gamma", ylabel="mean R² over the folds")
+ax.legend()

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from skadditive._design.effects import Effects, at_rows, fit_slopes, subtract_at_rows
+from skadditive._design.huber import huber_residuals, winsorise
 from skadditive._design.residuals import blocks_of, equal_rows, fit_present, missing_patterns
-from skadditive._design.resistant import huber_residuals, tame
 from skadditive._design.unlearnt import Unlearnt, unlearnt_cells
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, indicator_matrix
@@ -105,7 +105,7 @@ def fit_confounds(columns: Array, confounds: Confounds, robust: bool) -> tuple[C
 def _tame(values: Array, known: Confounds) -> tuple[Array, Array]:
     numbers = np.concatenate([known.covariates, known.preserved])
     basis = _orthonormal(numbers, np.ones(values.shape[1]))[0]
-    return tame(values, known.codes, known.shape, known.terms, known.weights, basis)
+    return winsorise(values, known.codes, known.shape, known.terms, known.weights, basis)
 
 
 def _orthonormal(numbers: Array, weights: Array) -> tuple[Array, Array]:

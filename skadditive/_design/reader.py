@@ -101,9 +101,9 @@ def read(
     if y is None and not isinstance(X, Experiment):
         if replicates != "average":
             warn_ignored(["replicates"], "a table holds one value per cell")
-        table = read_table(X, table_shape, scrutinise=True)
-        weights = None if sample_weight is None else _table_weights(table, sample_weight, X)
-        data = observe_table(table, keep_constant_factors, weights)
+        labelled = read_table(X, table_shape, scrutinise=True)
+        weights = None if sample_weight is None else _table_weights(labelled, sample_weight, X)
+        data = observe_table(labelled, keep_constant_factors, weights)
         FAMILIES[family].check(data.y)
     elif table_shape is not None:
         raise ValueError("table_shape folds a table, but these data are records. Drop it.")
@@ -122,7 +122,7 @@ def read(
     return data if keep_blocks else cross_with_blocks(data)
 
 
-def _table_weights(table: Table, sample_weight: Any, X: Any) -> Array:
+def _table_weights(labelled: Table, sample_weight: Any, X: Any) -> Array:
     if as_frame(sample_weight) is not None and as_frame(X) is not None:
         labels = read_table(sample_weight).levels
         if [a.tolist() for a in labels] != [a.tolist() for a in read_table(X).levels]:
@@ -130,9 +130,9 @@ def _table_weights(table: Table, sample_weight: Any, X: Any) -> Array:
                 "The labels of sample_weight differ from the table's, or are in another order. "
                 "Reorder it to match, or pass its values alone."
             )
-    shape = np.shape(X) if np.shape(sample_weight) == np.shape(X) else table.shape
-    is_needed = ~np.isnan(table.values).reshape(shape)
-    return read_weights(sample_weight, shape, is_needed).reshape(table.shape)
+    shape = np.shape(X) if np.shape(sample_weight) == np.shape(X) else labelled.shape
+    is_needed = ~np.isnan(labelled.values).reshape(shape)
+    return read_weights(sample_weight, shape, is_needed).reshape(labelled.shape)
 
 
 class _Records(NamedTuple):

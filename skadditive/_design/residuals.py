@@ -7,9 +7,9 @@ import numpy as np
 
 from skadditive._design.design import Design, arrange, drop_unused_levels
 from skadditive._design.effects import Effects, fit_effects, sum_at_rows, table_effect
+from skadditive._design.huber import huber_residuals, term_regressors, winsorise
 from skadditive._design.model import build_model
 from skadditive._design.projections import Sweep
-from skadditive._design.resistant import huber_residuals, tame, term_regressors
 from skadditive._design.tables import Table
 from skadditive._design.terms import named_terms, up_to_order
 from skadditive._design.unlearnt import Unlearnt, unlearnt_cells
@@ -26,20 +26,20 @@ def blocks_of(values: Array) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(values), step))
 
 
-def sample_terms(table: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
+def sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
     """Resolve the model of a table whose axis 0 is samples, by the table's own axes."""
-    present = ~np.isnan(table.values)
+    present = ~np.isnan(labelled.values)
     if not present.any():
         raise ValueError("Every cell of the table is missing: the input is all NaN.")
-    named = named_terms(order, terms, table.factors, table.factors)
+    named = named_terms(order, terms, labelled.factors, labelled.factors)
     if named is not None:
         return named
     axes = range(present.ndim)
     if present.all():
-        design = Design.of_shape(table.shape)
+        design = Design.of_shape(labelled.shape)
     else:
-        codes, values = np.array(np.nonzero(present)), table.values[present][None]
-        design = arrange(codes, values, axes, table.levels, average=False).design
+        codes, values = np.array(np.nonzero(present)), labelled.values[present][None]
+        design = arrange(codes, values, axes, labelled.levels, average=False).design
     # The sample axis counts even in a batch of one; other axes only if they vary.
     varying = sorted({0, *(axis for axis in axes if axis in design.factors)})
     return up_to_order(varying, build_model(design).order)
@@ -51,7 +51,7 @@ def tame_table(values: Array, terms: Sequence[Axes], weights: Array | None) -> t
     codes, tamed = np.array(np.nonzero(present)), values.astype(np.float64)
     weights = None if weights is None else weights[codes[0]]
     codes, used = drop_unused_levels(codes, [np.arange(size) for size in values.shape])
-    cells, scale = tame(tamed[present][None], codes, tuple(map(len, used)), terms, weights)
+    cells, scale = winsorise(tamed[present][None], codes, tuple(map(len, used)), terms, weights)
     tamed[present] = cells[0]
     return tamed, float(scale[0])
 

@@ -151,21 +151,21 @@ def _table_labels(X: Any, shape: Shape) -> tuple[tuple[Hashable, ...], tuple[Arr
         levels[1] = label_array(frame.columns)
         if (index := nw.maybe_get_index(frame)) is not None:
             levels[0] = label_array(index.tolist())
-            given = [index.name, X.columns.name]
-            merged = [axis if name is None else name for axis, name in enumerate(given)]
+            axis_names = [index.name, X.columns.name]
+            merged = [axis if name is None else name for axis, name in enumerate(axis_names)]
             names = merged if merged[0] != merged[1] else names
     return tuple(names), tuple(levels)
 
 
 def observe_table(
-    table: Table, keep_constant_factors: bool = False, weights: Array | None = None
+    labelled: Table, keep_constant_factors: bool = False, weights: Array | None = None
 ) -> Observations:
     """Put a table into the internal form."""
-    present = ~np.isnan(table.values) if weights is None else weights > 0
+    present = ~np.isnan(labelled.values) if weights is None else weights > 0
     conditions = Conditions(weights=None if weights is None else weights[present])
     if not present.any():
         raise ValueError("Every cell of the table is missing.")
-    for axis, (name, levels) in enumerate(zip(table.factors, table.levels, strict=True)):
+    for axis, (name, levels) in enumerate(zip(labelled.factors, labelled.levels, strict=True)):
         warn_of_near_duplicates(name, levels)
         is_empty = ~present.any(axis=tuple(a for a in range(present.ndim) if a != axis))
         if is_empty.any():
@@ -173,17 +173,17 @@ def observe_table(
                 f"Dropped {is_empty.sum()} wholly empty level(s) of factor {name!r}: "
                 f"{quote(levels[is_empty].tolist())}."
             )
-    if present.all() and min(table.shape) > 1:  # needs neither codes nor sorting
+    if present.all() and min(labelled.shape) > 1:  # needs neither codes nor sorting
         return Observations(
-            Design(table.factors, table.levels, table.factors, None, conditions),
-            table.values.reshape(1, -1).astype(float, copy=False),
-            float(np.finfo(table.values.dtype).eps),
+            Design(labelled.factors, labelled.levels, labelled.factors, None, conditions),
+            labelled.values.reshape(1, -1).astype(float, copy=False),
+            float(np.finfo(labelled.values.dtype).eps),
         )
     data = arrange(
         np.array(np.nonzero(present)),
-        table.values[present][None],
-        table.factors,
-        table.levels,
+        labelled.values[present][None],
+        labelled.factors,
+        labelled.levels,
         conditions,
         average=False,
         keep_constant_factors=keep_constant_factors,

@@ -43,7 +43,10 @@ def up_to_order(axes: Sequence[int], order: int) -> tuple[Axes, ...]:
 
 
 def read_terms(
-    terms: Terms, given: Sequence[Hashable], kept: Sequence[Hashable], argument: str = "terms"
+    terms: Terms,
+    input_factors: Sequence[Hashable],
+    kept: Sequence[Hashable],
+    argument: str = "terms",
 ) -> list[Axes]:
     """Turn the user's terms into axes of the `kept` factors."""
     if (
@@ -55,24 +58,26 @@ def read_terms(
             f"{argument} must be a list of tuples of factors, such as "
             f"[('block',), ('a', 'b')]; got {terms!r}."
         )
-    names = [[given[find_factor(factor, given)] for factor in term] for term in terms]
+    names = [
+        [input_factors[find_factor(factor, input_factors)] for factor in term] for term in terms
+    ]
     return [join(tuple(kept.index(n) for n in term if n in kept)) for term in names]
 
 
 def named_terms(
-    order: Order, terms: Terms, given: Sequence[Hashable], kept: Sequence[Hashable]
+    order: Order, terms: Terms, input_factors: Sequence[Hashable], kept: Sequence[Hashable]
 ) -> tuple[Axes, ...] | None:
     """Return the model that `order` or `terms` names, or None if both leave it open."""
     is_auto = isinstance(order, str) and order == "auto"
     if terms is not None:
         if not is_auto:
             raise ValueError("Give either order or terms, not both.")
-        return closure(read_terms(terms, given, kept))
+        return closure(read_terms(terms, input_factors, kept))
     if is_auto:
         return None
-    if not is_integer(order) or not 1 <= int(order) <= len(given):
+    if not is_integer(order) or not 1 <= int(order) <= len(input_factors):
         raise ValueError(
-            f"order must be 'auto' or an integer from 1 to {len(given)}, the number of "
+            f"order must be 'auto' or an integer from 1 to {len(input_factors)}, the number of "
             f"factors; got {order!r}."
         )
     return up_to_order(range(len(kept)), int(order))

@@ -102,11 +102,11 @@ def read_samples(estimator: Any, X: Any, *, reset: bool) -> Table:
     """Read a table whose first axis is samples, and record or check the other axes."""
     X = with_plain_labels(X)
     check_features(estimator, X, reset=reset)
-    table = read_table(X, estimator.table_shape)
+    labelled = read_table(X, estimator.table_shape)
     if reset:
-        estimator.table_shape_ = table.shape[1:]
-    check_sample_shape(estimator, table.shape[1:], estimator.table_shape_)
-    return table
+        estimator.table_shape_ = labelled.shape[1:]
+    check_sample_shape(estimator, labelled.shape[1:], estimator.table_shape_)
+    return labelled
 
 
 def check_sample_shape(estimator: BaseEstimator, shape: Shape, fitted: Shape) -> None:

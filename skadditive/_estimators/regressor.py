@@ -280,11 +280,11 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     def _check_settings(self, model: AdditiveModel) -> None:
         """Warn of arguments that are ignored, or that cross-validation would misreport."""
         if self.interaction != "multiplicative":
-            given = {
+            was_passed = {
                 "n_components": self.n_components != 1,
                 "multiplicative_terms": self.multiplicative_terms is not None,
             }
-            if ignored := [name for name, is_given in given.items() if is_given]:
+            if ignored := [name for name, is_given in was_passed.items() if is_given]:
                 warn_ignored(ignored, f"interaction={self.interaction!r} has no free scores")
         design = model.design
         is_near_top_order = design.ndim > 2 and 2 * design.n_missing <= prod(design.shape)

@@ -209,6 +209,6 @@ class Procedure:
         scores, pvalues = measured.T
         is_suspect = pvalues <= _WORTH_ROUNDING if self.tries_tail else ~np.isnan(scores)
         steps = self._steps(values, observed, is_suspect)
-        for index in np.flatnonzero(steps):
+        for index in np.flatnonzero(steps).tolist():
             measured[index, 1] = self._test_alone(observed, index, steps[index], runner).pvalue
         return measured

@@ -105,11 +105,11 @@ def orthonormalise(matrices: Array) -> Array:
 
     A column that depends on the earlier ones becomes zero.
     """
-    floor = np.finfo(matrices.dtype).eps ** 0.6
+    least_length = np.finfo(matrices.dtype).eps ** 0.6
     first = normalise(matrices[:, 0])
     for j in range(1, matrices.shape[1]):
         done, column = matrices[:, :j], matrices[:, j]
         overlap = np.einsum("ijb,ib->jb", done, column)
         column -= np.einsum("ijb,jb->ib", done, overlap)
-        column *= normalise(column) > floor * first
+        column *= normalise(column) > least_length * first
     return matrices

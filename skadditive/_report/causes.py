@@ -82,14 +82,15 @@ def _scale(found: Findings) -> Explanation:
         first = f"Analyse {name}, as the analysis of variance here does."
     else:
         kind = {"poisson": "counts", "binomial": "proportions"}[scale.family.name]
+        looks = "percentages" if scale.divisor != 1 else kind
         text = (
-            f"The values look like {'percentages' if scale.divisor != 1 else kind}, and the "
+            f"The values look like {looks}, and the "
             f"nonadditivity goes away on their own, {scale.family.scale} scale."
         )
         if lost := found.data.design.size - found.mended.design.size:
             text += f" Levels that are at a bound throughout were left out ({lost} values)."
         again = call(found, "analyze", family=scale.family.name)
-        first = f"If they are, analyse them as such, as the table here does: {again}"
+        first = f"If the values are {looks}, analyse them as such, as the table here does: {again}"
         first += ", after dividing by 100" * (scale.divisor != 1)
         first += ", with the trials as weights if you have them" * (kind == "proportions") + "."
     return text + doubt * (not found.cause.is_evident), [first, *advice]

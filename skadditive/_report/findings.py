@@ -54,16 +54,16 @@ class Findings:
         return str(self.experiment.response or "the response")
 
 
-def real_terms(table: AnovaResult, design: Design, alpha: float) -> list[Term]:
+def real_terms(analysis: AnovaResult, design: Design, alpha: float) -> list[Term]:
     """List the treatment terms whose F tests are significant."""
-    return [t for t in treatment_terms(table, design) if table.pvalue[t] <= alpha]
+    return [t for t in treatment_terms(analysis, design) if analysis.pvalue[t] <= alpha]
 
 
-def treatment_terms(table: AnovaResult, design: Design) -> list[Term]:
+def treatment_terms(analysis: AnovaResult, design: Design) -> list[Term]:
     """List the tested sources that are terms of the treatments."""
     return [
         term
-        for term in table.pvalue
+        for term in analysis.pvalue
         if isinstance(term, tuple)
         and set(term) <= set(design.factors)
         and term not in design.blocks

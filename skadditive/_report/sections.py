@@ -12,7 +12,7 @@ from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._analysis.interaction import scales
 from skadditive._design.aliases import has_centre_points
 from skadditive._design.design import Design
-from skadditive._design.roles import describe_assumed_roles, guess_blocks
+from skadditive._design.roles import cautious_blocks, describe_assumed_roles, guess_blocks
 from skadditive._design.terms import maximal
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._kernels.families import NORMAL
@@ -60,6 +60,10 @@ def _summary(found: Findings) -> str:
         sites = [factor_label(name) for name in terms[0] if name not in names]
         within = f" within {listing(sites)}" if sites else ""
         effects = _describe_effects(found.if_blocks, design, alpha, skip=names)
+        if cautious_blocks(found.data.design)[1] != terms:
+            effects += (
+                " Each is tested against its variation over the blocks, as a split plot may need."
+            )
         blocks = f"{listing([str(name) for name in names])} mark{'s' * (len(names) == 1)}"
         return (
             f"If {blocks} blocks{within}, {effects[:1].lower()}{effects[1:]} To confirm that and "
@@ -112,7 +116,7 @@ def _verdict(found: Findings) -> str:
 
 
 def _describe_effects(
-    table: AnovaResult,
+    analysis: AnovaResult,
     design: Design,
     alpha: float,
     skip: Sequence[Hashable] = (),
@@ -121,19 +125,19 @@ def _describe_effects(
     """Say which terms are real, the interactions first."""
     terms = [
         term
-        for term in treatment_terms(table, design)
-        if not set(term) & set(skip) and term not in asked and not np.isnan(table.pvalue[term])
+        for term in treatment_terms(analysis, design)
+        if not set(term) & set(skip) and term not in asked and not np.isnan(analysis.pvalue[term])
     ]
 
     def named(chosen: list[Term]) -> str:
-        return listing([f"{term_label(t)} ({p_is(table.pvalue[t])})" for t in chosen], 6)
+        return listing([f"{term_label(t)} ({p_is(analysis.pvalue[t])})" for t in chosen], 6)
 
     sentences = []
     for kind, group in (
         ("interaction", [t for t in terms if t[1:]]),
         ("effect", [t for t in terms if not t[1:]]),
     ):
-        real = [term for term in group if table.pvalue[term] <= alpha]
+        real = [term for term in group if analysis.pvalue[term] <= alpha]
         unclear = [term for term in group if term not in real]
         if real:
             rest = f", but not of {named(unclear)}" if unclear else ""
@@ -216,8 +220,8 @@ def _describe_test(found: Findings) -> str:
     if np.isnan(found.robust_pvalue):
         return text
     guarded = found.robust_pvalue
-    floor = " or less" * (guarded < 1.5 / (found.robust_draws + 1))
-    text += f" Guarded against wild and uneven errors, {p_is(guarded)}{floor}."
+    or_less = " or less" * (guarded < 1.5 / (found.robust_draws + 1))
+    text += f" Guarded against wild and uneven errors, {p_is(guarded)}{or_less}."
     if guarded <= alpha < test.pvalue:
         text += " So noise in a few cells or levels may be hiding an interaction."
     return text
@@ -226,17 +230,18 @@ def _describe_test(found: Findings) -> str:
 def _anova_section(found: Findings) -> Section:
     if found.factorial and has_centre_points(found.mended.design):
         return Section("")  # as a third level of every factor, the centre would only confuse it
-    table, is_normal = found.anova, found.mended.family is NORMAL
+    analysis, is_normal = found.anova, found.mended.family is NORMAL
     text = "No degrees of freedom are left for error."
-    if not np.isnan(table.error_variance):
+    if not np.isnan(analysis.error_variance):
         name = "error variance" if is_normal else "dispersion"
-        text = f"The {name} is {format_value(table.error_variance)}, on {degrees(table.df_error)}."
-        text += " So few make it, and the F tests, unreliable." * (table.df_error < _FEW_DF)
+        size = format_value(analysis.error_variance)
+        text = f"The {name} is {size}, on {degrees(analysis.df_error)}."
+        text += " So few make it, and the F tests, unreliable." * (analysis.df_error < _FEW_DF)
     assumed = describe_assumed_roles(found.experiment)[: found.experiment.design.ndim > 2]
-    rows = [row for row in table._printed_rows() if not np.isnan(row["df"])]
+    rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
     title = _scope(found, f"Analysis of {'variance' if is_normal else 'deviance'}")
     title = title or f"Analysis of {'variance' if is_normal else 'deviance'}"
-    return Section(title, " ".join([text, *assumed, *table._notes]), rows)
+    return Section(title, " ".join([text, *assumed, *analysis._notes]), rows)
 
 
 def _describe_checks(found: Findings) -> str:
@@ -282,7 +287,8 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
         if len(rows) <= _BEST_LEVELS + 1
         else f"The {_BEST_LEVELS} largest and the smallest of the means"
     )
-    text = f"{shown} of {what}. Levels that share a letter do not differ by Tukey's test."
+    text = f"{shown} of {what}, taking large to be good. Levels that share a letter do not differ "
+    text = " ".join([f"{text}by Tukey's test.", *means._notes])
     best = rows if len(rows) <= _BEST_LEVELS + 1 else [*rows[:_BEST_LEVELS], rows[-1]]
     return Section(f"Best levels of {term_label(means.factors)}", text * bool(rows), best)
 
@@ -294,8 +300,8 @@ def _winners_section(found: Findings) -> Section:
     return Section(
         "Winners",
         f"The level of {factor_label(factor)} with the largest fitted {found.response}, by "
-        f"{listing([factor_label(name) for name in others])}: {describe_winners(winners)}. A "
-        "winner need not differ significantly from the next.",
+        f"{listing([factor_label(name) for name in others])}: {describe_winners(winners, factor)}. "
+        "A winner need not differ significantly from the next.",
     )
 
 

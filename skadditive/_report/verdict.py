@@ -57,17 +57,19 @@ def _f_test(found: Findings) -> NonadditivityResult:
     """Test all that the additive model leaves out, against its own error."""
     data, model, full = found.data, found.model, full_model(found.data.design)
     assert full is not None
-    table = anova_table(data, full, warns=False)
+    analysis = anova_table(data, full, warns=False)
     omitted = [name for name in full.named_terms if name not in model.named_terms]
-    error = table.error_source[omitted[-1]]
-    omitted = [name for name in omitted if table.error_source[name] == error]
-    df = sum(table.df[name] for name in omitted), table.df[error]
+    error = analysis.error_source[omitted[-1]]
+    omitted = [name for name in omitted if analysis.error_source[name] == error]
+    df = sum(analysis.df[name] for name in omitted), analysis.df[error]
     statistic = np.nan
     if df[0] and df[1]:
-        statistic = sum(np.nan_to_num(table.statistic[n]) * table.df[n] for n in omitted) / df[0]
+        statistic = (
+            sum(np.nan_to_num(analysis.statistic[n]) * analysis.df[n] for n in omitted) / df[0]
+        )
     pvalue = (
         float(special.fdtrc(*df, statistic))
-        if not np.isnan(table.statistic[omitted[-1]]) or statistic
+        if not np.isnan(analysis.statistic[omitted[-1]]) or statistic
         else np.nan
     )
     details = {"terms": tuple(omitted), "error_source": error, "df_residual": model.df}

@@ -83,8 +83,8 @@ def partition_contrast(
     design.check_complete("partition_contrast")
     axis = design.axis_of(factor)
     weights = _read_contrast(contrast, design.levels[axis].tolist())
-    table = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
-    values = (table.fitted + table.residuals).reshape(design.shape)
+    batch = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
+    values = (batch.fitted + batch.residuals).reshape(design.shape)
     along = np.tensordot(weights, values, (0, axis))
     others = [a for a in range(design.ndim) if a != axis]
     lines = []
@@ -93,8 +93,8 @@ def partition_contrast(
         source = ("contrast", *design.name(tuple(others[i] for i in part)))
         lines.append(Line(source, squares, prod(along.shape[i] - 1 for i in part)))
     assert lines[-1].df is not None
-    error = max(float(table.sum_of_squares[0]) - lines[-1].squares, 0)
-    df, rounding = table.model.df - lines[-1].df, design.size * table.rounding[0, 0] ** 2
+    error = max(float(batch.sum_of_squares[0]) - lines[-1].squares, 0)
+    df, rounding = batch.model.df - lines[-1].df, design.size * batch.rounding[0, 0] ** 2
     if not df or error <= rounding:
         warn(
             "There are no F tests: the contrast leaves no error to test against.", UntestableWarning
@@ -103,7 +103,7 @@ def partition_contrast(
         "These are the treatments' means, tested against their highest interaction and not "
         "against the experiment's own errors."
     ]
-    result = tabulate([*lines, Line(RESIDUAL, error, df)], lambda s: table.in_units(s, 2), rounding)
+    result = tabulate([*lines, Line(RESIDUAL, error, df)], lambda s: batch.in_units(s, 2), rounding)
     return replace(result, _notes=notes if has_strata else ())
 
 

@@ -172,7 +172,9 @@ def level_means(
     """Estimate the means of data that have been read already."""
     design, family = model.design, data.family
     scaled, unit, origin = standardised(data)
-    table = anova_table(replace(scaled, variance_of_means=np.nan), model, n_components, warns=warns)
+    analysis = anova_table(
+        replace(scaled, variance_of_means=np.nan), model, n_components, warns=warns
+    )
     additive, ranks = multiplicative_ranks(model, n_components)
     fitted = additive if ranks else model
     fit = fit_response(scaled, fitted, ranks)
@@ -187,9 +189,11 @@ def level_means(
     )
     # A stratum matters only if the levels lie in different groups of it.
     random = {b: a for b, a in averages.on_blocks.items() if np.abs(a - a[0]).max() > 1e-9}
-    strata = [Stratum(table.error_variance, table.df_error, None)] + [
+    strata = [Stratum(analysis.error_variance, analysis.df_error, None)] + [
         Stratum(
-            table.sum_of_squares[b] / table.df[b] if table.df[b] else np.nan, table.df[b], shares
+            analysis.sum_of_squares[b] / analysis.df[b] if analysis.df[b] else np.nan,
+            analysis.df[b],
+            shares,
         )
         for b, shares in random.items()
     ]
@@ -203,11 +207,16 @@ def level_means(
     low, high = (
         family.mean(origin + unit * end).tolist() for end in interval(linear, errors, df, alpha)
     )
-    notes = [*notes, *_describe(data, axes, table, alpha)]
+    notes = [*notes, *_describe(data, axes, analysis, alpha)]
     if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
         notes.append(
             f"The mean of {quote(lost)} cannot be estimated: {NOT_ESTIMABLE}. A smaller model, "
             "such as order=1, or a multiplicative term can bridge a missing cell."
+        )
+    if family.bounds and (rare := [v for v, e in zip(levels, errors, strict=True) if e > 1]):
+        notes.append(
+            f"The mean of {quote(rare)} is so near its bound that its error on the {family.scale} "
+            "scale is huge, and comparisons with it can miss a large difference."
         )
     return MeansResult(
         dict(zip(levels, means.tolist(), strict=True)),
@@ -304,11 +313,11 @@ def _expected_mean_squares(strata: Strata, blocks: list[Term]) -> Array:
     return mixing
 
 
-def _describe(data: Observations, axes: Axes, table: AnovaResult, alpha: float) -> list[str]:
+def _describe(data: Observations, axes: Axes, analysis: AnovaResult, alpha: float) -> list[str]:
     names, notes = set(data.design.name(axes)), []
     crossing = [
         term_label(term)
-        for term, pvalue in table.pvalue.items()
+        for term, pvalue in analysis.pvalue.items()
         if isinstance(term, tuple)
         and term not in data.design.blocks
         and names & set(term)

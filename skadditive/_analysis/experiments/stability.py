@@ -227,7 +227,7 @@ def stability(
         fit.scores.shape[1],
         f"Stability of {data.response or 'the response'} for each "
         f"{factor_label(design.factors[0])} across {factor_label(design.factors[1])}",
-        [*notes, f"Largest fitted value: {describe_winners(winners)}."],
+        [*notes, f"Largest fitted value: {describe_winners(winners, design.factors[0])}."],
     )
 
 

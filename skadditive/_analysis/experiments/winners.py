@@ -13,7 +13,7 @@ from skadditive._design.effects import sum_at_rows
 from skadditive._design.model import AdditiveModel, with_weights
 from skadditive._models.fitting import ResponseFit
 from skadditive._models.multiplicative import interaction_at
-from skadditive._results import level_label, listing
+from skadditive._results import factor_label, level_label, listing
 from skadditive._typing import Term
 
 _MOST_CELLS = 1_000_000
@@ -48,14 +48,18 @@ def largest_fitted(
     return {place if others[1:] else place[0]: levels[i] for place, i, is_seen in rows if is_seen}
 
 
-def describe_winners(winners: dict[Any, Any], most: int = 8) -> str:
+def describe_winners(winners: dict[Any, Any], factor: Hashable, most: int = 8) -> str:
     """Say which level wins where, the most frequent first."""
     places: dict[Any, list[str]] = {}
     for place, level in winners.items():
         label = level_label(place)
         places.setdefault(level, []).append(f"({label})" if isinstance(place, tuple) else label)
+
+    def named(level: Any) -> str:  # a bare number would be lost among those of the places
+        return f"{factor_label(factor)} = " * (not isinstance(level, str)) + level_label(level)
+
     if len(places) == 1:
-        return f"{level_label(next(iter(places)))} everywhere"
+        return f"{named(next(iter(places)))} everywhere"
     ranked = sorted(places.items(), key=lambda item: -len(item[1]))
-    parts = [f"{level_label(level)} at {listing(where, 6)}" for level, where in ranked[:most]]
+    parts = [f"{named(level)} at {listing(where, 6)}" for level, where in ranked[:most]]
     return "; ".join(parts) + f"; and {len(ranked) - most} more elsewhere" * (len(ranked) > most)

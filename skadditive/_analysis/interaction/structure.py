@@ -170,18 +170,18 @@ def diagnose_structure(
             "diagnose_structure needs two factors of three or more levels, since two markers "
             f"always lie on a line; got shape {design.shape}. Use nonadditivity_test."
         )
-    table = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
+    batch = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
     pvalue = (
-        Procedure.create(table.model, "omnibus", n_resamples=draws_for(alpha, _RESAMPLES))
-        .test_one(table, runner)
+        Procedure.create(batch.model, "omnibus", n_resamples=draws_for(alpha, _RESAMPLES))
+        .test_one(batch, runner)
         .pvalue
     )
-    error = _error(data, table, pvalue <= alpha, alpha, runner)
+    error = _error(data, batch, pvalue <= alpha, alpha, runner)
     forms: dict[Axes, str] = {}
     lack_of_fit: dict[Term, dict[str, float]] = {}
     for pair, plot in zip(combinations(range(design.ndim), 2), plots, strict=True):
         forms[pair], lack_of_fit[plot.factors] = _check_pair(
-            table, pair, plot, error, pvalue, alpha
+            batch, pair, plot, error, pvalue, alpha
         )
     return StructureResult(
         _family(forms, [linear_in(factor) for factor in design.factors], pvalue <= alpha),
@@ -193,40 +193,40 @@ def diagnose_structure(
 
 
 def _error(
-    data: Observations, table: Batch, has_top_interaction: bool, alpha: float, runner: Runner
+    data: Observations, batch: Batch, has_top_interaction: bool, alpha: float, runner: Runner
 ) -> _Error:
     """Estimate the error from the highest interaction, less any structure in it."""
-    model, total = table.model, float(table.sum_of_squares[0])
+    model, total = batch.model, float(batch.sum_of_squares[0])
     options = [(total, model.df)]
     if has_top_interaction and model.design.ndim == 2:
         k = max(count_components(data, model, alpha, runner), 1)
-        rest = np.linalg.svd(table.reduced[0], compute_uv=False)[k:]
+        rest = np.linalg.svd(batch.reduced[0], compute_uv=False)[k:]
         options = [(float(rest @ rest), prod(size - k for size in model.dimensions))]
     elif has_top_interaction:
         df = model.df - free_parameters((1, 1, 1), model.dimensions)
-        options.append((total * (1 - likelihood_ratio(table)[0]), df))
+        options.append((total * (1 - likelihood_ratio(batch)[0]), df))
         # Every family of table 16 is linear in some factor's effects.
-        rest = table.tables[0]
+        rest = batch.tables[0]
         for axis in range(3):
-            effect = _unit(table.effects[axis,][0])
+            effect = _unit(batch.effects[axis,][0])
             rest = rest - mode_product(
                 mode_product(rest, effect[None], axis), effect[:, None], axis
             )
         options.append(((rest**2).sum(), prod(size - 1 for size in model.dimensions)))
     variance, df = min((squares / df, df) for squares, df in options if df > 0)
-    return _Error(max(float(variance), float(table.rounding[0, 0]) ** 2, 1e-12), df)
+    return _Error(max(float(variance), float(batch.rounding[0, 0]) ** 2, 1e-12), df)
 
 
 def _check_pair(
-    table: Batch, pair: Axes, plot: BiplotGeometry, error: _Error, top_pvalue: float, alpha: float
+    batch: Batch, pair: Axes, plot: BiplotGeometry, error: _Error, top_pvalue: float, alpha: float
 ) -> tuple[str, dict[str, float]]:
     """Return the form that the data support, and the lack of fit of each."""
-    design = table.model.design
-    interaction = table.tables[0] if design.ndim == 2 else table.effects[pair][0]
+    design = batch.model.design
+    interaction = batch.tables[0] if design.ndim == 2 else batch.effects[pair][0]
     # At this scale, each sum of squares is that of the analysis of variance.
     z, a, b = (
         v * np.sqrt(design.size / v.size)
-        for v in (interaction, *(table.effects[f,][0] for f in pair))
+        for v in (interaction, *(batch.effects[f,][0] for f in pair))
     )
     (p, q), total = (len(a) - 1, len(b) - 1), float((z**2).sum())
     # A form is empty unless the effects that it names do follow the interaction's scores.

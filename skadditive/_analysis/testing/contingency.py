@@ -273,14 +273,14 @@ def _chi_square(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(float(statistic), df, pvalue)
 
 
-def _read_counts(table: Table) -> tuple[Array, Array]:
+def _read_counts(labelled: Table) -> tuple[Array, Array]:
     """Return the counts without empty levels, and which categories are kept."""
-    if len(table.shape) != 3:
+    if len(labelled.shape) != 3:
         raise ValueError(
             "counts must be a three-way table (rows, columns, response categories); got "
-            f"shape {table.shape}. For records, use to_table(X, counts)."
+            f"shape {labelled.shape}. For records, use to_table(X, counts)."
         )
-    counts = table.values.astype(float)
+    counts = labelled.values.astype(float)
     counts[np.isnan(counts).all(axis=2)] = 0
     if (is_bad := ~((counts >= 0) & (counts == np.round(counts)))).any():
         index = tuple(np.argwhere(is_bad)[0].tolist())
@@ -289,11 +289,11 @@ def _read_counts(table: Table) -> tuple[Array, Array]:
             "counts, not proportions, with 0 for a category that did not occur."
         )
     used = [unfold(counts, axis).sum(axis=1) > 0 for axis in range(3)]
-    for name, levels, flags in zip(table.factors, table.levels, used, strict=True):
+    for name, levels, flags in zip(labelled.factors, labelled.levels, used, strict=True):
         if flags.sum() < 2:
             raise ValueError(f"Factor {name!r} needs two levels with counts; it has {flags.sum()}.")
         if not flags.all():
             warn(f"Dropped the empty level(s) {quote(levels[~flags].tolist())} of factor {name!r}.")
     counts = counts[np.ix_(*used)]
-    check_connected(np.array(np.nonzero(counts.sum(axis=2))), table.factors)
+    check_connected(np.array(np.nonzero(counts.sum(axis=2))), labelled.factors)
     return counts, used[2]

@@ -170,8 +170,8 @@ def simulate_power(
     alpha = check_alpha(alpha)
     n_simulations = check_count("n_simulations", n_simulations)
     runner = Runner.create(random_state, n_jobs, verbose)
-    table = read_table(means)
-    model = build_model(observe_table(table).design, order, terms)
+    labelled = read_table(means)
+    model = build_model(observe_table(labelled).design, order, terms)
     if obstacle := lack_of_freedom(model):
         raise ValueError(f"No table of this design can be tested: {obstacle}.")
     procedure = Procedure.create(
@@ -185,7 +185,7 @@ def simulate_power(
     if not procedure.tries_tail:
         check_reachable(alpha, n_resamples)
     sigma = check_number("sigma", sigma)
-    source = partial(_simulate, table.values, sigma, _noise_source(noise, noise_df))
+    source = partial(_simulate, labelled.values, sigma, _noise_source(noise, noise_df))
     pvalues = procedure.test_many(
         source, n_simulations, float(np.finfo(float).eps), runner, block_size
     )[:, 1]

@@ -145,9 +145,9 @@ def marasinghe_boik_details(batch: Batch, fit: Regression) -> dict[str, Any]:
     partial = {}
     for i, name in enumerate(names):
         others = [j for j in range(len(terms)) if j != i]
-        for given in [(), *combinations(others, 1), tuple(others)]:
-            key = f"{name} after {', '.join(names[j] for j in given)}" if given else name
-            partial[key] = batch.in_units(explained([*given, i]) - explained(list(given)), 2)
+        for earlier in [(), *combinations(others, 1), tuple(others)]:
+            key = f"{name} after {', '.join(names[j] for j in earlier)}" if earlier else name
+            partial[key] = batch.in_units(explained([*earlier, i]) - explained(list(earlier)), 2)
     design = batch.model.design
     return {
         "coefficients": _coefficients(batch, fit, -1),
@@ -181,11 +181,11 @@ def milliken_graybill(
     name = batch.model.design.name
     effects = {name(term): batch.effect_at_rows(term) * batch.unit for term in batch.effects}
     effects[()] += batch.origin
-    given = covariates(effects)
+    returned = covariates(effects)
     try:
         columns = [
             np.broadcast_to(np.asarray(column, dtype=float), batch.fitted.shape)
-            for column in (given if isinstance(given, list | tuple) else [given])
+            for column in (returned if isinstance(returned, list | tuple) else [returned])
         ]
         stacked = np.stack(columns, axis=1)
     except (TypeError, ValueError) as error:
@@ -229,11 +229,11 @@ def _coefficients(batch: Batch, fit: Regression, power: int) -> Array:
     return np.array([batch.in_units(value, power) for value in fit.coefficients[0]])
 
 
-def _rank_polynomials(effects: Array, floor: Array, degree: int) -> list[Array]:
+def _rank_polynomials(effects: Array, rounding: Array, degree: int) -> list[Array]:
     """Return monic orthogonal polynomials in the ranks; effects that differ by rounding tie."""
     order = np.argsort(effects, axis=1)
     ordered = np.take_along_axis(effects, order, axis=1)
-    steps = np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > floor, axis=1)
+    steps = np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > rounding, axis=1)
     ranks = np.take_along_axis(stats.rankdata(steps, axis=1), np.argsort(order, axis=1), axis=1)
     polynomials = [np.ones_like(ranks)]
     for power in range(1, degree + 1):

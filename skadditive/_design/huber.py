@@ -1,7 +1,8 @@
 """Huber's fit of a linear model, run to convergence however wild the values are.
 
 It minimises the sum of rho(sqrt(weight) * residual / scale), where rho is a square up to
-`CLIP` and a straight line beyond.
+`CLIP` and a straight line beyond. This is the fit that users keep; a test, which refits every
+draw, takes the fixed number of rounds in `_kernels.reweighting`.
 """
 
 from collections.abc import Sequence
@@ -30,7 +31,7 @@ def term_regressors(
     return Regressors([group_rows(codes[list(term)]) for term in maximal(terms) or [()]], columns)
 
 
-def tame(
+def winsorise(
     values: Array,
     codes: Array,
     shape: Shape,
@@ -101,8 +102,8 @@ def _step_length(residuals: Array, step: Array, limit: Array) -> Array:
     length, growing = np.ones((len(step), 1)), np.arange(len(step))
     for _ in range(20):
         ahead = residuals[growing] - 2 * length[growing] * step[growing]
-        pull = np.clip(ahead, -limit[growing], limit[growing]) * step[growing]
-        growing = growing[pull.sum(axis=1) > 1e-9 * np.abs(pull).sum(axis=1)]
+        gradient = np.clip(ahead, -limit[growing], limit[growing]) * step[growing]
+        growing = growing[gradient.sum(axis=1) > 1e-9 * np.abs(gradient).sum(axis=1)]
         if not len(growing):
             break
         length[growing] *= 2
