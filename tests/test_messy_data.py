@@ -330,3 +330,12 @@ def test_a_huge_grid_is_refused_before_it_is_allocated(rng):
     tracemalloc.stop()
     assert peak < 100e6
     assert 0 < sa.nonadditivity_test(X, y).pvalue < 1
+
+
+@pytest.mark.parametrize(
+    "twin", ["cafe\u0301", "\uff43af\u00e9", "caf\u00e9.", "caf\u00e9\0", "caf\u200b\u00e9"]
+)
+def test_labels_that_look_alike_are_flagged(twin):
+    X = np.array([(a, b) for a in ("caf\u00e9", twin, "tea") for b in "xyz"], dtype=object)
+    with pytest.warns(sa.DesignWarning, match="differ only in"):
+        assert sa.to_table(X, np.arange(9.0) ** 2).values.shape == (3, 3)

@@ -82,12 +82,14 @@ def warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
     spellings = defaultdict(list)
     for level in levels:
         text = unicodedata.normalize("NFKC", str(level)).casefold()
-        spellings["".join(text.split()).rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(level)
+        visible = "".join(filter(str.isprintable, "".join(text.split())))
+        spellings[visible.rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(level)
     if groups := [quote(group) for group in spellings.values() if len(group) > 1]:
         warn(
             f"Factor {name!r} has levels that differ only in case, spaces or type, or in "
-            f"Unicode form, letter width or a final full stop: {'; '.join(groups[:5])}. They "
-            "count as different levels. If they are the same, spell them alike."
+            f"Unicode form, letter width, a final full stop or an unseen character: "
+            f"{'; '.join(groups[:5])}. They count as different levels. If they are the same, "
+            "spell them alike."
         )
 
 
