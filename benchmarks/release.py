@@ -22,7 +22,7 @@ import numpy as np
 from common import Shape, added, duration, main_effects, orthogonal_terms, shape_label
 
 RELEASE = "dba8111"
-LIMIT = 900  # seconds
+LIMIT = 600  # seconds
 ROOT = Path(__file__).parents[1]
 
 
