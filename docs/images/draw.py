@@ -12,10 +12,17 @@ gold.plot().savefig(here / "gold_fillings.png", dpi=80)
 example = runpy.run_path(str(here.parent / "examples/best_setting.py"))
 example["figure"].savefig(here / "best_setting.png", dpi=80)
 
-# The page's own code draws its pictures, so that the two cannot drift apart.
-text, page = (here.parent / "plots.md").read_text("utf-8"), {}
-exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)), page)
+
+def run_page(name):
+    """Run a page's own code, so that it and its pictures cannot drift apart."""
+    text, variables = (here.parent / f"{name}.md").read_text("utf-8"), {}
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)), variables)
+    return variables
+
+
+for name in "counts", "pipelines", "tables", "trials":
+    run_page(name)["figure"].savefig(here / f"{name}.png", dpi=80)
+page = run_page("plots")
 page["lines"].savefig(here / "trial.png", dpi=80)
 page["biplots"].savefig(here / "biplots.png", dpi=80)
 page["joint"].figure_.savefig(here / "toxicity.png", dpi=80)
-page["overview"].savefig(here / "trial_report.png", dpi=80)
