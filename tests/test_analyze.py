@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import additive, centre, rank_one, records, with_gaps
+from helpers import additive, centre, rank_one, records, unit, with_gaps
 from matplotlib import pyplot as plt
 
 from skadditive import (
@@ -198,3 +198,22 @@ def test_a_term_that_only_the_guarded_test_finds_is_not_counted():
         table, robust=True, equal_var=False, n_resamples=199, random_state=0
     )
     assert (guarded.n_components, analyze(table).n_components) == (3, 1)
+
+
+def test_an_interaction_that_peaks_in_one_cell_is_no_outlier_if_the_guard_sees_it():
+    rng, causes = np.random.default_rng(0), []
+    rows, columns = (
+        unit(np.array([3.5, 1, 0.5, 0, 0, -0.5, -1, -1])),
+        unit(np.array([3, 1, 0, 0, -1, -1.0])),
+    )
+    for _ in range(25):
+        table = 50 + 11 * np.outer(rows, columns) + rng.normal(size=(8, 6))
+        report = analyze(table, n_resamples=199, max_components=0)
+        causes += [report.cause] * (report.robust_pvalue <= 0.05)
+    assert len(causes) >= 5 and set(causes) == {"interaction"}
+
+
+def test_a_noisy_level_is_not_mistaken_for_its_largest_value():
+    rng, spreads = np.random.default_rng(0), np.c_[[5] + [1] * 9]
+    tables = (50 + spreads * rng.normal(size=(10, 8)) for _ in range(30))
+    assert [analyze(t, n_resamples=99).cause for t in tables].count("variance") >= 22

@@ -321,3 +321,24 @@ def test_ignored_arguments_get_a_warning(gold):
     ):
         with pytest.warns(UserWarning, match=f"{name} is ignored"):
             call()
+
+
+@pytest.mark.parametrize("family, size", [("binomial", 1e-20), ("poisson", 1e-150)])
+def test_values_beyond_a_links_reach_are_refused_and_never_guessed_at(rng, family, size):
+    table = size * np.exp(additive(rng, (8, 6)) + rng.normal(size=(8, 6)) / 10)
+    with pytest.raises(ValueError, match=f"family='{family}' cannot fit"):
+        sa.anova(table, family=family)
+    report = sa.analyze(table, n_resamples=199)
+    assert report.cause == "scale" and "Box-Cox" in str(report) and "look like" not in str(report)
+
+
+def test_three_way_omnibus_draws_take_the_uneven_variances(rng):
+    spreads = np.exp(np.linspace(-1, 1, 6))[:, None, None]
+
+    def first_over_last(tables):
+        return (tables[:, 0] ** 2).sum(axis=(1, 2)) / (tables[:, -1] ** 2).sum(axis=(1, 2))
+
+    table = spreads * rng.normal(size=(6, 8, 7))
+    options = {"equal_var": False, "n_resamples": 200, "random_state": 0}
+    # Evening out shrinks towards one variance, so a quiet level stays a little quieter.
+    assert np.mean(sa.monte_carlo_null(table, first_over_last, **options) < 1) > 0.75

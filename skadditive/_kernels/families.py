@@ -78,6 +78,11 @@ class Poisson(Family):
                 f"family='poisson' needs counts, but {(y < 0).sum()} value(s) are negative; the "
                 f"smallest is {y.min():g}. Mark a missing count with NaN, or use family='normal'."
             )
+        if y.max() and not 1e-90 < y.max() < 1e110:
+            raise ValueError(
+                f"family='poisson' cannot fit values of size {y.max():g}. Change their unit, "
+                "which changes no test."
+            )
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)
@@ -121,6 +126,11 @@ class Binomial(Family):
                 "family='binomial' needs proportions between 0 and 1, but the values run from "
                 f"{y.min():g} to {y.max():g}. Divide percentages by 100, or successes by their "
                 "trials and pass the trials as weights."
+            )
+        if 0 < y.max() < 1e-10:
+            raise ValueError(
+                f"family='binomial' cannot fit proportions that are all below {y.max():g}. For "
+                "such small ones, family='poisson' is the same model."
             )
 
     def link(self, mean: Array) -> Array:

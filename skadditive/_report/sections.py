@@ -175,7 +175,8 @@ def _describe_design(found: Findings) -> str:
     counts, repeats = design.cell_counts, "none is repeated"
     if design.has_replicates:
         low, high = counts.min(), counts.max()
-        repeats = f"each has {low if low == high else f'{low} to {high}'} independent runs"
+        runs = "replicates" if design.blocks else "independent runs"
+        repeats = f"each has {low if low == high else f'{low} to {high}'} {runs}"
     elif data.n_averaged_cells:
         repeats = f"{data.n_averaged_cells:,} have repeated rows, which were averaged"
     parts.append(f"{coverage}; {repeats}.")
@@ -290,6 +291,8 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
     text = f"{shown} of {what}, taking large to be good. Levels that share a letter do not differ "
     text = " ".join([f"{text}by Tukey's test.", *means._notes])
     best = rows if len(rows) <= _BEST_LEVELS + 1 else [*rows[:_BEST_LEVELS], rows[-1]]
+    if best and best[0]["letters"] and not best[-1]["letters"]:
+        text += " Among so many levels, only the leading ones get letters."
     return Section(f"Best levels of {term_label(means.factors)}", text * bool(rows), best)
 
 
@@ -323,7 +326,7 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
                 {"n_components": found.n_components} if found.n_components else {}
             )
             advice.append(
-                f"To compare all the means, use {call(found, 'adjusted_means', **options)}."
+                f"To compare any two means, use {call(found, 'adjusted_means', **options)}."
             )
     if found.cause.name == "none" and found.test.pvalue > found.alpha:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")

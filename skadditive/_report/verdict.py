@@ -96,6 +96,9 @@ def _with_exact_pvalues(
     bound = len(members) * min(values["pvalue"] for values in members.values())
     # Where the draws stopped early, Bonferroni's bound says what more of them would.
     if may_bound and draws < _LARGE_DRAWS and bound < test.pvalue < 1.5 / (draws + 1):
+        for values in members.values():
+            own_bound = len(members) * values["pvalue"]
+            values["adjusted_pvalue"] = min(values["adjusted_pvalue"], own_bound)
         return replace(test, pvalue=bound, details=details | {"bonferroni_pvalue": bound})
     return replace(test, details=details)
 

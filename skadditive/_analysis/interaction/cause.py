@@ -59,8 +59,8 @@ def find_cause(
     observed = choose_noise(data=data).observe(model, data.values, data.resolution)
     survives = guarded_pvalue <= alpha
 
-    def fits(other: Observations) -> bool:
-        return _retest(other, refitted(model, other), runner, _RETEST_ALPHA) > _RETEST_ALPHA
+    def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
+        return _retest(other, refitted(model, other), runner, level) > level
 
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
@@ -69,7 +69,9 @@ def find_cause(
     outlier = largest_studentised_residual(observed)
     is_outlier = outlier.pvalue <= alpha
     rest = data.without(outlier.observation) if is_outlier else data
-    if is_outlier and fits(rest):
+    is_outlier = is_outlier and not _lies_in_noisy_level(outlier, model, rest, alpha)
+    # The guarded test ignores one value, so if it rejects, the rest must be clearly additive.
+    if is_outlier and fits(rest, _CLEARLY_QUIET if survives else _RETEST_ALPHA):
         return Cause("outlier", outlier, is_alone=True)
 
     profile = scales.power_profile(data, model, alpha)
@@ -107,6 +109,20 @@ def find_cause(
     plain = noisiest_level(observed)
     assert plain is not None
     return Cause("variance", noisy=plain, is_evident=is_uneven or plain.pvalue <= alpha)
+
+
+def _lies_in_noisy_level(
+    outlier: Outlier, model: AdditiveModel, rest: Observations, alpha: float
+) -> bool:
+    """Tell whether one of the value's levels is too noisy without it too."""
+    smaller = refitted(model, rest)
+    if rest.design.shape != model.design.shape or lack_of_freedom(smaller):
+        return False
+    observed = choose_noise(data=rest).observe(smaller, rest.values, rest.resolution)
+    noisy = noisiest_level(observed) if observed.has_residuals[0] else None
+    if noisy is None or noisy.pvalue > alpha:
+        return False
+    return bool(model.design.codes[noisy.axis, outlier.observation] == noisy.level)
 
 
 def _retest(

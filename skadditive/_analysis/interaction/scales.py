@@ -27,6 +27,7 @@ FAMILIAR_POWERS = {
 _RANGE_THAT_MATTERS = 1.5
 # Whole numbers that are all larger are more often weights or yields, and a power suits them.
 _SMALL_COUNT = 50
+_TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 _PERCENT = re.compile(r"percent|pct|%", re.I)
 
 
@@ -64,6 +65,8 @@ def family_scales(data: Observations) -> Iterator[Scale]:
     if data.family is not NORMAL or y.min() < 0 or not range_matters(data):
         return
     is_named = bool(_PERCENT.search(str(data.response or "")))
+    if y.max() < _TINY_PROPORTION:
+        return
     if y.max() <= 1:
         yield Scale(binomial)
     elif y.max() <= 100 and is_named:

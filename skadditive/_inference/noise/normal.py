@@ -53,7 +53,7 @@ class Noise:
         """Keep one table's fit, and replace its residuals by projected normal noise."""
         model = observed.model
         if not (as_contrasts := self.draws_contrasts(model)):
-            noise = model.project(rng.standard_normal((size, model.design.size)))
+            noise = model.project(self._errors(observed, size, rng))
         elif method.depends_on == DependsOn.SPECTRUM:
             noise = _short_noise(size, model.dimensions, rng)
         else:  # projected normal noise is plain normal noise in the residual space
@@ -62,6 +62,9 @@ class Noise:
         if method.depends_on <= DependsOn.RESIDUALS:  # their size does not matter
             return self.prepare(drawn)
         return self.prepare_like(observed, drawn)
+
+    def _errors(self, observed: Batch, size: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((size, observed.model.design.size))
 
     def prepare_like(self, observed: Batch, drawn: Batch) -> Batch:
         """Prepare draws whose residuals are as long as the observed ones."""

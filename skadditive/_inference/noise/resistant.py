@@ -47,6 +47,14 @@ class Resistant(Noise):
         tamed = tame(model, values, resolution) if self.clips else values
         return super().observe(model, tamed, resolution)
 
+    def _errors(self, observed: Batch, size: int, rng: np.random.Generator) -> Array:
+        errors, design = super()._errors(observed, size, rng), observed.model.design
+        # Over three or more factors, variances multiply into a spread too wide to even out
+        # in full. So a table that has a null of its own lends it its variances.
+        if self.evens and design.ndim > 2 and observed.weights is not None:
+            errors *= np.sqrt(design.weights / observed.weights)
+        return errors
+
     @property
     def _clip(self) -> float | None:
         return (_CLIP_IF_UNEVEN if self.evens else _CLIP) if self.clips else None
