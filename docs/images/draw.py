@@ -4,11 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
-from skadditive import analyze, datasets
-
 here = Path(__file__).parent
-gold = analyze(datasets.load_gold_fillings().labelled_table)
-gold.plot().savefig(here / "gold_fillings.png", dpi=80)
 example = runpy.run_path(str(here.parent / "examples/best_setting.py"))
 example["figure"].savefig(here / "best_setting.png", dpi=80)
 

@@ -199,16 +199,16 @@ def nonadditivity_test(
     `method`                Looks for                                        `method_params`
     ======================= ================================================ =================
     ``"omnibus"``           Whatever one of a battery of these finds         methods
-    ``"tukey"``             The squared fit (F test) [1]_
-    ``"mandel"``            A slope for each level (F test) [2]_             axis
+    ``"tukey"``             The squared fit (F test)
+    ``"mandel"``            A slope for each level (F test)                  axis
     ``"harter_lum"``        The product of all main effects (F test)
-    ``"marasinghe_boik"``   A main effect times an interaction (F test) [3]_
+    ``"marasinghe_boik"``   A main effect times an interaction (F test)
     ``"rank"``              Products of the effects' ranks (F test)          degree
     ``"milliken_graybill"`` Your function of the effects (F test)            covariates
     ``"pure_error"``        Any interaction, against replicates (F test)
-    ``"likelihood_ratio"``  One product of free scores [4]_ [5]_
+    ``"likelihood_ratio"``  One product of free scores
     ``"unfolding"``         One factor's scores times any pattern            axis
-    ``"tucker3"``           A Tucker term [6]_                               n_components, ...
+    ``"tucker3"``           A Tucker term                                    n_components, ...
     ``"lbi"``, ``"tusell"`` Unequal eigenvalues
     ``"modified_tukey"``    Tukey's term, with the effects refitted
     ``"hidden_additivity"`` Two groups of levels, each additive              axis
@@ -219,7 +219,8 @@ def nonadditivity_test(
     ======================= ================================================ =================
 
     Those from ``"lbi"`` on need a complete two-way table without weights, and take neither
-    ``equal_var=False`` nor a family.
+    ``equal_var=False`` nor a family. The main sources are [1]_, [2]_ and [3]_ for the F tests,
+    [4]_ and [5]_ for the likelihood ratio, and [6]_ for ``"tucker3"``.
 
     References
     ----------
