@@ -271,3 +271,38 @@ def test_the_wrong_separator_is_named():
     data = pd.read_csv(io.StringIO("gen;block;y\na;1;2.5\n"))
     with pytest.raises(ValueError, match=r"wrong separator.*sep=';'"):
         Experiment(data, "y", ["gen"])
+
+
+def test_subsamples_with_a_covariate_are_no_replicates(rng):
+    plants = crossed(block=4, gen=5, plant=3).assign(x=rng.normal(size=60), y=rng.normal(size=60))
+    result = sa.anova(sa.Experiment(plants, "y", ["gen"], blocks=["block"], covariates=["x"]))
+    plots = plants.groupby(["block", "gen"], as_index=False).mean()
+    expected = sm.stats.anova_lm(sm.formula.ols("y ~ C(block) + C(gen) + x", plots).fit(), typ=2)
+    assert result.df_error == 11
+    assert result.pvalue["gen",] == pytest.approx(expected["PR(>F)"]["C(gen)"])
+
+
+def test_a_covariate_that_varies_within_subjects_keeps_their_rows(rng):
+    visits = crossed(subject=8, week=4).eval("group = subject % 2").assign(y=rng.normal(size=32))
+    result = sa.anova(
+        sa.Experiment(visits, "y", ["group"], blocks=["subject"], covariates=["week"])
+    )
+    assert (result.df["week",], result.df_error) == (1, 23)
+    assert result.error_source["group",] == ("subject",)
+
+
+def test_doubtful_roles_are_questioned(rng):
+    data = experiment("sites", rng).data
+    crossing = sa.anova(sa.Experiment(data, "y", ["gen", "env"], blocks=["rep"]))
+    nested = sa.anova(sa.Experiment(data, "y", ["gen", "env"], blocks=[("env", "rep")]))
+    assert "('env', 'rep')" in " ".join(str(crossing).split()) and "start again" not in str(nested)
+    aliased = sa.Experiment(data.assign(x=2.0 * data.gen), "y", ["gen", "env"], covariates=["x"])
+    assert "Leave it out of the covariates" in " ".join(str(sa.anova(aliased)).split())
+
+
+def test_calls_that_cannot_use_an_experiment_say_so(rng):
+    square = experiment("latin", rng)
+    with pytest.raises(ValueError, match="cannot use the roles in an Experiment"):
+        sa.AdditiveResidualizer().fit(square)
+    with pytest.raises(ValueError, match="no environments to compare them in"):
+        sa.stability(square, factor="gen")

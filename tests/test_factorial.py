@@ -374,3 +374,11 @@ def test_replicates_is_called_ignored_only_if_it_was_passed(rng):
     assert len(factorial_effects(table).effects) == 15
     with pytest.warns(UserWarning, match="replicates is ignored"):
         factorial_effects(table, replicates="independent")
+
+
+def test_numbers_with_a_unit_are_read_by_value_and_other_text_is_spelt_out(runs, rng):
+    y = 3 * runs.A + rng.normal(size=16) / 10
+    dosed = factorial_effects(runs.assign(A=runs.A.map({-1: "5 mg", 1: "10 mg"})), y)
+    assert dosed.effects == pytest.approx(factorial_effects(runs, y).effects)
+    named = factorial_effects(runs.assign(A=runs.A.map({-1: "old", 1: "new"})), y)
+    assert named.effects["A",] < -5 and "A from 'new' to 'old'" in " ".join(str(named).split())

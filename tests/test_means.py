@@ -198,3 +198,23 @@ def test_a_level_with_hardly_any_events_is_said_to_compare_badly():
     )
     counts[:2, 0] = 60, 2  # overdispersed
     assert "mean of 2 is so near" in str(sa.adjusted_means(counts, factor=0, family="poisson"))
+
+
+def test_a_mean_within_subjects_has_the_error_of_the_subjects_too(rng):
+    study = experiment("subjects", rng)
+    table = sa.anova(study)
+    between = table.sum_of_squares["subject",] / table.df["subject",]
+    expected = np.sqrt((between + 3 * table.error_variance) / 48)
+    assert_allclose(list(adjusted_means(study, factor="visit").standard_errors.values()), expected)
+
+
+def test_means_are_adjusted_for_a_covariate_of_whole_subjects(rng):
+    data = experiment("subjects", rng).data
+    data["age"] = rng.normal(50, 10, 12)[data.subject]
+    study = Experiment(data, "y", ["group", "visit"], blocks=["subject"], covariates=["age"])
+    fit = smf.ols("y ~ C(group) + age", data.groupby("subject").mean()).fit()
+    means = adjusted_means(study, factor="group")
+    at_mean_age = fit.get_prediction(pd.DataFrame({"group": range(3), "age": data.age.mean()}))
+    assert_allclose(list(means.means.values()), at_mean_age.predicted_mean)
+    assert_allclose(list(means.standard_errors.values()), at_mean_age.se_mean)
+    assert means.compare(1, 0).standard_error == pytest.approx(fit.bse.iloc[1])

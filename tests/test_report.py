@@ -1,6 +1,7 @@
 """What `analyze` says of real kinds of data, and that its advice runs."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -149,7 +150,7 @@ def test_readable_main_effects_get_their_best_levels(rng):
     report, means = analyze(trial), sa.adjusted_means(trial, factor="gen")
     best = max(means.means, key=means.means.get)
     assert re.search(
-        rf"Best levels of gen.* {best} {means.means[best]:.4g} {means.standard_errors[best]:.4g} a",
+        rf"gen, largest.* {best} {means.means[best]:.4g} {means.standard_errors[best]:.4g} a",
         text(report),
     )
     assert advice(report, X=trial)[0].means == pytest.approx(means.means)
@@ -192,3 +193,62 @@ def test_a_report_keeps_its_own_copy_of_the_data(rng):
     page = report.to_html()
     table[0, 0] = 50
     assert report.to_html() == page
+
+
+@pytest.mark.parametrize("design", ["split", "sites"])
+def test_a_sentinel_among_replicates_is_named_first_and_hides_nothing(rng, design):
+    clean = experiment(design, rng, effects=3)
+    spoilt = with_data(clean, clean.data.assign(y=clean.data.y.mask(clean.data.index == 5, -9999)))
+    report = analyze(spoilt, n_resamples=99)
+    assert summary(report).startswith("Summary. Far beyond all others, and left out here: -9999")
+    without = sa.anova(with_data(clean, clean.data.drop(5)))
+    assert report.anova.pvalue["gen",] == pytest.approx(without.pvalue["gen",])
+
+
+def test_replicates_that_agree_are_not_wild(rng):
+    data = crossed(rep=2, gen=8, env=5)
+    data["y"] = rng.normal(size=80) + 200 * ((data.gen == 0) & (data.env == 0))
+    report = analyze(
+        sa.Experiment(data, "y", ["gen", "env"], blocks=[("env", "rep")]), n_resamples=99
+    )
+    assert report.pvalue < 1e-20 and "Far beyond" not in text(report)
+    assert report.cause == "interaction"
+
+
+def test_a_level_without_events_is_named_in_every_result(rng):
+    data = crossed(spray=5, block=4).eval("y = spray > 0").astype(int)
+    trial = sa.Experiment(
+        data.assign(y=data.y * rng.poisson(30, 20)), "y", ["spray"], blocks=["block"]
+    )
+    for call in analyze, sa.anova, partial(sa.adjusted_means, factor="spray"):
+        with pytest.warns(sa.DesignWarning, match="no finite effect"):
+            assert "Every value is 0 at spray 0" in text(call(trial, family="poisson"))
+
+
+def test_the_advised_experiment_keeps_the_family_and_weights(rng):
+    X = crossed(rep=3, trt=4, dose=3)
+    y = rng.binomial(40, expit(X.dose - 1)) / 40
+    report = analyze(X, y, family="binomial", sample_weight=np.full(36, 40), n_resamples=39)
+    assert "still with family='binomial' and any sample_weight" in text(report)
+
+
+def test_a_replicated_two_by_two_leads_with_its_interaction(rng):
+    data = crossed(a=2, b=2, k=4)
+    data["y"] = 20 + 4 * data.a * data.b + rng.normal(size=16)
+    assert summary(analyze(sa.Experiment(data, "y", ["a", "b"]))).startswith(
+        "Summary. There is interaction"
+    )
+
+
+def test_a_composite_design_is_answered_with_its_surface(rng):
+    coded = np.r_[crossed(a=2, b=2) * 2 - 1, 1.4 * np.eye(2), -1.4 * np.eye(2), np.zeros((4, 2))]
+    X = pd.DataFrame(coded, columns=["heat", "time"])
+    y = 80 - 3 * (X.heat - 0.5) ** 2 - 2 * X.time**2 + rng.normal(size=12) / 100
+    report = analyze(X, y)
+    assert (
+        re.search(r"A maximum at heat = 0\.(49|50|5,)", text(report))
+        and report.cause == "untestable"
+    )
+    assert "response_surface(X, y)" in text(report) and "<img" in report.to_html()
+    square = crossed(row=5, col=5).eval("gen = (row + col) % 5")
+    assert analyze(square, rng.normal(size=25), n_resamples=39).pvalue > 0

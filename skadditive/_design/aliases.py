@@ -1,9 +1,10 @@
 """The shape of a factorial design: its levels' order, its centre, and its alias groups."""
 
+import re
 from collections.abc import Mapping
 from functools import reduce
 from itertools import chain, combinations
-from math import comb, lcm
+from math import comb, lcm, prod
 from operator import xor
 
 import numpy as np
@@ -13,12 +14,13 @@ from skadditive._design.limits import MAX_TERMS
 from skadditive._typing import Array, Axes
 
 _LOW_AND_HIGH = (("low", "high"), ("lo", "hi"), ("l", "h"), ("-", "+"))
+_WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+)\s*([^\d\s.,]\D*)")
 _MIDDLE = ("mid", "middle", "medium", "med", "m", "centre", "center", "0")
 
 
 def level_values(labels: Array) -> Array | None:
     """Return where each level lies on its factor's scale, if the labels tell."""
-    if (values := _values_of_words(labels)) is not None:
+    if (values := _values_of_text(labels)) is not None:
         return values
     try:
         values = np.array([float(label) for label in labels.tolist()])
@@ -27,19 +29,23 @@ def level_values(labels: Array) -> Array | None:
     return values if np.isfinite(values).all() and len(set(values)) == len(values) else None
 
 
-def _values_of_words(labels: Array) -> Array | None:
+def _values_of_text(labels: Array) -> Array | None:
+    """Read words such as low and high, or numbers that share a unit."""
     texts = [str(label).strip().lower() for label in labels.tolist()]
     for low, high in _LOW_AND_HIGH:
         values = [{low: -1, high: 1, **dict.fromkeys(_MIDDLE, 0)}.get(t, 2) for t in texts]
         if sorted(values) in ([-1, 1], [-1, 0, 1]):
             return np.array(values, dtype=float)
-    return None
+    found = [match.groups() for match in map(_WITH_UNIT.fullmatch, texts) if match]
+    amounts = [float(number) for number, _ in found]
+    has_one_unit = len({unit for _, unit in found}) == 1 and len(set(amounts)) == len(texts)
+    return np.array(amounts) if has_one_unit else None
 
 
 def coded_levels(labels: Array) -> Array:
     """Put the levels between -1 and 1; evenly and in their order, unless the labels tell."""
     # Of two numbers the second is the high one, even where a categorical column reverses them.
-    values = _values_of_words(labels) if len(labels) == 2 else level_values(labels)
+    values = _values_of_text(labels) if len(labels) == 2 else level_values(labels)
     if values is None:
         return np.linspace(-1, 1, len(labels))
     return 2 * (values - values.min()) / np.ptp(values) - 1
@@ -62,6 +68,22 @@ def centre_runs(design: Design) -> Array:
 def has_centre_points(design: Design) -> bool:
     """Tell whether every factor has two levels, but for runs at the centre."""
     return max(design.shape) == 3 and bool(centre_runs(design).any())
+
+
+def is_surface_design(design: Design, has_repeats: bool) -> bool:
+    """Recognise a composite design or its kin: a few settings of numbers around a centre."""
+    positions = [level_values(labels) for labels in design.levels]
+    if design.ndim < 2 or set(design.shape) - {3, 5} or any(p is None for p in positions):
+        return False
+    if 5 * design.n_missing < 2 * prod(design.shape) or has_centre_points(design):
+        return False
+    middles = [np.argsort(coded_levels(labels))[len(labels) // 2] for labels in design.levels]
+    off_centre = (design.codes != np.array(middles)[:, None]).sum(axis=0)
+    # A Latin square or a fraction visits all levels equally often, and its centre once.
+    is_even = not any(np.ptp(np.bincount(codes)) for codes in design.codes)
+    # Every other run has the same number of factors off centre, or just one.
+    is_regular = len(set(off_centre.tolist()) - {0, 1}) == 1
+    return is_regular and off_centre.min() == 0 and (has_repeats or not is_even)
 
 
 def regular_fraction(points: Array, sizes: Array, most: int) -> Array | None:

@@ -16,7 +16,10 @@ def without_infinite_effects(data: Observations) -> Observations:
     """Leave such levels and blocks out, and say so."""
     for rows, _, message in _at_bounds(data):
         warn(f"{message} It is left out.")
-        return without_infinite_effects(data.without(rows))
+        note = f"{message} It is left out, and the results concern the other levels only."
+        return without_infinite_effects(
+            replace(data.without(rows), left_out=(*data.left_out, note))
+        )
     return data
 
 

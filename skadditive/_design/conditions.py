@@ -35,7 +35,7 @@ class Conditions:
     @property
     def keys(self) -> list[Array]:
         """The columns in which rows must agree before they may be averaged."""
-        return [*(c.codes for c in self.block_columns.values()), *self.covariates.values()]
+        return [column.codes for column in self.block_columns.values()]
 
     def take(self, rows: Array) -> "Conditions":
         """Select or reorder the observations."""

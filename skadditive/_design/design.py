@@ -190,6 +190,7 @@ class Observations:
     response: Hashable | None = None  # its name, if the input had one
     family: Family = NORMAL
     is_experiment: bool = False  # the roles of the columns are known
+    left_out: tuple[str, ...] = ()  # what was set aside, in sentences that results repeat
 
     @property
     def y(self) -> Array:
@@ -254,7 +255,7 @@ def arrange(
     axes = [a for a, lv in enumerate(levels) if len(lv) > 1 or keep_constant_factors] or [0]
     codes = codes[axes]
     conditions = conditions or Conditions()
-    keys = conditions.keys
+    keys = [*conditions.covariates.values(), *conditions.keys]
     # The value breaks ties between repeats, so that neither the order of the rows nor the
     # numbering of the blocks matters.
     within = (values[0], *keys) if average else (*keys, values[0])
@@ -297,6 +298,11 @@ def _average(
     with np.errstate(over="ignore"):
         squares = weights @ (values[0] - np.repeat(means[0], np.diff(starts, append=rows))) ** 2
     variance = float(squares / (rows - len(starts)))
+    covariates = {
+        name: np.add.reduceat(column * weights, starts) / totals
+        for name, column in conditions.covariates.items()
+    }
+    merged = replace(conditions.take(starts), covariates=covariates)
     if conditions.weights is None:
-        return means, conditions.take(starts), variance * float(np.mean(1 / totals))
-    return means, replace(conditions.take(starts), weights=totals), variance
+        return means, merged, variance * float(np.mean(1 / totals))
+    return means, replace(merged, weights=totals), variance

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NoReturn
 
 from skadditive._design.columns import as_frame
 from skadditive._design.labels import quote
@@ -58,9 +58,9 @@ class Experiment:
     Repeated measures    ``["group", "visit"]`` ``["subject"]``
     ==================== ====================== =============================================
 
-    Rows that agree in every treatment, block and covariate are subsamples, and are averaged
-    unless ``replicates="independent"`` is given. Without `blocks`, no rows share an error,
-    so each is an independent run.
+    Rows that agree in every treatment and block are subsamples, and are averaged, with their
+    covariates, unless ``replicates="independent"`` is given. Without `blocks`, no rows share an
+    error, so each is an independent run.
 
     Examples
     --------
@@ -87,6 +87,12 @@ class Experiment:
         for role in "factors", "blocks", "covariates":
             object.__setattr__(self, role, _as_tuple(getattr(self, role)))
         _check_roles(self, list(frame.columns))
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(
+            "This call takes an array or a data frame, and cannot use the roles in an Experiment. "
+            "Pass the columns of its frame."
+        )
 
 
 def block_terms(experiment: Experiment) -> tuple[Term, ...]:
@@ -130,9 +136,10 @@ def _check_roles(experiment: Experiment, columns: list[Hashable]) -> None:
                     f"Unknown column {name!r}, named as {role}. {_hint(name, columns)}{listing}"
                 )
             if name in taken:
+                way = " If each level is one whole plot, copy it, and name the copy as a block."
                 raise ValueError(
                     f"Column {name!r} is named as {taken[name]} and again as {role}. Give it "
-                    f"one role. {listing}"
+                    f"one role.{way * ((taken[name], role) == ('a factor', 'a block'))} {listing}"
                 )
             taken[name] = role
     if len({frozenset(term) for term in terms}) < len(terms):

@@ -208,9 +208,11 @@ def _read_records(
     )
     FAMILIES[family].check(response[rows])
     average = replicates == "average" and records.block_terms != ()
+    if average and covariates and _block_marks_cells(records, codes):
+        average = False  # the rows of a group differ by their covariates, and it is their error
     if weights is None and average and family != "normal" and count_by_cell(codes).max() > 1:
         weights = np.ones(len(rows))  # so that a mean count remembers its number of rows
-    elif weights is None and average and not covariates:
+    elif weights is None and average:
         suspicions.check_counts(codes)
     labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
     conditions = Conditions(
@@ -229,6 +231,13 @@ def _read_records(
         keep_constant_factors=keep_constant_factors,
     )
     return replace(data, response=records.name, is_experiment=records.block_terms is not None)
+
+
+def _block_marks_cells(records: _Records, codes: Array) -> bool:
+    """Tell whether one block term's groups are those that agree in all treatments and blocks."""
+    names = [column.name for column in (*records.factors, *records.blocks)]
+    groups = (codes[[names.index(name) for name in term]] for term in records.block_terms or ())
+    return any(len(count_by_cell(g)) == len(count_by_cell(codes)) for g in groups)
 
 
 def read_factors(

@@ -9,6 +9,8 @@ import numpy as np
 from skadditive._design.design import Design, Observations
 from skadditive._design.effects import enclosing_factors
 from skadditive._design.labels import label_array
+from skadditive._kernels.families import NORMAL
+from skadditive._kernels.least_squares import lies_within
 from skadditive._results import listing, term_label
 from skadditive._typing import Array, Term
 
@@ -170,9 +172,12 @@ def describe_assumed_roles(data: Observations) -> list[str]:
         return notes
     treatments = [name for name in design.factors if name not in names]
     blocks = listing([str(name) for name in names])
+    kept = [f"family={data.family.name!r}"] * (data.family is not NORMAL)
+    kept += ["any sample_weight"] * (design.conditions.weights is not None)
+    keep = f", still with {listing(kept)}" if kept else ""
     notes.append(
         f"By name, {blocks} may mark groups of rows that share an error. If so, and your frame "
-        f"is called data, pass `{experiment_call(data, names, terms)}`."
+        f"is called data, pass `{experiment_call(data, names, terms)}`{keep}."
     )
     if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
         strata = [(*terms[-1], name) for name in treatments]
@@ -185,9 +190,24 @@ def describe_assumed_roles(data: Observations) -> list[str]:
             first, second = (experiment_call(data, names, [*terms, s]) for s in strata)
             notes.append(
                 f"In a split plot with {treatments[0]} on the whole plots, pass `{first}`; with "
-                f"{treatments[1]} there, `{second}`."
+                f"{treatments[1]} there, `{second}`. In a strip plot, list both tuples."
             )
     return notes
+
+
+def describe_shared_blocks(design: Design) -> list[str]:
+    """Question a block that is declared to span several sites, as few can."""
+    sites = [name for name in design.factors if looks_like_site(name)]
+    for term in design.blocks if sites and design.ndim > 1 else ():
+        is_declared = any(sites[0] in other for other in design.blocks)
+        is_nested = lies_within(design.blocks[term].codes, design.columns[sites[0]].codes)
+        if not (is_declared or is_nested) and all(_BLOCK.fullmatch(str(n).strip()) for n in term):
+            return [
+                f"Each {term_label(term)} is taken to be one block through every {sites[0]}. If "
+                f"its labels just start again at each, the test of {sites[0]} is far too "
+                f"strong: name the blocks as {(sites[0], *term)!r}."
+            ]
+    return []
 
 
 def cautious_blocks(design: Design) -> tuple[list[Hashable], list[Term]]:

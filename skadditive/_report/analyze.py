@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -14,11 +15,12 @@ from skadditive._analysis.experiments.anova import anova_table, fit_with_terms
 from skadditive._analysis.experiments.means import level_means
 from skadditive._analysis.experiments.winners import largest_fitted
 from skadditive._analysis.factorials.factorial import two_level_effects
-from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause
+from skadditive._analysis.factorials.surface import response_surface
+from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause, wild_values
 from skadditive._analysis.interaction.simplest import simplest_model
 from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_alpha, check_count, check_reachable
-from skadditive._design.aliases import has_centre_points
+from skadditive._design.aliases import has_centre_points, is_surface_design
 from skadditive._design.design import Observations
 from skadditive._design.model import build_model, full_model, refitted
 from skadditive._design.reader import read
@@ -37,6 +39,7 @@ from skadditive._report import verdict
 from skadditive._report.findings import Findings, real_terms, table_if_blocks
 from skadditive._report.report import Report
 from skadditive._report.sections import write_sections
+from skadditive._report.wording import describe_wild
 from skadditive._typing import Order, Seed, Terms
 
 _LONG_SECONDS = 5.0
@@ -133,6 +136,10 @@ def analyze(
     ``"variance"``    It does not, and uneven variances can
     ================= =========================================================================
 
+    Replicates show the errors directly. If they show no outlier or noisy level, and the F test's
+    p-value is below a tenth of `alpha`, the cause is ``"interaction"`` whatever the guarded
+    test says. A replicate such as -9999 is left out from the start, and the report says so.
+
     This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
     to a few cells or levels cannot be told from wild or uneven errors.
 
@@ -195,6 +202,16 @@ def analyze(
     arguments |= {} if sample_weight is None else {"sample_weight": "sample_weight"}
     found = Findings(experiment, data, model, alpha, arguments, notes, has_y=y is not None)
 
+    if found.data is experiment and (found.is_replicated or data.design.ndim < 2):
+        _set_wild_aside(found)
+        data, experiment, model = found.data, found.experiment, found.model
+
+    has_repeats = bool(experiment.n_averaged_cells or experiment.design.has_replicates)
+    if not arguments and is_surface_design(experiment.design, has_repeats):
+        with suppress(ValueError):  # too few settings for a quadratic
+            found.surface = response_surface(X, y)
+            return _surface_report(found)
+
     announce("testing")
     found.test = verdict.plain_test(found, n_resamples, runner)
     announce("testing again, guarded against wild values and uneven variances")
@@ -203,7 +220,9 @@ def analyze(
         announce("looking for the cause")
         found.cause = Cause("interaction")
         if not lack_of_freedom(model):  # else it lies between blocks, where only F can see it
-            found.cause = find_cause(data, model, alpha, found.robust_pvalue, runner.branch(11))
+            found.cause = find_cause(
+                data, model, alpha, (found.test.pvalue, found.robust_pvalue), runner.branch(11)
+            )
     elif np.isnan(found.test.pvalue) and lack_of_freedom(model):
         found.cause = Cause("untestable")
     found.factorial = two_level_effects(experiment, alpha, runner.branch(14))
@@ -231,6 +250,22 @@ def _announcer(verbose: int) -> Callable[[str], None]:
             print(f"analyze: {step} ({perf_counter() - start:.0f} s so far)", file=sys.stderr)
 
     return announce
+
+
+def _surface_report(found: Findings) -> Report:
+    assert found.surface is not None
+    found.test, found.cause = verdict.no_test(found), Cause("untestable")
+    found.mended, found.anova = found.data, found.surface.anova
+    return Report._from_findings(found, write_sections(found))
+
+
+def _set_wild_aside(found: Findings) -> None:
+    """Leave out values that would swell the error of replicates until no F test sees anything."""
+    data = found.data
+    if data.design.has_replicates and (rows := wild_values(data, found.model)):
+        found.wild_note = describe_wild(data, rows)
+        found.data = found.experiment = data.without(np.array(rows))
+        found.model = refitted(found.model, found.data)
 
 
 def _model_interaction(found: Findings, most: int | None, runner: Runner) -> None:
@@ -271,7 +306,10 @@ def _estimate(found: Findings) -> None:
     fit = fit_with_terms(data, model, found.n_components) if found.n_components else None
     found.anova = anova_table(data, model, found.n_components, term_fit=fit)
     if "terms" not in found.arguments:  # else the user has said what the blocks are
-        found.if_blocks = table_if_blocks(found.experiment)
+        as_given = found.experiment
+        found.if_blocks = table_if_blocks(
+            _without_wild(as_given, cause) if found.data is as_given else as_given
+        )
     if found.is_replicated:
         found.checks = check_residuals(data, model, alpha)
     if found.if_blocks or found.factorial:

@@ -8,13 +8,13 @@ from skadditive._kernels.families import NORMAL
 from skadditive._report.findings import Findings
 from skadditive._report.wording import (
     call,
-    cell_label,
     describe_noisy_level,
     describe_outlier,
+    describe_wild,
     regressor,
     scale_name,
 )
-from skadditive._results import factor_label, listing
+from skadditive._results import factor_label
 
 Explanation = tuple[str, list[str]]
 
@@ -47,9 +47,7 @@ def _guarded_call(found: Findings) -> str:
 
 
 def _wild_values(found: Findings) -> str:
-    data, rows = found.data, found.cause.wild
-    cells = [f"{data.y[i]:.6g} at ({cell_label(data.design.cell_of(i))})" for i in rows]
-    return f" Far beyond all others, and left out below: {listing(cells, 4)}." * bool(rows)
+    return f" {describe_wild(found.data, found.cause.wild)}".rstrip()
 
 
 def _outlier(found: Findings) -> Explanation:
@@ -113,7 +111,7 @@ def _variance(found: Findings) -> Explanation:
     doubt = " Without replicates, that cannot be told from an interaction confined to a few levels."
     return (
         f"Only the plain test rejects, and uneven error variances can explain the table. {level}"
-        + doubt * (not found.model.df_pure_error),
+        + doubt * (not found.model.df_pure_error and found.if_blocks is None),
         [
             "Look at how that level was run: if it is truly unstable, that may be the finding. "
             "The F tests here assume one error variance." + _guarded_call(found)
@@ -130,15 +128,25 @@ def _interaction(found: Findings) -> Explanation:
             ["Compare a factor's levels within the levels of the others, not on average."],
         )
     text = "The factors interact: neither wild nor uneven errors explain it."
+    if found.robust_pvalue > found.alpha:
+        text = (
+            "The factors interact. The guarded test misses that, but the replicates show no wild "
+            "or uneven errors that could explain it."
+        )
     text += _scales_tried(found) + _wild_values(found)
     advice = ["Compare a factor's levels within the levels of the others, not on average."]
-    if found.data is not found.experiment:
+    if found.data is not found.experiment and found.model.df_pure_error:
+        advice = [
+            "The differences between treatments vary from block to block, so the F test holds "
+            "for these blocks only. For others like them, leave replicates='average'."
+        ]
+    elif found.data is not found.experiment:
         advice = [
             "The differences between treatments vary from block to block. The F test still "
             "holds for their average, if the blocks are a sample of those that matter."
         ]
     simplest = found.simplest.interaction if found.simplest else "multiplicative"
-    model = regressor(found, n_components=count) if count else ""
+    model = regressor(found, n_components=count) if 0 < count <= _MANY_TERMS else ""
     if simplest == "tukey":
         text += (
             " Tukey's model, a multiple of the product of the effects, is the simplest that fits."
@@ -161,6 +169,8 @@ def _interaction(found: Findings) -> Explanation:
         text += "; Tukey's and Mandel's simpler models do not fit" * bool(found.simplest) + "."
     elif not found.factorial and not found.is_capped:
         text += " No single multiplicative term stands out."
+    if count and simplest != "multiplicative":
+        text += " The table and the winners below allow one free term, which includes that model."
     if count > _MANY_TERMS:
         text += (
             " So many mean that it has no simple form, or that the errors are not independent, "
@@ -181,7 +191,7 @@ def _interaction(found: Findings) -> Explanation:
             "stability",
             takes="replicates table_shape sample_weight",
             factor=subject,
-            n_components=count,
+            n_components=count if count <= _MANY_TERMS else 2,
         )
         advice.append(f"For how steady each level of {factor_label(subject)} is, use {steady}.")
     if not count and not found.model.df_pure_error and not found.factorial:

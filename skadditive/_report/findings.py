@@ -10,6 +10,7 @@ from skadditive._analysis.experiments.anova import anova_table
 from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.factorials.factorial import FactorialResult
+from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._analysis.interaction.cause import Cause, Checks
 from skadditive._analysis.interaction.simplest import Simplest
 from skadditive._design.design import Design, Observations
@@ -31,6 +32,7 @@ class Findings:
     test: NonadditivityResult = field(init=False)
     anova: AnovaResult = field(init=False)
     mended: Observations = field(init=False)  # without the outlier, or on the advised scale
+    wild_note: str = ""  # on replicates that were left out before any test
     robust_pvalue: float = np.nan
     robust_draws: int = 0
     cause: Cause = field(default_factory=lambda: Cause("none"))
@@ -39,6 +41,7 @@ class Findings:
     simplest: Simplest | None = None
     checks: Checks | None = None
     factorial: FactorialResult | None = None
+    surface: SurfaceResult | None = None  # of a composite design, in place of all the rest
     if_blocks: AnovaResult | None = None  # with the columns that are named like blocks as such
     means: list[MeansResult] = field(default_factory=list)
     winners: tuple[Hashable, Term, dict[Any, Any]] | None = None  # which factor, and where

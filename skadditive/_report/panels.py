@@ -35,6 +35,8 @@ _USUAL_PANELS = 4
 
 def choose_panels(found: Findings) -> list[Panel]:
     """List the plots in the order in which they are shown."""
+    if found.surface is not None:
+        return [("The fitted surface, and the runs.", plot.SurfaceDisplay(found.surface))]
     if found.factorial is not None:
         panels = [*_half_normal(found), *_lines(found)]
         return [*panels, *_diagnosis(found)] if found.cause.outlier or found.cause.scale else panels

@@ -36,10 +36,17 @@ _BEST_LEVELS = 5
 
 def write_sections(found: Findings) -> list[Section]:
     """Put the findings into words, the answer first."""
+    if found.surface is not None:
+        return _surface_sections(found)
     explanation, advice = explain(found)
     members = found.test._rows() if "members" in found.test.details else ()
+    lead = " ".join([found.wild_note, *found.experiment.left_out]).strip()
+    if found.wild_note:
+        advice.insert(0, "Correct or remove the wild values in your data, before any other call.")
+    if found.if_blocks is not None and explanation:
+        explanation = f"This concerns only what {_doubted(found)} leaves. {explanation}"
     sections = [
-        Section("Summary", _summary(found)),
+        Section("Summary", f"{lead} {_summary(found)}".strip()),
         Section("Design", _describe_design(found)),
         Section("Test", _describe_test(found), members),
         Section(f"Likely cause: {found.cause.name}", explanation),
@@ -53,6 +60,23 @@ def write_sections(found: Findings) -> list[Section]:
     return [section for section in sections if section.text or section.points]
 
 
+def _surface_sections(found: Findings) -> list[Section]:
+    shape = " ".join(str(found.surface).partition("\n\n")[0].splitlines()[1:])
+    text = (
+        "These runs are settings of numbers around a centre, as in a composite design, so they "
+        f"are not tested as a table. Fitted as a quadratic surface, {found.response} has this "
+        f"shape. {shape}"
+    )
+    fit = f"`response_surface({'X, y' if found.has_y else 'X'})`"
+    advice = f"For its coefficients, tests and lack of fit, use {fit}."
+    return [Section("Summary", text), Section("What next", points=[advice])]
+
+
+def _doubted(found: Findings) -> str:
+    names = [factor_label(name) for name in guess_blocks(found.data.design)[0]]
+    return f"a model with {listing(names)} as a treatment"
+
+
 def _summary(found: Findings) -> str:
     design, alpha = found.mended.design, found.alpha
     if found.if_blocks is not None:
@@ -60,6 +84,7 @@ def _summary(found: Findings) -> str:
         sites = [factor_label(name) for name in terms[0] if name not in names]
         within = f" within {listing(sites)}" if sites else ""
         effects = _describe_effects(found.if_blocks, design, alpha, skip=names)
+        effects += " Wild values are left out." * bool(found.cause.wild or found.cause.is_alone)
         if cautious_blocks(found.data.design)[1] != terms:
             effects += (
                 " Each is tested against its variation over the blocks, as a split plot may need."
@@ -70,7 +95,7 @@ def _summary(found: Findings) -> str:
             "get the right table, use the call under What next. The sections before it take "
             "every column for a treatment."
         )
-    if found.factorial is not None:
+    if found.factorial is not None and (not found.is_replicated or has_centre_points(design)):
         pvalues = found.factorial.simultaneous_pvalues
         active = ", ".join(term_label(t) for t, p in pvalues.items() if p <= alpha)
         result = f"these effects active: {active}" if active else "no effect active"
@@ -81,6 +106,7 @@ def _summary(found: Findings) -> str:
             )
         return text
     verdict, asked = _verdict(found), found.test.details.get("terms", ())
+    asked = asked or [found.data.design.factors] * found.model.is_top_order
     effects = _describe_effects(found.anova, design, alpha, asked=asked)
     scope = _scope(found, "In the analysis")
     if scope and effects:
@@ -288,12 +314,12 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
         if len(rows) <= _BEST_LEVELS + 1
         else f"The {_BEST_LEVELS} largest and the smallest of the means"
     )
-    text = f"{shown} of {what}, taking large to be good. Levels that share a letter do not differ "
+    text = f"{shown} of {what}. Levels that share a letter do not differ "
     text = " ".join([f"{text}by Tukey's test.", *means._notes])
     best = rows if len(rows) <= _BEST_LEVELS + 1 else [*rows[:_BEST_LEVELS], rows[-1]]
     if best and best[0]["letters"] and not best[-1]["letters"]:
         text += " Among so many levels, only the leading ones get letters."
-    return Section(f"Best levels of {term_label(means.factors)}", text * bool(rows), best)
+    return Section(f"Levels of {term_label(means.factors)}, largest first", text * bool(rows), best)
 
 
 def _winners_section(found: Findings) -> Section:

@@ -31,9 +31,7 @@ def plain_test(found: Findings, n_resamples: int | None, runner: Runner) -> Nona
     if found.is_replicated and not model.holds(tuple(range(data.design.ndim))):
         return _f_test(found)
     if data.is_experiment and data.design.ndim < 2:  # one treatment, so nothing was asked
-        return NonadditivityResult(
-            np.nan, np.nan, "omnibus", "auto", None, model.named_terms, None, {}
-        )
+        return no_test(found)
     is_cheap = data.family is NORMAL
     draws = _PLAIN_DRAWS if is_cheap and data.design.size <= _SMALL_TABLE else _LARGE_DRAWS
     stopping = Stopping(found.alpha, _PLAIN_NUMBERS if is_cheap else _REFITTED_NUMBERS)
@@ -51,6 +49,11 @@ def plain_test(found: Findings, n_resamples: int | None, runner: Runner) -> Nona
         if "notes" in test.details or np.isnan(test.pvalue)
         else _with_exact_pvalues(found, test, n_resamples is None)
     )
+
+
+def no_test(found: Findings) -> NonadditivityResult:
+    terms = found.model.named_terms
+    return NonadditivityResult(np.nan, np.nan, "omnibus", "auto", None, terms, None, {})
 
 
 def _f_test(found: Findings) -> NonadditivityResult:

@@ -8,7 +8,7 @@ from skadditive._analysis.interaction.suspects import NoisyLevel, Outlier
 from skadditive._design.design import Observations
 from skadditive._kernels.families import NORMAL
 from skadditive._report.findings import Findings
-from skadditive._results import Row, factor_label, format_value, level_label
+from skadditive._results import Row, factor_label, format_value, level_label, listing
 
 
 class Section(NamedTuple):
@@ -45,6 +45,12 @@ def describe_outlier(outlier: Outlier, data: Observations) -> str:
         f"One value ({cell}) lies {format_value(abs(outlier.excess))} {side} what the others "
         f"predict{scale}.{doubt * bool(twins)}"
     )
+
+
+def describe_wild(data: Observations, rows: Sequence[int]) -> str:
+    """List the values that are left out as wild; nothing if there are none."""
+    cells = [f"{data.y[i]:.6g} at ({cell_label(data.design.cell_of(i))})" for i in rows]
+    return f"Far beyond all others, and left out here: {listing(cells, 4)}." * bool(rows)
 
 
 def describe_noisy_level(noisy: NoisyLevel, data: Observations) -> str:

@@ -190,8 +190,10 @@ class BiplotDisplay(Display):
         design = data.design
         if design.ndim != 2:
             raise ValueError(
-                f"A biplot needs two factors; got {design.ndim}. For three, use JointPlotDisplay, "
-                "or if one marks blocks, name it so in an Experiment."
+                f"A biplot needs two treatments, or one treatment and one block term; got "
+                f"{design.ndim} factors. For three, use JointPlotDisplay"
+                + ", or if one marks blocks, name it so in an Experiment" * (not data.is_experiment)
+                + "."
             )
         if factor is None:
             subject = design.factors.index(subject_of_interest(design, design.factors))

@@ -13,7 +13,12 @@ from skadditive._analysis.experiments.trends import read_trends, with_trends
 from skadditive._design.design import Observations
 from skadditive._design.model import AdditiveModel, build_model, full_model
 from skadditive._design.reader import read
-from skadditive._design.roles import describe_assumed_roles, guess_blocks, with_nesting_as_blocks
+from skadditive._design.roles import (
+    describe_assumed_roles,
+    describe_shared_blocks,
+    guess_blocks,
+    with_nesting_as_blocks,
+)
 from skadditive._inference.blocks import Runner
 from skadditive._kernels.families import NORMAL
 from skadditive._models.fitting import ResponseFit, fit_response, standardised
@@ -160,6 +165,7 @@ def experiment_model(
     notes: list[str] = []
     if is_open:
         data, notes = with_nesting_as_blocks(data)
+    notes += data.left_out
     if data.design.ndim > 2 and guess_blocks(data.design)[0]:
         notes += describe_assumed_roles(data)
     full = full_model(data.design) if is_open and data.is_experiment else None
@@ -267,6 +273,7 @@ def _describe_error(data: Observations, model: AdditiveModel, result: AnovaResul
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
             "part of the residual, and assumed to be noise."
         )
+    notes += describe_shared_blocks(design)
     if data.is_experiment and data.n_averaged_cells:
         notes.append("Rows that share their treatments and blocks were averaged, as subsamples.")
     if data.family is NORMAL and result.error_variance < _FAR_LESS * data.variance_of_means:

@@ -30,6 +30,7 @@ from skadditive._design.limits import check_grid
 from skadditive._design.model import AdditiveModel, with_weights
 from skadditive._design.projections import NormalEquations
 from skadditive._design.reader import read
+from skadditive._design.roles import looks_like_site
 from skadditive._design.terms import maximal
 from skadditive._inference.blocks import block_slices
 from skadditive._kernels.least_squares import Grouping, Regressors, indicator_matrix, lies_within
@@ -187,8 +188,15 @@ def level_means(
     estimates = NormalEquations(regressors, weights).estimate(
         functions, fit.response * weights**0.5
     )
-    # A stratum matters only if the levels lie in different groups of it.
-    random = {b: a for b, a in averages.on_blocks.items() if np.abs(a - a[0]).max() > 1e-9}
+    # Groups count as random if the levels lie in different ones, or if they are the error of
+    # some treatment, as whole plots are. Other blocks are fixed, also those within sites.
+    treatments = (term for term in model.named_terms if not all(map(looks_like_site, term)))
+    errors_of = {analysis.error_source.get(term) for term in treatments}
+    random = {
+        block: shares
+        for block, shares in averages.on_blocks.items()
+        if np.abs(shares - shares[0]).max() > 1e-9 or (block in errors_of and analysis.df[block])
+    }
     strata = [Stratum(analysis.error_variance, analysis.df_error, None)] + [
         Stratum(
             analysis.sum_of_squares[b] / analysis.df[b] if analysis.df[b] else np.nan,
@@ -272,7 +280,11 @@ class _Averages:
         rows = np.unique(groups.codes, return_index=True)[1]
         members = indicator_matrix([Grouping(g.codes[rows], g.size) for g, _ in parents]).toarray()
         totals = sparse.hstack([sparse.csr_array(shares) for _, shares in parents])
-        return totals @ np.linalg.pinv(members, 1e-9)
+        # A covariate of whole groups is adjusted for by weights under which its mean is zero.
+        columns = self._model.regressors.columns
+        is_constant = np.isclose(columns, columns[:, rows][:, groups.codes], 0, 1e-9).all(axis=1)
+        members = np.hstack([members, columns[is_constant][:, rows].T])
+        return totals @ np.linalg.pinv(members, 1e-9)[: totals.shape[1]]
 
     def add_term(self, linearised: LinearisedModel) -> None:
         """Let the scores of a multiplicative term move too."""

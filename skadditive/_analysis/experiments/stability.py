@@ -249,7 +249,13 @@ def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[s
         notes.append(f"{listing([str(name) for name in names])} was taken for blocks, by its name.")
     if data.design.ndim < 2:
         raise ValueError("stability needs a second factor, whose levels are the environments.")
-    return against_the_rest(data, data.design.axis_of(factor)), notes
+    data = against_the_rest(data, data.design.axis_of(factor))
+    if len(data.design.cell_starts) == data.design.shape[1]:
+        raise ValueError(
+            f"No two levels of {factor!r} share a level of {data.design.factors[1]!r}, so there "
+            "are no environments to compare them in. For their means, use adjusted_means."
+        )
+    return data, notes
 
 
 class TwoWayFit:

@@ -162,6 +162,11 @@ class Strata:
         notes = []
         if lost := [source_label(line.source) for line in tested if not line.df]:
             notes.append(f"The design cannot tell {listing(lost)} from the other terms.")
+        if aliased := [str(s.name[0]) for s in self.covariates if not df[s.name]]:
+            notes.append(
+                f"The terms that determine {listing(aliased)} lose degrees of freedom to it, and "
+                "their tests miss that part. Leave it out of the covariates."
+            )
         names = [source_label(line.source) for line in between if df[line.error]]
         if names and not self._is_balanced():
             notes.append(

@@ -55,6 +55,13 @@ def _describe_levels(design: Design, contrasts: Contrasts) -> Iterator[str]:
         )
     if contrasts.adjusted:
         yield "Each contrast is adjusted for those above it, and holds a part of its aliases."
+    steps = [
+        f"{factor_label(name)} from {labels.tolist()[0]!r} to {labels.tolist()[1]!r}"
+        for name, labels in zip(design.factors, design.levels, strict=True)
+        if len(labels) == 2 and level_values(labels) is None and (name,) not in design.blocks
+    ]
+    if steps:
+        yield f"An effect is the change of {'; of '.join(steps)}."
     for name, labels in zip(design.factors, design.levels, strict=True):
         if len(labels) == 3 and level_values(labels) is None:
             yield (

@@ -178,7 +178,7 @@ def _averaged(data: Observations) -> Observations:
     if not design.has_replicates:
         return data
     conditions = design.conditions
-    if conditions.weights is None and not conditions.covariates:
+    if conditions.weights is None:
         check_counts(np.array([*design.codes, *conditions.keys]))
     means = arrange(
         design.codes, data.values, design.factors, design.levels, conditions, average=True

@@ -30,6 +30,7 @@ from skadditive._kernels.families import NORMAL
 _RETEST_ALPHA, _RETEST_DRAWS = 0.01, 499
 # The guarded test has less power, so its silence counts only beyond this p-value.
 _CLEARLY_QUIET = 0.2
+_ENOUGH_PURE_ERROR = 10  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,15 @@ class Checks(NamedTuple):
 
 
 def find_cause(
-    data: Observations, model: AdditiveModel, alpha: float, guarded_pvalue: float, runner: Runner
+    data: Observations,
+    model: AdditiveModel,
+    alpha: float,
+    pvalues: tuple[float, float],
+    runner: Runner,
 ) -> Cause:
-    """Explain a table whose plain test is significant."""
+    """Explain a table whose plain test is significant, given the plain and guarded p-values."""
     observed = choose_noise(data=data).observe(model, data.values, data.resolution)
-    survives = guarded_pvalue <= alpha
+    survives = pvalues[1] <= alpha
 
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
         return _retest(other, refitted(model, other), runner, level) > level
@@ -87,15 +92,18 @@ def find_cause(
         ):
             return Cause("scale", scale=scale, profile=profile, is_evident=False)
 
-    wild: tuple[int, ...] = ()
-    if data.family is NORMAL:
-        # Replicates that agree are no mistake, however far from the additive fit.
-        judge = model.saturated if data.design.cell_counts.min() > 2 else model
-        wild = tuple(
-            np.flatnonzero(tame(judge, data.values, data.resolution)[0] != data.y).tolist()
-        )
+    wild = wild_values(data, model)
     if survives:
         return Cause("interaction", wild=wild)
+    # Replicates show the errors apart from the interaction, as the guarded test cannot see them.
+    if data.is_experiment and model.df_pure_error >= _ENOUGH_PURE_ERROR:
+        checks = check_residuals(data, model.saturated, alpha)
+        if checks and not (checks.outlier or checks.noisy) and pvalues[0] <= alpha / 10:
+            return Cause("interaction")
+        if checks and not checks.outlier:
+            pure = choose_noise(data=data).observe(model.saturated, data.values, data.resolution)
+            if level := noisiest_level(pure):
+                return Cause("variance", noisy=level, is_evident=checks.noisy is not None)
     # Uneven variances still show once wild values are clipped; wild values do not.
     clipped = choose_noise(True, data=data).observe(model, data.values, data.resolution)
     noisy = noisiest_level(clipped if clipped.has_residuals[0] else observed)
@@ -109,6 +117,19 @@ def find_cause(
     plain = noisiest_level(observed)
     assert plain is not None
     return Cause("variance", noisy=plain, is_evident=is_uneven or plain.pvalue <= alpha)
+
+
+def wild_values(data: Observations, model: AdditiveModel) -> tuple[int, ...]:
+    """Find the values, such as -9999, that lie far beyond all others."""
+    design = data.design
+    if data.family is not NORMAL or not model.df:
+        return ()
+    judge = model.saturated if design.cell_counts.min() > 2 else model
+    is_wild = tame(judge, data.values, data.resolution)[0] != data.y
+    # Replicates that agree are no mistake, however far from the additive fit.
+    counts = design.cell_counts
+    agree = (design.cell_sums(is_wild[None] * 1.0)[0] == counts) & (counts > 1)
+    return tuple(np.flatnonzero(is_wild & ~np.repeat(agree, counts)).tolist())
 
 
 def _lies_in_noisy_level(

@@ -18,6 +18,7 @@ from skadditive._arguments import check_alpha, check_count, check_reachable
 from skadditive._design.model import build_model
 from skadditive._design.reader import read
 from skadditive._inference.blocks import Runner
+from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.nulls import Stopping
 from skadditive._results import Row, Tabular
@@ -221,11 +222,12 @@ def select_components(
         if len(steps) >= shown and max(s.pvalue for s in steps) > alpha:
             break
     if not steps:
-        warn(
-            "No multiplicative term can be tested: the table is exactly additive, or one "
-            "term would leave no degrees of freedom. Try the 'tukey' test.",
-            UntestableWarning,
+        obstacle = lack_of_freedom(model) if model.design.blocks else None
+        obstacle = obstacle or (
+            "the table is exactly additive, or one term would leave no degrees of freedom. Try "
+            "the 'tukey' test"
         )
+        warn(f"No multiplicative term can be tested: {obstacle}.", UntestableWarning)
     count = leading_significant(iter(steps), alpha)
     notes = noise.describe()
     if uses_replicates:
