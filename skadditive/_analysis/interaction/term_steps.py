@@ -8,7 +8,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 from sklearn.exceptions import ConvergenceWarning
 
 from skadditive._arguments import draws_for
@@ -32,7 +32,6 @@ from skadditive._typing import Array, Shape
 _DECIDING_NUMBERS = 500_000
 _REWEIGHTINGS = 3
 _LARGE_DF = 200
-_TAIL_DF = 4
 
 
 class Step(NamedTuple):
@@ -170,18 +169,31 @@ def _without_terms(
     data: Observations, model: AdditiveModel, ranks: Shape, noise: Noise, previous: Batch
 ) -> Batch:
     """Fit a term as the noise asks, and return what its linearised model leaves."""
-    weights: Array | None
-    if isinstance(noise, Resistant):
-        # A small table's term may hide in the cells that were given little weight, or a fit
-        # without those weights may chase a wild value. So both are tried.
-        starts = [noise.fitting_weights(previous), *[model.design.weights] * (model.df < _LARGE_DF)]
-        _, fitter, weights = min(
-            (_reweighted(data, model, ranks, noise, w) for w in starts), key=lambda fit: fit[0]
-        )
-        response = data.y
-    else:
+    if not isinstance(noise, Resistant):
         fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
-        response, weights = working_response(data, fitter.fitted, 1e-4)
+        return _left_by(fitter, data, model, noise, *working_response(data, fitter.fitted, 1e-4))
+    # In a small table, part of a term may hide in the cells or levels that get little weight,
+    # or a fit without those weights may chase noise. If any fit leaves no term, none is needed.
+    starts = [(noise, noise.fitting_weights(previous))]
+    if model.df < _LARGE_DF:
+        starts.append((replace(noise, evens=False), model.design.weights))
+    fits = (_reweighted(data, model, ranks, *start) for start in starts)
+    rests = [_left_by(fitter, data, model, noise, data.y, weights) for fitter, weights in fits]
+    return min(rests, key=_next_share) if rests[1:] else rests[0]
+
+
+def _next_share(rest: Batch) -> float:
+    return float(likelihood_ratio(rest)[0]) if rest.has_residuals[0] else 0.0
+
+
+def _left_by(
+    fitter: MultiplicativeModel,
+    data: Observations,
+    model: AdditiveModel,
+    noise: Noise,
+    response: Array,
+    weights: Array | None,
+) -> Batch:
     # The linearised model takes the last step, so a rough fit is enough.
     fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
     values = data.values - fit.interaction if data.family is NORMAL else data.values
@@ -195,16 +207,10 @@ def _without_terms(
 
 def _reweighted(
     data: Observations, model: AdditiveModel, ranks: Shape, noise: Resistant, weights: Array
-) -> tuple[float, MultiplicativeModel, Array]:
-    """Alternate the term and its weights; return first a loss that forgives long tails."""
+) -> tuple[MultiplicativeModel, Array]:
+    """Alternate the term and its weights."""
     fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
-    for _ in range(_REWEIGHTINGS):
+    for _ in range(_REWEIGHTINGS * (noise.clips or noise.evens)):
         left = data.values - fitter.fit(data.y, weights, max_iter=10, tol=1e-3).interaction
-        prepared = noise.prepare(Batch.observe(model, left, 0.0))
-        weights = noise.fitting_weights(prepared)
-    assert prepared.unclipped is not None
-    scale = np.sqrt(prepared.sum_of_squares[0] / model.df) + 1e-300
-    densities = (
-        stats.t.logpdf(prepared.unclipped / scale, _TAIL_DF) + np.log(prepared.row_weights) / 2
-    )
-    return float(np.log(scale * prepared.unit[0, 0]) - densities.mean()), fitter, weights
+        weights = noise.fitting_weights(noise.prepare(Batch.observe(model, left, 0.0)))
+    return fitter, weights
