@@ -228,3 +228,14 @@ def test_stopping_early_warns(sorghum, interaction):
 def test_bad_arguments(sorghum, params, message):
     with pytest.raises(ValueError, match=message):
         InteractionRegressor(**params).fit(*records(sorghum))
+
+
+@pytest.mark.parametrize("interaction", ["tukey", "mandel"])
+def test_weights_equal_repeated_rows_beside_a_covariate(rng, interaction):
+    a, b = np.indices((6, 5)).reshape(2, -1)
+    x = a + rng.normal(size=30)
+    X, y = np.c_[a, b, x], a + b + a * b / 2 + 2 * x + rng.normal(size=30) / 10
+    counts, model = np.where(x > 3, 10, 1), InteractionRegressor(interaction, covariates=[2])
+    weighted = model.fit(X, y, sample_weight=counts).predict(X)
+    repeated = model.fit(X.repeat(counts, axis=0), y.repeat(counts)).predict(X)
+    assert_allclose(weighted, repeated, atol=1e-4)

@@ -252,3 +252,42 @@ def test_a_composite_design_is_answered_with_its_surface(rng):
     assert "response_surface(X, y)" in text(report) and "<img" in report.to_html()
     square = crossed(row=5, col=5).eval("gen = (row + col) % 5")
     assert analyze(square, rng.normal(size=25), n_resamples=39).pvalue > 0
+
+
+@pytest.mark.parametrize("kind", ["scores", "skewed", "sparse"])
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
+def test_ties_and_skew_among_replicates_are_not_wild(kind):
+    rng, data = np.random.default_rng(0), crossed(gen=6, env=4, rep=3)
+    for _ in range(8):
+        cells = rng.normal(size=(6, 4))[data.gen, data.env]
+        data["y"] = {
+            "scores": np.round(5 + cells + rng.normal(size=72) / 5),
+            "skewed": np.exp(
+                2 * additive(rng, (6, 4))[data.gen, data.env] + rng.normal(size=72) / 3
+            ),
+            "sparse": rng.poisson(0.1, 72),
+        }[kind]
+        trial = sa.Experiment(data, "y", ["gen", "env"])
+        report = analyze(trial, n_resamples=39, max_components=0)
+        assert report.pvalue == pytest.approx(sa.anova(trial).pvalue["gen", "env"])
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 2), (5, 2), (3, 3)])
+def test_a_sentinel_in_the_smallest_tables_is_an_outlier(rng, shape):
+    for cell in range(0, np.prod(shape), 3):
+        table = 20 + additive(rng, shape) + rng.normal(size=shape)
+        table.flat[cell] = -9999
+        assert analyze(table, n_resamples=199).cause == "outlier"
+
+
+def test_numbered_parents_are_no_surface_and_doses_are_led_to_one(rng):
+    diallel = crossed(female=5, male=5).query("female <= male") + 1
+    assert "surface" not in text(analyze(diallel, rng.normal(size=15), n_resamples=39))
+    doses = 10.0 * crossed(heat=3, time=3) + 100
+    assert "`response_surface(X, y)`" in text(analyze(doses, rng.normal(size=9), n_resamples=39))
+
+
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
+def test_complete_separation_is_named():
+    with pytest.raises(ValueError, match="separate the outcomes completely"):
+        analyze(np.tril(np.ones((5, 5))), family="binomial")

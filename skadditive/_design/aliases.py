@@ -70,20 +70,33 @@ def has_centre_points(design: Design) -> bool:
     return max(design.shape) == 3 and bool(centre_runs(design).any())
 
 
+def are_settings(design: Design) -> bool:
+    """Tell whether every factor has three or more numeric levels that are no mere numbering."""
+
+    def is_setting(labels: Array) -> bool:
+        if labels.dtype.kind not in "fiu" or len(labels) < 3:
+            return False
+        return labels.min() not in (0, 1) or bool((np.diff(np.sort(labels)) != 1).any())
+
+    return design.ndim > 1 and all(map(is_setting, design.levels))
+
+
 def is_surface_design(design: Design, has_repeats: bool) -> bool:
-    """Recognise a composite design or its kin: a few settings of numbers around a centre."""
-    positions = [level_values(labels) for labels in design.levels]
-    if design.ndim < 2 or set(design.shape) - {3, 5} or any(p is None for p in positions):
+    """Recognise a composite design or its kin: a few settings around a centre."""
+    if not are_settings(design) or max(design.shape) > 5 or has_centre_points(design):
         return False
-    if 5 * design.n_missing < 2 * prod(design.shape) or has_centre_points(design):
+    if 5 * design.n_missing < 2 * prod(design.shape):
         return False
-    middles = [np.argsort(coded_levels(labels))[len(labels) // 2] for labels in design.levels]
-    off_centre = (design.codes != np.array(middles)[:, None]).sum(axis=0)
-    # A Latin square or a fraction visits all levels equally often, and its centre once.
-    is_even = not any(np.ptp(np.bincount(codes)) for codes in design.codes)
-    # Every other run has the same number of factors off centre, or just one.
-    is_regular = len(set(off_centre.tolist()) - {0, 1}) == 1
-    return is_regular and off_centre.min() == 0 and (has_repeats or not is_even)
+    points = design.codes[:, design.cell_starts]
+    middles = [[(size - 1) // 2, size // 2] for size in design.shape]  # two, if a run is lost
+    for centre in (p for p in points.T if all(c in m for c, m in zip(p, middles, strict=True))):
+        off_centre = (points != centre[:, None]).sum(axis=0)
+        # A Latin square or a fraction visits all levels equally often, and its centre once.
+        is_even = not any(np.ptp(np.bincount(codes)) for codes in design.codes)
+        # Every other run has just one factor off centre, or always the same number.
+        if len(set(off_centre.tolist()) - {0, 1}) == 1 and (has_repeats or not is_even):
+            return True
+    return False
 
 
 def regular_fraction(points: Array, sizes: Array, most: int) -> Array | None:

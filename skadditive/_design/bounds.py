@@ -37,6 +37,11 @@ def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
     design = data.design
     for bound in data.family.bounds:
         if (data.y == bound).all():
+            if data.left_out:
+                raise ValueError(
+                    "The factors separate the outcomes completely: one level after another is at "
+                    "a bound throughout, and no effect is finite. Merge levels, or add replicates."
+                )
             raise ValueError(f"Every value is {bound:g}, so there is nothing to analyse.")
         for term in [*((name,) for name in design.factors), *design.blocks]:
             codes = design.groups_of(term).codes

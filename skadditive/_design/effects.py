@@ -12,6 +12,7 @@ from skadditive._kernels.least_squares import (
     Grouping,
     indicator_matrix,
     lies_within,
+    ratio,
     solve_indicators,
 )
 from skadditive._typing import Array, Axes, Shape
@@ -47,6 +48,9 @@ def _fit_by_order(
     scale = magnitude(values, axis=1).astype(float)
     remainder = values / scale
     effects: Effects = {(): remainder.mean(axis=1)}
+    if weights is not None and not terms:  # no later stage will weight the mean
+        shares = np.broadcast_to(weights, values.shape)
+        effects[()] = ratio((remainder * shares).sum(axis=1), shares.sum(axis=1))
     remainder -= effects[()][:, None]
     effects |= {t: np.zeros((len(values), *(shape[a] for a in t))) for t in terms}
     for order in sorted({len(term) for term in terms}):

@@ -20,8 +20,9 @@ _SD_PER_MEAN_DEVIATION = sqrt(pi / 2)
 _ESCAPE_CLIP, _ESCAPE_ROUNDS = 1.0, 3
 _MAIN_ROUNDS = 5
 # Pulls each level's variance towards the others, or one would fall to zero. Less gives
-# fewer false alarms under uneven variances, and less power.
-_PRIOR_DF = 0.6
+# fewer false alarms under uneven variances, and less power. Over more than two factors, the
+# pulls multiply, so each is weaker.
+_PRIOR_DF, _PRIOR_DF_OF_MANY = 0.6, 0.2
 # Arrays of about this many numbers stay in the processor's cache.
 _CHUNK_NUMBERS = 2**15
 
@@ -68,6 +69,7 @@ class Reweighting:
         averaging = is_free * (_SD_PER_MEAN_DEVIATION / float(is_free.sum()))
         least_free = (1e-3 * is_free + 1e-9)[:, None]
         unfitted = np.asarray(self.unfitted, residuals.dtype)
+        prior = _PRIOR_DF if len(levels) < 3 else _PRIOR_DF_OF_MANY
         escape = _ESCAPE_ROUNDS if self.clip else 0
         weights, clipped, limits, has_new_weights = known, residuals, np.inf + known, True
         for number in range(escape + _MAIN_ROUNDS + (last_rounds if self.clip else 1)):
@@ -86,7 +88,7 @@ class Reweighting:
             if has_new_weights := bool(levels) and escape <= number < escape + _MAIN_ROUNDS:
                 squares, weights = clipped * clipped * weights, known.copy()
                 for variance, level in zip(variances, levels, strict=True):
-                    variance[:] = _shrunken(variance * level.sums(squares), level.sums(free))
+                    variance[:] = _shrunken(variance * level.sums(squares), level.sums(free), prior)
                     weights *= level.at_rows(1 / variance)
         return ResistantFit(residuals, clipped, weights, limits)
 
@@ -95,8 +97,8 @@ class Reweighting:
         return {t: [GroupSums(g, t) for g in self.levels] for t in ("float32", "float64")}
 
 
-def _shrunken(squares: Array, df: Array) -> Array:
+def _shrunken(squares: Array, df: Array, prior: float) -> Array:
     """Return each level's variance over the typical one, which is their geometric mean."""
     squares = squares + (1e-6 * squares.mean(axis=0) + 1e-30)
     typical = np.exp((df * np.log(squares / df)).sum(axis=0) / df.sum(axis=0))
-    return (squares / typical + _PRIOR_DF) / (df + _PRIOR_DF)
+    return (squares / typical + prior) / (df + prior)

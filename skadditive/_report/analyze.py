@@ -16,8 +16,9 @@ from skadditive._analysis.experiments.means import level_means
 from skadditive._analysis.experiments.winners import largest_fitted
 from skadditive._analysis.factorials.factorial import two_level_effects
 from skadditive._analysis.factorials.surface import response_surface
-from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause, wild_values
+from skadditive._analysis.interaction.cause import Cause, check_residuals, find_cause
 from skadditive._analysis.interaction.simplest import simplest_model
+from skadditive._analysis.interaction.suspects import wild_values
 from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._arguments import check_alpha, check_count, check_reachable
 from skadditive._design.aliases import has_centre_points, is_surface_design
@@ -207,7 +208,12 @@ def analyze(
         data, experiment, model = found.data, found.experiment, found.model
 
     has_repeats = bool(experiment.n_averaged_cells or experiment.design.has_replicates)
-    if not arguments and is_surface_design(experiment.design, has_repeats):
+    is_plain = not set(arguments) - {"replicates"} and not found.wild_note
+    if (
+        is_plain
+        and is_surface_design(experiment.design, has_repeats)
+        and not wild_values(data, model)
+    ):
         with suppress(ValueError):  # too few settings for a quadratic
             found.surface = response_surface(X, y)
             return _surface_report(found)

@@ -57,8 +57,9 @@ def _outlier(found: Findings) -> Explanation:
     if cause.is_alone:
         advice = "Check that value for a mistake. If it is right, that combination is special."
         return f"{value} Without it, the additive model fits.", [advice + _guarded_call(found)]
+    start = "A" if found.robust_pvalue <= found.alpha else "Only the plain test rejects, and a"
     return (
-        "Only the plain test rejects, and a few wild values, or errors with long tails, can "
+        f"{start} few wild values, or errors with long tails, can "
         f"explain the table. {value}{_wild_values(found)} Without more replicates, that cannot "
         "be told from an interaction confined to a few cells.",
         [

@@ -10,9 +10,14 @@ from skadditive._analysis.experiments.anova_result import AnovaResult, source_la
 from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._analysis.interaction import scales
-from skadditive._design.aliases import has_centre_points
+from skadditive._design.aliases import are_settings, has_centre_points
 from skadditive._design.design import Design
-from skadditive._design.roles import cautious_blocks, describe_assumed_roles, guess_blocks
+from skadditive._design.roles import (
+    cautious_blocks,
+    describe_assumed_roles,
+    guess_blocks,
+    looks_like_site,
+)
 from skadditive._design.terms import maximal
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._kernels.families import NORMAL
@@ -67,9 +72,9 @@ def _surface_sections(found: Findings) -> list[Section]:
         f"are not tested as a table. Fitted as a quadratic surface, {found.response} has this "
         f"shape. {shape}"
     )
-    fit = f"`response_surface({'X, y' if found.has_y else 'X'})`"
-    advice = f"For its coefficients, tests and lack of fit, use {fit}."
-    return [Section("Summary", text), Section("What next", points=[advice])]
+    advice = f"For its coefficients, tests and lack of fit, use {_surface_call(found)}."
+    table = f"If the numbers are only labels, use {call(found, 'analyze', order=1)}."
+    return [Section("Summary", text), Section("What next", points=[advice, table])]
 
 
 def _doubted(found: Findings) -> str:
@@ -111,7 +116,24 @@ def _summary(found: Findings) -> str:
     scope = _scope(found, "In the analysis")
     if scope and effects:
         effects = f"{scope}, {effects[0].lower()}{effects[1:]}"
+    if _may_be_surface(found) and (design.n_missing or not real_terms(found.anova, design, alpha)):
+        effects += " This takes each number for a level; a surface may show far more."
     return f"{verdict} {effects}".strip()
+
+
+def _may_be_surface(found: Findings) -> bool:
+    design = found.experiment.design
+    is_plain = found.has_y or found.experiment.is_experiment
+    return (
+        is_plain
+        and found.data.family is NORMAL
+        and are_settings(design)
+        and not any(map(looks_like_site, design.factors))
+    )
+
+
+def _surface_call(found: Findings) -> str:
+    return f"`response_surface({'X, y' if found.has_y else 'X'})`"
 
 
 def _verdict(found: Findings) -> str:
@@ -232,6 +254,8 @@ def _describe_test(found: Findings) -> str:
         return ""
     elif obstacle := lack_of_freedom(found.model, data.n_averaged_cells):
         return f"The table cannot be tested: {obstacle}."
+    elif test.null_distribution is None and np.isin(data.y, data.family.bounds).any():
+        return "With so many values at a bound, the model fits exactly, and nothing can be tested."
     elif test.null_distribution is None:
         return "The response is constant or exactly additive, so there is nothing to test."
     else:
@@ -354,6 +378,8 @@ def _advise(found: Findings, for_cause: list[str]) -> list[str]:
             advice.append(
                 f"To compare any two means, use {call(found, 'adjusted_means', **options)}."
             )
+    if _may_be_surface(found):
+        advice.append(f"For a smooth fit to the numeric levels, use {_surface_call(found)}.")
     if found.cause.name == "none" and found.test.pvalue > found.alpha:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")
     if found.cause.name in ("none", "variance", "outlier"):

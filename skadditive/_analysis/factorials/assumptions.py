@@ -12,6 +12,7 @@ from skadditive._design.aliases import coded_levels, level_values
 from skadditive._design.design import Design, Observations
 from skadditive._design.labels import quote
 from skadditive._results import factor_label, format_value, level_label, term_label
+from skadditive._typing import Array
 
 _FEW_DF = 3
 
@@ -47,6 +48,11 @@ def describe_design(data: Observations, contrasts: Contrasts, found: Estimates) 
         yield "Repeated runs were averaged, and each mean counts as one run."
 
 
+def _runs_upwards(labels: Array) -> bool:
+    values = level_values(labels)
+    return values is not None and values.argmax() == coded_levels(labels).argmax()
+
+
 def _describe_levels(design: Design, contrasts: Contrasts) -> Iterator[str]:
     if contrasts.has_three_levels:
         yield (
@@ -58,7 +64,7 @@ def _describe_levels(design: Design, contrasts: Contrasts) -> Iterator[str]:
     steps = [
         f"{factor_label(name)} from {labels.tolist()[0]!r} to {labels.tolist()[1]!r}"
         for name, labels in zip(design.factors, design.levels, strict=True)
-        if len(labels) == 2 and level_values(labels) is None and (name,) not in design.blocks
+        if len(labels) == 2 and not _runs_upwards(labels)
     ]
     if steps:
         yield f"An effect is the change of {'; of '.join(steps)}."

@@ -12,6 +12,7 @@ from skadditive._analysis.interaction.suspects import (
     Outlier,
     largest_studentised_residual,
     noisiest_level,
+    wild_values,
 )
 from skadditive._arguments import draws_for
 from skadditive._design.design import Observations
@@ -21,11 +22,9 @@ from skadditive._inference.blocks import Runner
 from skadditive._inference.hypothesis import lack_of_freedom
 from skadditive._inference.method import NotApplicableError
 from skadditive._inference.noise.choice import choose_noise
-from skadditive._inference.noise.resistant import tame
 from skadditive._inference.nulls import Stopping
 from skadditive._inference.procedure import Procedure
 from skadditive._inference.statistics.multiplicative import likelihood_ratio, rank_one_bound
-from skadditive._kernels.families import NORMAL
 
 _RETEST_ALPHA, _RETEST_DRAWS = 0.01, 499
 # The guarded test has less power, so its silence counts only beyond this p-value.
@@ -67,6 +66,7 @@ def find_cause(
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
         return _retest(other, refitted(model, other), runner, level) > level
 
+    wild = wild_values(data, model)
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=scales.power_profile(data, model, alpha))
@@ -76,8 +76,10 @@ def find_cause(
     rest = data.without(outlier.observation) if is_outlier else data
     is_outlier = is_outlier and not _lies_in_noisy_level(outlier, model, rest, alpha)
     # The guarded test ignores one value, so if it rejects, the rest must be clearly additive.
-    if is_outlier and fits(rest, _CLEARLY_QUIET if survives else _RETEST_ALPHA):
+    if is_outlier and fits(rest, _CLEARLY_QUIET if survives and not wild else _RETEST_ALPHA):
         return Cause("outlier", outlier, is_alone=True)
+    if wild and lack_of_freedom(refitted(model, data.without(np.array(wild)))):
+        return Cause("outlier", outlier, wild=wild)  # too little is left to show anything else
 
     profile = scales.power_profile(data, model, alpha)
     powers = scales.power_scales(data, profile)
@@ -92,7 +94,6 @@ def find_cause(
         ):
             return Cause("scale", scale=scale, profile=profile, is_evident=False)
 
-    wild = wild_values(data, model)
     if survives:
         return Cause("interaction", wild=wild)
     # Replicates show the errors apart from the interaction, as the guarded test cannot see them.
@@ -117,19 +118,6 @@ def find_cause(
     plain = noisiest_level(observed)
     assert plain is not None
     return Cause("variance", noisy=plain, is_evident=is_uneven or plain.pvalue <= alpha)
-
-
-def wild_values(data: Observations, model: AdditiveModel) -> tuple[int, ...]:
-    """Find the values, such as -9999, that lie far beyond all others."""
-    design = data.design
-    if data.family is not NORMAL or not model.df:
-        return ()
-    judge = model.saturated if design.cell_counts.min() > 2 else model
-    is_wild = tame(judge, data.values, data.resolution)[0] != data.y
-    # Replicates that agree are no mistake, however far from the additive fit.
-    counts = design.cell_counts
-    agree = (design.cell_sums(is_wild[None] * 1.0)[0] == counts) & (counts > 1)
-    return tuple(np.flatnonzero(is_wild & ~np.repeat(agree, counts)).tolist())
 
 
 def _lies_in_noisy_level(
@@ -177,7 +165,9 @@ def _retest(
         and rank_one_bound(observed, likelihood_ratio(observed))[0] < alpha / 100
     ):
         return 0.0
-    return float(np.nan_to_num(procedure.test_one(observed, runner, describe=False).pvalue, nan=1))
+    pvalue = procedure.test_one(observed, runner, describe=False).pvalue
+    # An exact fit is additive, unless a family got it by sending cells to their bounds.
+    return float(np.nan_to_num(pvalue, nan=not np.isin(data.y, data.family.bounds).any()))
 
 
 def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> Checks | None:

@@ -121,6 +121,9 @@ def tame(model: AdditiveModel, values: Array, resolution: float) -> Array:
         # Only those before the first gap move, as the next may be no more than their smear.
         rest = ordered[:, 1:].max(axis=1, where=stands_apart, initial=0, keepdims=True)
         is_wild = (sizes > rest) & (stands_apart.any(axis=1) & batch.has_residuals)[:, None]
+        # Among values that are all equal, as sparse counts are, one would be moved in for ever.
+        others = np.where(is_wild, np.median(values[pending], axis=1)[:, None], values[pending])
+        is_wild &= np.ptp(others, axis=1, keepdims=True) > 0
         reach = np.maximum(2 * rest, _TAMED) * fit.limits
         inward = batch.fitted + batch.errors - fit.residuals + reach * np.sign(fit.residuals)
         values[pending] = np.where(is_wild, batch.origin + batch.unit * inward, values[pending])
