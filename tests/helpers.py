@@ -2,6 +2,7 @@
 
 from functools import reduce
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,12 @@ def printed(text):
     mantissa, _, exponent = text.partition("e")
     decimals = len(mantissa.partition(".")[2])
     return pytest.approx(float(text), abs=0.51 * 10.0 ** (int(exponent or 0) - decimals), rel=0)
+
+
+def real_file(name):
+    """Return a public trial that lies beside the checkout, or skip the test."""
+    path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
+    return path if path.exists() else pytest.skip(f"needs the trial {name}")
 
 
 def records(table):

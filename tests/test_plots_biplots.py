@@ -1,19 +1,16 @@
 """Biplots of trials, against a plain SVD and against winners found by brute force."""
 
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import centre, dummies, ols_residuals, printed, records, with_gaps
+from helpers import centre, dummies, ols_residuals, printed, real_file, records, with_gaps
 from numpy.testing import assert_allclose
 from plot_helpers import as_records, close_figures, in_blocks, points, trial  # noqa: F401
 
 import skadditive as sa
 from skadditive.plot import BiplotDisplay
-
-WHEAT = Path(__file__).parents[2] / "shared" / "data" / "winter_wheat.csv"
 
 
 def best_two_axes(table):
@@ -26,9 +23,8 @@ def inner_products(display):
     return rows @ columns.T
 
 
-@pytest.mark.skipif(not WHEAT.exists(), reason="the winter wheat trial does not ship")
 def test_shares_of_the_winter_wheat_trial():
-    data = pd.read_csv(WHEAT)
+    data = pd.read_csv(real_file("winter_wheat"))
     X, y = data[["gen", "env"]], data["yield"]
     gge, ammi = [printed("58.898"), printed("19.149")], [printed("48.245"), printed("23.421")]
     for kind, terms, expected in ("gge", [("env",)], gge), ("ammi", None, ammi):
