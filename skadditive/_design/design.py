@@ -282,9 +282,11 @@ def arrange(
 
 
 def _reordered(values: Array, order: Array) -> Array:
-    """Copy the rows in order. Many responses stay side by side, as short sums need to be fast."""
-    is_wide = values.flags.f_contiguous and len(values) > len(order)
-    return values.T.take(order, axis=0).T if is_wide else values.take(order, axis=1)
+    """Put the rows in order. Many responses stay side by side, as short sums need to be fast."""
+    if not values.flags.f_contiguous or len(values) <= len(order):
+        return values.take(order, axis=1)
+    # A screen only reads its responses, so those that are in order need no copy.
+    return values if (np.diff(order) == 1).all() else values.T.take(order, axis=0).T
 
 
 def _average(

@@ -138,10 +138,9 @@ def _short_noise(size: int, dimensions: Shape, rng: np.random.Generator) -> Arra
     if shape == dimensions:
         return rng.standard_normal((size, *dimensions))
     side = shape[axis]
-    triangles = np.zeros((side, side, size))
+    triangles = np.zeros((size, side, side))
     for row in range(side):
-        triangles[row, row] = np.sqrt(rng.chisquare(dimensions[axis] - row, size))
-        rng.standard_normal(out=triangles[row, row + 1 :])
+        triangles[:, row, row] = np.sqrt(rng.chisquare(dimensions[axis] - row, size))
+        triangles[:, row, row + 1 :] = rng.standard_normal((side - row - 1, size)).T
     rest = shape[:axis] + shape[axis + 1 :]
-    noise = np.moveaxis(triangles.reshape(side, *rest, size), (-1, 0), (0, axis + 1))
-    return np.ascontiguousarray(noise)
+    return np.ascontiguousarray(np.moveaxis(triangles.reshape(size, side, *rest), 1, axis + 1))
