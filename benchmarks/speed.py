@@ -233,8 +233,8 @@ WORK: dict[str, Callable[[], Iterator[Row]]] = {
         f"{shape_label(shape)}": partial(shared_null, shape, method, draws, goal, **options)
         for shape, method, draws, goal, options in [
             ((6, 5, 4), "likelihood_ratio", 200_000, "1.5x", {}),
-            ((20, 10), "omnibus", 50_000, "1.5x", {}),
-            ((20, 10), "omnibus", 30_000, "1.5x", {"robust": True, "equal_var": False}),
+            ((20, 10), "omnibus", 200_000, "1.5x", {}),
+            ((20, 10), "omnibus", 50_000, "1.5x", {"robust": True, "equal_var": False}),
             ((6, 5, 4), "likelihood_ratio", 2_000_000, "1.6x", {}),
         ]
     },
