@@ -70,15 +70,17 @@ def has_centre_points(design: Design) -> bool:
     return max(design.shape) == 3 and bool(centre_runs(design).any())
 
 
+def is_numbering(values: Array) -> bool:
+    """Tell whether numeric levels just count up from 0 or 1, and so measure nothing."""
+    return values.min() in (0, 1) and bool((np.diff(np.sort(values)) == 1).all())
+
+
 def are_settings(design: Design) -> bool:
     """Tell whether every factor has three or more numeric levels that are no mere numbering."""
-
-    def is_setting(labels: Array) -> bool:
-        if labels.dtype.kind not in "fiu" or len(labels) < 3:
-            return False
-        return labels.min() not in (0, 1) or bool((np.diff(np.sort(labels)) != 1).any())
-
-    return design.ndim > 1 and all(map(is_setting, design.levels))
+    return design.ndim > 1 and all(
+        labels.dtype.kind in "fiu" and len(labels) >= 3 and not is_numbering(labels)
+        for labels in design.levels
+    )
 
 
 def is_surface_design(design: Design, has_repeats: bool) -> bool:
@@ -87,14 +89,15 @@ def is_surface_design(design: Design, has_repeats: bool) -> bool:
         return False
     if 5 * design.n_missing < 2 * prod(design.shape):
         return False
+    # A Latin square or a fraction visits all levels equally often, and its centre once.
+    if not has_repeats and not any(np.ptp(np.bincount(codes)) for codes in design.codes):
+        return False
     points = design.codes[:, design.cell_starts]
     middles = [[(size - 1) // 2, size // 2] for size in design.shape]  # two, if a run is lost
     for centre in (p for p in points.T if all(c in m for c, m in zip(p, middles, strict=True))):
         off_centre = (points != centre[:, None]).sum(axis=0)
-        # A Latin square or a fraction visits all levels equally often, and its centre once.
-        is_even = not any(np.ptp(np.bincount(codes)) for codes in design.codes)
         # Every other run has just one factor off centre, or always the same number.
-        if len(set(off_centre.tolist()) - {0, 1}) == 1 and (has_repeats or not is_even):
+        if len(set(off_centre.tolist()) - {0, 1}) == 1:
             return True
     return False
 

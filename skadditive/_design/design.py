@@ -196,6 +196,11 @@ class Observations:
     def y(self) -> Array:
         return self.values[0]
 
+    @property
+    def touches_bound(self) -> bool:
+        """Whether some value lies where its family's link is infinite, as a zero count does."""
+        return bool(np.isin(self.y, self.family.bounds).any())
+
     def without(self, index: int | Array) -> "Observations":
         """Leave some observations out."""
         design, rows = self.design, np.delete(np.arange(self.design.size), index)

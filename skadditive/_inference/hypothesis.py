@@ -360,7 +360,7 @@ def lack_of_freedom(model: AdditiveModel, n_averaged_cells: int = 0) -> str | No
 def _why_undefined(data: Observations, observed: Batch, name: str) -> str:
     if not observed.has_residuals[0]:
         plain = choose_noise(data=data).observe(observed.model, data.values, data.resolution)
-        if not plain.has_residuals[0] and np.isin(data.y, data.family.bounds).any():
+        if not plain.has_residuals[0] and data.touches_bound:
             return "with so many values at a bound, the model fits exactly. Choose a lower order"
         if not plain.has_residuals[0]:
             return NO_RESIDUALS

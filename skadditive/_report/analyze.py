@@ -227,7 +227,7 @@ def analyze(
         found.cause = Cause("interaction")
         if not lack_of_freedom(model):  # else it lies between blocks, where only F can see it
             found.cause = find_cause(
-                data, model, alpha, (found.test.pvalue, found.robust_pvalue), runner.branch(11)
+                data, model, alpha, found.test.pvalue, found.robust_pvalue, runner.branch(11)
             )
     elif np.isnan(found.test.pvalue) and lack_of_freedom(model):
         found.cause = Cause("untestable")

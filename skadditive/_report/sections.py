@@ -126,7 +126,7 @@ def _describe_test(found: Findings) -> str:
         return ""
     elif obstacle := lack_of_freedom(found.model, data.n_averaged_cells):
         return f"The table cannot be tested: {obstacle}."
-    elif test.null_distribution is None and np.isin(data.y, data.family.bounds).any():
+    elif test.null_distribution is None and data.touches_bound:
         return "With so many values at a bound, the model fits exactly, and nothing can be tested."
     elif test.null_distribution is None:
         return "The response is constant or exactly additive, so there is nothing to test."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._design.aliases import is_numbering
 from skadditive._design.design import Design
 from skadditive._design.roles import looks_like_block, looks_like_site
 from skadditive._kernels.centring import magnitude
@@ -42,10 +43,9 @@ def doses(design: Design, axis: int) -> Array | None:
     if not all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
         return None
     values, name = np.array(labels, dtype=float), design.factors[axis]
-    is_numbering = values.min() in (0, 1) and (np.diff(np.sort(values)) == 1).all()
     if not np.isfinite(values).all() or looks_like_block(name):
         return None
-    return None if is_numbering and not _QUANTITY.search(str(name)) else values
+    return None if is_numbering(values) and not _QUANTITY.search(str(name)) else values
 
 
 def has_own_order(design: Design, axis: int) -> bool:

@@ -56,22 +56,22 @@ def find_cause(
     data: Observations,
     model: AdditiveModel,
     alpha: float,
-    pvalues: tuple[float, float],
+    plain_pvalue: float,
+    guarded_pvalue: float,
     runner: Runner,
 ) -> Cause:
-    """Explain a table whose plain test is significant, given the plain and guarded p-values."""
+    """Explain a table whose plain test is significant."""
     observed = choose_noise(data=data).observe(model, data.values, data.resolution)
-    survives = pvalues[1] <= alpha
+    survives = guarded_pvalue <= alpha
 
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
         return _retest(other, refitted(model, other), runner, level) > level
 
-    wild = wild_values(data, model)
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=scales.power_profile(data, model, alpha))
 
-    outlier = largest_studentised_residual(observed)
+    outlier, wild = largest_studentised_residual(observed), wild_values(data, model)
     is_outlier = outlier.pvalue <= alpha
     rest = data.without(outlier.observation) if is_outlier else data
     is_outlier = is_outlier and not _lies_in_noisy_level(outlier, model, rest, alpha)
@@ -99,7 +99,7 @@ def find_cause(
     # Replicates show the errors apart from the interaction, as the guarded test cannot see them.
     if data.is_experiment and model.df_pure_error >= _ENOUGH_PURE_ERROR:
         checks = check_residuals(data, model.saturated, alpha)
-        if checks and not (checks.outlier or checks.noisy) and pvalues[0] <= alpha / 10:
+        if checks and not (checks.outlier or checks.noisy) and plain_pvalue <= alpha / 10:
             return Cause("interaction")
         if checks and not checks.outlier:
             pure = choose_noise(data=data).observe(model.saturated, data.values, data.resolution)
@@ -167,7 +167,7 @@ def _retest(
         return 0.0
     pvalue = procedure.test_one(observed, runner, describe=False).pvalue
     # An exact fit is additive, unless a family got it by sending cells to their bounds.
-    return float(np.nan_to_num(pvalue, nan=not np.isin(data.y, data.family.bounds).any()))
+    return float(np.nan_to_num(pvalue, nan=not data.touches_bound))
 
 
 def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> Checks | None:
