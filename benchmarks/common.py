@@ -15,6 +15,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
 
 import numpy as np  # noqa: E402
+from scipy import stats  # noqa: E402
 
 Shape = tuple[int, ...]
 Errors = Callable[[np.random.Generator, Shape], np.ndarray]
@@ -143,6 +144,18 @@ ERRORS: dict[str, Errors] = {
 
 def percent(flags: Any, digits: int = 1) -> str:
     return f"{100 * np.mean(flags):.{digits}f}"
+
+
+def rate(flags: Any) -> str:
+    """Give a percentage with its exact 95% interval."""
+    low, high = stats.binomtest(int(np.sum(flags)), np.size(flags)).proportion_ci()
+    return f"{percent(flags)} ({100 * low:.1f} to {100 * high:.1f})"
+
+
+def mean_with_interval(values: Any, digits: int = 2) -> str:
+    """Give a mean with the half-width of its 95% interval."""
+    half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return f"{np.mean(values):.{digits}f} ± {half:.{digits}f}"
 
 
 def run_sections(*sections: Callable[[], None]) -> None:

@@ -1,146 +1,214 @@
 """The level, power and cost of `conditional_permutation_test`, beside scikit-learn's test.
 
-Run all of it, or some parts: python benchmarks/permutation.py [level] [power] [cost] [workers]
-`--runs=400` sets the level's number of large data sets; it takes three times as many small ones.
-`workers` needs two idle cores.
+Run all of it, or some parts: python benchmarks/permutation.py [level] [power] [cost] [columns]
 """
 
-import sys
-from collections.abc import Iterator
+import time
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import common
 import numpy as np
 from pipelines import cpu_times
 from scipy import special
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import permutation_test_score
+from sklearn.decomposition import PCA
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge, RidgeClassifier
+from sklearn.model_selection import ShuffleSplit, permutation_test_score
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from sklearn.tree import DecisionTreeClassifier
 
-from skadditive import AdditiveResidualizer, conditional_permutation_test
+from skadditive import Tucker3Decomposer, conditional_permutation_test
+from skadditive._confounds.bases import span_of
+from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.selection import candidates_of, choose_columns
 
-CASES = "sites", "curved age", "both", "subjects"
+NULL_SETS, POWER_SETS = 200, 50
 DRAWS = 19  # the fewest that can reject at 5%; the level does not depend on their number
-RUNS = next((int(a.partition("=")[2]) for a in sys.argv if a.startswith("--runs=")), 100)
+Rng = np.random.Generator
+Study = tuple[Any, np.ndarray, np.ndarray, dict[str, Any]]  # model, X, y, and the test's options
 
 
-class Centroids(ClassifierMixin, BaseEstimator):
-    """Nearest centroids without input checks, so that thousands of tests take minutes."""
-
-    def fit(self, X: np.ndarray, y: np.ndarray) -> "Centroids":
-        self.classes_, self.direction_ = np.arange(2), (y - y.mean()) @ X
-        return self
-
-    def score(self, X: np.ndarray, y: np.ndarray) -> float:
-        """Return the correlation of the decision function with y."""
-        return float(np.corrcoef(X @ self.direction_, y)[0, 1])
+def markers(rng: Rng, mean: np.ndarray, own: np.ndarray, effect: float) -> np.ndarray:
+    """Four noisy readings of the confounds' part of y. With an effect, two read its own too."""
+    return mean[:, None] + rng.normal(size=(len(mean), 4)) + np.outer(own, [effect, -effect, 0, 0])
 
 
-class Study(NamedTuple):
-    X: np.ndarray  # site, age and ten markers
-    y: np.ndarray
-    confounds: dict[str, np.ndarray]
-    folds: list[tuple[np.ndarray, np.ndarray]]
+def three_classes(rng: Rng, effect: float) -> Study:
+    Z, own = rng.normal(size=(240, 3)), rng.normal(size=240)
+    mean = 1.5 * np.tanh(2 * Z[:, 0]) + np.abs(Z[:, 1]) * Z[:, 2]
+    y, options = np.digitize(mean + own, [-0.8, 0.8]), {"scoring": "neg_log_loss", "covariates": Z}
+    return LogisticRegression(), markers(rng, mean, own, effect), y, options
 
 
-def simulate(seed: int, n_rows: int, case: str, effect: float = 0) -> Study:
-    """Sites and a U-shaped curve of age move both the odds of y and the markers."""
-    rng = np.random.default_rng([seed, n_rows, CASES.index(case)])
-    unit = np.arange(n_rows) // (4 if case == "subjects" else 1)
-    n = unit[-1] + 1
-    site, age = rng.integers(4, size=n), rng.uniform(-1.7, 1.7, n)
-    has_site, has_age = case != "curved age", case != "sites"
-    curve = has_age * (age**2 - 1 + age / 2)
-    y = 1 * (rng.random(n) < special.expit(has_site * (site - 1.5) + curve))
-    markers = has_site * rng.normal(size=(4, 10))[site] + curve[:, None] * rng.normal(size=10)
-    markers += effect * y[:, None] + (case == "subjects") * rng.normal(size=(n, 10))
-    X = np.c_[site[unit], age[unit], markers[unit] + rng.normal(size=(n_rows, 10))]
-    given = {"factors": X[:, 0].astype(int)} if has_site else {}
-    given |= {"covariates": X[:, 1]} if has_age else {}
-    given |= {"groups": unit} if case == "subjects" else {}
-    return Study(X, y[unit], given, [(np.flatnonzero(unit % 3), np.flatnonzero(unit % 3 == 0))])
+def rare_class(rng: Rng, effect: float) -> Study:
+    Z, own = rng.normal(size=(400, 2)), rng.normal(size=400)
+    mean = 2.5 * np.exp(-2 * (np.hypot(*Z.T) - 1) ** 2)
+    model, options = DecisionTreeClassifier(max_depth=3), {"scoring": "roc_auc", "covariates": Z}
+    return model, markers(rng, mean, own, effect), mean + own > 3, options
 
 
-def rejects(study: Study, has_step: bool, is_ours: bool, seed: int) -> bool:
-    step = AdditiveResidualizer(factors=[0], covariates=[1], preserve_target=True)
-    model = make_pipeline(step, Centroids()) if has_step else Centroids()
-    X, shared = study.X if has_step else study.X[:, 2:], {"cv": study.folds, "random_state": seed}
-    if not is_ours:
-        return permutation_test_score(model, X, study.y, n_permutations=DRAWS, **shared)[2] <= 0.05
-    test = partial(conditional_permutation_test, model, X, study.y, **study.confounds, **shared)
-    # The first four draws are the same in both calls, and one that scores as well settles it.
-    return test(n_resamples=4).pvalue < 0.3 and test(n_resamples=DRAWS).pvalue <= 0.05
+def two_modes(rng: Rng, effect: float) -> Study:
+    Z, own = rng.normal(size=(200, 3)), rng.choice([-1.0, 1.0], 200) + 0.3 * rng.normal(size=200)
+    mean = 2.0 * (Z[:, 0] > 0.4) + np.maximum(Z[:, 1], Z[:, 2])
+    options = {"scoring": "neg_median_absolute_error", "covariates": Z}
+    return (
+        KernelRidge(kernel="rbf", gamma=0.05),
+        markers(rng, mean, own, effect),
+        mean + own,
+        options,
+    )
 
 
-def rejected(runs: int, n: int, case: str, effect: float, has_step: bool, is_ours: bool) -> str:
+def proportions(rng: Rng, effect: float) -> Study:
+    dose, weight, own = *rng.lognormal(size=(2, 150)), rng.normal(size=150)
+    mean = np.log(dose / weight)
+    options = {"scoring": "explained_variance", "covariates": np.c_[dose, weight]}
+    options["cv"] = ShuffleSplit(3, test_size=0.3, random_state=0)
+    return Lasso(0.005), markers(rng, mean, own, effect), special.expit(mean + own), options
+
+
+def small_sites(rng: Rng, effect: float, n_sites: int = 40, has_age: bool = True) -> Study:
+    site, (age, own) = rng.integers(n_sites, size=240), rng.normal(size=(2, 240))
+    mean = rng.normal(size=n_sites)[site] + has_age * np.sin(2 * age)
+    options = {"scoring": "balanced_accuracy", "factors": site, "cv": 5}
+    options |= {"covariates": age} if has_age else {}
+    model = GaussianNB() if has_age else RidgeClassifier()
+    return model, markers(rng, mean, own, effect), mean + own > 0, options
+
+
+def visits(rng: Rng, effect: float) -> Study:
+    subject = np.arange(240) // 4
+    age, own, look = rng.normal(size=(3, 60))[:, subject]
+    mean = (age + np.arange(240) % 4 / 5) ** 2 - 1
+    y = mean + own + 0.5 * rng.normal(size=240) > 0
+    options = {"scoring": "f1", "covariates": age, "groups": subject, "shuffle": "between"}
+    return SVC(), markers(rng, mean + look, own, effect), y, options
+
+
+def undeclared_subjects(rng: Rng, effect: float) -> Study:
+    subject = rng.permutation(180) // 3
+    X = rng.normal(size=(60, 50))[subject] + 0.7 * rng.normal(size=(180, 50))
+    y = rng.normal(size=60)[subject] + effect * X[:, :9].sum(axis=1)
+    return Ridge(), X, y, {"factors": subject % 3}
+
+
+STUDIES: dict[str, Callable[[Rng, float], Study]] = {
+    "Three classes; a product; logistic model, log loss": three_classes,
+    "A rare class; a ring in two covariates; tree, AUC": rare_class,
+    "Two modes; a step and a maximum; kernel ridge, median error": two_modes,
+    "Proportions; a ratio of skewed covariates; lasso, random splits": proportions,
+    "40 small sites and a wave; naive Bayes, balanced accuracy": small_sites,
+    "Classes that vary over visits; SVM, F1, between subjects": visits,
+    "10 sites alone; ridge classifier": partial(small_sites, n_sites=10, has_age=False),
+    "40 sites alone; ridge classifier": partial(small_sites, has_age=False),
+    "Subjects that are not declared, in random order; ridge": undeclared_subjects,
+}
+
+
+def outcomes(simulate: Callable[[Rng, float], Study], effect: float, sets: int) -> np.ndarray:
+    """Return whether each data set is rejected, and whether it has a caveat."""
     found = []
-    for seed in range(runs):
-        try:
-            found.append(rejects(simulate(seed, n, case, effect), has_step, is_ours, seed))
-        except ValueError as error:  # among few subjects, the confounds can determine y by chance
-            if "nothing to shuffle" not in str(error):
-                raise
-    refused = runs - len(found)
-    return f"{common.percent(found)}% of {len(found)}" + f" ({refused} refused)" * bool(refused)
+    for seed in range(sets):
+        model, X, y, options = simulate(np.random.default_rng([seed, int(10 * effect)]), effect)
+        options = {"cv": 3, "n_resamples": DRAWS, "random_state": seed} | options
+        result = conditional_permutation_test(model, X, y, **options)
+        found.append((result.pvalue <= 0.05, bool(result.caveats)))
+    return np.array(found).T
 
 
 def level() -> None:
     """Percent rejected at 5% when only the confounds predict."""
 
     def rows() -> Iterator[list[str]]:
-        for n, case, has_step in product((200, 5000), CASES, (False, True)):
-            runs = RUNS if n > 200 else 3 * RUNS
-            ours = rejected(runs, n, case, 0, has_step, True)
-            theirs = rejected(10, n, case, 0, has_step, False)
-            yield [f"{n:,}", case, "yes" if has_step else "no", ours, theirs]
+        for name, simulate in STUDIES.items():
+            rejects, has_caveat = outcomes(simulate, 0, NULL_SETS)
+            yield [name, common.rate(rejects & ~has_caveat), common.rate(has_caveat)]
 
-    common.print_table(["Rows", "Confounds", "Step", "Ours", "`permutation_test_score`"], rows())
+    common.print_table(["Setting", "Rejected without a caveat", "With a caveat"], rows())
 
 
 def power() -> None:
-    """Percent rejected at 5%, with the step, in 200 rows whose markers have a true effect."""
-    rows = (
-        [case, effect, *(rejected(runs, 200, case, effect, True, runs > 10) for runs in (20, 10))]
-        for case, effect in product(CASES, (0.3, 0.6))
-    )
-    common.print_table(["Confounds", "Effect, in sd", "Ours", "`permutation_test_score`"], rows)
+    """Percent rejected at 5% when two of the four markers also read the rest of y."""
+    studies = list(STUDIES.items())[:-1]
+    rows = ([name, common.rate(outcomes(study, 0.5, POWER_SETS)[0])] for name, study in studies)
+    common.print_table(["Setting", "Rejected"], rows)
 
 
-def _timed_job(n_rows: int, case: str, draws: int, n_jobs: int | None = None) -> tuple[Any, Any]:
-    """Return our test and scikit-learn's, on an effect so clear that ours cannot stop early."""
-    study, model = simulate(0, n_rows, case, 2), LogisticRegression()
-    arguments, shared = (model, study.X[:, 2:], study.y), {"cv": 5, "n_jobs": n_jobs}
-    ours = partial(conditional_permutation_test, *arguments, n_resamples=draws, **study.confounds)
-    theirs = partial(permutation_test_score, *arguments, n_permutations=draws, **shared)
-    return partial(ours, random_state=0, **shared), theirs
+def _model(name: str, n_columns: int) -> Any:
+    if name == "PCA, logistic":
+        return make_pipeline(PCA(5, random_state=0), LogisticRegression())
+    if name == "Tucker3, logistic":
+        tucker = Tucker3Decomposer((2, 2, 2), table_shape=(50, n_columns // 50))
+        return make_pipeline(tucker, LogisticRegression())
+    scaled = make_pipeline(StandardScaler(), Ridge())
+    return {"Scaled ridge": scaled, "RidgeClassifier": RidgeClassifier()}.get(name, GaussianNB())
+
+
+def _times(name: str, n_rows: int, n_columns: int, draws: int) -> list[float]:
+    """Return the time per draw: ours with labels alone and with a covariate, and scikit-learn's."""
+    rng = np.random.default_rng(0)
+    site, (age, own) = rng.integers(10, size=n_rows), rng.normal(size=(2, n_rows))
+    y = own + age / 2 + site / 10
+    # The effect is so clear that our test cannot stop early.
+    X = rng.normal(size=(n_rows, n_columns)) + np.outer(y, rng.normal(size=n_columns))
+    arguments = _model(name, n_columns), X, y if name == "Scaled ridge" else y > 0.5
+    options = {"factors": site, "n_resamples": draws, "random_state": 0}
+    ours = partial(conditional_permutation_test, *arguments, **options)
+    # Each of scikit-learn's draws costs the same, as does its observed fit, so a few suffice.
+    count = 99 if X.size < 10**4 else 9 if X.size < 10**7 else 1
+    theirs = partial(permutation_test_score, *arguments, n_permutations=count)
+    repeats = 3 if X.size < 10**7 and "idge" in name else 1
+    times = cpu_times(ours, partial(ours, covariates=age), theirs, repeats=repeats)
+    return list(np.divide(times, [draws + 1, draws + 1, count + 1]))
 
 
 def cost() -> None:
-    """Processor time per permutation of a logistic regression in five folds, set-up included."""
+    """Processor time per draw in five folds, with ten sites. Ours includes all of its set-up."""
+    jobs = [
+        *(("Scaled ridge", *shape, 999) for shape in product((200, 5000), (10, 5000))),
+        ("RidgeClassifier", 200, 10, 999),
+        ("PCA, logistic", 200, 5000, 999),
+        ("Tucker3, logistic", 200, 5000, 999),
+        ("Naive Bayes", 200, 10, 999),
+        ("Naive Bayes", 5000, 10, 999),
+    ]
 
-    def row(n: int, case: str) -> list[str]:
-        times = cpu_times(*_timed_job(n, case, 99), repeats=3)
-        each = (common.duration(seconds / 100) for seconds in times)
-        return [f"{n:,}", case, *each, f"{times[0] / times[1]:.2f}"]
+    def rows() -> Iterator[list[str]]:
+        for name, n_rows, n_columns, draws in jobs:
+            *ours, theirs = _times(name, n_rows, n_columns, draws)
+            each = (f"{common.duration(seconds)} ({theirs / seconds:.3g})" for seconds in ours)
+            yield [name, common.shape_label((n_rows, n_columns)), common.duration(theirs), *each]
 
-    rows = (row(n, case) for n, case in product((200, 5000), ("sites", "both")))
-    common.print_table(["Rows", "Confounds", "Ours", "`permutation_test_score`", "Ratio"], rows)
+    header = ["Model", "X", "scikit-learn", "Labels alone (times faster)", "With a covariate"]
+    common.print_table(header, rows())
 
 
-def workers() -> None:
-    """Wall time of 999 permutations. The first run with two workers also starts them."""
-    one, two = (_timed_job(5000, "both", 999, n_jobs)[0] for n_jobs in (1, 2))
-    times = [common.side_by_side(job, repeats=1)[0] for job in (one, two, two)]
-    names = "One worker", "Two, started anew", "Two, already running"
-    rows = (
-        [n, common.duration(t), f"{times[0] / t:.2f}"] for n, t in zip(names, times, strict=True)
-    )
-    common.print_table(["Workers", "Time", "Speed"], rows)
+def columns() -> None:
+    """Time to choose the confounds' columns among 5,000 rows and 30 covariates."""
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(30, 5000))
+    mean = Z.sum(axis=0) / 5 + Z[0] * Z[1] + np.sin(3 * Z[2])
+
+    def rows() -> Iterator[list[Any]]:
+        for name, noise in ("Noisy", 1), ("A function of the covariates", 0):
+            y, predicted = mean + rng.normal(size=(2, 5000)) * [[1], [noise]]
+            start, confounds = time.process_time(), ConfoundValues({}, dict(enumerate(Z)))
+            families = list(candidates_of(confounds, has_steps=True))
+            targets = np.array([y, special.ndtri((y.argsort().argsort() + 0.5) / 5000), predicted])
+            chosen = choose_columns(span_of([], Z, 5000), families, targets, 5000)
+            yield [name, len(chosen), common.duration(time.process_time() - start)]
+
+    common.print_table(["Predictions", "Columns chosen", "Time"], rows())
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="sklearn")
     common.print_machine("scikit-learn")
-    common.run_sections(level, power, cost, workers)
+    common.run_sections(level, power, cost, columns)

@@ -24,14 +24,12 @@ from skadditive._analysis.testing.contingency import ProductEffectResult, produc
 from skadditive._analysis.testing.features import FeatureInteractionResult, feature_interaction_test
 from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._analysis.testing.screening import nonadditivity_scores
-from skadditive._confounds.permutation import (
-    ConditionalPermutationResult,
-    conditional_permutation_test,
-)
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
+from skadditive._evaluation.permutation import conditional_permutation_test
+from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.distributions import critical_value, monte_carlo_null, permutation_null
 from skadditive._inference.hypothesis import NonadditivityResult, nonadditivity_test
 from skadditive._input.experiment import Experiment

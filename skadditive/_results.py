@@ -131,7 +131,8 @@ class Tabular:
 
     def __str__(self) -> str:
         table = [plain_table(rows)] if (rows := self._printed_rows()) else []
-        return "\n".join([self._heading(), *table, *map(wrap, self._notes)])
+        notes = [*self._notes, *(f"Caveat: {text}" for text in getattr(self, "caveats", ()))]
+        return "\n".join([self._heading(), *table, *map(wrap, notes)])
 
     def to_frame(self) -> Any:
         """Return the result's table as a data frame.

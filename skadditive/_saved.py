@@ -33,13 +33,13 @@ from skadditive._analysis.testing.contingency import ChiSquareTest, ProductEffec
 from skadditive._analysis.testing.features import FeatureInteractionResult
 from skadditive._analysis.testing.power import PowerResult
 from skadditive._confounds.columns import type_of
-from skadditive._confounds.permutation import ConditionalPermutationResult
 from skadditive._design.mixture import Mixture
 from skadditive._estimators.base import is_fitted_name
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
+from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.hypothesis import NonadditivityResult
 from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table

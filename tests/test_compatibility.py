@@ -31,6 +31,7 @@ LAYERS = [
     "_models",
     "_analysis",
     "_estimators",
+    "_evaluation",
     "plot",
     "_report",
 ]

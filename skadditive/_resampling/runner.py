@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from time import perf_counter
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 from sklearn import config_context, get_config
+from sklearn.utils import parallel
 
 from skadditive._arguments import check_count, entropy, is_integer
 from skadditive._typing import Array, Seed
@@ -121,16 +122,20 @@ class Runner:
                 return
         options: dict[str, Any] = {"n_jobs": effective_n_jobs(self.n_jobs)}
         with parallel_config() as settings:
-            if ahead < _WORTH_PROCESSES_SECONDS and not isinstance(settings["prefer"], str):
-                options["prefer"] = "threads"
+            chosen = settings["prefer"] if isinstance(settings["prefer"], str) else None
+        if ahead < _WORTH_PROCESSES_SECONDS and not chosen:
+            options["prefer"] = "threads"
         if backend.supports_return_generator:
             options["return_as"] = "generator"
-        config = get_config()
-        yield from Parallel(**options)(delayed(_configured)(config, work, task) for task in tasks)
+        if isinstance(get_active_backend(options.get("prefer", chosen))[0], ThreadingBackend):
+            run = delayed(partial(_configured, get_config(), work))
+            yield from Parallel(**options)(run(task) for task in tasks)
+        else:  # these hand the caller's settings and warning filters to other processes
+            yield from parallel.Parallel(**options)(parallel.delayed(work)(*task) for task in tasks)
 
 
 def _configured(config: dict[str, Any], work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
-    """Pass scikit-learn's settings on. Its own wrapper also resets the warning filters."""
+    """Pass scikit-learn's settings to a thread. Its own wrapper resets the shared filters."""
     with config_context(**config):
         return work(*task)
 

@@ -1,4 +1,4 @@
-"""The units that trade targets in a permutation test, and their confounds."""
+"""Confounds that are passed as values beside y, and not as columns of X."""
 
 import reprlib
 from collections.abc import Hashable
@@ -8,49 +8,35 @@ import numpy as np
 
 from skadditive._input.columns import Column, as_frame, read_column, read_columns, to_numbers
 from skadditive._input.labels import encode
-from skadditive._kernels.least_squares import lies_within
 from skadditive._typing import Array
 
 _UNNAMED = {"factors": "the factor", "covariates": "the covariate", "groups": "the group"}
 
 
-class Units(NamedTuple):
-    """Rows, or whole groups. Every array but `of_rows` has one entry per unit."""
+class ConfoundValues(NamedTuple):
+    """Each confound by its name, with one entry per row."""
 
-    of_rows: Array
-    first_rows: Array
-    target: Array  # codes of classes, or numbers
-    factors: dict[Hashable, Array]
-    numbers: dict[Hashable, Array]
-    groups: list[Array]  # the groups within which rows are shuffled, if any
+    factors: dict[Hashable, Array]  # codes
+    covariates: dict[Hashable, Array]
+
+    def take(self, rows: Array) -> "ConfoundValues":
+        return ConfoundValues(*({name: v[rows] for name, v in role.items()} for role in self))
 
 
-def read_units(y: Array, has_classes: bool, factors: Any, covariates: Any, groups: Any) -> Units:
-    """Check the confounds, and gather them by group if y is constant within groups."""
-    labels = {c.name: _codes(c, "factors") for c in _columns(factors, "factors", len(y))}
-    numbers = {
-        c.name: _numbers(c, "covariates") for c in _columns(covariates, "covariates", len(y))
-    }
-    target = (_codes if has_classes else _numbers)(Column("y", y), "y")
-    rows = np.arange(len(y))
-    if groups is None:
-        return Units(rows, rows, target, labels, numbers, [])
-    columns = _columns(groups, "groups", len(y))
+def read_confounds(factors: Any, covariates: Any, n_rows: int) -> ConfoundValues:
+    """Code the factors, and check that every row has all of its confounds."""
+    return ConfoundValues(
+        {c.name: read_codes(c, "factors") for c in _columns(factors, "factors", n_rows)},
+        {c.name: read_amounts(c, "covariates") for c in _columns(covariates, "covariates", n_rows)},
+    )
+
+
+def read_groups(groups: Any, n_rows: int) -> Array:
+    """Return the code of each row's group."""
+    columns = _columns(groups, "groups", n_rows)
     if len(columns) != 1:
         raise ValueError(f"groups needs one label per row; got {len(columns)} columns.")
-    of_rows = _codes(columns[0], "groups")
-    if not lies_within(of_rows, target):
-        return Units(rows, rows, target, labels, numbers, [of_rows])
-
-    first, sizes = np.unique(of_rows, return_index=True)[1], np.bincount(of_rows)
-    constant = {name: codes[first] for name, codes in labels.items() if lies_within(of_rows, codes)}
-    # A label that varies within a group counts by the group's share of each level.
-    for name in (name for name in labels if name not in constant):
-        numbers |= {(name, k): labels[name] == k for k in range(1, labels[name].max() + 1)}
-    means = {name: np.bincount(of_rows, values) / sizes for name, values in numbers.items()}
-    # Rounding in the mean must not turn a constant into a confound.
-    means = {name: m for name, m in means.items() if np.ptp(m) > 1e-12 * np.abs(m).max()}
-    return Units(of_rows, first, target[first], constant, means, [])
+    return read_codes(columns[0], "groups")
 
 
 def _columns(values: Any, role: str, n_rows: int) -> list[Column]:
@@ -74,14 +60,14 @@ def _columns(values: Any, role: str, n_rows: int) -> list[Column]:
     return [c._replace(name=f"{role}[{c.name}]") if isinstance(c.name, int) else c for c in columns]
 
 
-def _codes(column: Column, role: str) -> Array:
+def read_codes(column: Column, role: str) -> Array:
     codes = encode(column)[0]
     _check_present(column, role, codes < 0)
     return codes
 
 
-def _numbers(column: Column, role: str) -> Array:
-    advice = "Pass a column of labels in factors." * (role == "covariates")
+def read_amounts(column: Column, role: str) -> Array:
+    advice = "Pass a column of labels in factors." if role == "covariates" else ""
     values = to_numbers(column.values, f"Column {column.name!r}", advice).astype(float)
     _check_present(column, role, np.isnan(values))
     return values

@@ -20,7 +20,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 from skadditive import AdditiveResidualizer, DesignWarning, conditional_permutation_test
-from skadditive._confounds.shuffling import Shuffler
+from skadditive._evaluation.shuffling import Shuffler
 from skadditive._resampling import runner
 from skadditive.plot import NullDistributionDisplay
 
@@ -69,9 +69,9 @@ def test_within_sites_it_is_the_exact_stratified_test():
 def test_the_walk_reaches_the_law_of_its_model(rng):
     target, eta = np.array([0.0, 1, 2, 3]), np.array([-0.4, 0, 0.1, 0.6])
     pairs = [rng.permutation(4).reshape(2, 2) for _ in range(30)]
-    sweeps = [(a, b, (eta[a] - eta[b])[:, None]) for a, b in pairs]
+    sweeps = [(a, b, (eta[a] - eta[b])[None]) for a, b in pairs]
     counts = Counter(
-        map(tuple, Shuffler(np.zeros(4), target[:, None], sweeps, np.arange(4)).draw(20_000, rng))
+        map(tuple, Shuffler(np.zeros(4), target[None], sweeps, np.arange(4)).draw(20_000, rng))
     )
     orders = list(permutations(range(4)))
     law = special.softmax([target[list(order)] @ eta for order in orders])
@@ -195,7 +195,6 @@ ROWS = np.arange(90)
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({}, "No confound is given"),
         ({"factors": np.where(ROWS == 4, None, ROWS % 3)}, "factors is missing in 1 row.*tion 4"),
         ({"covariates": pd.DataFrame({"age": [np.nan, *ROWS[1:]]})}, r"'age'\) is missing"),
         ({"factors": ROWS[1:] % 3}, "different lengths: 89 and 90"),

@@ -1,0 +1,55 @@
+"""Rows that are too alike to be independent, as the repeats of one subject are.
+
+Where independent rows have a smooth density, of whatever dimension, the distances d from a row
+to its neighbours make the gaps ``k * log(d[k + 1] / d[k])`` independent, and exponential with one
+mean. A subject's rows lie together, so the gap after the last of them is far above that mean.
+"""
+
+import numpy as np
+
+from skadditive._kernels.least_squares import ratio
+from skadditive._typing import Array
+
+_MOST_COLUMNS, _MOST_PROBES = 1000, 200
+_MOST_REPEATS, _NEIGHBOURS = 12, 32
+# By chance, about 2% of rows have a gap of so many times the mean.
+_WIDE_GAP, _SHARE_WITH_GAP = 8.0, 0.3
+_COLUMNS_FOR_ANGLES = 20
+
+
+def spaced(count: int, most: int) -> Array:
+    """Return at most so many positions, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
+
+
+def columns_to_compare(count: int) -> Array:
+    """Return the positions of as many columns as `find_repeats` needs."""
+    return spaced(count, _MOST_COLUMNS)
+
+
+def find_repeats(noise: Array) -> Array:
+    """Return pairs (2, count) of rows that seem to share a subject; none unless many rows do.
+
+    `noise` (columns, rows) is free of the confounds, of one size in each column, and zero in gaps.
+    """
+    n_rows, nothing = noise.shape[1], np.empty((2, 0), dtype=np.intp)
+    n_neighbours = min(_NEIGHBOURS, n_rows // 2)
+    if n_neighbours < 12:
+        return nothing
+    if len(noise) >= _COLUMNS_FOR_ANGLES:  # or the quietest rows would be everyone's neighbours
+        noise = ratio(noise, np.linalg.norm(noise, axis=0))
+    probes = spaced(n_rows, min(_MOST_PROBES, max(30, 2**22 // n_rows)))
+    lengths = np.einsum("pn,pn->n", noise, noise)
+    squares = lengths[probes, None] + lengths - 2 * noise[:, probes].T @ noise
+    squares[np.arange(len(probes)), probes] = np.inf
+    nearest = np.sort(np.partition(squares, n_neighbours)[:, : n_neighbours + 1])
+    logs = np.log(np.maximum(nearest, 1e-12 * lengths.mean() + 1e-300))
+    gaps = np.diff(logs) * np.arange(1, n_neighbours + 1)
+    near, far = np.split(gaps, [min(_MOST_REPEATS, n_neighbours // 2)], axis=1)
+    # Discrete data have gaps of their own, between runs of equal distances.
+    is_smooth = (far > 1e-6).mean(axis=1) > 0.3
+    usual = np.median(far.mean(axis=1))
+    has_gap = is_smooth & (near.max(axis=1) > _WIDE_GAP * np.maximum(far.mean(axis=1), usual))
+    if has_gap.mean() < _SHARE_WITH_GAP:
+        return nothing
+    return np.unique(np.sort([probes, squares.argmin(axis=1)], axis=0)[:, has_gap], axis=1)

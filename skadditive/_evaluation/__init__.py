@@ -1,0 +1,1 @@
+"""Judging a model beyond its confounds: the permutation test, and the conditional score."""

@@ -1,0 +1,187 @@
+"""The null of a permutation test: the shuffles, and the residuals that check them."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from skadditive._confounds import bases
+from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.guard import Residuals
+from skadditive._evaluation.selection import candidates_of, choose_columns
+from skadditive._evaluation.shuffling import Shuffler, fit_shuffler, stratify
+from skadditive._evaluation.units import Units
+from skadditive._kernels.least_squares import group_rows
+from skadditive._linear.span import Span
+from skadditive._resampling.runner import Runner
+from skadditive._typing import Array
+
+_PROBES = 20
+_KEPT_MOVEMENT = 0.9
+_FOLD = object()  # the name of the test folds among the factors
+
+
+class Null(NamedTuple):
+    shuffler: Shuffler
+    movement: float  # the change that a draw makes to y, over that of a free shuffle
+    exact: list[Hashable]  # the confounds within which the units move
+    modelled: list[Hashable]
+    residuals: Residuals
+    span: Span  # of the confounds' columns, in the tested rows
+
+
+def fit_null(
+    units: Units,
+    confounds: ConfoundValues,
+    predictions: Array | None,
+    tested: Array,
+    folds: Array | None,
+    holds_folds: bool,
+    runner: Runner,
+) -> Null | None:
+    """Prepare the shuffles, with the rows' test `folds`, if given, among the columns.
+
+    `predictions` are (count, tested rows). With `holds_folds` the folds depend on y, and the draws
+    must keep that tie too: the result is None if they then move too little.
+    """
+    gathered = units.gather(confounds)
+    names = sorted(gathered.factors, key=lambda name: -gathered.factors[name].max())
+    factors = [gathered.factors[name] for name in names]
+    strata, left = stratify([*units.bounds.values()], factors, len(units.sizes))
+    modelled = [*(names[j] for j in left), *gathered.covariates]
+    exact = [*units.bounds, *(name for name in names if name not in modelled)]
+
+    on_rows = confounds if units.are_groups else _with(confounds, units.bounds)
+    if not modelled and not units.are_groups:
+        on_rows = ConfoundValues({"strata": strata}, {})
+    span, chosen = _choose_on_rows(units, on_rows, folds, predictions, tested)
+    of_predictions = None if predictions is None else span.residuals(_unit_size(predictions))
+    of_target = span.residuals(_unit_size(units.row_columns[:, tested]))
+    residuals = Residuals(tested, of_target, of_predictions, span.leverages)
+    if modelled and units.are_groups:
+        chosen = _choose_on_groups(units, gathered, folds)
+    features = [
+        *(bases.indicators(factors[j]) for j in left),
+        *gathered.covariates.values(),
+        *chosen,
+    ]
+
+    def shuffler_for(folds: Array | None) -> Shuffler | None:
+        return _shuffler(units, strata, features if modelled else [], folds, holds_folds, runner)
+
+    if (shuffler := shuffler_for(folds)) is None:
+        return None
+    movement = _movement(units, shuffler, runner.branch(1).rng())
+    if holds_folds and folds is not None:
+        # Folds that follow the order of sorted rows tell of y, and would hold it in place.
+        rng, dealt = runner.branch(2).rng(), []
+        for _ in range(1 if modelled else 5):
+            other = shuffler_for(_dealt_at_random(units, folds, rng))
+            dealt += [_movement(units, other, rng)] if other else []
+        if not dealt or movement < _KEPT_MOVEMENT * np.mean(dealt):
+            return None
+    plain = [
+        name[0] if name not in confounds.factors | confounds.covariates else name  # type: ignore[index]
+        for name in modelled
+    ]
+    return Null(shuffler, movement, exact, [*dict.fromkeys(plain)], residuals, span)
+
+
+def _with(confounds: ConfoundValues, factors: dict[str, Array]) -> ConfoundValues:
+    more: dict[Hashable, Array] = {(_FOLD, name): codes for name, codes in factors.items()}
+    return confounds._replace(factors=confounds.factors | more)
+
+
+def _unit_size(columns: Array) -> Array:
+    """Centre the columns and scale them alike, so that their products stay in range."""
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    return centred / (np.abs(centred).max() or 1)
+
+
+def _start(confounds: ConfoundValues, folds: Array | None, n_rows: int) -> Span:
+    factors = [*confounds.factors.values(), *([] if folds is None else [folds])]
+    return bases.span_of(factors, confounds.covariates.values(), n_rows)
+
+
+def _choose_on_rows(
+    units: Units,
+    confounds: ConfoundValues,
+    folds: Array | None,
+    predictions: Array | None,
+    tested: Array,
+) -> tuple[Span, list[Array]]:
+    """Return the guard's space in the tested rows, and the chosen columns in all rows."""
+    n_rows, targets = len(units.target), units.row_columns
+    if not units.has_classes:
+        targets = np.vstack([targets, bases.normal_scores(targets)])
+    families = list(candidates_of(confounds, has_steps=not units.are_groups))
+    is_whole = len(tested) == n_rows
+    span = _start(confounds.take(tested), None if folds is None else folds[tested], len(tested))
+    # The predictions show a tie that the noise of y hides.
+    choices = choose_columns(
+        span,
+        families if is_whole else [family.take(tested) for family in families],
+        np.vstack([targets[:, tested], *([] if predictions is None else [predictions])]),
+        len(np.unique(units.of_rows[tested])),
+    )
+    if not is_whole and not units.are_groups:  # the other rows move too
+        whole = _start(confounds, folds, n_rows)
+        whole.add(np.array([families[family].column(place) for family, place in choices]))
+        choices += choose_columns(whole, families, targets, n_rows)
+    return span, [families[family].column(place) for family, place in choices]
+
+
+def _choose_on_groups(units: Units, gathered: ConfoundValues, folds: Array | None) -> list[Array]:
+    families, count = list(candidates_of(gathered, has_steps=False)), len(units.sizes)
+    of_folds = units.gather(ConfoundValues({} if folds is None else {_FOLD: folds}, {}))
+    start = ConfoundValues(*(own | more for own, more in zip(gathered, of_folds, strict=True)))
+    choices = choose_columns(_start(start, None, count), families, units.columns, count)
+    return [families[family].column(place) for family, place in choices]
+
+
+def _shuffler(
+    units: Units,
+    strata: Array,
+    features: list[Array],
+    folds: Array | None,
+    holds_folds: bool,
+    runner: Runner,
+) -> Shuffler | None:
+    """Fit the swaps. None means that held folds would spoil a shuffle that is exact."""
+    if folds is not None and (features or holds_folds):
+        labels, shares = units.gather(ConfoundValues({_FOLD: folds}, {}))
+        with_folds, left = stratify([strata], [*labels.values()], len(strata))
+        if holds_folds and labels and not left:
+            strata = with_folds
+        elif features:
+            features = [*features, *map(bases.indicators, labels.values()), *shares.values()]
+        else:
+            return None
+    if not features:
+        return Shuffler(strata)
+    within = Span(group_rows(strata[None])).add(np.vstack(features))
+    statistics = units.columns
+    if not units.has_classes:  # a mean on either scale, and a variance
+        scores = bases.normal_scores(statistics)
+        statistics = np.vstack([statistics, scores, scores**2])
+    statistics = bases.span_of([], statistics, len(strata)).basis
+    return fit_shuffler(strata, statistics, within, runner.branch(0).rng())
+
+
+def _dealt_at_random(units: Units, folds: Array, rng: np.random.Generator) -> Array:
+    """Reorder the units' folds within each class."""
+    classes = units.columns.argmax(axis=0) if len(units.columns) > 1 else units.columns[0] > 0.5
+    order = Shuffler(classes * int(units.has_classes)).draw(1, rng)[0]
+    of_units = np.empty(len(units.sizes), dtype=np.intp)
+    of_units[units.of_rows] = folds
+    return of_units[order][units.of_rows]
+
+
+def _movement(units: Units, shuffler: Shuffler, rng: np.random.Generator) -> float:
+    # By ranks, a number that trades with its nearest neighbour has hardly moved.
+    values = units.columns if units.has_classes else stats.rankdata(units.columns, axis=1)
+    count = values.shape[1]
+    free = 2 * (np.sort(values) @ (2 * np.arange(count) + 1 - count)).sum() / count**2
+    drawn = shuffler.draw(_PROBES, rng)
+    return float(sum(np.abs(column[drawn] - column).mean() for column in values) / free)

@@ -1,0 +1,333 @@
+"""Does a model predict beyond its confounds?"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from joblib import parallel_config
+from sklearn import config_context
+from sklearn.base import is_classifier
+from sklearn.utils import indexable
+
+from skadditive._arguments import check_choice, check_count
+from skadditive._confounds.values import read_amounts, read_codes, read_confounds, read_groups
+from skadditive._evaluation import splits as splitting
+from skadditive._evaluation.caveats import find_caveats
+from skadditive._evaluation.guard import guard_pvalue
+from skadditive._evaluation.linear import LinearRefits, as_linear
+from skadditive._evaluation.null import Null, fit_null
+from skadditive._evaluation.permutation_result import ConditionalPermutationResult
+from skadditive._evaluation.refits import Outcome, Refits, UndefinedScoreError, count_rows, route
+from skadditive._evaluation.scoring import Scorer, as_numbers
+from skadditive._evaluation.units import SHUFFLES, Units, find_units
+from skadditive._input.columns import Column, as_array
+from skadditive._resampling.pvalues import simulated_pvalues
+from skadditive._resampling.runner import Runner, block_size, slices
+from skadditive._resampling.stopping import Stopping
+from skadditive._results import listing
+from skadditive._typing import Array, Seed
+from skadditive._warnings import design_warnings_muted
+
+_ALPHA = 0.05
+_REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
+# Of the change that a free shuffle makes: under the first there is no test, and under the
+# second little power.
+_NOTHING_MOVES, _LITTLE_MOVES = 0.02, 0.25
+
+
+def conditional_permutation_test(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    factors: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    cv: Any = None,
+    scoring: Any = None,
+    shuffle: str = "auto",
+    params: Mapping[str, Any] | None = None,
+    n_resamples: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: int = 0,
+) -> ConditionalPermutationResult:
+    """Test whether an estimator predicts y beyond what some confounds explain.
+
+    The target is shuffled so that it keeps its tie to the confounds, and the estimator is
+    cross-validated on each draw. A free shuffle, as in scikit-learn's
+    ``permutation_test_score``, breaks that tie, and so confirms a model that reads only the
+    confounds. With no confound, this is that test, and is faster.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any model or pipeline. For a classifier, y holds classes; otherwise numbers.
+    X : array-like or data frame of shape (n_samples, ...)
+        Whatever the estimator takes. It may hold the confounds too.
+    y : array-like of shape (n_samples,)
+        The target.
+    factors : array-like or data frame of shape (n_samples,) or (n_samples, n_factors), optional
+        The confounds that are labels, such as the site.
+    covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_numbers), optional
+        The confounds that are numbers, such as age. Their effects may be curved, and may interact.
+    groups : array-like of shape (n_samples,), optional
+        Subjects, or blocks of a series. They go to the splitter, and to that of a search or of
+        a pipeline's step, if it splits by groups.
+    cv : int, splitter or iterable, optional
+        A number of folds, 5 by default, or the splits themselves. With `groups`, a number of
+        folds keeps each group whole.
+    scoring : str or callable, optional
+        One scorer, for which larger is better. By default, the estimator's ``score``. Where the
+        folds are too small for it, as with one row left out, it scores their pooled predictions.
+    shuffle : {"auto", "between", "within"}, default="auto"
+        ``"between"`` moves whole groups, and asks whether X tells them apart. ``"within"`` asks
+        whether X follows y inside each group. ``"auto"`` is the first if y is constant in each
+        group, and otherwise the second.
+    params : dict, optional
+        Arguments of the estimator's ``fit``, such as weights, which are cut to each fold's rows
+        and routed as by ``cross_validate``. They stay with their rows when y is shuffled.
+    n_resamples : int, default=999
+        The most draws. They stop early once the p-value is clearly above 0.1.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the draws.
+    random_state : int, RandomState or Generator, optional
+        Seeds the shuffles. The estimator and the splitter have seeds of their own.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Returns
+    -------
+    ConditionalPermutationResult
+        The score, its p-value and any caveats, and the scores of the draws.
+
+    See Also
+    --------
+    AdditiveResidualizer : Removes the confounds inside the pipeline.
+    skadditive.plot.NullDistributionDisplay : Draws the result.
+
+    Notes
+    -----
+    With labels alone, y is shuffled within their combinations, which is exact. Numbers, and
+    labels whose combinations are too small, enter by a model of y: random pairs swap their
+    targets by the odds that it gives [1]_. Its columns are those curves and products of the
+    confounds that explain y or the predictions. A confound that is left out is not allowed for.
+
+    Wherever such a model is used, a guard tests whether y and the predictions are correlated
+    beyond those columns. The p-value is the guard's where that is larger than the draws'.
+
+    The observed splits are kept for all draws if the splitter ignores y, as ``KFold`` does. Those
+    of any other are kept if its test folds do not overlap, hold ten rows or moving groups each,
+    and leave y room to move as one more factor. Otherwise each draw is split anew.
+
+    With kept splits, the leading steps of a pipeline that are known to ignore y, such as scalers,
+    ``PCA`` and this package's transformers, are fitted once per fold. A last step that is a plain
+    ``Ridge``, ``RidgeClassifier``, ``LinearRegression`` or ``KernelRidge`` fits all draws at
+    once. Any other estimator, a subclass included, is fitted anew for each draw.
+
+    References
+    ----------
+    .. [1] Berrett, T. B., Wang, Y., Barber, R. F. and Samworth, R. J. (2020). "The conditional
+       permutation test for independence while controlling for confounders". Journal of the
+       Royal Statistical Society B 82(1), 175-197.
+
+    Examples
+    --------
+    The feature shows only the site, and the sites differ in their share of patients:
+
+    >>> import numpy as np
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> from skadditive import conditional_permutation_test
+    >>> rng = np.random.default_rng(0)
+    >>> site = rng.integers(2, size=200)
+    >>> X, y = rng.normal(4 * site)[:, None], rng.random(200) < 0.1 + 0.8 * site
+    >>> result = conditional_permutation_test(GaussianNB(), X, y, factors=site, random_state=0)
+    >>> result.statistic > 0.8, result.pvalue > 0.05
+    (True, True)
+    """
+    runner = Runner.create(random_state, n_jobs, verbose)
+    n_resamples = check_count("n_resamples", n_resamples)
+    check_choice("shuffle", shuffle, SHUFFLES)
+    X, y = _read_samples(X, y)
+    has_classes, confounds = is_classifier(estimator), read_confounds(factors, covariates, len(y))
+    target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
+    group_codes = None if groups is None else read_groups(groups, len(y))
+    units = find_units(target, has_classes, group_codes, shuffle)
+
+    groups = None if groups is None else as_array(groups).ravel()
+    labels = y[np.unique(target, return_index=True)[1]] if has_classes else None
+    dtype = float if units.trades_means or y.dtype.kind not in "fiub" else y.dtype
+    splitter = splitting.make_splitter(cv, y, groups, estimator)
+    scorer, splits = Scorer.create(estimator, scoring), splitting.split(splitter, X, y, groups)
+    refits = Refits(
+        estimator, X, labels, dtype, groups, splitter, scorer, *route(estimator, scorer, params)
+    )
+    refits, observed = refits.with_splits(splits, target).observe(target)
+
+    folds = splitting.folds_as_factor(splits, units.of_rows)
+    fit = partial(fit_null, units, confounds, *_predictions(refits, observed, len(y)))
+    is_tied = splitting.depends_on_target(splitter, splits, target if has_classes else None)
+    null = None if is_tied and folds is None else fit(folds, is_tied, runner.branch(0))
+    if null is None:  # folds that were made from y are no confound, unless the draws keep them
+        null = fit(None, False, runner.branch(0))
+        refits = refits if splitting.is_listed(splitter) else replace(refits, folds=())
+    assert null is not None
+    notes = [_describe(units, null), *_check_movement(units, null)]
+
+    is_guarded = null.modelled and null.residuals.of_predictions is not None
+    of_guard = guard_pvalue(null.residuals, units.of_rows) if is_guarded else 0.0
+    draw = partial(_draw, units, null, of_guard, n_resamples, runner)
+    try:
+        draws, of_draws = draw(refits, observed)
+    except UndefinedScoreError:
+        if refits.is_pooled:
+            raise
+        # The data were lucky: the folds are too small for other orders of y.
+        refits = replace(refits, is_pooled=True)
+        score = refits.score_pooled([test for _, test in splits], observed.responses, target)
+        draws, of_draws = draw(refits, observed := observed._replace(score=score))
+    if refits.is_pooled:
+        notes.append(
+            "The folds are too small for this score, so it is that of their pooled predictions."
+        )
+    if of_draws <= _ALPHA < of_guard:
+        notes.append(
+            "The score stands out among the draws, but the guard finds no clear correlation of y "
+            "with the predictions beyond the confounds. The p-value is the guard's."
+        )
+    caveats = tuple(find_caveats(refits, units, null, shuffle))
+    has_confounds = bool(null.exact or null.modelled)
+    return ConditionalPermutationResult(
+        observed.score, max(of_draws, of_guard), draws, tuple(notes), caveats, has_confounds
+    )
+
+
+def _read_samples(X: Any, y: Any) -> tuple[Any, Array]:
+    target = as_array(y)
+    if target.ndim == 2 and target.shape[1] == 1:
+        target = target[:, 0]
+    if y is None:
+        raise ValueError("y is None, but the test needs a target to shuffle.")
+    if target.ndim != 1:
+        raise ValueError(
+            f"y needs one value per sample; got shape {target.shape}. Test each target alone."
+        )
+    (X,) = indexable(X)
+    if (n_rows := count_rows(X)) != len(target):
+        raise ValueError(
+            f"X and y have different lengths: {n_rows} and {len(target)} rows. They need one row "
+            "each per sample."
+        )
+    return X, target
+
+
+def _predictions(refits: Refits, observed: Outcome, n_rows: int) -> tuple[Array | None, Array]:
+    """Return the mean prediction (count, rows) of each row that was tested, and those rows."""
+    rows = np.concatenate([fold.test for fold in refits.folds])
+    counts, numbers = (
+        np.bincount(rows, minlength=n_rows),
+        as_numbers(observed.responses, refits.labels),
+    )
+    tested = np.flatnonzero(counts)
+    if numbers is None:
+        return None, tested
+    sums = np.array([np.bincount(rows, column, n_rows) for column in np.hstack(numbers)])
+    return sums[:, tested] / counts[tested], tested
+
+
+def _draw(
+    units: Units,
+    null: Null,
+    of_guard: float,
+    n_resamples: int,
+    runner: Runner,
+    refits: Refits,
+    observed: Outcome,
+) -> tuple[Array, float]:
+    """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
+    with parallel_config() as settings:
+        prefer = settings["prefer"] if isinstance(settings["prefer"], str) else None
+        is_chosen = bool(prefer) or isinstance(settings["require"], str)
+    linear = as_linear(refits, units.target, observed, n_resamples)
+    size = (
+        max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1) if linear else _REFITS_PER_BLOCK
+    )
+    # All draws come from one stream, so they depend neither on the path nor on the workers.
+    orders = null.shuffler.orders(runner.branch(1).rng())
+
+    def targets(block: slice) -> Array:
+        return units.targets(np.array(list(islice(orders, block_size(block)))))
+
+    work = partial(_score_draws, linear or refits, prefer)
+    stopping, draws = Stopping(_ALPHA), np.empty(0)
+    # Linear algebra leaves the interpreter free for threads, and few other estimators do.
+    with parallel_config(prefer=prefer if is_chosen else "threads" if linear else "processes"):
+        for total in stopping.stages(n_resamples, 1):
+            blocks = slices(total - len(draws), size)
+            draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
+            pvalue = float(simulated_pvalues(np.array([observed.score]), draws)[0])
+            if stopping.is_clearly_large(max(pvalue, of_guard), len(draws)):
+                break
+    return draws, pvalue
+
+
+def _score_draws(
+    refits: Refits | LinearRefits, prefer: str | None, targets: Array, _: Runner
+) -> Array:
+    try:
+        # The caller's own preference returns here, as a forest refuses one for processes. The
+        # observed fits have checked the estimator's parameters, and given its design warnings.
+        with (
+            parallel_config(prefer=prefer),
+            config_context(skip_parameter_validation=True),
+            design_warnings_muted(),
+        ):
+            return refits.scores(targets)
+    except UndefinedScoreError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The estimator works on the data, but fails on a shuffled target: {error!r}. Leaving "
+            "such draws out would bias the p-value. A rare class is the usual cause: use a "
+            "stratified splitter, or fewer folds."
+        ) from error
+
+
+def _check_movement(units: Units, null: Null) -> Iterator[str]:
+    """Refuse confounds that hold the target in place, and point out those that nearly do."""
+    advice = ""
+    if units.bounds and units.are_groups:
+        advice = (
+            " Only groups of equal size can trade classes, counts or other bounded values. If few "
+            "share a size, give each group one value of y."
+        )
+    elif units.bounds:
+        advice = " To ask whether X tells the groups apart, set shuffle='between'."
+    if null.movement < _NOTHING_MOVES:
+        raise ValueError(
+            "The confounds leave nothing to shuffle: they determine y, or nearly every sample is "
+            "alone in its level. No test can then tell a model from the confounds. Check that "
+            "none is an identifier or a copy of y, that numbers are passed as covariates, and that "
+            f"there are ten or more rows for each of those.{advice}"
+        )
+    if null.movement < _LITTLE_MOVES:
+        yield (
+            f"The confounds nearly determine y: a draw changes it {null.movement:.0%} as much as "
+            f"a free shuffle would, so the test has little power.{advice}"
+        )
+
+
+def _describe(units: Units, null: Null) -> str:
+    text = "The target was shuffled"
+    if units.are_groups:
+        text = f"Whole groups traded {'their means' if units.trades_means else 'targets'}"
+    if not null.exact and not null.modelled:
+        return f"{text} freely. No confound is allowed for."
+    if null.exact:
+        text += f" within {listing([*map(str, null.exact)])}"
+    if null.modelled:
+        text += f", by a model of its tie to {listing([*map(str, null.modelled)])}"
+    return f"{text}. No other confound is allowed for."

@@ -1,0 +1,141 @@
+"""Choosing, from the data, the functions of the confounds to which y and a model are tied.
+
+A tie that is left out passes for signal. So does a column that is not needed, since the draws
+then keep some of the noise of y. So columns are added one by one, the strongest first.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._confounds import bases
+from skadditive._confounds.values import ConfoundValues
+from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix, ratio
+from skadditive._linear.span import Span
+from skadditive._typing import Array
+
+_LEAST_GAIN = 7.0  # in twice the log-likelihood of one target
+_SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000
+_WAVES, _STEPS = 10, 200
+
+
+class Candidates:
+    """Curves (count, rows), each times a `multiplier`, and times each level of `levels`.
+
+    The products are never formed: thirty covariates have thousands.
+    """
+
+    def __init__(
+        self, curves: Array, multiplier: Array | float = 1.0, levels: Grouping | None = None
+    ) -> None:
+        self.curves, self.multiplier, self.levels = curves, multiplier, levels
+        self._members = None if levels is None else indicator_matrix([levels]).T.tocsr()
+
+    def take(self, rows: Array) -> "Candidates":
+        multiplier = np.broadcast_to(self.multiplier, self.curves.shape[1])[rows]
+        levels = self.levels and self.levels._replace(codes=self.levels.codes[rows])
+        return Candidates(self.curves[:, rows], multiplier, levels)
+
+    def column(self, index: int) -> Array:
+        level, curve = divmod(index, len(self.curves))
+        is_inside = True if self.levels is None else self.levels.codes == level
+        return self.curves[curve] * self.multiplier * is_inside
+
+    def times(self, vectors: Array) -> Array:
+        """Return the inner products (vectors, candidates) with vectors (count, rows)."""
+        if self._members is None:
+            return (vectors * self.multiplier) @ self.curves.T
+        sums = [self._members @ (self.curves * vector).T for vector in vectors * self.multiplier]
+        return np.reshape(sums, (len(vectors), self._members.shape[0] * len(self.curves)))
+
+    def squares(self, span: Span) -> Array:
+        """Return the candidates' sums of squares (2, candidates): whole, and outside the span."""
+        products = self.curves * self.multiplier
+        if self._members is None:
+            whole, between = (
+                (products**2).sum(axis=1),
+                (products * span.means(products)).sum(axis=1),
+            )
+        else:
+            assert self.levels is not None
+            cells = group_rows(np.array([self.levels.codes, span.levels.codes])).codes
+            sums = np.array([np.bincount(cells, row)[cells] for row in products])
+            means = sums / span.counts[span.levels.codes]
+            whole, between = ((self._members @ (products * v).T).ravel() for v in (products, means))
+        return np.array([whole, whole - between - (self.times(span.basis) ** 2).sum(axis=0)])
+
+
+def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Candidates]:
+    """Yield curves of each covariate, and the products of the confounds."""
+    factors = [group_rows(codes[None]) for codes in confounds.factors.values()]
+    for first, second in combinations(factors, 2):
+        cells = group_rows(np.array([first.codes, second.codes]))
+        yield Candidates(np.ones((1, len(cells.codes))), levels=cells)
+    if not (varying := [values for values in confounds.covariates.values() if np.ptp(values)]):
+        return
+    lines = bases.standard_scores(np.array(varying, dtype=float))
+    places, (count, n_rows) = bases.rank_places(lines), lines.shape
+    n_steps = min(n_rows // 4, _STEPS // count) if has_steps else 0
+    for line, place in zip(lines, places, strict=True):
+        yield Candidates(_curves(line, place, n_steps))
+        own = np.vstack([line, line**2, bases.cosines(place, 2)])
+        yield from (Candidates(own, levels=levels) for levels in factors)
+    n_waves = 6 if count == 2 else 2
+    waves = np.concatenate([bases.cosines(place, n_waves) for place in places])
+    for j in range(count - 1):
+        yield Candidates(lines[j + 1 :], lines[j])
+        later = waves[(j + 1) * n_waves :]
+        yield from (Candidates(later, wave) for wave in waves[j * n_waves : (j + 1) * n_waves])
+    if count <= 6:
+        for i, j in combinations(range(count - 1), 2):
+            yield Candidates(lines[j + 1 :], lines[i] * lines[j])
+
+
+def _curves(line: Array, place: Array, n_steps: int) -> Array:
+    scores = bases.normal_scores(line)
+    steps = place > np.arange(1, n_steps + 1)[:, None] / (n_steps + 1)
+    waves = (bases.cosines(x, _WAVES) for x in (place, (line - line.min()) / np.ptp(line)))
+    return np.vstack([*waves, line**2, line**3, scores, scores**2, steps])
+
+
+class Choice(NamedTuple):
+    """A candidate, by its family and its place there."""
+
+    family: int
+    place: int
+
+
+def choose_columns(
+    span: Span, families: Sequence[Candidates], targets: Array, n_units: int
+) -> list[Choice]:
+    """Add to the span, one at a time, the candidate that explains most of any one target.
+
+    `targets` are (count, rows). The rows belong to `n_units` independent units.
+    """
+    room = min(int(_SHARE_OF_DF * (n_units - span.rank)), _MOST_COLUMNS)
+    if not families or room < 1:
+        return []
+    rest = span.residuals(bases.standard_scores(targets))
+    whole, outside = np.hstack([family.squares(span) for family in families])
+    products = [family.times(rest) for family in families]
+    starts, overlaps = np.cumsum([0, *(p.shape[1] for p in products)]), np.hstack(products)
+    chosen: list[Choice] = []
+    while len(chosen) < room:
+        left = (rest**2).sum(axis=1, keepdims=True)
+        is_open = (outside > 1e-8 * whole) & (left > 1e-12 * rest.shape[1])
+        shares = ratio(overlaps**2, outside * left, is_open).max(axis=0)
+        best = int(shares.argmax())
+        if shares[best] < -np.expm1(-_LEAST_GAIN / (n_units - span.rank)):
+            break
+        family = int(np.searchsorted(starts, best, side="right")) - 1
+        choice = Choice(family, best - int(starts[family]))
+        new = span.add(families[family].column(choice.place)[None])
+        along, slopes = np.hstack([f.times(new) for f in families]), rest @ new.T
+        rest -= slopes @ new
+        overlaps -= slopes @ along
+        outside -= (along**2).sum(axis=0)
+        outside[best] = 0
+        chosen.append(choice)
+    return chosen

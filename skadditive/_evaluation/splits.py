@@ -1,0 +1,96 @@
+"""The splits of a cross-validation, and whether they would change with y."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from sklearn import model_selection as selection
+from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
+
+from skadditive._arguments import is_integer
+from skadditive._typing import Array
+
+Split = tuple[Array, Array]
+
+_FEWEST_PER_FOLD = 10  # as a factor, smaller folds would absorb y
+_LISTED = type(selection.check_cv([]))
+_IGNORE_Y = (
+    selection.GroupKFold,
+    selection.GroupShuffleSplit,
+    selection.KFold,
+    selection.LeaveOneGroupOut,
+    selection.LeaveOneOut,
+    selection.LeavePGroupsOut,
+    selection.LeavePOut,
+    selection.RepeatedKFold,
+    selection.ShuffleSplit,
+    selection.TimeSeriesSplit,
+)
+
+
+def make_splitter(cv: Any, y: Array, groups: Array | None, estimator: Any) -> Any:
+    """Do as `check_cv`, but let a number of folds keep each group whole."""
+    has_classes = is_classifier(estimator)
+    if groups is not None and (cv is None or is_integer(cv)):
+        kind = selection.StratifiedGroupKFold if has_classes else selection.GroupKFold
+        return kind(5 if cv is None else cv)
+    return selection.check_cv(cv, y, classifier=has_classes)
+
+
+def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
+    """Return the positions of the training and test rows of each split."""
+    # A copy keeps a splitter's own generator from depending on the order of the work.
+    if isinstance(getattr(splitter, "random_state", None), np.random.RandomState):
+        splitter = deepcopy(splitter)
+    rows, splits = (
+        np.arange(len(y)),
+        splitter.split(X, y, groups if _uses_groups(splitter) else None),
+    )
+    return [(rows[train], rows[test]) for train, test in splits]
+
+
+def _uses_groups(splitter: Any) -> bool:
+    if not type(splitter).__module__.startswith("sklearn."):
+        return hasattr(splitter, "split") and not isinstance(splitter, str)
+    return bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
+
+
+def inner_splitters(estimator: Any) -> dict[str, Any]:
+    """Find the splitters of groups in a search, or in a pipeline's steps, by parameter name."""
+    if isinstance(estimator, Pipeline):
+        steps = ((name, inner_splitters(step)) for name, step in estimator.steps)
+        return {f"{name}__{path}": cv for name, found in steps for path, cv in found.items()}
+    cv = getattr(estimator, "cv", None)
+    return {"cv": cv} if _uses_groups(cv) else {}
+
+
+def is_listed(splitter: Any) -> bool:
+    """Tell whether the user gave the splits themselves."""
+    return type(splitter) in (_LISTED, selection.PredefinedSplit)
+
+
+def depends_on_target(splitter: Any, splits: Sequence[Split], classes: Array | None) -> bool:
+    """Tell whether the splits may have been made from y. Listed ones show it by their balance."""
+    if not is_listed(splitter):
+        return type(splitter) not in _IGNORE_Y
+    if classes is None:
+        return False
+    shares = np.bincount(classes) / len(classes)
+    counts = np.array([np.bincount(classes[test], minlength=len(shares)) for _, test in splits])
+    return bool(np.abs(counts - counts.sum(axis=1, keepdims=True) * shares).max() < 1.5)
+
+
+def folds_as_factor(splits: Sequence[Split], units_of_rows: Array) -> Array | None:
+    """Number each row's test fold, or return None if the folds overlap or are small."""
+    tests = [test for _, test in splits]
+    if np.bincount(np.concatenate(tests)).max() > 1:
+        return None
+    if min(len(np.unique(units_of_rows[test])) for test in tests) < _FEWEST_PER_FOLD:
+        return None
+    folds = np.full(len(units_of_rows), len(tests))  # for the rows that are never tested
+    for number, test in enumerate(tests):
+        folds[test] = number
+    return folds
