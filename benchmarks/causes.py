@@ -4,11 +4,9 @@ The sections are false_alarms, causes and real. The last needs a folder of repli
 each a CSV file with the columns env, rep and gen, and the response last.
 """
 
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 
 import common  # isort: split
 
@@ -76,25 +74,15 @@ def causes() -> None:
 
 def real() -> None:
     """Add a trial's own plot errors, with random signs, to additive tables."""
-    import pandas as pd
 
-    def rate(trial: pd.DataFrame) -> list[str]:
-        trial["rep"] = trial.groupby("env")["rep"].rank(method="dense")
-        plots = trial.pivot_table(trial.columns[-1], ["rep", "gen"], "env")
-        # Two replicates differ by their errors and their blocks alone.
-        errors = (plots.loc[1] - plots.loc[2]).dropna(axis=1).to_numpy()
-        errors = errors - errors.mean(axis=0)
-        errors /= errors.std()
-
+    def row(name: str, errors: np.ndarray) -> list[str]:
         def draw(rng: np.random.Generator) -> np.ndarray:
             signs = rng.choice([-1, 1], errors.shape)
             return 50 + added(main_effects(rng, errors.shape, 2)) + signs * errors
 
-        return [shape_label(errors.shape), named_interaction(draw)]
+        return [name, shape_label(errors.shape), named_interaction(draw)]
 
-    paths = [path for folder in sys.argv[1:] for path in sorted(Path(folder).glob("*.csv"))]
-    frames = {path.stem: pd.read_csv(path) for path in paths}
-    rows = ([name, *rate(f)] for name, f in frames.items() if {"env", "rep", "gen"} <= set(f))
+    rows = (row(*trial) for trial in common.plot_errors())
     common.print_table(["Errors of", "Table", 'Named "interaction"'], rows)
 
 

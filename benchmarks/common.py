@@ -5,7 +5,7 @@ import platform
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
@@ -140,6 +140,20 @@ ERRORS: dict[str, Errors] = {
     "unequal variances on one axis": _unequal_variances(1),
     "unequal variances on all": _unequal_variances(None),
 }
+
+
+def plot_errors() -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the plot errors of each replicated trial in the folders on the command line."""
+    import pandas as pd
+
+    for path in (path for folder in sys.argv[1:] for path in sorted(Path(folder).glob("*.csv"))):
+        if {"env", "rep", "gen"} <= set(trial := pd.read_csv(path)):
+            trial["rep"] = trial.groupby("env")["rep"].rank(method="dense")
+            plots = trial.pivot_table(trial.columns[-1], ["rep", "gen"], "env")
+            # Two replicates differ by their errors and their blocks alone.
+            errors = (plots.loc[1] - plots.loc[2]).dropna(axis=1).to_numpy()
+            errors = errors - errors.mean(axis=0)
+            yield path.stem, errors / errors.std()
 
 
 def percent(flags: Any, digits: int = 1) -> str:

@@ -51,9 +51,14 @@ def term_label(term: Term) -> str:
     return " x ".join(map(factor_label, term))
 
 
-def p_is(pvalue: float) -> str:
-    """State a p-value."""
-    return "p < 1e-300" if pvalue < 1e-300 else f"p = {pvalue:.2g}"
+def cell_label(cell: Mapping[Hashable, Any]) -> str:
+    """Name a cell by its levels."""
+    return ", ".join(f"{factor_label(name)} = {level_label(level)}" for name, level in cell.items())
+
+
+def p_is(pvalue: float, digits: int = 2) -> str:
+    """State a p-value, which is never zero."""
+    return "p < 1e-300" if pvalue < 1e-300 else f"p = {pvalue:.{digits}g}"
 
 
 def code(call: str) -> str:

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from sklearn.exceptions import ConvergenceWarning
 
 _OURS = ("skadditive.", "sklearn.utils._set_output")  # the latter wraps every transform
-_is_muted = ContextVar("is_muted", default=False)
+_muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
 
 class DesignWarning(UserWarning):
@@ -49,18 +49,18 @@ class UntestableWarning(DesignWarning, RuntimeWarning):
 
 
 @contextmanager
-def design_warnings_muted() -> Iterator[None]:
-    """Skip this thread's design warnings, for work that repeats a fit which has given them."""
-    token = _is_muted.set(True)
+def design_warnings_muted(*more: type[Warning]) -> Iterator[None]:
+    """Skip this thread's plain design warnings, and `more` kinds, whose cause is told once."""
+    token = _muted.set((*_muted.get(), DesignWarning, *more))
     try:
         yield
     finally:
-        _is_muted.reset(token)
+        _muted.reset(token)
 
 
 def warn(message: str, category: type[Warning] = DesignWarning) -> None:
     """Warn from the first frame outside this package."""
-    if category is DesignWarning and _is_muted.get():
+    if category in _muted.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):

@@ -268,7 +268,7 @@ def arrange(
     within = (values[0], *keys) if average else (*keys, values[0])
     order = np.lexsort((*within, *codes[::-1]))
     codes, conditions = codes[:, order], conditions.take(order)
-    values = _reordered(values, order).astype(float, copy=False)
+    values = widen(_reordered(values, order))
     n_averaged, variance = 0, np.nan
     if average and len(starts := run_starts(np.array([*codes, *conditions.keys]))) < len(order):
         n_averaged = int((np.diff(starts, append=len(order)) > 1).sum())
@@ -286,6 +286,26 @@ def arrange(
         conditions,
     )
     return Observations(design, values, resolution, n_averaged, variance)
+
+
+def widen(values: Array) -> Array:
+    """Convert responses (responses, rows) to float64, and give rounded ones their decimals back.
+
+    Single precision holds 36.6 as 36.599998, which would undo the ties among differences.
+    """
+    wide = values.astype(float, copy=False)
+    if values.dtype != np.float32:
+        return wide
+    resolution, pending = float(np.finfo(np.float32).eps), np.arange(len(wide))
+    for part in wide[:, :8], wide:  # a few values clear most responses
+        part = part[pending]
+        peaks = np.abs(part).max(axis=1, keepdims=True, initial=1e-12)
+        scale = 10 ** np.floor(-np.log10(4 * resolution * peaks))
+        rounded = np.round(part * scale) / scale
+        fits = (np.abs(rounded - part) <= resolution * np.abs(part)).all(axis=1)
+        pending, rounded = pending[fits], rounded[fits]
+    wide[pending] = rounded
+    return wide
 
 
 def _reordered(values: Array, order: Array) -> Array:

@@ -9,12 +9,23 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import check_choice
+from skadditive._confounds.columns import holds_numbers
+from skadditive._design.limits import MAX_FACTORS
 from skadditive._estimators import base
-from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
-from skadditive._input.columns import as_frame, check_dimensions
+from skadditive._inference.binding import name_of
+from skadditive._inference.hypothesis import (
+    MethodLike,
+    NonadditivityResult,
+    nonadditivity_test,
+    untested,
+)
+from skadditive._inference.procedure import check_settings
+from skadditive._input.columns import as_frame, check_dimensions, read_column
 from skadditive._input.experiment import Experiment
+from skadditive._input.layouts import holds_features
 from skadditive._input.samples import check_features, check_sample_shape, shape_of
 from skadditive._typing import Array, Order, Seed, Terms
+from skadditive._warnings import DesignWarning, UntestableWarning, design_warnings_muted, warn
 
 
 class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEstimator):
@@ -72,6 +83,8 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         NaN if the table cannot be tested.
     pvalue_ : float
         NaN if the table cannot be tested.
+    caveats_ : tuple of str
+        What else could have made the p-value small, with the call to use instead.
     null_distribution_ : ndarray or None
         None if the p-value needed no draws.
     result_ : NonadditivityResult
@@ -107,6 +120,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     0.000241
     """
 
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"caveats_": ()}
     # With metadata routing, weights meant for another step pass by unless they are requested.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
@@ -169,6 +183,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         self.result_ = self._test(X, y, sample_weight)
         self.statistic_ = self.result_.statistic
         self.pvalue_ = self.result_.pvalue
+        self.caveats_ = self.result_.caveats
         self.null_distribution_ = self.result_.null_distribution
         self._sample_shape = shape_of(_columns(X))[1:]
         return self
@@ -266,7 +281,11 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             raise ValueError("layout='records' requires y to be passed, but the target y is None.")
         is_folded = len(shape_of(X)) > 2 or self.table_shape is not None
         is_table = layout == "table" or (layout == "auto" and is_folded)
-        return nonadditivity_test(X, None if is_table else y, **options)
+        if is_table or y is None:
+            return nonadditivity_test(X, **options)
+        if layout == "auto" and holds_features(X):
+            return _test_features(X, y, options)
+        return nonadditivity_test(X, y, **options)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -276,6 +295,25 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         tags.target_tags.required = self.layout == "records"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _test_features(X: Any, y: Any, options: dict[str, Any]) -> NonadditivityResult:
+    """Read features as factors all the same, with one warning in place of all that follow."""
+    if shape_of(X)[1] > MAX_FACTORS or not holds_numbers(read_column(y, "y")):
+        check_settings(options["method"], options["null"], options["n_resamples"])
+        result = untested(name_of(options["method"]))
+    else:
+        with design_warnings_muted(UntestableWarning):
+            result = nonadditivity_test(X, y, **options)
+    warn(
+        "X looks like the features of a supervised model, but with y given, each column was read "
+        "as a factor, each of its values as a level, and y as their response. So the result says "
+        "nothing of the features. This test needs a table: set layout='table' to test samples "
+        "against columns, or table_shape for flattened tables. To ask whether features interact "
+        "in predicting y, use feature_interaction_test.",
+        UntestableWarning if np.isnan(result.pvalue) else DesignWarning,
+    )
+    return result
 
 
 def _columns(X: Any) -> Any:

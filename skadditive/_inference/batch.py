@@ -35,6 +35,7 @@ class Batch:
     weights: Array | None = None  # each table's own, in place of the design's
     unclipped: Array | None = None  # the residuals of a robust fit
     overdispersion: Array | None = None  # of counts: the factor on each one's variance
+    plain: Array | None = None  # the residuals of least squares, where another fit replaced them
 
     @classmethod
     def observe(cls, model: AdditiveModel, values: Array, resolution: float) -> "Batch":
@@ -87,6 +88,13 @@ class Batch:
             tol = 1e-5 if self.is_drawn else 1e-13
             residuals = model.regressors.residuals(values.reshape(-1, rows), weights, tol)
         return (residuals * np.sqrt(weights)).reshape(values.shape)
+
+    @property
+    def unprepared(self) -> "Batch":
+        """The same tables with their plain residuals, whose size may be another."""
+        if self.plain is None:
+            return self
+        return replace(self, stored=self.plain, weights=None, unclipped=None, plain=None)
 
     @property
     def row_weights(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from skadditive._inference import requirements as needs
 from skadditive._inference.batch import Batch
 from skadditive._inference.method import DependsOn, Method, NotApplicableError, Options
+from skadditive._inference.noise.normal import Noise
 from skadditive._inference.omnibus import Omnibus
 from skadditive._inference.registry import METHODS, NAMES, grid_cells
 from skadditive._linear.model import AdditiveModel
@@ -21,6 +22,8 @@ from skadditive._typing import Array
 _BATTERY_SPLIT_ROWS = 10
 _BATTERY_SLOPES = 100
 _BATTERY_SPARSITY = 10
+_NONNESTED_WEIGHT = 3  # in the default battery, where it stands for all that equalising discounts
+_NORMAL = Noise()
 
 
 def check_name(method: Any) -> None:
@@ -41,18 +44,15 @@ def name_of(method: Any) -> str:
 
 
 def bind(
-    method: Any, model: AdditiveModel, params: Options | None = None, weights: str | None = None
+    method: Any, model: AdditiveModel, params: Options | None = None, noise: Noise = _NORMAL
 ) -> Method:
-    """Find a method and fit it to the design, or say which ones would fit.
-
-    `weights` names the argument under which each table gets weights of its own.
-    """
+    """Find a method and fit it to the design and the noise, or say which ones would fit."""
     check_name(method)
     method = _resolve(method, model)
     try:
-        return _bind(method, model, params, weights)
+        return _bind(method, model, params, noise)
     except NotApplicableError as obstacle:
-        fitting = [name for name in NAMES if applies(name, model, None, weights)]
+        fitting = [name for name in NAMES if applies(name, model, None, noise)]
         raise NotApplicableError(
             f"Method {name_of(method)!r} does not apply to this design (shape "
             f"{model.design.shape}, order {model.order}): {obstacle}. Methods that "
@@ -61,11 +61,11 @@ def bind(
 
 
 def applies(
-    name: str, model: AdditiveModel, params: Options | None = None, weights: str | None = None
+    name: str, model: AdditiveModel, params: Options | None = None, noise: Noise = _NORMAL
 ) -> bool:
     """Tell whether a named method fits the design."""
     try:
-        _bind(name, model, params, weights)
+        _bind(name, model, params, noise)
     except NotApplicableError:
         return False
     return True
@@ -87,16 +87,17 @@ def _resolve(method: Any, model: AdditiveModel) -> Any:
     return "likelihood_ratio" if is_usable else "tukey"
 
 
-def _bind(method: Any, model: AdditiveModel, params: Options | None, weights: str | None) -> Method:
+def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
     if callable(method):
         function = partial(_call_user, partial(method, **(params or {})))
         custom = Method(
             name_of(method), function, DependsOn.EVERYTHING, (needs.dense_grid,), width=grid_cells
         )
-        return custom.bind(model, None, weights)
+        return custom.bind(model, None, None)
     if method == "omnibus":
-        return _bind_omnibus(model, params, weights)
-    return METHODS[method].bind(model, params, weights)
+        return _bind_omnibus(model, params, noise)
+    is_unweighted = METHODS[method].scores_plain_residuals and noise.has_plain_residuals
+    return METHODS[method].bind(model, params, None if is_unweighted else noise.own_weights)
 
 
 def _call_user(function: Callable[[Array], Any], batch: Batch) -> Array:
@@ -109,7 +110,7 @@ def _call_user(function: Callable[[Array], Any], batch: Batch) -> Array:
     return scores
 
 
-def _battery(model: AdditiveModel, weights: str | None, *, methods: Any = None) -> list[Any]:
+def _battery(model: AdditiveModel, noise: Noise, *, methods: Any = None) -> list[Any]:
     """List the chosen members, or else the cheap tests that suit the design."""
     if methods is not None:
         if not isinstance(methods, list | tuple) or not methods:
@@ -122,6 +123,8 @@ def _battery(model: AdditiveModel, weights: str | None, *, methods: Any = None) 
     members: list[Any] = [("tukey", None), ("pure_error", None)]
     if has_room_for_terms(model):
         members.append(("likelihood_ratio", None))
+    if noise.resists_outliers and noise.equalises:
+        members.append(("nonnested", None))
     if design.ndim == 3:
         members += [("harter_lum", None), ("marasinghe_boik", None)]
     for factor, levels in zip(design.factors, design.shape, strict=True):
@@ -131,19 +134,20 @@ def _battery(model: AdditiveModel, weights: str | None, *, methods: Any = None) 
         if levels <= _BATTERY_SPLIT_ROWS:
             names.append("hidden_additivity")
         members += [(name, {"axis": factor}) for name in names]
-    usable = [member for member in members if applies(member[0], model, member[1], weights)]
+    usable = [member for member in members if applies(member[0], model, member[1], noise)]
     return sorted(usable, key=lambda member: NAMES.index(member[0]))
 
 
-def _bind_omnibus(model: AdditiveModel, params: Options | None, weights: str | None) -> Method:
+def _bind_omnibus(model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
     battery = Omnibus("omnibus", _battery, DependsOn.EVERYTHING)
     members: dict[str, Method] = {}
-    for method, options in _battery(model, weights, **battery.read_options(params)):
+    methods = battery.read_options(params)["methods"]
+    for method, options in _battery(model, noise, methods=methods):
         if method == "omnibus":
             raise ValueError("The omnibus test cannot be one of its own methods.")
         check_name(method)
         try:
-            member = _bind(_resolve(method, model), model, options, weights)
+            member = _bind(_resolve(method, model), model, options, noise)
         except NotApplicableError as obstacle:
             raise NotApplicableError(f"of its member {method!r}, {obstacle}") from None
         shown = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in (options or {}).items())
@@ -156,4 +160,7 @@ def _bind_omnibus(model: AdditiveModel, params: Options | None, weights: str | N
         depends_on=max(member.depends_on for member in members.values()),
         is_inflated_by_ties=any(member.is_inflated_by_ties for member in members.values()),
         members=tuple(members.items()),
+        weights=tuple(
+            _NONNESTED_WEIGHT if name == "nonnested" and methods is None else 1 for name in members
+        ),
     )

@@ -9,13 +9,15 @@ import numpy as np
 from skadditive._design.design import Observations
 from skadditive._inference.batch import Batch
 from skadditive._inference.binding import applies, name_of
+from skadditive._inference.caveats import WORTH_A_CAVEAT, find_caveats
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.noise.rounded import coarse_steps
 from skadditive._inference.procedure import Outcome, Procedure, check_settings
+from skadditive._inference.statistics.level_scores import LevelScores
 from skadditive._input.reader import read
 from skadditive._linear.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, wrap
+from skadditive._results import Row, Tabular, p_is
 from skadditive._typing import Array, Order, Seed, Term, Terms
 from skadditive._warnings import UntestableWarning, warn
 
@@ -51,9 +53,14 @@ class NonadditivityResult(Tabular):
         The statistic's null draws, if any were needed.
     details : dict
         ``residual_sum_of_squares``, ``df_residual``, any ``notes``, and the method's own
-        findings. A note says so where the robust test is known to reject too often.
+        findings. The likelihood ratio on a complete table gives ``scores``: from each factor to a
+        dict from each level to its ``(score, low, high)`` in the interaction, with a 95%
+        interval. Levels that are neither numbers nor text are given as text.
     robust : bool
         Whether residuals were winsorised first.
+    caveats : tuple of str
+        What else could have made the p-value small, such as an outlier or a noisy level, with the
+        call to use instead. The data are searched for these only where p is at most 0.1.
 
     See Also
     --------
@@ -76,6 +83,8 @@ class NonadditivityResult(Tabular):
     null_distribution: Array | None = field(repr=False)
     details: dict[str, Any] = field(repr=False)
     robust: bool = False
+    caveats: tuple[str, ...] = ()
+    _carriers: str = field(default="", repr=False)
 
     def _heading(self) -> str:
         df = "" if self.df is None else f" on {self.df[0]} and {self.df[1]} df"
@@ -83,7 +92,7 @@ class NonadditivityResult(Tabular):
         null = self.null if draws is None else f"{self.null}, {len(draws)} draws"
         return (
             f"{'Robust ' * self.robust}{self.method} test of additivity: statistic = "
-            f"{self.statistic:.6g}{df}, p = {self.pvalue:.4g} ({null})"
+            f"{self.statistic:.6g}{df}, {p_is(self.pvalue, 4)} ({null})"
         )
 
     def _rows(self) -> Sequence[Row]:
@@ -94,8 +103,10 @@ class NonadditivityResult(Tabular):
     def _printed_rows(self) -> Sequence[Row]:
         return self._rows() if "members" in self.details else ()
 
-    def __str__(self) -> str:
-        return "\n".join([super().__str__(), *map(wrap, self.details.get("notes", ()))])
+    @property
+    def _notes(self) -> Sequence[str]:  # type: ignore[override]
+        notes = (*self.details.get("notes", ()), self._carriers)
+        return [note for note in notes if note and note not in self.caveats]
 
 
 def nonadditivity_test(
@@ -207,6 +218,7 @@ def nonadditivity_test(
     ``"milliken_graybill"`` Your function of the effects (F test)            covariates
     ``"pure_error"``        Any interaction, against replicates (F test)
     ``"likelihood_ratio"``  One product of free scores
+    ``"nonnested"``         The same, against outliers and unequal variances
     ``"unfolding"``         One factor's scores times any pattern            axis
     ``"tucker3"``           A Tucker term                                    n_components, ...
     ``"lbi"``, ``"tusell"`` Unequal eigenvalues
@@ -242,8 +254,10 @@ def nonadditivity_test(
     Examples
     --------
     >>> from skadditive import datasets, nonadditivity_test
-    >>> print(nonadditivity_test(datasets.load_gold_fillings().table))
+    >>> print(nonadditivity_test(datasets.load_gold_fillings().table))  # doctest: +ELLIPSIS
     likelihood_ratio test of additivity: statistic = 0.500153, p = 0.009322 (analytic)
+    Levels that carry the interaction, with their scores: ...
+    Caveat: ...
     """
     check_settings(method, null, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
@@ -261,7 +275,15 @@ def nonadditivity_test(
     )
     if notes := describe_fallback(method, result.method, model):
         result.details["notes"] = [*result.details.get("notes", ()), *notes]
-    return replace(result, robust=bool(robust))
+    caveats = [*result.caveats]
+    if result.pvalue <= WORTH_A_CAVEAT:
+        caveats += find_caveats(data, model, noise, result.method)
+    return replace(result, robust=bool(robust), caveats=tuple(caveats))
+
+
+def untested(method: str, terms: tuple[Term, ...] = ()) -> NonadditivityResult:
+    """Return the result of a test that was not run."""
+    return NonadditivityResult(np.nan, np.nan, method, "auto", None, terms, None, {})
 
 
 def run_test(
@@ -274,7 +296,7 @@ def run_test(
 ) -> NonadditivityResult:
     """Test data that have been read already, with the settings of `Procedure.create`."""
     name, null = name_of(method), settings.get("null", "auto")
-    outcome, notes = Outcome(np.nan, np.nan, null, None, {}), []
+    outcome, notes, caveat = Outcome(np.nan, np.nan, null, None, {}), [], None
     if obstacle := no_residual_df(model, data.n_averaged_cells):
         observed = Batch.observe(model, data.values, data.resolution)
     else:
@@ -282,7 +304,7 @@ def run_test(
             data
         )
         name, outcome = procedure.method.name, procedure.test_one(observed, runner)
-        notes = procedure.noise.notes(model)
+        notes, caveat = procedure.noise.notes(model), procedure.noise.caveat(model)
         if np.isnan(outcome.pvalue):
             obstacle = _why_undefined(data, observed, name)
         elif null == "analytic" != outcome.null:
@@ -303,7 +325,11 @@ def run_test(
         "df_residual": model.df,
         **({"notes": notes} if notes else {}),
     }
-    df = details.pop("df", None)
+    df, carriers = details.pop("df", None), ""
+    if name == "likelihood_ratio" and "error_variance" in details:
+        scores = LevelScores.of(observed)
+        details["scores"] = scores.intervals(observed)
+        carriers = scores.describe(observed) if outcome.pvalue <= 0.05 else ""
     return NonadditivityResult(
         outcome.statistic,
         outcome.pvalue,
@@ -313,6 +339,8 @@ def run_test(
         model.named_terms,
         outcome.null_distribution,
         details,
+        caveats=(caveat,) if caveat else (),
+        _carriers=carriers,
     )
 
 

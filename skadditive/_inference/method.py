@@ -48,6 +48,7 @@ class Method:
     width: Callable[[AdditiveModel, Options], int] | None = None  # its largest array, per table
     is_inflated_by_ties: bool = False  # even in a large table
     needs_equal_variances: str | None = None  # why, if it cannot take weights of its own
+    scores_plain_residuals: bool = False  # whatever fit the noise has made
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
 

@@ -15,6 +15,7 @@ from skadditive._typing import Array
 @dataclass(frozen=True)
 class Omnibus(Method):
     members: tuple[tuple[str, Method], ...] = ()
+    weights: tuple[int, ...] = ()  # each member's p-value is divided by its own
     is_battery: ClassVar[bool] = True
 
     def numbers_per_table(self, model: AdditiveModel) -> int:
@@ -24,16 +25,16 @@ class Omnibus(Method):
         return np.column_stack([member.score(batch) for _, member in self.members])
 
     def compare(self, scores: Array, draws: Array) -> tuple[Array, Array]:
-        own, adjusted = _calibrate(np.vstack([scores, draws]))
-        return np.nanmin(own[:1], axis=1), np.array([np.nanmin(adjusted)])
+        own, adjusted = _calibrate(np.vstack([scores, draws]), self.weights)
+        return np.nanmin(own[:1] / self.weights, axis=1), np.array([np.nanmin(adjusted)])
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
         counts = _ranks(draws if scores is None else np.vstack([scores, draws]))
-        return np.nanmin(counts[-len(draws) :], axis=1) / len(counts)
+        return np.nanmin(counts[-len(draws) :] / self.weights, axis=1) / len(counts)
 
     def details(self, batch: Batch, scores: Array, draws: Array | None) -> dict[str, Any]:
         assert draws is not None
-        own, adjusted = _calibrate(np.vstack([scores, draws]))
+        own, adjusted = _calibrate(np.vstack([scores, draws]), self.weights)
         members = {
             label: {
                 "statistic": float(member.statistic(scores[:, j])[0]),
@@ -46,7 +47,7 @@ class Omnibus(Method):
         return {"members": members}
 
 
-def _calibrate(scores: Array) -> tuple[Array, Array]:
+def _calibrate(scores: Array, weights: tuple[int, ...]) -> tuple[Array, Array]:
     """Return every table's p-value by member, and the first table's adjusted ones.
 
     Each table is ranked among all of them alike, which makes the adjustment exact.
@@ -57,6 +58,7 @@ def _calibrate(scores: Array) -> tuple[Array, Array]:
     middle, high = np.sort(scores, axis=0)[[len(scores) // 2, len(scores) * 9 // 10]]
     with np.errstate(divide="ignore", invalid="ignore"):
         keys = counts - np.nan_to_num(np.arctan((scores - middle) / (high - middle))) / 4
+    keys /= weights
     adjusted = (np.nanmin(keys, axis=1)[:, None] <= keys[0] + 1e-7).mean(axis=0)
     own = counts / len(scores)
     return own, np.maximum(adjusted, own[0])

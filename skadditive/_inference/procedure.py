@@ -81,7 +81,7 @@ class Procedure:
             raise ValueError(
                 f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
             )
-        bound = binding.bind(method, model, method_params, noise.own_weights)
+        bound = binding.bind(method, model, method_params, noise)
         if null == "analytic" and not bound.has_tail_on(model):
             raise NotApplicableError(
                 f"Method {bound.name!r} has no analytic null on this design. Leave "

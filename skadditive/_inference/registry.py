@@ -7,7 +7,14 @@ import numpy as np
 
 from skadditive._inference import requirements as needs
 from skadditive._inference.method import DependsOn, Method, Options
-from skadditive._inference.statistics import cells, covariates, multiplicative, splits, two_way
+from skadditive._inference.statistics import (
+    cells,
+    covariates,
+    multiplicative,
+    rivals,
+    splits,
+    two_way,
+)
 from skadditive._inference.statistics.f_tests import FTest
 from skadditive._linear.model import AdditiveModel
 from skadditive._typing import Array
@@ -79,6 +86,14 @@ _METHODS = [
         multiplicative.rank_one_quantile,
         describe=multiplicative.likelihood_ratio_details,
         width=grid_cells,
+    ),
+    Method(
+        "nonnested",
+        rivals.nonnested,
+        DependsOn.RESIDUALS,
+        (needs.complete_table, *_rank_one),
+        needs_equal_variances="it is built for errors that are about normal",
+        scores_plain_residuals=True,
     ),
     Method(
         "unfolding",

@@ -22,6 +22,15 @@ def complete_two_way(model: AdditiveModel, options: Options) -> str | None:
     return "it needs a complete two-way table of single, unweighted values, under main effects"
 
 
+def complete_table(model: AdditiveModel, options: Options) -> str | None:
+    if model.is_complete_top_order:
+        return None
+    return (
+        "it needs a complete table of single, unweighted values, under the top-order model (on "
+        "any other design, use method='omnibus' with robust=True and equal_var=False)"
+    )
+
+
 def three_levels_each(model: AdditiveModel, options: Options) -> str | None:
     return None if min(model.design.shape) > 2 else "it needs three levels of each factor"
 

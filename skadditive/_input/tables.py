@@ -10,7 +10,7 @@ import numpy as np
 
 from skadditive._arguments import is_integer
 from skadditive._design.conditions import Conditions
-from skadditive._design.design import Design, Observations, arrange
+from skadditive._design.design import Design, Observations, arrange, widen
 from skadditive._design.levels import label_array
 from skadditive._input import checks
 from skadditive._input.columns import as_frame, as_objects, read_numbers
@@ -173,7 +173,7 @@ def observe_table(
     if present.all() and min(labelled.shape) > 1:  # needs neither codes nor sorting
         return Observations(
             Design(labelled.factors, labelled.levels, labelled.factors, None, conditions),
-            labelled.values.reshape(1, -1).astype(float, copy=False),
+            widen(labelled.values.reshape(1, -1)),
             float(np.finfo(labelled.values.dtype).eps),
         )
     data = arrange(

@@ -1,5 +1,6 @@
 """The batch solver's sweeps for ranks of one, which run many starts at once."""
 
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -19,18 +20,41 @@ def rank_one_sum_of_squares(tables: Array, tol: float) -> Array:
 
     `tables` has the batch first, and entries whose squares fit in float32.
     """
-    # The longest axis goes first: it is updated first, and so needs no start.
-    lengths = tables.shape
-    axes = sorted(range(1, tables.ndim), key=lambda axis: -lengths[axis])
-    shape = [lengths[axis] for axis in axes if lengths[axis] > 1]
-    tables = tables.transpose(0, *axes).reshape(len(tables), *shape or [1])
-    if len(shape) <= 2:
+    tables, _ = _longest_first(tables)
+    if tables.ndim <= 3:
         return squared_singular_values(tables, axis=0)[:, 0]
+    return _search(tables, tol)[0]
+
+
+def rank_one_vectors(table: Array) -> list[Array]:
+    """Return the unit vectors, one per axis and up to their signs, that give that product."""
+    tables, axes = _longest_first(table[None])
+    if tables.ndim <= 3:
+        later = [np.linalg.svd(tables[0], full_matrices=False)[2][0]] if axes[1:] else []
+    else:
+        later = [vector[:, 0, 0] for vector in _search(tables, 1e-14)[1]]
+    first = reduce(np.matmul, later[::-1], tables[0])
+    found = dict(zip(axes, [first / np.linalg.norm(first), *later], strict=False))
+    return [found.get(axis, np.ones(1)) for axis in range(table.ndim)]
+
+
+def _longest_first(tables: Array) -> tuple[Array, list[int]]:
+    """Drop the axes of length one. The longest is updated first, and so needs no start."""
+    lengths = tables.shape[1:]
+    axes = sorted(range(len(lengths)), key=lambda axis: -lengths[axis])
+    shape = [lengths[axis] for axis in axes if lengths[axis] > 1]
+    turned = tables.transpose(0, *(axis + 1 for axis in axes))
+    return turned.reshape(len(tables), *shape or [1]), axes[: len(shape)]
+
+
+def _search(tables: Array, tol: float) -> tuple[Array, list[Array]]:
+    """Return the best fits of three or more axes, and the vectors of all axes but the first."""
     common: Array | float = 0.0
-    if shape[0] >= prod(shape[1:]):
+    if tables.shape[1] >= prod(tables.shape[2:]):
         tables, common = _without_common_part(tables)
     vectors = _explore(stacks.stack(tables, np.float32))
-    return common + ascend(_sweep, stacks.stack(tables), vectors, tol)[0] ** 2
+    lengths, vectors = ascend(_sweep, stacks.stack(tables), vectors, tol)
+    return common + lengths**2, vectors
 
 
 def _without_common_part(tables: Array) -> tuple[Array, Array]:

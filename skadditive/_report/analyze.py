@@ -7,11 +7,11 @@ from typing import Any
 from skadditive._analysis.experiments.choice import check_random, read_experiment, sampled_axes
 from skadditive._analysis.factorials.surface import response_surface
 from skadditive._analysis.factorials.surface_result import SurfaceResult
-from skadditive._analysis.interaction.suspects import gross_outliers
 from skadditive._arguments import check_alpha, check_count, check_flag, check_reachable
 from skadditive._design.centre import is_surface_design
 from skadditive._design.design import Observations
 from skadditive._design.roles import with_nesting_as_blocks
+from skadditive._inference.suspects import gross_outliers
 from skadditive._linear.model import build_model
 from skadditive._report import kinds
 from skadditive._report.findings import Kind

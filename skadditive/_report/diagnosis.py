@@ -18,9 +18,9 @@ from skadditive._analysis.interaction.term_steps import count_components
 from skadditive._design.design import Design, Observations
 from skadditive._design.terms import closure
 from skadditive._inference.binding import has_room_for_terms
-from skadditive._inference.hypothesis import NonadditivityResult, no_residual_df
+from skadditive._inference.hypothesis import NonadditivityResult, no_residual_df, untested
 from skadditive._linear.model import AdditiveModel, refitted
-from skadditive._report.omnibus import no_test, plain_test, robust_test
+from skadditive._report.omnibus import plain_test, robust_test
 from skadditive._report.request import Effort
 from skadditive._typing import Array
 
@@ -113,7 +113,7 @@ def _f_test(
 ) -> NonadditivityResult:
     """Test together the omitted terms that share the last one's error."""
     if not omitted:
-        return no_test(model)
+        return untested("omnibus", model.named_terms)
     name = omitted[-1].name
     error = table.error_source[name]
     statistic, pvalue = table.statistic[name], table.pvalue[name]

@@ -12,15 +12,15 @@ from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.table import analyse_variance
 from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._analysis.interaction.cause import Cause, check_residuals
-from skadditive._analysis.interaction.suspects import gross_outliers
 from skadditive._design.design import Observations
 from skadditive._design.roles import cross_with_blocks, with_blocks
+from skadditive._inference.hypothesis import untested
+from skadditive._inference.suspects import gross_outliers
 from skadditive._input.names import cautious_blocks, factor_to_rank
 from skadditive._linear.model import AdditiveModel, build_model, full_model, refitted
 from skadditive._report.diagnosis import Diagnosis, diagnose_replicated, diagnose_table
 from skadditive._report.effects import Effects, estimate_effects
 from skadditive._report.findings import Findings, Kind, applied_scale
-from skadditive._report.omnibus import no_test
 from skadditive._report.request import Effort, Request
 from skadditive._report.wording import describe_gross
 from skadditive._typing import Array
@@ -40,7 +40,7 @@ def kind_of(data: Observations) -> Kind:
 
 def analyse_surface(data: Observations, surface: SurfaceResult, request: Request) -> Findings:
     model = build_model(data.design, 1)
-    diagnosis = Diagnosis(data, model, no_test(model), Cause("untestable"))
+    diagnosis = Diagnosis(data, model, untested("omnibus", model.named_terms), Cause("untestable"))
     effects = _effects(ExperimentFit(data, model), diagnosis, request)
     effects = replace(effects, analysis=effects.analysis._replace(table=surface.anova))
     return Findings(Kind.SURFACE, request, data, diagnosis, effects, surface=surface)
@@ -54,7 +54,9 @@ def analyse_one_treatment(data: Observations, request: Request, effort: Effort) 
     )
     if crossed.design.ndim < 2:
         data, set_aside = _without_gross(data, build_model(data.design, 1))
-        diagnosis = Diagnosis(data, model := build_model(data.design, 1), no_test(model))
+        diagnosis = Diagnosis(
+            data, model := build_model(data.design, 1), untested("omnibus", model.named_terms)
+        )
         rows = np.arange(data.design.size)
     else:
         rows, crossed = crossed.values[1].astype(int), replace(crossed, values=crossed.values[:1])

@@ -44,10 +44,6 @@ def plain_test(
     return _with_exact_pvalues(data, model, test, given is None)
 
 
-def no_test(model: AdditiveModel) -> NonadditivityResult:
-    return NonadditivityResult(np.nan, np.nan, "omnibus", "auto", None, model.named_terms, None, {})
-
-
 def _with_exact_pvalues(
     data: Observations, model: AdditiveModel, test: NonadditivityResult, may_bound: bool
 ) -> NonadditivityResult:

@@ -13,11 +13,10 @@ from skadditive._report.effects import Effects, dose_values, treatment_terms
 from skadditive._report.findings import Findings, Kind
 from skadditive._report.wording import (
     analysed_response,
-    cell_label,
     describe_outlier,
     may_be_surface,
 )
-from skadditive._results import factor_label, format_value, listing, p_is, term_label
+from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
 from skadditive._typing import Term
 
 _MOST_ACTIVE = 12

@@ -1,16 +1,16 @@
 """Phrases that several sections of a report share."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from skadditive._analysis.interaction.scales import FAMILIAR_POWERS, Scale
-from skadditive._analysis.interaction.suspects import NoisyLevel, Outlier
 from skadditive._design.centre import are_settings
 from skadditive._design.design import Observations
+from skadditive._inference.suspects import NoisyLevel, Outlier
 from skadditive._input.names import doses, looks_like_site
 from skadditive._kernels.families import NORMAL
 from skadditive._report.findings import Findings
-from skadditive._results import Row, factor_label, format_value, level_label, listing
+from skadditive._results import Row, cell_label, format_value, listing
 
 
 class Section(NamedTuple):
@@ -24,11 +24,6 @@ class Section(NamedTuple):
 
 def degrees(df: int) -> str:
     return f"{df:,} degree{'s' * (df != 1)} of freedom"
-
-
-def cell_label(cell: Mapping[Hashable, Any]) -> str:
-    """Name a cell by its levels."""
-    return ", ".join(f"{factor_label(name)} = {level_label(level)}" for name, level in cell.items())
 
 
 def describe_outlier(outlier: Outlier, data: Observations) -> str:

@@ -19,7 +19,7 @@ from skadditive._analysis.factorials.surface import response_surface
 from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._analysis.factorials.surface_words import moving_axes, printed_units
 from skadditive._design.design import find_factor
-from skadditive._results import factor_label
+from skadditive._results import factor_label, p_is
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import (
@@ -151,7 +151,7 @@ class HalfNormalDisplay(Display):
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")
         title = "Half-normal plot of the effects"
         if not np.isnan(result.curvature_pvalue):
-            title += f"; curvature p = {result.curvature_pvalue:.2g}"
+            title += f"; curvature {p_is(result.curvature_pvalue)}"
         name_axes(ax, "half-normal quantile", size + ", at equal precision" * is_scaled, title)
 
     def _draw_lines(

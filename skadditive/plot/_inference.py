@@ -11,6 +11,7 @@ from skadditive._analysis.testing.power import PowerResult, simulate_power
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.hypothesis import MethodLike, NonadditivityResult, nonadditivity_test
 from skadditive._input.tables import Table, read_table
+from skadditive._results import p_is
 from skadditive._typing import Array
 from skadditive.plot._display import (
     BESIDE,
@@ -146,7 +147,7 @@ class NullDistributionDisplay(Display):
         if isinstance(result, NonadditivityResult):
             title = result.method
             name = "smallest p-value" if title == "omnibus" else "statistic"
-        name_axes(ax, name, "draws", f"{title}: p = {result.pvalue:.3g}")
+        name_axes(ax, name, "draws", f"{title}: {p_is(result.pvalue, 3)}")
 
 
 class PowerCurveDisplay(Display):

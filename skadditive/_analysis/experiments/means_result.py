@@ -12,7 +12,7 @@ from skadditive._inference.dunnett import common_loadings, dunnett_tail
 from skadditive._inference.studentised_range import range_tail
 from skadditive._kernels.families import Family
 from skadditive._linear.estimates import LinearEstimates
-from skadditive._results import Row, Tabular, format_value, level_label, quote, term_label
+from skadditive._results import Row, Tabular, format_value, level_label, p_is, quote, term_label
 from skadditive._typing import Array, Term
 
 _MOST_PRINTED = 60
@@ -74,7 +74,7 @@ class Comparison(Tabular):
         return (
             f"{pair} = {format_value(self.difference)}, standard error "
             f"{format_value(self.standard_error)} on {self.df:.4g} df, "
-            f"{self._test}'s p = {self.pvalue:.3g}"
+            f"{self._test}'s {p_is(self.pvalue, 3)}"
         )
 
     def _rows(self) -> Sequence[Row]:

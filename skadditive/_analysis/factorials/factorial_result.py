@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._analysis.factorials.columns import power_label
-from skadditive._results import Row, Tabular, format_value, listing
+from skadditive._results import Row, Tabular, format_value, listing, p_is
 from skadditive._typing import Term
 
 
@@ -156,7 +156,7 @@ class FactorialResult(Tabular):
         if possible:
             text += f" Significant alone, but not among all {len(tested)}: {named(possible)}."
         if self.curvature_pvalue <= self.alpha:
-            text += f" The centre runs show curvature (p = {self.curvature_pvalue:.2g})."
+            text += f" The centre runs show curvature ({p_is(self.curvature_pvalue)})."
         return text
 
     def _heading(self) -> str:

@@ -39,7 +39,7 @@ from skadditive._design.mixture import Mixture, find_mixture
 from skadditive._input.reader import read
 from skadditive._kernels.centring import magnitude, standardise
 from skadditive._linear.model import AdditiveModel
-from skadditive._results import quote
+from skadditive._results import p_is, quote
 from skadditive._typing import Array, Axes
 from skadditive._warnings import UntestableWarning, warn
 
@@ -346,7 +346,7 @@ def _doubts(anova: AnovaResult, fit: Fit) -> Iterator[str]:
     for source in LACK_BETWEEN, LACK_OF_FIT:
         if anova.pvalue.get(source, 1) <= LEVEL:
             yield (
-                f"The {source} is significant (p = {anova.pvalue[source]:.2g}), so this shape "
+                f"The {source} is significant ({p_is(anova.pvalue[source])}), so this shape "
                 "is doubtful. Try a higher degree, a narrower region or another scale."
             )
     if not fit.df:

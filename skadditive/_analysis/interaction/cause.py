@@ -7,13 +7,6 @@ import numpy as np
 
 from skadditive._analysis.interaction import scales
 from skadditive._analysis.interaction.box_cox import BoxCoxResult
-from skadditive._analysis.interaction.suspects import (
-    NoisyLevel,
-    Outlier,
-    gross_outliers,
-    largest_studentised_residual,
-    noisiest_level,
-)
 from skadditive._arguments import draws_for
 from skadditive._design.design import Observations
 from skadditive._inference.binding import has_room_for_terms
@@ -22,6 +15,13 @@ from skadditive._inference.method import NotApplicableError
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.procedure import Procedure
 from skadditive._inference.statistics.multiplicative import likelihood_ratio, rank_one_bound
+from skadditive._inference.suspects import (
+    NoisyLevel,
+    Outlier,
+    gross_outliers,
+    largest_studentised_residual,
+    noisiest_level,
+)
 from skadditive._linear.model import AdditiveModel, refitted
 from skadditive._resampling.runner import Runner
 from skadditive._resampling.stopping import Stopping

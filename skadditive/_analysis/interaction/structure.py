@@ -23,7 +23,7 @@ from skadditive._linear.cell_means import cell_means
 from skadditive._linear.f_test import f_test
 from skadditive._linear.model import build_model
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, format_value, term_label
+from skadditive._results import Row, Tabular, p_is, term_label
 from skadditive._typing import Array, Axes, Seed, Term
 
 _RESAMPLES = 1999  # or more, as alpha needs
@@ -73,9 +73,7 @@ class StructureResult(Tabular):
     pvalue: float
 
     def _heading(self) -> str:
-        return (
-            f"Model: {self.model} (highest interaction: p = {format_value(self.pvalue) or 'NaN'})"
-        )
+        return f"Model: {self.model} (highest interaction: {p_is(self.pvalue, 4)})"
 
     def _rows(self) -> Sequence[Row]:
         return [

@@ -25,7 +25,7 @@ from skadditive._arguments import check_choice
 from skadditive._input.columns import read_columns
 from skadditive._kernels.families import FAMILIES
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, format_value, plain_table
+from skadditive._results import Row, Tabular, p_is, plain_table
 from skadditive._typing import Array, Seed, Term
 from skadditive._warnings import UntestableWarning, warn
 
@@ -73,8 +73,7 @@ class FeatureInteractionResult(Tabular):
     def _heading(self) -> str:
         if np.isnan(self.pvalue):
             return "Interaction among features: could not be tested"
-        pvalue = "< 1e-300" if self.pvalue < 1e-300 else f"= {format_value(self.pvalue)}"
-        return f"Interaction among features: z = {self.statistic:.2f}, p {pvalue}"
+        return f"Interaction among features: z = {self.statistic:.2f}, {p_is(self.pvalue, 4)}"
 
     def _rows(self) -> Sequence[Row]:
         return [

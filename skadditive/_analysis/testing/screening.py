@@ -11,6 +11,7 @@ from scipy import stats
 from skadditive._arguments import check_choice
 from skadditive._design.design import Observations, arrange
 from skadditive._inference.binding import name_of
+from skadditive._inference.caveats import has_lone_outlier
 from skadditive._inference.hypothesis import MethodLike, no_residual_df
 from skadditive._inference.method import NotApplicableError
 from skadditive._inference.noise.choice import choose_noise
@@ -24,6 +25,8 @@ from skadditive._linear.model import build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
+
+_COLUMNS_TO_CHECK = 100
 
 
 def nonadditivity_scores(
@@ -108,6 +111,8 @@ def nonadditivity_scores(
 
     Notes
     -----
+    Unless `robust` is set, a warning says so if the columns' errors are clearly not normal.
+
     Columns with the same missing rows share one null where the statistic allows it. Otherwise
     each has its own, which stops once 25 draws are as extreme as the data [1]_. A simulated
     p-value is at least ``1 / (n_resamples + 1)``, so set `n_resamples` well above the number of
@@ -158,6 +163,7 @@ def nonadditivity_scores(
         patterns, watches_counts = list(missing_patterns(responses)), replicates == "average"
         # Many patterns of gaps share one bar; a single one shows its own stages.
         outer, inner = (runner, runner.silent()) if patterns[1:] else (runner.silent(), runner)
+        flags: list[bool] = []
         with outer.progress(len(responses), "responses") as advance:
             for number, (members, present) in enumerate(patterns):
                 if present.any():
@@ -174,7 +180,11 @@ def nonadditivity_scores(
                                 inner.branch(number),
                                 data.values.__getitem__,
                             )
+                            if not noise.resists_outliers and len(flags) < _COLUMNS_TO_CHECK:
+                                some = data.values[:: -(-len(members) // _COLUMNS_TO_CHECK)]
+                                flags += [*has_lone_outlier(model, some, data.resolution)]
                 advance(len(members))
+        _check_normality(flags)
     if untested := int(np.isnan(results[:, 1]).sum()):
         cause = obstacle or (
             f"they are constant or exactly additive, or miss cells that {name_of(method)!r} needs"
@@ -188,6 +198,17 @@ def nonadditivity_scores(
     # Simulated p-values tie at their floor, where only the statistic still tells them apart.
     ranks = stats.rankdata(-statistics if is_small_extreme else statistics, nan_policy="omit")
     return 1e-9 * ranks / len(ranks) - np.log10(np.maximum(pvalues, 1e-308)), pvalues
+
+
+def _check_normality(has_outlier: list[bool]) -> None:
+    """Warn if far more of the checked columns hold an outlier than normal errors would give."""
+    count, total = sum(has_outlier), len(has_outlier)
+    if count >= 0.2 * total and stats.binom.sf(count - 1, total, 0.05) < 1e-3:
+        warn(
+            f"The responses' errors are clearly not normal: {count} of the {total} that were "
+            "checked hold a value far out, as under skew, heavy tails or unequal variances. Many "
+            "small p-values will be false. Set robust=True and equal_var=False."
+        )
 
 
 def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[..., Observations]]:

@@ -25,6 +25,10 @@ class Counts(Wrapped):
     def own_weights(self) -> str | None:
         return f"family={self.family.name!r}"
 
+    @property
+    def has_plain_residuals(self) -> bool:
+        return False
+
     def describe(self) -> list[str]:
         kind = "overdispersed" if self.are_whole else "quasi-likelihood"
         note = f"Additivity is on the {self.family.scale} scale ({self.family.name}, {kind})."

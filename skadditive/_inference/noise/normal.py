@@ -24,6 +24,20 @@ class Noise:
         return None
 
     @property
+    def resists_outliers(self) -> bool:
+        return False
+
+    @property
+    def equalises(self) -> bool:
+        """Whether the levels' variances are estimated, and divided out."""
+        return False
+
+    @property
+    def has_plain_residuals(self) -> bool:
+        """Whether tables are first fitted by least squares, as counts are not."""
+        return True
+
+    @property
     def is_normal(self) -> bool:
         """Whether residuals are plain normal noise, as closed forms and shortcuts need."""
         return type(self) is Noise
@@ -60,19 +74,19 @@ class Noise:
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         """Keep one table's fit, and replace its residuals by projected normal noise."""
         model = observed.model
-        if not (as_contrasts := self.draws_contrasts(model)):
-            noise = model.project(self._errors(observed, size, rng))
+        if not self.draws_contrasts(model):
+            drawn = self._with_errors(observed, rng.standard_normal((size, model.design.size)))
         elif method.depends_on == DependsOn.SPECTRUM:
-            noise = _short_noise(size, model.dimensions, rng)
+            drawn = observed.redrawn(_short_noise(size, model.dimensions, rng), as_contrasts=True)
         else:  # projected normal noise is plain normal noise in the residual space
             noise = rng.standard_normal((size, *model.dimensions))
-        drawn = observed.redrawn(noise, as_contrasts)
+            drawn = observed.redrawn(noise, as_contrasts=True)
         if method.depends_on <= DependsOn.RESIDUALS:  # their size does not matter
             return self.prepare(drawn)
         return self.prepare_like(observed, drawn)
 
-    def _errors(self, observed: Batch, size: int, rng: np.random.Generator) -> Array:
-        return rng.standard_normal((size, observed.model.design.size))
+    def _with_errors(self, observed: Batch, errors: Array) -> Batch:
+        return observed.redrawn(observed.model.project(errors))
 
     def prepare_like(self, observed: Batch, drawn: Batch) -> Batch:
         """Prepare draws whose residuals are as long as the observed ones."""
@@ -94,6 +108,14 @@ class Wrapped(Noise):
     @property
     def own_weights(self) -> str | None:
         return self.inner.own_weights
+
+    @property
+    def resists_outliers(self) -> bool:
+        return self.inner.resists_outliers
+
+    @property
+    def equalises(self) -> bool:
+        return self.inner.equalises
 
     def describe(self) -> list[str]:
         return self.inner.describe()

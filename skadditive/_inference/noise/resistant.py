@@ -39,6 +39,14 @@ class Resistant(Noise):
     def own_weights(self) -> str | None:
         return "equal_var=False" if self.evens else None
 
+    @property
+    def resists_outliers(self) -> bool:
+        return self.clips
+
+    @property
+    def equalises(self) -> bool:
+        return self.evens
+
     def describe(self) -> list[str]:
         return ["Each level of each factor may have its own error variance."] * self.evens
 
@@ -54,7 +62,8 @@ class Resistant(Noise):
             return None
         return (
             "The robust test may not hold its level on this design: each effect rests on too few "
-            f"values {' or '.join(causes)}. A small p-value may come from such errors alone."
+            f"values {' or '.join(causes)}. A small p-value may come from such errors alone. "
+            "Only replicates can settle it, by method='pure_error'."
         )
 
     def null_depends_on(self, method: Method) -> DependsOn:
@@ -66,13 +75,14 @@ class Resistant(Noise):
         winsorised = winsorise_outliers(model, values, resolution) if self.clips else values
         return super().observe(model, winsorised, resolution)
 
-    def _errors(self, observed: Batch, size: int, rng: np.random.Generator) -> Array:
-        errors, design = super()._errors(observed, size, rng), observed.model.design
+    def _with_errors(self, observed: Batch, errors: Array) -> Batch:
+        drawn, design = super()._with_errors(observed, errors), observed.model.design
+        if not self.evens or design.ndim <= 2 or observed.weights is None:
+            return drawn
         # Over three or more factors, variances multiply into a spread too wide to equalise
         # in full. So a table that has a null of its own lends it its variances.
-        if self.evens and design.ndim > 2 and observed.weights is not None:
-            errors *= np.sqrt(design.weights / observed.weights)
-        return errors
+        uneven = super()._with_errors(observed, errors * np.sqrt(design.weights / observed.weights))
+        return replace(uneven, plain=drawn.residuals)
 
     @property
     def _clip(self) -> float | None:
@@ -108,6 +118,7 @@ class Resistant(Noise):
             holds_contrasts=False,
             weights=weights,
             unclipped=unclipped,
+            plain=batch.unprepared.residuals,
         )
 
 
