@@ -47,10 +47,10 @@ def timed_row(work: str, peer: str, ours: Callable[[], Any], theirs: Callable[[]
 
 def speed() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    genes = pd.DataFrame(rng.normal(size=(300, 20_000))).add_prefix("g")
+    genes = pd.DataFrame(rng.normal(size=(300, 10_000))).add_prefix("g")
     genes = genes.assign(batch=rng.integers(5, size=300))
     yield timed_row(
-        f"pandas frame, {common.shape_label((300, 20_000))}",
+        f"pandas frame, {common.shape_label((300, 10_000))}",
         "pandas groupby",
         lambda: AdditiveResidualizer(factors=["batch"]).fit_transform(genes),
         lambda: genes.iloc[:, :-1] - genes.groupby("batch").transform("mean"),

@@ -28,6 +28,7 @@ from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
+from skadditive._evaluation.conditional_score import conditional_score, make_conditional_scorer
 from skadditive._evaluation.permutation import conditional_permutation_test
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.distributions import critical_value, monte_carlo_null, permutation_null
@@ -74,11 +75,13 @@ __all__ = [
     "anova",
     "box_cox",
     "conditional_permutation_test",
+    "conditional_score",
     "critical_value",
     "datasets",
     "diagnose_structure",
     "factorial_effects",
     "feature_interaction_test",
+    "make_conditional_scorer",
     "monte_carlo_null",
     "nonadditivity_scores",
     "nonadditivity_test",

@@ -32,15 +32,17 @@ from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult
 from skadditive._analysis.testing.contingency import ChiSquareTest, ProductEffectResult
 from skadditive._analysis.testing.features import FeatureInteractionResult
 from skadditive._analysis.testing.power import PowerResult
-from skadditive._confounds.columns import type_of
+from skadditive._confounds.preserved import Coding as PreservedCoding
 from skadditive._design.mixture import Mixture
 from skadditive._estimators.base import is_fitted_name
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
+from skadditive._evaluation.conditional_score import ConditionalScorer
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.hypothesis import NonadditivityResult
+from skadditive._inference.suspects import NoisyLevel, Outlier
 from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table
 from skadditive._kernels.families import FAMILIES, Family
@@ -63,6 +65,7 @@ _CLASSES: dict[str, type] = {
     "Comparisons": _Comparisons,
     "ComponentsResult": ComponentsResult,
     "ConditionalPermutationResult": ConditionalPermutationResult,
+    "ConditionalScorer": ConditionalScorer,
     "Curvature": Curvature,
     "ErrorTerm": ErrorTerm,
     "Experiment": Experiment,
@@ -157,6 +160,8 @@ _OLD_HOMES: dict[str, dict[str, Any]] = {
     "_design.tables": _kept("Table"),
     "_kernels.families": {"_family_named": lambda name: FAMILIES[name]},
     "_report.wording": _kept("Section"),
+    # The live parts of a report, in formats 2 and 3
+    "_analysis.interaction.suspects": {"NoisyLevel": NoisyLevel, "Outlier": Outlier},
 }
 
 
@@ -193,7 +198,7 @@ def _complete_residualizer(state: State) -> State:
     if "effects_" in state and "target_share_" not in state:
         labels, positions = state.get("_sample_labels"), state.get("_preserved_columns", [])
         names = [labels[j] if labels else j for j in positions]
-        types = map(type_of, state.get("_preserved_codings", []))
+        types = (PreservedCoding(*coding).kind for coding in state.get("_preserved_codings", []))
         state = state | {
             "preserve_types_": dict(zip(names, types, strict=True)),
             "target_share_": 1.0 if state.get("preserve_target") else None,

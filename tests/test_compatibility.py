@@ -148,9 +148,11 @@ def later_examples():
     regressor = sa.InteractionRegressor(order=1, covariates=[3], family="poisson")
     residualizer = sa.AdditiveResidualizer(factors=[0, 1], covariates=[3], preserve=[2])
     tester = sa.NonadditivityTest(robust=True, equal_var=False, n_resamples=19, random_state=0)
+    with pytest.warns(sa.DesignWarning, match="spread"):  # the third method's fillings vary more
+        residualizer.fit(np.c_[X, y])
     return [
         (regressor.fit(X, y), "predict", X[:9]),
-        (residualizer.fit(np.c_[X, y]), "transform", np.c_[X, y][:9]),
+        (residualizer, "transform", np.c_[X, y][:9]),
         (sa.Tucker3Decomposer().fit(gappy), "transform", gappy),
         (tester.fit(gappy), "transform", gappy),
     ]

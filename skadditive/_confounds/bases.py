@@ -11,7 +11,7 @@ from skadditive._kernels.least_squares import group_rows, ratio
 from skadditive._linear.span import Span
 from skadditive._typing import Array
 
-SPLINE_DF = 6
+_SPLINE_DF, _ROWS_PER_DF = 6, 8
 
 
 class Spline(NamedTuple):
@@ -20,8 +20,9 @@ class Spline(NamedTuple):
     knots: Array
 
     @classmethod
-    def through(cls, values: Array, df: int = SPLINE_DF) -> "Spline":
-        """Put knots at the ends and at quantiles. Few distinct values give fewer."""
+    def through(cls, values: Array, n_splines: int = 1) -> "Spline":
+        """Put knots at the ends and at quantiles. Few rows, or few distinct values, give fewer."""
+        df = int(np.clip(len(values) // (_ROWS_PER_DF * n_splines), 2, _SPLINE_DF))
         return cls(np.unique(np.quantile(values, np.linspace(0, 1, df + 1), method="nearest")))
 
     def bends(self, values: Array) -> Array:
@@ -34,7 +35,7 @@ class Spline(NamedTuple):
         low, width = self.knots[0], np.ptp(self.knots)
         knots, places = (self.knots - low) / width, (values - low) / width
         curve = interpolate.CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
-        inside = places.clip(0, 1)
+        inside = places.clip(0, 1)  # NaN stays NaN
         return np.asarray(curve(inside).T + curve(inside, 1).T * (places - inside))
 
 

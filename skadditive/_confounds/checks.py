@@ -1,7 +1,6 @@
 """Warnings for a removal of confounds that runs, but probably not as the user means."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import special
 from skadditive._confounds.model import Confounds
 from skadditive._input.columns import Column
 from skadditive._kernels.centring import magnitude, standardise
-from skadditive._kernels.gaps import blocks_of
+from skadditive._kernels.gaps import blocks_of, spaced
 from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Axes
@@ -88,24 +87,53 @@ def check_no_trace_is_left(trace: float, causes: Sequence[str]) -> None:
         )
 
 
-def check_columns_are_continuous(columns: Array, names: Sequence[Hashable]) -> None:
+def warn_of_subjects() -> None:
+    warn(
+        "The rows come in small sets that are alike in both X and y, as the repeats of a subject "
+        "are. preserve_target takes rows to be independent, so it keeps noise, from which a model "
+        "can read the confounds back. Average each subject's rows first, or judge the score by "
+        "conditional_score."
+    )
+
+
+def check_columns_are_not_determined(
+    values: Array, names: Sequence[Hashable], rounding: Array
+) -> None:
+    """Warn of the columns, other than constant ones, of which the confounds leave nothing."""
+    columns = np.flatnonzero(rounding)
+    low, high = np.fmin.reduce(values[columns], axis=1), np.fmax.reduce(values[columns], axis=1)
+    if len(varying := columns[high - low > rounding[columns]]):
+        warn(
+            f"The factors and covariates determine column {quote([names[j] for j in varying])}, "
+            "which so comes back as zeros. Drop it, or leave out the confound that it repeats."
+        )
+
+
+def check_columns_are_continuous(
+    columns: Array, names: Sequence[Hashable], is_erased: Array, is_robust: bool
+) -> None:
     """Warn of columns (columns, rows) in which a tenth of all pairs of rows are tied."""
     n_rows = columns.shape[1]
     if n_rows < _ROWS_TO_JUDGE_TIES:
         return
     # A few rows clear most continuous columns.
-    few = np.sort(columns[:, np.linspace(0, n_rows - 1, _ROWS_TO_JUDGE_TIES).astype(int)], axis=1)
-    suspects = np.flatnonzero((few[:, 1:] == few[:, :-1]).any(axis=1))
+    few = np.sort(columns.take(spaced(n_rows, _ROWS_TO_JUDGE_TIES), axis=1))
+    suspects = np.flatnonzero((few[:, 1:] == few[:, :-1]).any(axis=1) & ~is_erased)
     ordered = np.sort(columns[suspects, :: max(1, n_rows // 200)], axis=1)
     place, count = np.arange(1, ordered.shape[1]), (~np.isnan(ordered)).sum(axis=1)
     run_start = np.maximum.accumulate(place * (ordered[:, 1:] != ordered[:, :-1]), axis=1)
     tied, pairs = (place - run_start).sum(axis=1), count * (count - 1) / 2
     if discrete := [names[j] for j in suspects[(tied >= 0.1 * pairs) & (tied < pairs)].tolist()]:
+        # A robust fit follows the commonest value, so even the levels' means still differ.
+        reader, advice = (
+            ("any model", "Set robust=False")
+            if is_robust
+            else ("a tree or another nonlinear model", "Use a linear model")
+        )
         warn(
-            f"Column {quote(discrete)} is discrete. Its residuals are a few "
-            "values shifted by each level's effect, from which a tree or another nonlinear model "
-            "can read the level again. Use a linear model, or pass such columns around this "
-            "step with a ColumnTransformer."
+            f"Column {quote(discrete)} is discrete. Its residuals are a few values shifted by each "
+            f"level's effect, from which {reader} can read the level again. {advice}, or pass such "
+            "columns around this step with a ColumnTransformer."
         )
 
 
@@ -114,7 +142,7 @@ def check_data_are_left(
 ) -> None:
     """Warn of a fit that takes all there is of some rows, or of all."""
     n_rows = confounds.codes.shape[1]
-    removed = replace(confounds, preserved=confounds.preserved[:0])
+    removed = confounds.removed
     if removed.most_parameters >= n_rows and not removed.df:
         warn(
             f"The fit erases the data: the factors and covariates leave no residual degrees of "
@@ -148,7 +176,7 @@ def check_columns_are_not_skewed(
     counts = np.bincount(levels := codes[np.argmax(codes.max(axis=1))])
     # Within one level, true effects cannot blur the shape.
     rows = np.flatnonzero((levels == counts.argmax()) | (counts.max() < _ROWS_TO_JUDGE_TIES))
-    few = np.sort(columns[:, rows[np.linspace(0, len(rows) - 1, _ROWS_TO_JUDGE_TIES).astype(int)]])
+    few = np.sort(columns.take(rows[spaced(len(rows), _ROWS_TO_JUDGE_TIES)], axis=1))
     last = np.maximum((~np.isnan(few)).sum(axis=1) - 1, 0)
     low, middle, high = (few[np.arange(len(few)), last * k // 16] for k in (1, 8, 15))
     suspects = np.flatnonzero(

@@ -1,4 +1,4 @@
-"""The roles of a residualizer's columns, and their coding as numbers."""
+"""The roles of a residualizer's columns, and the reading of X by those roles."""
 
 from collections.abc import Hashable, Sequence
 from numbers import Real
@@ -19,17 +19,15 @@ from skadditive._input.columns import (
     select_numbers,
     to_numbers,
 )
-from skadditive._input.labels import encode, extend_codes
+from skadditive._input.labels import encode
 from skadditive._input.reader import check_lengths, read_factors
 from skadditive._input.selectors import select_columns
+from skadditive._results import quote
 from skadditive._typing import Array
 from skadditive._warnings import warn
 
 SLOPE, CLASSES = "slope", "classes"
 _MAX_CLASSES = 20  # whole numbers with more distinct values are a quantity
-
-# A preserved column's levels, or None if it has a slope; and the means of its regressors.
-Preserved = tuple[Array | None, Array]
 
 
 class Roles(NamedTuple):
@@ -47,6 +45,11 @@ class Roles(NamedTuple):
         """Return the positions of the columns of the output."""
         return np.delete(np.arange(width), [*self.factors, *self.covariates])
 
+    def preserved_places(self) -> dict[int, int]:
+        """Map the position of each preserved column in the output to its position in X."""
+        dropped = [*self.factors, *self.covariates]
+        return {j - sum(k < j for k in dropped): j for j in self.preserve}
+
 
 class Records(NamedTuple):
     """X, split by its roles."""
@@ -60,7 +63,7 @@ class Records(NamedTuple):
 
 def find_roles(
     X: Any, factors: Any, covariates: Any, preserve: Any
-) -> tuple[Roles, dict[int, str]]:
+) -> tuple[Roles, dict[Hashable, str]]:
     """Resolve the three selectors, and check that they leave something to do.
 
     Returns also the type of each preserved column that another selector declares.
@@ -72,7 +75,9 @@ def find_roles(
         raise ValueError(
             f"Column {names[min(shared)]!r} is in both factors and covariates. Give it one role."
         )
-    declared = {j: SLOPE if j in numbers else CLASSES for j in kept if j in (*labels, *numbers)}
+    declared = {
+        names[j]: SLOPE if j in numbers else CLASSES for j in kept if j in (*labels, *numbers)
+    }
     labels, numbers = ([j for j in role if j not in kept] for role in (labels, numbers))
     roles = Roles(labels, numbers, kept)
     if not roles.factors and not roles.covariates:
@@ -87,6 +92,20 @@ def find_roles(
             "residualise. Keep the responses in X, beside the factors."
         )
     return roles, declared
+
+
+def find_smooth(X: Any, smooth: Any, roles: Roles) -> list[Hashable] | bool:
+    """Return the names of the columns that get a spline, or True for all that have a slope."""
+    if isinstance(smooth, bool | np.bool_):
+        return bool(smooth)
+    names = column_names(X) if smooth is not None else []
+    chosen = select_columns(smooth, X, names, "smooth")
+    if strays := [names[j] for j in chosen if j not in (*roles.covariates, *roles.preserve)]:
+        raise ValueError(
+            f"smooth names {quote(strays)}, which is no covariate. Name it in covariates too, to "
+            "remove its curve, or in preserve, to keep it."
+        )
+    return [names[j] for j in chosen]
 
 
 def split_records(X: Any, roles: Roles) -> Records:
@@ -150,20 +169,6 @@ def usable_rows(
     return np.empty((0, rows.sum()), dtype=np.intp), [], rows
 
 
-def learn_coding(
-    column: Column, rows: Array, weights: Array | None, declared: str | None = None
-) -> Preserved:
-    """Code a preserved column by a slope or by classes: as declared, or as its values suggest."""
-    column = column._replace(values=column.values[rows])
-    has_slope = declared == SLOPE if declared else _is_quantity(column)
-    levels = None if has_slope else encode(column)[1]
-    return levels, np.average(_regressors(column, levels), axis=1, weights=weights)
-
-
-def type_of(coding: Preserved) -> str:
-    return SLOPE if coding[0] is None else CLASSES
-
-
 def holds_numbers(column: Column) -> bool:
     """Tell whether a column could have a slope."""
     values = column.values
@@ -172,30 +177,13 @@ def holds_numbers(column: Column) -> bool:
     return values.dtype != object or all(isinstance(v, Real) or is_missing(v) for v in values)
 
 
-def _is_quantity(column: Column) -> bool:
+def is_quantity(column: Column) -> bool:
+    """Tell whether a column holds amounts, and not classes."""
     if not holds_numbers(column):
         return False
     values = column.values
     distinct = np.unique(to_numbers(values, f"Column {column.name!r}"))
     return len(distinct) > min(_MAX_CLASSES, len(values) / 2) or bool((distinct % 1).any())
-
-
-def _regressors(column: Column, levels: Array | None) -> Array:
-    """Return a quantity, or one indicator per class; NaN where the value is missing or new."""
-    if levels is None:
-        return to_numbers(column.values, f"Column {column.name!r}").astype(float)[None]
-    codes = extend_codes(column, levels)
-    is_known = (codes >= 0) & (codes < len(levels))
-    return np.where(is_known, codes == np.arange(len(levels))[:, None], np.nan)
-
-
-def code_preserved(columns: Sequence[Column], codings: Sequence[Preserved], n_rows: int) -> Array:
-    """Return centred regressors (regressors, rows). A missing or new value counts as average."""
-    parts = [
-        np.nan_to_num(_regressors(column, levels) - means[:, None])
-        for column, (levels, means) in zip(columns, codings, strict=True)
-    ]
-    return np.concatenate([np.empty((0, n_rows)), *parts])
 
 
 def interleave(values: Array, columns: Sequence[Column], places: Sequence[int]) -> Array:

@@ -5,15 +5,17 @@ columns. Only the first two parts are ever subtracted.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skadditive._confounds.model import Confounds
+from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.unknown import Unknown, unknown_cells
-from skadditive._kernels.gaps import blocks_of, fill_gaps, missing_patterns
+from skadditive._design.limits import check_grid
+from skadditive._kernels.gaps import blocks_of, fill_gaps, missing_patterns, spaced
 from skadditive._linear.effects import Effects
-from skadditive._linear.huber import winsorise
+from skadditive._linear.robust import residuals_under
 from skadditive._typing import Array
 
 # The columns are fitted in about this many parts, which bounds the copies in float64.
@@ -21,6 +23,8 @@ _PARTS = 40
 # Filling gaps holds a number for each row and pair of parameters, and pays for many columns.
 # It may hold a few such numbers in any case, and more only beside an input that is larger still.
 _FEW_PRODUCTS, _MANY_COLUMNS = 250_000, 8
+_SOLVERS_ERROR, _FIRST_LOOK = 1e-11, 8
+_FEW_CELLS = 16
 
 
 class Columns(NamedTuple):
@@ -29,6 +33,12 @@ class Columns(NamedTuple):
     values: Array
     slopes: Array | None = None
     numbers: Array | None = None
+
+    def take(self, columns: Array, rows: Array) -> "Columns":
+        values = self.values[columns][:, rows]
+        if self.slopes is None or self.numbers is None:
+            return Columns(values)
+        return Columns(values, self.slopes[columns], self.numbers[:, rows])
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         for block in blocks_of(self.values, _PARTS):
@@ -47,6 +57,18 @@ class ConfoundFit(NamedTuple):
     preserved_slopes: Array
     scale: Array | None  # of the noise, in a robust fit
     unknown: Unknown
+    spreads: Spreads | None = None  # if the levels' variances differ
+
+    def of_columns(self, block: slice | Array) -> "ConfoundFit":
+        """Keep what is needed to subtract the fit from some of the columns."""
+        return ConfoundFit(
+            {term: effect[block] for term, effect in self.effects.items()},
+            self.slopes[block],
+            self.preserved_slopes[block],
+            None if self.scale is None else self.scale[block],
+            {},
+            self.spreads and self.spreads.of_columns(block),
+        )
 
 
 class Doubts(NamedTuple):
@@ -57,20 +79,26 @@ class Doubts(NamedTuple):
 
 
 def fit_confounds(
-    columns: Columns, confounds: Confounds, robust: bool
+    columns: Columns, confounds: Confounds, loss: str | None, spreads: Spreads | None = None
 ) -> tuple[ConfoundFit, Doubts]:
-    """Fit each column on the rows where it is not NaN."""
+    """Fit each column on the rows where it is not NaN, by least squares or a robust `loss`.
+
+    With `spreads`, each value is weighted by the precision of its levels.
+    """
     count, shape, terms = len(columns.values), confounds.shape, [(), *confounds.terms]
+    for term in terms:
+        check_grid(tuple(shape[axis] for axis in term))
     fit = ConfoundFit(
         {t: np.full((count, *(shape[a] for a in t)), np.nan) for t in terms},
         np.full((count, len(confounds.covariates)), np.nan),
-        np.zeros((count, len(confounds.preserved))),
-        np.full(count, np.nan) if robust else None,
+        np.zeros((count, confounds.preserved.count)),
+        np.full(count, np.nan) if loss else None,
         {},
+        spreads,
     )
-    doubts = Doubts(*(np.zeros(len(n), bool) for n in (confounds.preserved, confounds.covariates)))
+    doubts = Doubts(*(np.zeros(part.shape[1], bool) for part in (fit.preserved_slopes, fit.slopes)))
     unknown = unknown_cells(confounds.codes, shape, terms)
-    for members, values, known, scale in _complete_parts(columns, confounds, robust):
+    for members, values, known, scale in _complete_parts(columns, confounds, loss, spreads):
         lacking = {} if known is confounds else unknown_cells(known.codes, shape, terms)
         for term, is_empty in lacking.items():
             shared = unknown.get(term, np.zeros_like(is_empty))
@@ -84,28 +112,39 @@ def fit_confounds(
             fit.effects[term][members] = effects[term]
         if fit.scale is not None:
             fit.scale[members] = scale
-        doubts.is_confounded[known.preserved_slopes.is_confounded] = True
+        doubts.is_confounded[known.is_confounded] = True
         doubts.is_constant[np.ptp(known.covariates, axis=1) == 0] = True
     return fit._replace(unknown={t: unknown[t] for t in terms if t in unknown}), doubts
 
 
 def _complete_parts(
-    columns: Columns, confounds: Confounds, robust: bool
+    columns: Columns, confounds: Confounds, loss: str | None, spreads: Spreads | None
 ) -> Iterator[tuple[Array, Array, Confounds, Array]]:
     """Yield columns without gaps or outliers, on which least squares gives the wanted fit.
 
-    With each part come its columns' positions, the confounds of its rows, and Huber's scale.
+    With each part come its columns' positions, the confounds of its rows, and a robust scale.
     """
     n_columns, n_rows = columns.values.shape
     room = max(_FEW_PRODUCTS, columns.values.size // 2)
     can_fill = n_columns >= _MANY_COLUMNS and n_rows * confounds.most_parameters**2 <= room
     for block, values in columns.blocks():
         places, scale = np.arange(n_columns)[block], np.zeros(len(values))
-        if robust:
-            values, scale = winsorise(
-                values, confounds.regressors, confounds.row_weights, confounds.most_parameters
+        if loss or spreads:  # least squares on that fit's values gives its coefficients
+            weights = confounds.row_weights
+            if spreads:
+                weights = weights * spreads.of_columns(block).precisions(confounds.codes)
+            residuals, scale = residuals_under(
+                confounds.regressors,
+                values,
+                loss,
+                weights=weights,
+                most_parameters=confounds.most_parameters,
             )
-        if can_fill and np.isnan(values).any():
+            values = values - residuals
+        if not np.isnan(values.max()):
+            yield places, values, confounds, scale
+            continue
+        if can_fill:
             values = fill_gaps(values, confounds.basis, confounds.row_weights)
         for members, rows in missing_patterns(values):
             part = values if len(members) == len(values) else values[members]
@@ -121,28 +160,78 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
         padded = np.pad(fit.effects[term], [(0, 0), *[(0, 1)] * len(term)])
         tables.append(padded.reshape(len(padded), -1))
         cells.append(np.ravel_multi_index(tuple(codes[list(term)]), padded.shape[1:], mode="wrap"))
+    # A term of few cells is quicker as a product, along with the slopes.
+    slopes, regressors = [fit.slopes], [covariates]
+    while tables and tables[0].shape[1] <= min(_FEW_CELLS, len(columns)):
+        slopes.append(tables.pop(0))
+        regressors.append(cells.pop(0) == np.arange(slopes[-1].shape[1])[:, None])
+    coefficients, design = np.hstack(slopes), np.vstack(regressors)
     residuals = np.empty(columns.shape, columns.dtype)
     for block in blocks_of(columns):
         rest = columns[block] - fit.effects[()][block, None]
         for table, cell in zip(tables, cells, strict=True):
             rest -= table[block].take(cell, axis=1)
-        if len(covariates):
-            rest -= fit.slopes[block] @ covariates
-        residuals[block] = rest
+        np.subtract(rest, coefficients[block] @ design if len(design) else 0, out=residuals[block])
     return residuals
 
 
 def noise_of(
     columns: Columns, fit: ConfoundFit, confounds: Confounds
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield blocks of what the whole fit leaves, times the roots of the weights."""
+    """Yield blocks of what the whole fit leaves, times the roots of the weights.
+
+    A level at which the column is constant has no noise, and counts as missing.
+    """
     for block, values in columns.blocks():
-        effects = {term: effect[block] for term, effect in fit.effects.items()}
-        part = fit._replace(effects=effects, slopes=fit.slopes[block])
+        part = fit.of_columns(block)
         rest = subtract_fit(values.astype(np.float64), part, confounds.codes, confounds.covariates)
-        rest -= fit.preserved_slopes[block] @ confounds.preserved
-        rest *= np.sqrt(confounds.row_weights)
+        if confounds.preserved.count:
+            rest -= confounds.preserved.times(part.preserved_slopes)
+        if confounds.weights is not None:
+            rest *= np.sqrt(confounds.weights)
         # What is left of a column that the model fits exactly is rounding, and no noise.
-        rounding = 8 * np.finfo(columns.values.dtype).eps * np.fmax.reduce(np.abs(values), axis=1)
-        rest[np.fmax.reduce(np.abs(rest), axis=1) <= rounding] *= 0
+        rest[np.fmax.reduce(np.abs(rest), axis=1) <= rounding_of(values, columns.values.dtype)] *= 0
+        if part.spreads and part.spreads.constants:
+            rest[~np.isnan(part.spreads.constants_at(confounds.codes))] = np.nan
         yield block, rest
+
+
+def rounding_of(values: Array, dtype: Any) -> Array:
+    """Bound what the type and the solvers leave of columns (columns, rows) that fit exactly."""
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    peak = np.maximum(high, -low).astype(float)
+    return np.nan_to_num(8 * np.finfo(dtype).eps * peak + _SOLVERS_ERROR * (high / 2 - low / 2))
+
+
+def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds) -> Array:
+    """Return the size of the rounding error in each column that the confounds determine, or 0."""
+
+    def largest(columns: Array | slice, rows: Array | slice) -> Array:
+        known = confounds.codes[:, rows], confounds.covariates[:, rows]
+        rest = subtract_fit(values[columns][:, rows], fit.of_columns(columns), *known)
+        return np.fmax.reduce(np.abs(rest), axis=1, initial=0)
+
+    # A few rows clear most columns, as no column is far larger than all its parts together.
+    few = spaced(values.shape[1], _FIRST_LOOK)
+    size = np.abs(fit.slopes) @ np.abs(confounds.covariates).max(axis=1, initial=0)
+    size += sum(
+        np.abs(effect).reshape(len(values), -1).max(axis=1) for effect in fit.effects.values()
+    )
+    bound = (16 * np.finfo(values.dtype).eps + 2 * _SOLVERS_ERROR) * size
+    suspects = np.flatnonzero(largest(slice(None), few) <= bound)
+    rounding = np.zeros(len(values))
+    if len(suspects):
+        limits = rounding_of(values[suspects], values.dtype)
+        rounding[suspects] = limits * (largest(suspects, slice(None)) <= limits)
+    return rounding
+
+
+def zero_rounding(residuals: Array, rounding: Array | None) -> None:
+    """Set to zero, in place, the residuals (columns, rows) that are only the fit's rounding.
+
+    That error follows the confounds, and a scaler would blow it up.
+    """
+    if rounding is not None and len(columns := np.flatnonzero(rounding)):
+        part = residuals[columns]
+        # New rows may lie farther out, and so err more.
+        residuals[columns] = np.where(np.abs(part) <= 8 * rounding[columns, None], 0, part)

@@ -7,19 +7,17 @@ mean. A subject's rows lie together, so the gap after the last of them is far ab
 
 import numpy as np
 
+from skadditive._kernels.gaps import spaced
 from skadditive._kernels.least_squares import ratio
 from skadditive._typing import Array
 
 _MOST_COLUMNS, _MOST_PROBES = 1000, 200
 _MOST_REPEATS, _NEIGHBOURS = 12, 32
-# By chance, about 2% of rows have a gap of so many times the mean.
-_WIDE_GAP, _SHARE_WITH_GAP = 8.0, 0.3
+# By chance, under 10% of rows have a gap of so many times the mean.
+_WIDE_GAP, _SHARE_WITH_GAP = 4.5, 0.3
+_COMMON_GAP = 2.2
 _COLUMNS_FOR_ANGLES = 20
-
-
-def spaced(count: int, most: int) -> Array:
-    """Return at most so many positions, evenly spread."""
-    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
+_BEYOND_CHANCE = 2.33
 
 
 def columns_to_compare(count: int) -> Array:
@@ -50,6 +48,16 @@ def find_repeats(noise: Array) -> Array:
     is_smooth = (far > 1e-6).mean(axis=1) > 0.3
     usual = np.median(far.mean(axis=1))
     has_gap = is_smooth & (near.max(axis=1) > _WIDE_GAP * np.maximum(far.mean(axis=1), usual))
-    if has_gap.mean() < _SHARE_WITH_GAP:
+    # Where subjects have equally many rows, a slighter gap shows by lying at one rank.
+    at_one_rank = np.median(near * is_smooth[:, None], axis=0).max() / np.log(2)
+    if at_one_rank > max(_COMMON_GAP, 1 + 9 / np.sqrt(len(probes))) * usual:
+        has_gap = is_smooth
+    elif has_gap.mean() < _SHARE_WITH_GAP:
         return nothing
     return np.unique(np.sort([probes, squares.argmin(axis=1)], axis=0)[:, has_gap], axis=1)
+
+
+def share_errors(pairs: Array, errors: Array) -> bool:
+    """Tell whether the errors (count, rows) of a target are clearly alike in the paired rows."""
+    products = (errors[:, pairs[0]] * errors[:, pairs[1]]).sum(axis=0)
+    return bool(products.sum() > _BEYOND_CHANCE * np.linalg.norm(products))

@@ -1,275 +1,237 @@
-"""The residualizer on data in long format: between its attributes and the array functions."""
+"""Fitting the confounds of data in long format."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._confounds import checks
-from skadditive._confounds import columns as coding
-from skadditive._confounds.columns import Preserved, Records, Roles
-from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, subtract_fit
+from skadditive._confounds import checks, misfit
+from skadditive._confounds.columns import (
+    CLASSES,
+    SLOPE,
+    Records,
+    holds_numbers,
+    is_present,
+    read_covariates,
+    usable_rows,
+)
+from skadditive._confounds.covariates import Curves, read_record_terms
+from skadditive._confounds.fit import Columns, ConfoundFit, find_determined, fit_confounds
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.new_levels import remove_new_effects, spreads_at_rows
-from skadditive._confounds.shrinkage import Spreads, fit_spreads, shrink_effects
-from skadditive._confounds.state import (
-    axes_of,
-    check_residual_shape,
-    needs_original,
-    sample_weights,
-    store_effects,
-    stored_effects,
-)
+from skadditive._confounds.preserved import Coding, Preserved, amounts
+from skadditive._confounds.shrinkage import fit_location_and_scale, shrink_effects
 from skadditive._confounds.target import set_target_aside, trace_of_confounds
-from skadditive._confounds.unknown import check_known, report_unknown
-from skadditive._design.terms import named_terms, up_to_order
-from skadditive._input.columns import (
-    Column,
-    select_numbers,
-    with_plain_labels,
-)
-from skadditive._input.labels import extend_codes, recode
-from skadditive._input.samples import check_features, shape_of
-from skadditive._kernels.gaps import blocks_of
-from skadditive._results import quote
-from skadditive._typing import Array, Axes
-from skadditive._warnings import warn
+from skadditive._input.columns import Column
+from skadditive._linear.robust import BISQUARE
+from skadditive._typing import Array, Axes, Order, Terms
+
+_MANY_CLASSES = 20
 
 
-def fit_records(model: Any, X: Any, y: Any, sample_weight: Any) -> None:
-    """Learn the effects of factors and covariates on every other column."""
-    if model.table_shape is not None:
-        raise ValueError(
-            "Give either factors and covariates (long format) or table_shape (tables), not both. "
-            "To remove a site from flattened tables, give table_shape to the next step."
-        )
-    X = with_plain_labels(X)
-    check_features(model, X, reset=True)
-    roles, declared = coding.find_roles(X, model.factors, model.covariates, model.preserve)
-    model._factor_columns, model._covariate_columns, model._preserved_columns = roles
-    records = coding.split_records(X, roles)
-    model.factors_ = tuple(column.name for column in records.factors)
-    terms = _record_terms(model)
+class Options(NamedTuple):
+    """What the user asks of the fit."""
 
-    n_rows = records.values.shape[1]
-    covariates, weights = coding.read_covariates(records), sample_weights(sample_weight, n_rows)
-    target = coding.read_target(y, n_rows) if model.preserve_target else []
-    has_values = map(coding.is_present, [*records.preserved, *target])
+    order: Order
+    terms: Terms
+    declared: Mapping[Hashable, str]  # the kinds of those preserved columns that leave no doubt
+    smooth: Sequence[Hashable] | bool
+    loss: str | None
+    shrink: bool
+    equal_var: bool
+
+    def is_smooth(self, name: Hashable) -> bool:
+        return self.smooth if isinstance(self.smooth, bool) else name in self.smooth
+
+
+class RecordsFit(NamedTuple):
+    """All that it takes to remove the confounds from new rows."""
+
+    levels: dict[Hashable, Array]
+    terms: Sequence[Axes]
+    covariate_means: dict[Hashable, float]
+    curves: Curves
+    codings: Sequence[Coding]  # of the preserved columns
+    subjects: int | None  # the one of those whose classes are many
+    columns: ConfoundFit
+    loss: str | None
+    effect_variances: dict[Axes, Array]  # if the effects were shrunk
+    rounding: Array | None  # of the columns that the confounds determine, and zero for the others
+
+
+class TargetFit(NamedTuple):
+    share: float
+    kinds: tuple[str, ...]
+
+
+def fit_records(
+    records: Records, target: Sequence[Column], weights: Array | None, options: Options
+) -> tuple[RecordsFit, TargetFit | None]:
+    """Learn the effects of factors and covariates on every other column.
+
+    The effect of a `target` is preserved, as far as it is real.
+    """
+    factors, names = ([column.name for column in role] for role in records[:2])
+    terms, slope_terms = read_record_terms(options.order, options.terms, factors, names)
+    covariates = read_covariates(records)
+    has_values = map(is_present, [*records.preserved, *target])
     is_whole = np.all([~np.isnan(covariates).any(axis=0), *has_values], 0)
-    codes, levels, rows = coding.usable_rows(records.factors, is_whole, weights)
+    codes, levels, rows = usable_rows(records.factors, is_whole, weights)
+    values = records.values if rows.all() else records.values.compress(rows, axis=1)
     covariates, weights = covariates[:, rows], None if weights is None else weights[rows]
+    kept, target = (
+        [c._replace(values=c.values[rows]) for c in role] for role in (records.preserved, target)
+    )
+
     means = np.average(covariates, axis=1, weights=weights) if len(covariates) else np.empty(0)
     shape, centred = tuple(map(len, levels)), covariates - means[:, None]
-    confounds = Confounds(codes, shape, terms, centred, centred[:0], weights)
-    codings = [
-        _preserved_coding(column, declared.get(position), rows, confounds)
-        for column, position in zip(records.preserved, roles.preserve, strict=True)
-    ]
-    preserved = coding.code_preserved(records.preserved, codings, n_rows)[:, rows]
-    confounds = replace(confounds, preserved=preserved)
+    smooth = [j for j, name in enumerate(names) if options.is_smooth(name)]
+    curves = Curves.learn(centred, smooth, slope_terms, codes, shape, weights)
+    regressors = curves.regressors(centred, codes)
+    confounds = Confounds(codes, shape, terms, regressors, Preserved(centred[:0]), weights)
+    codings = [_preserved_coding(column, confounds, options) for column in kept]
+    subjects = _find_subjects(codings, confounds)
+    confounds = replace(confounds, preserved=Preserved.of(kept, codings, subjects, codes.shape[1]))
 
-    values = records.values if rows.all() else records.values.compress(rows, axis=1)
-    columns, regressors = _without_target(model, values, target, rows, confounds)
-    fit, doubts = fit_confounds(columns, confounds, model.robust)
-    names = [column.name for column in records.covariates]
-    checks.check_preserved_are_separable(_owners(records.preserved, codings), doubts.is_confounded)
+    columns, target_regressors, target_fit = _without_target(values, target, confounds, options)
+    if options.equal_var:
+        fit, doubts = fit_confounds(columns, confounds, options.loss)
+    else:
+        fit, doubts = fit_location_and_scale(columns, values, confounds, options.loss)
+    checks.check_preserved_are_separable(_owners(kept, codings, subjects), doubts.is_confounded)
     checks.check_covariates_vary(names, doubts.is_constant)
-    checks.check_factors_are_used(model.factors_, terms)
+    by_factor, rounding = (
+        dict(zip(factors, levels, strict=True)),
+        find_determined(values, fit, confounds),
+    )
+    _check_design(records, values, fit, confounds, by_factor, rounding, options)
+    left = misfit.Leftovers.sample(columns, records.names, fit, confounds)
+    is_bent = _check_slopes(left, dict(zip(names, centred, strict=True)), kept, codings, options)
+    if options.equal_var and not is_bent:  # a curve that is left makes spreads differ too
+        misfit.check_spreads_agree(left, values, records.names, confounds, by_factor)
+
+    variances: dict[Axes, Array] = {}
+    if options.shrink:
+        shrunken, variances = shrink_effects(columns, fit, confounds)
+        fit = fit._replace(effects=shrunken)
+    if target and (causes := _beyond_least_squares(options, weights)):
+        trace = trace_of_confounds(columns, fit, confounds, target_regressors)
+        checks.check_no_trace_is_left(trace, causes)
+    if fit.spreads and columns.slopes is not None:
+        # A new level's rows still hold the target's effect, and are compared with such rows.
+        fit = fit._replace(
+            spreads=fit.spreads._replace(pooled=_with_target(fit.spreads.pooled, columns))
+        )
+    centres = dict(zip(names, means.tolist(), strict=True))
+    whole = RecordsFit(
+        by_factor, terms, centres, curves, codings, subjects, fit, options.loss, variances, rounding
+    )
+    return whole, target_fit
+
+
+def _check_design(
+    records: Records,
+    values: Array,
+    fit: ConfoundFit,
+    confounds: Confounds,
+    levels: dict[Hashable, Array],
+    rounding: Array,
+    options: Options,
+) -> None:
+    codes, labels = confounds.codes, list(levels.values())
+    checks.check_factors_are_used(list(levels), confounds.terms)
     for axis, column in enumerate(records.factors):
         if (effects := fit.effects.get((axis,))) is not None:
-            checks.check_factor_is_no_quantity(column, levels[axis], codes[axis], effects)
-    checks.check_data_are_left(confounds, model.factors_, levels, model.shrink)
-    checks.check_columns_are_continuous(values, records.names)
+            checks.check_factor_is_no_quantity(column, labels[axis], codes[axis], effects)
+    checks.check_data_are_left(confounds, list(levels), labels, options.shrink)
+    if rounding.any() and confounds.removed.df:  # without any, the warning above has said it
+        checks.check_columns_are_not_determined(values, records.names, rounding)
+    checks.check_columns_are_continuous(values, records.names, rounding > 0, bool(options.loss))
     checks.check_columns_are_not_skewed(values, records.names, codes, fit.scale)
 
-    if not model.equal_var:
-        spreads = fit_spreads(columns, fit, confounds)
-        # A new level's rows still hold the target's effect, and are compared with such rows.
-        pooled = spreads.pooled if columns.slopes is None else _with_target(spreads, columns)
-        model.spreads_ = {model.factors_[axis]: r.T for axis, r in spreads.ratios.items()}
-        model._spread_priors = list(spreads.variances.items()), pooled
-    if model.shrink:
-        shrunken, model._effect_variances = shrink_effects(columns, fit, confounds)
-        fit = fit._replace(effects=shrunken)
-    if target and (causes := _beyond_least_squares(model, weights)):
-        ratios = {} if model.equal_var else spreads.ratios
-        trace = trace_of_confounds(columns, fit, confounds, ratios, regressors)
-        checks.check_no_trace_is_left(trace, causes)
-    model.levels_ = dict(zip(model.factors_, levels, strict=True))
-    model.slopes_ = dict(zip(names, fit.slopes.T, strict=True))
-    model.covariate_means_ = dict(zip(names, means.tolist(), strict=True))
-    model.scale_, model._unknown, model._preserved_codings = fit.scale, fit.unknown, codings
-    kept = (column.name for column in records.preserved)
-    model.preserve_types_ = dict(zip(kept, map(coding.type_of, codings), strict=True))
-    model._preserved_slopes = fit.preserved_slopes if len(preserved) else None
-    store_effects(model, terms, {t: np.moveaxis(e, 0, -1) for t, e in fit.effects.items()})
+
+def _check_slopes(
+    left: misfit.Leftovers,
+    covariates: dict[Hashable, Array],
+    kept: Sequence[Column],
+    codings: Sequence[Coding],
+    options: Options,
+) -> bool:
+    """Warn of numbers for which a slope is not enough, and tell whether any is bent."""
+    pairs = zip(kept, codings, strict=True)
+    slopes = {column.name: amounts(column) for column, coding in pairs if coding.kind == SLOPE}
+    for name, values in slopes.items():
+        if name not in options.declared:
+            misfit.check_number_is_no_label(left, name, values)
+    # A preserved curve does harm only by way of the levels' effects.
+    lines = covariates | (slopes if left.confounds.terms else {})
+    return misfit.check_lines_fit(
+        left, {n: v for n, v in lines.items() if not options.is_smooth(n)}
+    )
 
 
-def _preserved_coding(
-    column: Column, declared: str | None, rows: Array, confounds: Confounds
-) -> Preserved:
+def _preserved_coding(column: Column, confounds: Confounds, options: Options) -> Coding:
     """Take the likeliest coding; but the slope, if only its classes are confounded."""
 
-    def is_confounded(candidate: Preserved) -> bool:
-        numbers = coding.code_preserved([column], [candidate], len(rows))[:, rows]
-        return bool(replace(confounds, preserved=numbers).preserved_slopes.is_confounded.any())
+    def is_confounded(coding: Coding) -> bool:
+        preserved = Preserved(coding.regressors(column))
+        return bool(replace(confounds, preserved=preserved).is_confounded.any())
 
-    likeliest = coding.learn_coding(column, rows, confounds.weights, declared)
-    is_open = not declared and coding.type_of(likeliest) == coding.CLASSES
-    if is_open and coding.holds_numbers(column) and is_confounded(likeliest):
-        slope = coding.learn_coding(column, rows, confounds.weights, coding.SLOPE)
+    declared, bends = options.declared.get(column.name), options.is_smooth(column.name)
+    declared = declared or (SLOPE if bends and options.smooth is not True else None)
+    likeliest = Coding.learn(column, confounds.weights, declared, bends)
+    is_open = not declared and likeliest.kind == CLASSES
+    if is_open and holds_numbers(column) and is_confounded(likeliest):
+        slope = Coding.learn(column, confounds.weights, SLOPE)
         return likeliest if is_confounded(slope) else slope
     return likeliest
 
 
-def _owners(columns: Sequence[Column], codings: Sequence[Preserved]) -> list[Hashable]:
-    return [c.name for c, (_, centres) in zip(columns, codings, strict=True) for _ in centres]
+def _find_subjects(codings: Sequence[Coding], confounds: Confounds) -> int | None:
+    """Return the position of the column with most classes, if they outnumber all else."""
+    counts = [len(coding.means) for coding in codings]
+    is_many = max(counts, default=0) > max(_MANY_CLASSES, confounds.most_parameters)
+    return int(np.argmax(counts)) if is_many else None
+
+
+def _owners(
+    columns: Sequence[Column], codings: Sequence[Coding], subjects: int | None = None
+) -> list[Hashable]:
+    """Name the column of each preserved regressor."""
+    order = sorted(range(len(columns)), key=lambda j: j == subjects)
+    return [columns[j].name for j in order for _ in codings[j].means]
 
 
 def _without_target(
-    model: Any, values: Array, target: Sequence[Column], rows: Array, confounds: Confounds
-) -> tuple[Columns, Array]:
+    values: Array, target: Sequence[Column], confounds: Confounds, options: Options
+) -> tuple[Columns, Array, TargetFit | None]:
     """Set the real part of the target's effect aside, so that no confound is credited with it.
 
     Returns also the target's regressors.
     """
     if not target:
-        return Columns(values), confounds.preserved[:0]
-    codings = [coding.learn_coding(column, rows, confounds.weights) for column in target]
-    regressors = coding.code_preserved(target, codings, len(rows))[:, rows]
-    kept = set_target_aside(values, regressors, confounds, model.robust)
+        return Columns(values), confounds.covariates[:0], None
+    codings = [Coding.learn(column, confounds.weights) for column in target]
+    regressors = Preserved.of(target, codings, None, values.shape[1]).numbers
+    kept = set_target_aside(values, regressors, confounds, options.loss)
     checks.check_preserved_are_separable(_owners(target, codings), kept.is_confounded)
-    types = tuple(map(coding.type_of, codings))
-    model.target_share_, model.target_type_ = kept.share, types if types[1:] else types[0]
-    return kept.columns, regressors
+    if kept.has_subjects:
+        checks.warn_of_subjects()
+    return kept.columns, regressors, TargetFit(kept.share, tuple(c.kind for c in codings))
 
 
-def _beyond_least_squares(model: Any, weights: Array | None) -> list[str]:
-    options = {
+def _beyond_least_squares(options: Options, weights: Array | None) -> list[str]:
+    settings = {
         "sample_weight": weights is not None,
-        "robust=True": model.robust,
-        "shrink=True": model.shrink,
-        "equal_var=False": not model.equal_var,
+        "robust='bisquare'" if options.loss == BISQUARE else "robust=True": options.loss,
+        "shrink=True": options.shrink,
+        "equal_var=False": not options.equal_var,
     }
-    return list(compress(options, options.values()))
+    return list(compress(settings, settings.values()))
 
 
-def _with_target(spreads: Spreads, columns: Columns) -> Array:
+def _with_target(pooled: Array, columns: Columns) -> Array:
     assert columns.slopes is not None and columns.numbers is not None
     root = np.linalg.qr(columns.numbers.T, mode="r") / np.sqrt(columns.numbers.shape[1])
-    return np.hypot.reduce(np.c_[spreads.pooled, columns.slopes @ root.T], axis=1)
-
-
-def _record_terms(model: Any) -> tuple[Axes, ...]:
-    if model.factors_:
-        named = named_terms(model.order, model.terms, model.factors_, model.factors_)
-        return named or up_to_order(range(len(model.factors_)), 1)
-    if model.terms is not None or model.order not in ("auto", 1):
-        raise ValueError(
-            "order and terms concern the factors, and there are none. A covariate has one "
-            "slope; for a curve or a product, add that column to X and to covariates."
-        )
-    return ()
-
-
-class Removal(NamedTuple):
-    records: Records
-    residuals: Array  # (columns, rows)
-    spreads: Array | float  # by which the residuals were divided
-
-
-def remove_confounds(model: Any, X: Any) -> Removal:
-    """Split X by its roles, and take the confounds off its other columns."""
-    X = with_plain_labels(X)
-    check_features(model, X, reset=False)
-    records, policy = coding.split_records(X, roles_of(model)), model.handle_unknown
-    values, levels, fit = records.values, list(model.levels_.values()), _confound_fit(model)
-    covariates = coding.read_covariates(records)
-    covariates -= np.reshape(list(model.covariate_means_.values()), (-1, 1))
-    _report_gaps("covariate", list(model.slopes_), np.isnan(covariates), policy)
-    covariates = np.nan_to_num(covariates)
-
-    is_estimated = policy == "estimate" and bool(levels)
-    codes = recode(records.factors, levels, "ignore" if is_estimated else policy)
-    unknown = {t: mask for t, mask in fit.unknown.items() if not (is_estimated and t)}
-    if unknown:
-        codes = codes.reshape(-1, values.shape[1])  # there may be no factor
-        check_known(unknown, codes, model.levels_, policy, ~np.isnan(values), records.names)
-    residuals = subtract_fit(values, fit, codes, covariates)
-    if not is_estimated and not model.spreads_:
-        return Removal(records, residuals, 1.0)
-    preserved = coding.code_preserved(records.preserved, model._preserved_codings, values.shape[1])
-    if is_estimated:
-        codes = np.array(list(map(extend_codes, records.factors, levels)))
-        _report_gaps("factor", model.factors_, codes < 0, "warn")
-        terms = [axes_of(model, term) for term in model.terms_]
-        new = Confounds(codes, tuple(map(len, levels)), terms, covariates, preserved)
-        if alone := remove_new_effects(residuals, fit, new, model._effect_variances):
-            warn(
-                f"{alone} row(s) are alone in a new level or cell, so its estimated effect takes "
-                "all of their residual. Transform all the rows of a new level together."
-            )
-    if not model.spreads_:
-        return Removal(records, residuals, 1.0)
-    ratios = {model.factors_.index(name): r.T for name, r in model.spreads_.items()}
-    variances, pooled = model._spread_priors
-    spreads = np.empty_like(residuals)
-    for block in blocks_of(residuals):
-        kept = fit.preserved_slopes[block] @ preserved
-        noise = residuals[block] - kept
-        known = Spreads(
-            {axis: r[block] for axis, r in ratios.items()},
-            {axis: v[block] for axis, v in variances},
-            pooled[block],
-        )
-        spreads[block] = spreads_at_rows(noise, known, codes, fit.scale is not None)
-        residuals[block] = kept + noise / spreads[block]
-    return Removal(records, residuals, spreads)
-
-
-def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy: str) -> None:
-    if is_missing.any():
-        lacking = quote(list(compress(names, map(np.any, is_missing))))
-        count = is_missing.any(axis=0).sum()
-        found = f"Found unknown values: {role} {lacking} is missing in {count} row(s)."
-        report_unknown(found, "Its effect is not removed there.", policy)
-
-
-def restore_records(model: Any, X: Any, original: Any) -> Array:
-    """Add to residuals what was removed from the original, and put its confounds beside them."""
-    if original is None:
-        raise needs_original("the factors and covariates")
-    records, rest, spreads = remove_confounds(model, original)
-    roles, places = roles_of(model), list(preserved_places(model))
-    width = len(rest) + len(places)
-    check_residual_shape(shape_of(X), (rest.shape[1], width))
-    changes = select_numbers(X, np.delete(np.arange(width), places)).T - rest
-    if model.keep_mean:
-        changes -= model.grand_mean_[:, None]
-    values = (records.values + changes * spreads).T
-    columns = [*records.factors, *records.covariates, *records.preserved]
-    return coding.interleave(values, columns, [j for positions in roles for j in positions])
-
-
-def roles_of(model: Any) -> Roles:
-    """Return the positions of the columns that had a role in `fit`."""
-    return Roles(model._factor_columns, model._covariate_columns, model._preserved_columns)
-
-
-def preserved_places(model: Any) -> dict[int, int]:
-    """Map the position of each preserved column in the output to its position in X."""
-    dropped = [*model._factor_columns, *model._covariate_columns]
-    return {j - sum(k < j for k in dropped): j for j in model._preserved_columns}
-
-
-def _confound_fit(model: Any) -> ConfoundFit:
-    count, preserved = len(model.grand_mean_), model._preserved_slopes
-    return ConfoundFit(
-        {term: np.moveaxis(effect, -1, 0) for term, effect in stored_effects(model).items()},
-        np.reshape(list(model.slopes_.values()), (-1, count)).T,
-        np.empty((count, 0)) if preserved is None else preserved,
-        model.scale_,
-        model._unknown,
-    )
+    return np.hypot.reduce(np.c_[pooled, columns.slopes @ root.T], axis=1)

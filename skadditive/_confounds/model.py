@@ -8,16 +8,18 @@ from math import prod
 import numpy as np
 from scipy import linalg, sparse
 
-from skadditive._design.limits import MAX_EQUATIONS
-from skadditive._kernels.least_squares import Regressors
+from skadditive._confounds.preserved import Preserved, SubjectFit
+from skadditive._design.limits import MAX_EQUATIONS, check_grid
+from skadditive._kernels.least_squares import Regressors, group_rows
 from skadditive._linear.effects import Effects, fit_present, subtract_at_rows
-from skadditive._linear.huber import term_regressors
 from skadditive._linear.projections import NormalEquations
+from skadditive._linear.robust import term_regressors
 from skadditive._linear.slopes import Slopes, orthonormal, slopes_beside
 from skadditive._typing import Array, Axes, Shape
 
 # Up to this many entries, a dense design costs less than setting up a sparse one.
 _SMALL_DESIGN = 50_000
+_LARGE_OFFSET = 100  # beside the differences among a column's values
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +29,8 @@ class Confounds:
     codes: Array
     shape: Shape
     terms: Sequence[Axes]
-    covariates: Array  # centred, as are the preserved columns
-    preserved: Array
+    covariates: Array  # centred, with their bends and their slopes by level
+    preserved: Preserved
     weights: Array | None = None
 
     def take(self, rows: Array) -> "Confounds":
@@ -39,7 +41,7 @@ class Confounds:
             self,
             codes=self.codes.compress(rows, axis=1),
             covariates=self.covariates[:, rows],
-            preserved=self.preserved[:, rows],
+            preserved=self.preserved.take(rows),
             weights=None if self.weights is None else self.weights[rows],
         )
 
@@ -49,9 +51,9 @@ class Confounds:
 
     def solve(self, values: Array) -> tuple[Effects, Array, Array]:
         """Return the effects, slopes and preserved slopes of values (columns, rows)."""
-        kept = self.preserved_slopes.of(values)
+        kept = self._preserved_fit.of(values)
         if kept.size:
-            values = values - kept @ self.preserved
+            values = values - self.preserved.times(kept)
         return *self._solve_removed(values), kept
 
     def residuals(self, values: Array) -> Array:
@@ -59,22 +61,45 @@ class Confounds:
         if self._is_small:
             roots = np.sqrt(self.row_weights)
             return values - (values * roots) @ self.basis @ self.basis.T / roots
-        return self._without_removed(values - self.preserved_slopes.of(values) @ self.preserved)
+        return self._without_removed(values - self.preserved.times(self._preserved_fit.of(values)))
 
     @cached_property
-    def preserved_slopes(self) -> Slopes:
-        return slopes_beside(self.preserved, self._without_removed, self.weights)
+    def is_confounded(self) -> Array:
+        """Which of the preserved regressors the confounds determine, in part or in whole."""
+        if isinstance(fit := self._preserved_fit, Slopes):
+            return fit.is_confounded
+        of_subjects = np.full(len(self.preserved.shares), fit.is_confounded)
+        return np.r_[self._number_slopes.is_confounded, of_subjects]
+
+    @cached_property
+    def removed(self) -> "Confounds":
+        """The same rows without their preserved columns."""
+        return replace(self, preserved=Preserved(self.covariates[:0]))
+
+    @cached_property
+    def _number_slopes(self) -> Slopes:
+        return slopes_beside(self.preserved.numbers, self._without_removed, self.weights)
+
+    @cached_property
+    def _preserved_fit(self) -> Slopes | SubjectFit:
+        if self.preserved.subjects is None:
+            return self._number_slopes
+        check_grid((self.removed.most_parameters, self.codes.shape[1]))
+        return SubjectFit(self.preserved, self.removed.basis, self.row_weights)
 
     @cached_property
     def regressors(self) -> Regressors:
-        numbers = np.concatenate([self.covariates, self.preserved])
-        return term_regressors(self.codes, self.terms, orthonormal(numbers, self.row_weights)[0])
+        numbers = np.concatenate([self.covariates, self.preserved.numbers])
+        own = term_regressors(self.codes, self.terms, orthonormal(numbers, self.row_weights)[0])
+        if self.preserved.subjects is None:
+            return own
+        return Regressors([*own.groupings, group_rows(self.preserved.subjects[None])], own.columns)
 
     @cached_property
     def most_parameters(self) -> int:
         """A bound on the rank, which is exact for crossed factors without empty cells."""
         effects = sum(prod(self.shape[axis] - 1 for axis in term) for term in self.terms)
-        return 1 + effects + len(self.covariates) + len(self.preserved)
+        return 1 + effects + len(self.covariates) + self.preserved.count
 
     @cached_property
     def df(self) -> int:
@@ -122,13 +147,23 @@ class Confounds:
             return fit_present(self.codes, self.shape, self.terms, values, self.weights)
         codes, averaging, totals = self._cells
         if len(totals) <= min(32, len(values)):
-            averaging = averaging.toarray()
+            averaging = self._dense_averaging
         # Sums of differences keep the digits that a large offset would cost.
         first = values[:, :1].astype(np.float64)
-        means = first + (averaging @ (values - first).T).T
+        if (
+            np.abs(first) / _LARGE_OFFSET
+            > np.abs(values[:, -2:] - first).max(axis=1, keepdims=True)
+        ).any():
+            means = first + (averaging @ (values - first).T).T
+        else:
+            means = (averaging @ values.T).T
         if self.shape == (len(totals),):  # one factor, with rows at every level
             return {(): means.mean(axis=1), (0,): means - means.mean(axis=1, keepdims=True)}
         return fit_present(codes, self.shape, self.terms, means, totals)
+
+    @cached_property
+    def _dense_averaging(self) -> Array:
+        return np.asarray(self._cells[1].toarray())
 
     @cached_property
     def _cells(self) -> tuple[Array, sparse.csc_array, Array]:

@@ -1,6 +1,7 @@
 """Effects and spreads that the fit lacks, estimated from the rows being transformed."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,11 @@ from skadditive._confounds.model import Confounds
 from skadditive._confounds.shrinkage import (
     CLIPPED_ROUNDS,
     SPREAD_CLIP,
-    Spreads,
     kept_share,
     level_spreads,
     log_variances,
 )
-from skadditive._kernels.centring import magnitude
+from skadditive._confounds.spreads import Spreads
 from skadditive._kernels.gaps import equal_rows
 from skadditive._kernels.least_squares import (
     Grouping,
@@ -24,22 +24,26 @@ from skadditive._kernels.least_squares import (
     ratio,
 )
 from skadditive._linear.effects import at_rows
-from skadditive._linear.huber import huber_residuals
+from skadditive._linear.robust import residuals_under
 from skadditive._typing import Array, Axes
 
 
 def remove_new_effects(
-    residuals: Array, fit: ConfoundFit, new: Confounds, variances: Mapping[Axes, Array]
-) -> int:
+    residuals: Array,
+    fit: ConfoundFit,
+    new: Confounds,
+    variances: Mapping[Axes, Array],
+    loss: str | None,
+) -> Array:
     """Fit the effects that `fit` lacks to the residuals themselves, and subtract them in place.
 
     Codes from `new.shape` upwards are new levels. With the terms' `variances`, the effects are
-    shrunk. Returns the number of rows that were alone in an effect that took all of them.
+    shrunk. Returns, for each row, the fewest values on which an effect of it rests unshrunken.
     """
     known = np.where(new.codes < np.array(new.shape)[:, None], new.codes, -1)
     count = len(residuals)
     gaps = [mask.reshape(len(mask), -1) for mask in fit.unknown.values() if len(mask) == count]
-    is_alone = np.zeros(residuals.shape[1], dtype=bool)
+    fewest = np.full(residuals.shape[1], np.inf)
     for members in equal_rows(np.hstack(gaps)) if gaps else [np.arange(count)]:
         lacks = {}
         for term in new.terms:
@@ -51,31 +55,26 @@ def remove_new_effects(
         if not len(rows):
             continue
         # A preserved effect is set aside, so that an unusual mix does not pass for a site effect.
-        kept = fit.preserved_slopes[members] @ new.preserved[:, rows]
+        kept = new.preserved.take(rows).times(fit.preserved_slopes[members])
         values = residuals[np.ix_(members, rows)] - kept
         present, groupings = ~np.isnan(values), {}
         for term, is_new in lacks.items():
             cells, size, _ = group_rows(new.codes[list(term)][:, rows] + 1)
             groupings[term] = Grouping(cells, size, is_new[rows].astype(float))
         counts = {t: (present @ indicator_matrix([g]))[:, g.codes] for t, g in groupings.items()}
-        scale = None if fit.scale is None else fit.scale[members]
+        scale = None if fit.scale is None else np.nan_to_num(fit.scale[members])
+        rest_of = partial(residuals_under, loss=loss, scale=scale)
         if variances:  # one term after another, the coarsest first
             for term in sorted(groupings, key=lambda term: groupings[term].size):
-                effects = values - _residuals(Regressors([groupings[term]]), values, scale)
+                effects = values - rest_of(Regressors([groupings[term]]), values)[0]
                 values -= effects * kept_share(variances[term][members, None], counts[term])
         else:
-            values = _residuals(Regressors(list(groupings.values())), values, scale)
-            is_alone[rows] |= np.any([(c == 1) & present for c in counts.values()], axis=(0, 1))
+            values = rest_of(Regressors(list(groupings.values())), values)[0]
+            for term, sizes in counts.items():
+                least = np.min(sizes, axis=0, where=present & lacks[term][rows], initial=np.inf)
+                fewest[rows] = np.minimum(fewest[rows], least)
         residuals[np.ix_(members, rows)] = kept + values
-    return int(is_alone.sum())
-
-
-def _residuals(regressors: Regressors, values: Array, scale: Array | None) -> Array:
-    if scale is not None:
-        return huber_residuals(regressors, values, np.nan_to_num(scale))
-    present, unit = ~np.isnan(values), magnitude(values, axis=1)
-    rest = regressors.residuals(np.where(present, values / unit, 0), present.astype(float), 1e-13)
-    return np.where(present, rest * unit, np.nan)
+    return fewest
 
 
 def spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bool) -> Array:
@@ -83,11 +82,7 @@ def spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: boo
 
     A code past the known levels is a new level, whose spread is estimated from its `noise`.
     """
-    total = np.ones(noise.shape)
-    for axis, ratios in spreads.ratios.items():
-        total *= np.pad(ratios, [(0, 0), (0, 1)], constant_values=1)[
-            :, np.minimum(codes[axis], ratios.shape[1])
-        ]
+    total = spreads.ratios_at(codes)
     for axis, ratios in spreads.ratios.items():
         if len(rows := np.flatnonzero(codes[axis] >= ratios.shape[1])):
             levels = group_rows(codes[axis, rows][None])

@@ -5,13 +5,13 @@ the true levels. The columns share one v, in units of each one's noise.
 """
 
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from skadditive._confounds.fit import Columns, ConfoundFit, noise_of
+from skadditive._confounds.fit import Columns, ConfoundFit, Doubts, fit_confounds, noise_of
 from skadditive._confounds.model import Confounds
+from skadditive._confounds.spreads import Spreads, find_constants
 from skadditive._design.nesting import enclosing_factors
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
@@ -22,32 +22,31 @@ from skadditive._typing import Array, Axes
 _APART = 0.01
 # In a robust fit, residuals count up to this many of their own level's standard deviations.
 SPREAD_CLIP, CLIPPED_ROUNDS = 3.0, 8
-
-
-class Spreads(NamedTuple):
-    """How the noise differs between levels. The first axis of an array runs over the columns."""
-
-    ratios: dict[int, Array]  # by factor: each level's standard deviation over the pooled one
-    variances: dict[int, Array]  # by factor: that of the true levels' log variances
-    pooled: Array  # the standard deviation that is left once they are divided out
+_ALTERNATIONS = 2
 
 
 def shrink_effects(
     columns: Columns, fit: ConfoundFit, confounds: Confounds
 ) -> tuple[Effects, dict[Axes, Array]]:
-    """Return the shrunken effects, and each term's variance over that of the noise."""
+    """Return the shrunken effects, and each term's variance over that of the noise.
+
+    Where the levels' spreads differ, each effect is shrunk by its own level's noise.
+    """
     count, weights = len(columns.values), confounds.row_weights
     members = {term: _members(confounds, term) for term in confounds.terms}
     sizes = {term: np.empty((count, rows.shape[1])) for term, rows in members.items()}
     sigma, df = np.empty(count), np.empty(count)
     for block, noise in noise_of(columns, fit, confounds):
-        present = ~np.isnan(noise)
+        present, precisions = ~np.isnan(noise), weights
+        if fit.spreads:
+            relative = fit.spreads.of_columns(block).precisions(confounds.codes)
+            noise, precisions = noise * np.sqrt(relative), weights * relative
         df[block] = np.maximum(confounds.df - (~present).sum(axis=1), 0)
         sigma[block] = (
             _root_mean_square(noise, df[block]) if fit.scale is None else fit.scale[block]
         )
         for term, rows in members.items():
-            sizes[term][block] = (present * weights) @ rows
+            sizes[term][block] = (present * precisions) @ rows
 
     effects, variances = dict(fit.effects), {}
     for term, size in sizes.items():
@@ -105,12 +104,37 @@ def _root_mean_square(values: Array, count: Array) -> Array:
     return unit[:, 0] * np.sqrt(ratio(np.nansum((values / unit) ** 2, axis=1), count * 1.0))
 
 
-def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spreads:
-    """Let the variance be a product of one ratio per level of each factor."""
-    count, codes = len(columns.values), confounds.codes
+def fit_location_and_scale(
+    columns: Columns, values: Array, confounds: Confounds, loss: str | None
+) -> tuple[ConfoundFit, Doubts]:
+    """Fit the effects and the levels' spreads in turn. `values` are the columns as measured.
+
+    Unweighted slopes would be too rough for a precise level, and dividing by its small spread
+    would turn their error into the covariate.
+    """
     axes = sorted((t[0] for t in confounds.terms if len(t) == 1), key=confounds.shape.__getitem__)
-    ratios = {axis: np.ones((count, confounds.shape[axis])) for axis in axes}
-    variances, pooled = {}, np.zeros(count) if fit.scale is None else np.nan_to_num(fit.scale)
+    ratios = {axis: np.ones((len(values), confounds.shape[axis])) for axis in axes}
+    constants = find_constants(values, confounds.codes, axes)
+    spreads = Spreads(ratios, {}, np.zeros(len(values)), constants)
+    fit, doubts = fit_confounds(columns, confounds, loss, spreads if constants else None)
+    fit = fit._replace(spreads=fit_spreads(columns, fit._replace(spreads=spreads), confounds))
+    # The means of one factor's levels do not depend on those levels' weights.
+    is_coupled = axes[1:] or len(confounds.covariates) or confounds.preserved.count or loss
+    for _ in range(_ALTERNATIONS if axes and is_coupled else 0):
+        fit = fit_confounds(columns, confounds, loss, fit.spreads)[0]
+        fit = fit._replace(spreads=fit_spreads(columns, fit, confounds))
+    return fit, doubts
+
+
+def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spreads:
+    """Let the variance be a product of one ratio per level of each factor.
+
+    The search starts from the fit's own spreads.
+    """
+    assert fit.spreads is not None
+    count, codes, ratios = len(columns.values), confounds.codes, dict(fit.spreads.ratios)
+    axes, variances = list(ratios), {}
+    pooled = np.zeros(count) if fit.scale is None else np.nan_to_num(fit.scale)
     rounds = CLIPPED_ROUNDS if fit.scale is not None else 2 if axes[1:] else 1
     for axis in axes * rounds:
         members = _members(confounds, (axis,))
@@ -126,7 +150,7 @@ def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spr
         df *= confounds.df / max(codes.shape[1] - confounds.shape[axis], confounds.df, 1)
         ratios[axis], variances[axis] = _shrunken_spreads(sigmas, df)
         pooled = _root_mean_square(sigmas * np.sqrt(df) / ratios[axis], df.sum(axis=1))
-    return Spreads(ratios, variances, pooled)
+    return Spreads(ratios, variances, pooled, fit.spreads.constants)
 
 
 def level_spreads(noise: Array, members: sparse.csr_array) -> tuple[Array, Array]:

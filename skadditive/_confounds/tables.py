@@ -1,9 +1,12 @@
 """Residuals of samples that are tables: effects that they share, and each one's own."""
 
 from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._confounds.unknown import Unknown, unknown_cells
 from skadditive._design.design import arrange
 from skadditive._design.terms import maximal, named_terms, up_to_order
@@ -12,13 +15,56 @@ from skadditive._kernels.centring import magnitude
 from skadditive._kernels.gaps import blocks_of
 from skadditive._linear.dense_tables import TableFit
 from skadditive._linear.effects import Effects, fit_effects, sum_at_rows, table_effect
-from skadditive._linear.huber import huber_residuals, term_regressors
 from skadditive._linear.model import build_model, plain_order
 from skadditive._linear.projections import Sweep
+from skadditive._linear.robust import BISQUARE, residuals_under, term_regressors
 from skadditive._typing import Array, Axes, Order, Shape, Terms
+from skadditive._warnings import warn
 
 
-def sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
+class TablesFit(NamedTuple):
+    """What samples that are tables share."""
+
+    terms: Sequence[Axes]
+    effects: Effects  # of the terms without axis 0
+    unknown: Unknown
+    loss: str | None
+    scale: float | None  # of the noise, in a robust fit
+    rounding: Array | None  # in the cells of a sample that never vary, and zero in the others
+
+
+def fit_tables(
+    table: Table, order: Order, terms: Terms, weights: Array | None, loss: str | None
+) -> TablesFit:
+    """Learn the effects that the samples along axis 0 share."""
+    if weights is not None:
+        rows = weights > 0
+        table = Table(table.values[rows], table.factors, (table.levels[0][rows], *table.levels[1:]))
+        weights = weights[rows]
+    values, held = table.values, _sample_terms(table, order, terms)
+    if min(values.shape) > 1 and tuple(range(values.ndim)) in held:
+        warn(
+            "The fit erases the data: with every axis in one term, all residuals are zero. "
+            "Choose a lower order."
+        )
+    effects, scale = _shared_effects(values, held, weights, loss)
+    shared = {term: effect[0] for term, effect in effects.items()}
+    rounding = _rounding_of_stuck_cells(values, shared_table(shared, values.shape[1:]))
+    return TablesFit(held, shared, _unknown_shared(values, held), loss, scale, rounding)
+
+
+def _rounding_of_stuck_cells(values: Array, pattern: Array) -> Array | None:
+    flat = values.reshape(len(values), -1)
+    suspects = np.flatnonzero(~(np.abs(flat[0] - flat[-1]) > 0))  # two samples clear most cells
+    low, high = (extreme.reduce(flat[:, suspects], axis=0) for extreme in (np.fmin, np.fmax))
+    if len(values) < 2 or not len(stuck := suspects[low == high]):
+        return None
+    rounding = np.zeros(flat.shape[1])
+    rounding[stuck] = rounding_of(pattern.reshape(1, -1), np.float64)
+    return rounding
+
+
+def _sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
     """Resolve the model of a table whose axis 0 is samples, by the table's own axes."""
     present = ~np.isnan(labelled.values)
     if not present.any():
@@ -36,17 +82,28 @@ def sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...
     return up_to_order(sorted({0, *(axis for axis in axes if seen[axis] > 1)}), top)
 
 
-def shared_effects(
-    values: Array, terms: Sequence[Axes], weights: Array | None, robust: bool
+def _shared_effects(
+    values: Array, terms: Sequence[Axes], weights: Array | None, loss: str | None
 ) -> tuple[Effects, float | None]:
     """Fit the model to weighted samples.
 
     Returns the effects that do not involve axis 0, and the scale of a robust fit.
     """
     wanted = [term for term in ((), *terms) if 0 not in term]
-    if robust or np.isnan(values).any():
+    if loss == BISQUARE:  # least squares on that fit's values gives its effects
+        codes = np.indices(values.shape).reshape(values.ndim, -1)
+        rest, scales = residuals_under(
+            term_regressors(codes, terms),
+            values.reshape(1, -1),
+            loss,
+            weights=1.0 if weights is None else weights[codes[0]],
+            most_parameters=1 + sum(prod(values.shape[a] - 1 for a in term) for term in terms),
+        )
+        fitted = values - rest.reshape(values.shape)
+        return _shared_effects(fitted, terms, weights, None)[0], float(scales[0])
+    if loss or np.isnan(values).any():
         fit = TableFit(values, terms, weights)
-        scale = fit.make_robust() if robust else None
+        scale = fit.make_robust() if loss else None
         return fit.effects(wanted), scale
     shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
     # Sums of differences keep the digits that a large offset would cost.
@@ -60,7 +117,7 @@ def observed_cells(values: Array) -> Array:
     return np.array(np.nonzero(~np.isnan(values).all(axis=0, keepdims=True)))
 
 
-def unknown_shared(values: Array, terms: Sequence[Axes]) -> Unknown:
+def _unknown_shared(values: Array, terms: Sequence[Axes]) -> Unknown:
     """Find the shared effects for which no sample has a value."""
     if not np.isnan(values[0]).any():
         return {}
@@ -75,29 +132,31 @@ def shared_table(shared: Effects, sample_shape: Shape) -> Array:
     return total
 
 
-def sample_residuals(
-    values: Array, shared: Effects, terms: Sequence[Axes], scale: float | None = None
-) -> Array:
+def sample_residuals(values: Array, fit: TablesFit) -> Array:
     """Remove the shared effects, then each sample's own from that sample alone.
 
-    With a `scale`, a sample's own effects are Huber's. The result has the type of `values`.
+    The result has the type of `values`.
     """
+    shared = fit.effects
     pattern = shared_table({t: e for t, e in shared.items() if t}, values.shape[1:])
     residuals = np.empty(values.shape, values.dtype)
     for block in blocks_of(values):
         rest = values[block].astype(np.float64, order="C")
         rest -= shared[()]  # by itself, to spare rounding
         rest -= pattern
-        residuals[block] = _without_own_effects(rest, terms, scale) if (0,) in terms else rest
+        residuals[block] = _without_own_effects(rest, fit) if (0,) in fit.terms else rest
+    zero_rounding(residuals.reshape(len(values), -1).T, fit.rounding)
     return residuals
 
 
-def _without_own_effects(samples: Array, terms: Sequence[Axes], scale: float | None) -> Array:
-    shape, flat = samples.shape[1:], samples.reshape(len(samples), -1)
+def _without_own_effects(samples: Array, fit: TablesFit) -> Array:
+    shape, flat, terms = samples.shape[1:], samples.reshape(len(samples), -1), fit.terms
     own = [tuple(axis - 1 for axis in term[1:]) for term in terms if term[0] == 0 and term[1:]]
-    if scale is not None:
+    if fit.loss:
         regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
-        return huber_residuals(regressors, flat, scale).reshape(samples.shape)
+        return residuals_under(regressors, flat, fit.loss, scale=fit.scale)[0].reshape(
+            samples.shape
+        )
     has_gaps = np.isnan(flat).any(axis=1)
     if has_gaps.any() and len(tops := maximal(own) or [()]) == 1:  # the means of its cells
         others = tuple(axis + 1 for axis in range(len(shape)) if axis not in tops[0])

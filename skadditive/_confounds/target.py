@@ -10,18 +10,20 @@ R. Without an effect, b is a sum of rows of noise, each of which has a variance 
 weights are not trusted to give it. Those variances are read from the rows' ridge leverages.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
+from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.model import Confounds
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.least_squares import ratio
-from skadditive._linear.huber import CLIP
+from skadditive._linear.robust import CLIP
 from skadditive._linear.slopes import orthonormal, slopes_beside
 from skadditive._typing import Array
 
@@ -29,6 +31,7 @@ from skadditive._typing import Array
 _MOST_DESIGN_ENTRIES = 2_000_000
 # About the chance that any of pure noise is kept. With thousands of columns, even 1% of it leaks.
 _LEVEL = 0.05
+_CLEAR_EFFECT = 0.01  # the chance that any column of noise keeps its effect whole
 _MOST_ROUNDS, _TOLERANCE = 50, 1e-5
 
 
@@ -36,6 +39,7 @@ class KeptTarget(NamedTuple):
     columns: Columns  # without the real part of the target's effect
     share: float
     is_confounded: Array  # each of the target's regressors
+    has_subjects: bool  # rows that share their noise and their target, which makes noise look real
 
 
 class _Ridge(NamedTuple):
@@ -46,37 +50,79 @@ class _Ridge(NamedTuple):
 
 
 def set_target_aside(
-    values: Array, target: Array, confounds: Confounds, robust: bool
+    values: Array, target: Array, confounds: Confounds, loss: str | None
 ) -> KeptTarget:
     """Take the real part of the effect of centred regressors (count, rows) off the columns."""
     columns = Columns(values)
     slopes = slopes_beside(target, confounds.residuals, confounds.weights)
     free = slopes.whitening @ target
-    joint = replace(confounds, preserved=np.concatenate([confounds.preserved, target]))
+    joint = replace(confounds, preserved=confounds.preserved.joined(target))
     within = confounds.residuals(free)
-    # Times the free directions, this gives their real part.
-    keeping, share = np.zeros((len(free), len(free))), float(not len(free))
+    # Times the free directions, these give their real part: in the other columns, and the clear.
+    keeping, share = np.zeros((2, len(free), len(free))), float(not len(free))
+    is_clear, has_subjects = np.zeros(len(values), dtype=bool), False
     if len(free) and joint.df > 1:
         directions = within * np.sqrt(confounds.row_weights)
-        noise = _standard_noise(columns, fit_confounds(columns, confounds, robust)[0], confounds)
-        ridge = _fit_ridge(noise, len(values), directions, joint.df)
-        keeping, share = _real_part(ridge, directions, confounds, joint)
+        plain = fit_confounds(columns, confounds, loss)[0]
+        noise_in = partial(_standard_noise, columns, plain, confounds)
+        sizes, is_clear = _clear_effects(noise_in(), directions, joint.df)
+        shares = np.zeros(2)
+        for whole in np.unique(is_clear).astype(int):
+            members = is_clear == whole
+            ridge = _fit_ridge(noise_in(members), members.sum(), directions, joint.df)
+            keeping[whole], shares[whole] = _real_part(ridge, directions, confounds, joint, whole)
+        share = float(
+            ratio(sizes @ shares[is_clear.astype(int), None], sizes.sum(keepdims=True))[0]
+        )
+        if share and _predicted_part(confounds, target)[1]:
+            noise = noise_in(np.isin(np.arange(len(values)), columns_to_compare(len(values))))
+            has_subjects = share_errors(find_repeats(np.concatenate(list(noise))), directions)
     if not share and not slopes.is_confounded.any():
-        return KeptTarget(columns, share, slopes.is_confounded)
-    fit, doubts = fit_confounds(columns, joint, robust)
-    first = len(confounds.preserved)
+        return KeptTarget(columns, share, slopes.is_confounded, False)
+    fit, doubts = fit_confounds(columns, joint, loss)
+    own = slice(len(confounds.preserved.numbers), len(joint.preserved.numbers))
     # What the confounds determine has no noise to judge it by, and is kept with a warning.
     loadings = confounds.residuals(target) * confounds.row_weights @ within.T
-    real = target - loadings @ (free - keeping @ free)
-    kept = Columns(values, fit.preserved_slopes[:, first:], real)
-    return KeptTarget(kept, share, doubts.is_confounded[first:])
+    real, effects = target - loadings @ (free - keeping @ free), fit.preserved_slopes[:, own]
+    effects = np.hstack([effects * ~is_clear[:, None], effects * is_clear[:, None]])
+    kept = Columns(values, effects, np.concatenate(real))
+    return KeptTarget(kept, share, doubts.is_confounded[own], has_subjects)
+
+
+def _clear_effects(blocks: Iterator[Array], directions: Array, df: int) -> tuple[Array, Array]:
+    """Return the target's share of each column, and whether that passes Bonferroni's test.
+
+    One share for all columns would lose an effect that lies in a few of many.
+    """
+    shares, rows = [], np.zeros(directions.shape[1])
+    for noise in blocks:
+        slopes = noise @ directions.T
+        shares.append(ratio((slopes**2).sum(axis=1), (noise**2).sum(axis=1)))
+        rows += ((noise - slopes @ directions) ** 2).sum(axis=0)
+    # The slopes are noisier than a t test allows, if the rows that weigh most in them are.
+    inflation = max(float(ratio(directions**2 @ rows, rows.mean(keepdims=True)).max()), 1)
+    sizes = np.concatenate(shares).clip(0, 1)
+    odds = sizes / np.maximum(1 - sizes, 1e-300) / inflation
+    pvalues = special.betainc(df / 2, len(directions) / 2, 1 / (1 + odds))
+    return sizes, pvalues * len(sizes) <= _CLEAR_EFFECT
+
+
+def _predicted_part(confounds: Confounds, target: Array) -> tuple[Array, float]:
+    """Return the fit of the target's directions on the confounds, and its share beyond chance."""
+    plain = replace(confounds, weights=None)
+    directions = orthonormal(target, plain.row_weights)[0]
+    rest = plain.residuals(directions)
+    by_chance = (rest**2).sum() * ((rest.shape[1] - 1) / max(plain.df, 1) - 1)
+    explained = ((directions - rest) ** 2).sum()
+    return directions - rest, float(
+        1 - by_chance / explained
+    ) if explained > by_chance + 1e-12 else 0.0
 
 
 def trace_of_confounds(
     columns: Columns,
     fit: ConfoundFit,
     confounds: Confounds,
-    spreads: Mapping[int, Array],
     target: Array,
 ) -> float:
     """Return how far the fitted rows' residuals still follow the target through the confounds.
@@ -84,29 +130,28 @@ def trace_of_confounds(
     This is the root of a sum of squared correlations over the columns. Plain least squares makes
     it zero. Any other fit leaves a trace, which a model learns, and may find again in new rows.
     """
-    plain = replace(confounds, weights=None)
-    directions = orthonormal(target, plain.row_weights)[0]
-    rest = plain.residuals(directions)
-    fitted = directions - rest
-    by_chance = (rest**2).sum() * ((rest.shape[1] - 1) / max(plain.df, 1) - 1)
-    if (explained := (fitted**2).sum()) <= by_chance + 1e-12:
+    fitted, beyond_chance = _predicted_part(confounds, target)
+    if not beyond_chance:
         return 0.0
     total = 0.0
     for block, noise in noise_of(columns, fit, confounds):
         noise /= np.sqrt(confounds.row_weights)
-        for axis, ratios in spreads.items():
-            noise /= ratios[block][:, confounds.codes[axis]]
+        if fit.spreads:
+            noise /= fit.spreads.of_columns(block).ratios_at(confounds.codes)
         noise = np.nan_to_num(noise / magnitude(noise, axis=1))
         total += ratio(((noise @ fitted.T) ** 2).sum(axis=1), (noise**2).sum(axis=1)).sum()
-    return float(np.sqrt(total * (1 - by_chance / explained)))
+    return float(np.sqrt(total * beyond_chance))
 
 
-def _standard_noise(columns: Columns, plain: ConfoundFit, confounds: Confounds) -> Iterator[Array]:
+def _standard_noise(
+    columns: Columns, plain: ConfoundFit, confounds: Confounds, wanted: Array | None = None
+) -> Iterator[Array]:
     """Yield blocks of the residuals without the target, with variance one and zero in gaps."""
     for block, noise in noise_of(columns, plain, confounds):
         if plain.scale is not None:
             limit = CLIP * plain.scale[block, None]
             noise = np.clip(noise, -limit, limit)
+        noise = noise if wanted is None else noise[wanted[block]]
         noise = np.nan_to_num(noise / magnitude(noise, axis=1))
         # The scale includes b. Taken from R alone, it would make b the larger.
         yield ratio(noise, np.sqrt((noise**2).sum(axis=1, keepdims=True) / confounds.df))
@@ -127,9 +172,12 @@ def _fit_ridge(blocks: Iterator[Array], n_columns: int, directions: Array, df: i
 
 
 def _real_part(
-    ridge: _Ridge, directions: Array, confounds: Confounds, joint: Confounds
+    ridge: _Ridge, directions: Array, confounds: Confounds, joint: Confounds, is_clear: bool
 ) -> tuple[Array, float]:
-    """Return the matrix that keeps the real part of the directions, and the share that it keeps."""
+    """Return the matrix that keeps the real part of the directions, and the share that it keeps.
+
+    Where the columns' effect `is_clear`, a direction that is real at all is kept whole.
+    """
     count, n_rows = directions.shape
     nothing = np.zeros((count, count)), 0.0
     leverages = (ridge.root**2).sum(axis=0)
@@ -151,6 +199,8 @@ def _real_part(
     # The slopes that are kept are those of the user's weights, whose noise may be larger.
     noise = (turn.T @ directions) ** 2 @ (1 / precisions - 1)
     shares = ratio(np.maximum(sizes - bound, 0), np.maximum(sizes, 1) + np.maximum(noise - 1, 0))
+    if is_clear:
+        shares = 1.0 * ((shares > 0) | (sizes == sizes.max()))
     if not shares.any():
         return nothing
     return turn * shares @ linalg.inv(turn), float(shares @ sizes / sizes.sum())

@@ -8,13 +8,24 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import check_choice, check_flag
-from skadditive._confounds import long_format, table_format
-from skadditive._confounds.columns import interleave
+from skadditive._confounds import columns, tables
+from skadditive._confounds.columns import Records, Roles
+from skadditive._confounds.long_format import Options, fit_records
+from skadditive._confounds.removal import Removal, remove_confounds
+from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
-from skadditive._input.columns import restore_columns
+from skadditive._estimators import residualizer_state as state
+from skadditive._input.columns import (
+    read_numbers,
+    restore_columns,
+    select_numbers,
+    wrapped,
+)
 from skadditive._input.labels import UNKNOWN_POLICIES
-from skadditive._input.samples import shape_of
+from skadditive._input.samples import check_features, read_samples, shape_of
+from skadditive._input.weights import sample_weights
 from skadditive._kernels.centring import explained_share
+from skadditive._linear.robust import BISQUARE, HUBER
 from skadditive._typing import Array, Order, Shape, Terms
 
 
@@ -28,8 +39,9 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     not involve that axis. `transform` removes those, and each sample's own effects from
     that sample alone. So `fit_transform` gives the ANOVA residuals.
 
-    Missing values are left out of the fit, and come back as NaN. A row's result depends
-    on no other row being transformed, unless ``handle_unknown="estimate"``.
+    Missing values are left out of the fit, and come back as NaN. A column that the confounds
+    determine comes back as exact zeros. A row's result depends on no other row being
+    transformed, unless ``handle_unknown="estimate"``.
 
     Parameters
     ----------
@@ -39,7 +51,9 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         and two residual degrees of freedom remain, and otherwise 1.
     terms : list of tuples, optional
         The terms to remove instead, by factor name or position, with the lower terms that
-        they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices.
+        they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices. A
+        term of factors and one covariate, such as ``("site", "age")``, gives each level its own
+        slope. A new level gets their mean, and `shrink` leaves them as they are.
     factors : column selector, optional
         The columns of X that hold labels, such as the site. A selector is a name, a
         position, a list of those, a slice, a boolean mask, or a callable that takes X and
@@ -54,10 +68,11 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         `covariates` too; to declare classes, in `factors`.
     preserve_target : bool, default=False
         Whether to preserve the effect of y too, as far as it stands clearly above its own
-        noise. The rows are taken to be independent. Only `fit` uses y.
-    robust : bool, default=False
-        Whether to use Huber's fit, which a few outliers, such as the hits on a plate,
-        barely move. They keep their full size in the output.
+        noise. The rows are taken to be independent, and a warning says so if they look like
+        the repeats of subjects. Only `fit` uses y.
+    robust : bool or "bisquare", default=False
+        Whether to use Huber's fit, which a few outliers barely move. ``"bisquare"`` gives gross
+        values no weight at all, as a plate with many hits needs. They stay in the output.
     table_shape : tuple of int, optional
         The shape of one sample, if X holds flattened tables.
     handle_unknown : {"warn", "ignore", "error", "estimate"}, default="warn"
@@ -70,9 +85,13 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         (empirical Bayes). It suits many small batches.
     equal_var : bool, default=True
         Whether the levels share one variance. If False, each level's spread is also brought
-        to the pooled one, as ComBat does.
+        to the pooled one, as ComBat does, and the fit weights each level by its precision. A
+        level at which a column is constant loses only that constant.
     keep_mean : bool, default=False
         Whether to leave the grand mean in, so that the output is in the original units.
+    smooth : column selector or True, optional
+        The covariates, or preserved columns, whose effect is a natural cubic spline with up to
+        six degrees of freedom; True for all. Beyond the range of `fit` it goes on straight.
 
     Attributes
     ----------
@@ -82,7 +101,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         From each learnt term to its effects, which sum to zero along each factor. For
         long format, a last axis runs over the residualised columns.
     slopes_ : dict
-        From each covariate to its slopes, of shape (n_columns,).
+        From each covariate to its slopes, of shape (n_columns,): for a spline, from end to end.
+        From each term with a covariate to its levels' slopes, of shape (..., n_columns).
     covariate_means_ : dict
         From each covariate to its mean in `fit`, at which nothing is removed.
     scale_ : float, ndarray of shape (n_columns,) for long format, or None
@@ -113,6 +133,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     See Also
     --------
     conditional_permutation_test : Tests a model's score beyond the confounds.
+    make_conditional_scorer : A score that the confounds cannot earn.
     Tucker3Decomposer : Scores for samples that are tables.
     InteractionRegressor : Predicts a response from the effects and their interaction.
 
@@ -122,21 +143,22 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
 
         x = mean + effects[levels] + slopes @ (c - mean(c)) + g @ (p - mean(p)) + error
 
-    and the first three parts are subtracted, as in [1]_. Of two nested factors, the coarser
-    takes the credit, so a new batch from a known site loses that site's effect. If the
+    and the first three parts are subtracted, as in [1]_. Where batches lie within sites, what
+    a site's batches share is the site's effect, so a new batch from a known site loses it. If the
     confounds determine a preserved column, it keeps all that they share, with a warning.
 
     The robust fit [2]_ minimises the sum of ``rho(sqrt(weight) * error / scale)``, where
     rho is a square up to 1.345 and linear beyond. The scale is the median absolute
     residual, without the smallest one per parameter, over 0.6745. It resists outliers
-    in the residualised columns, not in the covariates.
+    in the residualised columns, not in the covariates. The bisquare is flat beyond 4.685, and
+    starts from a median polish.
 
     With many columns, the noise in the target's fitted effect b would let a model read the
     confounds back. So only about ``1 - bound / b'Mb`` of it is kept, where M is the ridge inverse
-    of the residuals' covariance, and noise alone stays under the bound 95% of the time. Several
-    rows per subject defeat this. Weights, `robust`, `shrink` and ``equal_var=False`` each leave
-    a trace of the confounds, which adds up over hundreds of columns. Then judge a score by
-    `conditional_permutation_test`.
+    of the residuals' covariance, and noise alone stays under the bound 95% of the time. A column
+    whose own effect passes Bonferroni's test at 0.01 keeps it whole. Weights, `robust`, `shrink`
+    and ``equal_var=False`` each leave a trace of the confounds, which adds up over hundreds of
+    columns. Then judge a model by `conditional_score`.
 
     A nonlinear model can still tell the levels apart by the shapes of their distributions, or
     by the shifted values of a discrete or sharply skewed column.
@@ -166,24 +188,9 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
 
     _sample_shape: Shape
     grand_mean_: Any
-    _fitted_defaults: ClassVar[dict[str, Any]] = {
-        "slopes_": {},
-        "covariate_means_": {},
-        "scale_": None,
-        "spreads_": {},
-        "preserve_types_": {},
-        "target_share_": None,
-        "target_type_": None,
-        "_spread_priors": None,
-        "_effect_variances": {},
-        "_sample_shape": (),
-        "_factor_columns": [],
-        "_covariate_columns": [],
-        "_preserved_columns": [],
-        "_preserved_codings": [],
-        "_preserved_slopes": None,
-        "_unknown": {},
-    }
+    factors_: tuple[Any, ...]
+    table_shape_: Shape
+    _fitted_defaults: ClassVar[dict[str, Any]] = state.DEFAULTS
     # With metadata routing, weights meant for a later step pass by unless they are requested.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
@@ -196,12 +203,13 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         covariates: Any = None,
         preserve: Any = None,
         preserve_target: bool = False,
-        robust: bool = False,
+        robust: bool | str = False,
         table_shape: tuple[int, ...] | None = None,
         handle_unknown: str = "warn",
         shrink: bool = False,
         equal_var: bool = True,
         keep_mean: bool = False,
+        smooth: Any = None,
     ) -> None:
         self.order = order
         self.terms = terms
@@ -215,8 +223,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         self.shrink = shrink
         self.equal_var = equal_var
         self.keep_mean = keep_mean
+        self.smooth = smooth
 
-    @base.all_or_nothing
     def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "AdditiveResidualizer":
         """Learn the effects.
 
@@ -234,13 +242,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         AdditiveResidualizer
             The fitted estimator. If the fit fails, it stays as it was.
         """
-        check_choice("handle_unknown", self.handle_unknown, (*UNKNOWN_POLICIES, "estimate"))
-        for name in "preserve_target", "robust", "shrink", "equal_var", "keep_mean":
-            check_flag(name, getattr(self, name))
-        if self.factors is None and self.covariates is None:
-            table_format.fit_table(self, X, sample_weight)
-        else:
-            long_format.fit_records(self, X, y, sample_weight)
+        self._fit(X, y, sample_weight)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -258,15 +260,12 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
             covariates, and are of type object if a preserved column is not numeric.
         """
         check_is_fitted(self, "effects_")
-        if not self._has_records:
-            residuals = table_format.table_residuals(self, X)[1]
-            if self.keep_mean:
-                residuals += self.grand_mean_
-            return residuals.reshape(shape_of(X))
-        records, residuals, _ = long_format.remove_confounds(self, X)
+        if self._has_records:
+            return self._transform_records(self._read_records(X))
+        residuals = self._table_residuals(X)[1]
         if self.keep_mean:
-            residuals += self.grand_mean_[:, None]
-        return interleave(residuals.T, records.preserved, list(long_format.preserved_places(self)))
+            residuals += self.grand_mean_
+        return residuals.reshape(shape_of(X))
 
     def fit_transform(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Array:
         """Learn the effects, and remove them from the same data.
@@ -286,8 +285,11 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
             The residuals. A table keeps its shape. Long-format data lose their factors and
             covariates, and are of type object if a preserved column is not numeric.
         """
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return self.fit(X, y, **weights).transform(X)
+        if type(self) is not AdditiveResidualizer:  # its own fit and transform must be called
+            weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+            return self.fit(X, y, **weights).transform(X)
+        records = self._fit(X, y, sample_weight)
+        return self.transform(X) if records is None else self._transform_records(records)
 
     def inverse_transform(self, X: Any, *, original: Any = None) -> Array:
         """Add the removed effects back.
@@ -308,9 +310,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
             The data in the layout that `fit` saw, of type object if a column holds text.
         """
         check_is_fitted(self, "effects_")
-        if self._has_records:
-            return long_format.restore_records(self, X, original)
-        return table_format.restore_table(self, X, original)
+        return (self._restore_records if self._has_records else self._restore_table)(X, original)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the share of the variance that is removed.
@@ -325,19 +325,21 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         Returns
         -------
         float
-            The R² of the removed effects; in long format, its mean over the columns.
+            The R² of the removed effects; in long format, its mean over the columns that
+            vary. It is NaN if none does.
         """
         check_is_fitted(self, "effects_")
         if self._has_records:
-            records, residuals, _ = long_format.remove_confounds(self, X)
-            values = records.values
+            records = self._read_records(X)
+            varies = np.fmin.reduce(records.values, axis=1) < np.fmax.reduce(records.values, axis=1)
+            values, residuals = records.values[varies], self._remove(records).residuals[varies]
         else:
-            values, residuals = (a.reshape(1, -1) for a in table_format.table_residuals(self, X))
+            values, residuals = (a.reshape(1, -1) for a in self._table_residuals(X))
         shares = [
             explained_share(column - np.nanmean(column), rest)
             for column, rest in zip(values.astype(np.float64), residuals, strict=True)
         ]
-        return float(np.mean(shares))
+        return float(np.mean(shares)) if shares else np.nan
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Name the output columns, or the cells if a sample has several axes.
@@ -355,16 +357,124 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         """
         names = base.input_names(self, input_features)
         if self._has_records:
-            return names[long_format.roles_of(self).returned(len(names))]
+            return names[self._roles().returned(len(names))]
         return base.cell_names(names, self._sample_shape)
+
+    @base.all_or_nothing
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Records | None:
+        """Set the fitted attributes. Long format is returned as it was read."""
+        check_choice("handle_unknown", self.handle_unknown, (*UNKNOWN_POLICIES, "estimate"))
+        for name in "preserve_target", "shrink", "equal_var", "keep_mean":
+            check_flag(name, getattr(self, name))
+        if not isinstance(self.robust, bool | np.bool_) and self.robust != BISQUARE:
+            raise ValueError(f"robust must be True or False, or 'bisquare'; got {self.robust!r}.")
+        loss = BISQUARE if self.robust == BISQUARE else HUBER if self.robust else None
+        if self.factors is not None or self.covariates is not None:
+            return self._fit_records(wrapped(X), y, sample_weight, loss)
+        is_long = self.preserve is not None or self.preserve_target or self.shrink or self.smooth
+        if is_long or not self.equal_var or self.handle_unknown == "estimate":
+            raise ValueError(
+                "preserve, preserve_target, smooth, shrink, equal_var=False and "
+                "handle_unknown='estimate' need long format: name the columns to remove in factors "
+                "or covariates. For samples that are tables, flatten each into a row, and put its "
+                "site beside it."
+            )
+        table = read_samples(self, X, reset=True)
+        weights = sample_weights(sample_weight, len(table.values))
+        fit = tables.fit_tables(table, self.order, self.terms, weights, loss)
+        self.__dict__.update(
+            state.state_of_tables(fit, table.factors), _sample_shape=shape_of(X)[1:]
+        )
+        return None
+
+    def _fit_records(self, X: Any, y: Any, sample_weight: Any, loss: str | None) -> Records:
+        if self.table_shape is not None:
+            raise ValueError(
+                "Give either factors and covariates (long format) or table_shape (tables), not "
+                "both. To remove a site from flattened tables, give table_shape to the next step."
+            )
+        check_features(self, X, reset=True)
+        roles, declared = columns.find_roles(X, self.factors, self.covariates, self.preserve)
+        records, smooth = (
+            columns.split_records(X, roles),
+            columns.find_smooth(X, self.smooth, roles),
+        )
+        n_rows = records.values.shape[1]
+        fit, target = fit_records(
+            records,
+            columns.read_target(y, n_rows) if self.preserve_target else [],
+            sample_weights(sample_weight, n_rows),
+            Options(self.order, self.terms, declared, smooth, loss, self.shrink, self.equal_var),
+        )
+        self.__dict__.update(state.state_of_records(fit, [c.name for c in records.preserved]))
+        self._factor_columns, self._covariate_columns, self._preserved_columns = roles
+        if target:
+            self.target_share_ = target.share
+            self.target_type_ = target.kinds if target.kinds[1:] else target.kinds[0]
+        return records
+
+    def _roles(self) -> Roles:
+        return Roles(self._factor_columns, self._covariate_columns, self._preserved_columns)
+
+    def _read_records(self, X: Any) -> Records:
+        check_features(self, X := wrapped(X), reset=False)
+        return columns.split_records(X, self._roles())
+
+    def _remove(self, records: Records) -> Removal:
+        return remove_confounds(records, state.records_fit(vars(self)), self.handle_unknown)
+
+    def _transform_records(self, records: Records) -> Array:
+        residuals = self._remove(records).residuals
+        if self.keep_mean:
+            residuals += self.grand_mean_[:, None]
+        places = list(self._roles().preserved_places())
+        return columns.interleave(residuals.T, records.preserved, places)
+
+    def _restore_records(self, X: Any, original: Any) -> Array:
+        if original is None:
+            raise _needs_original("the factors and covariates")
+        records, roles = self._read_records(original), self._roles()
+        (rest, spreads), places = self._remove(records), list(roles.preserved_places())
+        width = len(rest) + len(places)
+        _check_residual_shape(shape_of(X), (rest.shape[1], width))
+        changes = select_numbers(X, np.delete(np.arange(width), places)).T - rest
+        if self.keep_mean:
+            changes -= self.grand_mean_[:, None]
+        beside = [*records.factors, *records.covariates, *records.preserved]
+        values = (records.values + changes * spreads).T
+        return columns.interleave(values, beside, [j for positions in roles for j in positions])
+
+    def _table_residuals(self, X: Any) -> tuple[Array, Array]:
+        """Return the values of a table, and their residuals."""
+        table, fit = read_samples(self, X, reset=False), state.tables_fit(vars(self))
+        if fit.unknown:
+            levels = dict(zip(self.factors_, table.levels, strict=True))
+            check_known(
+                fit.unknown, tables.observed_cells(table.values), levels, self.handle_unknown
+            )
+        return table.values, tables.sample_residuals(table.values, fit)
+
+    def _restore_table(self, X: Any, original: Any) -> Array:
+        residuals, fit = read_numbers(X), state.tables_fit(vars(self))
+        if self.keep_mean:
+            residuals = residuals - residuals.dtype.type(self.grand_mean_)
+        if original is not None:
+            _check_residual_shape(residuals.shape, shape_of(original))
+            values, rest = self._table_residuals(original)
+            return residuals + (values - rest).reshape(residuals.shape)
+        if (0,) in fit.terms:
+            raise _needs_original("each sample's own effects")
+        _check_residual_shape(residuals.shape, (len(residuals), *self._sample_shape))
+        shared = tables.shared_table(fit.effects, self.table_shape_).reshape(self._sample_shape)
+        return (residuals + shared).astype(residuals.dtype, copy=False)
 
     @property
     def _has_records(self) -> bool:
         # By what was fitted, since set_params may have changed the layout.
-        return np.ndim(vars(self)["grand_mean_"]) == 1
+        return np.ndim(vars(self).get("grand_mean_", 0)) == 1
 
     def _finish_output(self, output: Any, X: Any) -> Any:
-        return restore_columns(output, X, long_format.preserved_places(self))
+        return restore_columns(output, X, self._roles().preserved_places())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -374,3 +484,17 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         tags.target_tags.required = bool(self.preserve_target)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _needs_original(lost: str) -> ValueError:
+    return ValueError(
+        f"The residuals alone cannot be inverted, since {lost} are not among them. Pass the "
+        "data that were transformed too: inverse_transform(residuals, original=X)."
+    )
+
+
+def _check_residual_shape(shape: Shape, expected: Shape) -> None:
+    if tuple(shape) != tuple(expected):
+        raise ValueError(
+            f"Expected residuals of shape {expected}, as transform gives; got {shape}."
+        )

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._confounds.bases import normal_scores, standard_scores
-from skadditive._confounds.likeness import columns_to_compare, find_repeats
+from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._evaluation.guard import Residuals
 from skadditive._evaluation.null import Null
 from skadditive._evaluation.refits import Refits, is_per_row
@@ -85,12 +85,7 @@ def _has_undeclared_subjects(X: Any, null: Null) -> bool:
     noise = null.span.residuals(standard_scores(np.where(is_known, columns, means[:, None])))
     spreads = noise.std(axis=1)
     noise = noise[spreads > 1e-6] / spreads[spreads > 1e-6, None]  # X may hold the confounds
-    if not len(noise):
-        return False
-    first, second = find_repeats(noise)
-    errors = null.residuals.of_target
-    products = (errors[:, first] * errors[:, second]).sum(axis=0)
-    return bool(products.sum() > _BEYOND_CHANCE * np.linalg.norm(products))
+    return bool(len(noise)) and share_errors(find_repeats(noise), null.residuals.of_target)
 
 
 def _numeric_columns(X: Any) -> Array | None:

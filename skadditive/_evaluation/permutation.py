@@ -29,7 +29,7 @@ from skadditive._resampling.runner import Runner, block_size, slices
 from skadditive._resampling.stopping import Stopping
 from skadditive._results import listing
 from skadditive._typing import Array, Seed
-from skadditive._warnings import design_warnings_muted
+from skadditive._warnings import UntestableWarning, design_warnings_muted
 
 _ALPHA = 0.05
 _REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
@@ -283,7 +283,7 @@ def _score_draws(
         with (
             parallel_config(prefer=prefer),
             config_context(skip_parameter_validation=True),
-            design_warnings_muted(),
+            design_warnings_muted(UntestableWarning),
         ):
             return refits.scores(targets)
     except UndefinedScoreError:

@@ -25,7 +25,7 @@ _DRAWS, _DRAWS_IF_LARGE, _LARGE_TABLE = 199, 49, 5000
 # or more factors, every explanation fits.
 _AS_WELL, _AS_WELL_IF_SMALL, _SMALL_DF = 0.2, 0.02, 30
 _EVIDENT, _ALPHA = 0.2, 0.05
-_ENOUGH_PURE_ERROR = 4
+_ENOUGH_PURE_ERROR, _MOST_GAPS = 4, 0.12
 _IN_ONE_CELL = 0.6  # of the best term's sum of squares
 
 
@@ -40,8 +40,8 @@ def find_caveats(data: Observations, model: AdditiveModel, noise: Noise, method:
     if not batch.has_residuals[0]:
         return []
     outlier, noisy = largest_studentised_residual(batch), noisiest_level(batch)
-    if noise.is_normal and applies("nonnested", model):
-        is_outlier, is_noisy = _rivals(batch, needs_evidence=method != "likelihood_ratio")
+    if noise.is_normal and (complete := _as_complete(batch)) is not None:
+        is_outlier, is_noisy = _rivals(complete, needs_evidence=method != "likelihood_ratio")
     else:
         is_outlier = not noise.resists_outliers and outlier.pvalue <= _ALPHA
         is_noisy = not noise.equalises and noisy is not None and noisy.pvalue <= _ALPHA
@@ -65,6 +65,21 @@ def find_caveats(data: Observations, model: AdditiveModel, noise: Noise, method:
     return [advice]
 
 
+def _as_complete(batch: Batch) -> Batch | None:
+    """Return the table for `gains`, if it has one. A few gaps count as residuals of zero."""
+    model, design = batch.model, batch.model.design
+    if design.has_replicates or design.conditions or not model.is_top_order:
+        return None
+    if design.n_missing > _MOST_GAPS * design.size:
+        return None
+    whole = _blank(design.shape).redrawn(batch.tables.reshape(1, -1))
+    return whole if applies("nonnested", whole.model) else None
+
+
+def _blank(shape: Shape) -> Batch:
+    return Batch.blank(build_model(Design.of_shape(shape), order=len(shape) - 1))
+
+
 def _rivals(batch: Batch, needs_evidence: bool) -> tuple[bool, bool]:
     """Tell whether an outlier, or else unequal variances, explain the table as well as a term."""
     shape = batch.model.design.shape
@@ -83,7 +98,7 @@ def _rivals(batch: Batch, needs_evidence: bool) -> tuple[bool, bool]:
 @lru_cache(maxsize=64)
 def _null_gains(shape: Shape) -> Gains:
     """Draw normal tables from a generator of their own, so that a caveat depends on data alone."""
-    blank = Batch.blank(build_model(Design.of_shape(shape), order=len(shape) - 1))
+    blank = _blank(shape)
     model, rng = blank.model, np.random.default_rng(1)
     count = _DRAWS if model.design.size <= _LARGE_TABLE else _DRAWS_IF_LARGE
     noises = (

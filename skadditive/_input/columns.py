@@ -42,6 +42,11 @@ def with_plain_labels(X: Any) -> Any:
     return view
 
 
+def wrapped(X: Any) -> Any:
+    """Return a frame in the form that is quickest to ask about again and again; else X itself."""
+    return X if (frame := as_frame(with_plain_labels(X))) is None else frame
+
+
 def as_array(values: Any) -> Array:
     """Convert to an array in which masked entries are missing and labels keep type."""
     series = nw.from_native(values, pass_through=True, allow_series=True)
@@ -255,22 +260,29 @@ def select_numbers(X: Any, positions: Array, advice: str = "") -> Array:
         block = check_dimensions(X, allow_nd=False)[:, chosen]  # a run needs no copy
         return _block_to_numbers(block, positions.tolist(), advice)
     if frame.implementation.is_pandas():
-        return read_numbers(frame.to_native().iloc[:, chosen], advice)
+        part = frame.to_native().iloc[:, chosen]
+        if (numbers := _pandas_block(part)) is not None:
+            return _block_to_numbers(numbers, part.columns, advice)
+        return read_numbers(part, advice)
     return read_numbers(frame[:, positions.tolist()].to_native(), advice)
 
 
 def _numeric_block(frame: nw.DataFrame[Any]) -> Array | None:
     """Convert a frame of plain numbers at once: column by column, a wide one takes seconds."""
-    if frame.implementation.is_pandas():
-        native = frame.to_native()
-        types = set(native.dtypes.tolist())
-        if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
-            return native.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float)
+    if frame.implementation.is_pandas() and (block := _pandas_block(frame.to_native())) is not None:
+        return block
     kinds = set(frame.schema.values())
     if all(t.is_float() for t in kinds):
         return frame.to_numpy()
     if frame.implementation.is_polars() and all(t.is_float() or t.is_integer() for t in kinds):
         return frame.select(nw.all().cast(nw.Float64)).to_numpy()
+    return None
+
+
+def _pandas_block(frame: Any) -> Array | None:
+    types = set(frame.dtypes.tolist())
+    if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
+        return np.asarray(frame.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float))
     return None
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
@@ -17,7 +18,11 @@ def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
     frame = as_frame(X)
     if not reset and frame is not None and frame.columns == estimator._sample_labels:
         return  # the same names in the same order, found far sooner than below
-    shaped = X if frame is not None else check_dimensions(X, allow_nd=True)
+    if reset and frame is not None and set(map(type, names := frame.columns)) == {str}:
+        estimator.n_features_in_, estimator._sample_labels = len(names), names
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+        return  # as scikit-learn would record them, also sooner
+    shaped = frame.to_native() if frame is not None else check_dimensions(X, allow_nd=True)
     validate_data(estimator, shaped, reset=reset, skip_check_array=True)
     # scikit-learn checks only column names, and only those that are text.
     labels = sample_labels(X if frame is None else frame)
@@ -53,6 +58,6 @@ def check_sample_shape(estimator: BaseEstimator, shape: Shape, fitted: Shape) ->
 def shape_of(X: Any) -> Shape:
     """Return the shape of any accepted input."""
     X = X.data if isinstance(X, Experiment) else X
-    if (frame := as_frame(X)) is not None:
-        return frame.shape
-    return X.shape if hasattr(X, "shape") else check_dimensions(X, allow_nd=True).shape
+    if hasattr(X, "shape"):
+        return tuple(X.shape)
+    return (check_dimensions(X, allow_nd=True) if (frame := as_frame(X)) is None else frame).shape

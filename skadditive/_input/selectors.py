@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._arguments import is_integer
@@ -14,7 +15,7 @@ def select_columns(selector: Any, X: Any, names: list[Hashable], argument: str) 
     """Return the positions that names, positions, a slice, a mask or a callable choose."""
     is_computed = callable(selector)
     if is_computed:
-        selector = selector(X)
+        selector = selector(nw.to_native(X, pass_through=True))
     if selector is None:
         return []
     if isinstance(selector, slice):

@@ -8,6 +8,19 @@ from skadditive._input.columns import as_array, as_frame, read_numbers, to_numbe
 from skadditive._typing import Array, Shape
 
 
+def sample_weights(sample_weight: Any, n_samples: int) -> Array | None:
+    """Return one weight per sample, scaled so that the positive ones average one."""
+    if sample_weight is None:
+        return None
+    if (shape := as_array(sample_weight).shape) not in ((), (n_samples,)):
+        raise ValueError(
+            f"sample_weight has shape {shape}, but X has {n_samples} samples. Give one weight "
+            "per sample. To weight single cells of a table, pass them in long format, with factors."
+        )
+    weights = read_weights(sample_weight, (n_samples,), np.ones(n_samples, dtype=bool))
+    return weights / weights[weights > 0].mean()
+
+
 def read_weights(sample_weight: Any, shape: Shape, is_needed: Array) -> Array:
     """Convert weights to an array of `shape`, with zero where no value needs one."""
     if as_frame(sample_weight) is None:

@@ -37,6 +37,11 @@ def blocks_of(values: Array, parts: int | None = None) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(values), step))
 
 
+def spaced(count: int, most: int) -> Array:
+    """Return at most so many positions, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
+
+
 def fill_gaps(responses: Array, basis: Array, weights: Array) -> Array:
     """Put each response's own fit into its gaps, so that a complete fit gives the same.
 

@@ -13,7 +13,7 @@ from skadditive._design.terms import maximal, subsets
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.gaps import blocks_of
 from skadditive._kernels.least_squares import conjugate_gradients
-from skadditive._linear import huber
+from skadditive._linear import robust
 from skadditive._linear.effects import Effects, table_effect
 from skadditive._typing import Array, Axes
 
@@ -60,23 +60,23 @@ class TableFit:
         # Gaps count as residuals of zero, which are passed over too.
         skipped = self._values.size - present + min(1 + n_effects, present - 1)
         scale = np.array(np.inf)
-        for count in range(huber.MAX_STEPS):
+        for count in range(robust.MAX_STEPS):
             for block, residuals in self._residuals():
                 self._relative[block] = np.fmax(np.abs(residuals), 0)
-            scale = huber.next_scale(self._relative.reshape(1, -1), skipped, scale, count)
-            limit = huber.CLIP * scale.item()
+            scale = robust.next_scale(self._relative.reshape(1, -1), skipped, scale, count)
+            limit = robust.CLIP * scale.item()
             for block, residuals in self._residuals():
                 self._relative[block] = np.fmax(limit / np.maximum(np.abs(residuals), limit), 0)
             step = self._solve(self._terms, limit, 1e-4)
             length = 1.0
-            while length < huber.LONGEST_STEP and self._still_falls(step, 2 * length, limit):
+            while length < robust.LONGEST_STEP and self._still_falls(step, 2 * length, limit):
                 length *= 2
             self._move({term: length * piece for term, piece in step.items()})
             moves = (np.abs(self._at(step, b)) * (self._relative[b] > 0) for b in self._blocks)
-            if max(move.max() for move in moves) <= huber.TOLERANCE * limit + 1e-15:
+            if max(move.max() for move in moves) <= robust.TOLERANCE * limit + 1e-15:
                 break
         else:
-            huber.warn_of_no_convergence()
+            robust.warn_of_no_convergence()
         return scale.item() * self._unit
 
     def _seen_levels(self) -> list[Array]:

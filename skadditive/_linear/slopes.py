@@ -9,7 +9,7 @@ from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array
 
 # A direction is confounded if the other terms leave less than this of its length.
-_SEPARABLE = 1e-7
+SEPARABLE = 1e-7
 
 
 class Slopes(NamedTuple):
@@ -55,7 +55,7 @@ def slopes_beside(
         return Slopes(np.zeros(numbers.shape), np.zeros(len(numbers), dtype=bool), mixing)
     within = residuals_of(basis)
     turn, sizes, _ = np.linalg.svd(within * np.sqrt(weights), full_matrices=False)
-    is_tied = sizes < _SEPARABLE
+    is_tied = sizes < SEPARABLE
     contrasts = turn.T @ within / np.where(is_tied, 1, sizes**2)[:, None]
     contrasts[is_tied] = turn.T[is_tied] @ basis
     mixing = turn.T @ mixing

@@ -89,6 +89,7 @@ def test_a_lone_row_of_a_new_batch_is_shrunk_and_not_erased(rng):
 
 
 @pytest.mark.parametrize("flags", list(product([False, True], repeat=3)))
+@pytest.mark.filterwarnings("ignore:At .* the spread of")
 def test_inverse_transform_restores_what_it_is_given(sites, rng, flags):
     model = AdditiveResidualizer(factors=[0], preserve=[1], handle_unknown="estimate")
     model.set_params(**dict(zip(["shrink", "equal_var", "keep_mean"], flags, strict=True)))
@@ -124,6 +125,7 @@ def test_confounded_classes_give_way_to_a_slope(visits, covariates):
     assert_allclose(np.polyfit(output[:, 1], output[:, 0], 1)[0], ancova.params["years"])
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 def test_a_declaration_overrides_the_guess(visits, rng):
     model = AdditiveResidualizer(factors=["scanner", "years"], preserve=["years"])
     with pytest.warns(DesignWarning, match="'years' is confounded"):

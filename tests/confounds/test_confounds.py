@@ -17,6 +17,7 @@ from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 
 from skadditive import AdditiveResidualizer, DesignWarning
+from skadditive._confounds import target as target_module
 
 
 @pytest.fixture
@@ -95,7 +96,11 @@ OPTIONS = [options for options in product([False, True], repeat=6) if any(option
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda o: "".join(str(int(v)) for v in o))
-def test_every_combination_in_each_fold(study, options, weighted):
+@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
+def test_every_combination_in_each_fold(study, options, weighted, monkeypatch):
+    monkeypatch.setattr(
+        target_module, "_CLEAR_EFFECT", -1
+    )  # so that both columns have the one share
     X, y, weights = study
     weights = weights if weighted else np.ones(len(X))
     model, names = build(options)
@@ -207,7 +212,8 @@ def test_a_cell_not_seen_is_unknown(rng):
     model = AdditiveResidualizer(2, factors=[0, 1]).fit(X[~is_new])
     with pytest.warns(DesignWarning, match=r"unknown effects.*\(2.0, 2.0\)"):
         model.transform(X)
-    estimated = model.set_params(handle_unknown="estimate").transform(X)[:, 0]
+    with pytest.warns(DesignWarning, match="5 row.* too small to estimate"):
+        estimated = model.set_params(handle_unknown="estimate").transform(X)[:, 0]
     assert_allclose(estimated, ols_residuals(dummies(codes, [(0, 1)]), X[:, 2]), atol=1e-10)
     with pytest.warns(DesignWarning, match="1 row.* alone in a new level"):
         model.transform(X[-1:])

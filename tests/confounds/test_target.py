@@ -27,6 +27,7 @@ def step(**options):
 @pytest.mark.parametrize(
     "case", ["independent", "correlated", "balanced", "weights", "rows", "gaps", "number"]
 )
+@pytest.mark.filterwarnings("ignore:At .* the spread of")
 def test_wide_noise_keeps_next_to_nothing(rng, case):
     shares = []
     for _ in range(20):
@@ -76,6 +77,7 @@ def test_one_column_keeps_what_exceeds_the_critical_f(rng):
     assert_allclose(step().fit(X, y).target_share_, 1 - stats.chi2.isf(0.05, 1) / f, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 def test_a_class_that_differs_does_not_carry_those_that_do_not(rng):
     y = np.arange(150) % 3
     X = np.c_[rng.integers(4, size=150), 2 * (y == 1) - 2 * (y == 2) + rng.normal(size=150)]
@@ -107,6 +109,7 @@ def test_the_order_of_rows_and_the_names_of_classes_change_nothing(rng):
 
 
 @pytest.mark.parametrize("cause", ["robust=True", "sample_weight", "equal_var=False"])
+@pytest.mark.filterwarnings("ignore:At .* the spread of")
 def test_a_fit_that_leaves_a_trace_in_many_columns_says_so(rng, cause):
     X, y = study(rng, 60, 500)
     X[:, 2:] *= rng.lognormal(sigma=0.3, size=(4, 500))[X[:, 0].astype(int)]

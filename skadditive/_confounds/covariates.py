@@ -1,0 +1,127 @@
+"""The columns by which covariates are removed: a line each, bends, and slopes by level."""
+
+from collections.abc import Hashable, Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._confounds.bases import Spline
+from skadditive._design.limits import check_grid
+from skadditive._design.terms import named_terms, up_to_order
+from skadditive._kernels.least_squares import ratio
+from skadditive._typing import Array, Axes, Order, Shape, Terms
+
+SlopeTerm = tuple[Axes, int]  # the factors whose cells have their own slope, and its covariate
+
+
+class Curves(NamedTuple):
+    """What turns centred covariates into regressors. It holds only built-in containers."""
+
+    # For each covariate with a spline: its position, its knots, and the means of its bends.
+    bends: Sequence[tuple[int, Array, Array]] = ()
+    # For each slope term: that term, and the covariate's mean in each cell, or NaN where it does
+    # not vary. The cells' slopes depart from the common one by amounts that sum to zero.
+    by_level: Sequence[tuple[Axes, int, Array]] = ()
+
+    @classmethod
+    def learn(
+        cls,
+        covariates: Array,
+        smooth: Sequence[int],
+        slope_terms: Sequence[SlopeTerm],
+        codes: Array,
+        shape: Shape,
+        weights: Array | None,
+    ) -> "Curves":
+        bends, by_level = [], []
+        for j in smooth:
+            spline = Spline.through(covariates[j], len(smooth))
+            means = spline.bends(covariates[j]) @ _shares(weights, codes.shape[1])
+            bends.append((j, spline.knots, means))
+        for axes, j in slope_terms:
+            sizes, shares = tuple(shape[axis] for axis in axes), _shares(weights, codes.shape[1])
+            check_grid((prod(sizes), codes.shape[1]))
+            cells = np.ravel_multi_index(tuple(codes[list(axes)]), sizes)
+            sums = [
+                np.bincount(cells, part, prod(sizes)) for part in (shares * covariates[j], shares)
+            ]
+            centres = ratio(*sums)
+            spreads = np.bincount(cells, np.abs(covariates[j] - centres[cells]), prod(sizes))
+            centres[spreads <= 1e-9 * np.abs(covariates[j]).max()] = np.nan
+            by_level.append((axes, j, centres.reshape(sizes)))
+        return cls(bends, by_level)
+
+    def regressors(self, covariates: Array, codes: Array) -> Array:
+        """Return columns (count, rows). A missing covariate, or an unknown level, gets zero."""
+        parts = [covariates]
+        parts += [
+            Spline(knots).bends(covariates[j]) - means[:, None] for j, knots, means in self.bends
+        ]
+        for axes, j, centres in self.by_level:
+            own, known = codes[list(axes)], np.argwhere(~np.isnan(centres))
+            is_inside = (own == known[:, :, None]).all(axis=1)
+            lines = is_inside * (covariates[j] - centres[tuple(known.T)][:, None])
+            parts.append(lines[:-1] - lines[-1:])
+        return np.nan_to_num(np.concatenate(parts))
+
+    def level_slopes(self, slopes: Array, n_covariates: int) -> dict[SlopeTerm, Array]:
+        """Turn the regressors' slopes (columns, count) into each cell's (*levels, columns)."""
+        found, start = {}, n_covariates + sum(len(means) for *_, means in self.bends)
+        for axes, j, centres in self.by_level:
+            is_known = ~np.isnan(centres)
+            own = slopes[:, start : (start := start + max(int(is_known.sum()) - 1, 0))].T
+            found[axes, j] = np.tile(slopes[:, j], (*centres.shape, 1))
+            found[axes, j][is_known] += np.vstack([own, -own.sum(axis=0)])[: is_known.sum()]
+        return found
+
+
+def _shares(weights: Array | None, n_rows: int) -> Array:
+    return np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
+
+
+def read_record_terms(
+    order: Order, terms: Terms, factors: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[tuple[Axes, ...], list[SlopeTerm]]:
+    """Return the factors' terms, and the highest terms of factors with one covariate."""
+    if not factors:
+        if terms is not None or order not in ("auto", 1):
+            raise ValueError(
+                "order and terms concern the factors, and there are none. For a covariate's curve, "
+                "name it in smooth; for a product, add that column to X and to covariates."
+            )
+        return (), []
+    slope_terms: list[SlopeTerm] = []
+    if isinstance(terms, list | tuple) and all(isinstance(term, list | tuple) for term in terms):
+        split = [_split(term, factors, covariates) for term in terms]
+        for labels, numbers in split:
+            if len(numbers) > 1:
+                raise ValueError(
+                    f"A term takes one covariate; got {[*labels, *numbers]}. For a product of "
+                    "covariates, add that column to X and to covariates."
+                )
+            if labels and numbers:
+                axes = (named_terms("auto", [labels], factors, factors) or ())[-1]
+                slope_terms.append((axes, covariates.index(numbers[0])))
+        terms = [labels for labels, numbers in split if labels or not numbers]
+    named = named_terms(order, terms, factors, factors) or up_to_order(range(len(factors)), 1)
+    return named, [
+        (axes, j)
+        for axes, j in dict.fromkeys(slope_terms)
+        if not any(j == k and set(axes) < set(other) for other, k in slope_terms)
+    ]
+
+
+def _split(
+    term: Sequence[Hashable], factors: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[tuple[Hashable, ...], list[Hashable]]:
+    """Divide a term's items into factors and covariates."""
+
+    def is_covariate(item: Hashable) -> bool:
+        if item in factors or item not in covariates:
+            return False
+        # In an array, a number may also count the factors, unless the term has that one already.
+        is_position = isinstance(item, int) and item < len(factors)
+        return not is_position or factors[item] in term  # type: ignore[call-overload]
+
+    return tuple(i for i in term if not is_covariate(i)), [*filter(is_covariate, term)]

@@ -1,0 +1,152 @@
+"""Columns whose effects are fitted beside the confounds, and left in the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._confounds.bases import Spline
+from skadditive._confounds.columns import CLASSES, SLOPE, is_quantity
+from skadditive._design.limits import check_grid
+from skadditive._input.columns import Column, to_numbers
+from skadditive._input.labels import encode, extend_codes
+from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
+from skadditive._linear.slopes import SEPARABLE, slopes_beside
+from skadditive._typing import Array
+
+
+class Coding(NamedTuple):
+    """How a preserved column, or a column of the target, becomes regressors."""
+
+    levels: Array | None  # None if it has a slope
+    means: Array  # of its regressors
+    knots: Array | None = None  # if that slope bends
+
+    @classmethod
+    def learn(
+        cls, column: Column, weights: Array | None, declared: str | None = None, bends: bool = False
+    ) -> "Coding":
+        """Code by a slope or by classes: as declared, or as the values suggest."""
+        if declared == CLASSES or not (declared or is_quantity(column)):
+            codes, levels = encode(column)
+            totals = np.bincount(codes, weights)
+            return cls(levels, totals / totals.sum())
+        knots = Spline.through(amounts(column)).knots if bends else None
+        return cls(None, np.average(_curve(column, knots), axis=1, weights=weights), knots)
+
+    @property
+    def kind(self) -> str:
+        return SLOPE if self.levels is None else CLASSES
+
+    def classes(self, column: Column) -> Array:
+        """Return each row's class, or -1 where that is missing or new."""
+        assert self.levels is not None
+        codes = extend_codes(column, self.levels)
+        return np.where(codes < len(self.levels), codes, -1)
+
+    def regressors(self, column: Column) -> Array:
+        """Return centred regressors (count, rows). A missing or new value counts as average."""
+        if self.levels is None:
+            return np.nan_to_num(_curve(column, self.knots) - self.means[:, None])
+        check_grid((len(self.levels), len(column.values)))
+        codes = self.classes(column)
+        return ((codes == np.arange(len(self.levels))[:, None]) - self.means[:, None]) * (
+            codes >= 0
+        )
+
+
+def amounts(column: Column) -> Array:
+    return to_numbers(column.values, f"Column {column.name!r}").astype(float)
+
+
+def _curve(column: Column, knots: Array | None) -> Array:
+    values = amounts(column)
+    return values[None] if knots is None else np.vstack([values, Spline(knots).bends(values)])
+
+
+class Preserved(NamedTuple):
+    """The preserved regressors of some rows: numbers, and then the classes of `subjects`.
+
+    Those classes may be as many as the rows, so their indicators are never formed.
+    """
+
+    numbers: Array  # (count, rows), centred
+    subjects: Array | None = None  # -1 where missing or new
+    shares: Array = np.empty(0)  # of the subjects, by which their effects are centred
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[Column], codings: Sequence[Coding], subjects: int | None, n_rows: int
+    ) -> "Preserved":
+        """Code the columns. `subjects` is the position of the one with many classes, if any."""
+        pairs = enumerate(zip(columns, codings, strict=True))
+        parts = [coding.regressors(column) for j, (column, coding) in pairs if j != subjects]
+        numbers = np.concatenate([np.empty((0, n_rows)), *parts])
+        if subjects is None:
+            return cls(numbers)
+        return cls(numbers, codings[subjects].classes(columns[subjects]), codings[subjects].means)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.numbers) + len(self.shares)
+
+    def take(self, rows: Array) -> "Preserved":
+        subjects = None if self.subjects is None else self.subjects[rows]
+        return Preserved(self.numbers[:, rows], subjects, self.shares)
+
+    def joined(self, numbers: Array) -> "Preserved":
+        return self._replace(numbers=np.concatenate([self.numbers, numbers]))
+
+    def times(self, slopes: Array) -> Array:
+        """Return the preserved part (columns, rows) of columns with these slopes."""
+        total = slopes[:, : len(self.numbers)] @ self.numbers
+        if self.subjects is not None:
+            effects = slopes[:, len(self.numbers) :]
+            total += (effects[:, self.subjects] - (effects @ self.shares)[:, None]) * (
+                self.subjects >= 0
+            )
+        return total
+
+
+class SubjectFit:
+    """Least squares for preserved subjects, at a cost in proportion to the rows.
+
+    The confounds' part comes from what the preserved columns leave of them. Where those leave
+    nothing, the preserved columns take all the credit, as they do in `slopes_beside`.
+    """
+
+    def __init__(self, preserved: Preserved, basis: Array, weights: Array) -> None:
+        """Take the confounds' orthonormal `basis` (rows, rank), times the roots of the weights."""
+        assert preserved.subjects is not None
+        self._preserved, self._weights = preserved, weights
+        self._sums = indicator_matrix(
+            [Grouping(preserved.subjects, len(preserved.shares), weights)]
+        )
+        self._totals = self._sums.sum(axis=0)
+        within = self._within(preserved.numbers)
+        # A number that is constant within the subjects is part of their effects.
+        varies = np.abs(within).max(axis=1) > SEPARABLE * np.abs(preserved.numbers).max(axis=1)
+        self._slopes = slopes_beside(within * varies[:, None], lambda values: values, weights)
+        directions = basis.T / np.sqrt(weights)
+        rest = self._within(directions)
+        rest -= self._slopes.of(rest) @ within
+        turn, sizes, _ = np.linalg.svd(rest * np.sqrt(weights), full_matrices=False)
+        is_free = sizes >= SEPARABLE
+        self._free = turn.T[is_free] @ directions
+        self._estimators = turn.T[is_free] @ rest * weights / sizes[is_free, None] ** 2
+        self.is_confounded = (~is_free).sum() > 1  # the constant is always shared
+
+    def of(self, values: Array) -> Array:
+        """Return the slopes, and then the subjects' effects, of values (columns, rows)."""
+        values = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
+        values -= values @ self._estimators.T @ self._free
+        slopes = self._slopes.of(self._within(values))
+        values -= slopes @ self._preserved.numbers
+        values -= np.average(values, axis=1, weights=self._weights, keepdims=True)
+        return np.hstack([slopes, self._means(values)])
+
+    def _means(self, values: Array) -> Array:
+        return ratio(values @ self._sums, self._totals)
+
+    def _within(self, values: Array) -> Array:
+        return values - self._means(values)[:, self._preserved.subjects]

@@ -1,0 +1,141 @@
+"""Between a fit of the confounds and the residualizer's attributes, which users see and save."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from skadditive._confounds.covariates import Curves
+from skadditive._confounds.fit import ConfoundFit
+from skadditive._confounds.long_format import RecordsFit
+from skadditive._confounds.preserved import Coding
+from skadditive._confounds.spreads import Spreads
+from skadditive._confounds.tables import TablesFit
+from skadditive._linear.effects import Effects
+from skadditive._linear.robust import HUBER
+from skadditive._typing import Axes
+
+State = dict[str, Any]
+
+# The fitted attributes that not every fit assigns, or that a saved estimator may lack.
+DEFAULTS: State = {
+    "slopes_": {},
+    "covariate_means_": {},
+    "scale_": None,
+    "spreads_": {},
+    "preserve_types_": {},
+    "target_share_": None,
+    "target_type_": None,
+    "_spread_priors": None,
+    "_constants": [],
+    "_effect_variances": {},
+    "_sample_shape": (),
+    "_factor_columns": [],
+    "_covariate_columns": [],
+    "_preserved_columns": [],
+    "_preserved_codings": [],
+    "_preserved_slopes": None,
+    "_subjects": None,
+    "_curves": (),
+    "_curve_slopes": None,
+    "_loss": None,
+    "_rounding": None,
+    "_unknown": {},
+}
+
+
+def state_of_tables(fit: TablesFit, factors: Sequence[Hashable]) -> State:
+    own = {"scale_": fit.scale, "_unknown": fit.unknown, "_loss": fit.loss}
+    return _named_effects(fit.terms, fit.effects, factors) | own | {"_rounding": fit.rounding}
+
+
+def tables_fit(state: Mapping[str, Any]) -> TablesFit:
+    terms = [_axes(state, term) for term in state["terms_"]]
+    return TablesFit(
+        terms, _effects(state), state["_unknown"], _loss(state), state["scale_"], state["_rounding"]
+    )
+
+
+def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
+    """Return attributes of built-in types alone, with the columns along each array's last axis."""
+    factors, covariates, columns = list(fit.levels), list(fit.covariate_means), fit.columns
+    effects = {term: np.moveaxis(effect, 0, -1) for term, effect in columns.effects.items()}
+    state = _named_effects(fit.terms, effects, factors)
+    by_level = {
+        (*(factors[axis] for axis in axes), covariates[j]): slopes
+        for (axes, j), slopes in fit.curves.level_slopes(columns.slopes, len(covariates)).items()
+    }
+    if spreads := columns.spreads:
+        state |= {
+            "spreads_": {factors[axis]: ratios.T for axis, ratios in spreads.ratios.items()},
+            "_spread_priors": (list(spreads.variances.items()), spreads.pooled),
+            "_constants": list(spreads.constants.items()),
+        }
+    return state | {
+        "terms_": (*state["terms_"], *by_level),
+        "levels_": fit.levels,
+        "slopes_": dict(zip(covariates, columns.slopes.T, strict=False)) | by_level,
+        "covariate_means_": fit.covariate_means,
+        "scale_": columns.scale,
+        "preserve_types_": {n: c.kind for n, c in zip(preserved, fit.codings, strict=True)},
+        "_preserved_codings": [*map(tuple, fit.codings)],
+        "_preserved_slopes": columns.preserved_slopes if fit.codings else None,
+        "_subjects": fit.subjects,
+        "_curves": tuple(fit.curves),
+        "_curve_slopes": columns.slopes[:, len(covariates) :],
+        "_effect_variances": fit.effect_variances,
+        "_unknown": columns.unknown,
+        "_loss": fit.loss,
+        "_rounding": fit.rounding,
+    }
+
+
+def records_fit(state: Mapping[str, Any]) -> RecordsFit:
+    count, means, spreads = len(state["grand_mean_"]), state["covariate_means_"], None
+    lines = np.reshape([state["slopes_"][name] for name in means], (-1, count)).T
+    curves, preserved = (
+        np.empty((count, 0)) if state[name] is None else state[name]
+        for name in ("_curve_slopes", "_preserved_slopes")
+    )
+    if state["spreads_"]:
+        ratios = {state["factors_"].index(name): r.T for name, r in state["spreads_"].items()}
+        variances, pooled = state["_spread_priors"]
+        spreads = Spreads(ratios, dict(variances), pooled, dict(state["_constants"]))
+    effects = {term: np.moveaxis(effect, -1, 0) for term, effect in _effects(state).items()}
+    slopes = np.hstack([lines, curves])
+    return RecordsFit(
+        state["levels_"],
+        [term for term in effects if term],
+        means,
+        Curves(*state["_curves"]),
+        [Coding(*coding) for coding in state["_preserved_codings"]],
+        state["_subjects"],
+        ConfoundFit(effects, slopes, preserved, state["scale_"], state["_unknown"], spreads),
+        _loss(state),
+        state["_effect_variances"],
+        state["_rounding"],
+    )
+
+
+def _named_effects(terms: Sequence[Axes], effects: Effects, factors: Sequence[Hashable]) -> State:
+    names = {term: tuple(factors[axis] for axis in term) for term in terms}
+    return {
+        "factors_": tuple(factors),
+        "terms_": tuple(names.values()),
+        "grand_mean_": effects[()],
+        "effects_": {names[term]: values for term, values in effects.items() if term},
+    }
+
+
+def _effects(state: Mapping[str, Any]) -> Effects:
+    learnt = {(): state["grand_mean_"], **state["effects_"]}
+    return {_axes(state, term): np.asarray(values) for term, values in learnt.items()}
+
+
+def _axes(state: Mapping[str, Any], term: Sequence[Hashable]) -> Axes:
+    return tuple(map(state["factors_"].index, term))
+
+
+def _loss(state: Mapping[str, Any]) -> str | None:
+    """Only a robust fit has a scale, and it is Huber's unless the state names another."""
+    return None if state["scale_"] is None else state["_loss"] or HUBER

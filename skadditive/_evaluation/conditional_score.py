@@ -1,0 +1,260 @@
+"""A score that the confounds cannot earn, as a metric and as a scorer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.metrics import get_scorer, get_scorer_names, roc_auc_score
+
+from skadditive._confounds.columns import is_quantity
+from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes, read_confounds
+from skadditive._evaluation.balancing import overlap_weights, partial_correlation
+from skadditive._evaluation.scoring import Responses
+from skadditive._input.columns import Column, as_array, column_names, read_column, read_columns
+from skadditive._input.selectors import select_columns
+from skadditive._typing import Array
+from skadditive._warnings import UntestableWarning, warn
+
+_CORRELATION = "correlation"
+_POOL = (
+    "With few rows, score the pooled output of cross_val_predict by conditional_score; else "
+    "drop a confound, or merge small levels."
+)
+
+
+def conditional_score(
+    y_true: Any,
+    y_score: Any,
+    *,
+    factors: Any = None,
+    covariates: Any = None,
+    scoring: str | None = None,
+) -> float:
+    """Score predictions so that whatever they share with some confounds earns nothing.
+
+    Removing confounds from the features leaves traces, which a model can learn. This score is at
+    chance for a model that reads only the confounds, by whatever way.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_samples,)
+        The target. Text, categories, and whole numbers with at most 20 distinct values (and two
+        rows per value) are classes. Anything else is a number.
+    y_score : array-like of shape (n_samples,) or (n_samples, n_classes)
+        Predictions for rows that the model was not fitted on, as from ``cross_val_predict``: for
+        the AUC a decision function or probabilities, and for the accuracy classes.
+    factors : array-like or data frame of shape (n_samples,) or (n_samples, n_factors), optional
+        The confounds that are labels, such as the site.
+    covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_numbers), optional
+        The confounds that are numbers, such as age. Their effects may be curved.
+    scoring : str, optional
+        For classes, the name of a scikit-learn scorer that takes weights. The default is the AUC,
+        averaged over each class against the rest. Numbers get the partial correlation, which
+        ``"correlation"`` asks for whatever the values.
+
+    Returns
+    -------
+    float
+        The score. It is NaN, with an `UntestableWarning`, if the confounds determine y.
+
+    See Also
+    --------
+    make_conditional_scorer : The same score for ``cross_val_score`` and searches.
+    conditional_permutation_test : A p-value for a score.
+
+    Notes
+    -----
+    The confounds' basis is their levels, and a cubic spline with up to six degrees of freedom for
+    each covariate. Products of confounds are not in it: pass those as covariates.
+
+    For classes, a logistic model on that basis, without a penalty, gives each row the chances p of
+    the classes. The row's weight is ``(1 / p[own class]) / sum(1 / p)``, under which the classes
+    are alike in their confounds (overlap weights). Rows whose class the confounds give away get no
+    weight. For numbers, the score is the correlation of what the basis leaves of both arguments.
+
+    Examples
+    --------
+    The predictions are only age, which patients have more of:
+
+    >>> import numpy as np
+    >>> from sklearn.metrics import roc_auc_score
+    >>> from skadditive import conditional_score
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=1000)
+    >>> age = rng.normal(50 + 10 * y, 8)
+    >>> f"{roc_auc_score(y, age):.1f}, {conditional_score(y, age, covariates=age):.1f}"
+    '0.8, 0.5'
+    """
+    _check_scoring(scoring)
+    column = _read_target(y_true)
+    if len(predicted := as_array(y_score)) != len(column.values):
+        raise ValueError(
+            f"y_true and y_score have different lengths: {len(column.values)} and "
+            f"{len(predicted)} rows. They need one row each per sample."
+        )
+    predicted = predicted[:, 0] if predicted.shape[1:] == (1,) else predicted
+    confounds = read_confounds(factors, covariates, len(predicted))
+    if scoring == _CORRELATION or is_quantity(column):
+        return _score_numbers(column, predicted, confounds, scoring)
+    outputs = dict.fromkeys(["decision_function", "predict_proba", "predict"], predicted)
+    if predicted.ndim == 1 and predicted.dtype.kind == "f":
+        outputs["predict_proba"] = np.column_stack([1 - predicted, predicted])
+    elif predicted.shape[1:] == (2,):
+        outputs["decision_function"] = predicted[:, 1]
+    read_codes(column, "y_true")
+    return _score_classes(column, Responses(outputs, np.unique(column.values)), confounds, scoring)
+
+
+def make_conditional_scorer(
+    scoring: str | None = None, *, factors: Any = None, covariates: Any = None
+) -> "ConditionalScorer":
+    """Make a scorer of `conditional_score`, whose confounds are columns of X.
+
+    Each test fold is balanced by itself, which needs about a hundred rows. With fewer, score the
+    pooled output of ``cross_val_predict`` by `conditional_score`.
+
+    Parameters
+    ----------
+    scoring : str, optional
+        For a classifier, the name of a scikit-learn scorer that takes weights; by default the AUC.
+        Any other estimator gets the partial correlation, which ``"correlation"`` also asks for.
+    factors : column selector, optional
+        The columns of X that hold labels, such as the site. A selector is a name, a position, a
+        list of those, a slice, a boolean mask, or a callable that takes X and returns one of these.
+    covariates : column selector, optional
+        The numeric columns of X, such as age. Their effects may be curved.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y)``, for the ``scoring`` of ``cross_val_score``, of a search, or of
+        `conditional_permutation_test`. It can be pickled.
+
+    See Also
+    --------
+    conditional_score : The metric, and how it works.
+    AdditiveResidualizer : Removes the same columns inside the pipeline.
+
+    Examples
+    --------
+    The model sees only the site, and the sites differ in their share of patients:
+
+    >>> import numpy as np
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> from skadditive import make_conditional_scorer
+    >>> site = np.arange(400) % 2
+    >>> y = np.random.default_rng(0).random(400) < 0.2 + 0.6 * site
+    >>> scorer = make_conditional_scorer(factors=[0])
+    >>> cross_val_score(GaussianNB(), site[:, None], y, scoring=scorer, cv=2).round(2)
+    array([0.5, 0.5])
+    """
+    _check_scoring(scoring)
+    return ConditionalScorer(scoring, factors, covariates)
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalScorer:
+    """Scores a fitted estimator beyond the confounds among the columns of X."""
+
+    scoring: str | None
+    factors: Any
+    covariates: Any
+
+    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+        names, column = column_names(X), _read_target(y)
+        factors, covariates = (
+            read_columns(X, [names[j] for j in select_columns(selector, X, names, role)])
+            for selector, role in [(self.factors, "factors"), (self.covariates, "covariates")]
+        )
+        confounds = ConfoundValues(
+            {c.name: read_codes(c, "factors") for c in factors},
+            {c.name: read_amounts(c, "covariates") for c in covariates},
+        )
+        if not is_classifier(estimator):
+            return _score_numbers(column, np.asarray(estimator.predict(X)), confounds, self.scoring)
+        if self.scoring != _CORRELATION:
+            return _score_classes(column, estimator, confounds, self.scoring, X)
+        is_positive = Column("y", 1.0 * (column.values == estimator.classes_[-1]))
+        return _score_numbers(is_positive, _class_scores(estimator, X), confounds, None)
+
+
+def _check_scoring(scoring: Any) -> None:
+    if scoring is not None and scoring not in (_CORRELATION, *get_scorer_names()):
+        raise ValueError(
+            "scoring must be None, 'correlation', or the name of a scikit-learn scorer that takes "
+            f"weights, such as 'balanced_accuracy'; got {scoring!r}."
+        )
+
+
+def _read_target(y: Any) -> Column:
+    column = read_column(y, "y")
+    if column.values.ndim != 1 and column.values.shape[1:] != (1,):
+        raise ValueError(
+            f"y needs one value per sample; got shape {column.values.shape}. Score each alone."
+        )
+    values = column.values.ravel()
+    # scikit-learn's metrics refuse numbers that are held as objects.
+    is_boxed = values.dtype == object and not any(isinstance(v, str) for v in values)
+    return column._replace(values=np.array(values.tolist()) if is_boxed else values)
+
+
+def _score_numbers(
+    target: Column, predicted: Array, confounds: ConfoundValues, scoring: str | None
+) -> float:
+    if scoring not in (None, _CORRELATION):
+        raise ValueError(
+            f"y holds numbers, which get the partial correlation; got scoring={scoring!r}. Leave "
+            "scoring out. If the numbers are classes, pass them as text."
+        )
+    if predicted.size != len(predicted):
+        raise ValueError(
+            f"A correlation needs one prediction per sample; got shape {predicted.shape}. For "
+            "three or more classes, leave scoring out."
+        )
+    numbers = (
+        read_amounts(target, "y"),
+        read_amounts(Column("y_score", predicted.ravel()), "y_score"),
+    )
+    if np.isnan(score := partial_correlation(*numbers, confounds)):
+        warn(f"The confounds leave nothing of y, so the score is NaN. {_POOL}", UntestableWarning)
+    return score
+
+
+def _score_classes(
+    target: Column, model: Any, confounds: ConfoundValues, scoring: str | None, X: Any = None
+) -> float:
+    y = target.values
+    members = y == np.asarray(model.classes_)[:, None]
+    if not members.any(axis=0).all():
+        raise ValueError(
+            "y holds a class that the estimator was not fitted on. Stratify the folds."
+        )
+    weights = overlap_weights(members, confounds)
+    if len(members) < 2 or not (members @ weights).all():
+        warn(
+            "A class is absent, or the confounds tell it from the others in every row, so the "
+            f"score is NaN. {_POOL}",
+            UntestableWarning,
+        )
+        return np.nan
+    if scoring is not None:
+        return float(get_scorer(scoring)(model, X, y, sample_weight=weights))
+    scores, wanted = _class_scores(model, X).T.reshape(-1, len(y)), members[len(members) == 2 :]
+    if len(scores) != len(wanted) or scores.dtype.kind not in "fiub":
+        raise ValueError(
+            f"The AUC of {len(members)} classes needs a number for each sample and class, or one "
+            "for each sample if there are two. Use cross_val_predict with method='predict_proba' "
+            "or 'decision_function'. If y holds amounts, set scoring='correlation'."
+        )
+    pairs = zip(wanted, scores, strict=True)
+    return float(np.mean([roc_auc_score(*pair, sample_weight=weights) for pair in pairs]))
+
+
+def _class_scores(model: Any, X: Any) -> Array:
+    """Return a score for each class (rows, classes), or of two only the second's."""
+    if hasattr(model, "decision_function"):
+        return np.asarray(model.decision_function(X))
+    chances = np.asarray(model.predict_proba(X))
+    return chances[:, 1] if chances.shape[1] == 2 else chances

@@ -1,0 +1,120 @@
+"""The score that confounds cannot earn."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from sklearn import metrics
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
+from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_score
+from sklearn.naive_bayes import GaussianNB
+from sklearn.pipeline import make_pipeline
+
+import skadditive as sa
+from skadditive import conditional_score, make_conditional_scorer
+
+
+@pytest.fixture
+def study(rng):
+    X = pd.DataFrame({"site": rng.choice(list("abc"), 400), "age": rng.uniform(-2, 2, 400)})
+    X["m"] = X.age**2 + (X.site == "a") + 0.5 * rng.normal(size=400)
+    return X, (X.age**2 + (X.site == "a") + rng.logistic(size=400)).to_numpy()
+
+
+def basis(X):
+    low, *knots, high = np.quantile(X.age, np.arange(7) / 6, method="nearest").tolist()
+    bounds = f"lower_bound={low}, upper_bound={high}"
+    return f"site + cr(age, knots={knots}, {bounds}, constraints='center')"
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_classes_get_the_overlap_weights_of_statsmodels(study, rng, n_classes):
+    X, y = study[0], np.digitize(study[1], [1.5, 3][: n_classes - 1])
+    chances = smf.mnlogit(f"y ~ {basis(X)}", X.assign(y=y)).fit(disp=False).predict()
+    weights = 1 / chances[np.arange(400), y] / (1 / chances).sum(axis=1)
+    said = rng.dirichlet(np.ones(n_classes), 400) + 0.3 * np.eye(n_classes)[y]
+    confounds, labels = {"factors": X.site, "covariates": X.age}, np.array(list("xyz"))
+    each = [
+        metrics.roc_auc_score(y == k, said[:, k], sample_weight=weights) for k in range(n_classes)
+    ]
+    expected = each[1] if n_classes == 2 else np.mean(each)
+    assert_allclose(conditional_score(labels[y], said, **confounds), expected, atol=1e-6)
+    expected = metrics.balanced_accuracy_score(y, said.argmax(axis=1), sample_weight=weights)
+    score = conditional_score(y, said.argmax(axis=1), scoring="balanced_accuracy", **confounds)
+    assert_allclose(score, expected, atol=1e-6)
+
+
+def test_numbers_get_the_partial_correlation(study):
+    X, y = study
+    rest = [smf.ols(f"{name} ~ {basis(X)}", X.assign(y=y)).fit().resid for name in "ym"]
+    score = conditional_score(y, X.m, factors=X.site, covariates=X.age)
+    assert_allclose(score, np.corrcoef(*rest)[0, 1])
+    assert conditional_score(y.round(), 3 * X.age, covariates=X.age, scoring="correlation") == 0
+    assert_allclose(conditional_score(y, X.m), np.corrcoef(y, X.m)[0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
+@pytest.mark.parametrize("last", [LogisticRegression(), GaussianNB(), Ridge()])
+def test_the_scorer_is_at_chance_until_there_is_an_effect(study, last):
+    (X, y), chance = study, 0 if isinstance(last, Ridge) else 0.5
+    y, roles = y > 1.5 if chance else y, {"factors": ["site"], "covariates": ["age"]}
+    model = make_pipeline(sa.AdditiveResidualizer(**roles), last)
+    scorer = pickle.loads(pickle.dumps(make_conditional_scorer(**roles)))
+    plain = cross_val_score(model, X, y, cv=2, scoring="roc_auc" if chance else "r2").mean()
+    assert plain > chance + 0.15
+    assert abs(cross_val_score(model, X, y, cv=2, scoring=scorer).mean() - chance) < 0.1
+    real = X.assign(m=X.m + y)
+    assert cross_val_score(model, real, y, cv=2, scoring=scorer).mean() > chance + 0.2
+
+
+def test_the_scorer_serves_searches_and_the_permutation_test_on_arrays(study):
+    X, y = study[0].assign(site=lambda X: X.site == "a").to_numpy(float), study[1] > 1.5
+    X[:, 2] += 2 * y
+    scorer = make_conditional_scorer("balanced_accuracy", factors=[0], covariates=[1])
+    search = GridSearchCV(RidgeClassifier(), {"alpha": [1e9, 1]}, scoring=scorer, cv=2).fit(X, y)
+    options = {"scoring": scorer, "n_resamples": 3, "covariates": X[:, 1], "random_state": 0}
+    result = sa.conditional_permutation_test(RidgeClassifier(), X, y, cv=2, **options)
+    assert_allclose(result.statistic, search.best_score_)
+    assert result.null_distribution.max() < search.best_score_
+    options |= {
+        "scoring": make_conditional_scorer(factors=[0]),
+        "n_resamples": 1,
+        "covariates": None,
+    }
+    with pytest.warns(sa.UntestableWarning):
+        pooled = sa.conditional_permutation_test(
+            RidgeClassifier(), X[:30], y[:30], cv=LeaveOneOut(), **options
+        )
+    assert pooled.statistic > 0.7
+
+
+def test_rows_that_the_confounds_separate_get_no_weight(rng):
+    site, said = np.arange(120) // 40, rng.normal(size=120)
+    y = np.where(site, rng.random(120) < 0.5, True)
+    rest = conditional_score(y[40:], said[40:], factors=site[40:])
+    assert_allclose(conditional_score(y, said + 9 * (site == 0), factors=site), rest)
+    for y, confounds in (
+        (site > 0, {"factors": site}),
+        (said > 0, {"covariates": said}),
+        (said, {"covariates": said}),
+    ):
+        with pytest.warns(sa.UntestableWarning, match="cross_val_predict"):
+            assert np.isnan(conditional_score(y, rng.normal(size=120), **confounds))
+
+
+@pytest.mark.parametrize(
+    "y, said, scoring, message",
+    [
+        (np.arange(30) % 3, np.arange(30.0), None, "predict_proba"),
+        (np.arange(30.0), np.arange(30.0), "r2", "partial correlation"),
+        (np.arange(30) % 2, np.arange(29.0), None, "different lengths"),
+        (np.arange(30) % 2, np.arange(30.0), "auc", "name of a scikit-learn scorer"),
+        (np.r_[np.nan, np.arange(29) % 2], np.arange(30.0), None, "missing"),
+    ],
+)
+def test_bad_input_names_its_cause(y, said, scoring, message):
+    with pytest.raises(ValueError, match=message):
+        conditional_score(y, said, scoring=scoring)
