@@ -162,7 +162,7 @@ def _caught(job: Callable[[], Any]) -> tuple[Any, str]:
 
 
 def quiet() -> None:
-    """Percent of sound data sets warned of a curve, a spread, labels, subjects or a fixed column."""
+    """Percent of sound data sets warned of a curve, spread, label, subject or fixed column."""
 
     def is_warned(seed: int, n: int, width: int, n_sites: int, noise: str) -> bool:
         rng = np.random.default_rng(seed)
@@ -178,10 +178,12 @@ def quiet() -> None:
             age + rng.normal(size=n) > 0,
             np.exp(errors / 2) if noise == "skewed" else errors,
         )
-        X = np.c_[site, age, years, errors + (age + years / 30 + site + y / 2)[:, None]]
+        X = np.c_[site, age, years, errors + (age + years / 30 + site % 3 + y / 2)[:, None]]
         step = AdditiveResidualizer(factors=[0], covariates=[1], preserve=[2], preserve_target=True)
         text = _caught(lambda: step.fit(X, y))[1]
-        return any(word in text for word in ("bend", "spread", "labels", "subject", "determine"))
+        return any(
+            word in text for word in ("bend", "spread", "like labels", "subject", "determine")
+        )
 
     noises = "normal", "t4", "skewed", "correlated"
     rows = (

@@ -16,7 +16,7 @@ PAGES = [
 ]
 FINDINGS = {
     "batch_effects": r"raw markers: [45]\d%\n.*removed: 9\d%",
-    "beyond_confounds": r"(?s)as measured.*would score\s0\.[01].*p = 0.01 .*removed.*p = 0.01 ",
+    "beyond_confounds": r"(?s)as measured.*would score\s0\.[01].*p = 0.001 .*removed.*p = 0.001 ",
     "best_setting": r"(?s)Active factors: heat, time\..*A maximum at heat = 17[45]",
     "feature_interaction": r"(?s)No evidence against.*share\nsmoker x dose ",
     "site_and_age": r"False: difference 0\.[56]\d.*\n.*True: difference (0\.9|1\.0)\d, AUC 0\.9",
@@ -24,6 +24,8 @@ FINDINGS = {
     "field_trial": "Likely cause: interaction",
     "gold_fillings": r"(?s)Likely cause: scale.*p = 0.009322.*holds 50%",
     "hyperparameters": r"param_C x param_gamma +9 ",
+    "own_statistic": r"(?s)monte_carlo_null: p = 0.000.*permutation_null: p = 0.000.*p = 0.005",
+    "three_way_table": r"(?s)dentist = 4.*Caveat.*Robust p = 0\.[2-6].*noise: \(1, 1, 1\)",
     "screening": r"(3[5-9]|40) of them are among the true 40",
     "table_samples": r"with it: (9\d|100)%",
     "two_level_design": r"\nA x C +[45]\.\d+ +0\.00",

@@ -36,8 +36,8 @@ for ax, (name, (steps, data)) in zip(panels, analyses.items(), strict=True):
         progression,
         factors=X[factors],
         covariates=X[covariates],
-        cv=KFold(3, shuffle=True, random_state=0),
-        n_resamples=99,
+        cv=KFold(5, shuffle=True, random_state=0),
+        n_resamples=999,
         random_state=0,
     )
     print(f"{name}\n{result}\n")

@@ -88,8 +88,8 @@ def find_roles(
         )
     if not len(roles.residualised(len(names))):
         raise ValueError(
-            "Every column of X is in factors, covariates or preserve, so none is left to "
-            "residualise. Keep the responses in X, beside the factors."
+            f"X has {len(names)} feature(s), all in factors, covariates or preserve, so none is "
+            "left to residualise. Keep the responses in X, beside the factors."
         )
     return roles, declared
 
@@ -191,7 +191,10 @@ def interleave(values: Array, columns: Sequence[Column], places: Sequence[int]) 
     if not columns:
         return values
     types = [column.values.dtype for column in columns]
-    is_numeric = all(dtype.kind in "fiub" for dtype in types)
+    # As floats, large whole numbers such as hashes would run together.
+    is_numeric = all(dtype.kind in "fiub" for dtype in types) and not any(
+        c.values.dtype.kind in "iu" and np.abs(c.values * 1.0).max() >= 2**53 for c in columns
+    )
     width = values.shape[1] + len(columns)
     dtype = np.result_type(values.dtype, *types) if is_numeric else object
     output = np.empty((len(values), width), dtype, order="F")

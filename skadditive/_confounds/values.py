@@ -49,8 +49,9 @@ def _columns(values: Any, role: str, n_rows: int) -> list[Column]:
             "Pass the values themselves, not names or positions of columns: one array, or a data "
             "frame for several."
         )
-    name = getattr(values, "name", None) or _UNNAMED[role]
-    column = read_column(values, name) if as_frame(values) is None else None
+    column = None
+    if as_frame(values) is None:
+        column = read_column(values, getattr(values, "name", None) or _UNNAMED[role])
     columns = [column] if column and column.values.ndim == 1 else read_columns(values)
     if len(columns[0].values) != n_rows:
         raise ValueError(

@@ -100,7 +100,10 @@ def is_numbering(values: Array) -> bool:
 def label_array(labels: Sequence[Any]) -> Array:
     """Store labels in an array without changing their types."""
     if {type(label) for label in labels} in ({int}, {float}, {bool}):
-        return np.array(labels)
+        array = np.array(labels)
+        # NumPy makes floats of whole numbers that no one integer type holds, and so merges them.
+        if array.dtype.kind != "f" or isinstance(labels[0], float):
+            return array
     return np.fromiter(labels, dtype=object, count=len(labels))
 
 

@@ -17,6 +17,7 @@ from skadditive._arguments import (
 )
 from skadditive._estimators import base
 from skadditive._input.columns import read_numbers
+from skadditive._input.layouts import warn_of_long_format
 from skadditive._input.samples import read_samples, shape_of
 from skadditive._kernels.centring import explained_share
 from skadditive._kernels.ranks import resolve_ranks
@@ -26,7 +27,7 @@ from skadditive._kernels.tucker_scores import expected_scores, score_prior, shru
 from skadditive._kernels.tucker_search import search_ranks
 from skadditive._kernels.varimax import rotate_modes
 from skadditive._typing import Array, Seed
-from skadditive._warnings import warn_unconverged
+from skadditive._warnings import warn, warn_unconverged
 
 
 class Tucker3Decomposer(
@@ -138,6 +139,8 @@ class Tucker3Decomposer(
         "scale_": None,
         "_prior": None,
         "_shrinkage": 0.0,
+        "_sample_axes": None,
+        "_unseen": None,  # the cells of a sample that lie in a level without data
     }
 
     def __init__(
@@ -173,7 +176,7 @@ class Tucker3Decomposer(
             One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
             cell.
         y : None
-            Ignored.
+            Ignored. For long format, fit to ``to_table(X, y)``.
 
         Returns
         -------
@@ -183,6 +186,8 @@ class Tucker3Decomposer(
         values = np.ascontiguousarray(read_samples(self, X, reset=True).values)
         if np.isnan(values.flat[0]) and np.isnan(values).all():
             raise ValueError("Every cell of the table is missing: the input is all NaN.")
+        warn_of_long_format(values, y, self)
+        self._unseen = _unseen_cells(values)
         center = check_flag("center", self.center)
         if self.rotation is not None:
             check_choice("rotation", self.rotation, ["varimax"])
@@ -255,7 +260,8 @@ class Tucker3Decomposer(
         Returns
         -------
         ndarray of shape (n_samples, ...)
-            The fitted tables, with every cell filled.
+            The fitted tables, with their gaps filled. A level that had no data in `fit` comes back
+            as NaN, with a warning.
         """
         check_is_fitted(self, "components_")
         scores = read_numbers(X)
@@ -270,6 +276,12 @@ class Tucker3Decomposer(
             tables *= self.scale_
         if self.mean_ is not None:
             tables += self.mean_
+        if self._unseen is not None:
+            warn(
+                f"{self._unseen.sum()} cell(s) of each sample lie in a level that had no data in "
+                "fit, so they come back as NaN. Drop that level, or fit samples that have it."
+            )
+            tables[:, self._unseen] = np.nan
         return tables.reshape(len(scores), *self._sample_shape)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -292,9 +304,34 @@ class Tucker3Decomposer(
         float
             One for a perfect fit.
         """
+        return explained_share(*self._cells_and_residuals(X))
+
+    def score_samples(self, X: Any) -> Array:
+        """Return the negative of each sample's mean squared residual, so that odd ones score low.
+
+        The mean is over the sample's observed cells, after any division by `scale_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
+            cell.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            At most zero. NaN for a sample without any observed cell.
+        """
+        residuals = self._cells_and_residuals(X)[1]
+        counts = (~np.isnan(residuals)).sum(axis=1)
+        squares = np.nansum(np.square(residuals, dtype=float), axis=1)
+        return np.asarray(-squares / np.where(counts, counts, np.nan))
+
+    def _cells_and_residuals(self, X: Any) -> tuple[Array, Array]:
         cells = self._cells(X)
-        fitted = self._scores(cells) @ self.components_
-        return explained_share(cells, cells - fitted)
+        if self._unseen is not None:
+            cells = np.where(self._unseen.ravel(), np.nan, cells)
+        return cells, cells - self._scores(cells) @ self.components_
 
     def _cells(self, X: Any) -> Array:
         check_is_fitted(self, "components_")
@@ -320,6 +357,16 @@ class Tucker3Decomposer(
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _unseen_cells(values: Array) -> Array | None:
+    if not np.isnan(values[0]).any():
+        return None
+    is_empty = np.asarray(np.isnan(values).all(axis=0))
+    axes, unseen = range(is_empty.ndim), np.zeros(is_empty.shape, dtype=bool)
+    for axis in axes:
+        unseen |= is_empty.all(axis=tuple(a for a in axes if a != axis), keepdims=True)
+    return unseen if unseen.any() else None
 
 
 def _check_scale(scale: Any, ndim: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import WARN
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from skadditive._analysis.interaction.term_steps import count_components
@@ -21,7 +22,7 @@ from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
 from skadditive._input.reader import check_lengths, read, read_response
 from skadditive._input.samples import check_features
-from skadditive._input.selectors import select_columns
+from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.families import FAMILIES
 from skadditive._linear.effects import sum_at_rows
@@ -160,8 +161,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         "_axis_shares": None,
     }
 
-    # With metadata routing, weights meant for another step pass by unless they are requested.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
+    # With metadata routing, weights that `fit` has not requested are dropped, with a warning.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"sample_weight": WARN}
 
     def __init__(
         self,
@@ -268,6 +269,9 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         covariates = select_columns(self.covariates, columns, names, "covariates")
         if len(covariates) == len(names):
             raise ValueError("Every column is a covariate. Keep a factor, or use LinearRegression.")
+        factors = [name for j, name in enumerate(names) if j not in covariates]
+        for argument in "terms", "multiplicative_terms":
+            check_term_positions(getattr(self, argument), names, factors, argument)
         data = read(
             X,
             y,
@@ -425,6 +429,11 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
 
     def _axes(self, term: tuple[Hashable, ...]) -> Axes:
         return tuple(map(list(self.levels_).index, term))
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn's own tries each attribute, and an empty `coef_` would warn.
+        names = object.__dir__(self)
+        return [n for n in names if n != "coef_" or getattr(self, "_products", None)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -15,18 +15,23 @@ from skadditive._confounds.removal import Removal, remove_confounds
 from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
 from skadditive._estimators import residualizer_state as state
+from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.columns import (
+    column_names,
     read_numbers,
     restore_columns,
     select_numbers,
     wrapped,
 )
 from skadditive._input.labels import UNKNOWN_POLICIES
+from skadditive._input.layouts import holds_scores, warn_of_long_format
 from skadditive._input.samples import check_features, read_samples, shape_of
+from skadditive._input.selectors import check_term_positions
 from skadditive._input.weights import sample_weights
 from skadditive._kernels.centring import explained_share
 from skadditive._linear.robust import BISQUARE, HUBER
 from skadditive._typing import Array, Order, Shape, Terms
+from skadditive._warnings import warn
 
 
 class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, BaseEstimator):
@@ -380,8 +385,20 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
                 "site beside it."
             )
         table = read_samples(self, X, reset=True)
+        if hasattr(sample_weight, "coords") and (axes := labelled_axes(X)):
+            sample_weight = align(np.asarray(sample_weight), labelled_axes(sample_weight), axes[:1])
         weights = sample_weights(sample_weight, len(table.values))
         fit = tables.fit_tables(table, self.order, self.terms, weights, loss)
+        if (
+            not warn_of_long_format(table.values, y, self)
+            and (0,) in fit.terms
+            and holds_scores(table.values)
+        ):
+            warn(
+                "The columns of X are orthogonal, as the scores of a decomposition are. A sample's "
+                "mean over its scores is no effect of the table behind them. Put this step before "
+                "the decomposition."
+            )
         self.__dict__.update(
             state.state_of_tables(fit, table.factors), _sample_shape=shape_of(X)[1:]
         )
@@ -400,6 +417,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
             columns.find_smooth(X, self.smooth, roles),
         )
         n_rows = records.values.shape[1]
+        if self.terms is not None:
+            check_term_positions(self.terms, column_names(X), [c.name for c in records.factors])
         fit, target = fit_records(
             records,
             columns.read_target(y, n_rows) if self.preserve_target else [],

@@ -30,6 +30,7 @@ DEFAULTS: State = {
     "_constants": [],
     "_effect_variances": {},
     "_sample_shape": (),
+    "_sample_axes": None,
     "_factor_columns": [],
     "_covariate_columns": [],
     "_preserved_columns": [],

@@ -1,6 +1,6 @@
 """The test of additivity as a pipeline step."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,26 +22,37 @@ from skadditive._inference.hypothesis import (
 from skadditive._inference.procedure import check_settings
 from skadditive._input.columns import as_frame, check_dimensions, read_column
 from skadditive._input.experiment import Experiment
-from skadditive._input.layouts import holds_features
-from skadditive._input.samples import check_features, check_sample_shape, shape_of
+from skadditive._input.layouts import holds_features, holds_scores
+from skadditive._input.samples import (
+    aligned,
+    check_features,
+    check_sample_shape,
+    record_axes,
+    shape_of,
+)
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import DesignWarning, UntestableWarning, design_warnings_muted, warn
 
 
 class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEstimator):
-    """Test a table for interaction, anywhere in a pipeline.
+    """Test a table for interaction, as a step of a pipeline.
 
-    `fit` runs `nonadditivity_test`, and `transform` returns X unchanged.
+    `fit` runs `nonadditivity_test`, and `transform` returns X unchanged. Put it first, where it
+    sees the table itself. After `AdditiveResidualizer`, only the tests that need no main effects
+    still work, such as the likelihood ratio. After a decomposition it sees scores, and warns.
 
     Parameters
     ----------
     method : str or callable, default="auto"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
-        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme; a missing cell holds zero.
+        ``"auto"`` is ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
     null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
         Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
         else Monte Carlo, with draws that are rounded if the data are coarse.
+    within : str or int, optional
+        With ``null="permutation"``, a factor within whose levels the residuals are shuffled, so
+        that each level keeps its own spread.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
         number of factors if three quarters of the cells are present and two residual degrees of
@@ -120,7 +131,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     0.000241
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {"caveats_": ()}
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"caveats_": (), "_sample_axes": None}
     # With metadata routing, weights meant for another step pass by unless they are requested.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
@@ -130,6 +141,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         method: MethodLike = "auto",
         *,
         null: str = "auto",
+        within: Hashable | None = None,
         order: Order = "auto",
         terms: Terms = None,
         robust: bool = False,
@@ -146,6 +158,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     ) -> None:
         self.method = method
         self.null = null
+        self.within = within
         self.order = order
         self.terms = terms
         self.robust = robust
@@ -172,7 +185,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             The response of records. A table ignores it.
         sample_weight : array-like, optional
             Known precisions, such as the number of plots behind a mean; shaped like `y`, or
-            like the table. A weight of zero leaves the value out.
+            like the table, or one per sample. A weight of zero leaves the value out.
 
         Returns
         -------
@@ -180,6 +193,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             The fitted estimator.
         """
         check_features(self, _columns(X), reset=True)
+        record_axes(self, _columns(X))
         self.result_ = self._test(X, y, sample_weight)
         self.statistic_ = self.result_.statistic
         self.pvalue_ = self.result_.pvalue
@@ -204,7 +218,9 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         self._check(X := _columns(X))
         frame = as_frame(X)
         if frame is None:
-            return X if hasattr(X, "shape") else check_dimensions(X, allow_nd=True)
+            return (
+                X if hasattr(X, "shape") else aligned(self, X, check_dimensions(X, allow_nd=True))
+            )
         if isinstance(frame.columns[0], str) and not hasattr(self, "feature_names_in_"):
             return frame.to_numpy()  # fitted without names, so its output has none
         return frame.clone().to_native()  # set_output would rename the caller's own
@@ -220,7 +236,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             The response of records. A table ignores it.
         sample_weight : array-like, optional
             Known precisions, such as the number of plots behind a mean; shaped like `y`, or
-            like the table. A weight of zero leaves the value out.
+            like the table, or one per sample. A weight of zero leaves the value out.
 
         Returns
         -------
@@ -240,7 +256,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             The response of records. A table ignores it.
         sample_weight : array-like, optional
             Known precisions, such as the number of plots behind a mean; shaped like `y`, or
-            like the table. A weight of zero leaves the value out.
+            like the table, or one per sample. A weight of zero leaves the value out.
 
         Returns
         -------
@@ -282,6 +298,12 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         is_folded = len(shape_of(X)) > 2 or self.table_shape is not None
         is_table = layout == "table" or (layout == "auto" and is_folded)
         if is_table or y is None:
+            if not is_folded and holds_scores(X):
+                warn(
+                    "The columns of X are orthogonal, as the scores of a decomposition are, so the "
+                    "p-value says nothing of the table behind them. Put this step before the "
+                    "decomposition."
+                )
             return nonadditivity_test(X, **options)
         if layout == "auto" and holds_features(X):
             return _test_features(X, y, options)

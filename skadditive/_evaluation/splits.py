@@ -49,7 +49,12 @@ def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
         np.arange(len(y)),
         splitter.split(X, y, groups if _uses_groups(splitter) else None),
     )
-    return [(rows[train], rows[test]) for train, test in splits]
+    if not (positions := [(rows[train], rows[test]) for train, test in splits]):
+        raise ValueError(
+            "cv gives no splits. A generator can be gone through only once: pass the splitter "
+            "itself, or a list of its splits."
+        )
+    return positions
 
 
 def _uses_groups(splitter: Any) -> bool:

@@ -1,22 +1,18 @@
 """From what the user names as `method` to a method that fits the design."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from math import prod
 from typing import Any
 
-import numpy as np
-
+from skadditive._inference import own_statistics
 from skadditive._inference import requirements as needs
-from skadditive._inference.batch import Batch
 from skadditive._inference.method import DependsOn, Method, NotApplicableError, Options
 from skadditive._inference.noise.normal import Noise
 from skadditive._inference.omnibus import Omnibus
 from skadditive._inference.registry import METHODS, NAMES, grid_cells
 from skadditive._linear.model import AdditiveModel
-from skadditive._typing import Array
 
 # Past these sizes a test is no longer cheap enough for the default battery.
 _BATTERY_SPLIT_ROWS = 10
@@ -89,25 +85,20 @@ def _resolve(method: Any, model: AdditiveModel) -> Any:
 
 def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
     if callable(method):
-        function = partial(_call_user, partial(method, **(params or {})))
+        function = partial(own_statistics.call, partial(method, **(params or {})))
         custom = Method(
-            name_of(method), function, DependsOn.EVERYTHING, (needs.dense_grid,), width=grid_cells
+            name_of(method),
+            function,
+            DependsOn.EVERYTHING,
+            (needs.dense_grid,),
+            width=grid_cells,
+            is_own=True,
         )
         return custom.bind(model, None, None)
     if method == "omnibus":
         return _bind_omnibus(model, params, noise)
     is_unweighted = METHODS[method].scores_plain_residuals and noise.has_plain_residuals
     return METHODS[method].bind(model, params, None if is_unweighted else noise.own_weights)
-
-
-def _call_user(function: Callable[[Array], Any], batch: Batch) -> Array:
-    scores = np.asarray(function((batch.tables.T * batch.unit[:, 0]).T), dtype=float)
-    if scores.shape != (len(batch),):
-        raise ValueError(
-            "A callable method must return one number per table: given residuals of "
-            f"shape {batch.tables.shape}, it returned shape {scores.shape}."
-        )
-    return scores
 
 
 def _battery(model: AdditiveModel, noise: Noise, *, methods: Any = None) -> list[Any]:

@@ -6,22 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._arguments import check_alpha, check_reachable
+from skadditive._arguments import check_alpha, check_choice, check_reachable
 from skadditive._design.design import Design
 from skadditive._design.limits import check_grid
 from skadditive._inference.batch import Batch
 from skadditive._inference.hypothesis import NO_RESIDUALS, MethodLike, no_residual_df
 from skadditive._inference.method import DependsOn
 from skadditive._inference.noise.choice import choose_noise
-from skadditive._inference.noise.normal import Permuted
 from skadditive._inference.nulls import draw_null
+from skadditive._inference.own_statistics import (
+    ROUNDING_ERROR,
+    is_rounding_error,
+    warn_of_undefined_draws,
+)
 from skadditive._inference.procedure import Procedure
 from skadditive._input.reader import read
 from skadditive._input.tables import read_shape
+from skadditive._kernels.families import FAMILIES
 from skadditive._linear.model import build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import warn
+from skadditive._warnings import UntestableWarning, warn
 
 
 def monte_carlo_null(
@@ -33,6 +38,7 @@ def monte_carlo_null(
     terms: Terms = None,
     robust: bool = False,
     equal_var: bool = True,
+    family: str = "normal",
     method_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -50,7 +56,7 @@ def monte_carlo_null(
         residuals of noise with variance one.
     method : str or callable, default="likelihood_ratio"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
     n_resamples : int, default=9999
         The number of null draws, where any are needed.
     order : int or "auto", default="auto"
@@ -66,6 +72,9 @@ def monte_carlo_null(
     equal_var : bool, default=True
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions). The
+        last two need a table, from whose fit whole tables are drawn, with overdispersion.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     n_jobs : int, optional
@@ -112,12 +121,11 @@ def monte_carlo_null(
         terms,
         method,
         method_params,
-        noise=choose_noise(robust, equal_var),
+        (robust, equal_var, family),
         null="monte_carlo",
         n_resamples=n_resamples,
     )
-    draws = draw_null(observed, procedure.method, procedure.noise, n_resamples, runner)
-    return procedure.method.null_statistics(draws)
+    return procedure.method.null_statistics(_draw(procedure, observed, runner))
 
 
 def permutation_null(
@@ -146,7 +154,7 @@ def permutation_null(
         For long format, pass ``to_table(X, y)``.
     method : str or callable, default="likelihood_ratio"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
     within : str or int, optional
         A factor within whose levels to shuffle, so that each level keeps its own spread. By
         default all residuals are shuffled together.
@@ -205,20 +213,18 @@ def permutation_null(
     if read_shape(table) is not None:
         raise ValueError("Permutation needs a table, not a shape. Use monte_carlo_null.")
     runner = Runner.create(random_state, n_jobs, verbose)
-    noise = choose_noise(robust, equal_var)
     procedure, (observed,) = _prepare(
         table,
         order,
         terms,
         method,
         method_params,
-        noise=noise,
+        (robust, equal_var, "normal"),
         null="permutation",
+        within=within,
         n_resamples=n_resamples,
     )
-    noise = Permuted(noise, None if within is None else observed.model.design.axis_of(within))
-    draws = draw_null(observed, procedure.method, noise, n_resamples, runner)
-    return procedure.method.null_statistics(draws)
+    return procedure.method.null_statistics(_draw(procedure, observed, runner))
 
 
 def critical_value(
@@ -231,6 +237,7 @@ def critical_value(
     terms: Terms = None,
     robust: bool = False,
     equal_var: bool = True,
+    family: str = "normal",
     method_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
@@ -246,7 +253,7 @@ def critical_value(
         The shape of a complete table, or a table whose fit and missing cells to keep.
     method : str or callable, default="likelihood_ratio"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
     alpha : float, default=0.05
         The significance level.
     n_resamples : int, default=99999
@@ -264,6 +271,9 @@ def critical_value(
     equal_var : bool, default=True
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions). The
+        last two need a table, from whose fit whole tables are drawn, with overdispersion.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     n_jobs : int, optional
@@ -310,25 +320,54 @@ def critical_value(
         terms,
         method,
         method_params,
-        noise=choose_noise(robust, equal_var),
+        (robust, equal_var, family),
         n_resamples=n_resamples,
     )
     bound = procedure.method
     if procedure.tries_tail and (value := bound.quantile(alpha, tables[0])) is not None:
         return value
-    rejections = check_reachable(alpha, n_resamples)
-    nulls = [draw_null(table, bound, procedure.noise, n_resamples, runner) for table in tables]
-    if bound.is_battery:
-        return float(min(np.sort(bound.null_statistics(draws))[rejections - 1] for draws in nulls))
-    return float(bound.statistic(np.sort(nulls)[:, -rejections].max()))
+    check_reachable(alpha, n_resamples)
+    if bound.is_own and is_rounding_error(bound, procedure.noise, tables[0]):
+        warn(f"No table can be tested by this critical value: {ROUNDING_ERROR}.", UntestableWarning)
+    limits = []
+    for table in tables:
+        draws = _draw(procedure, table, runner)
+        draws = draws[bound.defined(draws)]
+        if not (rejections := int(alpha * (len(draws) + 1) + 1e-9)):
+            return 0.0 if bound.is_battery else np.inf  # too few draws are left for any to reject
+        ordered = np.sort(bound.null_statistics(draws) if bound.is_battery else draws)
+        limits.append(ordered[rejections - 1 if bound.is_battery else -rejections])
+    return float(min(limits) if bound.is_battery else bound.statistic(np.max(limits)))
+
+
+def _draw(procedure: Procedure, observed: Batch, runner: Runner) -> Array:
+    draws = draw_null(observed, procedure.method, procedure.noise, procedure.n_resamples, runner)
+    warn_of_undefined_draws(int((~procedure.method.defined(draws)).sum()), len(draws))
+    return draws
 
 
 def _prepare(
-    source: Any, order: Order, terms: Terms, method: Any, params: Any, **settings: Any
+    source: Any,
+    order: Order,
+    terms: Terms,
+    method: Any,
+    params: Any,
+    errors: tuple[bool, bool, str],
+    **settings: Any,
 ) -> tuple[Procedure, list[Batch]]:
-    """Return the procedure with the table, or with stand-ins if only a shape was given."""
-    shape = read_shape(source)
-    data = read(source) if shape is None else None
+    """Return the procedure with the table, or with stand-ins if only a shape was given.
+
+    `errors` are the arguments `robust`, `equal_var` and `family`.
+    """
+    shape, (robust, equal_var, family) = read_shape(source), errors
+    check_choice("family", family, FAMILIES)
+    if shape is not None and family != "normal":
+        raise ValueError(
+            f"The null under family={family!r} depends on the fitted means. Pass the table, not "
+            "its shape."
+        )
+    data = read(source, family=family) if shape is None else None
+    settings["noise"] = choose_noise(robust, equal_var, data)
     model = build_model(data.design if data else Design.of_shape(shape or ()), order, terms)
     if obstacle := no_residual_df(model):
         raise ValueError(f"There is no null distribution: {obstacle}.")

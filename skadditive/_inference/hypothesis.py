@@ -1,6 +1,6 @@
 """The test of additivity as users call it, and its result."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,17 +12,29 @@ from skadditive._inference.binding import applies, name_of
 from skadditive._inference.caveats import WORTH_A_CAVEAT, find_caveats
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.noise.rounded import coarse_steps
+from skadditive._inference.own_statistics import warn_of_undefined_draws
 from skadditive._inference.procedure import Outcome, Procedure, check_settings
 from skadditive._inference.statistics.level_scores import LevelScores
 from skadditive._input.reader import read
 from skadditive._linear.model import AdditiveModel, build_model
+from skadditive._linear.residual_tables import lacks_main_effects
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, p_is
 from skadditive._typing import Array, Order, Seed, Term, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 MethodLike = str | Callable[..., Any]
-
+_NEED_MAIN_EFFECTS = (
+    "tukey",
+    "mandel",
+    "harter_lum",
+    "marasinghe_boik",
+    "rank",
+    "milliken_graybill",
+    "modified_tukey",
+    "variance",
+    "omnibus",
+)
 NO_RESIDUALS = (
     "the residuals are zero up to rounding, so the response is constant or exactly additive. "
     "Check that it holds the observed values, with all their digits"
@@ -115,6 +127,7 @@ def nonadditivity_test(
     *,
     method: MethodLike = "auto",
     null: str = "auto",
+    within: Hashable | None = None,
     order: Order = "auto",
     terms: Terms = None,
     robust: bool = False,
@@ -145,12 +158,15 @@ def nonadditivity_test(
         The response in each row.
     method : str or callable, default="auto"
         A name from the table under Notes, or a function from residual tables ``(n, *shape)`` to
-        ``n`` numbers, large when extreme. ``"auto"`` is ``"likelihood_ratio"`` for a complete
-        table under the top-order model, ``"pure_error"`` for replicates in blocks, and
-        ``"tukey"`` otherwise.
+        ``n`` numbers, large when extreme; a missing cell holds zero there. ``"auto"`` is
+        ``"likelihood_ratio"`` for a complete table under the top-order model, ``"pure_error"``
+        for replicates in blocks, and ``"tukey"`` otherwise.
     null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
         Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
         else Monte Carlo, with draws that are rounded if the data are coarse.
+    within : str or int, optional
+        With ``null="permutation"``, a factor within whose levels the residuals are shuffled, so
+        that each level keeps its own spread.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
         number of factors if three quarters of the cells are present and two residual degrees of
@@ -169,7 +185,7 @@ def nonadditivity_test(
         with overdispersion. The weights of a proportion, if any, are its trials.
     sample_weight : array-like, optional
         Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
-        the table. A weight of zero leaves the value out.
+        the table, or one for each level of its axis 0. A weight of zero leaves the value out.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     replicates : {"average", "independent"}, default="average"
@@ -189,7 +205,8 @@ def nonadditivity_test(
     Returns
     -------
     NonadditivityResult
-        NaN, with an `UntestableWarning`, if the table cannot be tested.
+        NaN, with an `UntestableWarning`, if the table cannot be tested, or if a function given as
+        `method` returns only rounding error.
 
     See Also
     --------
@@ -271,8 +288,26 @@ def nonadditivity_test(
     )
     model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
     result = run_test(
-        data, model, runner, method, method_params, noise=noise, null=null, n_resamples=n_resamples
+        data,
+        model,
+        runner,
+        method,
+        method_params,
+        noise=noise,
+        null=null,
+        n_resamples=n_resamples,
+        within=within,
     )
+    if (
+        not np.isnan(result.pvalue)
+        and result.method in _NEED_MAIN_EFFECTS
+        and lacks_main_effects(data, model)
+    ):
+        warn(
+            "The table's main effects are gone, as after AdditiveResidualizer, and "
+            f"{result.method!r} looks for interaction that follows them, so it may miss even a "
+            "large one. Test the table before they are removed, or set method='likelihood_ratio'."
+        )
     if notes := describe_fallback(method, result.method, model):
         result.details["notes"] = [*result.details.get("notes", ()), *notes]
     caveats = [*result.caveats]
@@ -305,8 +340,9 @@ def run_test(
         )
         name, outcome = procedure.method.name, procedure.test_one(observed, runner)
         notes, caveat = procedure.noise.notes(model), procedure.noise.caveat(model)
+        warn_of_undefined_draws(outcome.n_undefined, outcome.n_draws)
         if np.isnan(outcome.pvalue):
-            obstacle = _why_undefined(data, observed, name)
+            obstacle = outcome.obstacle or _why_undefined(data, observed, name)
         elif null == "analytic" != outcome.null:
             warn("The closed form does not hold for so small a statistic; simulated instead.")
         elif (

@@ -48,6 +48,7 @@ class Method:
     width: Callable[[AdditiveModel, Options], int] | None = None  # its largest array, per table
     is_inflated_by_ties: bool = False  # even in a large table
     needs_equal_variances: str | None = None  # why, if it cannot take weights of its own
+    is_own: bool = False  # the user wrote it
     scores_plain_residuals: bool = False  # whatever fit the noise has made
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
@@ -83,6 +84,18 @@ class Method:
     def has_tail_on(self, model: AdditiveModel) -> bool:
         """Tell whether there is a closed form on this design, under normal errors."""
         return self.tail is not None and model.is_complete_top_order
+
+    @property
+    def parts(self) -> tuple["Method", ...]:
+        """The methods behind each column of the scores."""
+        return (self,)
+
+    def defined(self, draws: Array) -> Array:
+        """Flag the draws that a user's statistic could score. The table is one such, too."""
+        own = [part.is_own for part in self.parts]
+        is_nan = np.isnan(draws.reshape(len(draws), -1)[:, own])
+        # A member that is never defined sits out, and takes no draw from the others.
+        return np.asarray(~(is_nan & ~(self.is_battery & is_nan.all(axis=0))).any(axis=1))
 
     def numbers_per_table(self, model: AdditiveModel) -> int:
         return max(model.design.size, self.width(model, self.options) if self.width else 0)

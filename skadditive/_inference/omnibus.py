@@ -18,6 +18,10 @@ class Omnibus(Method):
     weights: tuple[int, ...] = ()  # each member's p-value is divided by its own
     is_battery: ClassVar[bool] = True
 
+    @property
+    def parts(self) -> tuple[Method, ...]:
+        return tuple(member for _, member in self.members)
+
     def numbers_per_table(self, model: AdditiveModel) -> int:
         return max(member.numbers_per_table(model) for _, member in self.members)
 

@@ -16,6 +16,7 @@ from skadditive._inference.noise.counts import Counts
 from skadditive._inference.noise.normal import Noise, Permuted
 from skadditive._inference.noise.rounded import Rounded, coarse_steps
 from skadditive._inference.nulls import draw_null
+from skadditive._inference.own_statistics import ROUNDING_ERROR, is_rounding_error
 from skadditive._linear.model import AdditiveModel
 from skadditive._resampling.runner import Runner, block_slices, slices
 from skadditive._resampling.stopping import Stopping
@@ -40,6 +41,8 @@ class Outcome(NamedTuple):
     null_distribution: Array | None
     details: dict[str, Any]
     n_draws: int = 0
+    n_undefined: int = 0  # draws in which a user's statistic is NaN
+    obstacle: str | None = None  # why there is no p-value, where only the procedure can tell
 
 
 def check_settings(method: Any, null: str, n_resamples: int) -> None:
@@ -69,6 +72,7 @@ class Procedure:
         null: str = "auto",
         n_resamples: int = 9999,
         stopping: Stopping | None = None,
+        within: Any = None,
     ) -> "Procedure":
         """Check that the method, the null and the noise fit the design and each other."""
         check_settings(method, null, n_resamples)
@@ -87,7 +91,10 @@ class Procedure:
                 f"Method {bound.name!r} has no analytic null on this design. Leave "
                 "null='auto', or choose 'monte_carlo' or 'permutation'."
             )
-        noise = Permuted(noise) if null == "permutation" else noise
+        if null == "permutation":
+            noise = Permuted(noise, None if within is None else model.design.axis_of(within))
+        elif within is not None:
+            raise ValueError("within says where residuals are shuffled. Set null='permutation'.")
         return cls(model, bound, noise, null, n_resamples, stopping)
 
     @property
@@ -107,8 +114,16 @@ class Procedure:
         method = self.method
         scores, pvalues = self._unpack(self._measure(observed))
         null = "analytic" if self.tries_tail else self.noise.null_name
-        if np.isnan(scores).all():
-            return Outcome(np.nan, np.nan, null, None, {})
+        by_part, obstacle = scores.reshape(-1), None
+        for j, part in enumerate(method.parts):
+            if (
+                part.is_own
+                and not np.isnan(by_part[j])
+                and is_rounding_error(part, self.noise, observed, by_part[j])
+            ):
+                by_part[j], obstacle = np.nan, ROUNDING_ERROR
+        if np.isnan(scores := by_part.reshape(scores.shape)).all():
+            return Outcome(np.nan, np.nan, null, None, {}, obstacle=obstacle)
 
         statistics, draws, distribution = method.statistic(scores), None, None
         if np.isnan(pvalues[0]):
@@ -117,14 +132,16 @@ class Procedure:
                 seeds = runner.branch(stage) if stage else runner
                 more = draw_null(observed, method, self.noise, total - len(draws), seeds)
                 draws = np.concatenate([draws, more])
-                statistics, pvalues = method.compare(scores, draws)
+                statistics, pvalues = method.compare(scores, draws[method.defined(draws)])
                 if self.stopping and self.stopping.is_settled(pvalues[0], scores[0], draws):
                     break
         details = {}
         if describe:
             distribution = None if draws is None else method.null_statistics(draws, scores)
             with np.errstate(divide="ignore", invalid="ignore"):
-                details = method.details(observed, scores, draws)
+                details = method.details(
+                    observed, scores, None if draws is None else draws[method.defined(draws)]
+                )
         return Outcome(
             float(statistics[0]),
             float(pvalues[0]),
@@ -132,6 +149,7 @@ class Procedure:
             distribution,
             details,
             0 if draws is None else len(draws),
+            0 if draws is None else int((~method.defined(draws)).sum()),
         )
 
     def decide(self, data: Observations, runner: Runner) -> Outcome:

@@ -40,7 +40,9 @@ def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
                     "The factors separate the outcomes completely: one level after another is at "
                     "a bound throughout, and no effect is finite. Merge levels, or add replicates."
                 )
-            raise ValueError(f"Every value is {bound:g}, so there is nothing to analyse.")
+            raise ValueError(
+                f"Every value is {bound:g} (n_samples={data.y.size}): nothing is left to analyse."
+            )
         for term in [*((name,) for name in design.factors), *design.blocks]:
             codes = design.groups_of(term).codes
             if len(rows := np.flatnonzero((np.bincount(codes, data.y != bound) == 0)[codes])):

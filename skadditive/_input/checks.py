@@ -200,7 +200,7 @@ def check_nested_axes(X: object) -> None:
 
 def check_matrix(values: Array, levels: Sequence[Array], has_header: bool) -> None:
     """Warn if a two-way table looks like records, or holds its own labels or totals."""
-    if _looks_like_records(values):
+    if looks_like_records(values):
         warn(
             "X looks like long format, with one column per factor, but y was not given, so "
             "it is read as a two-way table. In long format, pass the response as y."
@@ -223,8 +223,8 @@ def check_matrix(values: Array, levels: Sequence[Array], has_header: bool) -> No
                 break
 
 
-def _looks_like_records(values: Array) -> bool:
-    """Tell whether a few columns hold repeated levels that cross like a design."""
+def looks_like_records(values: Array, n_responses: int = 1) -> bool:
+    """Tell whether all columns but the responses hold levels that cross like a design."""
     rows, width = values.shape
     if rows < 8 or not 2 <= width <= MAX_FACTORS + 1:
         return False
@@ -232,7 +232,7 @@ def _looks_like_records(values: Array) -> bool:
         return False
     counts = [np.unique(column, return_counts=True)[1] for column in values.T]
     factors = [j for j, c in enumerate(counts) if len(c) > 1 and c.min() >= max(2, c.max() / 2)]
-    if len(factors) < max(2, width - 1):
+    if len(factors) < max(2, width - n_responses):
         return False
     # Ratings repeat a few values too, but they do not fill each combination evenly.
     cells = np.unique(values[:, factors], axis=0, return_counts=True)[1]

@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skadditive._design.levels import to_float
+from skadditive._input.alignment import align, labelled_axes
 from skadditive._typing import Array
 
 
@@ -52,12 +53,14 @@ def as_array(values: Any) -> Array:
     series = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(series, nw.Series):
         return _series_values(series)
-    if isinstance(values, np.ma.MaskedArray):
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         kind = values.dtype if values.dtype.kind == "f" else object
         return np.ma.filled(values.astype(kind), np.nan)
     if not isinstance(values, list | tuple):
         return np.asarray(values)
-    if any(isinstance(item, np.ma.MaskedArray) for item in values):
+    if axes := labelled_axes(values):  # samples that have labels follow the first one's order
+        values = [align(np.asarray(item), labelled_axes(item), axes[1:]) for item in values]
+    elif any(isinstance(item, np.ma.MaskedArray) for item in values):
         values = [as_array(item) for item in values]
     try:
         array = np.asarray(values)
@@ -166,9 +169,13 @@ def _categories(series: nw.Series[Any]) -> list[Any] | None:
 
 def as_objects(values: Array) -> Array:
     """Convert to Python objects, with dates and durations as such and not as ticks."""
-    if values.dtype.kind in "mM":
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    return values.astype(object)
+    if values.dtype.kind not in "mM":
+        return values.astype(object)
+    coarse = values.astype(f"{values.dtype.kind}8[us]")
+    objects = coarse.astype(object)
+    for index in np.argwhere((coarse != values) & ~np.isnat(values)):  # Python has no nanoseconds
+        objects[tuple(index)] = values[tuple(index)]
+    return objects
 
 
 def is_missing(value: Any) -> bool:
@@ -280,10 +287,13 @@ def _numeric_block(frame: nw.DataFrame[Any]) -> Array | None:
 
 
 def _pandas_block(frame: Any) -> Array | None:
-    types = set(frame.dtypes.tolist())
-    if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types):
-        return np.asarray(frame.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float))
-    return None
+    given = set(frame.dtypes.tolist())
+    types = {getattr(kind, "numpy_dtype", kind) for kind in given}  # that of a nullable column too
+    if not all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in types):
+        return None
+    dtype = np.float32 if types == {np.dtype(np.float32)} else float
+    is_plain = all(isinstance(kind, np.dtype) for kind in given)
+    return np.asarray(frame.to_numpy(dtype) if is_plain else frame.to_numpy(dtype, na_value=np.nan))
 
 
 def _block_to_numbers(block: Array, names: Sequence[Hashable], advice: str) -> Array:

@@ -139,6 +139,8 @@ def _plain(label: Any) -> Any:
     """Give equal labels one form, whichever library or precision they came in."""
     if isinstance(label, np.float32):
         return float(str(label))
+    if any(getattr(label, part, 0) > 0 for part in ("nanosecond", "nanoseconds")):
+        return label.to_numpy()  # pandas' times, which Python's own would cut short
     if isinstance(label, datetime) and label.tzinfo is not None:
         offset = timezone(label.utcoffset() or timedelta())
         return datetime.combine(label.date(), label.time(), offset)
@@ -149,6 +151,10 @@ def _plain(label: Any) -> Any:
 
 def _sort_key(label: Any) -> tuple[int, Any, str]:
     """Order numbers, also those held as text, by value; then the rest by their text."""
+    if isinstance(label, np.datetime64):
+        return 1, 0, str(label).replace("T", " ")
+    if isinstance(label, np.timedelta64):
+        return 0, label / np.timedelta64(1, "s"), ""
     if isinstance(label, Real):
         return 0, label, ""
     try:

@@ -18,6 +18,7 @@ from skadditive._design.design import (
 from skadditive._design.limits import check_factor_count
 from skadditive._design.roles import cross_with_blocks
 from skadditive._input import checks
+from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.bounds import with_finite_effects, without_infinite_effects
 from skadditive._input.columns import (
     Column,
@@ -30,6 +31,7 @@ from skadditive._input.columns import (
 from skadditive._input.experiment import Experiment, block_terms
 from skadditive._input.labels import encode, warn_of_near_duplicates
 from skadditive._input.margins import check_margins
+from skadditive._input.samples import shape_of
 from skadditive._input.strays import check_strays
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._input.weights import read_weights
@@ -157,7 +159,15 @@ def _table_weights(labelled: Table, sample_weight: Any, X: Any) -> Array:
                 "The labels of sample_weight differ from the table's, or are in another order. "
                 "Reorder it to match, or pass its values alone."
             )
-    shape = np.shape(X) if np.shape(sample_weight) == np.shape(X) else labelled.shape
+    elif (axes := labelled_axes(sample_weight)) and (wanted := labelled_axes(X)):
+        sample_weight = align(as_array(sample_weight), axes, wanted[: len(axes)])
+    given = as_array(sample_weight) if as_frame(sample_weight) is None else sample_weight
+    if given.shape == labelled.shape[:1]:  # one for each sample, as scikit-learn passes them
+        sample_weight = np.broadcast_to(
+            given.reshape(-1, *[1] * (len(labelled.shape) - 1)), labelled.shape
+        )
+        given = sample_weight
+    shape = given.shape if given.shape == shape_of(X) else labelled.shape
     is_needed = ~np.isnan(labelled.values).reshape(shape)
     return read_weights(sample_weight, shape, is_needed).reshape(labelled.shape)
 

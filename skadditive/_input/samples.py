@@ -6,11 +6,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.columns import as_frame, check_dimensions, with_plain_labels
 from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table, read_table, sample_labels
 from skadditive._results import quote
-from skadditive._typing import Shape
+from skadditive._typing import Array, Shape
 
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
@@ -42,8 +43,24 @@ def read_samples(estimator: Any, X: Any, *, reset: bool) -> Table:
     labelled = read_table(X, estimator.table_shape)
     if reset:
         estimator.table_shape_ = labelled.shape[1:]
+        record_axes(estimator, X)
+    elif (values := aligned(estimator, X, labelled.values)) is not labelled.values:
+        labelled = read_table(values, estimator.table_shape)
     check_sample_shape(estimator, labelled.shape[1:], estimator.table_shape_)
     return labelled
+
+
+def record_axes(estimator: Any, X: Any) -> None:
+    """Record the labels along each axis of a sample, where `check_features` cannot hold them."""
+    is_listed = isinstance(X, list | tuple)
+    axes = labelled_axes(X) if is_listed or len(shape_of(X)) > 2 else None
+    estimator._sample_axes = axes and [None, *axes[1:]]
+
+
+def aligned(estimator: Any, X: Any, values: Array) -> Array:
+    """Put the values of new samples into the order of the labels that `fit` saw."""
+    axes = labelled_axes(X) if estimator._sample_axes else None
+    return align(values, axes and [None, *axes[1:]], estimator._sample_axes)
 
 
 def check_sample_shape(estimator: BaseEstimator, shape: Shape, fitted: Shape) -> None:

@@ -1,6 +1,6 @@
 """Choosing columns as scikit-learn's ColumnTransformer does."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -35,6 +35,30 @@ def select_columns(selector: Any, X: Any, names: list[Hashable], argument: str) 
     if not is_computed:  # a callable reads its answer off the frame's own labels
         _warn_of_integer_labels(chosen, positions, len(names), argument)
     return positions
+
+
+def check_term_positions(
+    terms: Any, names: list[Hashable], factors: Sequence[Hashable], argument: str = "terms"
+) -> None:
+    """Warn of a number in a frame's terms that would mean another factor in the frame's array."""
+    listed = (
+        [term for term in terms if isinstance(term, list | tuple)]
+        if isinstance(terms, list | tuple)
+        else []
+    )
+    for item in (item for term in listed for item in term if is_integer(item)):
+        if (
+            item not in factors
+            and 0 <= item < len(factors)
+            and factors[item] != names[item]
+            and names[item] in factors
+        ):
+            warn(
+                f"{argument} holds {item}, which counts only the factors, and so means "
+                f"{factors[item]!r}. In an array it would count all columns, and mean "
+                f"{names[item]!r}. To leave no doubt, give the factors by name."
+            )
+            return
 
 
 def _position(item: Any, names: list[Hashable], argument: str) -> int:

@@ -13,6 +13,7 @@ from skadditive._design.conditions import Conditions
 from skadditive._design.design import Design, Observations, arrange, widen
 from skadditive._design.levels import label_array
 from skadditive._input import checks
+from skadditive._input.alignment import labelled_axes
 from skadditive._input.columns import as_frame, as_objects, read_numbers
 from skadditive._input.labels import warn_of_near_duplicates
 from skadditive._results import frame_from, plain_table, quote
@@ -144,6 +145,11 @@ def _table_labels(X: Any, shape: Shape) -> tuple[tuple[Hashable, ...], tuple[Arr
     elif hasattr(X, "dims") and hasattr(X, "coords"):
         names = list(X.dims)
         levels = [label_array(as_objects(X[name].values).tolist()) for name in names]
+    elif isinstance(X, list | tuple) and len(axes := labelled_axes(X) or ()) == len(shape):
+        levels = [
+            label_array(axis[1]) if axis and axis[1] else own
+            for axis, own in zip(axes, levels, strict=True)
+        ]
     elif (frame := as_frame(X)) is not None:
         levels[1] = label_array(frame.columns)
         if (index := nw.maybe_get_index(frame)) is not None:

@@ -103,6 +103,9 @@ def level_units(table: Array, axis: int, center: bool) -> tuple[Array, Array]:
         for finer in overall, spread((1,), True)[1]:
             sizes = np.where(finer > rounding, finer, sizes)
     sizes = sizes * units
+    # A level that never varies, and is next to nothing beside another, is rounding error.
+    is_stuck = ~(np.fmax.reduce(levels, axis=1) > np.fmin.reduce(levels, axis=1)).any(axis=1)
+    sizes[is_stuck & (len(table) > 1) & (sizes < 1e4 * np.finfo(float).eps * sizes.max())] = 0
     sizes[sizes == 0] = min(sizes[sizes > 0], default=1)
     shape = [-1 if a == axis else 1 for a in range(1, table.ndim)]
     origins, sizes = (

@@ -110,10 +110,12 @@ class _Trial(NamedTuple):
     fitted: Array  # with the mean
 
 
-def _trial(table: Array, ranks: Shape, center: bool, guess: Array | None) -> _Trial:
+def _trial(
+    table: Array, ranks: Shape, center: bool, guess: Array | None, tol: float = _TRIAL_TOL
+) -> _Trial:
     """Fit roughly: until a sweep gains little."""
     fit = fit_tucker(
-        table, ranks, center=center, guess=guess, n_init=1, max_iter=_TRIAL_SWEEPS, tol=_TRIAL_TOL
+        table, ranks, center=center, guess=guess, n_init=1, max_iter=_TRIAL_SWEEPS, tol=tol
     )
     term = rebuild(fit.core, fit.loadings)
     return _Trial(fit, term, term if fit.mean is None else term + fit.mean)
@@ -159,20 +161,33 @@ def _prune(
     One that lives in the gaps alone, such as a missing block, looks large and explains nothing.
     """
     best = _trial(table, ranks, center, guess)
-    freedom = int(np.count_nonzero(~np.isnan(table)))
-    for _ in range(_MAX_ROUNDS):
-        if max(ranks) == 1:
-            break
-        axes = [axis for axis, rank in enumerate(ranks) if rank > 1]
-        weakest = min(axes, key=lambda a: np.linalg.norm(unfold(best.fit.core, a)[-1]))
-        fewer = possible_ranks([rank - (axis == weakest) for axis, rank in enumerate(ranks)])
+    freedom = int(np.count_nonzero(seen := ~np.isnan(table)))
+    price = 2 * _pattern_widening(seen).max() ** 2 - 1
+
+    def without(axes: list[int]) -> tuple[Shape, _Trial] | None:
+        """Drop the last component of these modes, if the cells are fitted as well."""
+        fewer = possible_ranks([rank - (axis in axes) for axis, rank in enumerate(ranks)])
         cost = free_parameters(ranks, shape)
-        # Mallows' Cp: a parameter must explain twice what noise would.
-        allowed = 1 + (cost - free_parameters(fewer, shape)) / max(freedom - cost, 1)
+        # Mallows' Cp: a parameter must explain twice what noise would, on this pattern of gaps.
+        allowed = price * (cost - free_parameters(fewer, shape)) / max(freedom - cost, 1)
+        limit = (1 + allowed) * best.fit.noise**2 + rounding * np.mean(best.term**2)
         trial = _trial(table, fewer, center, best.fitted)
-        if trial.fit.noise**2 > allowed * best.fit.noise**2 + rounding * np.mean(best.term**2):
+        if limit < trial.fit.noise**2 < 2 * limit:  # around whole blocks of gaps, sweeps are slow
+            trial = _trial(table, fewer, center, trial.fitted, min(allowed / 5, _TRIAL_TOL))
+        return (fewer, trial) if trial.fit.noise**2 <= limit else None
+
+    for _ in range(_MAX_ROUNDS):
+        axes = [axis for axis, rank in enumerate(ranks) if rank > 1]
+        sizes = {axis: float(np.linalg.norm(unfold(best.fit.core, axis)[-1])) for axis in axes}
+        # A block of gaps takes a component in several modes, which must go together.
+        weakest = sorted(
+            (a for a in axes if sizes[a] <= 3 * min(sizes.values())), key=sizes.__getitem__
+        )
+        if not axes or not (
+            found := without(weakest[:1]) or (len(weakest) > 1 and without(weakest))
+        ):
             break
-        ranks, best = fewer, trial
+        ranks, best = found
     return ranks, best.fitted
 
 

@@ -20,6 +20,7 @@ HUBER, BISQUARE = "huber", "bisquare"
 CLIP = 1.345  # keeps 95% of the efficiency of least squares under normal noise
 _REJECT = 4.685  # the same for the bisquare
 _POLISHING_SWEEPS = 10
+_TRIMS, _TRIM = 4, 3.0
 _NORMAL_MEDIAN = 0.6744897501960817  # of the absolute value of a standard normal
 _SMALLEST_SCALE = 1e-13  # beside the largest value: below it, residuals are rounding
 TOLERANCE = 1e-7  # the last step, beside the scale
@@ -100,7 +101,7 @@ def _is_moving(step: Array, limit: Array) -> Array:
 def _bisquare(
     regressors: Regressors, values: Array, roots: Array, known: Array | None, n_parameters: int
 ) -> tuple[Array, Array]:
-    """Descend from a median polish. Gross values widen its scale, so that is taken again."""
+    """Descend from a median polish. Gross values would widen its scale, so they are trimmed."""
     if len(regressors.columns):  # medians give no slopes
         values = _huber(regressors, values, roots, known, n_parameters)[0]
     residuals = np.where(roots > 0, values, np.nan)
@@ -109,13 +110,11 @@ def _bisquare(
     residuals, is_used = np.nan_to_num(residuals), roots > 0
     if known is not None:
         return _descend(regressors, residuals, roots, known), known
-    scale = np.ones(len(values))
-    for _ in range(2):
-        sizes = np.abs(residuals) * roots * is_used
-        scale = next_scale(sizes, _skipped(is_used, n_parameters), scale, 0)
-        residuals = _descend(regressors, residuals, roots, scale)
-        is_used = is_used & (np.abs(residuals) * roots < _REJECT * scale[:, None])
-    return residuals, scale
+    scale, sizes = np.ones(len(values)), np.abs(residuals) * roots
+    for _ in range(_TRIMS):
+        scale = next_scale(sizes * is_used, _skipped(is_used, n_parameters), scale, 0)
+        is_used = (roots > 0) & (sizes < _TRIM * scale[:, None])
+    return _descend(regressors, residuals, roots, scale), scale
 
 
 def _descend(regressors: Regressors, residuals: Array, roots: Array, scale: Array) -> Array:

@@ -67,13 +67,15 @@ def fit_products(
     factors = _PRODUCTS[interaction](model)
     if not factors:
         raise ValueError(
-            f"interaction={interaction!r} has no product to fit on this design (shape "
-            f"{model.design.shape}, order {model.order}). It needs an interaction that the "
-            "additive model leaves out; 'marasinghe_boik' also needs two-factor terms."
+            f"interaction={interaction!r} has no product to fit on this design (n_samples="
+            f"{model.design.size}, n_features={model.design.ndim}, order {model.order}). It needs "
+            "an interaction that the additive model leaves out; 'marasinghe_boik' also needs "
+            "two-factor terms."
         )
     problem = _Problem(interaction, model, factors, weights)
     parameters = start = first = problem.start(y)
-    residuals, n_iter, converged = problem.residuals(y, parameters), 0, False
+    converged = not model.df  # the additive fit is exact already
+    residuals, n_iter = problem.residuals(y, parameters), int(converged)
     advice = ""
     limit = _RUNAWAY * max(np.abs(y).max(), problem.reach(parameters))
     while n_iter < max_iter and not converged:

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.markers import BiplotGeometry, raw_geometry
+from skadditive._analysis.interaction.markers import BiplotGeometry, is_raw, raw_geometry
 from skadditive._arguments import check_choice, check_flag
 from skadditive._design.design import Design, Observations
 from skadditive._input.names import subject_of_interest
@@ -208,7 +208,8 @@ class BiplotDisplay(Display):
         else:
             subject = design.axis_of(factor)
         if kind == "raw":
-            return cls(raw_geometry(cell_means(data), 2, "A raw biplot")[0], fit_lines=True)
+            means = cell_means(data)
+            return cls(raw_geometry(means, 2, "A raw biplot")[0], fit_lines=is_raw(means))
         if kind == "mean":
             display = cls(shapes.mean_geometry(data, subject))
         else:
@@ -287,6 +288,10 @@ class BiplotDisplay(Display):
             return f"The lines meet at {self.geometry.angle:.1f}\N{DEGREE SIGN}"
         if self._kind == "gge":
             return f"GGE biplot of {self._response}" + ": which won where" * self._shows_winners
+        if self._kind == "joint":
+            return "Joint plot of " + " and ".join(
+                text.shorten([*map(factor_label, self.geometry.factors)])
+            )
         if self._kind == "mean":
             return "Mean against first interaction score"
         return "Biplot of the interaction" + f" in {self._response}" * (

@@ -33,15 +33,17 @@ class NullDistributionDisplay(Display):
 
     Parameters
     ----------
-    result : NonadditivityResult or ConditionalPermutationResult
-        Of a test with a simulated null.
+    result : NonadditivityResult, ConditionalPermutationResult or array-like of shape (n_draws,)
+        The result of a test with a simulated null, or draws, as from `monte_carlo_null`.
+    statistic : float, optional
+        With plain draws, the observed value.
 
     Attributes
     ----------
     bars_ : BarContainer
         The histogram of the draws.
-    line_ : Line2D
-        The observed statistic.
+    line_ : Line2D or None
+        The observed statistic, if there is one.
     ax_ : Axes
         The axes drawn on.
     figure_ : Figure
@@ -62,13 +64,21 @@ class NullDistributionDisplay(Display):
     (199,)
     """
 
-    def __init__(self, result: NonadditivityResult | ConditionalPermutationResult) -> None:
-        if result.null_distribution is None:
+    def __init__(self, result: Any, *, statistic: float | None = None) -> None:
+        if not hasattr(result, "null_distribution"):
+            if np.ndim(result) != 1 or not len(result):
+                raise ValueError(
+                    "result must be a test's result, or a flat array of draws; got shape "
+                    f"{np.shape(result)}."
+                )
+        elif statistic is not None:
+            raise ValueError("The result holds its own statistic. Leave statistic out.")
+        elif result.null_distribution is None:
             raise ValueError(
                 "The test made no null draws: its p-value is analytic, or it is untestable. "
                 "Run it with null='monte_carlo', or use from_data."
             )
-        self.result = result
+        self.result, self.statistic = result, getattr(result, "statistic", statistic)
 
     @classmethod
     def from_data(
@@ -124,30 +134,36 @@ class NullDistributionDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         result = self.result
-        draws = np.asarray(result.null_distribution)
+        draws = np.asarray(getattr(result, "null_distribution", result), dtype=float)
         finite = draws[np.isfinite(draws)]
         # A heavy tail would squeeze all else into one bar.
         top = np.quantile(finite, 0.995) if len(finite) else 1.0
-        observed = result.statistic if np.isfinite(result.statistic) else 1.1 * top
         shown = finite[finite <= top + abs(top)]
         self.bars_ = ax.hist(
             shown,
             bins=min(50, len(shown) // 8 + 5)
-            if len(set(shown.round(12))) > 1
+            if len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max()
             else [top - 0.01, top + 0.01],
             color=BLUE,
             alpha=0.75,
         )[2]
-        self.line_ = ax.axvline(observed, ymax=0.82, color=RED, linewidth=2)
         hidden = f" ({len(draws) - len(shown):,} more off the axis)" * (len(shown) < len(draws))
-        labels = [f"{len(shown):,} null draws{hidden}", f"observed: {result.statistic:.4g}"]
+        entries, self.line_ = {f"{len(shown):,} null draws{hidden}": self.bars_[0]}, None
+        if self.statistic is not None:
+            observed = self.statistic if np.isfinite(self.statistic) else 1.1 * top
+            self.line_ = ax.axvline(observed, ymax=0.82, color=RED, linewidth=2)
+            entries[f"observed: {self.statistic:.4g}"] = self.line_
         ax.margins(y=0.22)
-        add_legend(ax, [self.bars_[0], self.line_], labels, loc="upper center")
-        title, name = "beyond the confounds", "cross-validated score"
+        add_legend(ax, list(entries.values()), list(entries), loc="upper center")
+        # Plain draws do not say which of their tails is the extreme one, so they get no p-value.
+        title, name = "Null distribution", "statistic"
         if isinstance(result, NonadditivityResult):
-            title = result.method
-            name = "smallest p-value" if title == "omnibus" else "statistic"
-        name_axes(ax, name, "draws", f"{title}: {p_is(result.pvalue, 3)}")
+            title = f"{result.method}: {p_is(result.pvalue, 3)}"
+            name = "smallest p-value" if result.method == "omnibus" else name
+        elif isinstance(result, ConditionalPermutationResult):
+            beyond = "the confounds" if result._has_confounds else "chance"
+            title, name = f"beyond {beyond}: {p_is(result.pvalue, 3)}", "cross-validated score"
+        name_axes(ax, name, "draws", title)
 
 
 class PowerCurveDisplay(Display):

@@ -1,22 +1,38 @@
 """See's joint plots of three factors."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.markers import BiplotGeometry, raw_geometry
+from skadditive._analysis.interaction.markers import (
+    BiplotGeometry,
+    is_raw,
+    joint_geometry,
+    length,
+    raw_geometry,
+)
+from skadditive._design.design import Design
+from skadditive._estimators.decomposer import Tucker3Decomposer
+from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.reader import read
+from skadditive._input.samples import shape_of
+from skadditive._input.tables import Table, observe_table, read_table
+from skadditive._kernels.tensors import canonical_form, mode_product
 from skadditive._linear.cell_means import cell_means
 from skadditive.plot._biplots import BiplotDisplay
 
 
 class JointPlotDisplay:
-    """See's joint plots of a raw three-way table: a biplot for each pair of factors.
+    """See's joint plots of a three-way table: a biplot for each pair of factors.
 
-    Two straight lines at right angles mean that the pair does not interact. See
-    `diagnose_structure` for the other readings, and for their checks.
+    In a raw table, two straight lines at right angles mean that the pair does not interact. See
+    `diagnose_structure` for the other readings, and for their checks. Residuals, and centred or
+    scaled tables, get no lines and no angle: there, levels far from the origin carry the term.
 
     Parameters
     ----------
@@ -52,7 +68,7 @@ class JointPlotDisplay:
     """
 
     def __init__(self, geometries: Sequence[BiplotGeometry]) -> None:
-        self.geometries = geometries
+        self.geometries, self._is_raw = geometries, True
 
     @classmethod
     def from_data(
@@ -88,11 +104,78 @@ class JointPlotDisplay:
                 f"Joint plots need three factors; got {design.ndim}. For two, use BiplotDisplay."
             )
         geometries = raw_geometry(data, n_dimensions, "A joint plot")
+        return cls._of_pair(design, geometries, pair, is_raw(data)).plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, *, pair: Any = None, ax: Any = None
+    ) -> "JointPlotDisplay":
+        """Plot a fitted decomposition of samples that are matrices, with the labels of X.
+
+        Parameters
+        ----------
+        estimator : Tucker3Decomposer or Pipeline
+            Fitted. A pipeline must end in a decomposer, and its other steps must keep the cells.
+        X : array-like of shape (n_samples, ...)
+            The samples to show, as the estimator takes them, and with gaps if need be. A `Table`,
+            an xarray object or a list of data frames gives the labels.
+        pair : pair of str or int, optional
+            The two factors to plot. By default, all three pairs.
+        ax : Axes or sequence of Axes, optional
+            One per pair. By default, a new figure.
+
+        Returns
+        -------
+        JointPlotDisplay
+            The display, already drawn.
+        """
+        is_pipeline = isinstance(estimator, Pipeline)
+        if not isinstance(last := estimator[-1] if is_pipeline else estimator, Tucker3Decomposer):
+            raise ValueError(
+                "Joint plots need a Tucker3Decomposer, or a pipeline that ends in one; got "
+                f"{type(last).__name__}. Slice the pipeline, as in pipeline[:-1]."
+            )
+        check_is_fitted(last, "components_")
+        if len(last.table_shape_) != 2:
+            raise ValueError(
+                f"Joint plots need three factors; got {len(last.table_shape_) + 1}. For flat "
+                "samples, give the decomposer table_shape."
+            )
+        given = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
+        cells, residuals = last._cells_and_residuals(given)
+        scores, table = (
+            last.transform(given),
+            _labelled(X, estimator[0] if is_pipeline else last, last),
+        )
+        # The samples' markers are their scores, so that they need not be those of `fit`.
+        core = last.components_.reshape(-1, *last.table_shape_).astype(float)
+        for axis in 1, 2:
+            core = mode_product(core, last.loadings_[axis].T, axis)
+        unseen = np.zeros(last.table_shape_, bool) if last._unseen is None else last._unseen
+        shown = [~np.isnan(scores[:, 0]), ~unseen.all(axis=1), ~unseen.all(axis=0)]
+        samples, triangle = np.linalg.qr(scores[shown[0]].astype(float))
+        loadings = [samples, *(last.loadings_[axis][shown[axis]] for axis in (1, 2))]
+        core, loadings = canonical_form(mode_product(core, triangle, 0), loadings)
+        levels = tuple(labels[rows] for labels, rows in zip(table.levels, shown, strict=True))
+        design = Design(table.factors, levels, table.factors)
+        total = length(np.r_[core.ravel(), residuals[~np.isnan(residuals)]])
+        is_whole = np.array_equal(cells.ravel(), table.values.ravel(), equal_nan=True)
+        has_readings = is_whole and min(core.shape) > 1 and is_raw(observe_table(table, True))
+        return cls._of_pair(
+            design, joint_geometry(design, core, loadings, total), pair, has_readings
+        ).plot(ax)
+
+    @classmethod
+    def _of_pair(
+        cls, design: Design, geometries: Sequence[BiplotGeometry], pair: Any, has_readings: bool
+    ) -> "JointPlotDisplay":
         if pair is not None:
             wanted = design.name(tuple(sorted(map(design.axis_of, pair))))
             if not (geometries := [g for g in geometries if g.factors == wanted]):
                 raise ValueError(f"pair must name two different factors; got {pair!r}.")
-        return cls(geometries).plot(ax)
+        display = cls(geometries)
+        display._is_raw = has_readings
+        return display
 
     def plot(self, ax: Any = None) -> "JointPlotDisplay":
         """Draw the display, or draw it again.
@@ -107,7 +190,9 @@ class JointPlotDisplay:
         JointPlotDisplay
             This display, with its artists as attributes.
         """
-        self.displays_ = [BiplotDisplay(geometry, fit_lines=True) for geometry in self.geometries]
+        self.displays_ = [BiplotDisplay(geometry, self._is_raw) for geometry in self.geometries]
+        for display in self.displays_:
+            display._kind = "joint"
         count = len(self.displays_)
         if ax is None:
             side = max(display._size()[1] for display in self.displays_)
@@ -128,3 +213,21 @@ class JointPlotDisplay:
             display.plot(axes)
         self.figure_ = self.ax_[0].figure
         return self
+
+
+def _labelled(X: Any, first: Any, decomposer: Tucker3Decomposer) -> Table:
+    """Read X as the decomposer's table, with its labels in the order that the `first` step saw."""
+    if shape_of(X)[1:] not in (decomposer.table_shape_, (prod(decomposer.table_shape_),)):
+        raise ValueError(
+            "A step before the decomposer changes the cells, so the labels of X do not name its "
+            "levels. Pass the decomposer alone, with that step's output."
+        )
+    table = read_table(X, decomposer.table_shape_)
+    own, fitted = labelled_axes(X), getattr(first, "_sample_axes", None)
+    if not own or not fitted or len(own) != 3:
+        return table
+    levels = [
+        align(labels, [axis], [wanted])
+        for labels, axis, wanted in zip(table.levels, own, fitted, strict=True)
+    ]
+    return Table(table.values, table.factors, tuple(levels))

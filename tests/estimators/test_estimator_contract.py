@@ -1,10 +1,21 @@
-"""scikit-learn's own checks, with default arguments and no expected failures."""
+"""scikit-learn's own checks, with the defaults and with each option moved from its default."""
 
+import warnings
+
+import numpy as np
 import pytest
-from sklearn.base import TransformerMixin
+from sklearn import config_context
+from sklearn.base import TransformerMixin, clone
+from sklearn.model_selection import cross_validate
 from sklearn.utils import estimator_checks as checks
 
 import skadditive
+from skadditive import (
+    AdditiveResidualizer,
+    InteractionRegressor,
+    NonadditivityTest,
+    Tucker3Decomposer,
+)
 
 # The checks feed continuous columns in as factors, which rightly draws warnings.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -14,9 +25,111 @@ ESTIMATORS = [cls() for cls in CLASSES if hasattr(cls, "get_params")]
 TRANSFORMERS = [estimator for estimator in ESTIMATORS if isinstance(estimator, TransformerMixin)]
 
 
+def second_of_three(X):
+    return [1] if np.asarray(X).shape[1] > 2 else []
+
+
+def moved(base, **options):
+    return [
+        clone(base).set_params(**{name: value})
+        for name, values in options.items()
+        for value in values
+    ]
+
+
+VARIANTS = [
+    *moved(
+        AdditiveResidualizer(),
+        order=[1],
+        terms=[[(1,)]],
+        factors=[[0]],
+        covariates=[[0]],
+        robust=[True, "bisquare"],
+        handle_unknown=["ignore", "error"],
+        keep_mean=[True],
+    ),
+    *moved(
+        AdditiveResidualizer(covariates=[0]),
+        preserve=[second_of_three],
+        preserve_target=[True],
+        smooth=[True],
+        shrink=[True],
+        equal_var=[False],
+        handle_unknown=["estimate"],
+    ),
+    *moved(
+        Tucker3Decomposer(),
+        n_components=[1, "auto"],
+        center=[True],
+        scale=[1],
+        rotation=["varimax"],
+        n_init=[2],
+        max_iter=[50],
+        tol=[1e-4],
+        random_state=[1],
+    ),
+    *moved(
+        NonadditivityTest(n_resamples=9),
+        method=["tukey", "omnibus"],
+        null=["monte_carlo", "permutation"],
+        order=[1],
+        robust=[True],
+        equal_var=[False],
+        family=["poisson"],
+        replicates=["independent"],
+        layout=["table", "records"],
+        n_jobs=[2],
+    ),
+    *moved(
+        InteractionRegressor(max_iter=3),
+        interaction=["none", "tukey", "mandel"],
+        n_components=[2, "auto"],
+        order=[1],
+        terms=[[(0,)]],
+        covariates=[[0]],
+        family=["poisson"],
+        handle_unknown=["ignore", "error"],
+        tol=[1e-4],
+    ),
+]
+
+
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+def expected_failures(estimator):
+    options, failures = estimator.get_params(), {}
+    if isinstance(estimator, AdditiveResidualizer) and any(
+        options[name] for name in ("robust", "preserve_target", "smooth")
+    ):
+        failures["check_sample_weight_equivalence_on_dense_data"] = (
+            "A weight is a precision. A scale, a share or a knot counts rows, and not repeats."
+        )
+    if options.get("layout") == "table":
+        failures["check_sample_weights_shape"] = "Weights may also have the shape of the table."
+    return failures
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("estimator", VARIANTS, ids=lambda e: repr(e).partition(" at 0x")[0])
+def test_check_estimator_with_each_option(estimator):
+    expected = expected_failures(estimator)
+    results = checks.check_estimator(estimator, on_fail=None, on_skip=None)
+    assert {r["check_name"] for r in results if r["status"] == "failed"} == set(expected)
+
+
+def test_weights_that_routing_drops_are_pointed_out(rng):
+    X, y = np.indices((5, 4)).reshape(2, -1).T, rng.normal(size=20)
+    options = {"cv": [(np.arange(20),) * 2], "params": {"sample_weight": 1 + rng.random(20)}}
+    with config_context(enable_metadata_routing=True):
+        model = InteractionRegressor("none").set_score_request(sample_weight=True)
+        with pytest.warns(UserWarning, match="sample_weight"):
+            cross_validate(model, X, y, **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            cross_validate(model.set_fit_request(sample_weight=False), X, y, **options)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)

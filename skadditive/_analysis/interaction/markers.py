@@ -11,6 +11,8 @@ from skadditive._kernels.centring import magnitude
 from skadditive._kernels.ranks import capped_ranks
 from skadditive._kernels.tensors import peak_signs
 from skadditive._kernels.tucker import fit_tucker
+from skadditive._linear.model import build_model
+from skadditive._linear.residual_tables import lacks_main_effects
 from skadditive._typing import Array
 from skadditive._warnings import warn_unconverged
 
@@ -108,14 +110,30 @@ def raw_geometry(data: Observations, dimensions: int, purpose: str) -> list[Bipl
     fit = fit_tucker(table, capped_ranks(dimensions, design.shape), max_iter=2000, tol=1e-12)
     if not fit.converged:
         warn_unconverged("The fit behind the markers", "Read the plot with care.")
+    return joint_geometry(design, fit.core, fit.loadings, length(table), dimensions)
+
+
+def joint_geometry(
+    design: Design, core: Array, loadings: Sequence[Array], total_length: float, dimensions: int = 2
+) -> list[BiplotGeometry]:
+    """Give each pair of factors the slice of the core at the first component of any other."""
     geometries = []
     for pair in combinations(range(design.ndim), 2):
-        first_slice = fit.core[tuple(slice(None) if a in pair else 0 for a in range(design.ndim))]
-        loadings = [fit.loadings[axis] for axis in pair]
-        geometries.append(
-            pair_geometry(design, pair, first_slice, loadings, length(table), dimensions)
-        )
+        first_slice = core[tuple(slice(None) if a in pair else 0 for a in range(design.ndim))]
+        own = [loadings[axis] for axis in pair]
+        geometries.append(pair_geometry(design, pair, first_slice, own, total_length, dimensions))
     return geometries
+
+
+def is_raw(data: Observations) -> bool:
+    """Tell whether a table still has its means, as the rules of reading need. Residuals do not."""
+    table = data.design.mean_table(data.y / magnitude(data.y))
+    if any(np.abs(np.nansum(table, axis=axis)).max() < 1e-5 for axis in range(table.ndim)):
+        return False
+    models = (build_model(data.design, order) for order in range(1, table.ndim))
+    return abs(np.nanmean(table)) > np.nanstd(table) or not any(
+        lacks_main_effects(data, model) for model in models
+    )
 
 
 def pair_geometry(

@@ -1,7 +1,7 @@
 """The test for interaction among features: products of pairs, and a learner's proposal."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,17 @@ from skadditive._analysis.testing.feature_inputs import (
 from skadditive._analysis.testing.feature_pairs import Finding, share_credits
 from skadditive._analysis.testing.feature_products import score_products
 from skadditive._arguments import check_choice
-from skadditive._input.columns import read_columns
+from skadditive._input.columns import read_columns, to_numbers
 from skadditive._kernels.families import FAMILIES
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, p_is, plain_table
+from skadditive._results import Row, Tabular, code, p_is, plain_table, wrap
 from skadditive._typing import Array, Seed, Term
 from skadditive._warnings import UntestableWarning, warn
 
 _MIN_ROWS = 100
 _MIN_GROUPS = 10
 _PAIRS_SHOWN = 5
+_MOST_RATINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ class FeatureInteractionResult(Tabular):
     statistic: float
     pvalue: float
     pairs: dict[Term, float] = field(repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
 
     def _heading(self) -> str:
         if np.isnan(self.pvalue):
@@ -86,7 +88,7 @@ class FeatureInteractionResult(Tabular):
         lines = [self._heading(), plain_table(rows)] if rows else [self._heading()]
         if len(self.pairs) > _PAIRS_SHOWN:
             lines.append(f"({_PAIRS_SHOWN} of {len(self.pairs)} pairs)")
-        return "\n".join(lines)
+        return "\n".join([*lines, *map(wrap, self._notes)])
 
 
 def feature_interaction_test(
@@ -205,7 +207,7 @@ def feature_interaction_test(
     columns = read_columns(X)
     n_rows = len(columns[0].values)
     _check_rows(n_rows)
-    response = read_response(read_vector(y, "y", n_rows), family)
+    response = read_response(given := read_vector(y, "y", n_rows), family)
     rows = np.flatnonzero(~np.isnan(response))
     if len(rows) < n_rows:
         warn(f"y is missing in {n_rows - len(rows)} of {n_rows} rows, which are left out.")
@@ -225,7 +227,21 @@ def feature_interaction_test(
             delayed(score_products)(whole, features, link, rngs[2]),
         ]
     )
-    return _combine(learnt, products, [feature.name for feature in features])
+    result = _combine(learnt, products, [feature.name for feature in features])
+    return replace(result, _notes=_describe_amounts(given[rows]) if family == "normal" else ())
+
+
+def _describe_amounts(y: Array) -> tuple[str, ...]:
+    """Say how a y was read that may as well number some classes."""
+    values = np.unique(to_numbers(y, "y"))
+    if not 2 < len(values) <= _MOST_RATINGS or (values % 1).any():
+        return ()
+    call = code(f"feature_interaction_test(X, y == {values[-1]:.0f}, family='binomial')")
+    return (
+        f"The {len(values)} whole numbers in y were read as amounts, as for ratings. If they "
+        "number classes, this result depends on their order: test one against the rest, as in "
+        f"{call}.",
+    )
 
 
 def _combine(
