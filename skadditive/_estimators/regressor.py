@@ -268,7 +268,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         names = column_names(columns)
         covariates = select_columns(self.covariates, columns, names, "covariates")
         if len(covariates) == len(names):
-            raise ValueError("Every column is a covariate. Keep a factor, or use LinearRegression.")
+            raise ValueError(
+                f"Every column is a covariate (n_features={len(names)}). Keep a factor, or use "
+                "LinearRegression."
+            )
         factors = [name for j, name in enumerate(names) if j not in covariates]
         for argument in "terms", "multiplicative_terms":
             check_term_positions(getattr(self, argument), names, factors, argument)
@@ -439,4 +442,5 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.categorical = True
+        tags.target_tags.positive_only = self.family != "normal"
         return tags

@@ -272,6 +272,7 @@ def test_robust_tables_agree_with_statsmodels(rng, shape, share):
 
 
 @pytest.mark.parametrize("shape, share", [((8, 12), 0), ((40, 30), 0.2)])
+@pytest.mark.filterwarnings("ignore:.*the spread of column")
 def test_the_robust_scale_is_that_of_the_noise_whatever_an_outlier_does(rng, shape, share):
     scales = []
     for _ in range(3000 // np.prod(shape) + 1):

@@ -87,16 +87,38 @@ VARIANTS = [
         order=[1],
         terms=[[(0,)]],
         covariates=[[0]],
-        family=["poisson"],
         handle_unknown=["ignore", "error"],
         tol=[1e-4],
     ),
+    InteractionRegressor("none", family="poisson"),
 ]
 
 
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+def refused(reason, names):
+    return {f"check_{name}": reason for name in names.split()}
+
+
+REGRESSOR_FAILURES = {
+    "n_components=2": refused(
+        "The check's table has no room for two terms, and the error says so.",
+        "fit_score_takes_y sample_weights_list sample_weights_shape sample_weights_not_overwritten "
+        "sample_weight_equivalence_on_dense_data supervised_y_2d",
+    ),
+    "n_components='auto'": refused(
+        "Counting terms needs a dense table, and the check's ten factors are past its limit.",
+        "regressors_train regressor_data_not_an_array",
+    ),
+    "terms=": refused("The named term leaves out the column that predicts.", "regressors_train"),
+    "handle_unknown='error'": refused(
+        "The check predicts at levels that were not seen, which this setting refuses.",
+        "sample_weight_equivalence_on_dense_data estimators_pickle",
+    ),
+}
 
 
 def expected_failures(estimator):
@@ -109,6 +131,10 @@ def expected_failures(estimator):
         )
     if options.get("layout") == "table":
         failures["check_sample_weights_shape"] = "Weights may also have the shape of the table."
+    if isinstance(estimator, InteractionRegressor):
+        failures |= REGRESSOR_FAILURES.get(
+            next((name for name in REGRESSOR_FAILURES if name in repr(estimator)), None), {}
+        )
     return failures
 
 

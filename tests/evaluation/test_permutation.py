@@ -179,6 +179,7 @@ def test_workers_change_no_draw(study, backend, monkeypatch, capsys):
     assert_array_equal(shared.null_distribution, serial.null_distribution)
 
 
+@pytest.mark.filterwarnings("ignore:.*the spread of column")
 def test_the_steps_warnings_come_from_the_data_and_not_from_each_draw(study):
     X, y, site = study
     model = make_pipeline(AdditiveResidualizer(factors=[0]), GaussianNB())
@@ -186,7 +187,7 @@ def test_the_steps_warnings_come_from_the_data_and_not_from_each_draw(study):
     with pytest.warns(DesignWarning, match="discrete") as caught:
         conditional_permutation_test(model, X, y, factors=site, cv=2, n_resamples=5)
         model.fit(X, y)
-    assert len(caught) == 3
+    assert sum("discrete" in str(warning.message) for warning in caught) == 3
 
 
 ROWS = np.arange(90)

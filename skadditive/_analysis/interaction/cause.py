@@ -76,7 +76,9 @@ def find_cause(
     rest = data.without(outlier.observation) if is_outlier else data
     is_outlier = is_outlier and not _lies_in_noisy_level(outlier, model, rest, alpha)
     # The robust test ignores one value, so if it rejects, the rest must be clearly additive.
-    if is_outlier and fits(rest, _CLEARLY_QUIET if survives and not gross else _RETEST_ALPHA):
+    is_ruled_out = robust_pvalue <= _RETEST_ALPHA and not gross
+    level = _CLEARLY_QUIET if survives and not gross else _RETEST_ALPHA
+    if is_outlier and not is_ruled_out and fits(rest, level):
         return Cause("outlier", outlier, is_alone=True)
     if gross and no_residual_df(refitted(model, data.without(np.array(gross)))):
         return Cause("outlier", outlier, gross=gross)  # too little is left to show anything else
@@ -103,8 +105,8 @@ def find_cause(
             return Cause("interaction")
         if checks and not checks.outlier:
             pure = choose_noise(data=data).observe(model.saturated, data.values, data.resolution)
-            if level := noisiest_level(pure):
-                return Cause("variance", noisy=level, is_evident=checks.noisy is not None)
+            if noisiest := noisiest_level(pure):
+                return Cause("variance", noisy=noisiest, is_evident=checks.noisy is not None)
     # Unequal variances still show once outliers are winsorised; outliers do not.
     clipped = choose_noise(True, data=data).observe(model, data.values, data.resolution)
     noisy = noisiest_level(clipped if clipped.has_residuals[0] else observed)

@@ -42,7 +42,7 @@ class FeatureInteractionResult(Tabular):
     Returned by `feature_interaction_test`. Printing shows the leading pairs, and
     ``to_frame()`` gives them all. Each parameter is a read-only attribute.
 
-    Parameters
+    Attributes
     ----------
     statistic : float
         The larger z-score of the two tests: large and positive where features interact.

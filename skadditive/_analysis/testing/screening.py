@@ -26,6 +26,7 @@ from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
+_FEWEST_DF = 8  # with fewer, rounding alone often leaves one value as all of the residual
 _COLUMNS_TO_CHECK = 100
 
 
@@ -180,7 +181,8 @@ def nonadditivity_scores(
                                 inner.branch(number),
                                 data.values.__getitem__,
                             )
-                            if not noise.resists_outliers and len(flags) < _COLUMNS_TO_CHECK:
+                            can_show = model.df >= _FEWEST_DF and not noise.resists_outliers
+                            if can_show and len(flags) < _COLUMNS_TO_CHECK:
                                 some = data.values[:: -(-len(members) // _COLUMNS_TO_CHECK)]
                                 flags += [*has_lone_outlier(model, some, data.resolution)]
                 advance(len(members))
