@@ -11,6 +11,8 @@ import inspect
 import sys
 from collections.abc import Callable
 from copy import deepcopy
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -47,6 +49,7 @@ from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table
 from skadditive._kernels.families import FAMILIES, Family
 from skadditive._linear.estimates import LinearEstimates
+from skadditive._linear.hypotheses import Gain, Leftover
 from skadditive._linear.reml import Variances
 from skadditive._report.report import Report
 from skadditive._report.wording import Section
@@ -162,6 +165,11 @@ _OLD_HOMES: dict[str, dict[str, Any]] = {
     "_report.wording": _kept("Section"),
     # The live parts of a report, in formats 2 and 3
     "_analysis.interaction.suspects": {"NoisyLevel": NoisyLevel, "Outlier": Outlier},
+    # What the fit of a report in format 3 had computed, and now computes again
+    "_analysis.experiments.squares": {"Gain": Gain, "Leftover": Leftover},
+    "_linear.f_test": _discarded("WaldTest"),
+    "_linear.mixed": _discarded("MixedModel"),
+    "_linear.reml": _discarded("MixedFit"),
 }
 
 
@@ -228,6 +236,18 @@ def _convert_means(state: State) -> State:
     return state | {"_estimates": estimates}
 
 
+def _convert_surface(state: State) -> State:
+    """Up to format 3, least squares kept a root of the covariance, in the response's units."""
+    state = dict(state)
+    root, estimates = state.pop("_root", None), state.pop("_mixed", state.get("_estimates"))
+    if root is not None:
+        state["_unit"] = unit = float(np.abs(root).max()) or 1.0
+        variances = Variances(np.ones(1), np.array([[2 / state["anova"].df_error]]))
+        zeros, forms = np.zeros((len(root), 1)), [[(root / unit, root / unit)]]
+        estimates = LinearEstimates(zeros[:, 0], zeros, forms, np.eye(1), [variances], zeros[:0])
+    return state | {"_estimates": estimates}
+
+
 def _complete_report(state: State) -> State:
     state = {name: value for name, value in state.items() if name != "_data"}
     if "means" not in state:  # its findings are in an old layout
@@ -242,6 +262,7 @@ _MIGRATIONS: dict[type, Callable[[State], State]] = {
     InteractionRegressor: _rename_unknown,
     MeansResult: _convert_means,
     Report: _complete_report,
+    SurfaceResult: _convert_surface,
 }
 
 
@@ -272,6 +293,17 @@ def _opener(cls: type) -> Callable[[Any, State], None]:
     return __setstate__
 
 
+class _OldHomes(MetaPathFinder, Loader):
+    """Imports the modules that old files name, with the names that they held."""
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        package, _dot, home = name.partition(".")
+        return ModuleSpec(name, self) if package == "skadditive" and home in _OLD_HOMES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module).update(_OLD_HOMES[module.__name__.partition(".")[2]])
+
+
 def install() -> None:
     """Teach pickle the lasting names, the migrations and the old modules."""
     for cls in _CLASSES.values():
@@ -280,8 +312,8 @@ def install() -> None:
             cls.__setstate__ = _opener(cls)  # type: ignore[attr-defined]
     for family in FAMILIES.values():
         copyreg.pickle(type(family), lambda item: (restore_family, (item.name,)))
-    for home, names in _OLD_HOMES.items():
-        name = f"skadditive.{home}"
-        module = sys.modules.setdefault(name, ModuleType(name))
-        for old_name, target in names.items():
-            setattr(module, old_name, target)
+    homes = _OldHomes()
+    sys.meta_path.append(homes)  # last, so that a module that still exists is found first
+    for home in _OLD_HOMES:
+        if module := sys.modules.get(f"skadditive.{home}"):
+            homes.exec_module(module)

@@ -4,19 +4,19 @@ The covariance of many functions is kept as sparse and low-rank factors, without
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from skadditive._design.limits import check_estimates
-from skadditive._linear.f_test import LEAST_DF, depends_on_unknown, rounded_df
+from skadditive._linear.f_test import LEAST_DF, rounded_df
 from skadditive._linear.mixed import Solver
 from skadditive._linear.reml import Variances
 from skadditive._typing import Array
 
-_UNSEEN = 1e-6
+_UNSEEN = 1e-6  # of a change in the coefficients that the data cannot see
 
 # A quadratic form in the functions: the sum of left @ right.T over its pairs of factors.
 Form = list[tuple[Any, Any]]
@@ -38,8 +38,31 @@ class LinearEstimates:
     def is_estimable(self) -> Array:
         return np.abs(self.unseen).max(axis=1) < _UNSEEN
 
-    def of(self, first: Array, second: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return estimates, standard errors and df of some functions, or of differences."""
+    def combine(self, weights: Array) -> "LinearEstimates":
+        """Return weighted sums (count, estimates) of the estimates."""
+        return replace(
+            self,
+            values=weights @ self.values,
+            unseen=weights @ self.unseen,
+            forms=[[(weights @ a, weights @ b) for a, b in form] for form in self.forms],
+            islands=None,
+        )
+
+    def covariance(self) -> Array:
+        """Return the whole matrix, under the first set of variances."""
+        multiples = self.mixing @ self.variances[0].values
+        total: Any = sum(
+            multiple * _dense(left @ right.T)
+            for multiple, form in zip(multiples, self.forms, strict=True)
+            for left, right in form
+        )
+        return (total + total.T) / 2
+
+    def of(
+        self, first: Array | None = None, second: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return estimates, standard errors and df: of all functions, some, or differences."""
+        first = np.arange(len(self.values)) if first is None else first
 
         def pick(values: Array) -> Array:
             return values[first] if second is None else values[first] - values[second]
@@ -59,35 +82,25 @@ class LinearEstimates:
         return np.where(is_seen, pick(self.values), np.nan), errors, df
 
 
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def _squares(left: Any, right: Any, first: Array, second: Array | None) -> Array:
     """Evaluate one pair of factors at single functions, or at differences."""
     if second is not None and len(first) > 4 * left.shape[0]:  # all pairs at once cost less
-        products = left @ right.T
-        products = products.toarray() if sparse.issparse(products) else products
+        products = _dense(left @ right.T)
         own = products.diagonal()
         return own[first] + own[second] - products[first, second] - products[second, first]
     a, b = (m[first] if second is None else m[first] - m[second] for m in (left, right))
     return np.asarray((a * b).sum(axis=1)).ravel()
 
 
-def estimate(
-    solver: Solver,
-    response: Array,
-    functions: sparse.csr_array,
-    variances: Sequence[Variances],
-    unknown: Array,
-    new_levels: dict[int, sparse.csr_array] | None = None,
-) -> LinearEstimates:
-    """Estimate functions (count, fixed and then random columns) from a weighted response.
-
-    `new_levels` holds, by random term, their weights on groups that have no rows.
-    """
-    model, equations = solver.model, solver.equations
-    gram, count = equations.gram, len(model.random)
-    check_estimates(functions.shape[0], len(gram.rest) * (count + 2))
-    columns = sparse.csc_array(functions)
-    unseen = model.least_squares.unseen(columns[:, : model.fixed.matrix.shape[1]])
-    columns = columns[:, model.kept]
+def variance_forms(solver: Solver, columns: sparse.csc_array) -> tuple[list[Form], Array]:
+    """Factor what each variance adds to the covariance of functions (count, kept columns)."""
+    spec, equations = solver.spec, solver.equations
+    gram, count = equations.gram, len(spec.random)
+    check_estimates(columns.shape[0], len(gram.rest) * (count + 2))
     inner = sparse.csr_array(columns[:, gram.inner])
     direct = sparse.csr_array(inner @ equations.inner_inverse)
     rest = (columns[:, gram.rest] - direct @ gram.overlap).toarray()
@@ -95,9 +108,9 @@ def estimate(
     # An estimate's load on a random term is its own solution there, over the term's ratio.
     forms: list[Form] = []
     for term, ratio in enumerate(solver.ratios):
-        own = solved[:, model.terms[gram.rest] == term] / ratio
+        own = solved[:, spec.terms[gram.rest] == term] / ratio
         forms.append([(own, own)])
-        if (where := np.flatnonzero(model.terms[gram.inner] == term)).size:
+        if (where := np.flatnonzero(spec.terms[gram.inner] == term)).size:
             own = sparse.csr_array(direct[:, where] / ratio)
             eliminated = equations.inner_inverse[where] @ gram.overlap / ratio
             right = (
@@ -107,8 +120,10 @@ def estimate(
     forms.append([(direct, inner), (solved, rest)])
     mixing = np.eye(count + 1)
     mixing[:-1, -1] = -solver.ratios  # the residual's load is what the terms leave of the whole
-    for term, weights in (new_levels or {}).items():
-        forms.append([(weights, weights)])
-        mixing = np.vstack([mixing, np.eye(count + 1)[term]])
-    values = columns @ solver.fit(response[:, None])[0][:, 0]
-    return LinearEstimates(values, unseen, forms, mixing, variances, unknown)
+    return forms, mixing
+
+
+def depends_on_unknown(loads: Array, unknown: Array) -> Array:
+    """Tell which sums of variances (count, variances) move along a direction without data."""
+    scale = np.abs(loads).max(axis=1, keepdims=True) * np.abs(unknown).max(axis=1, initial=0)
+    return (np.abs(loads @ unknown.T) > 1e-6 * scale).any(axis=1)

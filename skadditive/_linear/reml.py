@@ -1,12 +1,12 @@
 """The variances of a mixed model by restricted maximum likelihood, with average information."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from skadditive._linear.mixed import MixedModel, Solver
+from skadditive._linear.mixed import Solver
+from skadditive._linear.spec import Spec
 from skadditive._typing import Array
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
@@ -36,52 +36,47 @@ class Maximum(NamedTuple):
     is_exact: bool = False  # the terms leave nothing, and the residual's variance stands for zero
 
 
-class MixedFit:
-    """One response under a mixed model.
+class Likelihood:
+    """The restricted likelihood of a weighted response.
 
     `pure_error` is a further sum of squares of the residual alone, with its df.
     """
 
-    def __init__(self, model: MixedModel, y: Array, pure_error: tuple[float, int] = (0, 0)) -> None:
-        self.model, self._pure_error = model, pure_error
-        self.response = y * model.roots
+    def __init__(self, spec: Spec, response: Array, pure_error: tuple[float, int]) -> None:
+        self.spec, self._pure_error = spec, pure_error
         # Large fixed effects would cost the likelihood its digits.
-        self._left = model.least_squares(self.response[None])[0]
-        self._total = float(self._left @ self._left + pure_error[0]) / max(
-            model.df + pure_error[1], 1
-        )
+        self._left = spec.least_squares(response[None])[0]
+        squares, df = self._left @ self._left + pure_error[0], spec.df + pure_error[1]
+        self._total = float(squares) / max(df, 1)
+        self._is_nothing_left = self._total <= 1e-26 * (response @ response)
+        # Pure error parts the residual from a term with one group for each row.
+        self.is_estimated = spec.dependencies[0] | bool(pure_error[1])
 
-    @cached_property
-    def is_estimated(self) -> Array:
-        if self._pure_error[1]:  # it parts the residual from a term with one group for each row
-            return np.ones(len(self.model.random) + 1, dtype=bool)
-        return self.model.dependencies[0]
-
-    @cached_property
-    def bounded(self) -> Maximum:
-        """The fit without negative variances, for components and predictions."""
-        free, model = self.is_estimated, self.model
-        if not free[-1] or self._total <= 1e-26 * (self.response @ self.response):
+    def bounded_maximum(self) -> Maximum:
+        """Maximise over variances that are at least zero."""
+        free, spec = self.is_estimated, self.spec
+        if not free[-1] or self._is_nothing_left:
             last = np.eye(len(free))[-1]
-            return Maximum(Variances(0 * last, np.zeros((len(last),) * 2)), model.at(last), True)
-        if not model.random:
-            spread = np.array([[2 * self._total**2 / model.df]])
-            values = np.array([self._total])
-            return Maximum(Variances(values, spread), model.at(values), True)
+            return Maximum(
+                Variances(0 * last, np.zeros((len(last),) * 2)), Solver(spec, last), True
+            )
+        if not spec.random:
+            values, spread = np.array([self._total]), np.array([[2 * self._total**2 / spec.df]])
+            return Maximum(Variances(values, spread), Solver(spec, values), True)
         start = free * self._total / free.sum()
-        start[:-1] /= model.weights.mean()
-        return self._climb(start, is_bounded=True)
+        start[:-1] /= spec.weights.mean()
+        return self._maximise(start, is_bounded=True)
 
-    @cached_property
-    def unbounded(self) -> Maximum:
-        """The fit for tests and standard errors; `bounded` if it has no maximum."""
-        values = self.bounded.variances.values
-        if not values[-1] or self.bounded.is_exact or values[self.is_estimated].all():
-            return self.bounded
-        maximum = self._climb(values, is_bounded=False)
-        return maximum if maximum.converged else self.bounded
+    def free_maximum(self, bounded: Maximum) -> Maximum:
+        """Let the variances that stopped at zero go on, if there is a maximum beyond."""
+        values = bounded.variances.values
+        if not values[-1] or bounded.is_exact or values[self.is_estimated].all():
+            return bounded
+        maximum = self._maximise(values, is_bounded=False)
+        return maximum if maximum.converged else bounded
 
-    def _climb(self, values: Array, is_bounded: bool) -> Maximum:
+    def _maximise(self, values: Array, is_bounded: bool) -> Maximum:
+        """Take Newton's steps from some variances, and halve any that gains too little."""
         free, converged = self.is_estimated, False
         solver, deviance = self._evaluate(values)
         for count in range(_MOST_STEPS):
@@ -120,35 +115,35 @@ class MixedFit:
         covariance = np.zeros_like(information)
         covariance[moving] = _inverse(information[moving])
         if not is_moving[-1]:
-            covariance[-1, -1] = 2 * values[-1] ** 2 / max(self.model.df - solver.df_taken.sum(), 1)
+            covariance[-1, -1] = 2 * values[-1] ** 2 / max(self.spec.df - solver.df_taken.sum(), 1)
         return Maximum(Variances(values, covariance), solver, converged, is_exact)
 
     def _evaluate(self, values: Array) -> tuple[Solver, float]:
         """Return the equations, and minus twice the restricted log likelihood."""
-        model, (squares, df) = self.model, self._pure_error
-        solver = model.at(values)
+        spec, (squares, df) = self.spec, self._pure_error
+        solver = Solver(spec, values)
         if not solver.equations.is_definite:
             return solver, np.inf
-        sizes = [grouping.size for grouping in model.random]
+        sizes = [grouping.size for grouping in spec.random]
         return solver, float(
             solver.equations.log_determinant
             + sizes @ np.log(np.abs(solver.ratios))
-            + (model.df + df) * np.log(values[-1])
+            + (spec.df + df) * np.log(values[-1])
             + solver.squares(self._left)
             + squares / values[-1]
         )
 
     def _slopes(self, solver: Solver) -> tuple[Array, Array]:
         """Return the gradient of the log likelihood, and the average information."""
-        model, variance, (squares, df) = self.model, solver.error_variance, self._pure_error
+        spec, variance, (squares, df) = self.spec, solver.error_variance, self._pure_error
         projected = solver.project(self._left[:, None])[:, 0]
-        images, taken = model.smoothed(projected), solver.df_taken
-        traces = np.append(taken / solver.ratios, model.df + df - taken.sum()) / variance
+        images, taken = spec.covariance_parts(projected), solver.df_taken
+        traces = np.append(taken / solver.ratios, spec.df + df - taken.sum()) / variance
         gradient, information = projected @ images - traces, images.T @ solver.project(images)
         gradient[-1] += squares / variance**2
         information[-1, -1] += squares / variance**3
         # A stratum in which y has next to nothing gives no curvature; the design still has some.
-        ranks = np.minimum([*(grouping.size for grouping in model.random), np.inf], model.df + df)
+        ranks = np.minimum([*(grouping.size for grouping in spec.random), np.inf], spec.df + df)
         least = _LEAST_INFORMATION * traces**2 / ranks
         np.fill_diagonal(information, np.maximum(information.diagonal(), least))
         return gradient / 2, (information + information.T) / 4

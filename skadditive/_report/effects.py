@@ -8,11 +8,11 @@ import numpy as np
 
 from skadditive._analysis.experiments.ammi import fit_with_terms
 from skadditive._analysis.experiments.anova_result import AnovaResult, tabulate
-from skadditive._analysis.experiments.caveats import describe_unknown_variances
 from skadditive._analysis.experiments.choice import fit_experiment, sampled_axes
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.means import bridged_means, level_means
 from skadditive._analysis.experiments.means_result import MeansResult
+from skadditive._analysis.experiments.notes import describe_unknown_variances
 from skadditive._analysis.experiments.table import Analysis, analyse_variance, residual_line
 from skadditive._analysis.experiments.trends import read_trends, split_term
 from skadditive._analysis.experiments.variances import VarianceComponentsResult, components_of

@@ -283,7 +283,7 @@ def test_omnibus_reaches_the_smallest_possible_pvalue(rng):
 
 def test_omnibus_goes_on_without_an_undefined_member(rng):
     table = centre(rng.normal(size=(6, 5)))
-    with pytest.warns(DesignWarning, match="main effects are gone"):
+    with pytest.warns(UserWarning, match="main effects are gone"):
         result = nonadditivity_test(table, method="omnibus", n_resamples=99)
     assert "tukey" not in result.details["members"] and 0 < result.pvalue <= 1
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._linear.f_test import WaldTest, f_test, mean_square_sum
+from skadditive._linear.hypotheses import Gain, WaldTest, test_ratio
 from skadditive._results import Row, Tabular, format_value, term_label
 
 RESIDUAL = "residual"
@@ -191,12 +191,8 @@ def _test(line: Line, lines: Mapping[Hashable, Line], rounding: float) -> WaldTe
     if line.test is not None:
         return line.test
     parts = [(lines[source], m) for source, m in line.multiples.items() if m]
-    variance, df_error = _mean_square(error), float(error.df or 0)
-    if len(parts) > 1:
-        table = np.array([(_mean_square(part), part.df, m) for part, m in parts], dtype=float)
-        variance, df_error = mean_square_sum(*table.T)
-    statistic, pvalue = f_test(line.squares, df, variance, df_error)
-    return WaldTest(statistic, df, np.nan if np.isnan(pvalue) else df_error, pvalue)
+    errors = [(_mean_square(e), e.df or 0, m) for e, m in (parts if parts[1:] else [(error, 1)])]
+    return test_ratio(Gain(line.squares, df), errors)
 
 
 def _sum_label(multiples: Mapping[Hashable, int]) -> str:

@@ -15,9 +15,9 @@ from skadditive._input.names import describe_assumed_roles, guess_blocks
 from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping, group_rows
-from skadditive._linear.mixed import MixedModel
+from skadditive._linear.fit import LinearFit
 from skadditive._linear.model import AdditiveModel, build_model
-from skadditive._linear.reml import MixedFit
+from skadditive._linear.spec import Spec
 from skadditive._results import quote
 from skadditive._typing import Axes, Order, Terms
 
@@ -123,11 +123,12 @@ def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
         return fit
     df = int(counts.sum()) - design.size
     within = data.variance_of_means / np.mean(1 / counts) / fit.unit**2
-    model, plots = fit.mixed.model, Grouping(np.arange(design.size), design.size)
-    if not model.df or not within > 0:
+    spec, plots = fit.linear.spec, Grouping(np.arange(design.size), design.size)
+    if not spec.df or not within > 0:
         return fit
-    nested = MixedModel(model.fixed, [*model.random, plots], counts, model.factors)
-    *_, between, within = MixedFit(nested, fit.scaled.y, (within * df, df)).bounded.variances.values
+    nested = Spec(spec.fixed, [*spec.random, plots], counts, spec.factors)
+    stages = LinearFit(nested, fit.scaled.y, pure_error=(within * df, df))
+    *_, between, within = stages.bounded.variances.values
     weights = 1 / (between + within / counts)
     data = data.with_design(conditions=replace(design.conditions, weights=weights / weights.mean()))
     note = (

@@ -2,21 +2,24 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import RESIDUAL, Line
 from skadditive._analysis.experiments.sources import BLOCK, Source, Sources
-from skadditive._analysis.experiments.squares import Squares, gain
+from skadditive._analysis.experiments.squares import Squares
 from skadditive._design.design import Observations
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
-from skadditive._linear.f_test import WaldTest, residual_test, wald_test
-from skadditive._linear.mixed import MixedModel
+from skadditive._linear import hypotheses
+from skadditive._linear.fit import LinearFit
 from skadditive._linear.model import AdditiveModel
-from skadditive._linear.reml import MixedFit
+from skadditive._linear.spec import Spec
 from skadditive._models.fitting import ResponseFit, fit_response, standardised
 from skadditive._typing import Array
+
+_ARGUMENTS = "data", "model", "notes", "has_remainder"
 
 
 class ExperimentFit:
@@ -36,6 +39,13 @@ class ExperimentFit:
         self.scaled, self.unit, self.origin = standardised(data)
         self.sources, self.has_remainder = Sources(model, has_remainder), has_remainder
         self.squares = Squares(self.scaled, self.sources)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Save what the fit is made from, and none of what it has computed."""
+        return {name: getattr(self, name) for name in _ARGUMENTS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ExperimentFit.__init__(self, **{name: state[name] for name in _ARGUMENTS if name in state})
 
     @cached_property
     def random(self) -> list[Source]:
@@ -72,17 +82,17 @@ class ExperimentFit:
         return fit_response(self.scaled, self.whole_model).checked()
 
     @cached_property
-    def mixed(self) -> MixedFit:
+    def linear(self) -> LinearFit:
         """The mixed model; under a family, of the working response."""
         fixed = self.sources.model(self.fixed).regressors
         if self.data.family is NORMAL:
-            return MixedFit(self.mixed_model(fixed), self.scaled.y)
+            return LinearFit(self.spec_of(fixed), self.scaled.y)
         fit = self.least_squares
-        return MixedFit(self.mixed_model(fixed, fit.weights), fit.response)
+        return LinearFit(self.spec_of(fixed, fit.weights), fit.response)
 
-    def mixed_model(self, fixed: Regressors, weights: Array | None = None) -> MixedModel:
+    def spec_of(self, fixed: Regressors, weights: Array | None = None) -> Spec:
         """Put the random terms beside some fixed columns."""
-        return MixedModel(
+        return Spec(
             fixed,
             [self.sources.groups(source) for source in self.random],
             self.design.weights if weights is None else weights,
@@ -121,7 +131,9 @@ class ExperimentFit:
         is_apart = source.axes in self.squares.orthogonal and not errors and not after
         adjusters = [] if is_apart else self.adjusters(source)
         if after:
-            found = gain(*(self.squares.left_by(adjusters, slopes) for slopes in (before, after)))
+            found = hypotheses.compare(
+                *(self.squares.left_by(adjusters, slopes) for slopes in (before, after))
+            )
         else:
             found = self.squares.gain_of(source, adjusters)
         error = next(name for name, multiple in multiples.items() if multiple > 0)
@@ -131,7 +143,7 @@ class ExperimentFit:
         if not random or self.data.family is not NORMAL or not set(errors) <= set(self.random):
             return line  # a ratio of mean squares
         if is_apart:
-            return line._replace(test=residual_test(self.mixed, *found))
+            return line._replace(test=hypotheses.test_orthogonal(self.linear, found))
         fixed = [s for s in adjusters if s not in random]
         if is_fixed and source.axes and not after and self._is_two_level_layout:
             terms = [s for s in self.fixed if s.axes]
@@ -142,10 +154,13 @@ class ExperimentFit:
         large = self.sources.model(fixed, after) if after else self.sources.model([*fixed, source])
         return line._replace(test=self.test(small, large, random))
 
-    def test(self, small: AdditiveModel, large: AdditiveModel, random: list[Source]) -> WaldTest:
+    def test(
+        self, small: AdditiveModel, large: AdditiveModel, random: list[Source]
+    ) -> hypotheses.WaldTest:
         """Compare two nested sets of fixed terms under the mixed model's variances."""
         terms = [self.random.index(source) for source in random]
-        return wald_test(self.mixed, small.regressors, large.regressors, terms)
+        added = hypotheses.Added(self.linear, small.regressors, large.regressors, terms)
+        return hypotheses.test(self.linear, added)
 
     def adjusters(self, source: Source) -> list[Source]:
         """List the sources that one's sum of squares is adjusted for."""

@@ -13,9 +13,10 @@ from skadditive._analysis.experiments.grid import Grid
 from skadditive._analysis.experiments.sources import BLOCK
 from skadditive._design.terms import closure, maximal
 from skadditive._kernels.least_squares import Grouping, Regressors, lies_within
-from skadditive._linear.estimates import LinearEstimates, estimate
+from skadditive._linear.estimates import LinearEstimates
+from skadditive._linear.fit import LinearFit
+from skadditive._linear.hypotheses import estimate
 from skadditive._linear.model import AdditiveModel
-from skadditive._linear.reml import MixedFit
 from skadditive._models.fitting import fit_response
 from skadditive._models.linearised import LinearisedModel
 from skadditive._typing import Array
@@ -44,29 +45,21 @@ def marginal_estimates(fit: ExperimentFit, grid: Grid, n_components: Any = 0) ->
         on_columns = np.hstack([on_columns, on_core.T])
     fixed = Regressors([groups for groups, _ in parts], columns)
     if term_fit:
-        own = MixedFit(fit.mixed_model(fixed, term_fit.weights), term_fit.response)
-        mixed, response = own.model, own.response
-        source = fit.with_pure_error.mixed if fit.model.df_pure_error else own
+        like = fit.with_pure_error.linear if fit.model.df_pure_error else None
+        linear = LinearFit(fit.spec_of(fixed, term_fit.weights), term_fit.response, like=like)
     else:
-        source, response = fit.mixed, fit.mixed.response
-        mixed = fit.mixed_model(fixed, source.model.weights)
+        linear = LinearFit(
+            fit.spec_of(fixed, fit.linear.spec.weights), fit.linear.y, like=fit.linear
+        )
 
     functions, new_levels = [*(shares for _, shares in parts), sparse.csr_array(on_columns)], {}
-    for number, (term, groups) in enumerate(zip(fit.random, mixed.random, strict=True)):
+    for number, (term, groups) in enumerate(zip(fit.random, linear.spec.random, strict=True)):
         if term.axes and set(term.axes) <= set(grid.asked):
             _, shares, new_levels[number] = grid.on_term(term.axes)
             functions.append(shares)
         else:
             functions.append(sparse.csr_array((grid.count, groups.size)))
-    maxima = [source.bounded] if new_levels else [source.unbounded, source.bounded]
-    found = estimate(
-        mixed.at(maxima[0].variances.values),
-        response,
-        sparse.csr_array(sparse.hstack(functions)),
-        [maximum.variances for maximum in maxima],
-        source.model.dependencies[1],
-        new_levels,
-    )
+    found = estimate(linear, sparse.csr_array(sparse.hstack(functions)), new_levels)
     probes = np.random.default_rng(1).standard_normal((absent.shape[1], found.unseen.shape[1]))
     return replace(found, unseen=found.unseen + absent @ probes, islands=grid.islands())
 

@@ -17,12 +17,13 @@ from skadditive._analysis.experiments.choice import (
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.grid import Grid
 from skadditive._analysis.experiments.marginal import marginal_estimates
-from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult, interval
+from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult
 from skadditive._analysis.experiments.table import analyse_variance
 from skadditive._arguments import check_alpha, check_flag
 from skadditive._design.terms import maximal
 from skadditive._kernels.least_squares import group_rows
 from skadditive._linear.estimates import LinearEstimates
+from skadditive._linear.hypotheses import t_intervals
 from skadditive._results import factor_label, listing, quote, term_label
 from skadditive._typing import Axes, Order, Terms
 from skadditive._warnings import warn
@@ -206,12 +207,12 @@ def _result(
         for axis, codes in zip(grid.asked, grid.levels, strict=True)
     )
     levels = [level if level[1:] else level[0] for level in zip(*labels, strict=True)]
-    linear, errors, df = estimates.of(np.arange(grid.count))
+    linear, errors, df = estimates.of()
     means = family.mean(fit.origin + fit.unit * linear)
     means[np.abs(means) < 1e-12 * abs(fit.origin)] = 0  # what taking off the origin left of zeros
     low, high = (
         family.mean(fit.origin + fit.unit * end).tolist()
-        for end in interval(linear, errors, df, alpha)
+        for end in t_intervals(linear, errors, df, alpha)
     )
     notes = _describe_averaging(fit, grid, table, alpha, n_components)
     if family.bounds and (rare := [v for v, e in zip(levels, errors, strict=True) if e > 1]):

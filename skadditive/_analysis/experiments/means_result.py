@@ -6,7 +6,6 @@ from string import ascii_letters
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from skadditive._inference.dunnett import common_loadings, dunnett_tail
 from skadditive._inference.studentised_range import range_tail
@@ -246,7 +245,7 @@ class MeansResult(Tabular):
         else:
             pvalues = range_tail(np.sqrt(2) * ratios, len(members), df)
         if family.bounds:  # the test stays on the link scale; the rest follows by the delta method
-            linear, own, _ = precision.of(np.arange(len(levels)))
+            linear, own, _ = precision.of()
             means = family.mean(linear)
             a, b = (family.variance(means)[i] for i in (first, second))
             squares = (a - b) * (a * own[first] ** 2 - b * own[second] ** 2) + a * b * errors**2
@@ -323,12 +322,6 @@ class MeansResult(Tabular):
         if more := len(self.means) - len(rows):
             rows.append(dict.fromkeys(rows[0]) | {"level": f"({more:,} more)"})
         return rows
-
-
-def interval(estimates: Array, errors: Array, df: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the ends of t intervals."""
-    reach = stats.t.isf(alpha / 2, df) * errors
-    return estimates - reach, estimates + reach
 
 
 def _letters(is_alike: Array) -> list[str]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,28 +10,9 @@ from skadditive._analysis.experiments.sources import Source, Sources
 from skadditive._design.design import Observations
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping
+from skadditive._linear.hypotheses import Gain, Leftover, compare
 from skadditive._models.fitting import fit_response
 from skadditive._typing import Array, Axes
-
-
-class Leftover(NamedTuple):
-    deviance: float
-    df: int
-    residuals: Array | None  # of least squares, where a difference of them keeps more digits
-
-
-class Gain(NamedTuple):
-    squares: float
-    df: int
-
-
-def gain(small: Leftover, large: Leftover) -> Gain:
-    """Return what the larger of two nested fits explains beyond the smaller."""
-    if small.df == large.df:
-        return Gain(0.0, 0)
-    if small.residuals is None or large.residuals is None:
-        return Gain(max(small.deviance - large.deviance, 0.0), small.df - large.df)
-    return Gain(float(((small.residuals - large.residuals) ** 2).sum()), small.df - large.df)
 
 
 class Squares:
@@ -57,7 +37,7 @@ class Squares:
     def gain_of(self, source: Source, adjusters: Sequence[Source]) -> Gain:
         if source.axes in self.orthogonal:
             return self.orthogonal[source.axes]
-        return gain(self.left_by(adjusters), self.left_by([*adjusters, source]))
+        return compare(self.left_by(adjusters), self.left_by([*adjusters, source]))
 
     @cached_property
     def orthogonal(self) -> dict[Axes, Gain]:

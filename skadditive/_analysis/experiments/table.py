@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from scipy import special
 
-from skadditive._analysis.experiments import caveats
+from skadditive._analysis.experiments import notes
 from skadditive._analysis.experiments.ammi import fit_with_terms, multiplicative_ranks, term_rows
 from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
 from skadditive._analysis.experiments.fit import ExperimentFit
@@ -63,14 +63,14 @@ def analyse_variance(
     result = replace(result, epsilon=epsilon, corrected_pvalue=corrected, _family=data.family.name)
     unspherical = tuple(term for term, found in measured.items() if found.pvalue < _UNSPHERICAL)
     result = replace(result, _unspherical=unspherical)
-    gaps = caveats.describe_gaps(fit, result, lines[-1].squares <= rounding)
+    gaps = notes.describe_gaps(fit, result, lines[-1].squares <= rounding)
     doubts = [
-        *(caveats.describe_fit(fit) if data.family is NORMAL else ()),
+        *(notes.describe_fit(fit) if data.family is NORMAL else ()),
         *describe_undeclared(fit, undeclared_errors(fit, result, alpha)),
-        *caveats.describe_sphericity(result, measured, alpha),
+        *notes.describe_sphericity(result, measured, alpha),
     ]
-    notes = (*fit.notes, *gaps, *doubts, *caveats.describe_table(fit, result))
-    return Analysis(replace(result, _notes=notes), gaps, doubts)
+    said = (*fit.notes, *gaps, *doubts, *notes.describe_table(fit, result))
+    return Analysis(replace(result, _notes=said), gaps, doubts)
 
 
 def _corrected(result: AnovaResult, term: Hashable, epsilon: float) -> float:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.sources import BLOCK, Source, Sources
-from skadditive._analysis.experiments.squares import Gain, Squares, gain
+from skadditive._analysis.experiments.squares import Squares
 from skadditive._design.limits import MAX_MIXED_EQUATIONS
 from skadditive._input.experiment import write_experiment
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping, lies_within
 from skadditive._linear.f_test import f_test
+from skadditive._linear.hypotheses import Gain, compare
 from skadditive._linear.model import with_weights
 from skadditive._results import code, listing, p_is, term_label
 from skadditive._typing import Term
@@ -42,7 +43,7 @@ def undeclared_errors(fit: ExperimentFit, table: AnovaResult, alpha: float) -> l
         for term, groups in candidates.items():
             rest = squares.left_by(sources, [*found.values(), groups])
             if rest.df and rest.deviance > 1e-20 * fit.design.size:
-                own = gain(before, rest)
+                own = compare(before, rest)
                 test = f_test(*own, rest.deviance / rest.df, rest.df)
                 level = _LEVEL_IF_DECISIVE if _overturns(fit, table, term, own, alpha) else _LEVEL
                 parts += [Part(term, *test)] * (test.pvalue < level / count)

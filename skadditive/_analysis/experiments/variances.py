@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments import caveats
 from skadditive._analysis.experiments.anova_result import RESIDUAL, source_label
 from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
 from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.notes import describe_fit, describe_unknown_variances
 from skadditive._design.roles import group_labels
 from skadditive._input.experiment import Experiment
 from skadditive._linear.mixed import Solver
@@ -148,26 +148,26 @@ def variance_components(
             "This Experiment has no random term. Name the columns whose levels are a sample, as "
             f"in random={list(data.design.columns)[-1:]!r}."
         )
-    for doubt in (*caveats.describe_fit(fit), *caveats.describe_unknown_variances(fit)):
+    for doubt in (*describe_fit(fit), *describe_unknown_variances(fit)):
         warn(doubt)
     return components_of(fit)
 
 
 def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
     """Read the variances and predictions off an experiment that has random terms."""
-    mixed, design, scale = fit.mixed, fit.design, fit.unit**2
-    (values, covariance), solver, _, is_exact = mixed.bounded
+    linear, design, scale = fit.linear, fit.design, fit.unit**2
+    (values, covariance), solver, _, is_exact = linear.bounded
     values = np.append(values[:-1], 0.0) if is_exact else values
     terms = [source.name for source in fit.random if isinstance(source.name, tuple)]
-    variances = np.where(mixed.is_estimated, values * scale, np.nan)
+    variances = np.where(linear.is_estimated, values * scale, np.nan)
     errors = np.where(values > 0, np.sqrt(covariance.diagonal()) * scale, np.nan)
-    coefficients, effects = solver.fit(mixed.response[:, None])[0][:, 0], {}
+    coefficients, effects = solver.fit(linear.response[:, None])[0][:, 0], {}
     for number, term in enumerate(terms):
-        own = coefficients[mixed.model.terms == number] * fit.unit * np.sign(variances[number])
+        own = coefficients[linear.spec.terms == number] * fit.unit * np.sign(variances[number])
         effects[term] = dict(zip(group_labels(design, term).tolist(), own.tolist(), strict=True))
     with np.errstate(invalid="ignore"):
         columns = variances, errors, variances / np.nansum(variances)
-    notes = [*fit.notes, *caveats.describe_fit(fit), *caveats.describe_unknown_variances(fit)]
+    notes = [*fit.notes, *describe_fit(fit), *describe_unknown_variances(fit)]
     if few := [term_label(t) for t in terms if len(effects[t]) < _FEW_LEVELS]:
         notes.append(f"The variance of {listing(few)} rests on very few levels, and is rough.")
     if fit.data.n_averaged_cells:
@@ -190,7 +190,7 @@ def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
 
 def _reliability(solver: Solver, term: int) -> float:
     """Average the error variance over all pairs, from its trace and its total."""
-    members = (solver.model.terms == term).astype(float)
+    members = (solver.spec.terms == term).astype(float)
     count = members.sum()
     total = members @ solver.equations.solve(members[:, None])[:, 0] / solver.ratios[term]
     return float(1 - (count - solver.df_taken[term] - total / count) / (count - 1))

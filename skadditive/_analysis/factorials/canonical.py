@@ -7,8 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from skadditive._analysis.factorials.polynomials import Polynomial, monomials
-from skadditive._analysis.factorials.random_blocks import combine, errors_and_df
-from skadditive._analysis.factorials.surface_fit import LEVEL
+from skadditive._analysis.factorials.surface_columns import LEVEL
 from skadditive._linear.estimates import LinearEstimates
 from skadditive._typing import Array
 
@@ -21,24 +20,16 @@ _FAR = 1e3  # coded units; a search that gets this far has found nothing
 class Uncertainty:
     """What the data cannot tell from zero."""
 
-    covariance: Array  # of the coefficients; zero if the fit leaves no residual
-    df: float
+    coefficients: LinearEstimates  # without errors, if the fit leaves no residual
     rounding: float
     hides_curvature: bool = False  # the terms past the plane, taken together
-    mixed: LinearEstimates | None = None  # gives each sum its own error and df
+    alpha: float = LEVEL
 
     def hides(self, value: float, weights: Array) -> bool:
         """Tell whether a sum of the coefficients, with these weights, may be zero."""
-        error, df = np.sqrt(max(weights @ self.covariance @ weights, 0)), self.df
-        if self.mixed is not None:
-            (error,), (df,) = errors_and_df(combine(self.mixed, weights[None]))
-        margin = special.stdtrit(df, 1 - LEVEL / 2) * error if error else 0
+        _, (error,), (df,) = self.coefficients.combine(weights[None]).of()
+        margin = special.stdtrit(df, 1 - self.alpha / 2) * error if error > 0 else 0
         return bool(abs(value) <= max(margin, self.rounding))
-
-    def of_sums(self, weights: Array) -> "Uncertainty":
-        """Describe some sums (count, coefficients) in place of the coefficients."""
-        mixed = None if self.mixed is None else combine(self.mixed, weights)
-        return replace(self, covariance=weights @ self.covariance @ weights.T, mixed=mixed)
 
 
 @dataclass(frozen=True)
@@ -113,7 +104,7 @@ def find_shape_within(
     shape = find_shape(
         Polynomial(terms, change @ surface.coefficients),
         (points - origin) @ directions.T,
-        noise.of_sums(change),
+        replace(noise, coefficients=noise.coefficients.combine(change)),
     )
     sizes = np.abs(shape.eigenvalues)
 

@@ -9,10 +9,8 @@ import numpy as np
 from skadditive._analysis.factorials.columns import list_terms
 from skadditive._analysis.factorials.contrasts import CURVATURE, Contrasts
 from skadditive._analysis.factorials.random_blocks import (
-    errors_and_df,
     fit_mixed,
     generalise,
-    left_within,
     whole_plot_settings,
     without_blocks,
 )
@@ -75,7 +73,7 @@ def _mixed_strata(
     random = [home for home in homes if home]
     model = without_blocks(design, random)
     fit = fit_mixed(design, random, _fixed_part(model, design, contrasts, random), y)
-    df_within = left_within(fit, fit.model.random)[1]
+    df_within = fit.left_within(fit.spec.random)[1]
     has_run_error = df_within >= (1 if contrasts.is_regular else FEW_DF)
     # Without variances to weigh them by, differences of plots must stay out of finer effects.
     # In an irregular array, they also hold interactions that are partial aliases of those.
@@ -85,19 +83,19 @@ def _mixed_strata(
         return
     terms, estimators = [*fitted], np.array([*fitted.values()])
     errors = df = np.full(len(terms), np.nan)
-    if fit.model.df:
+    if fit.spec.df:
         found = generalise(fit, estimators)
-        errors, df = errors_and_df(found.estimates)
+        _, errors, df = found.of()
 
     for number, (home, members) in enumerate(homes.items()):
         if not (rows := [terms.index(term) for term in members if term in fitted]):
             continue
         own = [terms[row] for row in rows]
         if (errors[rows] > 0).all() and (home or has_run_error):
-            covariance = found.covariance[np.ix_(rows, rows)]
+            covariance = found.covariance()[np.ix_(rows, rows)]
             yield Stratum(
                 own,
-                found.estimates.values[rows],
+                found.values[rows],
                 errors[rows],
                 # A negative variance can leave none; independence is then the safe side.
                 split(covariance)[1] if np.linalg.eigvalsh(covariance)[0] > 0 else None,
@@ -108,12 +106,10 @@ def _mixed_strata(
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue
-        loads = fit.model.sums(estimators[rows].T)[number]  # on the errors of its own units
+        loads = fit.spec.sums(estimators[rows].T)[number]  # on the errors of its own units
         stratum = Stratum(own, estimators[rows] @ fit.response, *split(loads.T @ loads), home)
         if not errors[rows].any():  # the fit is exact
-            stratum = replace(
-                stratum, sigma=0.0, df=fit.model.df - df_within if home else df_within
-            )
+            stratum = replace(stratum, sigma=0.0, df=fit.spec.df - df_within if home else df_within)
         _check_lenth(design, stratum)
         yield stratum
 

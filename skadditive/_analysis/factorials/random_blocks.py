@@ -2,20 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
-from scipy import sparse
 
 from skadditive._analysis.experiments.choice import check_random, sampled_axes
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._design.design import Design, Observations
 from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
-from skadditive._linear.estimates import LinearEstimates, estimate
-from skadditive._linear.mixed import MixedModel
+from skadditive._linear.estimates import LinearEstimates
+from skadditive._linear.fit import LinearFit
+from skadditive._linear.hypotheses import estimate
 from skadditive._linear.model import AdditiveModel
-from skadditive._linear.projections import NormalEquations
-from skadditive._linear.reml import MixedFit
+from skadditive._linear.spec import Spec
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
@@ -58,12 +54,12 @@ def whole_plot_settings(design: Design, random: Iterable[Term]) -> list[Grouping
     return [group_rows(design.codes[flags]) for flags in held]
 
 
-def fit_mixed(design: Design, random: Sequence[Term], fixed: Regressors, y: Array) -> MixedFit:
+def fit_mixed(design: Design, random: Sequence[Term], fixed: Regressors, y: Array) -> LinearFit:
     """Put the random block terms beside some fixed columns."""
     groups = [design.blocks[term] for term in random]
     factors = [column.codes for column in design.columns.values()]
-    fit = MixedFit(MixedModel(fixed, groups, design.weights, factors), y)
-    (total, df_total), (squares, df) = left_within(fit, []), left_within(fit, groups)
+    fit = LinearFit(Spec(fixed, groups, design.weights, factors), y)
+    (total, df_total), (squares, df) = fit.left_within(), fit.left_within(groups)
     if df and total > _EXACT * design.weights.sum() and squares / df < _NO_NOISE * total / df_total:
         raise ValueError(
             f"The runs within {listing([*map(term_label, random)])} fit exactly, so the mixed "
@@ -73,51 +69,11 @@ def fit_mixed(design: Design, random: Sequence[Term], fixed: Regressors, y: Arra
     return fit
 
 
-def left_within(fit: MixedFit, groups: Sequence[Grouping]) -> tuple[float, int]:
-    """Return the squares and the df that the fixed columns leave within some groups."""
-    project, fixed = fit.model.least_squares, fit.model.fixed
-    if groups:
-        columns = Regressors([*fixed.groupings, *groups], fixed.columns)
-        project = NormalEquations(columns, fit.model.weights)
-    return float(np.sum(project(fit.response[None]) ** 2)), project.df
-
-
-class Generalised(NamedTuple):
-    """Estimates by generalised least squares."""
-
-    estimates: LinearEstimates
-    covariance: Array
-
-
-def generalise(fit: MixedFit, estimators: Array) -> Generalised:
+def generalise(fit: LinearFit, estimators: Array) -> LinearEstimates:
     """Estimate under the mixed model what some estimators (count, weighted runs) aim at."""
     if not fit.bounded.converged:
         warn_unconverged(
             "The mixed model",
             "Its errors are unreliable. Look for outliers, and drop random terms with few groups.",
         )
-    model, variances = fit.model, [fit.unbounded.variances, fit.bounded.variances]
-    functions = np.zeros((len(estimators), model.kept[-1] + 1))
-    functions[:, : model.fixed.matrix.shape[1]] = (estimators * model.roots) @ model.fixed.matrix
-    solver = fit.unbounded.solver
-    estimates = estimate(
-        solver, fit.response, sparse.csr_array(functions), variances, model.dependencies[1]
-    )
-    functions = functions[:, model.kept]
-    covariance = functions @ solver.equations.solve(functions.T) * variances[0].values[-1]
-    return Generalised(estimates, covariance)
-
-
-def combine(estimates: LinearEstimates, weights: Array) -> LinearEstimates:
-    """Return weighted sums (count, estimates) of some estimates."""
-    return replace(
-        estimates,
-        values=weights @ estimates.values,
-        unseen=weights @ estimates.unseen,
-        forms=[[(weights @ a, weights @ b) for a, b in form] for form in estimates.forms],
-    )
-
-
-def errors_and_df(estimates: LinearEstimates) -> tuple[Array, Array]:
-    """Return every estimate's standard error, and its degrees of freedom."""
-    return estimates.of(np.arange(len(estimates.values)))[1:]
+    return estimate(fit, fit.functions_of(estimators))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,14 @@ from skadditive._analysis.factorials.columns import list_terms
 from skadditive._analysis.factorials.polynomials import Coding, Polynomial, monomials
 from skadditive._analysis.factorials.random_blocks import random_blocks, without_blocks
 from skadditive._analysis.factorials.selection import Selection, select_terms
-from skadditive._analysis.factorials.surface_fit import (
-    LACK_OF_FIT,
+from skadditive._analysis.factorials.surface_columns import (
     LEVEL,
-    Fit,
-    all_estimators,
-    anova_lines,
-    choose_degree,
+    Degree,
     fit_orders,
-    improves,
     variance_inflation,
 )
-from skadditive._analysis.factorials.surface_mixed import LACK_BETWEEN, MixedSurface
 from skadditive._analysis.factorials.surface_result import SurfaceResult
+from skadditive._analysis.factorials.surface_tests import LACK_BETWEEN, LACK_OF_FIT, SurfaceTests
 from skadditive._arguments import is_integer
 from skadditive._design.centre import is_definitive_screening
 from skadditive._design.design import Design, Observations
@@ -143,8 +139,7 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     points = coding.encode(settings)
     model = without_blocks(design, random := random_blocks(data))
     values, units, means = standardise(data.values)
-    mixed = MixedSurface(design, random, points, values[0]) if random else None
-    is_better = mixed.improves if mixed else improves
+    tests = SurfaceTests(design, random, points, values[0])
     unit = float(units[0, 0])
     # Of one value, and then of a sum of squares.
     precision = max(4 * data.resolution * float(magnitude(data.y)) / unit, 1e-12)
@@ -167,14 +162,13 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
         asked, hint = 1 if is_auto else most, "" if mixture else _almost_a_mixture(design, typed)
         raise ValueError(_unsupported(model.design, lost, asked, len(fits) - 1, hint, mixture))
     elif is_auto:
-        fits = [*fits[:2], *(fit for fit in fits[2:] if not mixed or mixed.has_errors(fit))]
-        fits = fits[: choose_degree(fits, is_better, rounding) + 1]
-    fit = fits[-1]
-    if mixed:
-        mixed.check_errors(fit)
-    lines = mixed.lines(fits) if mixed else anova_lines(model, values, fits)
-    anova = tabulate(lines, lambda squares: squares * unit * unit, rounding)
-    if not fit.df:
+        fits = [*fits[:2], *filter(tests.has_errors, fits[2:])]
+        is_real = [tests.pvalue(*pair[::-1], rounding) < LEVEL for pair in pairwise(fits)]
+        fits = fits[: 2 + max(np.flatnonzero(is_real), default=0)]
+    fit, df = fits[-1], fits[-1].left.df
+    tests.check_errors(fit)
+    anova = tabulate([*tests.lines(fits)], lambda squares: squares * unit * unit, rounding)
+    if not df:
         warn(
             "The polynomial has a coefficient for every run, so nothing can be tested. Add runs, "
             "or lower the degree.",
@@ -183,15 +177,11 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     if collinear := _describe_collinearity(model, points, fits, typed, mixture):
         warn(collinear)
 
-    estimates, covariance = (
-        mixed.coefficients(fit) if mixed else (None, _covariance(model, points, fit))
-    )
-    slopes = estimates.values[1:] if estimates else fit.estimators @ model.weigh(values[0])
-    rest = values - slopes @ monomials(fit.terms, points)
-    intercept = estimates.values[:1] if estimates else model.effects(rest)[()].ravel()
-    scaled = Polynomial([(), *fit.terms], np.r_[intercept, slopes])
-    is_plane = fit.df > 0 and not is_better(fit, fits[1], 0)
-    noise = Uncertainty(covariance, fit.df, max(precision, 1e-9), is_plane, estimates)
+    estimates = tests.coefficients(fit)
+    rest = values - estimates.values[1:] @ monomials(fit.terms, points)
+    scaled = Polynomial([(), *fit.terms], estimates.values)
+    is_plane = df > 0 and not tests.pvalue(fit, fits[1]) < LEVEL
+    noise = Uncertainty(estimates, max(precision, 1e-9), is_plane)
     shape = _shape(scaled, points, noise, mixture)
     shape = replace(shape, eigenvalues=shape.eigenvalues * unit)
     coefficients = scaled.coefficients * unit
@@ -201,10 +191,10 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     real = scheffe.in_scheffe_form(real, *mixture) if mixture else real
     point = [] if shape.point is None else coding.decode(shape.point).tolist()
 
-    is_flat = fit.df > 0 and not any(is_better(f, fits[0], rounding) for f in fits[1:])
+    is_flat = df > 0 and not any(tests.pvalue(f, fits[0], rounding) < LEVEL for f in fits[1:])
     is_flat = not selection.terms if selection else is_flat
     lead = [*surface_words.describe_selection(design, selection)] if selection else []
-    doubts = [*filter(None, [collinear]), *_doubts(anova, fit)]
+    doubts = [*filter(None, [collinear]), *_doubts(anova, df)]
     printed = surface_words.printed_units(coding, settings)
     words = surface_words.describe_shape(shape, surface, design.factors, coding, printed, mixture)
     return SurfaceResult(
@@ -225,16 +215,15 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
         (
             *([surface_words.describe_mixture(design, mixture, typed)] if mixture else []),
             *surface_words.describe_coding(design.factors, coding, mixture),
-            *([mixed.describe(fit, unit)] if mixed else []),
+            *tests.describe(fit, unit),
             *_assumptions(design, anova, is_auto, selection),
         ),
-        _root=_covariance_root(covariance) * unit if fit.df and not mixed else None,
         _mixture=mixture,
         _levels=design.levels,
         _lead=tuple(lead),
         _doubts=tuple(doubts),
         _is_flat=is_flat,
-        _mixed=estimates,
+        _estimates=estimates,
         _unit=unit,
     )
 
@@ -253,7 +242,7 @@ def _read_settings(X: Any, y: Any) -> tuple[Observations, Array]:
     return data, np.column_stack(columns)
 
 
-def _needs_selection(design: Design, fits: Sequence[Fit], points: Array, values: Array) -> bool:
+def _needs_selection(design: Design, fits: Sequence[Degree], points: Array, values: Array) -> bool:
     """Tell whether the design supports only a plane, and was made to find a few more terms."""
     if len(fits) != 2 or not is_definitive_screening(design.codes, design.levels):
         return False
@@ -298,7 +287,11 @@ def _almost_a_mixture(design: Design, settings: Array) -> str:
 
 
 def _describe_collinearity(
-    model: AdditiveModel, points: Array, fits: Sequence[Fit], typed: Array, mixture: Mixture | None
+    model: AdditiveModel,
+    points: Array,
+    fits: Sequence[Degree],
+    typed: Array,
+    mixture: Mixture | None,
 ) -> str:
     """Name the columns that nearly determine each other, at the lowest degree where some do."""
     design = model.design
@@ -318,18 +311,6 @@ def _describe_collinearity(
     return ""
 
 
-def _covariance(model: AdditiveModel, points: Array, fit: Fit) -> Array:
-    """Return that of the intercept and the coefficients; zero if no residual is left."""
-    estimators = all_estimators(model, points, fit)
-    return estimators @ estimators.T * (fit.squares / fit.df if fit.df else 0)
-
-
-def _covariance_root(covariance: Array) -> Array:
-    """Return R with RR' the covariance. Unlike a variance, it can take any unit of the response."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0))
-
-
 def _shape(
     surface: Polynomial, points: Array, noise: Uncertainty, mixture: Mixture | None
 ) -> Canonical:
@@ -342,14 +323,14 @@ def _shape(
     return find_shape_within(surface, points, noise, np.zeros(count), np.eye(count)[axes])
 
 
-def _doubts(anova: AnovaResult, fit: Fit) -> Iterator[str]:
+def _doubts(anova: AnovaResult, df: int) -> Iterator[str]:
     for source in LACK_BETWEEN, LACK_OF_FIT:
         if anova.pvalue.get(source, 1) <= LEVEL:
             yield (
                 f"The {source} is significant ({p_is(anova.pvalue[source])}), so this shape "
                 "is doubtful. Try a higher degree, a narrower region or another scale."
             )
-    if not fit.df:
+    if not df:
         yield "No residual is left, so the shape is taken as exact."
 
 

@@ -12,7 +12,6 @@ from skadditive._analysis.factorials.canonical import lies_among
 from skadditive._analysis.factorials.columns import power_label
 from skadditive._analysis.factorials.optimum import OptimumResult, Region, maximise
 from skadditive._analysis.factorials.polynomials import Coding, Polynomial, monomials
-from skadditive._analysis.factorials.random_blocks import combine, errors_and_df
 from skadditive._analysis.factorials.scheffe import in_scheffe_form
 from skadditive._analysis.factorials.surface_words import list_settings, moving_axes, printed_units
 from skadditive._design.design import find_factor
@@ -89,14 +88,13 @@ class SurfaceResult(Tabular):
     _response: Hashable | None = field(repr=False)
     _summary: Sequence[str] = field(repr=False)
     _notes: Sequence[str] = field(default=(), repr=False)
-    _root: Array | None = field(default=None, repr=False)  # of the coded terms' covariance
     _mixture: Mixture | None = field(default=None, repr=False)
     _levels: Sequence[Array] = field(default=(), repr=False)
     _lead: Sequence[str] = field(default=(), repr=False)  # the summary's words on chosen terms
     _doubts: Sequence[str] = field(default=(), repr=False)  # and its last ones
     _is_flat: bool = field(default=False, repr=False)  # no degree is better than a constant
-    _mixed: LinearEstimates | None = field(default=None, repr=False)  # in place of `_root`
-    _unit: float = field(default=1.0, repr=False)  # of the response in `_mixed`
+    _estimates: LinearEstimates | None = field(default=None, repr=False)  # of the coded terms
+    _unit: float = field(default=1.0, repr=False)  # of the response in `_estimates`
 
     def predict(self, X: Any, *, return_std: bool = False) -> Any:
         """Return the fitted response at some settings.
@@ -130,7 +128,7 @@ class SurfaceResult(Tabular):
         points = self._coding.encode(self._as_blends(settings))
         if not return_std:
             return self._surface(points)
-        if self._root is None and self._mixed is None and self.anova.df_error:
+        if self._estimates is None and self.anova.df_error:
             raise ValueError("This surface was saved without its standard errors. Fit it again.")
         return self._surface(points), self._errors(points)[0]
 
@@ -212,16 +210,12 @@ class SurfaceResult(Tabular):
 
     def _errors(self, points: Array) -> tuple[Array, Array]:
         """Return the standard errors of the fit at coded points, and their df."""
-        columns = monomials(self._surface.terms, points)
-        if self._mixed is not None:
-            # A batch holds a number for each of its points and each whole plot.
-            batches = np.array_split(columns.T, len(points) // 2000 + 1)
-            errors, df = np.hstack([errors_and_df(combine(self._mixed, b)) for b in batches])
-            return errors * self._unit, df
-        df = np.full(len(points), self.anova.df_error)
-        if self._root is None:
-            return np.full(len(points), np.nan), df
-        return np.hypot.reduce(self._root.T @ columns, axis=0), df
+        if self._estimates is None:
+            return np.full(len(points), np.nan), np.full(len(points), np.nan)
+        # A batch holds a number for each of its points and each whole plot.
+        batches = np.array_split(monomials(self._surface.terms, points).T, len(points) // 2000 + 1)
+        _, errors, df = np.hstack([self._estimates.combine(batch).of() for batch in batches])
+        return errors * self._unit, np.where(errors == 0, self.anova.df_error, df)
 
     def _limits(self, bounds: Any) -> Array:
         """Return the low and the high setting of each factor, as two rows."""

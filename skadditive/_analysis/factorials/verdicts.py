@@ -10,6 +10,7 @@ from skadditive._analysis.factorials.spare import Pool
 from skadditive._analysis.factorials.strata import Stratum
 from skadditive._arguments import check_reachable
 from skadditive._kernels.centring import sorted_medians
+from skadditive._linear.hypotheses import t_pvalues
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices
 from skadditive._typing import Array
@@ -73,7 +74,7 @@ def judge(
     each, largest = draws[:, :-1], draws[:, -1]
 
     if df:
-        pvalues = 2 * special.stdtr(stratum.each_df, -ratios)
+        pvalues = t_pvalues(ratios, stratum.each_df)
         critical = -special.stdtrit(df, alpha / 2)
         if stratum.own_df is not None:  # as rare as they are, on the df of the draws
             ratios = -special.stdtrit(df, np.maximum(pvalues / 2, 1e-30))

@@ -97,7 +97,7 @@ def test_standard_errors_agree_with_statsmodels(rng):
     assert_allclose(best.interval, test.conf_int()[0], rtol=1e-5)
     assert pickle.loads(pickle.dumps(best)).to_frame().setting["A"] == best.point["A"]
     with pytest.raises(ValueError, match="Fit it again"):
-        replace(result, _root=None).predict(new, return_std=True)
+        replace(result, _estimates=None).predict(new, return_std=True)
 
 
 def test_a_saddle_and_a_ridge_print_the_best_setting():

@@ -44,7 +44,7 @@ def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
 
 def describe_fit(fit: ExperimentFit) -> list[str]:
     """Say where the variances of the random terms cannot be relied on."""
-    if not fit.random or fit.mixed.bounded.converged:
+    if not fit.random or fit.linear.bounded.converged:
         return []
     return [
         "The variances of the random terms did not converge, so the results that use them are "
@@ -56,10 +56,10 @@ def describe_fit(fit: ExperimentFit) -> list[str]:
 def describe_unknown_variances(fit: ExperimentFit) -> list[str]:
     """Name the variances that the design cannot part."""
     names, notes = [*(source_label(s.name) for s in fit.random), "the residual"], []
-    for direction in fit.mixed.model.dependencies[1] if fit.random else ():
+    for direction in fit.linear.unknown if fit.random else ():
         involved = np.flatnonzero(direction)
-        own = [names[k] for k in involved if not fit.mixed.is_estimated[k]]
-        others = [names[k] for k in involved if fit.mixed.is_estimated[k]]
+        own = [names[k] for k in involved if not fit.linear.is_estimated[k]]
+        others = [names[k] for k in involved if fit.linear.is_estimated[k]]
         cause = f"that of {listing(others)}, which includes it" if others else "the fixed effects"
         notes.append(
             f"The variance of {listing(own)} cannot be told from {cause}. That needs more groups "
