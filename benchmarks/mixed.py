@@ -19,8 +19,10 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import skadditive as sa
-from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
+from skadditive._analysis.experiments.choice import fit_experiment
 from skadditive._analysis.experiments.means import bridged_means
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 
 # A design gets the larger number of draws only while its rates are near or past their limits.
 DESIGNS, DRAWS = 36, (500, 2000)
@@ -74,7 +76,7 @@ def measure(number: int) -> list:
                 y += spread * rng.normal(size=codes.max() + 1)[codes]
             # These are the steps of anova and adjusted_means, on one fit and without other rows.
             trial = sa.Experiment(rows.assign(y=y), "y", **roles)
-            fit = fit_experiment(read_experiment(trial, None))
+            fit = fit_experiment(read(trial, None, EXPERIMENT))
             lines = [fit.line(source) for source in fit.fixed if source.axes]
             alarms.append([line.test.pvalue <= 0.05 for line in lines])
             means = bridged_means(fit, "a", None, 0.05)[0]._estimates

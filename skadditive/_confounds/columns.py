@@ -20,7 +20,7 @@ from skadditive._input.columns import (
     to_numbers,
 )
 from skadditive._input.labels import encode
-from skadditive._input.reader import check_lengths, read_factors
+from skadditive._input.records import check_lengths, read_factors
 from skadditive._input.selectors import select_columns
 from skadditive._results import quote
 from skadditive._typing import Array

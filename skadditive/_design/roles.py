@@ -66,6 +66,12 @@ def with_blocks(
     return replace(moved, is_experiment=True)
 
 
+def with_random(data: Observations, names: Sequence[Hashable]) -> Observations:
+    """Declare the levels of more columns a sample, which makes an experiment of any data."""
+    conditions = replace(data.design.conditions, random=(*data.design.conditions.random, *names))
+    return replace(data.with_design(conditions=conditions), is_experiment=True)
+
+
 def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]:
     """Treat each factor whose labels show it to be nested as a block, and say so."""
     design = data.design

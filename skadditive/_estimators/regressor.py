@@ -20,7 +20,9 @@ from skadditive._estimators import base
 from skadditive._input.columns import column_names, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
-from skadditive._input.reader import check_lengths, read, read_response
+from skadditive._input.purposes import PREDICTION
+from skadditive._input.reader import read
+from skadditive._input.records import check_lengths, read_response
 from skadditive._input.samples import check_features
 from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._kernels.centring import magnitude
@@ -278,12 +280,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         data = read(
             X,
             y,
-            keep_repeats=True,
+            PREDICTION,
             family=self.family,
             sample_weight=sample_weight,
             covariates=covariates,
-            keep_blocks=True,
-            keep_all_levels=True,
         )
         return data, names
 

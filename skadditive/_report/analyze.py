@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from skadditive._analysis.experiments.choice import check_random, read_experiment, sampled_axes
+from skadditive._analysis.experiments.choice import check_random, sampled_axes
 from skadditive._analysis.factorials.surface import response_surface
 from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._arguments import check_alpha, check_count, check_flag, check_reachable
@@ -12,6 +12,8 @@ from skadditive._design.centre import is_surface_design
 from skadditive._design.design import Observations
 from skadditive._design.roles import with_nesting_as_blocks
 from skadditive._inference.suspects import gross_outliers
+from skadditive._input.purposes import REPORT
+from skadditive._input.reader import read
 from skadditive._linear.model import build_model
 from skadditive._report import kinds
 from skadditive._report.findings import Kind
@@ -148,14 +150,14 @@ def analyze(
         check_reachable(alpha, n_resamples)
     if max_components is not None:
         check_count("max_components", max_components, minimum=0)
-    data = read_experiment(
+    data = read(
         X,
         y,
+        REPORT,
         replicates=replicates,
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
-        keep_centre_runs=True,
     )
     check_random(data)
     # The report draws its figures later, from values that the caller may have changed by then.

@@ -13,6 +13,7 @@ from skadditive._arguments import check_choice
 from skadditive._design.design import Observations
 from skadditive._design.roles import with_blocks
 from skadditive._input.names import guess_blocks, looks_like_site
+from skadditive._input.purposes import PICTURE
 from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL, Family
 from skadditive._linear.cell_means import cell_means
@@ -144,7 +145,7 @@ class InteractionDisplay(Display):
             The display, already drawn.
         """
         check_choice("against", against, ("levels", "effects"))
-        data = read(X, y, keep_blocks=True)
+        data = read(X, y, PICTURE)
         design = data.design
 
         def name(given: Any) -> Hashable:

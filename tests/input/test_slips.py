@@ -15,6 +15,7 @@ from skadditive import (
     response_surface,
     to_table,
 )
+from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
 from skadditive.plot import InteractionDisplay
 
@@ -102,7 +103,7 @@ def test_axial_runs_are_no_slips(rng, count):
         X = np.r_[[*product([-1, 1], repeat=count)], axial, -axial, np.zeros((centres, count))]
         for lost in [], [0], [2**count], [-1]:
             runs = np.delete(X, lost, axis=0)
-            read(runs, rng.normal(size=len(runs)), are_settings=True, keep_repeats=True)
+            read(runs, rng.normal(size=len(runs)), SURFACE)
 
 
 def test_an_underscore_makes_no_number():

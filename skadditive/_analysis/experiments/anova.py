@@ -8,8 +8,10 @@ import numpy as np
 
 from skadditive._analysis.experiments.ammi import multiplicative_ranks, null_degrees
 from skadditive._analysis.experiments.anova_result import AnovaResult
-from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
+from skadditive._analysis.experiments.choice import fit_experiment
 from skadditive._analysis.experiments.table import analyse_variance
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Order, Seed, Terms
@@ -128,9 +130,10 @@ def anova(
     (0.6201, 45)
     """
     runner = Runner.create(random_state, n_jobs, verbose)
-    data = read_experiment(
+    data = read(
         X,
         y,
+        EXPERIMENT,
         replicates=replicates,
         table_shape=table_shape,
         family=family,

@@ -9,9 +9,11 @@ import numpy as np
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._design.design import Design, Observations
 from skadditive._design.limits import check_terms
-from skadditive._design.roles import with_nesting_as_blocks
+from skadditive._design.roles import with_nesting_as_blocks, with_random
 from skadditive._design.terms import closure, join, up_to_order
+from skadditive._input.experiment import Experiment
 from skadditive._input.names import describe_assumed_roles, guess_blocks
+from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping, group_rows
@@ -22,9 +24,12 @@ from skadditive._results import quote
 from skadditive._typing import Axes, Order, Terms
 
 
-def read_experiment(X: Any, y: Any, **options: Any) -> Observations:
-    """Read data for `fit_experiment`."""
-    return read(X, y, keep_blocks=True, for_mixed_model=True, **options)
+def read_as_sample(X: Any, y: Any, sample_weight: Any) -> Observations:
+    """Read an experiment as it is declared. In other data every factor is random."""
+    is_plain = y is not None and not isinstance(X, Experiment)
+    replicates = "independent" if is_plain else "average"
+    data = read(X, y, EXPERIMENT, replicates=replicates, sample_weight=sample_weight)
+    return data if data.is_experiment else with_random(data, data.design.factors)
 
 
 def fit_experiment(data: Observations, order: Order = "auto", terms: Terms = None) -> ExperimentFit:
@@ -37,6 +42,11 @@ def fit_experiment(data: Observations, order: Order = "auto", terms: Terms = Non
     notes += [*data.left_out, *data.assumed]
     if data.design.ndim > 2 and guess_blocks(data.design)[0]:
         notes += describe_assumed_roles(data)
+    if data.design.shape == (1,) and not data.design.conditions and data.family is NORMAL:
+        raise ValueError(
+            f"{quote(data.design.input_factors)} has one level in these rows, so there is nothing "
+            "to compare. Name a factor that varies, or check that no rows were filtered out."
+        )
     if is_open and data.is_experiment:
         model, has_remainder = _fullest_model(data)
     else:

@@ -10,7 +10,6 @@ import numpy as np
 from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.choice import (
     fit_experiment,
-    read_experiment,
     sampled_axes,
     with_sampled,
 )
@@ -21,6 +20,8 @@ from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansRe
 from skadditive._analysis.experiments.table import analyse_variance
 from skadditive._arguments import check_alpha, check_flag
 from skadditive._design.terms import maximal
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 from skadditive._kernels.least_squares import group_rows
 from skadditive._linear.estimates import LinearEstimates
 from skadditive._linear.hypotheses import t_intervals
@@ -132,9 +133,10 @@ def adjusted_means(
     (28.4, 6.0)
     """
     alpha = check_alpha(alpha)
-    data = read_experiment(
+    data = read(
         X,
         y,
+        EXPERIMENT,
         replicates=replicates,
         table_shape=table_shape,
         family=family,

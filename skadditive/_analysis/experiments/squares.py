@@ -46,7 +46,7 @@ class Squares:
         is_weighted = design.conditions.weights is not None or data.family is not NORMAL
         if is_weighted or design.n_missing or design.conditions.covariates:
             return {}
-        if np.ptp(design.cell_counts):
+        if np.ptp(design.cell_counts) or min(design.shape) < 2:
             return {}
         rng, probe = np.random.default_rng(0), np.zeros(design.size)
         for groups in design.blocks.values():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
+from skadditive._analysis.experiments.choice import fit_experiment
 from skadditive._analysis.experiments.means import bridged_means
 from skadditive._analysis.experiments.score_intervals import ScoreFit, score_reach
 from skadditive._analysis.experiments.winners import best_fitted, describe_winners
@@ -15,6 +15,8 @@ from skadditive._arguments import check_alpha, check_flag, check_reachable, is_i
 from skadditive._design.design import Observations
 from skadditive._design.roles import against_the_rest, cross_with_blocks, with_nesting_as_blocks
 from skadditive._input.names import describe_assumed_roles
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 from skadditive._kernels.centring import centre
 from skadditive._kernels.tensors import peak_signs, rebuild
 from skadditive._linear.cell_means import cell_means
@@ -197,8 +199,13 @@ def stability(
     alpha, runner = check_alpha(alpha), Runner.create(random_state, n_jobs, verbose)
     check_reachable(alpha, n_resamples)
     sign = 1 if check_flag("greater_is_better", greater_is_better) else -1
-    given = read_experiment(
-        X, y, replicates=replicates, table_shape=table_shape, sample_weight=sample_weight
+    given = read(
+        X,
+        y,
+        EXPERIMENT,
+        replicates=replicates,
+        table_shape=table_shape,
+        sample_weight=sample_weight,
     )
     data = cross_with_blocks(given)
     factor = data.design.factors[data.design.axis_of(factor)]

@@ -1,17 +1,16 @@
 """How much each random term adds to the variance, and the predictions of its effects."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import RESIDUAL, source_label
-from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
+from skadditive._analysis.experiments.choice import fit_experiment, read_as_sample
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.notes import describe_fit, describe_unknown_variances
 from skadditive._design.roles import group_labels
-from skadditive._input.experiment import Experiment
 from skadditive._linear.mixed import Solver
 from skadditive._results import Row, Tabular, listing, quote, term_label
 from skadditive._typing import Term
@@ -136,12 +135,7 @@ def variance_components(
     >>> round(result.reliability("humidity"), 2)
     0.95
     """
-    data = read_experiment(
-        X, y, sample_weight=sample_weight, keep_repeats=not isinstance(X, Experiment)
-    )
-    if not data.is_experiment:
-        conditions = replace(data.design.conditions, random=data.design.factors)
-        data = replace(data.with_design(conditions=conditions), is_experiment=True)
+    data = read_as_sample(X, y, sample_weight)
     fit = fit_experiment(data)
     if not fit.random:
         raise ValueError(

@@ -24,6 +24,7 @@ from skadditive._design.design import Design, Observations, arrange
 from skadditive._design.levels import coded_levels, ranked_codes
 from skadditive._design.roles import with_blocks
 from skadditive._input.checks import check_counts, is_coarse, warn_of_coarseness
+from skadditive._input.purposes import FACTORIAL
 from skadditive._input.reader import read
 from skadditive._kernels.centring import magnitude, standardise
 from skadditive._kernels.families import NORMAL
@@ -149,7 +150,7 @@ def factorial_effects(
     check_reachable(alpha, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
     # Only the design tells whether repeats are centre runs, so they are averaged later.
-    data = read(X, y, replicates=replicates, keep_repeats=True, keep_blocks=True)
+    data = read(X, y, FACTORIAL, replicates=replicates)
     is_experiment = data.is_experiment
     named = blocks if isinstance(blocks, list | tuple) else [blocks] * (blocks is not None)
     if named and is_experiment:

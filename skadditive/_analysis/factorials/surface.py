@@ -32,6 +32,7 @@ from skadditive._design.centre import is_definitive_screening
 from skadditive._design.design import Design, Observations
 from skadditive._design.levels import level_numbers
 from skadditive._design.mixture import Mixture, find_mixture
+from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
 from skadditive._kernels.centring import magnitude, standardise
 from skadditive._linear.model import AdditiveModel
@@ -230,9 +231,7 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
 
 def _read_settings(X: Any, y: Any) -> tuple[Observations, Array]:
     """Return the data, and each run's settings as (runs, factors)."""
-    data = read(
-        X, y, keep_repeats=True, keep_blocks=True, keep_constant_factors=True, are_settings=True
-    )
+    data = read(X, y, SURFACE)
     design, columns = data.design, []
     for name, labels, codes in zip(design.factors, design.levels, design.codes, strict=True):
         advice = ", or name the column in the blocks of an Experiment"

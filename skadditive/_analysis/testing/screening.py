@@ -19,7 +19,8 @@ from skadditive._inference.procedure import Procedure, check_settings
 from skadditive._input.checks import check_counts
 from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
-from skadditive._input.reader import REPLICATES, check_lengths, read_factors
+from skadditive._input.reader import REPLICATES
+from skadditive._input.records import check_lengths, read_factors
 from skadditive._kernels.gaps import missing_patterns
 from skadditive._linear.model import build_model
 from skadditive._resampling.runner import Runner

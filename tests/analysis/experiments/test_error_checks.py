@@ -11,8 +11,10 @@ from statsmodels.stats.anova import AnovaRM
 
 import skadditive as sa
 from skadditive import DesignWarning, Experiment, anova
-from skadditive._analysis.experiments.choice import fit_experiment, read_experiment
+from skadditive._analysis.experiments.choice import fit_experiment
 from skadditive._analysis.experiments.sphericity import sphericity
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 
 
 def corrected(trial):
@@ -76,7 +78,7 @@ def test_a_weak_stratum_is_named_only_if_it_would_overturn_a_verdict(rng, pvalue
 def test_johns_test_holds_its_level_and_dropouts_are_no_lack_of_sphericity(rng):
     def measure(data):
         trial = Experiment(data.assign(y=rng.normal(size=len(data))), "y", ["visit"], blocks=["s"])
-        return sphericity(fit_experiment(read_experiment(trial, None)))["visit",]
+        return sphericity(fit_experiment(read(trial, None, EXPERIMENT)))["visit",]
 
     pvalues = [measure(crossed(s=40, visit=3)).pvalue for _ in range(60)]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01

@@ -10,6 +10,7 @@ from scipy import stats
 from skadditive import DesignWarning, Experiment, UntestableWarning, factorial_effects, to_table
 from skadditive._analysis.factorials.factorial import two_level_effects
 from skadditive._design.centre import has_centre_points
+from skadditive._input.purposes import PICTURE
 from skadditive._input.reader import read
 from skadditive._resampling.runner import Runner
 from skadditive.plot import HalfNormalDisplay
@@ -333,7 +334,7 @@ def test_a_three_level_fraction_and_its_aliases(rng):
 
 def test_the_entry_for_data_that_are_read(runs, split, rng):
     def test(X, y=None, **options):
-        return two_level_effects(read(X, y, keep_blocks=True, **options), 0.05, Runner(0))
+        return two_level_effects(read(X, y, PICTURE, **options), 0.05, Runner(0))
 
     X, y = with_centre(runs, 4), rng.normal(size=20)
     assert has_centre_points(read(X, y).design) and not has_centre_points(read(runs, y[:16]).design)

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from skadditive import Experiment, UntestableWarning, analyze, factorial_effects, response_surface
 from skadditive._analysis.factorials.spare import _forward_residuals
 from skadditive._design.centre import surface_kind
+from skadditive._input.purposes import REPORT, SURFACE
 from skadditive._input.reader import read
 
 
@@ -173,9 +174,7 @@ def test_the_coding_changes_nothing(rng, X, kind, levels):
     coded = X.map(dict(zip((-1, 0, 1), levels, strict=True)).get)
     assert (
         surface_kind(
-            read(coded, y).design
-            if kind == "composite"
-            else read(coded, y, keep_centre_runs=True).design,
+            read(coded, y).design if kind == "composite" else read(coded, y, REPORT).design,
             True,
         )
         == kind
@@ -190,6 +189,6 @@ def test_gaps_in_a_numbered_table_make_no_surface(rng):
     cells = np.array([*product(range(1, 6), repeat=2)])
     for _ in range(20):
         X = rng.permutation(cells)[:15]
-        assert surface_kind(read(X, rng.normal(size=15), are_settings=True).design, True) is None
+        assert surface_kind(read(X, rng.normal(size=15), SURFACE).design, True) is None
     pairs = np.array([*combinations(range(3), 2)] * 2)
     assert surface_kind(read(pairs, rng.normal(size=6)).design, True) is None
