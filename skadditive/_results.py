@@ -96,12 +96,16 @@ def format_value(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _is_tiny(pvalue: float | None) -> bool:
+    return pvalue is not None and pvalue < 1e-300
+
+
 def table_cells(rows: Sequence[Row]) -> tuple[list[list[str]], list[bool]]:
     """Format rows under their header, without blank columns; tell which are text."""
     keys = [key for key in rows[0] if any(format_value(row[key]) for row in rows)]
     header = [key.replace("_", " ").replace("pvalue", "p-value") for key in keys]
     body = [
-        ["<1e-300" if "pvalue" in k and row[k] < 1e-300 else format_value(row[k]) for k in keys]
+        ["<1e-300" if "pvalue" in k and _is_tiny(row[k]) else format_value(row[k]) for k in keys]
         for row in rows
     ]
     return [header, *body], [isinstance(rows[0][key], str) for key in keys]

@@ -92,8 +92,15 @@ class Design:
 
     def groups_of(self, term: Term) -> Grouping:
         """Group the observations by some treatments or block columns."""
-        codes = [self.columns[name].codes for name in term if name in self.columns]
-        return group_rows(np.array(codes, dtype=np.intp).reshape(-1, self.size))
+        term = tuple(name for name in term if name in self.columns)
+        if term not in self._groups:
+            parts = [self.groups_of(term[:-1]).codes, self.columns[term[-1]].codes] if term else []
+            self._groups[term] = group_rows(np.array(parts, dtype=np.intp).reshape(-1, self.size))
+        return self._groups[term]
+
+    @cached_property
+    def _groups(self) -> dict[Term, Grouping]:
+        return {}
 
     @property
     def size(self) -> int:

@@ -64,6 +64,28 @@ def _values_of_text(labels: Array) -> Array | None:
     return np.array(amounts) if len(units) == 1 and len(set(amounts)) == len(texts) else None
 
 
+def natural_ranks(levels: Array) -> Array:
+    """Rank levels so that 5 mg precedes 10 mg, and SM2 SM10. The user's own order is kept."""
+    labels = levels.tolist()
+    if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
+        return np.arange(len(labels))
+    if (values := level_values(levels)) is not None:
+        return np.argsort(np.argsort(values))
+
+    def key(index: int) -> list[Any]:
+        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", labels[index])
+        return [float(part) if i % 2 else part for i, part in enumerate(parts)]
+
+    return np.argsort(sorted(range(len(labels)), key=key))
+
+
+def amounts_with_units(labels: Sequence[Any]) -> Array | None:
+    """Return the numbers in labels such as "5 mg", which are doses beyond doubt; else None."""
+    is_text = all(isinstance(label, str) for label in labels)
+    has_unit = is_text and any(_WITH_UNIT.fullmatch(label.strip().lower()) for label in labels)
+    return _values_of_text(label_array(labels)) if has_unit else None
+
+
 def ranked_codes(codes: Array, levels: Sequence[Array]) -> Array:
     """Renumber codes (factors, rows) from the lowest level up, wherever the labels tell."""
     ranked = codes.copy()

@@ -26,8 +26,14 @@ def group_rows(codes: Array) -> Grouping:
     """Number the distinct columns of codes (factors, rows), in their sorted order."""
     groups, size = np.zeros(codes.shape[1], dtype=np.intp), 1
     for levels in codes:
-        distinct, groups = np.unique(groups * (levels.max() + 1) + levels, return_inverse=True)
-        size = len(distinct)
+        keys = groups * (count := int(levels.max()) + 1) + levels
+        if size * count <= 4 * len(keys):  # counting is far faster than sorting
+            counts = np.bincount(keys)
+            size = int(np.count_nonzero(counts))
+            groups = keys if size == len(counts) else (np.cumsum(counts > 0) - 1)[keys]
+        else:
+            distinct, groups = np.unique(keys, return_inverse=True)
+            size = len(distinct)
     return Grouping(groups, size)
 
 
@@ -119,6 +125,11 @@ class GramSolver:
             factor, pivots, self.rank, _ = linalg.lapack.dpstrf(gram.T, tol=1e-9, overwrite_a=True)
             self.kept = pivots[: self.rank] - 1
             self._factor = np.asfortranarray(factor[: self.rank, : self.rank])
+
+    def inverse(self) -> Array:
+        """Return the inverse among the kept columns."""
+        half = np.triu(linalg.lapack.dpotri(self._factor)[0])
+        return half + np.triu(half, 1).T
 
     def solve(self, right_sides: Array) -> Array:
         """Return one solution for each row of `right_sides`."""

@@ -104,7 +104,7 @@ def variance_forms(solver: Solver, columns: sparse.csc_array) -> tuple[list[Form
     inner = sparse.csr_array(columns[:, gram.inner])
     direct = sparse.csr_array(inner @ equations.inner_inverse)
     rest = (columns[:, gram.rest] - direct @ gram.overlap).toarray()
-    solved = rest @ equations.rest_inverse
+    solved = equations.solve_rest(rest.T).T
     # An estimate's load on a random term is its own solution there, over the term's ratio.
     forms: list[Form] = []
     for term, ratio in enumerate(solver.ratios):

@@ -46,6 +46,15 @@ class LinearFit:
         """The variances for tests and standard errors, which may be negative."""
         return self._like.unbounded if self._like else self._likelihood.free_maximum(self.bounded)
 
+    @property
+    def units(self) -> Array:
+        """What takes each variance to the response's units; the residual's, at a weight of one."""
+        return np.append(np.full(len(self.spec.random), self.spec.effect_unit**2), 1)
+
+    def with_columns(self, fixed: Regressors) -> "LinearFit":
+        """Return the fit of other fixed columns under the same variances."""
+        return LinearFit(self.spec.with_terms(fixed), self.y, like=self)
+
     def solver(self, maximum: Maximum) -> Solver:
         """Return the equations of this spec at one of the two sets of variances."""
         return Solver(self.spec, maximum.variances.values) if self._like else maximum.solver

@@ -18,7 +18,7 @@ from skadditive._typing import Array
 _ALL_DENSE = 100  # columns, up to which elimination costs more than it saves
 _BATCH_ENTRIES = 2**20
 # Below this, the inverses lose digits, which refining a solution wins back.
-_SMALL_PENALTY = 0.01
+_SMALL_PENALTY, _TINY_PENALTY = 0.01, 1e-9
 
 
 def choose_pivot(groupings: Sequence[Grouping], factors: Sequence[Array]) -> Array:
@@ -81,6 +81,7 @@ class Equations:
         self.gram, self._penalties = gram, penalties
         self.log_determinant, self._negatives = 0.0, 0
         self.needs_refining = bool(((penalties > 0) & (penalties < _SMALL_PENALTY)).any())
+        self._is_stiff = bool(((penalties > 0) & (penalties < _TINY_PENALTY)).any())
         inner = penalties[gram.inner]
         self._inverses = [self._invert(b.grams, inner[b.columns]) for b in gram.batches]
         self._schur = gram.dense.copy()
@@ -102,17 +103,29 @@ class Equations:
         """Solve for right sides (columns, batch)."""
         gram, solution = self.gram, np.empty_like(moments)
         if not len(gram.inner):
-            return self.rest_inverse @ moments
+            return self.solve_rest(moments)
         inner = self.inner_inverse @ moments[gram.inner]
-        rest = self.rest_inverse @ (moments[gram.rest] - gram.overlap.T @ inner)
+        rest = self.solve_rest(moments[gram.rest] - gram.overlap.T @ inner)
         solution[gram.inner] = inner - self.inner_inverse @ (gram.overlap @ rest)
         solution[gram.rest] = rest
         return solution
+
+    def solve_rest(self, moments: Array) -> Array:
+        """Solve what the elimination leaves. Beside a huge variance, an inverse is too coarse."""
+        if not self._is_stiff or not moments.size:
+            return self.rest_inverse @ moments
+        return linalg.lu_solve(self._rest_factors, moments, check_finite=False)
+
+    @cached_property
+    def _rest_factors(self) -> tuple[Array, Array]:
+        return linalg.lu_factor(self._schur + np.diag(self._penalties[self.gram.rest]))
 
     def leverages(self) -> Array:
         """Return the degrees of freedom that each column takes: one if it is fixed."""
         gram, taken = self.gram, np.empty(len(self._penalties))
         taken[gram.rest] = (self.rest_inverse * self._schur).sum(axis=1)
+        if self._is_stiff:
+            taken[gram.rest] = self.solve_rest(self._schur).diagonal()
         for batch, inverse in zip(gram.batches, self._inverses, strict=True):
             taken[gram.inner[batch.columns]] = (inverse * batch.grams).sum(axis=2).ravel()
         for (batch, eliminated), inverse in zip(self._eliminated(), self._inverses, strict=False):

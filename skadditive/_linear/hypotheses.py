@@ -102,10 +102,11 @@ def estimate(
     solver, columns = fit.solver(maxima[0]), sparse.csc_array(functions)
     unseen = spec.least_squares.unseen(columns[:, : spec.fixed.matrix.shape[1]])
     columns.resize((columns.shape[0], max(columns.shape[1], spec.kept[-1] + 1)))
-    columns = columns[:, spec.kept]
+    units = sparse.diags_array(np.where(spec.terms < 0, 1, spec.effect_unit))
+    columns = sparse.csc_array(columns[:, spec.kept] @ units)
     forms, mixing = variance_forms(solver, columns)
     for term, weights in (new_levels or {}).items():
-        forms.append([(weights, weights)])
+        forms.append([(weights, weights * spec.effect_unit**2)])
         mixing = np.vstack([mixing, np.eye(mixing.shape[1])[term]])
     values = columns @ solver.fit(fit.response[:, None])[0][:, 0]
     variances = [maximum.variances for maximum in maxima]

@@ -11,6 +11,7 @@ from skadditive._design.design import Design, Observations
 from skadditive._design.terms import closure, join, maximal, named_terms, up_to_order
 from skadditive._kernels.centring import standardise
 from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
+from skadditive._linear.contrast_columns import ContrastColumns, has_many_terms
 from skadditive._linear.effects import Effects, fit_effects, fit_slopes, table_effect
 from skadditive._linear.projections import NormalEquations, Projection, closed_form_projection
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
@@ -105,11 +106,13 @@ class AdditiveModel:
         """The model's columns, without the groupings that a finer one implies."""
         design = self.design
         groupings = [group_rows(design.codes[list(t)]) for t in maximal(self.terms) or [()]]
+        groupings += [*design.blocks.values(), *(g for g in self._slopes if g.regressor is None)]
         finest: list[Grouping] = []
-        for groups in sorted([*groupings, *design.blocks.values()], key=lambda g: -g.size):
+        for groups in sorted(groupings, key=lambda g: -g.size):
             if not any(lies_within(finer.codes, groups.codes) for finer in finest):
                 finest.append(groups)
-        return Regressors(finest + self._slopes, standardise(self.covariates)[0])
+        slopes = [groups for groups in self._slopes if groups.regressor is not None]
+        return Regressors(finest + slopes, standardise(self.covariates)[0])
 
     @cached_property
     def resampling_regressors(self) -> tuple[Regressors, Array | float]:
@@ -151,7 +154,17 @@ class AdditiveModel:
     @cached_property
     def _projection(self) -> Projection:
         shortcut = None if self._slopes else closed_form_projection(self.design, self.terms)
-        return shortcut or NormalEquations(self.regressors, self.design.weights)
+        return (
+            shortcut
+            or self.contrast_columns
+            or NormalEquations(self.regressors, self.design.weights)
+        )
+
+    @cached_property
+    def contrast_columns(self) -> ContrastColumns | None:
+        """The model as one column for each contrast, if it has so many terms that this pays."""
+        is_suited = not self._slopes and has_many_terms(self.design, self.terms)
+        return ContrastColumns(self.design, self.terms) if is_suited else None
 
     @cached_property
     def _matrix(self) -> Array:

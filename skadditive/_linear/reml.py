@@ -11,9 +11,11 @@ from skadditive._typing import Array
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
 _CAUTIOUS_STEPS, _STEEPEST_FALL = 3, 20
-_CONVERGED = 1e-10  # of the log likelihood that a step promises
+_CONVERGED, _ROUGHLY_CONVERGED = 1e-10, 1e-4  # of the log likelihood that a step promises
 _LEAST_INFORMATION = 0.01  # of a lower bound on the expected information
-_LEAST_RESIDUAL = 2e-10  # of the total; below it the equations lose all their digits
+# The residual's share of the total variance at which a fit is examined for being exact, and that
+# below which the equations lose all their digits.
+_SMALL_RESIDUAL, _LEAST_RESIDUAL = 2e-10, 1e-13
 
 
 class Variances(NamedTuple):
@@ -48,6 +50,7 @@ class Likelihood:
         self._left = spec.least_squares(response[None])[0]
         squares, df = self._left @ self._left + pure_error[0], spec.df + pure_error[1]
         self._total = float(squares) / max(df, 1)
+        self._floor = _SMALL_RESIDUAL * self._total
         self._is_nothing_left = self._total <= 1e-26 * (response @ response)
         # Pure error parts the residual from a term with one group for each row.
         self.is_estimated = spec.dependencies[0] | bool(pure_error[1])
@@ -63,9 +66,11 @@ class Likelihood:
         if not spec.random:
             values, spread = np.array([self._total]), np.array([[2 * self._total**2 / spec.df]])
             return Maximum(Variances(values, spread), Solver(spec, values), True)
-        start = free * self._total / free.sum()
-        start[:-1] /= spec.weights.mean()
-        return self._maximise(start, is_bounded=True)
+        maximum = self._maximise(free * self._total / free.sum(), is_bounded=True)
+        if maximum.is_exact or maximum.variances.values[-1] > 1.001 * self._floor:
+            return maximum
+        self._floor = _LEAST_RESIDUAL * self._total  # there is noise, however little
+        return self._maximise(maximum.variances.values, is_bounded=True)
 
     def free_maximum(self, bounded: Maximum) -> Maximum:
         """Let the variances that stopped at zero go on, if there is a maximum beyond."""
@@ -84,7 +89,7 @@ class Likelihood:
             lowest = np.zeros_like(values) if is_bounded else np.full_like(values, -np.inf)
             if is_bounded and count < _CAUTIOUS_STEPS:
                 lowest = values / _STEEPEST_FALL
-            lowest[-1] = max(values[-1] / _STEEPEST_FALL, _LEAST_RESIDUAL * self._total)
+            lowest[-1] = max(values[-1] / _STEEPEST_FALL, self._floor)
             if converged:
                 break
             step = np.zeros_like(values)
@@ -101,13 +106,16 @@ class Likelihood:
                     values, solver, deviance = moved, trial, lower
                     break
             else:
-                converged = promise < 1e-4
+                converged = promise < _ROUGHLY_CONVERGED
                 break
-            converged = promise < max(_CONVERGED, noise) and count >= _CAUTIOUS_STEPS * is_bounded
+            converged = (
+                promise < max(_CONVERGED, min(noise, _ROUGHLY_CONVERGED))
+                and count >= _CAUTIOUS_STEPS * is_bounded
+            )
         if is_bounded:
             values = np.where(values < 1e-9 * values[-1], 0, values)
         is_moving, is_exact = free & (values != 0), False
-        if values[-1] < 1.001 * _LEAST_RESIDUAL * self._total:
+        if values[-1] < 1.001 * self._floor:
             residuals, is_moving[-1] = solver.fit(self._left[:, None])[1], False
             is_exact = bool((residuals**2).mean() < 1e-7 * values[-1])
             converged &= is_exact

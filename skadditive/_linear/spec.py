@@ -22,6 +22,8 @@ class Spec:
     """Fixed columns and random terms on weighted rows.
 
     `factors` are the codes of the design's columns, by which the equations may fall into blocks.
+    Random effects are measured in `effect_unit`, by default the error of a row of mean weight. So
+    the variances share one unit, and no tolerance depends on that of the weights.
     """
 
     def __init__(
@@ -30,9 +32,10 @@ class Spec:
         random: Sequence[Grouping],
         weights: Array,
         factors: Sequence[Array] = (),
+        effect_unit: float | None = None,
     ) -> None:
         self.fixed, self.random, self.weights, self.factors = fixed, list(random), weights, factors
-        self.roots = np.sqrt(weights)
+        self.roots, self.effect_unit = np.sqrt(weights), effect_unit or weights.mean() ** -0.5
         homes = choose_pivot([*fixed.groupings, *random], factors)
         count = sum(grouping.size for grouping in fixed.groupings)
         homes = np.insert(homes, count, np.full(len(fixed.columns), -1))
@@ -47,7 +50,10 @@ class Spec:
 
     @cached_property
     def matrix(self) -> sparse.csc_array:
-        parts = [self.fixed.matrix, *(indicator_matrix([g]) for g in self.random)]
+        parts = [
+            self.fixed.matrix,
+            *(indicator_matrix([g]) * self.effect_unit for g in self.random),
+        ]
         return sparse.csc_array(sparse.diags_array(self.roots) @ sparse.hstack(parts))[:, self.kept]
 
     @cached_property
@@ -56,7 +62,9 @@ class Spec:
 
     @cached_property
     def _indicators(self) -> list[sparse.csr_array]:
-        scaled = (grouping._replace(regressor=self.roots) for grouping in self.random)
+        scaled = (
+            grouping._replace(regressor=self.roots * self.effect_unit) for grouping in self.random
+        )
         return [sparse.csr_array(indicator_matrix([grouping]).T) for grouping in scaled]
 
     def sums(self, values: Array) -> list[Array]:
@@ -65,12 +73,16 @@ class Spec:
 
     def covariance_parts(self, values: Array) -> Array:
         """Multiply one vector by each variance's part of the covariance: (rows, variances)."""
-        sums = zip(self.random, self.sums(values), strict=False)
-        return np.column_stack([*(self.roots * total[g.codes] for g, total in sums), values])
+        sums = zip(self._indicators, self.sums(values), strict=False)
+        return np.column_stack([*(indicators.T @ total for indicators, total in sums), values])
 
-    def with_terms(self, fixed: Regressors, random: Sequence[int]) -> "Spec":
-        """Return the spec of other fixed columns and some of the random terms."""
-        return Spec(fixed, [self.random[k] for k in random], self.weights, self.factors)
+    def with_terms(
+        self, fixed: Regressors, random: Sequence[int] | None = None, weights: Array | None = None
+    ) -> "Spec":
+        """Put other fixed columns beside all or some of the random terms, perhaps reweighted."""
+        groups = self.random if random is None else [self.random[k] for k in random]
+        weights = self.weights if weights is None else weights
+        return Spec(fixed, groups, weights, self.factors, self.effect_unit)
 
     @cached_property
     def dependencies(self) -> tuple[Array, Array]:

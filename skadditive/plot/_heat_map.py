@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from skadditive._design.design import Observations
+from skadditive._design.levels import natural_ranks
 from skadditive._input.reader import read
 from skadditive._linear.model import AdditiveModel, build_model
 from skadditive._results import factor_label, term_label
@@ -20,7 +21,7 @@ from skadditive.plot._layout import (
     observe,
     telling_axes,
 )
-from skadditive.plot._ordering import has_own_order, natural_ranks, pattern_orders
+from skadditive.plot._ordering import has_own_order, pattern_orders
 from skadditive.plot._residuals import residual_name, residuals_of
 
 # Up to this many levels a side, the eye finds a pattern in any order.

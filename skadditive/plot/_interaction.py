@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from skadditive._arguments import check_choice
 from skadditive._design.design import Observations
+from skadditive._design.levels import natural_ranks
 from skadditive._design.roles import with_blocks
 from skadditive._input.names import guess_blocks, looks_like_site
 from skadditive._input.purposes import PICTURE
@@ -32,7 +33,7 @@ from skadditive.plot._display import (
     name_axes,
 )
 from skadditive.plot._layout import LARGEST_INCHES, lay_out, telling_axes
-from skadditive.plot._ordering import doses, has_own_order, horizontal_axis, natural_ranks
+from skadditive.plot._ordering import doses, has_own_order, horizontal_axis
 
 MOST_IN_LEGEND = 12
 _MOST_MARKED = 30  # levels along a line

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._design.design import Design, Observations
+from skadditive._design.levels import natural_ranks
 from skadditive._design.limits import check_grid
 from skadditive._inference.batch import Batch
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._linear.model import AdditiveModel
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
-from skadditive.plot._ordering import natural_ranks
 
 LARGEST_INCHES = 12
 

@@ -114,6 +114,8 @@ class MeansDisplay(Display):
         result, factor = self.result, term_label(self.result.factors)
         means = np.array(list(result.means.values()))
         order = result._ranked()[: np.count_nonzero(~np.isnan(means))]
+        if len(means) <= _MOST_NAMED and not result._n_by:
+            order = result._in_print_order(order)
         low, high = np.array(list(result.intervals.values()))[order].T
         names = text.shorten(list(result.means))
         labels, means = [names[i] for i in order], means[order]
@@ -134,15 +136,17 @@ class MeansDisplay(Display):
         if is_named:
             text.set_level_ticks(ax.yaxis, labels, text.room(ax)[1] - 1)
             ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.5)
-            self._add_letters(ax, len(order))
+            self._add_letters(ax, order)
         else:
             _list_extremes(ax, labels, means)
         name_axes(ax, self._response, factor if is_named else f"rank of {factor}", title)
 
-    def _add_letters(self, ax: Axes, count: int) -> None:
+    def _add_letters(self, ax: Axes, order: Array) -> None:
         if self.result._n_by:  # letters hold within each level of by, and the plot mixes those
             return
-        letters = [row.get("letters", "") for row in self.result._rows()[:count]]
+        found = {row["level"]: row.get("letters", "") for row in self.result._rows()}
+        levels = list(self.result.means)
+        letters = [found[levels[i]] for i in order]
         if 0 < max(map(len, letters)) <= _MOST_LETTERS:
             side = ax.secondary_yaxis("right")
             text.set_level_ticks(side.yaxis, letters, text.room(ax)[1] - 1)

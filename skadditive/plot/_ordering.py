@@ -1,14 +1,11 @@
 """The order of levels in a picture. Results keep the order of the data."""
 
-import re
 from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
 import numpy as np
 
 from skadditive._design.design import Design
-from skadditive._design.levels import level_values
 from skadditive._input.names import doses, looks_like_block, looks_like_quantity, looks_like_site
 from skadditive._kernels.centring import magnitude
 from skadditive._kernels.tensors import peak_signs
@@ -16,21 +13,6 @@ from skadditive._typing import Array
 
 # A factor with more levels is rarely the environments, and crowds an axis.
 _MOST_ALONG_AXIS = 30
-
-
-def natural_ranks(levels: Array) -> Array:
-    """Rank levels so that 5 mg precedes 10 mg, and SM2 SM10. The user's own order is kept."""
-    labels = levels.tolist()
-    if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
-        return np.arange(len(labels))
-    if (values := level_values(levels)) is not None:
-        return np.argsort(np.argsort(values))
-
-    def key(index: int) -> list[Any]:
-        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", labels[index])
-        return [float(part) if i % 2 else part for i, part in enumerate(parts)]
-
-    return np.argsort(sorted(range(len(labels)), key=key))
 
 
 def has_own_order(design: Design, axis: int) -> bool:

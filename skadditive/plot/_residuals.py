@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
 from skadditive._design.design import Observations
+from skadditive._design.levels import natural_ranks
 from skadditive._inference.batch import Batch
 from skadditive._inference.registry import METHODS
 from skadditive._input.reader import read
@@ -19,7 +20,6 @@ from skadditive.plot._display import BLUE, GREY, RED, Display, name_axes
 from skadditive.plot._layout import (
     observe,
 )
-from skadditive.plot._ordering import natural_ranks
 
 
 class TukeyDisplay(Display):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.sources import TREATMENT, Sources
 from skadditive._design.design import Design, Observations
 from skadditive._design.limits import check_terms
 from skadditive._design.roles import with_nesting_as_blocks, with_random
@@ -98,31 +99,41 @@ def _fullest_model(data: Observations) -> tuple[AdditiveModel, bool]:
         return with_sampled(design, up_to_order(axes, len(axes))), False
     # In a fraction, high interactions are aliases of the main effects, and would take their df.
     saturated = AdditiveModel(design, (tuple(axes),)).df
-    fit = ExperimentFit(data, AdditiveModel(design, up_to_order(axes, 1)))
-    testable = len(_separable(fit, 1))
+    model = AdditiveModel(design, up_to_order(axes, 1))
+    testable = len(_separable(model, 1)[0])
     for order in range(2, len(axes) + 1):
-        if fit.model.df == saturated or comb(len(axes), order) > design.size:
+        if model.df == saturated or comb(len(axes), order) > design.size:
             break
-        larger = ExperimentFit(data, AdditiveModel(design, up_to_order(axes, order)))
-        kept = _separable(larger, order) if len(_separable(larger, 1)) == testable else []
-        fit = ExperimentFit(data, AdditiveModel(design, closure([*fit.model.terms, *kept])))
-        if len(kept) < sum(len(s.axes or ()) == order for s in larger.sources.treatments):
+        larger = AdditiveModel(design, up_to_order(axes, order))
+        kept, is_whole = _separable(larger, order)
+        if not kept or len(_separable(larger, 1)[0]) < testable:
             break
-    return with_sampled(design, fit.model.terms), fit.model.df > saturated and not sampled
+        terms = closure([*model.terms, *kept])
+        model = larger if terms == larger.terms else AdditiveModel(design, terms)
+        if not is_whole:
+            break
+    return with_sampled(design, model.terms), model.df > saturated and not sampled
 
 
-def _separable(fit: ExperimentFit, order: int) -> list[Axes]:
-    """List the terms of one order that the other treatment terms leave some df."""
-    sources, found = fit.sources, []
-    for source, axes in (
-        (s, s.axes) for s in sources.treatments if s.axes and len(s.axes) == order
-    ):
-        others = [s for s in sources.beside(source) if s in sources.treatments]
+def _separable(model: AdditiveModel, order: int) -> tuple[list[Axes], bool]:
+    """List the terms of one order that the other treatment terms leave some df; tell if all."""
+    columns = None if model.design.conditions else model.contrast_columns
+    if columns and not columns.has_aliases:
+        return [term for term in model.terms if len(term) == order], True
+    sources, found = Sources(model), []
+    tested = [s for s in sources.treatments if s.axes and len(s.axes) == order]
+    for source in tested:
+        axes = source.axes or ()
+        others = [s for s in sources.beside(source) if s.kind == TREATMENT]
         if order == 1:  # an interaction that holds a factor under another name takes its df too
             others = [s for s in sources.treatments if s.axes and axes[0] not in s.axes]
-        if sources.model(others).df > sources.model([*others, source]).df:
-            found.append(axes)
-    return found
+        if columns and not sources.links and not sources.implied:
+            absent = set(model.terms) - {s.axes for s in others}
+            gained = columns.df_of([*absent]) - columns.df_of([*absent - {axes}])
+        else:
+            gained = sources.model(others).df - sources.model([*others, source]).df
+        found += [axes] if gained else []
+    return found, len(found) == len(tested)
 
 
 def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
@@ -138,7 +149,7 @@ def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
         return fit
     nested = Spec(spec.fixed, [*spec.random, plots], counts, spec.factors)
     stages = LinearFit(nested, fit.scaled.y, pure_error=(within * df, df))
-    *_, between, within = stages.bounded.variances.values
+    *_, between, within = stages.bounded.variances.values * stages.units
     weights = 1 / (between + within / counts)
     data = data.with_design(conditions=replace(design.conditions, weights=weights / weights.mean()))
     note = (

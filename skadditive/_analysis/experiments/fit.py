@@ -164,8 +164,8 @@ class ExperimentFit:
 
     def adjusters(self, source: Source) -> list[Source]:
         """List the sources that one's sum of squares is adjusted for."""
-        errors = self.errors_of(source)
-        return [s for s in self.sources.beside(source) if s not in errors]
+        errors, others = self.errors_of(source), self.sources.beside(source)
+        return [s for s in others if s not in errors] if errors else others
 
     def errors_of(self, source: Source) -> list[Source]:
         """List the blocks and random terms within which a source, or part of it, is constant."""

@@ -46,11 +46,11 @@ def marginal_estimates(fit: ExperimentFit, grid: Grid, n_components: Any = 0) ->
     fixed = Regressors([groups for groups, _ in parts], columns)
     if term_fit:
         like = fit.with_pure_error.linear if fit.model.df_pure_error else None
-        linear = LinearFit(fit.spec_of(fixed, term_fit.weights), term_fit.response, like=like)
+        weights = fit.design.weights if term_fit.weights is None else term_fit.weights
+        spec = like.spec.with_terms(fixed, weights=weights) if like else fit.spec_of(fixed, weights)
+        linear = LinearFit(spec, term_fit.response, like=like)
     else:
-        linear = LinearFit(
-            fit.spec_of(fixed, fit.linear.spec.weights), fit.linear.y, like=fit.linear
-        )
+        linear = fit.linear.with_columns(fixed)
 
     functions, new_levels = [*(shares for _, shares in parts), sparse.csr_array(on_columns)], {}
     for number, (term, groups) in enumerate(zip(fit.random, linear.spec.random, strict=True)):

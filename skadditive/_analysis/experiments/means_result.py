@@ -1,21 +1,23 @@
 """Adjusted means as a result: their comparisons, and the letters that sum those up."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from string import ascii_letters
 from typing import Any
 
 import numpy as np
 
-from skadditive._inference.dunnett import common_loadings, dunnett_tail
+from skadditive._design.levels import amounts_with_units
+from skadditive._inference.dunnett import dunnett_tail
 from skadditive._inference.studentised_range import range_tail
+from skadditive._input.columns import as_objects
 from skadditive._kernels.families import Family
 from skadditive._linear.estimates import LinearEstimates
 from skadditive._results import Row, Tabular, format_value, level_label, p_is, quote, term_label
 from skadditive._typing import Array, Term
 
 _MOST_PRINTED = 60
-_MOST_REFERENCES = 100
+_MOST_REFERENCES = 1000
 NOT_ESTIMABLE = "the design does not link the levels, or the model needs a cell that is missing"
 _NO_ERROR = "no degrees of freedom are left for its error"
 
@@ -77,7 +79,7 @@ class Comparison(Tabular):
         )
 
     def _rows(self) -> Sequence[Row]:
-        return [{name: value for name, value in vars(self).items() if name != "_test"}]
+        return [{f.name: getattr(self, f.name) for f in fields(self) if f.name != "_test"}]
 
     def _printed_rows(self) -> Sequence[Row]:
         return ()
@@ -97,9 +99,9 @@ class _Comparisons(list[Comparison], Tabular):
 class MeansResult(Tabular):
     """Adjusted means with their errors, as `adjusted_means` returns them.
 
-    The printed table runs from the best mean down. Levels that share a letter do not
-    differ by Tukey's test at `alpha`. Of more than 60 levels, the best 60 get letters.
-    With a control, the table has Dunnett's p-values instead.
+    The printed table runs from the best mean down, or doses such as "5 mg" in their order.
+    Levels that share a letter do not differ by Tukey's test at `alpha`. Of more than 60 levels,
+    the best 60 get letters. With a control, the table has Dunnett's p-values instead.
 
     Attributes
     ----------
@@ -158,7 +160,7 @@ class MeansResult(Tabular):
             The difference a - b, with its standard error, df and Tukey's p-value; or
             Dunnett's, if one of the two is the control.
         """
-        levels = list(self.means)
+        levels, a, b = list(self.means), _as_label(a), _as_label(b)
         for level in (a, b):
             if not isinstance(level, Hashable) or level not in self.means:
                 raise ValueError(f"Unknown level {level!r}. The levels are {quote(levels, 10)}.")
@@ -191,6 +193,7 @@ class MeansResult(Tabular):
 
     def _with_control(self, control: Any) -> "MeansResult":
         known = list(dict.fromkeys(map(self._own_level, self.means)))
+        control = _as_label(control)
         if not isinstance(control, Hashable) or control not in known:
             raise ValueError(f"Unknown control {control!r}. The levels are {quote(known, 10)}.")
         result = replace(self, _control=control)
@@ -219,8 +222,8 @@ class MeansResult(Tabular):
         others = members[~is_control & is_control.any()]
         return others, np.repeat(members[is_control], len(others))
 
-    def _loadings(self, others: Array, control: Array) -> Array:
-        """Describe how the differences from a control are correlated."""
+    def _correlations(self, others: Array, control: Array) -> tuple[Array, Array]:
+        """Correlate the differences from a control with all or some of them, and say which."""
         errors = self._estimates.of(others, control)[1]
         others, errors = others[errors > 0], errors[errors > 0]
         references = np.arange(0, len(others), 1 + len(others) // _MOST_REFERENCES)
@@ -228,7 +231,7 @@ class MeansResult(Tabular):
         apart = np.nan_to_num(self._estimates.of(rows.ravel(), columns.ravel())[1])
         own, theirs = errors[:, None], errors[references]
         correlations = (own**2 + theirs**2 - apart.reshape(rows.shape) ** 2) / (2 * own * theirs)
-        return common_loadings(correlations, references)
+        return correlations.clip(-1, 1), references
 
     def _compare(self, first: Array, second: Array, members: Array) -> list[Comparison]:
         """Compare pairs of one family: either all with the control, or none."""
@@ -241,7 +244,7 @@ class MeansResult(Tabular):
         pair = [self._own_level(levels[i]) for i in (first[0], second[0])]
         test = "Dunnett" if self._control is not None and self._control in pair else "Tukey"
         if test == "Dunnett" and np.isfinite(ratios).any():
-            pvalues = dunnett_tail(ratios, self._loadings(*self._against_control(members)), df)
+            pvalues = dunnett_tail(ratios, *self._correlations(*self._against_control(members)), df)
         else:
             pvalues = range_tail(np.sqrt(2) * ratios, len(members), df)
         if family.bounds:  # the test stays on the link scale; the rest follows by the delta method
@@ -283,19 +286,29 @@ class MeansResult(Tabular):
         members = np.arange(len(means)) if members is None else members
         return members[np.argsort(means[members], kind="stable")]
 
+    def _in_print_order(self, members: Array) -> Array:
+        """Order doses with units from the smallest up, and other levels from the best down."""
+        levels = list(self.means)
+        amounts = amounts_with_units([self._own_level(levels[i]) for i in members])
+        return self._ranked(members) if amounts is None else members[np.argsort(amounts)]
+
     def _rows(self) -> Sequence[Row]:
-        levels, rows = list(self.means), []
-        for members in self._families:
+        return self._table(self._families, self._ranked)
+
+    def _table(self, families: list[Array], arrange: Callable[[Array], Array]) -> list[Row]:
+        levels, rows = list(self.means), list[Row]()
+        for members in families:
             order = self._ranked(members)
             tests = self._letters(order) if self._control is None else self._versus_control(order)
+            tested = dict(zip(order.tolist(), tests, strict=True))
             rows += [
                 {
                     "level": levels[i],
                     "mean": self.means[levels[i]],
                     "standard_error": self.standard_errors[levels[i]],
-                    **test,
+                    **tested[i],
                 }
-                for i, test in zip(order.tolist(), tests, strict=True)
+                for i in arrange(members).tolist()
             ]
         return rows
 
@@ -318,10 +331,23 @@ class MeansResult(Tabular):
         ]
 
     def _printed_rows(self) -> Sequence[Row]:
-        rows = [{**row, "level": level_label(row["level"])} for row in self._rows()[:_MOST_PRINTED]]
+        families, levels = self._families, list(self.means)
+        within = [levels[members[0]][-1] for members in families] if self._n_by == 1 else []
+        if (amounts := amounts_with_units(within)) is not None:
+            families = [families[i] for i in np.argsort(amounts)]
+        table = self._table(families, self._in_print_order)[:_MOST_PRINTED]
+        rows = [{**row, "level": level_label(row["level"])} for row in table]
         if more := len(self.means) - len(rows):
             rows.append(dict.fromkeys(rows[0]) | {"level": f"({more:,} more)"})
         return rows
+
+
+def _as_label(level: Any) -> Any:
+    """Give one of NumPy's dates or durations the type that levels have."""
+    if isinstance(level, tuple):
+        return tuple(map(_as_label, level))
+    is_time = isinstance(level, np.datetime64 | np.timedelta64)
+    return as_objects(np.array([level]))[0] if is_time else level
 
 
 def _letters(is_alike: Array) -> list[str]:

@@ -49,7 +49,7 @@ def describe_fit(fit: ExperimentFit) -> list[str]:
     return [
         "The variances of the random terms did not converge, so the results that use them are "
         "unreliable. Look for outliers, drop random terms that have very few groups, and leave "
-        "fixed any whose effects are over 10,000 times the noise."
+        "fixed any whose effects are over a million times the noise."
     ]
 
 

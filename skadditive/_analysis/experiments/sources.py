@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from skadditive._design.terms import closure
 from skadditive._kernels.least_squares import Grouping, group_rows, lies_within
 from skadditive._linear.model import AdditiveModel
 from skadditive._results import factor_label
-from skadditive._typing import Axes, Term
+from skadditive._typing import Array, Axes, Term
 
 BLOCK, COVARIATE, TREATMENT = "block", "covariate", "treatment"
 
@@ -35,6 +36,7 @@ class Sources:
 
     def __init__(self, model: AdditiveModel, has_remainder: bool = False) -> None:
         self.design = design = model.design
+        self.treatment_model = model
         self._groups: dict[Source, Grouping] = {}
         self.blocks = [Source(term, BLOCK) for term in design.blocks]
         self.blocks.sort(key=lambda block: self.groups(block).size)
@@ -80,7 +82,29 @@ class Sources:
 
     def beside(self, source: Source) -> list[Source]:
         """List the other sources that do not contain one."""
-        return [s for s in self.all if s != source and not self.contains(s, source)]
+        numbers: Iterable[int] = range(len(self.all))
+        if source.axes:  # only a term that determines all its factors can contain it
+            numbers = np.flatnonzero(self._determined[:, source.axes].all(axis=1)).tolist()
+        others = list(self.all)
+        for number in sorted(numbers, reverse=True):
+            if others[number] == source or self.contains(others[number], source):
+                del others[number]
+        return others
+
+    @cached_property
+    def _determined(self) -> Array:
+        """Mark, as (sources, factors), the factors that may be constant in a source's groups."""
+        design, marks = self.design, np.ones((len(self.all), self.design.ndim), dtype=bool)
+        cells = design.codes[:, design.cell_starts]
+        for row, source in zip(marks, self.all, strict=True):
+            if source.axes and design.n_missing:
+                groups = self.groups(source)
+                codes, examples = groups.codes[design.cell_starts], np.empty(groups.size, dtype=int)
+                examples[codes] = np.arange(len(codes))
+                row[:] = (cells.take(examples[codes], axis=1) == cells).all(axis=1)
+            elif source.axes:
+                row[:] = [axis in source.axes for axis in range(design.ndim)]
+        return marks
 
     def model(self, sources: Iterable[Source], slopes: Sequence[Grouping] = ()) -> AdditiveModel:
         """Return the least-squares model of some sources."""
@@ -93,7 +117,11 @@ class Sources:
         )
         others = [self.groups(s) for s in (*self.links, REMAINDER) if s in chosen]
         terms = closure(source.axes for source in chosen if source.axes)
-        return AdditiveModel(replace(design, conditions=conditions), terms, [*others, *slopes])
+        is_whole = chosen.issuperset([*self.blocks, *self.covariates])
+        if is_whole and terms == self.treatment_model.terms and not others and not slopes:
+            return self.treatment_model  # which may be factorised already
+        design = design if is_whole else replace(design, conditions=conditions)
+        return AdditiveModel(design, terms, [*others, *slopes])
 
     def _precedence(self, source: Source) -> int:
         """Of two sources with the same groups, the later one is the error of the other."""

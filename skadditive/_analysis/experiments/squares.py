@@ -10,6 +10,7 @@ from skadditive._analysis.experiments.sources import Source, Sources
 from skadditive._design.design import Observations
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping
+from skadditive._linear.contrast_columns import ContrastColumns
 from skadditive._linear.hypotheses import Gain, Leftover, compare
 from skadditive._models.fitting import fit_response
 from skadditive._typing import Array, Axes
@@ -35,18 +36,53 @@ class Squares:
         return left if slopes else self._fits.setdefault(key, left)
 
     def gain_of(self, source: Source, adjusters: Sequence[Source]) -> Gain:
+        """Return what a source explains beyond some others."""
         if source.axes in self.orthogonal:
             return self.orthogonal[source.axes]
+        if source.axes and (absent := self._absent_terms(adjusters)):
+            columns, coefficients = self._all_terms
+            without = columns.cost_of(absent, coefficients)
+            absent.remove(source.axes)
+            within = columns.cost_of(absent, coefficients) if absent else (0.0, 0)
+            return compare(Leftover(*without), Leftover(*within))
         return compare(self.left_by(adjusters), self.left_by([*adjusters, source]))
+
+    def _absent_terms(self, adjusters: Sequence[Source]) -> list[Axes]:
+        """List the terms that some sources lack, if the fit of all terms can stand for theirs."""
+        sources = self._sources
+        if not self._has_many_terms:
+            return []
+        held = {source.axes for source in adjusters}
+        others = [source for source in adjusters if not source.axes]
+        is_plain = others == [*sources.blocks, *sources.covariates]
+        return [term for term in sources.treatment_model.terms if term not in held and is_plain]
+
+    @cached_property
+    def _has_many_terms(self) -> bool:
+        sources = self._sources
+        is_plain = self._data.family is NORMAL and not sources.links and not sources.implied
+        return is_plain and sources.treatment_model.contrast_columns is not None
+
+    @cached_property
+    def _all_terms(self) -> tuple[ContrastColumns, Array]:
+        model = self._sources.treatment_model
+        assert model.contrast_columns is not None
+        values = model.weigh(self._data.values)
+        return model.contrast_columns, model.contrast_columns.coefficients(values)[0]
+
+    @cached_property
+    def is_balanced(self) -> bool:
+        """Whether every cell has as many rows, all of one weight, and there is no covariate."""
+        design = self._sources.design
+        is_weighted = design.conditions.weights is not None or self._data.family is not NORMAL
+        is_even = not design.n_missing and not np.ptp(design.cell_counts)
+        return is_even and not is_weighted and not design.conditions.covariates
 
     @cached_property
     def orthogonal(self) -> dict[Axes, Gain]:
         """The terms of a balanced factorial that the blocks do not touch, all from one pass."""
         data, design = self._data, self._sources.design
-        is_weighted = design.conditions.weights is not None or data.family is not NORMAL
-        if is_weighted or design.n_missing or design.conditions.covariates:
-            return {}
-        if np.ptp(design.cell_counts) or min(design.shape) < 2:
+        if not self.is_balanced or min(design.shape) < 2:
             return {}
         rng, probe = np.random.default_rng(0), np.zeros(design.size)
         for groups in design.blocks.values():

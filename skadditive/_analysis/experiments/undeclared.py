@@ -42,7 +42,7 @@ def undeclared_errors(fit: ExperimentFit, table: AnovaResult, alpha: float) -> l
         before, parts = squares.left_by(sources, [*found.values()]), []
         for term, groups in candidates.items():
             rest = squares.left_by(sources, [*found.values(), groups])
-            if rest.df and rest.deviance > 1e-20 * fit.design.size:
+            if rest.df and rest.deviance > 1e-20 * fit.design.weights.sum():
                 own = compare(before, rest)
                 test = f_test(*own, rest.deviance / rest.df, rest.df)
                 level = _LEVEL_IF_DECISIVE if _overturns(fit, table, term, own, alpha) else _LEVEL

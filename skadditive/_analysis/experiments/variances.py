@@ -32,7 +32,8 @@ class VarianceComponentsResult(Tabular):
     standard_errors : dict
         Their large-sample standard errors; NaN for a variance at zero.
     shares : dict
-        Each variance over the sum of all.
+        Each variance over the sum of all. With weights, the residual counts as that of a row of
+        mean weight.
     effects : dict
         By term, a dict from each level, or tuple of levels, to its predicted effect (BLUP).
 
@@ -149,7 +150,7 @@ def variance_components(
 
 def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
     """Read the variances and predictions off an experiment that has random terms."""
-    linear, design, scale = fit.linear, fit.design, fit.unit**2
+    linear, design, scale = fit.linear, fit.design, fit.unit**2 * fit.linear.units
     (values, covariance), solver, _, is_exact = linear.bounded
     values = np.append(values[:-1], 0.0) if is_exact else values
     terms = [source.name for source in fit.random if isinstance(source.name, tuple)]
@@ -157,10 +158,15 @@ def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
     errors = np.where(values > 0, np.sqrt(covariance.diagonal()) * scale, np.nan)
     coefficients, effects = solver.fit(linear.response[:, None])[0][:, 0], {}
     for number, term in enumerate(terms):
-        own = coefficients[linear.spec.terms == number] * fit.unit * np.sign(variances[number])
+        own = (
+            coefficients[linear.spec.terms == number]
+            * scale[number] ** 0.5
+            * np.sign(variances[number])
+        )
         effects[term] = dict(zip(group_labels(design, term).tolist(), own.tolist(), strict=True))
+    parts = np.where(linear.is_estimated, values, np.nan)  # for a row of mean weight
     with np.errstate(invalid="ignore"):
-        columns = variances, errors, variances / np.nansum(variances)
+        columns = variances, errors, parts / np.nansum(parts)
     notes = [*fit.notes, *describe_fit(fit), *describe_unknown_variances(fit)]
     if few := [term_label(t) for t in terms if len(effects[t]) < _FEW_LEVELS]:
         notes.append(f"The variance of {listing(few)} rests on very few levels, and is rough.")

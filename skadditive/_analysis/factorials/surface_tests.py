@@ -126,7 +126,8 @@ class SurfaceTests:
             return
         fit = self._fit(degree)
         names = [*map(term_label, self._random), "single runs"]
-        parts = zip(names, fit.bounded.variances.values**0.5 * unit, fit.is_estimated, strict=True)
+        deviations = np.sqrt(fit.bounded.variances.values * fit.units) * unit
+        parts = zip(names, deviations, fit.is_estimated, strict=True)
         yield (
             "The fit is by generalised least squares, and its tests and intervals are the mixed "
             "model's (Satterthwaite). Standard deviations of the random effects: "

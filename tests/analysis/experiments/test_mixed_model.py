@@ -327,7 +327,7 @@ def test_what_random_cannot_do_is_said(rng, monkeypatch):
 
 def test_models_past_their_limits_are_refused_at_once(rng):
     rows = pd.DataFrame({"user": np.arange(24000) % 6000, "item": rng.permutation(24000) % 6000})
-    with pytest.raises(ValueError, match="past the limit of 5,000"):
+    with pytest.raises(ValueError, match="past the limit of 3,000"):
         variance_components(
             Experiment(
                 rows.assign(y=rng.normal(size=24000), a=rows.index % 2),
