@@ -19,7 +19,12 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import AnovaResult
-from skadditive._analysis.experiments.means_result import Comparison, MeansResult, _Comparisons
+from skadditive._analysis.experiments.means_result import (
+    Comparison,
+    MeansResult,
+    PlannedContrast,
+    _Comparisons,
+)
 from skadditive._analysis.experiments.stability import StabilityResult
 from skadditive._analysis.experiments.variances import VarianceComponentsResult
 from skadditive._analysis.factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
@@ -35,6 +40,7 @@ from skadditive._analysis.testing.contingency import ChiSquareTest, ProductEffec
 from skadditive._analysis.testing.features import FeatureInteractionResult
 from skadditive._analysis.testing.power import PowerResult
 from skadditive._confounds.preserved import Coding as PreservedCoding
+from skadditive._design.conditions import Overlap
 from skadditive._design.mixture import Mixture
 from skadditive._estimators.base import is_fitted_name
 from skadditive._estimators.decomposer import Tucker3Decomposer
@@ -45,12 +51,13 @@ from skadditive._evaluation.conditional_score import ConditionalScorer
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._inference.hypothesis import NonadditivityResult
 from skadditive._inference.suspects import NoisyLevel, Outlier
-from skadditive._input.experiment import Experiment
+from skadditive._input.experiment import Experiment, Scores
 from skadditive._input.tables import Table
 from skadditive._kernels.families import FAMILIES, Family
 from skadditive._linear.estimates import LinearEstimates
 from skadditive._linear.hypotheses import Gain, Leftover
 from skadditive._linear.reml import Variances
+from skadditive._linear.sandwich import Sandwich, Units
 from skadditive._report.report import Report
 from skadditive._report.wording import Section
 
@@ -81,10 +88,15 @@ _CLASSES: dict[str, type] = {
     "NonadditivityResult": NonadditivityResult,
     "NonadditivityTest": NonadditivityTest,
     "OptimumResult": OptimumResult,
+    "Overlap": Overlap,
+    "PlannedContrast": PlannedContrast,
     "Polynomial": Polynomial,
     "PowerResult": PowerResult,
     "ProductEffectResult": ProductEffectResult,
     "Report": Report,
+    "Sandwich": Sandwich,
+    "SandwichUnits": Units,
+    "Scores": Scores,
     "Section": Section,
     "StabilityResult": StabilityResult,
     "StructureResult": StructureResult,
@@ -218,7 +230,8 @@ def _complete_anova(state: State) -> State:
     """Before format 3, a denominator was always one row of the table."""
     errors = dict.fromkeys(state["statistic"], "residual") | state.get("error_source", {})
     df = {source: float(state["df"].get(error, np.nan)) for source, error in errors.items()}
-    return {"df_denominator": df} | state
+    numerators = {source: state["df"].get(source, 0) for source in errors}
+    return {"df_denominator": df, "df_numerator": numerators} | state
 
 
 def _convert_means(state: State) -> State:

@@ -12,6 +12,13 @@ class Labels(NamedTuple):
     levels: Array
 
 
+class Overlap(NamedTuple):
+    """What the errors of cross-validation scores owe to the training rows that splits share."""
+
+    inflation: float = 1.0  # of every variance
+    df_share: float = 1.0  # of the error's df, since repeating the folds adds next to nothing
+
+
 @dataclass(frozen=True, eq=False)
 class Conditions:
     """Every array has one entry per observation."""
@@ -22,6 +29,7 @@ class Conditions:
     weights: Array | None = None
     random: tuple[Hashable, ...] = ()  # the treatments and block columns that are samples
     subsamples: Array | None = None  # how many rows were averaged, where that varies
+    overlap: Overlap | None = None  # only for the scores of models
 
     @property
     def has_terms(self) -> bool:

@@ -15,12 +15,14 @@ from skadditive._design.levels import level_values, ranked_codes
 from skadditive._design.limits import MAX_FACTORS
 from skadditive._input.columns import Column
 from skadditive._input.margins import find_margins, warn_of_margin
-from skadditive._results import quote
-from skadditive._typing import Array
+from skadditive._kernels.least_squares import group_rows
+from skadditive._results import cell_label, quote
+from skadditive._typing import Array, Term
 from skadditive._warnings import warn
 
 _MARGIN_LABEL = re.compile(r"(grand |row |column )?(totals?|sum|all|mean|average)", re.I)
 _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
+_DOUBLE = 1.7  # times the usual size of a block, which leaves room for a lost plot
 _COMPOSITE_LEVELS = 5  # two for the corners, two for the axial runs, and the centre
 
 
@@ -172,6 +174,28 @@ def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
         "independent runs, set replicates='independent'."
     )
     return True
+
+
+def check_block_sizes(codes: Array, places: list[int], term: Term, levels: Sequence[Array]) -> None:
+    """Warn of a block that holds its treatments twice as often as the others do theirs."""
+    blocks, plots = group_rows(codes[places]), group_rows(codes)
+    if blocks.size < 3 or plots.size == len(plots.codes):
+        return
+    sizes = np.bincount(blocks.codes)
+    distinct = np.bincount(blocks.codes[np.unique(plots.codes, return_index=True)[1]])
+    usual, repeats = np.median(sizes), sizes / distinct
+    is_double = (sizes >= _DOUBLE * usual) & (repeats >= _DOUBLE * np.median(repeats))
+    # A group of one treatment is a plot or a subject, and may well have more subsamples.
+    is_double &= distinct > 1
+    others = sizes[~is_double]
+    if is_double.any() and is_double.mean() <= 1 / 3 and others.max() <= 1.25 * usual:
+        row = int(np.argmax(blocks.codes == is_double.argmax()))
+        labels = (lv.tolist()[codes[place, row]] for lv, place in zip(levels, places, strict=True))
+        warn(
+            f"The block at {cell_label(dict(zip(term, labels, strict=True)))} has "
+            f"{sizes[is_double][0]} rows, where most have {usual:g}, and holds its treatments "
+            "more than once. If two blocks share that label by mistake, tell them apart."
+        )
 
 
 def is_coarse(values: Array, error: float | Array) -> Array:

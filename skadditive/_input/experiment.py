@@ -5,8 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
+from skadditive._design.conditions import Overlap
 from skadditive._design.design import Observations
 from skadditive._input.columns import as_frame
+from skadditive._input.scores import SCORE, SPLIT, read_scores
 from skadditive._results import quote
 from skadditive._typing import Term
 
@@ -98,6 +100,49 @@ class Experiment:
             object.__setattr__(self, role, _as_tuple(getattr(self, role)))
         _check_roles(self, list(frame.columns))
 
+    @classmethod
+    def from_scores(
+        cls, scores: Any, *, cv: Any = None, test_size: float | None = None
+    ) -> "Experiment":
+        """Make an experiment of cross-validation scores, whose errors allow for shared rows.
+
+        Pass it to `analyze`, `anova` or `adjusted_means`, to learn which parameters matter, whether
+        they interact, and which settings cannot be told from the best.
+
+        Parameters
+        ----------
+        scores : data frame, dict or fitted search
+            One column for each model and one row for each split, which gives the factor
+            ``"model"``. Or a search such as ``GridSearchCV``, whose parameters are the factors; if
+            its candidates form no grid, they are the levels of ``"model"``. Of several metrics,
+            that of `refit` is used. A fit that failed is a gap.
+        cv : int, splitter or list of splits, optional
+            What made the splits; by default the search's own. With neither this nor `test_size`,
+            the rows are one set of folds.
+        test_size : float, optional
+            The share of rows in a test set, where `cv` does not tell it.
+
+        Returns
+        -------
+        Experiment
+            With the response ``"score"``, and ``"split"`` as its random blocks.
+
+        Notes
+        -----
+        With J splits, every variance is multiplied by ``1 + J * test rows / training rows``
+        (Nadeau and Bengio). Repeats of five or more folds add no degrees of freedom. For unstable
+        models, such as one nearest neighbour, p-values can still be too small by half.
+
+        Examples
+        --------
+        >>> from skadditive import Experiment, anova
+        >>> scores = {"a": [0.81, 0.78, 0.84, 0.80, 0.79], "b": [0.83, 0.79, 0.84, 0.83, 0.81]}
+        >>> round(anova(Experiment.from_scores(scores, cv=5)).pvalue["model",], 2)
+        0.1
+        """
+        frame, factors, overlap = read_scores(scores, cv, test_size)
+        return Scores(frame, SCORE, factors, blocks=[SPLIT], random=[SPLIT], overlap=overlap)
+
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError(
             "This call takes an array or a data frame, and cannot use the roles in an Experiment. "
@@ -105,12 +150,19 @@ class Experiment:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Scores(Experiment):
+    """An experiment whose blocks are splits that share their training rows."""
+
+    overlap: Overlap = field(default=Overlap(), kw_only=True)
+
+
 def block_terms(experiment: Experiment) -> tuple[Term, ...]:
     """Return each entry of `blocks` as a tuple of columns."""
     return tuple(map(_as_tuple, experiment.blocks))
 
 
-def write_experiment(data: Observations, **changes: Sequence[Any]) -> str:
+def write_experiment(data: Observations, frame: str = "data", **changes: Sequence[Any]) -> str:
     """Write the call that declares these observations, with some roles changed."""
     conditions = data.design.conditions
     roles: dict[str, Any] = {
@@ -120,7 +172,7 @@ def write_experiment(data: Observations, **changes: Sequence[Any]) -> str:
         "random": conditions.random,
     } | changes
     roles["blocks"] = [term if term[1:] else term[0] for term in roles["blocks"]]
-    parts = ["data", repr(data.response or "y"), repr(list(roles.pop("factors")))]
+    parts = [frame, repr(data.response or "y"), repr(list(roles.pop("factors")))]
     parts += [f"{role}={list(names)!r}" for role, names in roles.items() if names]
     parts += [f"weights={data.weights_name!r}"] * (data.weights_name is not None)
     return f"Experiment({', '.join(parts)})"

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._design.centre import has_planned_repeats
-from skadditive._design.conditions import Conditions, Labels
+from skadditive._design.conditions import Conditions, Labels, Overlap
 from skadditive._design.design import Observations, arrange, count_by_cell, drop_unused_levels
 from skadditive._design.limits import check_factor_count
 from skadditive._input import checks
 from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
-from skadditive._input.experiment import Experiment, block_terms
+from skadditive._input.experiment import Experiment, Scores, block_terms
 from skadditive._input.labels import encode, warn_of_near_duplicates
 from skadditive._input.margins import check_margins
 from skadditive._input.purposes import Purpose
@@ -37,6 +37,7 @@ class Records(NamedTuple):
     covariates: Sequence[Column] = ()
     block_terms: tuple[Term, ...] | None = None  # None where the roles are not known
     random: tuple[Hashable, ...] = ()
+    overlap: Overlap | None = None
 
 
 def split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int]) -> Records:
@@ -80,6 +81,7 @@ def split_experiment(experiment: Experiment, y: Any, sample_weight: Any) -> Reco
         select(experiment.covariates),
         block_terms(experiment),
         tuple(experiment.random),
+        experiment.overlap if isinstance(experiment, Scores) else None,
     )
 
 
@@ -111,7 +113,7 @@ def check_rows(records: Records, family: Family, purpose: Purpose) -> Rows:
         columns,
         is_whole,
         is_wanted=True if weights is None else (weights > 0) | ~is_whole,
-        n_treatments=0 if purpose.has_settings else count,
+        n_treatments=0 if purpose.has_settings or records.overlap else count,
         value="response or a covariate" if covariates else "response",
         may_have_control=purpose.has_mixed_model,
     )
@@ -124,7 +126,17 @@ def check_rows(records: Records, family: Family, purpose: Purpose) -> Rows:
         {name: values[rows] for name, values in covariates.items()},
         None if weights is None else weights[rows],
         records.random,
+        overlap=records.overlap,
     )
+    if records.overlap and not purpose.has_mixed_model:
+        warn(
+            "This call does not allow for the training rows that the splits share, so any p-value "
+            "is too small. Use anova, adjusted_means or analyze."
+        )
+    columns_of = {column.name: number for number, column in enumerate(columns)}
+    for term in records.block_terms or ():
+        places = [columns_of[name] for name in term]
+        checks.check_block_sizes(codes, places, term, [levels[place] for place in places])
     return Rows(codes, levels, response[rows], conditions)
 
 
@@ -164,8 +176,15 @@ def _are_subsamples(records: Records, rows: Rows, purpose: Purpose) -> tuple[boo
         return purpose.keeps_repeats != "planned" or not has_planned_repeats(codes, levels), ()
     if not records.block_terms:
         return False, ()
-    if records.covariates and _terms_that_mark_cells(records, codes):
-        return False, ()  # the rows of a group differ by their covariates, and it is their error
+    for term in _terms_that_mark_cells(records, codes):
+        if records.covariates:
+            return (
+                False,
+                (),
+            )  # the rows of a group differ by their covariates, and it is their error
+        elsewhere = {name for other in records.block_terms if other != term for name in other}
+        if purpose.has_mixed_model and (set(term) - elsewhere) & set(records.random):
+            return False, ()  # a stage of nested samples, which keeps a variance of its own
     if (repeated := _repeated_treatments(codes, len(records.factors))).size:
         return False, (_describe_repeated(repeated, levels),)
     return True, ()

@@ -11,9 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from skadditive._design.limits import check_estimates
-from skadditive._linear.f_test import LEAST_DF, rounded_df
+from skadditive._linear.f_test import LEAST_DF, shared_df
 from skadditive._linear.mixed import Solver
 from skadditive._linear.reml import Variances
+from skadditive._linear.sandwich import Sandwich
+from skadditive._linear.spec import Spec
 from skadditive._typing import Array
 
 _UNSEEN = 1e-6  # of a change in the coefficients that the data cannot see
@@ -33,6 +35,10 @@ class LinearEstimates:
     variances: Sequence[Variances]  # a later set serves where an earlier one cancels to nothing
     unknown: Array  # the directions of the variances in which the data say nothing
     islands: Array | None = None  # functions of different islands cannot be compared
+    sandwich: Sandwich | None = None  # gives the errors, in place of the forms
+    functions: Any = None  # for the sandwich: (count, independent fixed columns)
+    inflation: float = 1.0  # of every variance
+    df_share: float = 1.0
 
     @property
     def is_estimable(self) -> Array:
@@ -46,11 +52,14 @@ class LinearEstimates:
             unseen=weights @ self.unseen,
             forms=[[(weights @ a, weights @ b) for a, b in form] for form in self.forms],
             islands=None,
+            functions=None if self.sandwich is None else weights @ self.functions,
         )
 
     def covariance(self) -> Array:
         """Return the whole matrix, under the first set of variances."""
-        multiples = self.mixing @ self.variances[0].values
+        if self.sandwich is not None:
+            return self.inflation * self.sandwich.covariance(self.functions)
+        multiples = self.inflation * self.mixing @ self.variances[0].values
         total: Any = sum(
             multiple * _dense(left @ right.T)
             for multiple, form in zip(multiples, self.forms, strict=True)
@@ -67,19 +76,27 @@ class LinearEstimates:
         def pick(values: Array) -> Array:
             return values[first] if second is None else values[first] - values[second]
 
+        if self.sandwich is None:
+            variance, df = self._model_errors(first, second)
+        else:
+            variance, df = self.sandwich.errors(pick(self.functions))
+        is_known = np.abs(pick(self.unseen)).max(axis=1) < _UNSEEN
+        if second is not None and self.islands is not None:
+            is_known &= pick(self.islands) == 0
+        with np.errstate(invalid="ignore"):
+            found = np.sqrt(variance * self.inflation), shared_df(df, self.df_share)
+        errors, df = np.where(is_known, found, np.nan)
+        return np.where(is_known, pick(self.values), np.nan), errors, df
+
+    def _model_errors(self, first: Array, second: Array | None) -> Array:
+        """Return the variances and their df; NaN where they draw on an unknown variance."""
         forms = [sum(_squares(*pair, first, second) for pair in form) for form in self.forms]
         loads = np.array(forms).T @ self.mixing
         variance, df = self.variances[0].satterthwaite(loads)
         for fallback in self.variances[1:]:
             is_lost = (variance <= 0) | (df < LEAST_DF)
             variance, df = np.where(is_lost, fallback.satterthwaite(loads), (variance, df))
-        is_seen = np.abs(pick(self.unseen)).max(axis=1) < _UNSEEN
-        if second is not None and self.islands is not None:
-            is_seen &= pick(self.islands) == 0
-        has_error = is_seen & ~depends_on_unknown(loads, self.unknown)
-        with np.errstate(invalid="ignore"):
-            errors, df = np.where(has_error, (np.sqrt(variance), rounded_df(df)), np.nan)
-        return np.where(is_seen, pick(self.values), np.nan), errors, df
+        return np.where(depends_on_unknown(loads, self.unknown), np.nan, (variance, df))
 
 
 def _dense(matrix: Any) -> Array:
@@ -94,6 +111,11 @@ def _squares(left: Any, right: Any, first: Array, second: Array | None) -> Array
         return own[first] + own[second] - products[first, second] - products[second, first]
     a, b = (m[first] if second is None else m[first] - m[second] for m in (left, right))
     return np.asarray((a * b).sum(axis=1)).ravel()
+
+
+def is_seen(spec: Spec, functions: sparse.csr_array) -> Array:
+    """Tell which functions (count, fixed columns) the data determine."""
+    return np.abs(spec.least_squares.unseen(sparse.csc_array(functions))).max(axis=1) < _UNSEEN
 
 
 def variance_forms(solver: Solver, columns: sparse.csc_array) -> tuple[list[Form], Array]:

@@ -30,3 +30,8 @@ def f_test(gain: float, df: float, error_variance: float, df_error: float) -> FR
 def rounded_df(df: Array | float) -> Array:
     """Give a stratum's df as the whole number that they are."""
     return np.where(np.abs(df - np.rint(df)) < 1e-6 * np.abs(df), np.rint(df), df)
+
+
+def shared_df(df: Array | float, share: float) -> Array:
+    """Keep a share of an error's df, but no less than one."""
+    return rounded_df(np.maximum(df * share, np.minimum(df, 1)))

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from skadditive._design.conditions import Overlap
 from skadditive._kernels.least_squares import Grouping, Regressors
 from skadditive._linear.mixed import Solver
 from skadditive._linear.projections import NormalEquations
 from skadditive._linear.reml import Likelihood, Maximum
+from skadditive._linear.sandwich import Sandwich
 from skadditive._linear.spec import Spec
 from skadditive._typing import Array
 
@@ -18,7 +20,8 @@ class LinearFit:
     """The variances by REML, and with them the coefficients and their covariance.
 
     `pure_error` is a further sum of squares of the residual alone, with its df. A fit takes the
-    variances of the one that it is `like`, if any, which has the same random terms.
+    variances of the one that it is `like`, if any, which has the same random terms. Unless
+    `equal_var`, the covariance is the sandwich. An `overlap` widens either.
     """
 
     def __init__(
@@ -28,7 +31,10 @@ class LinearFit:
         *,
         pure_error: tuple[float, int] = (0, 0),
         like: "LinearFit | None" = None,
+        equal_var: bool = True,
+        overlap: Overlap | None = None,
     ) -> None:
+        self.equal_var, self.overlap = equal_var, overlap or Overlap()
         self.spec, self.y, self.response, self._like = spec, y, y * spec.roots, like
         self._likelihood: Likelihood = (
             like._likelihood if like else Likelihood(spec, self.response, pure_error)
@@ -46,6 +52,11 @@ class LinearFit:
         """The variances for tests and standard errors, which may be negative."""
         return self._like.unbounded if self._like else self._likelihood.free_maximum(self.bounded)
 
+    @cached_property
+    def sandwich(self) -> Sandwich | None:
+        """The errors from the data, if they are asked for."""
+        return None if self.equal_var else Sandwich.of(self.solver(self.bounded), self.response)
+
     @property
     def units(self) -> Array:
         """What takes each variance to the response's units; the residual's, at a weight of one."""
@@ -53,11 +64,18 @@ class LinearFit:
 
     def with_columns(self, fixed: Regressors) -> "LinearFit":
         """Return the fit of other fixed columns under the same variances."""
-        return LinearFit(self.spec.with_terms(fixed), self.y, like=self)
+        return LinearFit(
+            self.spec.with_terms(fixed),
+            self.y,
+            like=self,
+            equal_var=self.equal_var,
+            overlap=self.overlap,
+        )
 
     def solver(self, maximum: Maximum) -> Solver:
         """Return the equations of this spec at one of the two sets of variances."""
-        return Solver(self.spec, maximum.variances.values) if self._like else maximum.solver
+        is_own = maximum.solver.spec is self.spec
+        return maximum.solver if is_own else Solver(self.spec, maximum.variances.values)
 
     def functions_of(self, estimators: Array) -> sparse.csr_array:
         """Return the functions of the fixed columns at which estimators (count, rows) aim."""

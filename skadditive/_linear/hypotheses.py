@@ -4,7 +4,7 @@ An estimate is a matrix L of functions of a fit's coefficients. A test is Wald's
 of the hypothesis scaled so that the model gives them the covariance I, F is their mean square. The
 denominator's df are the harmonic mean of Satterthwaite's over those contrasts, in a form that does
 not depend on how they are chosen. Where the test is a ratio of mean squares, `test_ratio` gives it
-from those alone.
+from those alone. With the sandwich, the data give the contrasts' variances and both df.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from scipy import sparse, special, stats
 
 from skadditive._kernels.least_squares import Regressors
 from skadditive._linear.estimates import LinearEstimates, depends_on_unknown, variance_forms
-from skadditive._linear.f_test import LEAST_DF, f_test, rounded_df
+from skadditive._linear.f_test import LEAST_DF, f_test, rounded_df, shared_df
 from skadditive._linear.fit import LinearFit
 from skadditive._linear.mixed import Solver
 from skadditive._linear.reml import Maximum, Variances
@@ -41,7 +41,7 @@ class Gain(NamedTuple):
 
 class WaldTest(NamedTuple):
     statistic: float
-    df: int
+    df: float  # under the sandwich, it may be less than the number of contrasts
     df_denominator: float
     pvalue: float
 
@@ -88,6 +88,34 @@ class Added:
         )
 
 
+class Functions:
+    """The hypothesis L b = 0, for independent functions (count, fixed columns) of a fit."""
+
+    def __init__(self, fit: LinearFit, functions: Array) -> None:
+        self.random, self.df = range(len(fit.spec.random)), len(functions)
+        self._columns = _on_kept_columns(fit, sparse.csr_array(functions)).toarray()
+
+    def contrasts(self, fit: LinearFit, maximum: Maximum, count: int) -> _Contrasts:
+        solver = fit.solver(maximum)
+        solved = solver.equations.solve(self._columns.T)
+        values, vectors = np.linalg.eigh(self._columns @ solved * solver.error_variance)
+        mixing = vectors / np.sqrt(np.abs(values))
+        estimates = (self._columns @ solver.fit(fit.response[:, None])[0][:, 0]) @ mixing
+        return _Contrasts(fit.spec.matrix @ (solved @ mixing), float(estimates @ estimates))
+
+    def gain(self, fit: LinearFit) -> Gain:
+        """Return the sum of squares of the hypothesis, in a fit without random terms."""
+        squares = self.contrasts(fit, fit.bounded, self.df).squares
+        return Gain(squares * fit.solver(fit.bounded).error_variance, self.df)
+
+
+def _on_kept_columns(fit: LinearFit, functions: sparse.csr_array) -> sparse.csc_array:
+    spec, columns = fit.spec, sparse.csc_array(functions)
+    columns.resize((columns.shape[0], max(columns.shape[1], spec.kept[-1] + 1)))
+    units = sparse.diags_array(np.where(spec.terms < 0, 1, spec.effect_unit))
+    return sparse.csc_array(columns[:, spec.kept] @ units)
+
+
 def estimate(
     fit: LinearFit,
     functions: sparse.csr_array,
@@ -98,24 +126,35 @@ def estimate(
     `new_levels` holds, by random term that is predicted, their weights on groups without rows.
     """
     spec = fit.spec
-    maxima = [fit.bounded] if new_levels else [fit.unbounded, fit.bounded]
-    solver, columns = fit.solver(maxima[0]), sparse.csc_array(functions)
-    unseen = spec.least_squares.unseen(columns[:, : spec.fixed.matrix.shape[1]])
-    columns.resize((columns.shape[0], max(columns.shape[1], spec.kept[-1] + 1)))
-    units = sparse.diags_array(np.where(spec.terms < 0, 1, spec.effect_unit))
-    columns = sparse.csc_array(columns[:, spec.kept] @ units)
-    forms, mixing = variance_forms(solver, columns)
+    maxima = [fit.bounded] if new_levels or fit.sandwich else [fit.unbounded, fit.bounded]
+    solver, columns = fit.solver(maxima[0]), _on_kept_columns(fit, functions)
+    unseen = spec.least_squares.unseen(sparse.csc_array(functions)[:, : spec.fixed.matrix.shape[1]])
+    forms, mixing = ([], np.eye(0)) if fit.sandwich else variance_forms(solver, columns)
     for term, weights in (new_levels or {}).items():
         forms.append([(weights, weights * spec.effect_unit**2)])
         mixing = np.vstack([mixing, np.eye(mixing.shape[1])[term]])
     values = columns @ solver.fit(fit.response[:, None])[0][:, 0]
     variances = [maximum.variances for maximum in maxima]
-    return LinearEstimates(values, unseen, forms, mixing, variances, fit.unknown)
+    fixed = sparse.csr_array(columns[:, np.flatnonzero(spec.terms < 0)]) if fit.sandwich else None
+    return LinearEstimates(
+        values,
+        unseen,
+        forms,
+        mixing,
+        variances,
+        fit.unknown,
+        None,
+        fit.sandwich,
+        fixed,
+        *fit.overlap,
+    )
 
 
-def test(fit: LinearFit, hypothesis: Added, *, is_bounded: bool = False) -> WaldTest:
+def test(fit: LinearFit, hypothesis: Added | Functions, *, is_bounded: bool = False) -> WaldTest:
     """Test a hypothesis by Wald's F. Unless `is_bounded`, a variance may be negative."""
     df, spec = hypothesis.df, fit.spec
+    if df and fit.sandwich and fit.bounded.variances.values[-1]:
+        return _test_by_sandwich(fit, hypothesis)
     used, found = [*hypothesis.random, len(spec.random)], WaldTest(np.nan, df, np.nan, np.nan)
     most = int(np.clip(_CONTRAST_ENTRIES // len(spec.roots), _LEAST_CONTRASTS, _MOST_CONTRASTS))
     for maximum in [fit.bounded] if is_bounded else [fit.unbounded, fit.bounded]:
@@ -130,8 +169,7 @@ def test(fit: LinearFit, hypothesis: Added, *, is_bounded: bool = False) -> Wald
             break
         spread = np.einsum("kij,lij->kl", loads, loads) * maximum.variances.covariance
         df_error = float(rounded_df(2 * loads.shape[1] / spread.sum()))
-        statistic, pvalue = f_test(contrasts.squares, df, 1, df_error)
-        found = WaldTest(statistic, df, df_error, pvalue)
+        found = _widened(fit, contrasts.squares, df, 1, df_error)
         if df_error >= LEAST_DF:
             break
     return found
@@ -142,8 +180,24 @@ def test_orthogonal(fit: LinearFit, gain: Gain) -> WaldTest:
     loads = np.eye(len(fit.spec.random) + 1)[-1:]
     (variance,), (df_error,) = fit.unbounded.variances.satterthwaite(loads)
     df_error = np.nan if depends_on_unknown(loads, fit.unknown)[0] else float(rounded_df(df_error))
-    statistic, pvalue = f_test(*gain, variance, df_error)
-    return WaldTest(statistic, gain.df, df_error, pvalue)
+    return _widened(fit, *gain, variance, df_error)
+
+
+def _test_by_sandwich(fit: LinearFit, hypothesis: Added | Functions) -> WaldTest:
+    spec, contrasts = fit.spec, hypothesis.contrasts(fit, fit.bounded, hypothesis.df)
+    assert fit.sandwich is not None and contrasts is not None
+    functions = (spec.matrix[:, np.flatnonzero(spec.terms < 0)].T @ contrasts.weights).T
+    variance, df, df_error = fit.sandwich.moments(functions)
+    return _widened(fit, contrasts.squares * df / hypothesis.df, df, variance, df_error)
+
+
+def _widened(
+    fit: LinearFit, squares: float, df: float, variance: float, df_error: float
+) -> WaldTest:
+    """Finish an F test, with any allowance for shared training rows."""
+    df_error = float(shared_df(df_error, fit.overlap.df_share))
+    statistic, pvalue = f_test(squares, df, variance * fit.overlap.inflation, df_error)
+    return WaldTest(statistic, df, df_error, pvalue)
 
 
 def test_ratio(gain: Gain, errors: Sequence[tuple[float, float, int]]) -> WaldTest:

@@ -19,6 +19,7 @@ from skadditive._design.design import Design, Observations
 from skadditive._design.terms import closure
 from skadditive._inference.binding import has_room_for_terms
 from skadditive._inference.hypothesis import NonadditivityResult, no_residual_df, untested
+from skadditive._linear import hypotheses
 from skadditive._linear.model import AdditiveModel, refitted
 from skadditive._report.omnibus import plain_test, robust_test
 from skadditive._report.request import Effort
@@ -117,12 +118,13 @@ def _f_test(
     name = omitted[-1].name
     error = table.error_source[name]
     statistic, pvalue = table.statistic[name], table.pvalue[name]
-    df = table.df[name], table.df_denominator[name]
+    df = table.df_numerator[name], table.df_denominator[name]
     omitted = [s for s in omitted if table.error_source[s.name] == error]
     if omitted[1:] and not np.isnan(pvalue) and not set(omitted) & set(fit.random):
         small = fit.sources.model(s for s in fit.fixed if s not in omitted)
-        statistic, *joint, pvalue = fit.test(small, fit.sources.model(fit.fixed), fit.random)
-        df = int(joint[0]), joint[1]
+        added = hypotheses.Added(fit.linear, small.regressors, fit.linear.spec.fixed)
+        statistic, *joint, pvalue = hypotheses.test(fit.linear, added)
+        df = joint[0], joint[1]
     else:
         omitted = omitted[-1:]
     details = {

@@ -10,6 +10,7 @@ from skadditive._analysis.experiments.ammi import fit_with_terms
 from skadditive._analysis.experiments.anova_result import AnovaResult, tabulate
 from skadditive._analysis.experiments.choice import fit_experiment, sampled_axes
 from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.lines import Lines
 from skadditive._analysis.experiments.means import bridged_means, level_means
 from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.notes import describe_unknown_variances
@@ -18,6 +19,7 @@ from skadditive._analysis.experiments.trends import read_trends, split_term
 from skadditive._analysis.experiments.variances import VarianceComponentsResult, components_of
 from skadditive._analysis.experiments.winners import best_fitted
 from skadditive._design.design import Design
+from skadditive._input.calls import Call
 from skadditive._input.names import doses, looks_like_block, looks_like_site, subject_of_interest
 from skadditive._kernels.families import NORMAL
 from skadditive._models.fitting import ResponseFit
@@ -79,7 +81,9 @@ def estimate_effects(
     design = fit.design
     term_fit = fit_with_terms(fit.data, fit.model, n_components) if n_components else None
     if analysis is None or n_components:
-        analysis = analyse_variance(fit, n_components, term_fit=term_fit, alpha=alpha)
+        analysis = analyse_variance(
+            fit, Call("anova"), n_components, term_fit=term_fit, alpha=alpha
+        )
     pvalues = treatment_terms(fit, analysis.table)
     random = {source.name for source in fit.random}
     crossing = [t for t, p in pvalues.items() if p <= alpha and t[1:] and t not in random]
@@ -169,7 +173,7 @@ def _test_beside_sample(fit: ExperimentFit, tested: Hashable, sampled: Hashable)
     data = data.with_design(conditions=replace(conditions, random=(*conditions.random, sampled)))
     try:
         refit = fit_experiment(replace(data, is_experiment=True))
-        line = refit.line(next(s for s in refit.sources.treatments if s.name == (tested,)))
+        line = Lines(refit).line(next(s for s in refit.sources.treatments if s.name == (tested,)))
     except ValueError:  # past the size limit of a mixed model
         return np.nan
     return line.test.pvalue if line.test else np.nan
@@ -186,5 +190,6 @@ def _curvature(fit: ExperimentFit, ranked: Hashable) -> float | None:
     source = next((s for s in fit.sources.treatments if s.name == (ranked,)), None)
     if source is None or dose_values(fit.design, ranked) is None:
         return None
-    quadratic = list(split_term(fit, source, read_trends(fit.design, {ranked: 2})))[1]
-    return tabulate([*fit.lines.values(), quadratic, residual_line(fit)]).pvalue[quadratic.source]
+    lines = Lines(fit)
+    quadratic = list(split_term(lines, source, read_trends(fit.design, {ranked: 2})))[1]
+    return tabulate([*lines.all.values(), quadratic, residual_line(fit)]).pvalue[quadratic.source]

@@ -16,6 +16,7 @@ from skadditive._design.design import Observations
 from skadditive._design.roles import cross_with_blocks, with_blocks
 from skadditive._inference.hypothesis import untested
 from skadditive._inference.suspects import gross_outliers
+from skadditive._input.calls import Call
 from skadditive._input.names import cautious_blocks, factor_to_rank
 from skadditive._linear.model import AdditiveModel, build_model, full_model, refitted
 from skadditive._report.diagnosis import Diagnosis, diagnose_replicated, diagnose_table
@@ -76,7 +77,7 @@ def analyse_replicated(data: Observations, request: Request, effort: Effort) -> 
     data, set_aside = _without_gross(data, named or build_model(data.design))
     effort.announce("fitting the model")
     fit = fit_experiment(data)
-    analysis = analyse_variance(fit, alpha=alpha)
+    analysis = analyse_variance(fit, Call("anova"), alpha=alpha)
     additive = named and refitted(named, fit.data)
     diagnosis = diagnose_replicated(fit, analysis.table, additive, alpha, effort)
     effort.announce("estimating the effects")

@@ -9,7 +9,10 @@ import numpy as np
 from skadditive._analysis.experiments.ammi import multiplicative_ranks, null_degrees
 from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.choice import fit_experiment
+from skadditive._analysis.experiments.lines import SS_TYPES
 from skadditive._analysis.experiments.table import analyse_variance
+from skadditive._arguments import check_flag
+from skadditive._input.calls import Call
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL
@@ -33,6 +36,8 @@ def anova(
     n_jobs: int | None = None,
     random_state: Seed = 0,
     verbose: int = 0,
+    ss_type: int | str = "auto",
+    equal_var: bool = True,
 ) -> AnovaResult:
     """Split the variation into effects, multiplicative terms and error, and test each effect.
 
@@ -80,6 +85,14 @@ def anova(
         Seeds the random draws.
     verbose : int, default=0
         If positive, show a progress bar.
+    ss_type : {"auto", 2, 3}, default="auto"
+        Type II adjusts a term for all that do not contain it. Type III tests the equally weighted
+        means that `adjusted_means` shows. ``"auto"`` is type II, but type III in a two-level split
+        plot. They differ only in an unbalanced design, and the result then says which it used.
+    equal_var : bool, default=True
+        Whether the model's variances hold for all. If False, the errors come from the scatter of
+        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
+        caveat.
 
     Returns
     -------
@@ -100,8 +113,12 @@ def anova(
 
     With random terms, a fixed term gets Wald's F under one linear mixed model, fitted by REML, with
     Satterthwaite's df. A variance may go negative there, so that a balanced design has the exact
-    tests of its strata [1]_. Under a family, F is a ratio of the strata's mean deviances. In a
-    two-level split plot that has lost runs, F tests the effect of `factorial_effects`.
+    tests of its strata [1]_. The sums of squares are then those of type II, whatever F tests.
+
+    The sandwich is Bell and McCaffrey's (CR2). Its units are the groups of the outermost random
+    term, and it refuses crossed ones. A term gets Box's F with Huynh and Feldt's correction. Counts
+    and proportions on 20 or more subjects always get it, unless a cell lies at a bound; otherwise
+    their F is a ratio of the strata's mean deviances.
 
     The call warns if the data show an error that was not declared, such as a whole plot, and if the
     Greenhouse-Geisser correction changes a verdict at 0.05.
@@ -129,6 +146,8 @@ def anova(
     >>> round(result.error_variance, 4), result.df_error
     (0.6201, 45)
     """
+    if isinstance(ss_type, bool) or ss_type not in SS_TYPES:
+        raise ValueError(f"ss_type must be 'auto', 2 or 3; got {ss_type!r}.")
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(
         X,
@@ -140,7 +159,23 @@ def anova(
         sample_weight=sample_weight,
     )
     fit = fit_experiment(data, order, terms)
-    result, model = analyse_variance(fit, n_components, trends).checked(), fit.model
+    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
+    call = Call.of(
+        anova,
+        y,
+        n_components=n_components,
+        order=order,
+        terms=terms,
+        trends=trends,
+        family=family,
+        sample_weight=sample_weight,
+        replicates=replicates,
+        table_shape=table_shape,
+        ss_type=ss_type,
+        equal_var=equal_var,
+    )
+    result = analyse_variance(fit, call, n_components, trends, ss_type=ss_type).checked()
+    model = fit.model
     if n_components and model.is_complete_top_order and data.family is NORMAL:
         ranks = multiplicative_ranks(model, n_components)[1]
         if ranks and not np.isnan(list(result.pvalue.values())).all():

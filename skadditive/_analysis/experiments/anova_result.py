@@ -52,6 +52,11 @@ class AnovaResult(Tabular):
         measured on the same subjects, blocks or sites. One means that no correction is needed.
     corrected_pvalue : dict
         The p-values of those terms, with both df multiplied by `epsilon`.
+    df_numerator : dict
+        The numerator's degrees of freedom of each F ratio. They are `df`, or fewer where the errors
+        come from the data.
+    caveats : tuple of str
+        What the data show that casts doubt on the p-values, each with the call to use instead.
 
     See Also
     --------
@@ -80,11 +85,15 @@ class AnovaResult(Tabular):
     corrected_pvalue: dict[Hashable, float] = field(default_factory=dict)
     _denominators: dict[Hashable, str] = field(default_factory=dict, repr=False)
     _unspherical: tuple[Hashable, ...] = field(default=(), repr=False)  # by John's test
+    df_numerator: dict[Hashable, float] = field(default_factory=dict, repr=False)
+    caveats: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def partial_eta_squared(self) -> dict[Hashable, float]:
         """Each tested source's effect size, F * df / (F * df + df_denominator)."""
-        gains = {source: ratio * self.df[source] for source, ratio in self.statistic.items()}
+        gains = {
+            source: ratio * self.df_numerator[source] for source, ratio in self.statistic.items()
+        }
         return {s: v / (v + self.df_denominator[s]) if v >= 0 else v for s, v in gains.items()}
 
     def _heading(self) -> str:
@@ -102,6 +111,7 @@ class AnovaResult(Tabular):
             df != self.df.get(self.error_source.get(source, RESIDUAL)) and not np.isnan(df)
             for source, df in self.df_denominator.items()
         )
+        has_fewer = any(df < self.df[source] for source, df in self.df_numerator.items())
         return [
             {
                 "source": source_label(source),
@@ -111,6 +121,7 @@ class AnovaResult(Tabular):
                 "mean_square": squares / self.df[source] if self.df.get(source) else np.nan,
                 "F": self.statistic.get(source, np.nan),
                 "pvalue": self.pvalue.get(source, np.nan),
+                **({"df_F": self.df_numerator.get(source, np.nan)} if has_fewer else {}),
                 **({"df_error": self.df_denominator.get(source, np.nan)} if has_own_df else {}),
                 **({"error": self._error_label(source)} if has_strata else {}),
             }
@@ -174,6 +185,7 @@ def tabulate(
         in_units(_mean_square(residual)),
         residual.df or 0,
         error_source={line.source: line.error for line in tested},
+        df_numerator={source: test.df for source, test in tests.items()},
         df_denominator={source: test.df_denominator for source, test in tests.items()},
         _denominators={line.source: _sum_label(line.multiples) for line in tested},
     )

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
+from skadditive._analysis.experiments.weights import read_contrast
 from skadditive._design.terms import subsets
 from skadditive._inference.batch import Batch
-from skadditive._input.columns import as_array, to_numbers
 from skadditive._input.reader import read
 from skadditive._kernels.centring import magnitude
 from skadditive._linear.cell_means import cell_means
 from skadditive._linear.effects import table_effect
 from skadditive._linear.model import build_model
-from skadditive._results import quote
-from skadditive._typing import Array
+from skadditive._results import code
 from skadditive._warnings import UntestableWarning, warn
 
 
@@ -57,6 +56,7 @@ def partition_contrast(
     See Also
     --------
     anova : The whole analysis, and polynomial trends.
+    MeansResult.contrast : A planned contrast under an experiment's own errors.
 
     Notes
     -----
@@ -80,9 +80,16 @@ def partition_contrast(
     data = read(X, y, table_shape=table_shape)
     data, has_strata = cell_means(data), bool(data.design.conditions) or data.design.has_replicates
     design = data.design
+    if design.ndim < 2:
+        raise ValueError(
+            "partition_contrast needs two factors with two or more levels each. For one factor "
+            f"with replicates, use {_planned(y, design.factors[0], contrast)}."
+        )
     design.check_complete("partition_contrast")
     axis = design.axis_of(factor)
-    weights = _read_contrast(contrast, design.levels[axis].tolist())
+    weights = read_contrast(contrast, design.levels[axis].tolist())
+    weights = (weights - weights.mean()) / magnitude(weights)
+    weights /= np.linalg.norm(weights)
     batch = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
     values = (batch.fitted + batch.residuals).reshape(design.shape)
     along = np.tensordot(weights, values, (0, axis))
@@ -107,24 +114,7 @@ def partition_contrast(
     return replace(result, _notes=notes if has_strata else ())
 
 
-def _read_contrast(contrast: Any, levels: list[Any]) -> Array:
-    """Return the weights at length one."""
-    if hasattr(contrast, "keys"):
-        if unknown := [level for level in dict(contrast) if level not in levels]:
-            raise ValueError(
-                f"contrast names {quote(unknown)}, but the levels are {quote(levels)}."
-            )
-        contrast = [contrast.get(level, 0) for level in levels]
-    weights = to_numbers(as_array(contrast), "contrast").astype(float)
-    if weights.shape != (len(levels),) or np.isnan(weights).any() or not weights.any():
-        raise ValueError(
-            f"contrast needs {len(levels)} weights, not all zero, one for each of the levels "
-            f"{quote(levels)}; got {contrast!r}."
-        )
-    if abs(weights.sum()) > 1e-7 * np.abs(weights).sum():
-        raise ValueError(
-            f"contrast must sum to zero, but sums to {weights.sum():g}. Subtract its mean, or "
-            "write thirds and the like in full."
-        )
-    weights = (weights - weights.mean()) / magnitude(weights)
-    return weights / np.linalg.norm(weights)
+def _planned(y: Any, factor: Hashable, contrast: Any) -> str:
+    data = "X" if y is None else "X, y, replicates='independent'"
+    weights = dict(contrast) if hasattr(contrast, "keys") else np.asarray(contrast).tolist()
+    return code(f"adjusted_means({data}, factor={factor!r}).contrast({weights!r})")

@@ -1,31 +1,37 @@
 """An experiment under its one mixed model, which its tests, means and components all read."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skadditive._analysis.experiments.anova_result import RESIDUAL, Line
+from skadditive._analysis.experiments.anova_result import source_label
+from skadditive._analysis.experiments.grid import FixedWeights, Grid
 from skadditive._analysis.experiments.sources import BLOCK, Source, Sources
 from skadditive._analysis.experiments.squares import Squares
 from skadditive._design.design import Observations
+from skadditive._design.terms import closure
+from skadditive._kernels.centring import standardise
 from skadditive._kernels.families import NORMAL
-from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
-from skadditive._linear import hypotheses
+from skadditive._kernels.least_squares import Regressors
 from skadditive._linear.fit import LinearFit
 from skadditive._linear.model import AdditiveModel
+from skadditive._linear.sandwich import FEWEST_UNITS, size_obstacle, units_of
 from skadditive._linear.spec import Spec
 from skadditive._models.fitting import ResponseFit, fit_response, standardised
+from skadditive._results import listing
 from skadditive._typing import Array
 
-_ARGUMENTS = "data", "model", "notes", "has_remainder"
+_ARGUMENTS = "data", "model", "notes", "has_remainder", "equal_var"
+_FEWEST_SUBJECTS = 20
 
 
 class ExperimentFit:
     """Observations with the terms of their treatments. Everything is computed once, on demand.
 
-    With `has_remainder`, what the terms leave of the cells is kept out of the error.
+    With `has_remainder`, what the terms leave of the cells is kept out of the error. Unless
+    `equal_var`, the errors of the fixed terms come from the sandwich.
     """
 
     def __init__(
@@ -34,11 +40,16 @@ class ExperimentFit:
         model: AdditiveModel,
         notes: Sequence[str] = (),
         has_remainder: bool = False,
+        equal_var: bool = True,
     ) -> None:
         self.data, self.model, self.design, self.notes = data, model, data.design, tuple(notes)
         self.scaled, self.unit, self.origin = standardised(data)
         self.sources, self.has_remainder = Sources(model, has_remainder), has_remainder
-        self.squares = Squares(self.scaled, self.sources)
+        self.squares, self.equal_var = Squares(self.scaled, self.sources), equal_var
+        # An experiment's treatments are judged against all of their interaction that has no
+        # replicates. A table's are judged against what multiplicative terms leave of it.
+        self.pools_interaction = data.is_experiment
+        self._means_fit: LinearFit | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Save what the fit is made from, and none of what it has computed."""
@@ -62,12 +73,13 @@ class ExperimentFit:
         taken = {}
         for source in self._confounded:
             treatments = [s for s in self.adjusters(source) if s.kind != BLOCK]
-            taken[source] = self.squares.gain_of(source, treatments).df - (
-                self.lines[source].df or 0
+            free, left = (
+                self.squares.gain_of(source, s) for s in (treatments, self.adjusters(source))
             )
+            taken[source] = free.df - left.df
         return {source: df for source, df in taken.items() if df}
 
-    @property
+    @cached_property
     def fixed(self) -> list[Source]:
         random = set(self.random)
         return [source for source in self.sources.all if source not in random]
@@ -84,6 +96,16 @@ class ExperimentFit:
     @cached_property
     def linear(self) -> LinearFit:
         """The mixed model; under a family, of the working response."""
+        fit, overlap = self.model_fit, self.design.conditions.overlap
+        if not self.has_sandwich and overlap is None:
+            return fit
+        return LinearFit(
+            fit.spec, fit.y, like=fit, equal_var=not self.has_sandwich, overlap=overlap
+        )
+
+    @cached_property
+    def model_fit(self) -> LinearFit:
+        """`linear` with the model's own errors."""
         fixed = self.sources.model(self.fixed).regressors
         if self.data.family is NORMAL:
             return LinearFit(self.spec_of(fixed), self.scaled.y)
@@ -104,63 +126,65 @@ class ExperimentFit:
         """The fit whose error comes from the replicates alone."""
         if self.model.df == self.model.df_pure_error or self.has_remainder:
             return self
-        return ExperimentFit(self.data, self.model, self.notes, has_remainder=True)
+        return ExperimentFit(self.data, self.model, self.notes, True, self.equal_var)
+
+    def with_sandwich(self) -> "ExperimentFit":
+        """Return the same fit with its errors from the data, or say why it cannot have them."""
+        if obstacle := self.sandwich_obstacle:
+            raise ValueError(f"equal_var=False cannot be used here: {obstacle}")
+        return ExperimentFit(self.data, self.model, self.notes, self.has_remainder, False)
 
     @cached_property
-    def lines(self) -> dict[Source, Line]:
-        """Each source with its test, each stratum's after one another."""
-        lines = {source: self.line(source) for source in self.sources.all}
-        strata = {block.name: rank for rank, block in enumerate(self.sources.blocks)}
-        for source, line in lines.items():
-            if len(errors := [s for s in self.errors_of(source) if line.multiples[s.name] > 0]) > 1:
-                largest = max(errors, key=lambda s: lines[s].squares / (lines[s].df or np.inf))
-                lines[source] = line._replace(error=largest.name)
+    def units(self) -> Source | None:
+        """The outermost random term, whose groups are the independent units; None for the rows."""
+        return min(self.random, key=lambda s: self.sources.groups(s).size, default=None)
 
-        def place(source: Source) -> tuple[int, bool]:
-            stratum = source.name if source.kind == BLOCK else lines[source].error
-            return strata.get(stratum, len(strata)), source.kind == BLOCK
-
-        return {source: lines[source] for source in sorted(lines, key=place)}
-
-    def line(
-        self, source: Source, before: Sequence[Grouping] = (), after: Sequence[Grouping] = ()
-    ) -> Line:
-        """Test a source; or with `after`, what those slopes of it add to the ones `before`."""
-        errors = self.errors_of(source)
-        multiples = self._multiples(errors)
-        is_apart = source.axes in self.squares.orthogonal and not errors and not after
-        adjusters = [] if is_apart else self.adjusters(source)
-        if after:
-            found = hypotheses.compare(
-                *(self.squares.left_by(adjusters, slopes) for slopes in (before, after))
+    @cached_property
+    def sandwich_obstacle(self) -> str | None:
+        """Why the errors cannot come from the data, and the way out; None if they can."""
+        spec = self.model_fit.spec
+        names = [source_label(source.name) for source in self.random]
+        if (units := units_of(spec)) is None:
+            return (
+                f"the random terms {listing(names)} are crossed, so no groups of rows are "
+                "independent. Keep equal_var=True, or leave fixed all but one nested set of them."
             )
-        else:
-            found = self.squares.gain_of(source, adjusters)
-        error = next(name for name, multiple in multiples.items() if multiple > 0)
-        line = Line(source.name, *found, error, multiples)
-        is_fixed = source.kind != BLOCK and source not in self.random
-        random = self.random if is_fixed else errors
-        if not random or self.data.family is not NORMAL or not set(errors) <= set(self.random):
-            return line  # a ratio of mean squares
-        if is_apart:
-            return line._replace(test=hypotheses.test_orthogonal(self.linear, found))
-        fixed = [s for s in adjusters if s not in random]
-        if is_fixed and source.axes and not after and self._is_two_level_layout:
-            terms = [s for s in self.fixed if s.axes]
-            fixed = [s for s in self.fixed if not s.axes]
-            before = [self._contrast(s) for s in terms if s != source]
-            after = [*before, self._contrast(source)]
-        small = self.sources.model(fixed, before)
-        large = self.sources.model(fixed, after) if after else self.sources.model([*fixed, source])
-        return line._replace(test=self.test(small, large, random))
+        if self.units and units.size < FEWEST_UNITS:
+            return (
+                f"its errors come from the scatter of {source_label(self.units.name)}, and "
+                f"{units.size} groups are too few units; it needs {FEWEST_UNITS}, and better 20. "
+                "Keep equal_var=True, or leave that term fixed."
+            )
+        if not spec.df:
+            return "the model leaves no residuals. Choose a smaller one, or add replicates."
+        return (too_large := size_obstacle(spec, units)) and f"{too_large}. Keep equal_var=True."
 
-    def test(
-        self, small: AdditiveModel, large: AdditiveModel, random: list[Source]
-    ) -> hypotheses.WaldTest:
-        """Compare two nested sets of fixed terms under the mixed model's variances."""
-        terms = [self.random.index(source) for source in random]
-        added = hypotheses.Added(self.linear, small.regressors, large.regressors, terms)
-        return hypotheses.test(self.linear, added)
+    @cached_property
+    def has_sandwich(self) -> bool:
+        """Whether the errors come from the data, as those of counts on many subjects always do."""
+        if not self.equal_var or self.data.family is NORMAL or self.units is None:
+            return not self.equal_var
+        has_subjects = self.sources.groups(self.units).size >= _FEWEST_SUBJECTS
+        return has_subjects and self.has_finite_effects and not self.sandwich_obstacle
+
+    @property
+    def has_finite_effects(self) -> bool:
+        """Whether no cell lies at its family's bound, where Wald's test would see nothing."""
+        weights = self.model_fit.spec.weights / self.design.weights
+        return bool(weights.min() > 1e-4 * np.median(weights))
+
+    def on_means(self, grid: Grid) -> tuple[LinearFit, FixedWeights]:
+        """Return the fit in the columns on which a grid's means have their weights, and those."""
+        weights = self.fixed_weights(grid, self.model)
+        if self._means_fit is None:  # the columns are the same for every grid
+            self._means_fit = self.linear.with_columns(weights.columns)
+        return self._means_fit, weights
+
+    def fixed_weights(self, grid: Grid, model: AdditiveModel) -> FixedWeights:
+        """Weigh the fixed terms that a model holds, the fixed blocks and the covariates."""
+        terms = closure(s.axes for s in self.fixed if s.axes and model.holds(s.axes))
+        blocks = [self.sources.groups(source) for source in self.fixed if source.kind == BLOCK]
+        return grid.on_fixed(terms, blocks, standardise(model.covariates)[0])
 
     def adjusters(self, source: Source) -> list[Source]:
         """List the sources that one's sum of squares is adjusted for."""
@@ -177,29 +201,6 @@ class ExperimentFit:
             fixed = [s for s in beside if s not in self.random]
             errors += self._absorbing(source, fixed, beside, self.squares.gain_of(source, fixed).df)
         return sorted(errors, key=lambda s: (sources.groups(s).size, sources.all.index(s)))
-
-    @cached_property
-    def _is_two_level_layout(self) -> bool:
-        """Whether this is a two-level factorial, with equally many plots for each setting.
-
-        A term is then one effect, the contrast that `factorial_effects` and the means test.
-        Lost runs must not tilt it towards the cells that kept theirs, as type II weights would.
-        """
-        design = self.design
-        if max(design.shape) > 2 or design.n_missing or any(s.axes for s in self.random):
-            return False
-        for codes in (self.sources.groups(source).codes for source in self.random):
-            between = [
-                axis for axis in range(design.ndim) if lies_within(codes, design.codes[axis])
-            ]
-            rows = np.unique(codes, return_index=True)[1]
-            if np.ptp(np.bincount(group_rows(design.codes[between][:, rows]).codes)):
-                return False
-        return True
-
-    def _contrast(self, source: Source) -> Grouping:
-        signs = np.prod(2.0 * self.design.codes[list(source.axes or ())] - 1, axis=0)
-        return Grouping(np.zeros(self.design.size, dtype=np.intp), 1, signs)
 
     def _varies_between(self, source: Source, block: Source) -> bool:
         return source.axes not in self.squares.orthogonal and self.sources.contains(block, source)
@@ -240,11 +241,3 @@ class ExperimentFit:
         extra = [s for s in many if s not in few]
         alone = [s for s in extra if is_short([*few, s])]
         return extra if is_short([s for s in many if s not in alone]) else alone
-
-    def _multiples(self, errors: list[Source]) -> dict[Hashable, int]:
-        """Combine mean squares so that, in a balanced design, each variance counts once."""
-        multiples: dict[Source, int] = {}
-        for source in errors:  # a stratum's mean square holds the variances of all finer ones
-            held = (m for s, m in multiples.items() if self.sources.contains(source, s))
-            multiples[source] = 1 - sum(held)
-        return {s.name: m for s, m in multiples.items()} | {RESIDUAL: 1 - sum(multiples.values())}

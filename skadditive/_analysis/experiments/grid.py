@@ -11,7 +11,8 @@ from scipy import sparse
 from skadditive._design.design import Design
 from skadditive._design.limits import check_grid
 from skadditive._design.nesting import linked_groups
-from skadditive._kernels.least_squares import Grouping, group_rows, lies_within
+from skadditive._design.terms import maximal
+from skadditive._kernels.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._typing import Array, Axes
 
 
@@ -21,6 +22,14 @@ class Cluster(NamedTuple):
     axes: Axes
     cells: Array  # (axes, combinations)
     islands: Array | None = None  # of each combination, if several groups are tables of their own
+
+
+class FixedWeights(NamedTuple):
+    """Fixed columns, and each mean's weights on them."""
+
+    columns: Regressors
+    shares: sparse.csr_array
+    absent: sparse.csr_array  # on the cells that have no data
 
 
 class Grid:
@@ -78,7 +87,23 @@ class Grid:
             sparse.csr_array(on_absent, (self.count, len(absent))),
         )
 
-    def on_blocks(self, finest: Grouping, fixed: Sequence[Grouping]) -> sparse.csr_array:
+    def on_fixed(
+        self, terms: Sequence[Axes], blocks: list[Grouping], covariates: Array
+    ) -> FixedWeights:
+        """Weigh some terms and blocks. Covariates are centred, so they get no weight."""
+        found = [self.on_term(term) for term in maximal(terms) or [()]]
+        parts = [(groups, shares) for groups, shares, _ in found]
+        for number, groups in enumerate(blocks):
+            if not any(lies_within(finer.codes, groups.codes) for finer in blocks[number + 1 :]):
+                parts.append((groups, self._on_blocks(groups, blocks)))
+        shares = [*(shares for _, shares in parts), sparse.csr_array((self.count, len(covariates)))]
+        return FixedWeights(
+            Regressors([groups for groups, _ in parts], covariates),
+            sparse.csr_array(sparse.hstack(shares)),
+            sparse.csr_array(sparse.hstack([absent for *_, absent in found])),
+        )
+
+    def _on_blocks(self, finest: Grouping, fixed: Sequence[Grouping]) -> sparse.csr_array:
         """Weigh a fixed block term's groups evenly within each coarser grouping in turn."""
         parents = [linked_groups(finest.codes, other.codes) for other in fixed]
         rows = np.unique(finest.codes, return_index=True)[1]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import AnovaResult
+from skadditive._analysis.experiments.caveats import describe_few_units, write_caveats
 from skadditive._analysis.experiments.choice import (
     fit_experiment,
     sampled_axes,
@@ -17,9 +18,11 @@ from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.grid import Grid
 from skadditive._analysis.experiments.marginal import marginal_estimates
 from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult
+from skadditive._analysis.experiments.notes import describe_errors, describe_lone_units
 from skadditive._analysis.experiments.table import analyse_variance
 from skadditive._arguments import check_alpha, check_flag
 from skadditive._design.terms import maximal
+from skadditive._input.calls import Call
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 from skadditive._kernels.least_squares import group_rows
@@ -27,7 +30,7 @@ from skadditive._linear.estimates import LinearEstimates
 from skadditive._linear.hypotheses import t_intervals
 from skadditive._results import factor_label, listing, quote, term_label
 from skadditive._typing import Axes, Order, Terms
-from skadditive._warnings import warn
+from skadditive._warnings import UntestableWarning, warn
 
 
 def adjusted_means(
@@ -46,6 +49,7 @@ def adjusted_means(
     by: Hashable | Sequence[Hashable] | None = None,
     control: Any = None,
     greater_is_better: bool = True,
+    equal_var: bool = True,
 ) -> MeansResult:
     """Estimate the mean of each level of a factor, and compare the levels.
 
@@ -91,6 +95,10 @@ def adjusted_means(
         A level of `factor`, with which the others are compared by Dunnett's test.
     greater_is_better : bool, default=True
         Whether the printed table and the plot lead with the largest mean, or the smallest.
+    equal_var : bool, default=True
+        Whether the model's variances hold for all. If False, the errors come from the scatter of
+        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
+        caveat.
 
     Returns
     -------
@@ -113,7 +121,7 @@ def adjusted_means(
 
     An error has Satterthwaite's degrees of freedom [2]_. Tukey's p-value (HSD) refers
     ``sqrt(2) * |difference| / standard error`` to the studentised range. Dunnett's is two-sided,
-    and fits the comparisons' correlations by one common factor. A multiplicative term's scores
+    under the comparisons' own correlations. A multiplicative term's scores
     count as estimated, to first order.
 
     References
@@ -153,7 +161,25 @@ def adjusted_means(
     fit = fit_experiment(data, order, terms)
     if not {*names, *within} <= set(fit.design.factors):  # a nested factor was asked for itself
         fit = fit_experiment(data, 1, None)
-    analysis = analyse_variance(fit, n_components, alpha=alpha)
+    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
+    call = Call.of(
+        adjusted_means,
+        y,
+        factor=factor,
+        by=by,
+        control=control,
+        n_components=n_components,
+        alpha=alpha,
+        order=order,
+        terms=terms,
+        family=family,
+        sample_weight=sample_weight,
+        replicates=replicates,
+        table_shape=table_shape,
+        greater_is_better=greater_is_better,
+        equal_var=equal_var,
+    )
+    analysis = analyse_variance(fit, call, n_components, alpha=alpha)
     result = level_means(
         fit,
         tuple(map(fit.design.axis_of, names)),
@@ -171,8 +197,26 @@ def adjusted_means(
         result = replace(result, **keyed)  # type: ignore[arg-type]
     if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
         warn(result._notes[-1])
-    result = replace(result, _notes=(*fit.notes, *analysis.doubts, *result._notes))
+    elif lone := _describe_unknown_errors(fit, result):
+        warn(lone, UntestableWarning)
+        result = replace(result, _notes=(*result._notes, lone))
+    notes = *fit.notes, *analysis.doubts, *describe_errors(fit), *result._notes
+    if result.factors in analysis.tilted:
+        notes += (
+            "These means weigh the cells equally, whatever their data. So does anova with "
+            "ss_type=3, but not by default.",
+        )
+    asked = tuple(map(fit.design.axis_of, result.factors))
+    caveats = write_caveats(fit, analysis.misfit, call) + describe_few_units(fit, [asked])
+    result = replace(result, _notes=notes, caveats=caveats)
     return result if control is None else result._with_control(control)
+
+
+def _describe_unknown_errors(fit: ExperimentFit, result: MeansResult) -> str:
+    """Name the means to which the sandwich can give no error."""
+    lost = [level for level, error in result.standard_errors.items() if np.isnan(error)]
+    has_lost = bool(lost) and fit.has_sandwich
+    return describe_lone_units(fit, f"The mean of {quote(lost)} has no error") if has_lost else ""
 
 
 def _as_list(names: Any) -> list[Any]:
@@ -291,7 +335,7 @@ def bridging_model(
     fixed = [term for term in fit.model.terms if not sampled & set(term)]
     for order in range(max(map(len, fixed), default=0) - 1, 0, -1):
         model = with_sampled(design, tuple(term for term in fixed if len(term) <= order))
-        smaller = ExperimentFit(fit.data, model, fit.notes)
+        smaller = ExperimentFit(fit.data, model, fit.notes, equal_var=fit.equal_var)
         if _estimate(smaller, axes, 0, listed)[1].is_estimable.all():
             terms = list(map(design.name, maximal(model.terms)))
             return smaller, {"terms": terms} if sampled else {"order": order}

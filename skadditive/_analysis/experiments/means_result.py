@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._analysis.experiments.weights import read_contrast
 from skadditive._design.levels import amounts_with_units
 from skadditive._inference.dunnett import dunnett_tail
 from skadditive._inference.studentised_range import range_tail
 from skadditive._input.columns import as_objects
 from skadditive._kernels.families import Family
 from skadditive._linear.estimates import LinearEstimates
+from skadditive._linear.hypotheses import t_intervals, t_pvalues
 from skadditive._results import Row, Tabular, format_value, level_label, p_is, quote, term_label
 from skadditive._typing import Array, Term
 
@@ -85,6 +87,41 @@ class Comparison(Tabular):
         return ()
 
 
+@dataclass(frozen=True, eq=False)
+class PlannedContrast(Tabular):
+    """A weighted sum of adjusted means, as `MeansResult.contrast` describes it."""
+
+    estimate: float
+    standard_error: float
+    df: float
+    interval: tuple[float, float]
+    pvalue: float
+    _alpha: float = field(default=0.05, repr=False)
+    _scale: str = field(default="", repr=False)  # of a family's link
+
+    def _heading(self) -> str:
+        if np.isnan(self.estimate):
+            return f"The contrast cannot be estimated: {NOT_ESTIMABLE}"
+        scale = f" on the {self._scale} scale" if self._scale else ""
+        text = f"Contrast{scale} = {format_value(self.estimate)}"
+        if np.isnan(self.pvalue):
+            return f"{text}, but {_NO_ERROR}"
+        low, high = map(format_value, self.interval)
+        return (
+            f"{text} ({100 * (1 - self._alpha):g}% interval {low} to {high}), standard error "
+            f"{format_value(self.standard_error)} on {self.df:.4g} df, {p_is(self.pvalue, 3)}"
+        )
+
+    def _rows(self) -> Sequence[Row]:
+        low, high = self.interval
+        values = self.estimate, self.standard_error, self.df, low, high, self.pvalue
+        names = "contrast", "estimate", "standard_error", "df", "low", "high", "pvalue"
+        return [dict(zip(names, ("planned", *values), strict=True))]
+
+    def _printed_rows(self) -> Sequence[Row]:
+        return ()
+
+
 class _Comparisons(list[Comparison], Tabular):
     def _heading(self) -> str:
         return f"{self[0]._test if self else 'Tukey'}'s comparisons of {len(self):,} pairs"
@@ -115,6 +152,8 @@ class MeansResult(Tabular):
         The factors whose levels these are, with those of `by` last.
     alpha : float
         The level of the letters and the intervals.
+    caveats : tuple of str
+        What the data show that casts doubt on the errors, each with the call to use instead.
 
     See Also
     --------
@@ -143,6 +182,7 @@ class MeansResult(Tabular):
     _greater_is_better: bool = field(default=True, repr=False)
     _control: Any = field(default=None, repr=False)
     _fills_cells: bool = field(default=False, repr=False)  # by the model, where data are absent
+    caveats: tuple[str, ...] = field(default=(), repr=False)
 
     def compare(self, a: Any, b: Any) -> Comparison:
         """Compare two levels, allowing for all the pairs that might have been chosen.
@@ -191,6 +231,46 @@ class MeansResult(Tabular):
             found += self._compare(first, second, members)
         return found
 
+    def contrast(self, weights: Any) -> PlannedContrast:
+        """Estimate and test a contrast of the means that was planned before the data were seen.
+
+        Parameters
+        ----------
+        weights : dict or array-like
+            They sum to zero. A dict by level, in which an absent level has no weight; or one for
+            each level, in the order of `means`.
+
+        Returns
+        -------
+        result
+            With `estimate`, `standard_error`, `df`, `interval` at level 1 - `alpha`, and a
+            two-sided `pvalue` that allows for no other contrast. Under a family they are on the
+            link scale.
+
+        Examples
+        --------
+        >>> from skadditive import adjusted_means, datasets
+        >>> means = adjusted_means(datasets.load_sorghum().labelled_table, factor="humidity")
+        >>> round(means.contrast({20: -0.5, 40: -0.5, 80: 1}).estimate, 2)
+        15.15
+        """
+        shares, estimates = read_contrast(weights, list(self.means)), self._estimates
+        size = np.abs(shares).max()
+        found = np.ravel(estimates.combine(shares[None] / size).of())
+        if (
+            estimates.islands is not None
+            and np.abs(np.bincount(estimates.islands, shares / size)).max() > 1e-7
+        ):
+            found[:] = np.nan
+        value, error, df = found * [self._unit * size, self._unit * size, 1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pvalue = t_pvalues(value / error, df)
+        low, high = t_intervals(value, error, df, self.alpha)
+        numbers = float(value), float(error), float(df), (float(low), float(high)), float(pvalue)
+        return PlannedContrast(
+            *numbers, self.alpha, self._family.scale if self._family.bounds else ""
+        )
+
     def _with_control(self, control: Any) -> "MeansResult":
         known = list(dict.fromkeys(map(self._own_level, self.means)))
         control = _as_label(control)
@@ -227,6 +307,10 @@ class MeansResult(Tabular):
         errors = self._estimates.of(others, control)[1]
         others, errors = others[errors > 0], errors[errors > 0]
         references = np.arange(0, len(others), 1 + len(others) // _MOST_REFERENCES)
+        if self._estimates.sandwich is not None:  # which is slow to give the df of every pair
+            weights = np.eye(len(self.means))
+            covariance = self._estimates.combine(weights[others] - weights[control[0]]).covariance()
+            return (covariance / np.outer(errors, errors))[:, references], references
         rows, columns = np.meshgrid(others, others[references], indexing="ij")
         apart = np.nan_to_num(self._estimates.of(rows.ravel(), columns.ravel())[1])
         own, theirs = errors[:, None], errors[references]

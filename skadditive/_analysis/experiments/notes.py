@@ -6,10 +6,12 @@ import numpy as np
 
 from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, source_label
 from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.lines import Lines
 from skadditive._analysis.experiments.sources import BLOCK
-from skadditive._analysis.experiments.sphericity import Sphericity
+from skadditive._analysis.experiments.sphericity import Sphericity, corrected_pvalue
+from skadditive._input.calls import Call
 from skadditive._kernels.families import NORMAL
-from skadditive._results import format_value, listing, p_is, term_label
+from skadditive._results import cell_label, format_value, listing, p_is, term_label
 
 # An error variance under this share of what averaged repeats imply is pointed out.
 _FAR_LESS = 0.5
@@ -21,6 +23,8 @@ def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> li
     lost = [name for name in tested if np.isnan(result.pvalue[name])]
     if (not result.df_error or is_exact) and (lost or not fit.random):
         return [_explain_lack_of_error(fit, result.df_error)]
+    if lost and fit.has_sandwich:
+        return [describe_lone_units(fit, f"{listing([*map(source_label, lost)])} cannot be tested")]
     return [
         f"{source_label(name)} cannot be tested: it varies only between the groups of "
         f"{source_label(result.error_source[name])}, and nothing is left of those for error. That "
@@ -28,6 +32,55 @@ def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> li
         for name in lost
         if result.error_source[name] != RESIDUAL
     ]
+
+
+def describe_lone_units(fit: ExperimentFit, what: str) -> str:
+    """Say that the sandwich gives no error for something, and which unit is the cause."""
+    assert fit.linear.sandwich is not None
+    rows = fit.linear.sandwich.lone_rows
+    where = f", such as that at ({cell_label(fit.design.cell_of(rows[0]))})," if len(rows) else ""
+    return (
+        f"{what}: one unit{where} alone fixes an estimate, so the data show nothing of its error. "
+        "Leave out that level, choose a smaller model, or keep equal_var=True."
+    )
+
+
+def describe_hypotheses(tests: Lines, result: AnovaResult, call: Call) -> list[str]:
+    """Say where the errors come from, and which hypothesis is tested where there are two."""
+    notes = describe_errors(tests.fit)
+    tilted = [s for s in tests.all if s in tests.tilted and result.df.get(s.name)]
+    if of_means := [source_label(s.name) for s in tilted if s in tests.of_means]:
+        notes.append(
+            f"The tests of {listing(of_means)} are of type III: they weigh the cells equally, as "
+            "adjusted_means and factorial_effects do."
+        )
+    if others := [source_label(s.name) for s in tilted if s not in tests.of_means]:
+        way = (
+            "Their equally weighted means cannot be tested in this design."
+            if tests.ss_type == 3
+            else "adjusted_means and factorial_effects weigh the cells equally, as "
+            f"{call(ss_type=3)} does."
+        )
+        notes.append(
+            f"The tests of {listing(others)} are of type II: they weigh each cell by its data, and "
+            f"leave out the interactions that hold the term. {way}"
+        )
+    return notes
+
+
+def describe_errors(fit: ExperimentFit) -> list[str]:
+    """Say where the errors come from, if not from the model alone."""
+    notes = []
+    if fit.has_sandwich:
+        units = "single rows" if fit.units is None else source_label(fit.units.name)
+        notes.append(f"The errors of the fixed terms come from the scatter of {units} (sandwich).")
+    if overlap := fit.design.conditions.overlap:
+        notes.append(
+            f"The splits share training rows, so every variance is multiplied by "
+            f"{overlap.inflation:.3g} (Nadeau and Bengio). For unstable models, such as one "
+            "nearest neighbour, p-values can still be too small by half."
+        )
+    return notes
 
 
 def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
@@ -100,12 +153,12 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
     ]:
         notes.append(f"Sphericity fails, and Greenhouse-Geisser gives {listing(corrected)}.")
     is_in_residual = design.ndim > 1 and design.factors not in result.df
-    if data.is_experiment and is_in_residual and not design.has_replicates:
+    if fit.pools_interaction and is_in_residual and not design.has_replicates:
         notes.append(
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
             "part of the residual, and assumed to be noise."
         )
-    if data.is_experiment and data.n_averaged_cells:
+    if design.conditions.block_terms and data.n_averaged_cells:
         notes.append(
             "Rows that share their treatments and blocks were averaged, as subsamples. If they are "
             "separate plots, pass replicates='independent' to this call."
@@ -123,6 +176,8 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
 
 def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str]) -> str:
     note = f"Random effects: {', '.join(random)}."
+    if fit.has_sandwich:
+        return note
     if fit.data.family is not NORMAL:
         return f"{note} Tests between their groups are approximate ratios of mean deviances."
     if any(df % 1 for df in result.df_denominator.values() if not np.isnan(df)):
@@ -133,7 +188,7 @@ def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str])
 def describe_sphericity(
     result: AnovaResult, measured: Mapping[Hashable, Sphericity], alpha: float
 ) -> list[str]:
-    """Name the terms whose verdict falls with Greenhouse and Geisser's correction."""
+    """Name the terms whose verdict falls with the correction, even by Huynh and Feldt's."""
     return [
         f"The levels of {source_label(term)} are not equally correlated within "
         f"{term_label(found.unit)} (no sphericity; epsilon {found.epsilon:.2f}). With the "
@@ -141,5 +196,5 @@ def describe_sphericity(
         f"{p_is(result.corrected_pvalue[term])}, in place of {result.pvalue[term]:.2g}."
         for term, found in measured.items()
         if term in result._unspherical
-        and result.pvalue[term] <= alpha < result.corrected_pvalue[term]
+        and result.pvalue[term] <= alpha < corrected_pvalue(result, term, found.unbiased)
     ]

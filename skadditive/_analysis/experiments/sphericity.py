@@ -7,70 +7,100 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.fit import ExperimentFit
-from skadditive._analysis.experiments.sources import Source
+from skadditive._analysis.experiments.sources import BLOCK, Source
+from skadditive._kernels.centring import centre
 from skadditive._kernels.families import NORMAL
-from skadditive._kernels.least_squares import Grouping, group_rows, lies_within, ratio
+from skadditive._kernels.least_squares import lies_within, ratio
 from skadditive._typing import Axes, Term
 
 _LEAST_FILLED = 0.7
 _MOST_LEVELS = 500
+_FEWEST_DF = 4  # between the units; with fewer, the data cannot show that sphericity fails
 
 
 class Sphericity(NamedTuple):
     epsilon: float
-    pvalue: float  # of John's test that all contrasts within a unit have one variance
+    pvalue: float  # of John's test that all of a term's contrasts have one variance
     unit: Term
+    unbiased: float = 1.0  # Huynh and Feldt's epsilon, which few units do not pull down
+
+
+def corrected_pvalue(result: AnovaResult, term: Hashable, epsilon: float) -> float:
+    """Return a term's p-value with both df multiplied by an epsilon."""
+    df = result.df[term] * epsilon, result.df_denominator[term] * epsilon
+    return float(special.fdtrc(*df, result.statistic[term]))
 
 
 def sphericity(fit: ExperimentFit) -> dict[Hashable, Sphericity]:
-    """Measure each fixed term whose one error is its interaction with some unit."""
+    """Measure each fixed term that varies within some unit, from that term's own contrasts."""
     sources, design = fit.sources, fit.design
     units = [s for s in fit.random if s.axes] + sources.blocks
     if fit.data.family is not NORMAL or not units:
         return {}
-    found, measured = {}, {}
+    found: dict[Hashable, Sphericity] = {}
     for unit in sorted(units, key=lambda unit: sources.groups(unit).size):
-        groups = sources.groups(unit)
+        groups, measured = sources.groups(unit), dict[Axes, Sphericity | None]()
         varies = [not lies_within(groups.codes, codes) for codes in design.codes]
         for source in (s for s in fit.fixed if s.axes):
             within = tuple(axis for axis in source.axes or () if varies[axis])
-            errors = fit.errors_of(source) if within else []
-            size = sources.groups(errors[0]).size if errors else design.size
-            if not within or size > groups.size * prod(design.shape[a] for a in within):
+            if not within or not _is_own_unit(fit, source, unit, within):
                 continue
-            if sum(multiple != 0 for multiple in fit.lines[source].multiples.values()) == 1:
-                key = unit, within, errors[0] if errors else None
-                if key not in measured:
-                    measured[key] = _measure(fit, *key)
-                if (result := measured[key]) is not None:
-                    found[source.name] = result
+            if within not in measured:
+                measured[within] = _measure(fit, unit, within)
+            is_finer = source.name in found and _crosses(fit, unit, found[source.name].unit)
+            if (result := measured[within]) is not None and not is_finer:
+                found[source.name] = result
     return found
 
 
-def _measure(
-    fit: ExperimentFit, unit: Source, within: Axes, error: Source | None
-) -> Sphericity | None:
+def _crosses(fit: ExperimentFit, unit: Source, subject: Term) -> bool:
+    """Tell whether a unit is one of a subject's several responses to treatments, and no plot."""
+    strata = [s for s in fit.random if isinstance(s.name, tuple) and set(subject) < set(s.name)]
+    return unit in strata and sum(len(s.name) == len(subject) + 1 for s in strata) > 1  # type: ignore[arg-type]
+
+
+def _is_own_unit(fit: ExperimentFit, source: Source, unit: Source, within: Axes) -> bool:
+    """Tell whether a term's error is, or holds, its interaction with a unit, and no coarser one."""
+    size = fit.sources.groups(unit).size * prod(fit.design.shape[axis] for axis in within)
+    errors = fit.errors_of(source)
+    is_single = all(fit.sources.contains(error, errors[0]) for error in errors[1:])
+    return is_single and (not errors or fit.sources.groups(errors[0]).size <= size)
+
+
+def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | None:
     sources, design = fit.sources, fit.design
-    units, levels = sources.groups(unit), group_rows(design.codes[list(within)])
-    cells = group_rows(np.array([units.codes, levels.codes]))
-    own = sources.groups(error) if error else Grouping(np.arange(design.size), design.size)
-    if cells.size != own.size or not lies_within(cells.codes, own.codes):
+    units, sizes = sources.groups(unit), [design.shape[axis] for axis in within]
+    count, shape = prod(size - 1 for size in sizes), (units.size, prod(sizes))
+    if shape[1] > _MOST_LEVELS or _LEAST_FILLED * prod(shape) > design.size:
         return None
-    if cells.size < _LEAST_FILLED * units.size * levels.size or levels.size > _MOST_LEVELS:
+    index = units.codes * shape[1] + np.ravel_multi_index(tuple(design.codes[list(within)]), sizes)
+    rows = np.bincount(index, minlength=prod(shape)).reshape(shape)
+    if np.count_nonzero(rows) < _LEAST_FILLED * rows.size:
         return None
-    left = fit.squares.left_by(fit.adjusters(error) if error else sources.all)
-    df = (fit.lines[error].df or 0) if error else left.df
-    count = prod(design.shape[axis] - 1 for axis in within)
-    if df < 2 * count or left.residuals is None or left.deviance < 1e-20 * design.size:
+    # Each group of the treatments that never change within a unit has its own mean contrasts.
+    between = (a for a, codes in enumerate(design.codes) if lies_within(units.codes, codes))
+    names = (name for name in design.name(tuple(between)) if name not in design.conditions.random)
+    df = units.size - design.groups_of(tuple(names)).size
+    assert isinstance(unit.name, tuple)
+    if df < 2:
         return None
-    index, shape = units.codes * levels.size + levels.codes, (units.size, levels.size)
-    sums, rows = (np.bincount(index, v, prod(shape)).reshape(shape) for v in (left.residuals, None))
-    table, seen = ratio(sums, np.sqrt(rows)), (rows > 0).astype(float)
-    covariance = ratio(table.T @ table, seen.T @ seen)  # each entry from the units that have both
-    with np.errstate(invalid="ignore"):
-        epsilon = np.clip(covariance.trace() ** 2 / (count * (covariance**2).sum()), 1 / count, 1)
     if count == 1:
-        return Sphericity(1.0, 1.0, unit.name)  # type: ignore[arg-type]
-    pvalue = special.chdtrc(count * (count + 1) / 2 - 1, df * (1 / epsilon - 1) / 2)
-    return Sphericity(float(epsilon), float(pvalue), unit.name)  # type: ignore[arg-type]
+        return Sphericity(1.0, 1.0, unit.name)
+    kept = [s for s in sources.all if s in fit.fixed or s == unit or sources.contains(unit, s)]
+    left = fit.squares.left_by(s for s in kept if s.kind != BLOCK or not sources.contains(s, unit))
+    if left.residuals is None or left.deviance < 1e-20 * design.weights.sum():
+        return None
+    table = ratio(np.bincount(index, left.residuals, prod(shape)).reshape(shape), np.sqrt(rows))
+    seen = (rows > 0).astype(float)
+    covariance = ratio(table.T @ table, seen.T @ seen)  # each entry from the units that have both
+    own = centre(covariance.reshape(sizes * 2), tuple(range(2 * len(sizes)))).reshape(shape[1], -1)
+    if own.trace() <= 1e-12 * covariance.trace():
+        return None
+    epsilon = float(np.clip(own.trace() ** 2 / (count * np.sum(own**2)), 1 / count, 1))
+    unbiased = ((df + 1) * count * epsilon - 2) / (count * max(df - count * epsilon, 1e-9))
+    pvalue = special.chdtrc(count * (count + 1) / 2 - 1, df * count * (1 / epsilon - 1) / 2)
+    return Sphericity(
+        epsilon, float(pvalue) if df >= _FEWEST_DF else 1.0, unit.name, min(unbiased, 1)
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import Line
-from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.lines import Lines
 from skadditive._analysis.experiments.sources import Source
 from skadditive._arguments import check_count
 from skadditive._design.design import Design
@@ -47,17 +47,19 @@ def read_trends(design: Design, trends: Any) -> dict[int, Parts]:
     return chosen
 
 
-def with_trends(fit: ExperimentFit, trends: dict[int, Parts]) -> Iterator[Line]:
+def with_trends(lines: Lines, trends: dict[int, Parts]) -> Iterator[Line]:
     """Yield each line, and after it its parts, which share its error."""
-    for source, line in fit.lines.items():
+    for source, line in lines.all.items():
         yield line
         if trends.keys() & set(source.axes or ()):
-            yield from (part._replace(error=line.error) for part in split_term(fit, source, trends))
+            yield from (
+                part._replace(error=line.error) for part in split_term(lines, source, trends)
+            )
 
 
-def split_term(fit: ExperimentFit, source: Source, trends: dict[int, Parts]) -> Iterator[Line]:
+def split_term(lines: Lines, source: Source, trends: dict[int, Parts]) -> Iterator[Line]:
     """Add the parts one after another, from the lowest degree up."""
-    design, axes = fit.design, source.axes or ()
+    design, axes = lines.fit.design, source.axes or ()
     choices = [trends.get(axis, {design.factors[axis]: None}).items() for axis in axes]
     slopes: list[Grouping] = []
     for parts in product(*choices):
@@ -65,4 +67,4 @@ def split_term(fit: ExperimentFit, source: Source, trends: dict[int, Parts]) -> 
         free = [axis for axis, p in zip(axes, polynomials, strict=True) if p is None]
         regressor = np.prod([np.ones(design.size), *(p for p in polynomials if p is not None)], 0)
         slopes.append(group_rows(design.codes[free])._replace(regressor=regressor))
-        yield fit.line(source, slopes[:-1], slopes)._replace(source=names)
+        yield lines.line(source, slopes[:-1], slopes)._replace(source=names)
