@@ -80,11 +80,11 @@ def wrap(text: str, bullet: str = "") -> str:
     return lines.replace("\0", " ")
 
 
-def listing(words: Sequence[str], most: int = 8) -> str:
+def listing(words: Sequence[str], most: int = 8, last: str = "and") -> str:
     """Join words as a sentence does."""
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def format_value(value: Any) -> str:

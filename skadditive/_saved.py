@@ -58,6 +58,7 @@ from skadditive._linear.estimates import LinearEstimates
 from skadditive._linear.hypotheses import Gain, Leftover
 from skadditive._linear.reml import Variances
 from skadditive._linear.sandwich import Sandwich, Units
+from skadditive._report.plan import Plan, Question
 from skadditive._report.report import Report
 from skadditive._report.wording import Section
 
@@ -265,6 +266,12 @@ def _complete_report(state: State) -> State:
     state = {name: value for name, value in state.items() if name != "_data"}
     if "means" not in state:  # its findings are in an old layout
         state["_findings"] = None
+    if (found := state["_findings"]) is not None and "plan" not in vars(found):
+        # Format 3 chose the scale by other rules, and its effects show what it chose.
+        given, used = found.given, found.effects.fit.data
+        is_moved = used.family is not given.family or not np.isin(used.y, given.y).all()
+        scale = found.diagnosis.cause.scale if is_moved else None
+        object.__setattr__(found, "plan", Plan(Question.COMPARISON, found.effects.ranked, scale))
     return {"robust_pvalue": float("nan")} | state
 
 

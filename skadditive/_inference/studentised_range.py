@@ -20,6 +20,16 @@ def range_tail(q: Array, count: int, df: Array) -> Array:
     return studentised_tail(q, _known_error(count), df)
 
 
+def range_limits(alpha: float, count: int, df: Array) -> Array:
+    """Return the q whose `range_tail` is alpha, for each df."""
+    low, high = np.zeros(len(df)), np.full(len(df), 12.0)  # of log(1 + q)
+    for _ in range(22):
+        middle = (low + high) / 2
+        is_short = range_tail(np.expm1(middle), count, df) > alpha
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.where(df > 0, np.expm1(high), np.nan)
+
+
 def studentised_tail(q: Array, known: interpolate.CubicSpline, df: Array) -> Array:
     """Turn a statistic's log tail at a known error into its tail at an error on `df` df."""
     pvalues = np.full(q.shape, np.nan)

@@ -21,11 +21,17 @@ _QUANTITY = re.compile(
     r"(?![a-z])",
     re.I,
 )
+_TIME = re.compile(r"(?<![a-z])(time|minute|hour|day|week|month|visit|age)s?(?![a-z])", re.I)
 
 
 def looks_like_quantity(name: Hashable) -> bool:
     """Tell whether a column is named like a dose or a time, whose order a picture keeps."""
     return bool(_QUANTITY.search(str(name)))
+
+
+def looks_like_time(name: Hashable) -> bool:
+    """Tell whether a column is named like a time or an age."""
+    return bool(_TIME.search(str(name)))
 
 
 def looks_like_block(name: Hashable) -> bool:
@@ -133,6 +139,11 @@ def describe_assumed_roles(data: Observations) -> list[str]:
                 f"{treatments[1]} there, {second}. In a strip plot, list both tuples."
             )
     return notes
+
+
+def undeclared_blocks(data: Observations) -> tuple[list[Hashable], list[Term]]:
+    """Return `guess_blocks` for data whose roles are open; nothing for an experiment."""
+    return ([], []) if data.is_experiment else guess_blocks(data.design)
 
 
 def cautious_blocks(design: Design) -> tuple[list[Hashable], list[Term]]:

@@ -1,13 +1,20 @@
 """What to do next, as calls that repeat the report's own numbers."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
+from skadditive._analysis.factorials.polynomials import Coding
+from skadditive._analysis.factorials.surface_columns import fit_orders
 from skadditive._analysis.interaction import scales
+from skadditive._design.design import Observations
+from skadditive._design.levels import settings_of
 from skadditive._input.experiment import write_experiment
 from skadditive._input.names import describe_assumed_roles
 from skadditive._kernels.families import NORMAL
+from skadditive._linear.model import AdditiveModel
 from skadditive._report.effects import treatment_terms
-from skadditive._report.findings import Findings, Kind
+from skadditive._report.findings import Findings
+from skadditive._report.plan import Kind
 from skadditive._report.summary import is_screen
 from skadditive._report.wording import may_be_surface
 from skadditive._results import factor_label, term_label
@@ -25,12 +32,13 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
     advice = [*advice[: bool(found.set_aside)], *for_cause]
     if found.is_as_given and not is_screen(found):
         advice += [*_compare(found), *_steadiness(found), *_as_sample(found)]
-    if may_be_surface(found):
+    if may_be_surface(found) and _supports_surface(data):
         surface = request.call("response_surface", takes="nothing")
         advice.append(f"For a smooth fit to the numeric levels, use {surface}.")
     pvalues = treatment_terms(found.effects.fit, found.effects.table)
     is_quiet = not any(p <= found.alpha for term, p in pvalues.items() if term[1:])
     is_quiet &= found.kind is not Kind.ONE_TREATMENT
+    is_quiet &= not ((misfit := found.diagnosis.misfit) and misfit.pvalue <= found.alpha)
     if cause.name == "none" and found.diagnosis.test.pvalue > found.alpha and is_quiet:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")
     if cause.name in ("none", "variance", "outlier") and not data.design.conditions.random:
@@ -41,13 +49,27 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
     return [*advice, *roles]
 
 
+def _supports_surface(data: Observations) -> bool:
+    """Tell whether the settings are enough for a quadratic, beside any blocks."""
+    settings = settings_of(data.design.codes, data.design.levels)
+    if settings is None:
+        return False
+    axes, points = range(data.design.ndim), Coding.of(settings).encode(settings)
+    terms = [term for order in (1, 2) for term in combinations_with_replacement(axes, order)]
+    return not fit_orders(AdditiveModel(data.design, ()), points, data.values, [terms])[1]
+
+
 def _compare(found: Findings) -> list[str]:
     effects, call = found.effects, found.request.call
-    options = effects.model_options | effects.means_options[effects.ranked,]
-    means = call("adjusted_means", factor=effects.ranked, **options)
+    term = effects.fit.design.factors if found.kind is Kind.SCORES else (effects.ranked,)
+    options = effects.model_options | effects.means_options[term]
+    if effects.ranked in effects.fit.design.conditions.random:
+        options.pop("equal_var", None)
+    means = call("adjusted_means", factor=term if term[1:] else term[0], **options)
     advice = [f"To compare any two means, use {means}."]
-    if winners := effects.winners:
-        terms: dict[str, Any] = {"n_components": count} if (count := effects.n_components) else {}
+    if (winners := effects.winners) and found.kind is not Kind.SCORES:
+        count = 0 if effects.fit.model.df_pure_error and winners.cells else effects.n_components
+        terms: dict[str, Any] = {"n_components": count} if count else {}
         by = winners.others if winners.others[1:] else winners.others[0]
         within = call(
             "adjusted_means", factor=winners.factor, by=by, **effects.model_options, **terms
@@ -72,10 +94,10 @@ def _as_sample(found: Findings) -> list[str]:
         return []
     start, request = f"If the levels of {factor_label(sample.other)} are a sample", found.request
     if found.kind is Kind.TABLE and found.given.design.ndim == 2:
-        if found.given.is_experiment or found.given.design.has_replicates:
+        if found.plan.has_roles or found.given.design.has_replicates:
             return []  # no other call tests against the whole interaction, or it is done here
         return [f"{start}, test against the whole interaction: {request.call('anova')}."]
-    if not found.given.is_experiment or found.notes:  # there is no frame to declare
+    if not found.plan.has_roles or found.notes:  # there is no frame to declare
         return []
     random = [*found.given.design.conditions.random, sample.other]
     trial = write_experiment(found.given, random=random)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from skadditive._analysis.experiments.choice import check_random, sampled_axes
-from skadditive._analysis.factorials.surface import response_surface
+from skadditive._analysis.factorials.surface import fit_surface
 from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._arguments import check_alpha, check_count, check_flag, check_reachable
 from skadditive._design.centre import is_surface_design
@@ -16,7 +16,7 @@ from skadditive._input.purposes import REPORT
 from skadditive._input.reader import read
 from skadditive._linear.model import build_model
 from skadditive._report import kinds
-from skadditive._report.findings import Kind
+from skadditive._report.plan import Kind, kind_of
 from skadditive._report.report import Report
 from skadditive._report.request import Effort, Request
 from skadditive._report.sections import write_sections
@@ -27,6 +27,7 @@ from skadditive._warnings import UntestableWarning, warn
 _ANALYSES = {
     Kind.ONE_TREATMENT: kinds.analyse_one_treatment,
     Kind.REPLICATED: kinds.analyse_replicated,
+    Kind.SCORES: kinds.analyse_scores,
     Kind.TABLE: kinds.analyse_table,
 }
 
@@ -48,12 +49,15 @@ def analyze(
     random_state: Seed = 0,
     verbose: int = 0,
     greater_is_better: bool = True,
+    equal_var: bool | str = "auto",
 ) -> Report:
     """Analyse any design: which level is best, whether the factors interact, and why.
 
-    The report opens with the answer: the best level and its rivals, or the shape of a dose's
-    response; for a table without replicates, the interaction and its cause. Where it cannot know
-    something, such as whether a column marks blocks, it says what it assumed.
+    The report opens with the answer, in the response's units: the best level and its lead, the
+    shape of a dose's response, the rates of growth, the stage at which the variance lies, or the
+    best settings of a model. A table without replicates gets its interaction and the cause first.
+    Where the report cannot know something, such as whether a column marks blocks, it says what it
+    assumed.
 
     Parameters
     ----------
@@ -96,6 +100,9 @@ def analyze(
         names its steps in any case.
     greater_is_better : bool, default=True
         Whether the best level has the largest response, or the smallest.
+    equal_var : bool or "auto", default="auto"
+        Whether the effects' errors come from the model, or else from the data (the sandwich).
+        ``"auto"`` takes them from the data where those refute equal variances, and says so.
 
     Returns
     -------
@@ -111,7 +118,8 @@ def analyze(
 
     Notes
     -----
-    The ranked factor is an `Experiment`'s first that is not named like a site or a subject.
+    The ranked factor is an `Experiment`'s first that is not named like a site or a subject. Each
+    effect is tested by its equally weighted means (type III), where those can be estimated.
 
     The p-value is that of the interaction's F test if an `Experiment` has replicates, and
     otherwise that of the omnibus test. If it is significant, the cause is the first of these
@@ -126,9 +134,9 @@ def analyze(
     ``"variance"``    It does not, and unequal variances can
     ================= =========================================================================
 
-    Replicates show the errors directly. If they show no outlier or noisy level, and the F test's
-    p-value is below a tenth of `alpha`, the cause is ``"interaction"`` whatever the robust
-    test says. A replicate such as -9999 is left out from the start, and the report says so.
+    Replicates show the errors directly. So the variances are not blamed if the replicates allow
+    equal ones, or if the interaction holds with errors from the data, whatever the robust test
+    says. A replicate such as -9999 is left out from the start, and the report says so.
 
     This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
     to a few cells or levels cannot be told from outliers or unequal variances.
@@ -176,12 +184,18 @@ def analyze(
     arguments = {name: repr(value) for name, value in passed.items() if value != defaults[name]}
     arguments |= {} if sample_weight is None else {"sample_weight": "sample_weight"}
     check_flag("greater_is_better", greater_is_better)
-    request = Request(alpha, greater_is_better, order, terms, arguments, has_y=y is not None)
+    if not (isinstance(equal_var, str) and equal_var == "auto"):
+        equal_var = check_flag("equal_var", equal_var)
+    request = Request(alpha, greater_is_better, order, terms, arguments, y is not None, equal_var)
 
-    if not set(arguments) - {"replicates"} and (surface := _surface(X, y, data)):
+    if (
+        not set(arguments) - {"replicates"}
+        and equal_var
+        and (surface := _surface(X, y, data, alpha))
+    ):
         found = kinds.analyse_surface(data, surface, request)
     else:
-        analyse = _ANALYSES[kinds.kind_of(data)]
+        analyse = _ANALYSES[kind_of(data)]
         found = analyse(data, request, Effort(runner, n_resamples, max_components))
     found = replace(found, notes=tuple(notes))
     for gap in found.effects.analysis.gaps if found.surface is None else ():
@@ -189,12 +203,13 @@ def analyze(
     return Report._from_findings(found, write_sections(found))
 
 
-def _surface(X: Any, y: Any, data: Observations) -> SurfaceResult | None:
+def _surface(X: Any, y: Any, data: Observations, alpha: float) -> SurfaceResult | None:
     """Fit the surface of a design that was made for one."""
     design = data.design
     has_repeats = bool(data.n_averaged_cells or design.has_replicates)
-    is_made_for_one = is_surface_design(design, has_repeats) and not sampled_axes(design)
+    is_made_for_one = is_surface_design(design, has_repeats) and not design.conditions.overlap
+    is_made_for_one = is_made_for_one and not sampled_axes(design)
     if is_made_for_one and not gross_outliers(data, build_model(design)):
         with suppress(ValueError):  # too few settings for a quadratic
-            return response_surface(X, y)
+            return fit_surface(X, y, alpha=alpha)
     return None

@@ -1,118 +1,134 @@
-"""Which level is best, by how much, and on what that depends."""
+"""The sentences that answer each kind of question. None names a winner that its test does not."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from skadditive._analysis.experiments.means_result import Comparison, MeansResult
-from skadditive._analysis.experiments.winners import describe_winners
-from skadditive._report.effects import Effects, dose_values, treatment_terms
-from skadditive._results import (
-    factor_label,
-    format_value,
-    level_label,
-    listing,
-    p_is,
-    term_label,
-)
+from skadditive._analysis.experiments.anova_result import RESIDUAL
+from skadditive._analysis.experiments.means_result import MeansResult
+from skadditive._analysis.interaction.scales import Scale
+from skadditive._kernels.families import NORMAL
+from skadditive._report.effects import Effects, treatment_terms
+from skadditive._report.leads import Lead, Units, lead_of, leads_within, with_interval
+from skadditive._report.plan import dose_values
+from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 from skadditive._typing import Term
 
-_MOST_NAMED = 6
-
-
-class Lead(NamedTuple):
-    """The best level, against each of the others from the next best down."""
-
-    level: Any
-    comparisons: list[Comparison]
-    tied: list[Any]  # the levels that it cannot be told from
-
-
-def lead_of(means: MeansResult) -> Lead | None:
-    levels, order = list(means.means), means._ranked()
-    known = order[[not np.isnan(means.means[levels[i]]) for i in order]]
-    if not len(known):
-        return None
-    found = means._compare(np.repeat(known[0], len(known) - 1), known[1:], order)
-    found = [comparison for comparison in found if not np.isnan(comparison.difference)]
-    return Lead(levels[known[0]], found, [c.second for c in found if not c.pvalue <= means.alpha])
+_MOST_NAMED, _MOST_TIED = 3, 6
+_FEWEST_DF = 3  # of an error, for its test to show anything
+_BEYOND_DOUBT = 0.1  # of alpha; a second factor's winner must not add to the false alarms
 
 
 def named(factor: Hashable, level: Any) -> str:
     """Name a level. A bare number would be lost among the others."""
-    return f"{factor_label(factor)} = " * (not isinstance(level, str)) + level_label(level)
+    return (
+        level_label(level)
+        if isinstance(level, str)
+        else f"{factor_label(factor)} = {level_label(level)}"
+    )
 
 
-def describe_best(effects: Effects, response: str) -> str:
-    """Name the best level of the ranked factor, with its lead and its rivals."""
-    factor, means = effects.ranked, effects.means[effects.ranked,]
-    name, pvalue = factor_label(factor), effects.table.pvalue.get((factor,), np.nan)
+def _label(means: MeansResult, level: Any) -> str:
+    if not means.factors[1:]:
+        return named(means.factors[0], level)
+    return ", ".join(
+        f"{name}={level_label(v)}" for name, v in zip(means.factors, level, strict=True)
+    )
+
+
+def describe_best(
+    effects: Effects, means: MeansResult, pvalue: float, response: str, scale: Scale | None = None
+) -> str:
+    """Name the best level with its lead and its rivals, if the test of the levels allows it."""
+    subject = f"levels of {term_label(means.factors)}" if not means.factors[1:] else "settings"
+    response, units = response.removeprefix("the "), Units(means, scale)
     if (lead := lead_of(means)) is None:
-        return f"The design does not link the levels of {name}, so they cannot be ranked."
-    is_random = factor in effects.fit.design.conditions.random
-    best = "highest" if means._greater_is_better else "lowest"
-    what = f"the {best} {'predicted' if is_random else 'mean'} {response.removeprefix('the ')}"
-    value = _with_error(means.means[lead.level], means.standard_errors[lead.level])
+        return f"The design does not link the {subject}, so they cannot be ranked."
+    is_random = means.factors[0] in effects.fit.design.conditions.random
     if not lead.comparisons:
-        return f"Of {name}, {named(factor, lead.level)} has {what}, {value}."
-    rival, is_alone = lead.comparisons[0], len(lead.comparisons) == 1
+        return f"The mean {response} at {_label(means, lead.level)} is {units.mean(lead.level)}."
+    rival, last = lead.comparisons[0], lead.comparisons[-1]
     if is_random and not rival.standard_error > 0:
-        return f"The levels of {name} show no variance of their own, so none is predicted to lead."
-    gap = _with_error(abs(rival.difference), rival.standard_error)
-    side = "above" if means._greater_is_better else "below"
-    text = f"{named(factor, lead.level)} has {what}, {value}, which is {gap} {side} "
-    text += f"{'' if is_alone else 'the next, '}{named(factor, rival.second)}."
+        return f"The {subject} show no variance of their own, so none is predicted to lead."
     if np.isnan(rival.pvalue):
-        return f"Of {name}, {text} Nothing is left to judge that by."
-    if not pvalue <= means.alpha and len(lead.tied) == len(lead.comparisons):
-        evidence = p_is(rival.pvalue if np.isnan(pvalue) else pvalue)
-        return f"The levels of {name} do not clearly differ ({evidence}). Within chance, {text}"
-    count, linked = len(means.means), len(lead.comparisons) + 1
-    among = f"Among the {linked:,} that can be compared with it: " * (linked < count)
-    return f"Of the {count:,} levels of {name}, {text} {among}{_rivals(lead, pvalue)}"
-
-
-def _rivals(lead: Lead, pvalue: float) -> str:
-    weakest = p_is(max(comparison.pvalue for comparison in lead.comparisons))
-    if len(lead.comparisons) == 1:
-        return f"That is {'within' if lead.tied else 'beyond'} chance ({weakest})."
+        ends = sorted([float(units.value(lead.level)), float(units.value(last.second))])
+        return (
+            f"The mean {response} of the {subject} runs from {format_value(ends[0])} to "
+            f"{format_value(ends[1])}, but nothing is left to judge that by."
+        )
+    pvalue = min(c.pvalue for c in lead.comparisons) if np.isnan(pvalue) else pvalue
+    if not pvalue <= means.alpha:
+        return (
+            f"The {lead.among:,} {subject} do not clearly differ in {response} ({p_is(pvalue)}). "
+            f"{describe_hidden(means, units, lead)}"
+        )
+    is_turned = scale is not None and scale.power < 0
+    best = "highest" if means._greater_is_better != is_turned else "lowest"
+    is_powered = scale is not None and scale.family is NORMAL
+    kind = "predicted" if is_random else "typical" if is_powered else "mean"
+    side = "above" if best == "highest" else "below"
+    gap, is_alone = with_interval(*units.gap(rival, lead.among)), len(lead.comparisons) == 1
+    text = (
+        f"Of the {lead.among:,} {subject}, {_label(means, lead.level)} has the {best} {kind} "
+        f"{response}, {units.mean(lead.level)}, which is {gap} {side} "
+        f"{'' if is_alone else 'the next'}{_label(means, rival.second) if is_alone else ''}"
+    )
+    if is_alone:
+        return f"{text} ({p_is(pvalue)})."
     if not lead.tied:
-        return f"It differs from every other level (Tukey, {weakest} or less)."
+        return f"{text}, {_label(means, rival.second)}. It differs from every other (Tukey)."
     if len(lead.tied) == len(lead.comparisons):
-        return f"The levels differ ({p_is(pvalue)}), but no single gap to it is beyond chance."
-    tied = listing([level_label(level) for level in lead.tied], _MOST_NAMED)
-    return f"It cannot be told from {tied}, and differs from the rest (Tukey)."
+        return f"{text}. The levels differ ({p_is(pvalue)}), but no gap to it is beyond chance."
+    labels = [f"({_label(means, v)})" if means.factors[1:] else level_label(v) for v in lead.tied]
+    tied = (
+        listing(labels)
+        if len(labels) <= _MOST_TIED // len(means.factors)
+        else f"{len(labels):,} others"
+    )
+    return f"{text}. It cannot be told from {tied} (Tukey)."
 
 
-def _with_error(value: float, error: float) -> str:
-    rounded = format_value(float(f"{error:.3g}"))
-    return format_value(value) + f" (standard error {rounded})" * bool(error > 0)
+def describe_hidden(means: MeansResult, units: Units, lead: Lead) -> str:
+    """Give the largest difference that the data leave room for."""
+    widest = max(
+        lead.comparisons, key=lambda c: abs(c.difference) + 3 * np.nan_to_num(c.standard_error)
+    )
+    _, low, high = units.gap(widest, lead.among)
+    if not np.isfinite(high):
+        return "A difference of any size could hide there."
+    size = format_value(float(f"{max(high, -low):.3g}"))
+    return f"A difference of up to {size} could hide there ({100 * (1 - means.alpha):g}% interval)."
 
 
-def describe_curve(effects: Effects, response: str) -> str:
+def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
     """Say how the response moves with a dose, and where it peaks or levels off."""
     factor, means = effects.ranked, effects.means[effects.ranked,]
     lead, alpha, bend = lead_of(means), means.alpha, effects.curvature_pvalue
     if bend is None or lead is None or len(lead.tied) == len(lead.comparisons):
         return ""
-    levels = list(means.means)
-    order = [levels[i] for i in np.argsort(dose_values(effects.fit.design, factor))]
+    if not effects.table.pvalue[factor,] <= alpha:
+        return ""
+    levels, amounts = list(means.means), dose_values(effects.fit.design, factor)
+    assert amounts is not None
+    order = [levels[i] for i in np.argsort(amounts)]
     order = [level for level in order if not np.isnan(means.means[level])]
     # Any level may beat another: the best can be the least well measured.
     real = (c for c in means.comparisons() if c.pvalue <= alpha)
     beaten = {c.second if (c.difference > 0) == means._greater_is_better else c.first for c in real}
     near = [level not in beaten for level in order]
     up, down = ("rises", "falls") if means._greater_is_better else ("falls", "rises")
-    first, last = (
-        f"{format_value(means.means[v])} at {level_label(v)}" for v in (order[0], order[-1])
-    )
+    if scale is not None and scale.power < 0:
+        up, down = down, up
+    units = Units(means, scale)
+    first, last = (f"{units.value(v)} at {level_label(v)}" for v in (order[0], order[-1]))
     worst = levels[means._ranked()[len(order) - 1]]
     ends = order[0], order[-1]
     if worst not in ends and all(means.compare(end, worst).pvalue <= alpha for end in ends):
         shape = f"{down} from {first}, turns near {level_label(worst)}, and {up} to {last}"
     elif not near[0] and not near[-1]:
-        turn = "peaks" if means._greater_is_better else "bottoms out"
+        turn = "peaks" if up == "rises" else "bottoms out"
         shape = f"{up} from {first}, {turn} near {level_label(lead.level)}, and {down} to {last}"
     elif near[0] and near[-1]:
         shape = f"is much the same at both ends, {first} and {last}"
@@ -132,10 +148,99 @@ def describe_curve(effects: Effects, response: str) -> str:
     )
 
 
-def describe_dependence(effects: Effects, alpha: float, asked: tuple[Term, ...] = ()) -> str:
-    """Say whether the ranking holds at every level of the other treatments."""
-    fit, factor = effects.fit, effects.ranked
-    pvalues, own = treatment_terms(fit, effects.table), _own_names(effects)
+def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str]:
+    """Give the rates at which the groups change, and then whether their curves differ otherwise."""
+    assert effects.growth is not None
+    rates, (common, low, high), pvalue = effects.growth
+    factor, clock, alpha = factor_label(effects.ranked), factor_label(time), rates.alpha
+    lead, units = lead_of(rates), Units(rates)
+    if lead is None or not lead.comparisons or np.isnan(pvalue):
+        return []
+    if pvalue <= alpha:
+        order = [lead.level, *(comparison.second for comparison in lead.comparisons)]
+        shown = order if len(order) <= _MOST_NAMED + 1 else [order[0], order[-1]]
+        parts = [f"{units.mean(v, v == shown[0])} for {named(effects.ranked, v)}" for v in shown]
+        listed = (
+            f"by {listing(parts)}"
+            if shown == order
+            else f"by {parts[0]} at most, and {parts[1]} at least"
+        )
+        return [
+            f"The rate of change in {response} depends on {factor} ({p_is(pvalue)}). For each "
+            f"unit of {clock} it changes {listed}."
+        ]
+    sentences = [
+        f"For each unit of {clock}, {response} changes by "
+        f"{with_interval(common, low, high, alpha)}. "
+        f"The levels of {factor} do not clearly differ in that rate ({p_is(pvalue)}). "
+        f"{describe_hidden(rates, units, lead)}"
+    ]
+    term = next(
+        t for t in effects.table.pvalue if isinstance(t, tuple) and set(t) == {effects.ranked, time}
+    )
+    if effects.table.pvalue[term] <= alpha:
+        sentences.append(f"But their curves differ in shape ({_evidence(effects, term)}).")
+    return sentences
+
+
+def describe_stages(effects: Effects, response: str, alpha: float) -> str:
+    """Say where the variance lies, with the standard deviation of the largest part."""
+    if (found := effects.components) is None or not any(v > 0 for v in found.shares.values()):
+        return ""
+    shares = sorted(((v, k) for k, v in found.shares.items() if v >= 0), key=lambda s: -s[0])
+
+    def place(source: Any) -> str:
+        return "single measurements" if source == RESIDUAL else f"levels of {term_label(source)}"
+
+    share, largest = shares[0]
+    variance, error = found.variances[largest], found.standard_errors[largest]
+    df = 2 * (variance / error) ** 2 if error > 0 else np.nan  # Satterthwaite's
+    low, high = np.sqrt(variance * df / stats.chi2.ppf([1 - alpha / 2, alpha / 2], df))
+    rest = listing([f"{100 * v:.0f}% between {place(k)}" for v, k in shares[1:]], 4)
+    return (
+        f"Of the variance of {response}, {100 * share:.0f}% lies between {place(largest)}, with a "
+        f"standard deviation of {with_interval(variance**0.5, low, high, alpha)}."
+        + (f" The rest is {rest}." if rest else "")
+    )
+
+
+def describe_reliability(effects: Effects) -> str:
+    """Say how well the predictions of a random ranked factor tell its levels apart."""
+    factor, found = effects.ranked, effects.components
+    if found is None or not found.variances.get((factor,), np.nan) > 0:
+        return ""
+    return (
+        f"The reliability (heritability) of {factor_label(factor)} is "
+        f"{found.reliability(factor):.3f}."
+    )
+
+
+def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
+    """Say whether the ranked factor's effect depends on a covariate, and tell if it does."""
+    misfit, name = effects.analysis.misfit, factor_label(effects.ranked)
+    if found := misfit.unequal_slopes:
+        known = sorted((v for v in found.slopes.items() if not np.isnan(v[1])), key=lambda v: v[1])
+        ends = [f"{slope:.3g} for {named(found.factor, level)}" for level, slope in known]
+        mean = format_value(effects.fit.design.conditions.covariates[found.covariate].mean())
+        slopes = f": the slope of {response} is {ends[0]} and {ends[-1]}" if ends[1:] else ""
+        return (
+            f"The effect of {factor_label(found.factor)} depends on {found.covariate} "
+            f"({p_is(found.pvalue)}){slopes}. What follows holds only at its mean, {mean}."
+        ), True
+    own = [f"{s.covariate} ({p_is(s.pvalue)})" for s in misfit.slopes if s.factor == effects.ranked]
+    text = f"The effect of {name} does not clearly depend on {listing(own, 3, 'or')}."
+    return (text if own else ""), False
+
+
+def describe_dependence(
+    effects: Effects, alpha: float, asked: tuple[Term, ...], is_tangled: bool
+) -> str:
+    """Say whether the ranking holds at every level of the other treatments.
+
+    If the design `is_tangled` in a higher interaction, lower ones that are not found prove nothing.
+    """
+    fit, factor, table = effects.fit, effects.ranked, effects.table
+    pvalues, own = treatment_terms(fit, table), _own_names(effects)
     terms = {t: p for t, p in pvalues.items() if own & set(t) and t[1:] and t not in asked}
     random = {source.name for source in fit.random}
 
@@ -144,7 +249,7 @@ def describe_dependence(effects: Effects, alpha: float, asked: tuple[Term, ...] 
             f"{term_label(tuple(n for n in t if n not in own))} ({_evidence(effects, t)})"
             for t in chosen
         )
-        return listing(list(labels), 4).replace(") and ", f") {word} ")
+        return listing(list(labels), 3, word)
 
     real = [term for term in terms if terms[term] <= alpha]
     sentences = []
@@ -156,18 +261,63 @@ def describe_dependence(effects: Effects, alpha: float, asked: tuple[Term, ...] 
         sentences.append(
             f"The differences vary with {partners(sampled)}, and the errors allow for that."
         )
-    if terms and not real:
-        sentences.append(
-            f"There is no sign that the differences depend on {partners(list(terms), 'or')}."
+    if not terms or real or is_tangled:
+        return " ".join(sentences)
+    if min(table.df_denominator[term] for term in terms) < _FEWEST_DF:
+        return (
+            "The design has too few df to tell whether the differences depend on "
+            f"{partners(list(terms), 'or')}."
         )
-    if (winners := effects.winners) and winners.factor == factor:
-        count, where = len(set(winners.levels.values())), term_label(winners.others)
-        if count == 1 or len(winners.levels) <= _MOST_NAMED:
-            best = describe_winners(winners.levels, factor, winners.others)
-            sentences.append(f"The best at each {where}: {best}.")
-        else:
-            sentences.append(f"By {where}, {count} different levels come first.")
-    return " ".join(sentences)
+    return f"There is no sign that the differences depend on {partners(list(terms), 'or')}."
+
+
+def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
+    """Name the levels that clearly lead somewhere, with their leads."""
+    if (
+        (winners := effects.winners) is None
+        or winners.cells is None
+        or winners.factor != effects.ranked
+    ):
+        return ""
+    clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
+    where, units = term_label(winners.others), Units(winners.cells, scale)
+    if not clear:
+        return f"At no single {where} is one level clearly ahead of all others."
+    if len(clear) > _MOST_NAMED:
+        names = list(dict.fromkeys(named(winners.factor, lead.level[0]) for lead in clear))
+        share = "each" if len(clear) == len(winners.levels) else len(clear)
+        who = (
+            f"one clearly leads: {listing(names, _MOST_NAMED, 'or')}"
+            if names[1:]
+            else f"{names[0]} clearly leads"
+        )
+        return f"At {share} of the {len(winners.levels)} levels of {where}, {who}."
+    parts = [
+        f"{named(winners.factor, lead.level[0])} by "
+        f"{with_interval(*units.gap(lead.comparisons[0], lead.among))} at "
+        f"{', '.join(map(named, winners.others, lead.level[1:]))}"
+        for lead in clear
+    ]
+    return f"Clearly ahead {'is' if len(parts) == 1 else 'are'} {listing(parts)}."
+
+
+def describe_parameters(effects: Effects, alpha: float) -> str:
+    """Say which of a model's parameters matter, and which interact."""
+    pvalues = treatment_terms(effects.fit, effects.table)
+
+    def listed(is_main: bool, is_real: bool) -> str:
+        chosen = [
+            t for t, p in pvalues.items() if (not t[1:]) == is_main and (p <= alpha) == is_real
+        ]
+        return listing([f"{term_label(t)} ({p_is(pvalues[t])})" for t in chosen], 4)
+
+    parts = {
+        "The score depends on {}.": listed(True, True),
+        "On average it does not clearly depend on {}.": listed(True, False),
+        "The parameters interact: {}.": listed(False, True),
+        "There is no sign that {} interact.": "" if listed(False, True) else "the parameters",
+    }
+    return " ".join(form.format(words) for form, words in parts.items() if words)
 
 
 def _own_names(effects: Effects) -> set[Hashable]:
@@ -213,8 +363,9 @@ def describe_other_effects(effects: Effects, alpha: float, asked: tuple[Term, ..
     }
 
     def labelled(term: Term) -> str:
-        lead = lead_of(effects.means[term]) if term in effects.means else None
-        best = f"; best at {level_label(lead.level)}" if lead else ""
+        is_sure = term in effects.means and terms[term] <= alpha * _BEYOND_DOUBT
+        lead = lead_of(effects.means[term]) if is_sure else None
+        best = f"; best at {level_label(lead.level)}" if lead and not lead.tied else ""
         turned = effects.as_sample
         if turned and term == (turned.other,) and terms[term] <= alpha < turned.reverse_pvalue:
             ranked = factor_label(effects.ranked)
@@ -228,19 +379,3 @@ def describe_other_effects(effects: Effects, alpha: float, asked: tuple[Term, ..
         what = "effects" if real[1:] else "an effect"
         return f"There is evidence of {what} of {listing(real, 6)}{rest}."
     return f"There is no evidence of an effect of {listing(unclear, 4)}." * bool(unclear)
-
-
-def describe_shares(effects: Effects) -> str:
-    """Say where the variance lies, if the ranked factor is a sample itself."""
-    factor, found = effects.ranked, effects.components
-    if found is None or not found.variances.get((factor,), np.nan) >= 0:
-        return ""
-    shares = sorted(((v, k) for k, v in found.shares.items() if v >= 0.005), key=lambda s: -s[0])
-    parts = [
-        f"{100 * v:.0f}% to {term_label(k) if isinstance(k, tuple) else 'the residual'}"
-        for v, k in shares
-    ]
-    return (
-        f"Of the variance, {listing(parts, 5).replace('% to', '% is due to', 1)}. The reliability "
-        f"(heritability) of {factor_label(factor)} is {found.reliability(factor):.3f}."
-    )

@@ -3,16 +3,18 @@
 import numpy as np
 
 from skadditive._analysis.interaction import scales
+from skadditive._inference.hypothesis import no_residual_df
 from skadditive._kernels.families import NORMAL
 from skadditive._report.effects import treatment_terms
-from skadditive._report.findings import Findings, Kind
+from skadditive._report.findings import Findings
+from skadditive._report.plan import Kind
 from skadditive._report.wording import (
     describe_gross,
     describe_noisy_level,
     describe_outlier,
     scale_name,
 )
-from skadditive._results import factor_label, format_value, listing, p_is, term_label
+from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
 
 Explanation = tuple[str, list[str]]
 
@@ -37,6 +39,12 @@ def explain(found: Findings) -> Explanation:
         )
     if found.diagnosis.cause.name != "none":
         return "", []
+    if (misfit := found.diagnosis.misfit) and misfit.pvalue <= found.alpha:
+        return (
+            "The tests here allow for overdispersion, and find no pattern beyond it. But if each "
+            "trial is independent there is none, and what the model leaves is interaction.",
+            ["Decide from how the data arose whether the trials within a cell are independent."],
+        )
     if held := _held_interactions(found):
         return (
             f"Nothing is left beyond the model, but there is interaction within the model: {held}.",
@@ -50,6 +58,18 @@ def _held_interactions(found: Findings) -> str:
     pvalues = treatment_terms(found.effects.fit, found.effects.table)
     real = {term: p for term, p in pvalues.items() if term[1:] and p <= found.alpha}
     return listing([f"{term_label(term)} ({p_is(p)})" for term, p in real.items()])
+
+
+def describe_misfit(found: Findings) -> str:
+    """Say that proportions stray too far for independent trials, and where most."""
+    misfit, design = found.diagnosis.misfit, found.diagnosis.data.design
+    assert misfit is not None
+    cells = [design.cell_of(row) for row in (misfit.cell.observation, *misfit.cell.twins)]
+    cell = {name: level for name, level in cells[0].items() if all(c[name] == level for c in cells)}
+    return (
+        f"The additive model does not fit these proportions ({p_is(misfit.pvalue)}): there is "
+        f"interaction, or else overdispersion. It misses most at {cell_label(cell or cells[0])}."
+    )
 
 
 def describe_product(found: Findings) -> str:
@@ -105,7 +125,7 @@ def _scale(found: Findings) -> Explanation:
     name = scale_name(scale, found.response)
     doubt = " Outliers or unequal variances remain there, so this rests on the robust test."
     original = f"If the original scale is the one that matters, fit {found.request.regressor()}."
-    advice = [original] * (not found.given.is_experiment)
+    advice = [original] * (not found.plan.has_roles)
     if scale.family is NORMAL:
         text = f"The nonadditivity goes away on another scale: {profile}."
         text += f" As some values are zero, {scale.shift:g} was added to all." * bool(scale.shift)
@@ -148,8 +168,13 @@ def _variance(found: Findings) -> Explanation:
         f"Only the plain test rejects, and unequal error variances can explain the table. {level}"
         + doubt * (not found.diagnosis.model.df_pure_error and found.if_blocks is None),
         [
-            "Look at how that level was run: if it is truly unstable, that may be the finding. "
-            "The F tests here assume one error variance." + _robust_call(found)
+            "Look at how that level was run: if it is truly unstable, that may be the finding."
+            + (
+                " The F tests here assume one error variance."
+                if found.effects.fit.equal_var
+                else ""
+            )
+            + _robust_call(found)
         ],
     )
 
@@ -159,9 +184,9 @@ def _interaction(found: Findings) -> Explanation:
     design = data.design
     if not found.diagnosis.test.pvalue <= found.alpha:
         return f"The interaction lies within the model: {_held_interactions(found)}.", []
-    if found.diagnosis.skipped:
+    if found.diagnosis.skipped or found.kind is Kind.SCORES:
         return found.diagnosis.skipped, []
-    if np.isnan(found.diagnosis.robust_pvalue):
+    if no_residual_df(found.diagnosis.model):
         return (
             "The interaction lies between blocks, so outliers, the scale and multiplicative "
             "terms were not tried as explanations.",
@@ -170,8 +195,8 @@ def _interaction(found: Findings) -> Explanation:
     text = "The factors interact: neither outliers nor unequal variances explain it."
     if found.diagnosis.robust_pvalue > found.alpha:
         text = (
-            "The factors interact. The robust test misses that, but the replicates show no "
-            "outliers or unequal variances that could explain it."
+            "The factors interact. The robust test misses that, but the replicates show the "
+            "errors directly, and unequal variances cannot explain it."
         )
     text += _scales_tried(found) + _gross_outliers(found)
     advice = []
@@ -229,7 +254,7 @@ def _interaction(found: Findings) -> Explanation:
     text += (
         " The count stopped at max_components, so there may be more." * found.diagnosis.is_capped
     )
-    if model and not data.is_experiment:
+    if model and not found.plan.has_roles:
         advice.append(f"To see and predict it, fit {model}.")
     if not count and found.kind is Kind.TABLE and not found.diagnosis.factorial:
         advice.append("The error variance here includes the interaction, so it is too large.")

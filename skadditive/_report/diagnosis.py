@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skadditive._analysis.experiments.anova_result import AnovaResult
 from skadditive._analysis.experiments.choice import sampled_axes
@@ -19,15 +20,29 @@ from skadditive._design.design import Design, Observations
 from skadditive._design.terms import closure
 from skadditive._inference.binding import has_room_for_terms
 from skadditive._inference.hypothesis import NonadditivityResult, no_residual_df, untested
+from skadditive._inference.noise.choice import choose_noise
+from skadditive._inference.suspects import Outlier, largest_studentised_residual, noisiest_level
 from skadditive._linear import hypotheses
 from skadditive._linear.model import AdditiveModel, refitted
+from skadditive._models.fitting import fit_response
 from skadditive._report.omnibus import plain_test, robust_test
 from skadditive._report.request import Effort
+from skadditive._report.tested import Tested
 from skadditive._typing import Array
 
 # Past this many rows, with most cells absent, each resampled fit takes seconds.
 _LARGE = 2000
+_PLENTY = 20_000  # df of pure error
+_CLEAR = 0.01  # of alpha; unequal variances do not move a p-value so far
+_FEWEST_TRIALS = 5
 _STEPS = "the robust test, the search for another cause and the multiplicative terms"
+
+
+class BinomialMisfit(NamedTuple):
+    """How the additive model fits proportions, if each trial is independent."""
+
+    pvalue: float
+    cell: Outlier  # the one that it fits worst
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,7 @@ class Diagnosis:
     is_capped: bool = False  # max_components ended the count
     simplest: Simplest | None = None
     skipped: str = ""  # which steps were left out, and why
+    misfit: BinomialMisfit | None = None
 
     @property
     def outliers(self) -> Array:
@@ -58,27 +74,93 @@ def is_large_and_sparse(design: Design) -> bool:
 
 
 def diagnose_table(
-    data: Observations, model: AdditiveModel, given: Observations, alpha: float, effort: Effort
+    data: Observations,
+    model: AdditiveModel,
+    given: Observations,
+    alpha: float,
+    effort: Effort,
+    retest: str = "omnibus",
 ) -> Diagnosis:
     """Test data that have no error of their own, by the omnibus test."""
     effort.announce("testing")
-    found = _explained(
-        Diagnosis(data, model, plain_test(data, model, alpha, effort)), alpha, effort
+    found = Diagnosis(
+        data, model, plain_test(data, model, alpha, effort), misfit=_binomial_misfit(data, model)
     )
+    found = _explained(found, alpha, effort, retest)
     return _with_form(_with_factorial(found, given, alpha, effort), alpha, effort)
 
 
-def diagnose_replicated(
-    fit: ExperimentFit,
-    table: AnovaResult,
-    model: AdditiveModel | None,
-    alpha: float,
-    effort: Effort,
+def _binomial_misfit(data: Observations, model: AdditiveModel) -> BinomialMisfit | None:
+    """Test proportions of known trials against the binomial's own variance, by Pearson's sum."""
+    trials = data.design.conditions.weights
+    if data.family.name != "binomial" or trials is None or not model.df:
+        return None
+    if not data.family.are_whole(data.y, trials) or np.median(trials) < _FEWEST_TRIALS:
+        return None
+    pearson = fit_response(data, model).pearson
+    batch = choose_noise(data=data).observe(model, data.values, data.resolution)
+    if not batch.has_residuals[0]:
+        return None
+    return BinomialMisfit(
+        float(special.chdtrc(model.df, pearson)), largest_studentised_residual(batch)
+    )
+
+
+def diagnose_by_f_test(
+    fit: ExperimentFit, table: AnovaResult, alpha: float, model: AdditiveModel | None = None
 ) -> Diagnosis:
     """Test what an additive model leaves out by F; by default, the highest interaction."""
-    data, sources = fit.data, fit.sources
+    model, terms, omitted = _omitted_terms(fit, table, model)
+    test = _f_test(fit, table, model, omitted)
+    # An interaction inside the model is one too, once its p-value allows for their number.
+    held = [table.pvalue[s.name] * len(terms) for s in terms if s not in omitted]
+    name = "interaction" if any(p <= alpha for p in [test.pvalue, *held]) else "none"
+    return Diagnosis(fit.data, model, test, Cause(name if omitted else "untestable"))
+
+
+def diagnose_replicated(
+    tested: Tested, model: AdditiveModel | None, alpha: float, effort: Effort
+) -> Diagnosis:
+    """Test the interaction by F, and look for the cause of what the model's own errors show."""
+    fit, data = tested.fit, tested.fit.data
+    final = found = diagnose_by_f_test(fit, tested.analysis.table, alpha, model)
+    if final.cause.name == "untestable":
+        return _with_factorial(final, data, alpha, effort)
+    if is_large_and_sparse(data.design) or not data.design.has_replicates:
+        reason = (
+            "is large and sparse"
+            if data.design.has_replicates
+            else "has random terms but no replicates"
+        )
+        return replace(final, skipped=f"The trial {reason}, so {_STEPS} were left out.")
+    if not fit.equal_var:
+        plain = ExperimentFit(data, fit.model, fit.notes, fit.has_remainder)
+        found = diagnose_by_f_test(plain, tested.plain, alpha, model)
+    is_real = final.test.pvalue <= alpha
+    found = replace(found, test=final.test) if is_real else found
+    found = replace(_explained(found, alpha, effort, "pure_error"), test=final.test)
+    is_even = tested.refutation.spread is None and tested.refutation.unspherical is None
+    is_clear = is_real and (is_even or not fit.equal_var or final.test.pvalue <= alpha * _CLEAR)
+    if found.cause.name == "variance" and is_clear:
+        found = replace(found, cause=Cause("interaction"))
+    elif found.cause.name == "interaction" and not is_real:
+        noisy = noisiest_level(
+            choose_noise(data=data).observe(fit.whole_model, data.values, data.resolution)
+        )
+        found = replace(found, cause=Cause("variance", noisy=noisy) if noisy else Cause("none"))
+    found = _with_factorial(found, data, alpha, effort)
+    if data.design.ndim == 2 or not data.design.n_missing:
+        found = _with_form(found, alpha, effort)
+    return replace(found, cause=final.cause) if found.cause.name == "none" else found
+
+
+def _omitted_terms(
+    fit: ExperimentFit, table: AnovaResult, model: AdditiveModel | None
+) -> tuple[AdditiveModel, list[Source], list[Source]]:
+    """Return the additive model, the interactions that have df, and those that it leaves out."""
+    design, sources = fit.design, fit.sources
     terms = [s for s in sources.treatments if s.axes and s.axes[1:] and table.df[s.name]]
-    if not (has_repeats := data.design.has_replicates):
+    if not design.has_replicates:
         terms = [s for s in terms if s not in fit.random] or terms
     if model is None and fit.has_remainder:
         model = fit.model
@@ -86,27 +168,10 @@ def diagnose_replicated(
         top = [s for s in terms if len(s.axes or ()) == len(terms[-1].axes or ())]
         top = [s for s in top if not any(sources.contains(other, s) for other in top)]
         kept = closure(s.axes for s in sources.treatments if s.axes and s not in top)
-        model = AdditiveModel(data.design, kept if terms else fit.model.terms)
+        model = AdditiveModel(design, kept if terms else fit.model.terms)
     omitted = [s for s in terms if not model.holds(s.axes or ())]
-    omitted = omitted if has_repeats else terms[-1:]
-    omitted += [REMAINDER] * fit.has_remainder
-    found = Diagnosis(data, model, _f_test(fit, table, model, omitted))
-    if not omitted:
-        found = _with_factorial(replace(found, cause=Cause("untestable")), data, alpha, effort)
-    elif is_large_and_sparse(data.design) or not has_repeats:
-        reason = "is large and sparse" if has_repeats else "has random terms but no replicates"
-        name = "interaction" if found.test.pvalue <= alpha else "none"
-        skipped = f"The trial {reason}, so {_STEPS} were left out."
-        found = replace(found, cause=Cause(name), skipped=skipped)
-    else:
-        found = _with_factorial(_explained(found, alpha, effort), data, alpha, effort)
-        if data.design.ndim == 2 or not data.design.n_missing:
-            found = _with_form(found, alpha, effort)
-    # An interaction inside the model is one too, once its p-value allows for their number.
-    held = [table.pvalue[s.name] for s in terms if s not in omitted]
-    if found.cause.name == "none" and any(p * len(terms) <= alpha for p in held):
-        return replace(found, cause=Cause("interaction"))
-    return found
+    omitted = omitted if design.has_replicates else terms[-1:]
+    return model, terms, omitted + ([REMAINDER] if fit.has_remainder else [])
 
 
 def _f_test(
@@ -144,19 +209,24 @@ def _f_test(
     )
 
 
-def _explained(found: Diagnosis, alpha: float, effort: Effort) -> Diagnosis:
+def _explained(found: Diagnosis, alpha: float, effort: Effort, retest: str) -> Diagnosis:
     """Test again robustly, and look for the cause of a significant test."""
     data, model, pvalue = found.data, found.model, found.test.pvalue
     if np.isnan(pvalue):
         return replace(found, cause=Cause("untestable" if no_residual_df(model) else "none"))
     effort.announce("testing again, robustly against outliers and unequal variances")
-    robust, draws, caveat = robust_test(data, model, alpha, effort)
+    # So many replicates show the errors better than refitted draws would, and far sooner.
+    has_plenty = retest == "pure_error" and model.df_pure_error > _PLENTY
+    robust, draws, caveat = (
+        (np.nan, 0, "") if has_plenty else robust_test(data, model, alpha, effort)
+    )
     cause = Cause("none")
     if pvalue <= alpha and no_residual_df(model):  # it lies between blocks, where only F sees it
         cause = Cause("interaction")
     elif pvalue <= alpha:
         effort.announce("looking for the cause")
-        cause = find_cause(data, model, alpha, pvalue, robust, effort.runner.branch(11))
+        runner, second = effort.runner.branch(11), pvalue if has_plenty else robust
+        cause = find_cause(data, model, alpha, pvalue, second, runner, retest)
     return replace(
         found, cause=cause, robust_pvalue=robust, robust_draws=draws, robust_caveat=caveat
     )

@@ -1,24 +1,16 @@
 """Everything that `analyze` finds out, before any of it is put into words or pictures."""
 
 from dataclasses import dataclass
-from enum import Enum
 
 from skadditive._analysis.factorials.surface_result import SurfaceResult
-from skadditive._analysis.interaction.cause import Cause, Checks
+from skadditive._analysis.interaction.cause import Checks
 from skadditive._analysis.interaction.scales import Scale
 from skadditive._design.design import Observations
-from skadditive._input.names import factor_to_rank
 from skadditive._kernels.families import NORMAL
 from skadditive._report.diagnosis import Diagnosis
-from skadditive._report.effects import Effects, dose_values
+from skadditive._report.effects import Effects
+from skadditive._report.plan import Kind, Plan
 from skadditive._report.request import Request
-
-
-class Kind(Enum):
-    SURFACE = "settings of numbers, made for a polynomial"
-    ONE_TREATMENT = "an experiment with one treatment, in blocks or not"
-    REPLICATED = "an experiment whose interaction has an error of its own"
-    TABLE = "any other data, whose interaction must be told from the error by its form"
 
 
 @dataclass(frozen=True)
@@ -28,6 +20,7 @@ class Findings:
     given: Observations  # with its blocks as such
     diagnosis: Diagnosis
     effects: Effects
+    plan: Plan
     notes: tuple[str, ...] = ()  # on the roles of the columns
     set_aside: str = ""  # on replicates that were left out before any test
     checks: Checks | None = None
@@ -44,7 +37,7 @@ class Findings:
 
     @property
     def scale(self) -> Scale | None:
-        return applied_scale(self.given, self.diagnosis.cause)
+        return self.plan.scale
 
     @property
     def is_as_given(self) -> bool:
@@ -54,16 +47,3 @@ class Findings:
     @property
     def is_transformed(self) -> bool:
         return self.scale is not None and self.scale.family is NORMAL
-
-
-def applied_scale(data: Observations, cause: Cause) -> Scale | None:
-    """Return the scale on which to estimate the effects, if it is not the response's own.
-
-    An experiment stays as it is if its errors allow for the interaction, or its answer is a curve.
-    """
-    design = data.design
-    if cause.scale is None or not data.is_experiment:
-        return cause.scale
-    is_replicated = design.ndim > 1 and design.has_replicates
-    is_curve = dose_values(design, factor_to_rank(data)) is not None
-    return None if is_replicated or design.conditions.random or is_curve else cause.scale

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from skadditive import plot
+from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._design.centre import centre_runs
 from skadditive._design.design import Observations
+from skadditive._design.levels import level_values
 from skadditive._inference.hypothesis import no_residual_df
 from skadditive._input.names import looks_like_site
 from skadditive._kernels.families import NORMAL
 from skadditive._linear.model import refitted
-from skadditive._report.effects import dose_values, treatment_terms
-from skadditive._report.findings import Findings, Kind
+from skadditive._report.effects import treatment_terms
+from skadditive._report.findings import Findings
+from skadditive._report.plan import Kind, Question, dose_values
 from skadditive._report.summary import is_screen, leads_with_dependence
 from skadditive._report.wording import analysed_response
 from skadditive._results import factor_label
@@ -47,6 +50,10 @@ def choose_panels(found: Findings | None) -> list[Panel]:
         return [*panels, *_diagnosis(found)] if cause.outlier or cause.scale else panels
     if found.if_blocks is not None:  # the residuals are those of a model that the text doubts
         return [*_lines(found)] or [*_heat_map(found)]
+    if found.effects.growth is not None:
+        return [*_growth(found), *_checks(found)]
+    if found.plan.question is Question.VARIANCE and found.given.design.blocks:
+        return [*_means(found)]
     is_curve = found.effects.curvature_pvalue is not None
     is_nonadditive_table = found.kind is Kind.TABLE and cause.name != "none"
     if is_nonadditive_table and not is_curve:
@@ -138,7 +145,9 @@ def _lines(found: Findings) -> Iterator[Panel]:
     lines = [name for name in term if name != along]
     if prod(len(design.columns[name].levels) for name in lines) > _MOST_LINES:
         return
-    display = plot.InteractionDisplay._from_observations(data, along, lines)
+    display = plot.InteractionDisplay._from_observations(
+        data, along, lines, fit=_same_fit(found, data)
+    )
     if np.isnan(display.means).mean() > 0.7:  # there would be more gaps than lines
         return
     caption = "Without interaction, the lines are parallel but for noise."
@@ -152,11 +161,33 @@ def _lines(found: Findings) -> Iterator[Panel]:
         and len(display.means) > MOST_IN_LEGEND
     ):
         levels = design.columns[lines[0]].levels.tolist()
-        wins = Counter(found.effects.winners[2].values()).most_common(_MOST_PICKED)
+        wins = Counter(found.effects.winners.levels.values()).most_common(_MOST_PICKED)
         display._picked = [levels.index(level) for level, _ in wins]
         display._title += ", with the most frequent winners"
         caption += " The lines are observed means; the winners are those of the fit."
     yield caption, display
+
+
+def _same_fit(found: Findings, data: Observations) -> ExperimentFit | None:
+    """Return the report's fit if it is of these data, so that bars show the errors in the text."""
+    fit = found.effects.fit
+    is_same = fit.design.factors == data.design.factors and np.array_equal(fit.data.y, data.y)
+    return fit if is_same else None
+
+
+def _growth(found: Findings) -> Iterator[Panel]:
+    assert found.effects.growth is not None
+    fit, time = found.effects.fit, found.plan.time
+    display = plot.InteractionDisplay._from_observations(
+        _cleaned(found), time, [found.effects.ranked], fit=fit
+    )
+    times = level_values(fit.design.columns[time].levels)
+    assert times is not None
+    rates = np.array([*found.effects.growth.rates.means.values()])
+    display._places, display._is_dose, display._is_by_mean = times, True, False
+    display._trends = display.means.mean(axis=1)[:, None] + np.outer(rates, times - times.mean())
+    display._title += ", with fitted lines"
+    yield "The slope of each line is that level's rate.", display
 
 
 def _diagnosis(found: Findings) -> Iterator[Panel]:
@@ -238,7 +269,7 @@ def _gge(
     caption = f"The further a level lies along the vector of one {place}, the larger it was there."
     if display._shows_winners:
         caption = f"Within each sector, the level at the polygon's corner leads at every {place}."
-    caption += " The winners named above are in bold."
+    caption += " The levels that come first somewhere are in bold."
     if one_term:
         display._remark = "under the fit of one multiplicative term"
     if same < count:
@@ -250,10 +281,10 @@ def _gge(
 
 def _means(found: Findings) -> Iterator[Panel]:
     effects, name = found.effects, _cleaned(found).response
-    for (factor,), means in effects.means.items():
+    for term, means in sorted(effects.means.items(), key=lambda item: -len(item[0])):
         if np.isnan(list(means.means.values())).all():
             continue
-        values = dose_values(effects.fit.design, factor)
+        values = None if term[1:] else dose_values(effects.fit.design, term[0])
         display = plot.MeansDisplay(means) if values is None else CurveDisplay(means, values)
         caption = "Intervals can overlap where levels differ: Tukey's test decides that."
         yield caption, display._name_response(name)

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 class Report:
     """What `analyze` found.
 
-    Print it, show it in a notebook, or save `to_html()`. A report that an earlier release pickled
-    keeps its text and numbers, but not its figures.
+    Print it, show it in a notebook, or save `to_html()`. A report that was pickled before version
+    0.3.0 keeps its text and numbers, but not its figures.
 
     Attributes
     ----------
@@ -34,7 +34,8 @@ class Report:
         Of the omnibus test, or of the highest interaction's F test in a replicated experiment.
         NaN if there is nothing to test.
     robust_pvalue : float
-        Of the omnibus test with ``robust=True, equal_var=False``.
+        Of the omnibus test with ``robust=True, equal_var=False``. NaN where it was left out, as
+        beside more than 20,000 degrees of freedom from replicates.
     cause : str
         ``"none"``, ``"outlier"``, ``"scale"``, ``"variance"`` or ``"interaction"``;
         ``"curvature"`` if centre runs show it; ``"untestable"`` if the design leaves no degrees
@@ -53,7 +54,8 @@ class Report:
         The test behind `pvalue`. A member of the omnibus test has its exact p-value, if it has
         one.
     anova : AnovaResult
-        Without the outlier, on the advised scale, or with the multiplicative terms.
+        Of type III; without the outlier, on the advised scale, or with the multiplicative terms.
+        Beside random terms, its error variance is that of `variance_components`.
     box_cox : BoxCoxResult or None
         For a matter of scale, the profile.
     factorial : FactorialResult or None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
+from skadditive._input.calls import Call
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
 from skadditive._typing import Order, Terms
@@ -21,6 +22,11 @@ class Request:
     terms: Terms
     arguments: Mapping[str, str]  # those of the call that name its model, as code
     has_y: bool
+    equal_var: bool | str = "auto"
+
+    def repeat(self, function: str) -> Call:
+        """Return another function's call on the user's own data and model."""
+        return Call(function, "X, y" if self.has_y else "X", self.arguments)
 
     def call(self, function: str, *, takes: str = "", data: str = "", **options: Any) -> str:
         """Write a call on the user's own data that repeats the model in use.
@@ -30,14 +36,12 @@ class Request:
         arguments = {k: v for k, v in self.arguments.items() if not takes or k in takes.split()}
         if {"order", "terms"} & options.keys():
             arguments = {k: v for k, v in arguments.items() if k not in ("order", "terms")}
-        arguments |= {name: repr(value) for name, value in options.items()}
+        if function == "analyze" and self.equal_var != "auto":
+            arguments["equal_var"] = repr(self.equal_var)
         if function in ("analyze", "adjusted_means", "stability"):
             arguments |= {"alpha": repr(self.alpha)} if self.alpha != 0.05 else {}
             arguments |= {} if self.greater_is_better else {"greater_is_better": "False"}
-        given = data or ("X, y" if self.has_y else "X")
-        return code(
-            f"{function}({', '.join([given, *(f'{k}={v}' for k, v in arguments.items())])})"
-        )
+        return Call(function, data or ("X, y" if self.has_y else "X"), arguments)(**options)
 
     def regressor(self, *interaction: str, **options: Any) -> str:
         """Write the regressor that repeats the model in use."""

@@ -5,7 +5,8 @@ from math import prod
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import source_label
-from skadditive._analysis.experiments.means_result import MeansResult
+from skadditive._analysis.experiments.caveats import describe_variances
+from skadditive._analysis.experiments.means_result import MeansResult, readable
 from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._design.centre import has_centre_points
 from skadditive._design.terms import maximal
@@ -15,7 +16,9 @@ from skadditive._kernels.families import NORMAL
 from skadditive._report.advice import advise
 from skadditive._report.answer import describe_sample
 from skadditive._report.causes import explain
-from skadditive._report.findings import Findings, Kind
+from skadditive._report.findings import Findings
+from skadditive._report.leads import leads_within
+from skadditive._report.plan import Kind, Question
 from skadditive._report.summary import is_screen, summarise
 from skadditive._report.wording import (
     Section,
@@ -28,12 +31,13 @@ from skadditive._report.wording import (
 from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 
 _FEW_DF = 5
-_MOST_LEVELS, _BEST_LEVELS = 12, 8
+_MOST_LEVELS, _BEST_LEVELS, _MOST_CELLS = 12, 8, 40
 
 
 def write_sections(found: Findings) -> list[Section]:
     """Put the findings into words, the answer first."""
-    summary = Section("Summary", summarise(found))
+    first, rest = summarise(found)
+    summary = Section("Summary", first)
     if found.surface is not None:
         return [summary, *_surface_sections(found)]
     explanation, advice = explain(found)
@@ -41,15 +45,19 @@ def write_sections(found: Findings) -> list[Section]:
     if found.if_blocks is not None and explanation:
         explanation = f"This concerns only what {_doubted(found)} leaves. {explanation}"
     has_means = found.if_blocks is None and not is_screen(found)
+    if found.plan.question is Question.VARIANCE and found.given.design.blocks:
+        has_means = False  # which lot happens to be best is no part of the answer
     sections = [
         summary,
+        Section("Also", rest),
+        _rates_section(found),
         _factorial_section(found),
         *(_means_section(found, means) for means in found.effects.means.values() if has_means),
         Section(
             "Interaction", _describe_test(found), test._rows() if "members" in test.details else ()
         ),
         Section(f"Likely cause: {found.diagnosis.cause.name}", explanation),
-        *([_winners_section(found)] if has_means else []),
+        *([_winners_section(found), _cells_section(found)] if has_means else []),
         _anova_section(found),
         _components_section(found),
         Section("Checks", _describe_checks(found)),
@@ -81,7 +89,7 @@ def _describe_design(found: Findings) -> str:
     design = data.design
     sizes = zip(design.factors, design.shape, strict=True)
     factors = ", ".join(f"{factor_label(factor)} ({size} levels)" for factor, size in sizes)
-    parts = [*found.notes, f"{'Treatments' if data.is_experiment else 'Factors'}: {factors}."]
+    parts = [*found.notes, f"{'Treatments' if found.plan.has_roles else 'Factors'}: {factors}."]
     if blocks := [f"{term_label(t)} ({groups.size} groups)" for t, groups in design.blocks.items()]:
         parts.append(f"Blocks: {', '.join(blocks)}.")
     if design.conditions.covariates:
@@ -121,9 +129,9 @@ def _describe_test(found: Findings) -> str:
         error = source_label(test.details["error_source"])
         if np.isnan(test.pvalue):
             return f"{terms} cannot be tested, as {error} gives no error."
-        ratio = f"F({test.df[0]}, {test.df[1]:.6g}) = {test.statistic:.4g}"
+        ratio = f"F({test.df[0]:.6g}, {test.df[1]:.6g}) = {test.statistic:.4g}"
         text = f"{terms} against {error}: {ratio}, {p_is(test.pvalue)}."
-    elif data.is_experiment and data.design.ndim < 2:
+    elif found.plan.has_roles and data.design.ndim < 2:
         return ""
     elif found.kind is Kind.REPLICATED:
         return "The design cannot tell any interaction from the main effects."
@@ -168,12 +176,19 @@ def _anova_section(found: Findings) -> Section:
         text += " So few make it, and the F tests, unreliable." * (analysis.df_error < _FEW_DF)
     assumed = describe_assumed_roles(found.given)[: found.given.design.ndim > 2]
     rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
+    # The mixed model has its own estimate, and the mean squares are not what it tests by.
+    own = rows[-1].get("mean_square", np.nan) if rows else np.nan
+    if found.effects.components and not np.isclose(own, analysis.error_variance, 1e-4, 0):
+        rows = [{key: v for key, v in row.items() if key != "mean_square"} for row in rows]
     title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
     title += f" of {scale_name(scale, found.response)}" if scale else ""
     title += " without the outliers" * bool(found.diagnosis.outliers.size)
     said = {*found.effects.analysis.doubts, *found.given.left_out}  # in the summary
     notes = [note for note in analysis._notes if note not in said or is_screen(found)]
-    return Section(title, " ".join([text, *assumed, *notes]), rows)
+    refutation = None if found.effects.fit.equal_var else found.effects.refutation
+    cause = describe_variances(refutation) if refutation else ""
+    caveats = [f"Caveat: {caveat}" for caveat in analysis.caveats]
+    return Section(title, " ".join(filter(None, [text, *assumed, cause, *notes, *caveats])), rows)
 
 
 def _describe_checks(found: Findings) -> str:
@@ -185,7 +200,8 @@ def _describe_checks(found: Findings) -> str:
         parts.append(describe_outlier(checks.outlier, data))
     if checks.noisy:
         noisy = describe_noisy_level(checks.noisy, data)
-        parts.append(f"{noisy} The F tests and standard errors assume one error variance.")
+        verb = "assume one error variance" if found.effects.fit.equal_var else "allow for that"
+        parts.append(f"{noisy} The F tests and standard errors {verb}.")
     if checks.scale and found.diagnosis.cause.scale is None:
         better = scale_name(checks.scale, found.response)
         parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
@@ -209,30 +225,97 @@ def _factorial_section(found: Findings) -> Section:
 
 
 def _means_section(found: Findings, means: MeansResult) -> Section:
-    rows = [{**row, "level": level_label(row["level"])} for row in means._rows()]
+    is_short = len(means.means) <= _MOST_LEVELS
+    order = means._in_print_order if is_short else means._ranked
+    rows = [readable(row) for row in means._table(means._families, order)]
     rows = [row for row in rows if not np.isnan(row["mean"])]
     first = "largest" if means._greater_is_better else "smallest"
     text = (
         f"Levels that share a letter do not differ in {analysed_response(found)} by Tukey's test."
     )
+    if rows and "letters" not in rows[0]:
+        text = "Each p-value is Tukey's."
     if len(rows) > _MOST_LEVELS:
         text = f"These are the first {_BEST_LEVELS} of {len(rows):,}, and the last. {text}"
         rows = [*rows[:_BEST_LEVELS], rows[-1]]
-    title = f"Means of {term_label(means.factors)}, {first} first"
+    is_ranked = (order(means._families[0]) == means._ranked()).all()
+    title = f"Means of {term_label(means.factors)}{f', {first} first' if is_ranked else ''}"
     return Section(title, " ".join([text * bool(rows), *means._notes]).strip(), rows)
 
 
 def _winners_section(found: Findings) -> Section:
-    if found.effects.winners is None:
+    if (winners := found.effects.winners) is None or found.plan.question not in (
+        Question.COMPARISON,
+        Question.DOSE,
+    ):
         return Section("")
-    factor, others, winners = found.effects.winners
-    sample = describe_sample(found.effects, found.alpha)[0]
-    return Section(
-        "Winners",
-        f"The best fitted level of {factor_label(factor)}, of those that occur at each "
-        f"{term_label(others)}: {describe_winners(winners, factor, others)}. A winner need not "
-        f"differ significantly from the next. {sample}".strip(),
+    factor, others, where = winners.factor, winners.others, term_label(winners.others)
+    places = (
+        lead.level[1:] if others[1:] else lead.level[1] for lead in leads_within(winners.cells)
     )
+    text = f"At no single {where} do the levels of {factor_label(factor)} clearly differ."
+    if best := {place: winners.levels[place] for place in places}:
+        text = (
+            f"The levels of {factor_label(factor)} clearly differ at {len(best)} of the "
+            f"{len(winners.levels)} levels of {where}. The best there: "
+            f"{describe_winners(best, factor, others)}. It need not differ from the next."
+        )
+    elif winners.cells is None or len(winners.levels) > 200:
+        text = f"The cells are too many to test each {where} here, so no winner is named."
+    return Section("Winners", f"{text} {describe_sample(found.effects, found.alpha)[0]}".strip())
+
+
+def _cells_section(found: Findings) -> Section:
+    """Show the cell means of the interaction; of very many, the first at each place."""
+    winners = found.effects.winners
+    if winners is None or (cells := winners.cells) is None or found.kind is Kind.SCORES:
+        return Section("")
+    levels, families = list(cells.means), cells._families
+    text, shown = "", [i for members in families for i in members]
+    if len(shown) > _MOST_CELLS:
+        shown = [
+            i
+            for members in families
+            for i in cells._ranked(members)[: max(1, _MOST_CELLS // 2 // len(families))]
+        ][:_MOST_CELLS]
+        text = (
+            f" These are {len(shown)} of the {len(levels):,} cells, from the top of each "
+            f"{term_label(winners.others)}."
+        )
+    rows = [
+        {
+            term_label(winners.others): level_label(key[1:]),
+            factor_label(winners.factor): level_label(key[0]),
+            **dict(
+                zip(("mean", "low", "high"), (cells.means[key], *cells.intervals[key]), strict=True)
+            ),
+        }
+        for key in (levels[i] for i in shown)
+        if not np.isnan(cells.means[key])
+    ]
+    level = f"{100 * (1 - cells.alpha):g}%"
+    return Section(
+        "Cell means", f"Of {analysed_response(found)}, with {level} intervals.{text}", rows
+    )
+
+
+def _rates_section(found: Findings) -> Section:
+    if (growth := found.effects.growth) is None:
+        return Section("")
+    rows = [
+        {
+            "level": level_label(level),
+            "rate": rate,
+            "standard_error": growth.rates.standard_errors[level],
+        }
+        | dict(zip(("low", "high"), growth.rates.intervals[level], strict=True))
+        for level, rate in growth.rates.means.items()
+    ]
+    text = (
+        "The slope of a straight line through each level's means, along "
+        f"{factor_label(found.plan.time)}."
+    )
+    return Section(f"Rates by {factor_label(found.effects.ranked)}", text, rows[:_MOST_CELLS])
 
 
 def _components_section(found: Findings) -> Section:

@@ -1,40 +1,76 @@
 """The first paragraph of a report: the answer, and any doubt that would change it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skadditive._analysis.experiments.sources import REMAINDER
 from skadditive._analysis.factorials.surface_result import SurfaceResult
 from skadditive._design.centre import surface_kind
 from skadditive._design.levels import coded_levels
+from skadditive._inference.batch import Batch
+from skadditive._inference.binding import has_room_for_terms
+from skadditive._inference.statistics.level_scores import LevelScores
 from skadditive._input.names import cautious_blocks, guess_blocks
+from skadditive._kernels.families import NORMAL
+from skadditive._linear.cell_means import cell_means
+from skadditive._linear.model import build_model
 from skadditive._report import answer
-from skadditive._report.causes import describe_product
-from skadditive._report.effects import Effects, dose_values, treatment_terms
-from skadditive._report.findings import Findings, Kind
+from skadditive._report.causes import describe_misfit, describe_product
+from skadditive._report.effects import Effects, treatment_terms
+from skadditive._report.findings import Findings
+from skadditive._report.plan import Kind, Question, dose_values
 from skadditive._report.wording import (
-    analysed_response,
     describe_outlier,
     may_be_surface,
+    scale_name,
 )
-from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
+from skadditive._results import (
+    cell_label,
+    factor_label,
+    level_label,
+    listing,
+    p_is,
+    term_label,
+)
 from skadditive._typing import Term
 
 _MOST_ACTIVE = 12
+_MOST_WORDS = 80
+_FEWEST_DF = 4  # of the residual, for a table to show an interaction
 
 
-def summarise(found: Findings) -> str:
-    """Answer the question that this kind of design asks."""
+class Sentence(NamedTuple):
+    text: str
+    need: int = 0  # 0 stays in the first paragraph; the others get its spare room, the lowest first
+
+
+def summarise(found: Findings) -> tuple[str, str]:
+    """Answer the plan's question in one short paragraph. Return also what had no room there."""
     if found.surface is not None:
-        parts = _surface(found, found.surface)
+        parts = [*map(Sentence, _surface(found, found.surface))]
     elif found.if_blocks is not None:
-        parts = _if_blocks(found, found.if_blocks)
+        parts = [*map(Sentence, _if_blocks(found, found.if_blocks))]
     elif is_screen(found):
-        parts = _screen(found)
+        parts = [*map(Sentence, _screen(found))]
     elif found.kind is Kind.TABLE:
-        parts = [_verdict(found), describe_product(found), *_answer(found, _asked(found))]
+        verdict = [
+            Sentence(_verdict(found)),
+            Sentence(_carriers(found), 1),
+            Sentence(describe_product(found), 2),
+        ]
+        parts = [*verdict, *_answer(found, _asked(found))]
     else:
-        parts = [*_answer(found, ()), _replicated_doubt(found)]
-    return " ".join(filter(None, [found.set_aside, *found.given.left_out, *parts]))
+        parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
+    parts = [*map(Sentence, (found.set_aside, *found.given.left_out)), *parts]
+    parts = [part for part in parts if part.text]
+    room, kept = _MOST_WORDS - 1, set()  # the title is a word too
+    for part in sorted(parts, key=lambda part: part.need):
+        if (words := len(part.text.split())) <= room or not part.need:
+            room -= words
+            kept.add(part)
+    first, rest = (" ".join(p.text for p in parts if (p in kept) == flag) for flag in (True, False))
+    return first, rest
 
 
 def is_screen(found: Findings) -> bool:
@@ -55,90 +91,195 @@ def _asked(found: Findings) -> tuple[Term, ...]:
     return (found.diagnosis.data.design.factors,) * found.diagnosis.model.is_top_order
 
 
-def _answer(found: Findings, asked: tuple[Term, ...]) -> list[str]:
-    effects, alpha, response = found.effects, found.alpha, analysed_response(found)
-    design = effects.fit.design
-    best = [
-        answer.describe_curve(effects, response),
-        answer.describe_best(effects, response),
-        _on_original_scale(found),
-        answer.describe_shares(effects),
+def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+    """Answer the question first, and then say what qualifies the answer."""
+    effects, question, alpha = found.effects, found.plan.question, found.alpha
+    parts = [
+        Sentence("What follows is without the outliers." if found.diagnosis.outliers.size else "")
     ]
-    dependence = answer.describe_dependence(effects, alpha, asked)
-    parts = [*best, dependence]
-    if dependence and leads_with_dependence(found):
-        parts = [
-            dependence,
-            *(text.replace("The levels", "On average, the levels") for text in best),
+    if question is Question.SETTINGS:
+        parts += _settings(found)
+    elif effects.growth and (
+        rates := answer.describe_growth(effects, found.response, found.plan.time)
+    ):
+        parts += [
+            *map(Sentence, rates),
+            Sentence(answer.describe_other_effects(effects, alpha, ((found.plan.time,),)), 3),
         ]
-    parts.insert(0, "What follows is without the outliers." * bool(found.diagnosis.outliers.size))
+    elif question is Question.VARIANCE and (
+        stages := answer.describe_stages(effects, found.response, alpha)
+    ):
+        parts += [Sentence(stages), Sentence(answer.describe_reliability(effects), 3)]
+        if not effects.fit.design.blocks and effects.fit.design.ndim > 1:
+            parts.append(Sentence(_best(found), 4))
+    else:
+        parts += _comparison(found, asked)
+    return [*parts, *_qualifications(found)]
+
+
+def _best(found: Findings) -> str:
+    effects = found.effects
+    pvalue, means = (
+        effects.table.pvalue.get((effects.ranked,), np.nan),
+        effects.means[effects.ranked,],
+    )
+    return answer.describe_best(effects, means, pvalue, found.response, found.scale)
+
+
+def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+    effects, alpha, design = found.effects, found.alpha, found.effects.fit.design
+    is_tangled = found.diagnosis.cause.name in ("interaction", "scale") and bool(asked)
+    dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or _misfits(found))
+    winners, best = answer.describe_local_winners(effects, found.scale), _best(found)
+    curve = Sentence(answer.describe_curve(effects, found.response, found.scale))
+    covariates, is_crossing = answer.describe_covariates(effects, found.response)
+    if leads_with_dependence(found):
+        best = f"On average, {best[0].lower()}{best[1:]}"
+        parts = [Sentence(dependence), Sentence(winners, 1), curve, Sentence(best)]
+    else:
+        parts = [curve, Sentence(best), Sentence(dependence, 1), Sentence(winners, 3)]
+    parts.insert(0 if is_crossing else len(parts), Sentence(covariates, 0 if is_crossing else 1))
     sample, is_changed = answer.describe_sample(effects, alpha)
     if effects.as_sample and is_changed and dose_values(design, effects.as_sample.other) is None:
-        parts.append(sample)
-    parts.append(answer.describe_other_effects(effects, alpha, asked))
-    if effects.fit.has_remainder and (pvalue := effects.table.pvalue[REMAINDER.name]) <= alpha:
-        parts.append(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
-    if effects.means[effects.ranked,]._fills_cells and not design.conditions.random:
-        parts.append("Some cells are absent, so these means assume that the model holds there.")
-    if effects.means[effects.ranked,]._estimates.islands is not None:
-        parts.append("Only levels that are linked through shared ones can be compared.")
+        parts.append(Sentence(sample, 2))
+    return [
+        *parts,
+        Sentence(answer.describe_reliability(effects), 1),
+        Sentence(answer.describe_other_effects(effects, alpha, asked), 4),
+    ]
+
+
+def _settings(found: Findings) -> list[Sentence]:
+    effects, factors = found.effects, found.effects.fit.design.factors
+    pvalues = list(treatment_terms(effects.fit, effects.table).values())
+    pvalue = min(1, min(pvalues, default=np.nan) * len(pvalues))
+    best = answer.describe_best(effects, effects.means[factors], pvalue, found.response)
+    parameters = answer.describe_parameters(effects, found.alpha) if factors[1:] else ""
+    return [Sentence(best), Sentence(parameters)]
+
+
+def _qualifications(found: Findings) -> list[Sentence]:
+    """Say what the answer assumes, and what casts doubt on it."""
+    effects, design = found.effects, found.effects.fit.design
+    means, misfit, parts = effects.means[effects.ranked,], effects.analysis.misfit, []
+    if (
+        effects.fit.has_remainder
+        and (pvalue := effects.table.pvalue[REMAINDER.name]) <= found.alpha
+    ):
+        parts.append(
+            Sentence(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
+        )
+    if means._fills_cells and not design.conditions.random:
+        parts.append(
+            Sentence("Some cells are absent, so these means assume that the model holds there.", 3)
+        )
+    if means._estimates.islands is not None:
+        parts.append(Sentence("Only levels that are linked through shared ones can be compared."))
     if may_be_surface(found) and design.n_missing:
-        parts.append("This takes each number for a level; a surface may show far more.")
-    return [*parts, *effects.analysis.doubts]
+        parts.append(
+            Sentence("This takes each number for a level; a surface may show far more.", 2)
+        )
+    if not effects.fit.equal_var:
+        parts.append(Sentence("The intervals allow for unequal variances (sandwich).", 2))
+    if misfit.spread or misfit.unspherical:
+        parts.append(Sentence("Unequal variances may make these intervals too narrow.", 2))
+    return [*parts, *map(Sentence, effects.analysis.doubts)]
 
 
-def _on_original_scale(found: Findings) -> str:
-    scale, means = found.scale, found.effects.means[found.effects.ranked,]
-    if scale is None or not found.is_transformed or (lead := answer.lead_of(means)) is None:
-        return ""
-    with np.errstate(all="ignore"):
-        mean = np.float64(means.means[lead.level])
-        value = (mean ** (1 / scale.power) if scale.power else np.exp(mean)) - scale.shift
-    is_typical = found.given.y.min() <= value <= found.given.y.max()
-    return f"On the original scale, that best is about {format_value(value)}." * bool(is_typical)
-
-
-def _replicated_doubt(found: Findings) -> str:
+def _replicated_doubt(found: Findings) -> Sentence:
     """Say what the errors show that bears on an experiment's answer."""
-    diagnosis, checks = found.diagnosis, found.checks
-    if diagnosis.cause.name in ("scale", "outlier", "variance"):
-        is_said = found.effects.table.pvalue.get(found.given.design.factors, 1) <= found.alpha
-        return _verdict(found, is_said and diagnosis.model.is_top_order)
-    if found.kind is Kind.ONE_TREATMENT and diagnosis.cause.name == "interaction":
-        return f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)})."
+    diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
+    is_said = found.effects.table.pvalue.get(found.given.design.factors, 1) <= found.alpha
+    if cause.scale is not None and is_said:
+        return Sentence(f"The interaction goes away for {scale_name(cause.scale, found.response)}.")
+    if cause.name in ("scale", "outlier", "variance") or _misfits(found):
+        is_minor = cause.name == "variance" and not _misfits(found)
+        return Sentence(
+            _verdict(found, is_said and diagnosis.model.is_top_order), 3 if is_minor else 0
+        )
+    if found.kind is Kind.ONE_TREATMENT and cause.name == "interaction":
+        return Sentence(
+            f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
+        )
     if checks and checks.outlier and checks.outlier.pvalue <= found.alpha / 50:
-        return f"{describe_outlier(checks.outlier, found.effects.fit.data)} It was kept."
-    return describe_product(found)
+        return Sentence(
+            f"{describe_outlier(checks.outlier, found.effects.fit.data)} It was kept.", 3
+        )
+    return Sentence(describe_product(found), 2)
+
+
+def _misfits(found: Findings) -> bool:
+    """Tell whether only the binomial's own variance shows that the additive model does not fit."""
+    misfit = found.diagnosis.misfit
+    return (
+        misfit is not None and misfit.pvalue <= found.alpha and found.diagnosis.cause.name == "none"
+    )
 
 
 def _verdict(found: Findings, is_said: bool = False) -> str:
     """Say whether the factors interact; if that `is_said` already, only what can explain it."""
     diagnosis = found.diagnosis
-    design, model, name = diagnosis.data.design, diagnosis.model, diagnosis.cause.name
+    design, model, cause = diagnosis.data.design, diagnosis.model, diagnosis.cause
     if design.ndim < 2:
         return ""
-    subject = f"interaction beyond the model in {found.response}"
+    subject = "interaction beyond the model"
     if model.is_top_order or model.order == 1:
-        joined = listing([factor_label(f) for f in design.factors])
-        kind = f"{design.ndim}-factor " * (design.ndim > 2 and model.is_top_order)
-        subject = f"{kind}interaction of {joined} in {found.response}"
+        kind = f"{design.ndim}-factor " if design.ndim > 2 and model.is_top_order else ""
+        subject = f"{kind}interaction of {listing([factor_label(f) for f in design.factors])}"
+    if (
+        diagnosis.misfit
+        and diagnosis.misfit.pvalue <= found.alpha
+        and cause.name in ("none", "untestable", "outlier", "variance")
+    ):
+        return describe_misfit(found)
     if np.isnan(diagnosis.test.pvalue):
         return f"The {subject} cannot be tested."
     evidence = p_is(diagnosis.test.pvalue)
-    if name in ("none", "curvature"):
+    if cause.name in ("none", "curvature"):
+        is_fraction = design.ndim > 2 and design.n_missing > len(design.cell_starts)
+        if is_fraction or model.df < _FEWEST_DF:
+            return (
+                f"This design cannot tell an {subject} from the error ({evidence}), so one may "
+                "hide there."
+            )
         return f"No {subject} was found ({evidence})."
-    if name == "interaction":
+    if cause.name == "interaction":
         return f"There is {subject} ({evidence})."
-    causes = {
-        "scale": "it goes away on another scale",
-        "outlier": "one value explains it"
-        if diagnosis.cause.is_alone
-        else "outliers can explain it",
-        "variance": "unequal variances can explain it",
-    }
+    explanation = "unequal variances can explain it"
+    if cause.scale is not None:
+        explanation = f"it goes away for {scale_name(cause.scale, found.response)}"
+    elif cause.name == "outlier":
+        explanation = "one value explains it" if cause.is_alone else "outliers can explain it"
     if is_said:
-        return f"As for the {subject}, {causes[name]}."
-    return f"There seems to be {subject} ({evidence}), but {causes[name]}."
+        return f"As for the interaction, {explanation}."
+    if diagnosis.test.pvalue > found.alpha:  # with the errors from the data
+        return f"One error variance would suggest an {subject}, but {explanation} ({evidence})."
+    return f"There seems to be {subject} ({evidence}), but {explanation}."
+
+
+def _carriers(found: Findings) -> str:
+    """Name the levels that carry an interaction of three or more factors."""
+    diagnosis = found.diagnosis
+    is_real = diagnosis.cause.name == "interaction" and diagnosis.test.pvalue <= found.alpha
+    if not is_real or diagnosis.data.design.ndim < 3 or not diagnosis.model.is_top_order:
+        return ""
+    data = cell_means(diagnosis.data)
+    model = build_model(data.design, data.design.ndim - 1)
+    if (
+        not model.is_complete_top_order
+        or not has_room_for_terms(model)
+        or data.family is not NORMAL
+    ):
+        return ""
+    batch = Batch.observe(model, data.values, data.resolution)
+    parts = [
+        f"{factor_label(factor)} = {listing([level_label(v) for v in levels[chosen].tolist()], 4)}"
+        for factor, levels, chosen in zip(
+            data.design.factors, data.design.levels, LevelScores.of(batch).carriers(), strict=True
+        )
+        if 0 < len(chosen) < len(levels)
+    ]
+    return f"It is carried by {'; '.join(parts)}." if parts else ""
 
 
 def _screen(found: Findings) -> list[str]:
@@ -201,7 +342,12 @@ def _if_blocks(found: Findings, effects: Effects) -> list[str]:
         else "",
         "Each is tested against its variation over the blocks, as a split plot may need."
         * (cautious_blocks(design)[1] != terms),
-        answer.describe_best(effects, found.response),
+        answer.describe_best(
+            effects,
+            effects.means[effects.ranked,],
+            effects.table.pvalue.get((effects.ranked,), np.nan),
+            found.response,
+        ),
         "Outliers are left out." * bool(found.diagnosis.outliers.size),
         "To confirm that and get the right table, use the call under What next. The sections "
         "before it take every column for a treatment.",

@@ -77,7 +77,7 @@ def analysed_response(found: Findings) -> str:
 def may_be_surface(found: Findings) -> bool:
     """Tell whether every factor could be a quantity."""
     design = found.given.design
-    is_long = found.request.has_y or found.given.is_experiment
+    is_long = found.request.has_y or found.plan.has_roles
     is_fixed = not design.conditions.random and not any(map(looks_like_site, design.factors))
     has_doses = all(doses(design, axis) is not None for axis in range(design.ndim))
     return (

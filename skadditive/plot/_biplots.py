@@ -200,7 +200,7 @@ class BiplotDisplay(Display):
             raise ValueError(
                 f"A biplot needs two treatments, or one treatment and one block term; got "
                 f"{design.ndim} factors. For three, use JointPlotDisplay"
-                + ", or if one marks blocks, name it so in an Experiment" * (not data.is_experiment)
+                + ", or if one marks blocks, name it so in an Experiment"
                 + "."
             )
         if factor is None:

@@ -6,18 +6,24 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from skadditive._analysis.experiments.choice import fit_experiment
+from skadditive._analysis.experiments.fit import ExperimentFit
+from skadditive._analysis.experiments.means import level_means
 from skadditive._arguments import check_choice
 from skadditive._design.design import Observations
 from skadditive._design.levels import natural_ranks
 from skadditive._design.roles import with_blocks
-from skadditive._input.names import guess_blocks, looks_like_site
+from skadditive._input.names import looks_like_site, undeclared_blocks
 from skadditive._input.purposes import PICTURE
 from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL, Family
+from skadditive._kernels.least_squares import group_rows
 from skadditive._linear.cell_means import cell_means
+from skadditive._linear.hypotheses import t_intervals
 from skadditive._linear.model import build_model
 from skadditive._results import factor_label, term_label
 from skadditive._typing import Array
@@ -36,6 +42,7 @@ from skadditive.plot._layout import LARGEST_INCHES, lay_out, telling_axes
 from skadditive.plot._ordering import doses, has_own_order, horizontal_axis
 
 MOST_IN_LEGEND = 12
+_MOST_BARS = 300
 _MOST_MARKED = 30  # levels along a line
 _GEOMETRIC_RANGE = 50  # doses that span this ratio get a logarithmic axis
 
@@ -44,7 +51,7 @@ class InteractionDisplay(Display):
     """One line per level of the other factors, across the levels or the effects of one.
 
     Without interaction, the lines are parallel. Up to twelve get a legend, and more are
-    coloured by their means.
+    coloured by their means. Where cells have replicates, `from_data` adds 95% intervals.
 
     Parameters
     ----------
@@ -104,6 +111,10 @@ class InteractionDisplay(Display):
         self._is_dose = self._is_by_mean = False
         self._family, self._title = NORMAL, "Interaction plot"
         self._picked: Sequence[int] = ()  # the lines to name, where there are too many for all
+        self._reaches: Array | None = (
+            None  # (2, lines, levels): from each mean to its interval's ends
+        )
+        self._trends: Array | None = None  # (lines, levels): fitted values
 
     @classmethod
     def from_data(
@@ -166,12 +177,17 @@ class InteractionDisplay(Display):
         lines: Sequence[Hashable] | None = None,
         against: str = "levels",
         keeps_order: bool = False,
+        fit: ExperimentFit | None = None,
     ) -> "InteractionDisplay":
-        data = cell_means(_with_named_blocks(data, [factor, *(lines or ())]))
+        given = _with_named_blocks(data, [factor, *(lines or ())])
+        data, has_rows = (
+            cell_means(given),
+            given.design.has_replicates or bool(given.design.conditions),
+        )
         design, others = data.design, [data.design.factors.index(name) for name in lines or ()]
         free = [axis for axis in range(design.ndim) if axis not in others] or others
         axis = horizontal_axis(design, free) if factor is None else design.factors.index(factor)
-        if lines is None and (design.ndim > 1 or not data.is_experiment):
+        if lines is None and (design.ndim > 1 or not has_rows):
             others = telling_axes(design, axis)
         means, labels, line_order = lay_out(design, data.y, others, axis)
         effects = build_model(design, 1).effects(data.values)[axis,][0]
@@ -183,6 +199,12 @@ class InteractionDisplay(Display):
             term_label(design.name(tuple(others))),
             effects if against == "effects" else None,
         )
+        if (
+            given.design.has_replicates
+            and len(means) <= MOST_IN_LEGEND
+            and means.size <= _MOST_BARS
+        ):
+            display._reaches = _reaches(fit or given, others, axis)
         display._line_order, display._family = line_order, data.family
         if (values := doses(design, axis)) is not None:
             display._places, display._is_dose = values, True
@@ -218,6 +240,7 @@ class InteractionDisplay(Display):
             self._colour_by_mean(ax)
         else:
             self._name_lines(ax)
+            self._add_bars_and_trends(ax, x, means)
         name = f"effect of {self.factor}"
         if self.effects is None:
             name = self.factor + ", in order of mean" * self._is_by_mean
@@ -240,6 +263,31 @@ class InteractionDisplay(Display):
             keys, labels = [*keys, rest[0]], [*labels, f"{len(rest):,} others"]
         if any(labels):
             add_legend(ax, keys, labels, title=self.line_factor, **BESIDE)
+
+    def _add_bars_and_trends(self, ax: Axes, x: Array, means: Array) -> None:
+        colours, count = [line.get_color() for line in self.lines_], len(means)
+        if self._reaches is not None:
+            # Bars at one level stand a little apart, so that none hides another.
+            shifts = (np.arange(count) - (count - 1) / 2) * 0.1 * np.diff(np.sort(x)).min() / count
+            for row, colour, shift, ends in zip(
+                means, colours, shifts, self._reaches.swapaxes(0, 1), strict=True
+            ):
+                low, high = self._family.mean(self._family.link(row) + ends)
+                ax.vlines(x + shift, low, high, color=colour, linewidth=1, alpha=0.55)
+            ax.annotate(
+                "bars: 95% intervals",
+                (0.99, 0.01),
+                xycoords="axes fraction",
+                ha="right",
+                va="bottom",
+                fontsize="small",
+                color=GREY,
+            )
+        if self._trends is not None:
+            for line in self.lines_:
+                line.set_linestyle("none")
+            segments = [np.c_[x, row][np.argsort(x)] for row in self._trends]
+            ax.add_collection(LineCollection(segments, colors=colours, linewidths=1.4))
 
     def _colour_by_mean(self, ax: Axes) -> None:
         by_mean = np.argsort(np.nanmean(self.means, axis=1))
@@ -269,10 +317,31 @@ class InteractionDisplay(Display):
             ax.set_xticks([], minor=True)
 
 
+def _reaches(source: ExperimentFit | Observations, rows: list[int], column: int) -> Array | None:
+    """Return how far each cell's interval reaches down and up, on the scale of the fit."""
+    design, axes = source.design, (*rows, column)
+    if set(design.name(axes)) & set(design.conditions.random):
+        return None  # its means would be predictions, and not those drawn
+    try:
+        fit = source if isinstance(source, ExperimentFit) else fit_experiment(source, design.ndim)
+        cells = level_means(fit, (column,), None, 0.05, by=tuple(rows))
+    except ValueError:  # past a size limit
+        return None
+    _, errors, df = cells._estimates.of()
+    reach = cells._unit * np.array(t_intervals(0 * errors, errors, df, 0.05))
+    seen = np.unique(design.codes[[column, *rows]], axis=1)
+    if seen.shape[1] != len(errors) or np.isnan(reach).all():
+        return None
+    lines = group_rows(seen[1:])
+    found = np.full((2, lines.size, design.shape[column]), np.nan)
+    found[:, lines.codes, seen[0]] = reach
+    return found
+
+
 def _with_named_blocks(data: Observations, wanted: Sequence[Hashable]) -> Observations:
     """Take the columns named like blocks for blocks, if that leaves an interaction to draw."""
-    names, terms = guess_blocks(data.design)
-    if data.is_experiment or not names or set(names) & set(wanted):
+    names, terms = undeclared_blocks(data)
+    if not names or set(names) & set(wanted):
         return data
     return with_blocks(data, terms, names) if data.design.ndim - len(names) > 1 else data
 

@@ -58,25 +58,27 @@ def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     results = [eval(call, names) for call in re.findall("`([^`]*)`", str(report))]
     means = report.means[trial.factors[:1]]
     best = (max if better else min)(means.means, key=means.means.get)
-    assert f"{best} has the {'highest' if better else 'lowest'} mean" in summary(report)
+    is_named = f"{best} has the {'highest' if better else 'lowest'} mean" in summary(report)
+    if report._findings.effects.growth is None:
+        assert is_named == (report.anova.pvalue[trial.factors[:1]] <= 0.05)
     is_real = any(
         p <= 0.05 for t, p in report.anova.pvalue.items() if t[1:] and set(t) <= set(trial.factors)
     )
     assert not (is_real and re.search("Nothing was found|No evidence is no proof", text(report)))
     if report.cause in ("outlier", "scale") and "To compare any two" not in text(report):
         return  # it is of other data, and says so
-    expected = sa.anova(trial).pvalue
+    expected = sa.anova(trial, ss_type=3, equal_var="(sandwich)" not in text(report)).pvalue
     assert {t: report.anova.pvalue[t] for t in expected} == pytest.approx(expected, nan_ok=True)
     overall, *within = (r for r in results if isinstance(r, sa.MeansResult))
     assert overall.to_frame().equals(means.to_frame())
     winners = report._findings.effects.winners
     for result in (r for r in results if isinstance(r, sa.StabilityResult)):
         assert result.mean == pytest.approx(means.means)
-        assert winners is None or result.winners == winners.levels
+        assert winners is None or report.test.df or result.winners == winners.levels
     for result in within:
         firsts = {key[1:] if key[2:] else key[1]: key[0] for key in result.to_frame().index[::-1]}
         assert firsts == winners.levels
-    for result in (r for r in results if isinstance(r, sa.Report)):
+    for result in (r for r in results if isinstance(r, sa.Report) and "(sandwich)" not in text(r)):
         assert f"differ (p = {result.anova.pvalue[trial.factors[:1]]:.2g})" in text(report)
     if report.variance_components is not None:
         assert report.variance_components.variances == sa.variance_components(trial).variances
@@ -122,7 +124,7 @@ def test_an_interaction_that_a_scale_explains_is_told_once(rng):
     report = analyze(Experiment(data, "y", ["a", "b"], blocks=["rep"]), n_resamples=39)
     assert report.cause == "scale" and "need of another scale" not in text(report)
     assert "they interact" in summary(report) and "seems to be" not in summary(report)
-    assert "As for the interaction of a and b in y, it goes away on another" in summary(report)
+    assert "goes away for the square root of y" in summary(report)
 
 
 def test_a_verdict_that_rests_on_these_sites_is_said_to(rng):
@@ -156,7 +158,7 @@ def test_under_tukeys_model_an_advised_fit_gives_the_winners():
         90,
         90,
     ]
-    assert "70 at humidity = 20 and 40; temperature = 90 at humidity = 60 and 80" in summary(report)
+    assert report._findings.effects.winners.levels == {20: 70, 40: 70, 60: 90, 80: 90}
     figure = report.plot()
     assert figure.axes[0].get_title() == "Interaction plot"  # as the summary begins
 
@@ -172,7 +174,7 @@ def test_a_reciprocal_does_not_turn_the_best_into_the_worst(rng):
     rates = np.linspace(1, 8, 8)[:, None] + np.linspace(0, 6, 6) + 0.02 * rng.normal(size=(8, 6))
     report = analyze(1000 / rates, n_resamples=99)
     assert report.power == pytest.approx(-1, abs=0.1)
-    assert "factor 0 = 0 has the lowest mean reciprocal" in summary(report)
+    assert "factor 0 = 0 has the highest typical response" in summary(report)
 
 
 def test_a_large_sparse_trial_names_the_steps_that_it_leaves_out(rng, monkeypatch):

@@ -197,7 +197,7 @@ def test_a_sentinel_among_replicates_is_named_first_and_hides_nothing(rng, desig
     spoilt = with_data(clean, clean.data.assign(y=clean.data.y.mask(clean.data.index == 5, -9999)))
     report = analyze(spoilt, n_resamples=99)
     assert summary(report).startswith("Summary. Far beyond all others, and left out here: -9999")
-    without = sa.anova(with_data(clean, clean.data.drop(5)))
+    without = sa.anova(with_data(clean, clean.data.drop(5)), ss_type=3)
     assert report.anova.pvalue["gen",] == pytest.approx(without.pvalue["gen",])
 
 
@@ -264,7 +264,7 @@ def test_ties_and_skew_among_replicates_are_no_outliers(kind):
             "sparse": rng.poisson(0.1, 72),
         }[kind]
         trial = sa.Experiment(data, "y", ["gen", "env"])
-        report = analyze(trial, n_resamples=39, max_components=0)
+        report = analyze(trial, n_resamples=39, max_components=0, equal_var=True)
         assert report.pvalue == pytest.approx(sa.anova(trial).pvalue["gen", "env"])
 
 

@@ -42,10 +42,12 @@ def find_misfit(
     `parts` of the residual that stand out count as a lack of sphericity.
     """
     tests = {found for found in measured.values() if found.epsilon < 1}
+    # Where the rows are the units, unequal spreads are the other check's business.
     failed = [
         (term, found)
         for term, found in measured.items()
-        if found.pvalue * len(tests) <= _LEVEL and found.unbiased < _NEARLY_SPHERICAL
+        if max(found.pvalue, 0 if fit.units else found.pvalue_of_pattern) * len(tests) <= _LEVEL
+        and found.unbiased < _NEARLY_SPHERICAL
     ]
     failed += [(p.term[1:], Sphericity(np.nan, p.pvalue, p.term[:1])) for p in parts]
     if fit.has_sandwich and fit.units is not None:
@@ -113,22 +115,25 @@ def _describe_slopes(fit: ExperimentFit, found: OwnSlopes) -> str:
     )
 
 
-def describe_few_units(fit: ExperimentFit, terms: Sequence[Axes]) -> tuple[str, ...]:
-    """Say where the sandwich has too few units at a level of some terms to hold its level."""
-    if not fit.has_sandwich:
-        return ()
+def thin_level(fit: ExperimentFit, terms: Sequence[Axes]) -> tuple[str, int] | None:
+    """Find a level of some terms that has too few units for the sandwich, and count them."""
     design = fit.design
     units = np.arange(design.size) if fit.units is None else fit.sources.groups(fit.units).codes
-    for term in terms:
-        cells = design.groups_of(design.name(term))
-        pairs = np.unique(units * cells.size + cells.codes)
-        counts = np.bincount(pairs % cells.size)
+    for term in map(design.name, terms):
+        cells = design.groups_of(term)
+        counts = np.bincount(np.unique(units * cells.size + cells.codes) % cells.size)
         if counts.min() <= _FEW_UNITS:
             cell = design.cell_of(int(np.argmax(cells.codes == counts.argmin())))
-            where = cell_label({name: cell[name] for name in design.name(term)})
-            return (
-                f"The errors at {where} rest on {counts.min()} independent unit(s). If such a "
-                "level is noisy, a p-value of 0.05 may stand for 0.1. Add replicates, or trust "
-                "only the p-values that are well below your level.",
-            )
-    return ()
+            return cell_label({name: cell[name] for name in term}), int(counts.min())
+    return None
+
+
+def describe_few_units(fit: ExperimentFit, terms: Sequence[Axes]) -> tuple[str, ...]:
+    """Say where the sandwich has too few units at a level of some terms to hold its level."""
+    if not fit.has_sandwich or (thin := thin_level(fit, terms)) is None:
+        return ()
+    return (
+        f"The errors at {thin[0]} rest on {thin[1]} independent unit(s). If such a level is noisy, "
+        "a p-value of 0.05 may stand for 0.1. Add replicates, or trust only the p-values that are "
+        "well below your level.",
+    )

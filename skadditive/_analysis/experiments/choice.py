@@ -19,7 +19,7 @@ from skadditive._input.reader import read
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import Grouping, group_rows
 from skadditive._linear.fit import LinearFit
-from skadditive._linear.model import AdditiveModel, build_model
+from skadditive._linear.model import AdditiveModel, build_model, full_model
 from skadditive._linear.spec import Spec
 from skadditive._results import quote
 from skadditive._typing import Axes, Order, Terms
@@ -54,6 +54,13 @@ def fit_experiment(data: Observations, order: Order = "auto", terms: Terms = Non
         model, has_remainder = build_model(data.design, order, terms), False
         check_terms(len(model.terms), data.design.size)
     return _weigh_subsamples(ExperimentFit(data, model, notes, has_remainder))
+
+
+def model_of_errors(data: Observations, order: Order, terms: Terms) -> tuple[AdditiveModel, bool]:
+    """Return the model whose residuals are the errors, and whether repeated rows are replicates."""
+    is_open = data.is_experiment and terms is None and order == "auto"
+    full = full_model(data.design) if is_open else None
+    return full or build_model(data.design, order, terms), data.is_experiment
 
 
 def sampled_axes(design: Design) -> Axes:

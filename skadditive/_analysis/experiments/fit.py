@@ -21,7 +21,7 @@ from skadditive._linear.sandwich import FEWEST_UNITS, size_obstacle, units_of
 from skadditive._linear.spec import Spec
 from skadditive._models.fitting import ResponseFit, fit_response, standardised
 from skadditive._results import listing
-from skadditive._typing import Array
+from skadditive._typing import Array, Axes
 
 _ARGUMENTS = "data", "model", "notes", "has_remainder", "equal_var"
 _FEWEST_SUBJECTS = 20
@@ -83,6 +83,11 @@ class ExperimentFit:
     def fixed(self) -> list[Source]:
         random = set(self.random)
         return [source for source in self.sources.all if source not in random]
+
+    @property
+    def main_effects(self) -> list[Axes]:
+        """The terms of the fixed treatments."""
+        return [source.axes for source in self.fixed if source.axes and not source.axes[1:]]
 
     @cached_property
     def whole_model(self) -> AdditiveModel:

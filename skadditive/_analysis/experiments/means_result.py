@@ -18,7 +18,7 @@ from skadditive._linear.hypotheses import t_intervals, t_pvalues
 from skadditive._results import Row, Tabular, format_value, level_label, p_is, quote, term_label
 from skadditive._typing import Array, Term
 
-_MOST_PRINTED = 60
+_MOST_PRINTED, _AGAINST_BEST = 60, "pvalue_against_best"
 _MOST_REFERENCES = 1000
 NOT_ESTIMABLE = "the design does not link the levels, or the model needs a cell that is missing"
 _NO_ERROR = "no degrees of freedom are left for its error"
@@ -137,8 +137,9 @@ class MeansResult(Tabular):
     """Adjusted means with their errors, as `adjusted_means` returns them.
 
     The printed table runs from the best mean down, or doses such as "5 mg" in their order.
-    Levels that share a letter do not differ by Tukey's test at `alpha`. Of more than 60 levels,
-    the best 60 get letters. With a control, the table has Dunnett's p-values instead.
+    Levels that share a letter do not differ by Tukey's test at `alpha`. More than 60 levels get
+    Tukey's p-value against the best instead; `to_frame` keeps the letters of the best 60. With a
+    control, the table has Dunnett's p-values instead.
 
     Attributes
     ----------
@@ -360,6 +361,8 @@ class MeansResult(Tabular):
         subject = term_label(self.factors[:count])
         subject += f" within {term_label(self.factors[count:])}" * bool(self._n_by)
         test = f"levels that share a letter do not differ (Tukey, alpha = {self.alpha:g})"
+        if max(map(len, self._families)) > _MOST_PRINTED:
+            test = "Tukey's p-values against the best"
         if self._control is not None:
             test = f"differences from {level_label(self._control)}, with Dunnett's p-values"
         return f"Adjusted means of {self._response or 'the response'} by {subject}; {test}"
@@ -381,9 +384,14 @@ class MeansResult(Tabular):
 
     def _table(self, families: list[Array], arrange: Callable[[Array], Array]) -> list[Row]:
         levels, rows = list(self.means), list[Row]()
+        has_many = max(map(len, families)) > _MOST_PRINTED
         for members in families:
             order = self._ranked(members)
-            tests = self._letters(order) if self._control is None else self._versus_control(order)
+            tests = (
+                self._letters(order, has_many)
+                if self._control is None
+                else self._versus_control(order)
+            )
             tested = dict(zip(order.tolist(), tests, strict=True))
             rows += [
                 {
@@ -396,7 +404,7 @@ class MeansResult(Tabular):
             ]
         return rows
 
-    def _letters(self, order: Array) -> list[Row]:
+    def _letters(self, order: Array, has_many: bool) -> list[Row]:
         errors = np.array(list(self.standard_errors.values()))
         lettered = order[~np.isnan(errors[order])][:_MOST_PRINTED]
         first, second = np.triu_indices(len(lettered), 1)
@@ -404,7 +412,12 @@ class MeansResult(Tabular):
         is_alike = np.eye(len(lettered), dtype=bool)
         is_alike[first, second] = is_alike[second, first] = ~(np.array(pvalues) <= self.alpha)
         letters = dict(zip(lettered.tolist(), _letters(is_alike), strict=True))
-        return [{"letters": letters.get(i, "")} for i in order.tolist()]
+        rows: list[Row] = [{"letters": letters.get(i, "")} for i in order.tolist()]
+        if not has_many:
+            return rows
+        found = self._compare(np.repeat(order[0], len(order) - 1), order[1:], order)
+        pvalues = [np.nan, *(comparison.pvalue for comparison in found)]
+        return [{**row, _AGAINST_BEST: p} for row, p in zip(rows, pvalues, strict=True)]
 
     def _versus_control(self, order: Array) -> list[Row]:
         others, control = self._against_control(order)
@@ -420,10 +433,16 @@ class MeansResult(Tabular):
         if (amounts := amounts_with_units(within)) is not None:
             families = [families[i] for i in np.argsort(amounts)]
         table = self._table(families, self._in_print_order)[:_MOST_PRINTED]
-        rows = [{**row, "level": level_label(row["level"])} for row in table]
+        rows = [readable(row) for row in table]
         if more := len(self.means) - len(rows):
             rows.append(dict.fromkeys(rows[0]) | {"level": f"({more:,} more)"})
         return rows
+
+
+def readable(row: Row) -> Row:
+    """Prepare a row of means for print. Past 60 levels, letters would be no help."""
+    kept = {key: v for key, v in row.items() if key != "letters" or _AGAINST_BEST not in row}
+    return kept | {"level": level_label(row["level"])}
 
 
 def _as_label(level: Any) -> Any:

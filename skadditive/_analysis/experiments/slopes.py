@@ -25,10 +25,9 @@ class OwnSlopes(NamedTuple):
 
 def own_slopes(fit: ExperimentFit) -> list[OwnSlopes]:
     """Give each fixed treatment's levels their own slope on each covariate, one pair at a time."""
-    mains = [s.axes[0] for s in fit.fixed if s.axes and not s.axes[1:]]
     found = []
     for number in range(len(fit.design.conditions.covariates)):
-        for axis in (a for a in mains if 1 < fit.design.shape[a] <= _MOST_LEVELS):
+        for axis in (a for (a,) in fit.main_effects if 1 < fit.design.shape[a] <= _MOST_LEVELS):
             with suppress(ValueError):  # past the size limit of a mixed model
                 found.append(_fit_slopes(fit, number, axis))
     return [slopes for slopes in found if not np.isnan(slopes.pvalue)]
@@ -40,7 +39,9 @@ def _fit_slopes(fit: ExperimentFit, number: int, axis: int) -> OwnSlopes:
     (scaled,), ((unit,),), _ = standardise(values[None])
     groups = design.groups_of(design.name((axis,)))._replace(regressor=scaled)
     own = Regressors([groups, *common.groupings], common.columns)
-    linear = LinearFit(fit.linear.spec.with_terms(own), fit.linear.y)
+    linear = LinearFit(
+        fit.linear.spec.with_terms(own), fit.linear.y, equal_var=not fit.has_sandwich
+    )
     pvalue = hypotheses.test(linear, hypotheses.Added(linear, common, own)).pvalue
     functions = np.eye(groups.size, own.matrix.shape[1])
     functions[:, number - len(common.columns)] = 1

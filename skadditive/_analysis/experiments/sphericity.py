@@ -13,7 +13,7 @@ from skadditive._analysis.experiments.sources import BLOCK, Source
 from skadditive._kernels.centring import centre
 from skadditive._kernels.families import NORMAL
 from skadditive._kernels.least_squares import lies_within, ratio
-from skadditive._typing import Axes, Term
+from skadditive._typing import Array, Axes, Term
 
 _LEAST_FILLED = 0.7
 _MOST_LEVELS = 500
@@ -25,6 +25,7 @@ class Sphericity(NamedTuple):
     pvalue: float  # of John's test that all of a term's contrasts have one variance
     unit: Term
     unbiased: float = 1.0  # Huynh and Feldt's epsilon, which few units do not pull down
+    pvalue_of_pattern: float = 1.0  # John's test once levels and groups are given one spread
 
 
 def corrected_pvalue(result: AnovaResult, term: Hashable, epsilon: float) -> float:
@@ -81,8 +82,8 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
         return None
     # Each group of the treatments that never change within a unit has its own mean contrasts.
     between = (a for a, codes in enumerate(design.codes) if lies_within(units.codes, codes))
-    names = (name for name in design.name(tuple(between)) if name not in design.conditions.random)
-    df = units.size - design.groups_of(tuple(names)).size
+    names = tuple(n for n in design.name(tuple(between)) if n not in design.conditions.random)
+    df = units.size - design.groups_of(names).size
     assert isinstance(unit.name, tuple)
     if df < 2:
         return None
@@ -93,14 +94,25 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
     if left.residuals is None or left.deviance < 1e-20 * design.weights.sum():
         return None
     table = ratio(np.bincount(index, left.residuals, prod(shape)).reshape(shape), np.sqrt(rows))
-    seen = (rows > 0).astype(float)
+    if not (epsilon := _epsilon(table, rows > 0, sizes)):
+        return None
+    unbiased = ((df + 1) * count * epsilon - 2) / (count * max(df - count * epsilon, 1e-9))
+    homes = design.groups_of(names).codes[np.unique(units.codes, return_index=True)[1]]
+    spreads = np.bincount(homes, np.sum(table**2, axis=1)) / np.bincount(homes)
+    table = ratio(table, np.sqrt(spreads[homes, None]))
+    pattern = _epsilon(ratio(table, np.linalg.norm(table, axis=0)), rows > 0, sizes) or 1.0
+    statistics = df * count * (1 / np.array([epsilon, pattern]) - 1) / 2 * (df >= _FEWEST_DF)
+    plain, of_pattern = special.chdtrc(count * (count + 1) / 2 - 1, statistics).tolist()
+    return Sphericity(epsilon, plain, unit.name, min(unbiased, 1), of_pattern)
+
+
+def _epsilon(table: Array, is_seen: Array, sizes: list[int]) -> float | None:
+    """Measure the interaction of all `sizes` in residuals (units, levels); None if it is zero."""
+    seen, count = is_seen.astype(float), prod(size - 1 for size in sizes)
     covariance = ratio(table.T @ table, seen.T @ seen)  # each entry from the units that have both
-    own = centre(covariance.reshape(sizes * 2), tuple(range(2 * len(sizes)))).reshape(shape[1], -1)
+    own = centre(covariance.reshape(sizes * 2), tuple(range(2 * len(sizes)))).reshape(
+        len(seen.T), -1
+    )
     if own.trace() <= 1e-12 * covariance.trace():
         return None
-    epsilon = float(np.clip(own.trace() ** 2 / (count * np.sum(own**2)), 1 / count, 1))
-    unbiased = ((df + 1) * count * epsilon - 2) / (count * max(df - count * epsilon, 1e-9))
-    pvalue = special.chdtrc(count * (count + 1) / 2 - 1, df * count * (1 / epsilon - 1) / 2)
-    return Sphericity(
-        epsilon, float(pvalue) if df >= _FEWEST_DF else 1.0, unit.name, min(unbiased, 1)
-    )
+    return float(np.clip(own.trace() ** 2 / (count * np.sum(own**2)), 1 / count, 1))

@@ -39,8 +39,8 @@ class StabilityResult(Tabular):
     Attributes
     ----------
     mean : dict
-        By level: its mean over all environments, adjusted for any that it missed. For an
-        `Experiment` it is that of `adjusted_means`; in a table, the terms fill the gaps.
+        By level: its mean over all environments, adjusted for any that it missed. It is that
+        of `adjusted_means`.
     slope : dict
         Its slope on the environments' effects (Finlay and Wilkinson). The average is one,
         and a level with more gains more from a good environment.
@@ -227,9 +227,8 @@ def stability(
     def by_level(values: Array) -> dict[Any, Any]:
         return dict(zip(levels, values.tolist() if values.ndim == 1 else values, strict=True))
 
-    means = by_level(fit.origin + unit * fit.fitted.mean(axis=1))
-    if given.is_experiment and factor in given.design.factors:
-        means = bridged_means(fit_experiment(given), factor, None, alpha)[0].means
+    own = given if factor in given.design.factors else data
+    means = bridged_means(fit_experiment(own), factor, None, alpha)[0].means
     count, additive = fit.scores.shape[1], build_model(data.design, 1)
     known = fit.response_fit if design is data.design else None
     winners = best_fitted(data, additive, count, factor, design.factors[1:], sign, known)
@@ -262,9 +261,11 @@ def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[s
         data = moved
     else:
         notes = []
-    if not data.is_experiment and data.design.ndim > 2:
-        notes.append("Each combination of the other columns is taken for an environment.")
-        notes += describe_assumed_roles(data)[1:2]
+    if data.design.ndim > 2 and (assumed := describe_assumed_roles(data)):
+        notes += [
+            "Each combination of the other columns is taken for an environment.",
+            *assumed[1:2],
+        ]
     if data.design.ndim < 2:
         raise ValueError("stability needs a second factor, whose levels are the environments.")
     data = against_the_rest(data, data.design.axis_of(factor))

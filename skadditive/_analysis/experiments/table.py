@@ -91,8 +91,7 @@ def analyse_variance(
         *notes.describe_sphericity(result, measured, alpha),
     ]
     said = *notes.describe_table(fit, result), *notes.describe_hypotheses(tests, result, call)
-    mains = [source.axes for source in fit.fixed if source.axes and not source.axes[1:]]
-    caveats = write_caveats(fit, misfit, call) + describe_few_units(fit, mains)
+    caveats = write_caveats(fit, misfit, call) + describe_few_units(fit, fit.main_effects)
     result = replace(result, _notes=(*fit.notes, *gaps, *doubts, *said), caveats=caveats)
     tilted = tuple(s.name for s in tests.all if s in tests.tilted - tests.of_means)
     return Analysis(result, gaps, doubts, misfit, tilted)

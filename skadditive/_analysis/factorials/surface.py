@@ -32,11 +32,12 @@ from skadditive._design.centre import is_definitive_screening
 from skadditive._design.design import Design, Observations
 from skadditive._design.levels import level_numbers
 from skadditive._design.mixture import Mixture, find_mixture
+from skadditive._input.experiment import Experiment, write_experiment
 from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
 from skadditive._kernels.centring import magnitude, standardise
 from skadditive._linear.model import AdditiveModel
-from skadditive._results import p_is, quote
+from skadditive._results import code, p_is, quote
 from skadditive._typing import Array, Axes
 from skadditive._warnings import UntestableWarning, warn
 
@@ -130,6 +131,11 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     >>> result.predict(result.stationary_point).round(1)
     array([80.])
     """
+    return fit_surface(X, y, degree)
+
+
+def fit_surface(X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL) -> SurfaceResult:
+    """Do as `response_surface`, with every verdict at some level."""
     is_auto = isinstance(degree, str) and degree == "auto"
     if not is_auto and (not is_integer(degree) or int(degree) < 1):
         raise ValueError(f"degree must be 'auto' or an integer of at least 1; got {degree!r}.")
@@ -164,7 +170,7 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
         raise ValueError(_unsupported(model.design, lost, asked, len(fits) - 1, hint, mixture))
     elif is_auto:
         fits = [*fits[:2], *filter(tests.has_errors, fits[2:])]
-        is_real = [tests.pvalue(*pair[::-1], rounding) < LEVEL for pair in pairwise(fits)]
+        is_real = [tests.pvalue(*pair[::-1], rounding) < alpha for pair in pairwise(fits)]
         fits = fits[: 2 + max(np.flatnonzero(is_real), default=0)]
     fit, df = fits[-1], fits[-1].left.df
     tests.check_errors(fit)
@@ -181,8 +187,8 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     estimates = tests.coefficients(fit)
     rest = values - estimates.values[1:] @ monomials(fit.terms, points)
     scaled = Polynomial([(), *fit.terms], estimates.values)
-    is_plane = df > 0 and not tests.pvalue(fit, fits[1]) < LEVEL
-    noise = Uncertainty(estimates, max(precision, 1e-9), is_plane)
+    is_plane = df > 0 and not tests.pvalue(fit, fits[1]) < alpha
+    noise = Uncertainty(estimates, max(precision, 1e-9), is_plane, alpha)
     shape = _shape(scaled, points, noise, mixture)
     shape = replace(shape, eigenvalues=shape.eigenvalues * unit)
     coefficients = scaled.coefficients * unit
@@ -192,10 +198,10 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     real = scheffe.in_scheffe_form(real, *mixture) if mixture else real
     point = [] if shape.point is None else coding.decode(shape.point).tolist()
 
-    is_flat = df > 0 and not any(tests.pvalue(f, fits[0], rounding) < LEVEL for f in fits[1:])
+    is_flat = df > 0 and not any(tests.pvalue(f, fits[0], rounding) < alpha for f in fits[1:])
     is_flat = not selection.terms if selection else is_flat
     lead = [*surface_words.describe_selection(design, selection)] if selection else []
-    doubts = [*filter(None, [collinear]), *_doubts(anova, df)]
+    doubts = [*filter(None, [collinear]), *_doubts(anova, df, alpha)]
     printed = surface_words.printed_units(coding, settings)
     words = surface_words.describe_shape(shape, surface, design.factors, coding, printed, mixture)
     return SurfaceResult(
@@ -235,6 +241,15 @@ def _read_settings(X: Any, y: Any) -> tuple[Observations, Array]:
     design, columns = data.design, []
     for name, labels, codes in zip(design.factors, design.levels, design.codes, strict=True):
         advice = ", or name the column in the blocks of an Experiment"
+        if (others := [f for f in design.factors if f != name]) and isinstance(name, str):
+            frame = "X.data" if y is None else f"X.assign(**{{{data.response or 'y'!r}: y}})"
+            blocks = [*design.conditions.block_terms, (name,)]
+            trial = write_experiment(data, frame, factors=others, blocks=blocks)
+            advice += (
+                f": {code(f'response_surface({trial})')}"
+                if y is not None or isinstance(X, Experiment)
+                else ""
+            )
         columns.append(level_numbers(name, labels, "a surface", advice)[codes])
         if not np.ptp(columns[-1]):
             raise ValueError(f"Factor {name!r} has only one level, so it has no slope. Drop it.")
@@ -322,9 +337,9 @@ def _shape(
     return find_shape_within(surface, points, noise, np.zeros(count), np.eye(count)[axes])
 
 
-def _doubts(anova: AnovaResult, df: int) -> Iterator[str]:
+def _doubts(anova: AnovaResult, df: int, alpha: float) -> Iterator[str]:
     for source in LACK_BETWEEN, LACK_OF_FIT:
-        if anova.pvalue.get(source, 1) <= LEVEL:
+        if anova.pvalue.get(source, 1) <= alpha:
             yield (
                 f"The {source} is significant ({p_is(anova.pvalue[source])}), so this shape "
                 "is doubtful. Try a higher degree, a narrower region or another scale."

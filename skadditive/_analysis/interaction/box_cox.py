@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
+from skadditive._analysis.experiments.choice import model_of_errors
 from skadditive._arguments import check_alpha
 from skadditive._design.design import Observations
 from skadditive._inference.hypothesis import no_residual_df
 from skadditive._input.reader import read
-from skadditive._linear.model import AdditiveModel, build_model, full_model
+from skadditive._linear.model import AdditiveModel
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Terms
 from skadditive._warnings import warn
@@ -142,11 +143,10 @@ def box_cox(
             f"Box-Cox needs a positive response, but {(data.y <= 0).sum()} value(s) are not; "
             f"the smallest is {data.y.min():g}. Add a constant first, if the scale allows it."
         )
-    is_open = data.is_experiment and terms is None and order == "auto"
-    model = (full_model(data.design) if is_open else None) or build_model(data.design, order, terms)
-    if obstacle := (model.df < 2 or model.design.ndim < 2 - data.is_experiment) and no_residual_df(
-        model
-    ):
+    model, has_replicates = model_of_errors(data, order, terms)
+    if obstacle := (
+        model.df < 2 or not (has_replicates or model.design.ndim > 1)
+    ) and no_residual_df(model):
         raise ValueError(f"No power can be estimated: {obstacle}.")
     if np.ptp(data.y) == 0:
         raise ValueError("No power can be estimated: the response is constant.")

@@ -1,6 +1,7 @@
 """The likely cause of nonadditivity: a heuristic that asks the simplest things first."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,13 +60,15 @@ def find_cause(
     plain_pvalue: float,
     robust_pvalue: float,
     runner: Runner,
+    method: str = "omnibus",
 ) -> Cause:
-    """Explain a table whose plain test is significant."""
+    """Explain a table whose plain test, by that `method`, is significant."""
+    retest = partial(_retest, runner=runner, method=method)
     observed = choose_noise(data=data).observe(model, data.values, data.resolution)
     survives = robust_pvalue <= alpha
 
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
-        return _retest(other, refitted(model, other), runner, level) > level
+        return retest(other, refitted(model, other), level) > level
 
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
@@ -90,16 +93,13 @@ def find_cause(
             return Cause("scale", scale=scale, profile=profile)
     for scale in [*scales.family_scales(data), *powers] * (survives and not model.df_pure_error):
         other = scale.apply(data)
-        if (
-            _retest(other, refitted(model, other), runner, _CLEARLY_QUIET, True, False)
-            > _CLEARLY_QUIET
-        ):
+        if retest(other, refitted(model, other), _CLEARLY_QUIET, True, False) > _CLEARLY_QUIET:
             return Cause("scale", scale=scale, profile=profile, is_evident=False)
 
     if survives:
         return Cause("interaction", gross=gross)
     # Replicates show the errors apart from the interaction, as the robust test cannot see them.
-    if data.is_experiment and model.df_pure_error >= _ENOUGH_PURE_ERROR:
+    if method == "pure_error" and model.df_pure_error >= _ENOUGH_PURE_ERROR:
         checks = check_residuals(data, model.saturated, alpha)
         if checks and not (checks.outlier or checks.noisy) and plain_pvalue <= alpha / 10:
             return Cause("interaction")
@@ -114,7 +114,7 @@ def find_cause(
     if (
         noisy is None
         or gross
-        or (is_outlier and not is_unequal and _retest(data, model, runner, alpha, True) > alpha)
+        or (is_outlier and not is_unequal and retest(data, model, alpha, True) > alpha)
     ):
         return Cause("outlier", outlier, gross=gross, is_evident=is_outlier or bool(gross))
     plain = noisiest_level(observed)
@@ -139,16 +139,17 @@ def _lies_in_noisy_level(
 def _retest(
     data: Observations,
     model: AdditiveModel,
-    runner: Runner,
     alpha: float,
     robust: bool = False,
     equal_var: bool = True,
+    *,
+    runner: Runner,
+    method: str,
 ) -> float:
     """Return a p-value that is good for a decision at alpha; 0 if there is no test."""
     if no_residual_df(model):
         return 0.0
-    # With replicates, the F test is the one that found the interaction.
-    method = "pure_error" if data.is_experiment and model.df_pure_error else "omnibus"
+    method = method if model.df_pure_error else "omnibus"  # a value may have been the last repeat
     try:
         procedure = Procedure.create(
             model,

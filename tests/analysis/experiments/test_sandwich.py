@@ -1,0 +1,265 @@
+"""Errors from the data: against R's clubSandwich and car, Welch's test, and a naive version."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from skadditive import (
+    DesignWarning,
+    Experiment,
+    UntestableWarning,
+    adjusted_means,
+    anova,
+    variance_components,
+)
+from skadditive._linear import sandwich
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not declared", "ignore:.*no sphericity")
+
+
+def growth(seed=0, animals=24, weeks=5, fan=3.0, lost=0.1):
+    rng = np.random.default_rng(seed)
+    animal, week = np.indices((animals, weeks)).reshape(2, -1)
+    y = 4 * rng.normal(size=animals)[animal] + (5 + fan * rng.normal(size=animals))[animal] * week
+    frame = pd.DataFrame({"animal": animal, "a": animal % 3, "b": week})
+    frame["y"] = y + 2 * rng.normal(size=len(y))
+    return Experiment(frame[rng.random(len(y)) >= lost], "y", ["a", "b"], blocks=["animal"])
+
+
+def designs():
+    rng = np.random.default_rng(1)
+    a = np.repeat([0, 1, 2], [6, 14, 20])
+    frame = pd.DataFrame({"a": a, "x": rng.normal(size=40), "w": rng.uniform(0.5, 3, 40)})
+    frame["y"] = frame.x + rng.normal(size=40) * np.where(a, 1, 3)
+    yield "groups", Experiment(frame, "y", ["a"])
+    yield "covariate", Experiment(frame, "y", ["a"], covariates=["x"], weights="w")
+    a, block = np.indices((3, 10)).reshape(2, -1)
+    frame = pd.DataFrame({"a": a, "block": block, "y": block + rng.normal(size=30) * (1 + a)})
+    yield "blocks", Experiment(frame.drop([3, 17, 25]), "y", ["a"], blocks=["block"])
+    yield "growth", growth()
+    block, a, b = np.indices((8, 3, 2)).reshape(3, -1)
+    y = 3 * rng.normal(size=8)[block] + 2 * rng.normal(size=(8, 3))[block, a] + rng.normal(size=48)
+    frame = pd.DataFrame({"block": block, "a": a, "b": b, "y": y}).drop([0, 13, 40])
+    plots = ["block", ("block", "a")]
+    yield "split", Experiment(frame, "y", ["a", "b"], blocks=plots, random=["block"])
+
+
+# The estimate, standard error and df of the mean at a = 0 less that at a = 1, by
+# clubSandwich::linear_contrast with CR2, on fits by lm and lme4::lmer.
+CLUB_SANDWICH = {
+    "groups": (0.2636679, 1.578083, 9.530792),
+    "covariate": (0.1776099, 1.304428, 8.910674),
+    "blocks": (0.1341385, 0.739718, 11.64384),
+    "growth": (0.7664866, 3.320102, 13.98939),
+    "split": (1.137713, 0.6924424, 6.979944),
+}
+
+
+@pytest.mark.parametrize("name", CLUB_SANDWICH)
+def test_a_contrast_matches_clubsandwich(name):
+    means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
+    for result in means, pickle.loads(pickle.dumps(means)):
+        found, pair = result.contrast({0: 1, 1: -1}), result.compare(0, 1)
+        assert_allclose([found.estimate, found.standard_error, found.df], CLUB_SANDWICH[name], 1e-4)
+        assert_allclose([pair.difference, pair.standard_error, pair.df], CLUB_SANDWICH[name], 1e-4)
+
+
+def test_two_groups_give_welchs_statistic(rng):
+    a = np.repeat([0, 1], [7, 19])
+    y = rng.normal(size=26) * np.where(a, 1, 4)
+    table = anova(Experiment(pd.DataFrame({"a": a, "y": y}), "y", ["a"]), equal_var=False)
+    welch = stats.ttest_ind(y[a == 0], y[a == 1], equal_var=False)
+    assert table.statistic["a",] == pytest.approx(welch.statistic**2)
+
+
+def naive_term(X, y, V, units, L):
+    """Build every matrix of units by units, as the formulas read."""
+    root = linalg.fractional_matrix_power(V, -0.5).real
+    X, y = root @ X, root @ y
+    inverse = np.linalg.inv(X.T @ X)
+    L = linalg.fractional_matrix_power(L @ inverse @ L.T, -0.5).real @ L
+    M, q = np.eye(len(y)) - X @ inverse @ X.T, len(L)
+    B = np.zeros((units.max() + 1, q, len(y)))
+    for g, rows in enumerate(units == np.arange(len(B))[:, None]):
+        own = np.ix_(rows, rows)
+        middle = linalg.fractional_matrix_power(V[own] @ M[own] @ V[own], -0.5).real
+        B[g][:, rows] = L @ inverse @ X[rows].T @ middle @ V[own]
+    u, b, K = B @ M @ y, L @ inverse @ X.T @ y, np.einsum("gsi,hti->stgh", B @ M, B)
+    total, sigma = np.einsum("ssgh->gh", K), u.T @ u
+    eta = q * (q + 1) / (np.einsum("stgh,tsgh", K, K) + np.sum(total**2))
+    f = sigma.trace() ** 2 / np.sum(sigma**2)
+    df = q if eta <= f else np.clip(((eta + 1) * f - 2) / (eta - f), 1, q)
+    return b @ b / sigma.trace(), df, q * df / np.sum(K**2)
+
+
+def test_a_term_matches_the_formulas_with_all_their_matrices():
+    trial = growth()
+    frame, table = trial.data, anova(trial, equal_var=False)
+    subject, residual = variance_components(trial).variances.values()
+    units = frame.animal.to_numpy()
+    V = subject * (units[:, None] == units) + residual * np.eye(len(units))
+    L = np.kron(linalg.helmert(3), linalg.helmert(5))
+    expected = naive_term(np.eye(15)[5 * frame.a + frame.b], frame.y.to_numpy(), V, units, L)
+    found = [
+        column["a", "b"] for column in (table.statistic, table.df_numerator, table.df_denominator)
+    ]
+    assert_allclose(found, expected, 1e-6)
+    assert table.pvalue["a", "b"] == pytest.approx(stats.f.sf(*expected), rel=1e-5)
+    assert table.df["a", "b"] == 8 and "sandwich" in str(table) and not table.caveats
+
+
+@pytest.mark.parametrize("name", ["groups", "blocks", "growth"])
+def test_the_bound_for_large_designs_lowers_the_df_only_a_little(name, monkeypatch):
+    def df():
+        means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
+        return means.compare(0, 1).df
+
+    exact = df()
+    monkeypatch.setattr(sandwich, "_EXACT_CONTRAST", 0)
+    assert 0.85 * exact <= df() <= exact * (1 + 1e-9)
+
+
+def test_trends_by_and_control_take_their_errors_from_the_subjects():
+    trial = growth(lost=0, animals=30)
+    slopes = trial.data.groupby("animal").apply(lambda rows: np.polyfit(rows.b, rows.y, 1)[0])
+    expected = stats.f_oneway(*(slopes[k::3] for k in range(3))).statistic
+    table = anova(trial, trends={"b": 1}, equal_var=False)
+    assert table.statistic["a", "b (linear)"] == pytest.approx(expected)
+    means = adjusted_means(trial, factor="a", by="b", control=0, equal_var=False)
+    last = [trial.data.y[(trial.data.b == 4) & (trial.data.a == k)] for k in (1, 0)]
+    found = means.compare((1, 4), (0, 4))
+    welch = stats.ttest_ind(*last, equal_var=False)
+    assert found.difference / found.standard_error == pytest.approx(welch.statistic)
+    assert welch.pvalue * 0.9 < found.pvalue < 2 * welch.pvalue
+
+
+def test_the_default_names_the_sandwich_where_the_data_refute_it():
+    for result in anova(growth()), adjusted_means(growth(), factor="a", by="b"):
+        (caveat,) = result.caveats
+        assert "equal_var=False" in caveat and "Caveat" in str(result)
+    assert "a = 0" in anova(dict(designs())["groups"]).caveats[0]
+    assert sum(bool(anova(growth(seed, fan=0)).caveats) for seed in range(20)) <= 3
+
+
+def test_subjects_that_vary_more_in_one_group_get_the_caveat():
+    trial = growth(animals=60, fan=0)
+    frame = trial.data
+    extra = 15 * np.random.default_rng(0).normal(size=60)[frame.animal] * (frame.a == 0)
+    noisy = Experiment(frame.assign(y=frame.y + extra), "y", ["a", "b"], blocks=["animal"])
+    assert "a = 0" in anova(noisy).caveats[0]
+
+
+def test_designs_without_enough_independent_units_say_so(rng):
+    rep, a, b = np.indices((5, 3, 3)).reshape(3, -1)
+    frame = pd.DataFrame({"rep": rep, "a": a, "b": b, "y": rng.normal(size=45)})
+    strips = Experiment(frame, "y", ["a", "b"], blocks=["rep", ("rep", "a"), ("rep", "b")])
+    with pytest.raises(ValueError, match="crossed"):
+        anova(strips, equal_var=False)
+    with pytest.raises(ValueError, match="too few units"):
+        anova(
+            Experiment(frame[rep < 3], "y", ["a", "b"], blocks=["rep"], random=["rep"]),
+            equal_var=False,
+        )
+    lone = Experiment(frame[(a > 0) | (rep + b == 0)], "y", ["a"])
+    with pytest.warns(UntestableWarning, match="a = 0.*alone fixes"):
+        assert np.isnan(anova(lone, equal_var=False).pvalue["a",])
+    with pytest.warns(UntestableWarning, match="alone fixes"):
+        means = adjusted_means(lone, factor="a", equal_var=False)
+    assert np.isnan(means.standard_errors[0]) and means.compare(1, 2).standard_error > 0
+    few = anova(Experiment(frame[(a > 0) | (rep == 0)], "y", ["a"]), equal_var=False)
+    assert "3 independent" in few.caveats[0]
+
+
+def test_counts_on_subjects_take_their_errors_from_the_subjects(rng):
+    subject, visit = np.indices((40, 4)).reshape(2, -1)
+    level = 3 + 0.5 * rng.normal(size=40)
+    frame = pd.DataFrame({"subject": subject, "arm": subject % 2, "visit": visit})
+    frame["y"] = rng.poisson(np.exp(level)[subject])
+    trial = Experiment(frame, "y", ["arm", "visit"], blocks=["subject"])
+    logs = np.log(frame.groupby("subject").y.mean())
+    expected = stats.ttest_ind(logs[::2], logs[1::2], equal_var=False)
+    found = adjusted_means(trial, factor="arm", family="poisson").contrast([1, -1])
+    assert found.standard_error == pytest.approx(
+        (logs[::2].mean() - logs[1::2].mean()) / expected.statistic, rel=0.05
+    )
+    assert anova(trial, family="poisson").df_denominator["arm",] == pytest.approx(38, rel=0.02)
+
+
+def two_within():
+    rng = np.random.default_rng(0)
+    subject, a, b = np.indices((16, 3, 4)).reshape(3, -1)
+    y = rng.normal(size=16)[subject] * (a - 1) * (b - 1) + rng.normal(size=192)
+    return pd.DataFrame({"subject": subject, "g": subject % 2, "a": a, "b": b, "y": y})
+
+
+# Greenhouse and Geisser's epsilon of a, b and their interaction, by car::Anova.
+CAR = [0.8957212, 0.8866767, 0.3140685]
+
+
+@pytest.mark.parametrize("strata", [[], [("subject", "a"), ("subject", "b")]])
+def test_each_terms_epsilon_matches_car(strata):
+    trial = Experiment(two_within(), "y", ["g", "a", "b"], blocks=["subject", *strata])
+    epsilon = anova(trial).epsilon
+    assert_allclose([epsilon[term] for term in (("a",), ("b",), ("a", "b"))], CAR, 1e-5)
+    assert epsilon["g", "a", "b"] == epsilon["a", "b"]
+
+
+def test_a_sound_trial_in_three_blocks_hears_nothing_of_sphericity():
+    block, a, b = np.indices((3, 5, 4)).reshape(3, -1)
+    for seed in range(15):
+        y = 0.4 * (a - 2) * (b - 1.5) + np.random.default_rng(seed).normal(size=60)
+        frame = pd.DataFrame({"block": block, "a": a, "b": b, "y": y})
+        assert "pheric" not in str(anova(Experiment(frame, "y", ["a", "b"], blocks=["block"])))
+
+
+def test_slopes_that_differ_get_a_caveat(rng):
+    frame = pd.DataFrame({"arm": np.arange(80) % 2, "age": rng.uniform(20, 80, 80)})
+    noise = rng.normal(size=80)
+    for slope in 0.1, 0:
+        frame["y"] = slope * frame.arm * (50 - frame.age) + noise
+        caveats = anova(Experiment(frame, "y", ["arm"], covariates=["age"])).caveats
+        own = np.polyfit(frame.age[1::2], frame.y[1::2], 1)[0]
+        assert any("slope" in text and f"{own:.3g}" in text for text in caveats) == bool(slope)
+
+
+def test_nested_samples_keep_a_variance_for_each_stage(rng):
+    lot, drum, _ = np.indices((10, 3, 2)).reshape(3, -1)
+    y = 4 * rng.normal(size=10)[lot] + 2 * rng.normal(size=(10, 3))[lot, drum] + rng.normal(size=60)
+    frame, cube = pd.DataFrame({"lot": lot, "drum": drum, "y": y}), y.reshape(10, 3, 2)
+    trial = Experiment(frame, "y", ["lot"], blocks=[("lot", "drum")], random=["lot", "drum"])
+    assays, drums = cube.var(axis=2, ddof=1).mean(), cube.mean(axis=2).var(axis=1, ddof=1).mean()
+    expected = {
+        ("lot", "drum"): drums - assays / 2,
+        ("lot",): cube.mean(axis=(1, 2)).var(ddof=1) - drums / 3,
+        "residual": assays,
+    }
+    assert variance_components(trial).variances == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_block_of_twice_the_size_is_named(rng):
+    gen, rep = np.indices((8, 5)).reshape(2, -1)
+    frame = pd.DataFrame({"gen": gen, "rep": np.minimum(rep, 3), "y": rng.normal(size=40)})
+    with pytest.warns(DesignWarning, match="rep = 3 has 16 rows"):
+        anova(Experiment(frame, "y", ["gen"], blocks=["rep"]))
+
+
+def test_a_planned_contrast_is_the_t_test_of_its_weights(rng):
+    arm = np.repeat(["a", "b", "placebo"], 10)
+    frame = pd.DataFrame({"arm": arm, "y": 1e3 * ((arm != "placebo") + rng.normal(size=30))})
+    means, groups = (
+        adjusted_means(Experiment(frame, "y", ["arm"]), factor="arm"),
+        frame.groupby("arm").y,
+    )
+    estimate, error = groups.mean() @ [0.5, 0.5, -1], np.sqrt(groups.var().mean() * 1.5 / 10)
+    for weights in [0.5, 0.5, -1], {"placebo": -1, "a": 0.5, "b": 0.5}:
+        found = pickle.loads(pickle.dumps(means.contrast(weights)))
+        assert_allclose([found.estimate, found.standard_error, found.df], [estimate, error, 27])
+        assert_allclose(found.interval, stats.t.interval(0.95, 27, estimate, error))
+        assert found.pvalue == pytest.approx(2 * stats.t.sf(abs(estimate) / error, 27))
+    assert "interval" in str(found) and found.to_frame().shape == (1, 6)
+    with pytest.raises(ValueError, match="sum to zero"):
+        means.contrast([1, 1, -1])
