@@ -4,13 +4,15 @@ The sections are false_alarms, causes and real. The last needs a folder of repli
 each a CSV file with the columns env, rep and gen, and the response last.
 """
 
+import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import common  # isort: split
 
 import numpy as np
+import pandas as pd
 from common import ERRORS, Shape, added, main_effects, orthogonal_terms, outer, shape_label, unit
 from scipy.special import expit
 
@@ -28,7 +30,7 @@ def verdicts(draw: Callable[[np.random.Generator], np.ndarray]) -> Counter[str]:
 
 
 def named_interaction(draw: Callable[[np.random.Generator], np.ndarray]) -> str:
-    return f"{100 * verdicts(draw)['interaction'] / TABLES:.1f}"
+    return common.rate(np.arange(TABLES) < verdicts(draw)["interaction"])
 
 
 def false_alarms() -> None:
@@ -86,6 +88,34 @@ def real() -> None:
     common.print_table(["Errors of", "Table", 'Named "interaction"'], rows)
 
 
+def replicated() -> None:
+    """Eight varieties at four sites in three blocks: with no difference, or with interaction."""
+    gen, site, rep = np.indices((8, 4, 3)).reshape(3, -1)
+    frame, rng = pd.DataFrame({"gen": gen, "site": site, "rep": rep}), np.random.default_rng(0)
+
+    def reports(size: float, noisy: float) -> Iterator[sa.Report]:
+        for _ in range(TABLES):
+            y = site + size * rng.normal(size=(8, 4))[gen, site]
+            y += rng.normal(size=96) * np.where(site, 1, noisy)
+            trial = sa.Experiment(frame.assign(y=y), "y", ["gen", "site"], blocks=[("site", "rep")])
+            yield sa.analyze(trial, n_resamples=99, max_components=0)
+
+    def row(name: str, size: float, noisy: float) -> list[str]:
+        found = [(r.cause, " ".join(str(r).split())) for r in reports(size, noisy)]
+        named = [
+            bool(re.search("the highest|Clearly ahead|leads|The best there", t)) for _, t in found
+        ]
+        return [
+            name,
+            common.rate(named),
+            *(common.rate([c == k for c, _ in found]) for k in ("interaction", "variance")),
+        ]
+
+    cases = ("No difference", 0, 1), ("None, and a noisy site", 0, 3), ("Interaction", 1, 1)
+    header = ["Truth", "Names a winner", 'Cause "interaction"', 'Cause "variance"']
+    common.print_table(header, (row(*case) for case in cases))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # sparse counts and odd fits are counted as they are
-    common.run_sections(real, false_alarms, causes)
+    common.run_sections(real, false_alarms, causes, replicated)

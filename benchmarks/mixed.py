@@ -20,12 +20,12 @@ from scipy import stats
 
 import skadditive as sa
 from skadditive._analysis.experiments.choice import fit_experiment
+from skadditive._analysis.experiments.lines import Lines
 from skadditive._analysis.experiments.means import bridged_means
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 
-# A design gets the larger number of draws only while its rates are near or past their limits.
-DESIGNS, DRAWS = 36, (500, 2000)
+DESIGNS, DRAWS = 24, 500
 KINDS = "crossed", "nested", "split", "strip", "years", "incomplete"
 
 
@@ -69,30 +69,24 @@ def measure(number: int) -> list:
     groups = [rows.groupby(term).ngroup().to_numpy() for term in error_terms(roles)]
     spreads = rng.choice([0, 0.5, 1, 2], len(groups))
     alarms, covered = [], []
-    while len(alarms) < DRAWS[0] or (len(alarms) < DRAWS[1] and is_doubtful(alarms, covered)):
-        for _ in range(DRAWS[0]):
-            y = rng.normal(size=len(rows))
-            for spread, codes in zip(spreads, groups, strict=True):
-                y += spread * rng.normal(size=codes.max() + 1)[codes]
-            # These are the steps of anova and adjusted_means, on one fit and without other rows.
-            trial = sa.Experiment(rows.assign(y=y), "y", **roles)
-            fit = fit_experiment(read(trial, None, EXPERIMENT))
-            lines = [fit.line(source) for source in fit.fixed if source.axes]
-            alarms.append([line.test.pvalue <= 0.05 for line in lines])
-            means = bridged_means(fit, "a", None, 0.05)[0]._estimates
-            difference, error, df = means.of(*np.triu_indices(len(means.values), 1))
-            covered.append(np.mean(np.abs(difference) <= stats.t.isf(0.025, df) * error))
-    rates = " ".join(f"{100 * rate:.1f}" for rate in np.mean(alarms, axis=0))
-    sizes = [kind, len(rows), f"{lost:.0%}", ", ".join(roles["random"]), len(alarms)]
-    return [*sizes, rates, common.percent(covered)]
-
-
-def is_doubtful(alarms: list, covered: list) -> bool:
-    return np.mean(alarms, axis=0).max() > 0.065 or np.mean(covered) < 0.935
+    for _ in range(DRAWS):
+        y = rng.normal(size=len(rows))
+        for spread, codes in zip(spreads, groups, strict=True):
+            y += spread * rng.normal(size=codes.max() + 1)[codes]
+        # These are the steps of anova and adjusted_means, on one fit and without other rows.
+        fit = fit_experiment(read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT))
+        lines = map(Lines(fit).line, (source for source in fit.fixed if source.axes))
+        alarms.append([line.test.pvalue <= 0.05 for line in lines])
+        means = bridged_means(fit, "a", None, 0.05)[0]._estimates
+        difference, error, df = means.of(*np.triu_indices(len(means.values), 1))
+        covered.append(np.mean(np.abs(difference) <= stats.t.isf(0.025, df) * error))
+    rates = "; ".join(map(common.rate, np.transpose(alarms)))
+    coverage = common.mean_with_interval(100 * np.array(covered), 1)
+    return [kind, len(rows), f"{lost:.0%}", ", ".join(roles["random"]), rates, coverage]
 
 
 def levels() -> None:
-    header = ["Design", "Rows", "Lost", "Random", "Draws", "False alarms, % by term", "Coverage, %"]
+    header = ["Design", "Rows", "Lost", "Random", "False alarms, % by term", "Coverage, %"]
     jobs = (delayed(measure)(number) for number in range(DESIGNS))
     common.print_table(header, Parallel(n_jobs=-1, return_as="generator")(jobs))
 
@@ -116,14 +110,15 @@ def repeated() -> None:
 
     def rates(rows: pd.DataFrame, errors: object, term: tuple) -> list[str]:
         found = []
-        for _ in range(DRAWS[0]):
+        for _ in range(DRAWS):
             frame = rows.assign(y=errors() + rng.normal(size=len(rows)))
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 table = sa.anova(sa.Experiment(frame, "y", ["a", "b"], blocks=["s"]))
             is_alarm = table.pvalue[term] <= 0.05
-            found.append([is_alarm, is_alarm and not caught, bool(caught)])
-        return [f"{100 * rate:.1f}" for rate in np.mean(found, axis=0)]
+            is_doubted = bool(caught or table.caveats)
+            found.append([is_alarm, is_alarm and not is_doubted, is_doubted])
+        return [*map(common.rate, np.transpose(found))]
 
     cases = {
         "Subjects have their own slopes": (visits, slopes, ("a", "b")),
@@ -132,7 +127,7 @@ def repeated() -> None:
         "The first design, with sound errors": (visits, lambda: 0, ("a", "b")),
         "The second design, with sound errors": (within, lambda: 0, ("a",)),
     }
-    header = ["Declared with blocks=['s']", "False alarms, %", "Without a warning", "Warnings"]
+    header = ["Declared with blocks=['s']", "False alarms, %", "Silent", "Warning or caveat"]
     common.print_table(header, ([name, *rates(*case)] for name, case in cases.items()))
 
 

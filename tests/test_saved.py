@@ -3,6 +3,8 @@
 import dataclasses
 import pickle
 import pickletools
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -50,3 +52,19 @@ def test_a_file_names_no_module_that_could_move():
     items += [estimator for estimator, *_ in fitted_examples() + later_examples()]
     texts = {text for _, text, _ in pickletools.genops(pickle.dumps(items, 4)) if type(text) is str}
     assert {text for text in texts if text.startswith("skadditive")} == {"skadditive._saved"}
+
+
+def test_a_report_of_format_3_still_draws_its_figures():
+    saved = joblib.load(DATA / "results_3.joblib")
+    for name in "report", "trial_report":
+        report = saved[name][0]
+        assert report.to_html().count("<img") >= 2 and report.plot().axes
+
+
+def test_the_old_modules_are_found_by_importlib_in_a_new_process():
+    script = (
+        "import importlib, importlib.util\n"
+        "assert importlib.util.find_spec('skadditive._analysis.anova')\n"
+        "assert importlib.import_module('skadditive._design.reader').Table"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -15,6 +15,7 @@ MAX_CORE_ENTRIES = 4096
 MAX_SPLIT_ROWS = 20
 MAX_CLUSTERED_CELLS = 2500
 MAX_CONTRASTS = 500_000
+FEWEST_SUBJECTS = 20  # from which counts take their errors from the subjects
 
 
 def grid_obstacle(shape: Shape) -> str | None:

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from skadditive._design.design import Observations
+from skadditive._design.limits import FEWEST_SUBJECTS
+from skadditive._kernels.least_squares import lies_within
 from skadditive._results import quote, term_label
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 from skadditive._warnings import warn
 
 
 def without_infinite_effects(data: Observations) -> Observations:
     """Leave such levels and blocks out, and note that in `left_out`."""
-    for rows, _, message in _at_bounds(data):
+    for rows, _, message, _ in _at_bounds(data):
         note = f"{message} It is left out, and the results concern the other levels only."
         return without_infinite_effects(
             replace(data.without(rows), left_out=(*data.left_out, note))
@@ -21,17 +23,39 @@ def without_infinite_effects(data: Observations) -> Observations:
     return data
 
 
+def with_half_events(data: Observations) -> Observations:
+    """Give half an event to each of many subjects that had none, or had every one.
+
+    Subjects are a sample, and leaving out the lowest would lift the mean of their treatment.
+    """
+    design, values, moved = data.design, data.values.copy(), 0
+    for groups in (g for g in design.blocks.values() if g.size >= FEWEST_SUBJECTS):
+        if any(lies_within(groups.codes, codes) for codes in design.codes):
+            shares = 0.5 / np.maximum(np.bincount(groups.codes, design.weights), 1)
+            for bound in data.family.bounds:
+                is_at = np.bincount(groups.codes, values[0] != bound) == 0
+                rows = is_at[groups.codes] & (is_at.mean() < 0.5)
+                values[0, rows] = np.abs(bound - shares[groups.codes[rows]])
+                moved += len(np.unique(groups.codes[rows]))
+    if not moved or any(
+        term[0] in design.factors and not term[1:] for *_, term in _at_bounds(data)
+    ):
+        return data
+    note = f"{moved} group(s) of rows were at a bound throughout, and each is given half an event."
+    return replace(data, values=values, assumed=(*data.assumed, note))
+
+
 def with_finite_effects(data: Observations) -> Observations:
     """Move such levels just inside the bound, so that they can still be predicted."""
     values = data.values.copy()
-    for rows, bound, message in _at_bounds(data):
+    for rows, bound, message, _ in _at_bounds(data):
         warn(f"{message} It is fitted as very nearly {bound:g}.")
         distances = np.abs(data.y - bound)
         values[0, rows] = abs(bound - 0.01 * distances[distances > 0].min() / len(rows))
     return replace(data, values=values)
 
 
-def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
+def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str, Term]]:
     design = data.design
     for bound in data.family.bounds:
         if (data.y == bound).all():
@@ -55,4 +79,5 @@ def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
                         f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which "
                         f"has no finite effect on the {data.family.scale} scale."
                     ),
+                    term,
                 )

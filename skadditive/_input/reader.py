@@ -12,7 +12,7 @@ from skadditive._design.design import (
 )
 from skadditive._design.roles import cross_with_blocks
 from skadditive._input.alignment import align, labelled_axes
-from skadditive._input.bounds import with_finite_effects, without_infinite_effects
+from skadditive._input.bounds import with_finite_effects, with_half_events, without_infinite_effects
 from skadditive._input.columns import (
     as_array,
     as_frame,
@@ -112,7 +112,8 @@ def read(
         data = replace(data, resolution=max(data.resolution, resolution_of(X if y is None else y)))
     if link is not NORMAL:
         clean = with_finite_effects if purpose.keeps_levels_at_a_bound else without_infinite_effects
-        data = clean(replace(data, family=link))
+        data = replace(data, family=link)
+        data = clean(with_half_events(data) if purpose.has_mixed_model else data)
     for note in data.left_out:
         warn(note)
     return data if purpose.keeps_blocks else cross_with_blocks(data)

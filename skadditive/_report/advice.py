@@ -14,7 +14,7 @@ from skadditive._kernels.families import NORMAL
 from skadditive._linear.model import AdditiveModel
 from skadditive._report.effects import treatment_terms
 from skadditive._report.findings import Findings
-from skadditive._report.plan import Kind
+from skadditive._report.plan import Kind, Question
 from skadditive._report.summary import is_screen
 from skadditive._report.wording import may_be_surface
 from skadditive._results import factor_label, term_label
@@ -30,7 +30,8 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
         return [*roles, *(for_cause if cause.name == "outlier" else ())]
     advice = ["Correct or remove the outliers in your data, before any other call."]
     advice = [*advice[: bool(found.set_aside)], *for_cause]
-    if found.is_as_given and not is_screen(found):
+    is_choice = found.plan.question is not Question.VARIANCE or not data.design.blocks
+    if found.is_as_given and not is_screen(found) and is_choice:
         advice += [*_compare(found), *_steadiness(found), *_as_sample(found)]
     if may_be_surface(found) and _supports_surface(data):
         surface = request.call("response_surface", takes="nothing")

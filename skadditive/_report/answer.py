@@ -87,7 +87,7 @@ def describe_best(
         if len(labels) <= _MOST_TIED // len(means.factors)
         else f"{len(labels):,} others"
     )
-    return f"{text}. It cannot be told from {tied} (Tukey)."
+    return f"{text}. It cannot be told from {tied}, and differs from the rest (Tukey)."
 
 
 def describe_hidden(means: MeansResult, units: Units, lead: Lead) -> str:

@@ -62,7 +62,7 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*verdict, *_answer(found, _asked(found))]
     else:
         parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
-    parts = [*map(Sentence, (found.set_aside, *found.given.left_out)), *parts]
+    parts = [Sentence(found.set_aside), *parts, *map(Sentence, found.given.left_out)]
     parts = [part for part in parts if part.text]
     room, kept = _MOST_WORDS - 1, set()  # the title is a word too
     for part in sorted(parts, key=lambda part: part.need):
@@ -191,7 +191,11 @@ def _replicated_doubt(found: Findings) -> Sentence:
     diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
     is_said = found.effects.table.pvalue.get(found.given.design.factors, 1) <= found.alpha
     if cause.scale is not None and is_said:
-        return Sentence(f"The interaction goes away for {scale_name(cause.scale, found.response)}.")
+        term, scale = (
+            term_label(found.given.design.factors),
+            scale_name(cause.scale, found.response),
+        )
+        return Sentence(f"The interaction {term} goes away for {scale}.")
     if cause.name in ("scale", "outlier", "variance") or _misfits(found):
         is_minor = cause.name == "variance" and not _misfits(found)
         return Sentence(

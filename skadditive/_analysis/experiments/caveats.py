@@ -122,7 +122,11 @@ def thin_level(fit: ExperimentFit, terms: Sequence[Axes]) -> tuple[str, int] | N
     for term in map(design.name, terms):
         cells = design.groups_of(term)
         counts = np.bincount(np.unique(units * cells.size + cells.codes) % cells.size)
-        if counts.min() <= _FEW_UNITS:
+        # Levels that have equally few blocks or subjects share one error, and only lose power.
+        is_even = (
+            fit.units is not None and 2 * counts.min() > counts.max() and units.max() >= _FEW_UNITS
+        )
+        if counts.min() <= _FEW_UNITS and not is_even:
             cell = design.cell_of(int(np.argmax(cells.codes == counts.argmin())))
             return cell_label({name: cell[name] for name in term}), int(counts.min())
     return None

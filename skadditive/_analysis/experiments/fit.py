@@ -11,6 +11,7 @@ from skadditive._analysis.experiments.grid import FixedWeights, Grid
 from skadditive._analysis.experiments.sources import BLOCK, Source, Sources
 from skadditive._analysis.experiments.squares import Squares
 from skadditive._design.design import Observations
+from skadditive._design.limits import FEWEST_SUBJECTS
 from skadditive._design.terms import closure
 from skadditive._kernels.centring import standardise
 from skadditive._kernels.families import NORMAL
@@ -24,7 +25,6 @@ from skadditive._results import listing
 from skadditive._typing import Array, Axes
 
 _ARGUMENTS = "data", "model", "notes", "has_remainder", "equal_var"
-_FEWEST_SUBJECTS = 20
 
 
 class ExperimentFit:
@@ -169,7 +169,7 @@ class ExperimentFit:
         """Whether the errors come from the data, as those of counts on many subjects always do."""
         if not self.equal_var or self.data.family is NORMAL or self.units is None:
             return not self.equal_var
-        has_subjects = self.sources.groups(self.units).size >= _FEWEST_SUBJECTS
+        has_subjects = self.sources.groups(self.units).size >= FEWEST_SUBJECTS
         return has_subjects and self.has_finite_effects and not self.sandwich_obstacle
 
     @property
