@@ -79,6 +79,11 @@ class Effects:
     refutation: Misfit | None = None  # what the data show against the model's own errors
 
     @property
+    def shown_means(self) -> dict[Term, MeansResult]:
+        """The means to print and draw. Those of whole settings stand for their parameters'."""
+        return {term: means for term, means in self.means.items() if term[1:]} or self.means
+
+    @property
     def table(self) -> AnovaResult:
         return self.analysis.table
 

@@ -281,7 +281,7 @@ def _gge(
 
 def _means(found: Findings) -> Iterator[Panel]:
     effects, name = found.effects, _cleaned(found).response
-    for term, means in sorted(effects.means.items(), key=lambda item: -len(item[0])):
+    for term, means in effects.shown_means.items():
         if np.isnan(list(means.means.values())).all():
             continue
         values = None if term[1:] else dose_values(effects.fit.design, term[0])

@@ -52,7 +52,11 @@ def write_sections(found: Findings) -> list[Section]:
         Section("Also", rest),
         _rates_section(found),
         _factorial_section(found),
-        *(_means_section(found, means) for means in found.effects.means.values() if has_means),
+        *(
+            _means_section(found, means)
+            for means in found.effects.shown_means.values()
+            if has_means
+        ),
         Section(
             "Interaction", _describe_test(found), test._rows() if "members" in test.details else ()
         ),

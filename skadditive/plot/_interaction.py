@@ -265,15 +265,11 @@ class InteractionDisplay(Display):
             add_legend(ax, keys, labels, title=self.line_factor, **BESIDE)
 
     def _add_bars_and_trends(self, ax: Axes, x: Array, means: Array) -> None:
-        colours, count = [line.get_color() for line in self.lines_], len(means)
+        colours = [line.get_color() for line in self.lines_]
         if self._reaches is not None:
-            # Bars at one level stand a little apart, so that none hides another.
-            shifts = (np.arange(count) - (count - 1) / 2) * 0.1 * np.diff(np.sort(x)).min() / count
-            for row, colour, shift, ends in zip(
-                means, colours, shifts, self._reaches.swapaxes(0, 1), strict=True
-            ):
-                low, high = self._family.mean(self._family.link(row) + ends)
-                ax.vlines(x + shift, low, high, color=colour, linewidth=1, alpha=0.55)
+            ends = self._family.mean(self._family.link(means) + self._reaches)
+            for colour, low, high in zip(colours, *ends, strict=True):
+                ax.vlines(x, low, high, color=colour, linewidth=1.2, alpha=0.6)
             ax.annotate(
                 "bars: 95% intervals",
                 (0.99, 0.01),

@@ -126,6 +126,7 @@ def thin_level(fit: ExperimentFit, terms: Sequence[Axes]) -> tuple[str, int] | N
         is_even = (
             fit.units is not None and 2 * counts.min() > counts.max() and units.max() >= _FEW_UNITS
         )
+        is_even = is_even and np.bincount(cells.codes).min() > _FEW_UNITS
         if counts.min() <= _FEW_UNITS and not is_even:
             cell = design.cell_of(int(np.argmax(cells.codes == counts.argmin())))
             return cell_label({name: cell[name] for name in term}), int(counts.min())

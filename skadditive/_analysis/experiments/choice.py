@@ -100,16 +100,18 @@ def _fullest_model(data: Observations) -> tuple[AdditiveModel, bool]:
     design, sampled = data.design, sampled_axes(data.design)
     axes = [axis for axis in range(design.ndim) if axis not in sampled]
     cells = group_rows(design.codes[axes]).size
-    if cells == design.size or not (sampled or AdditiveModel(design, (tuple(axes),)).df):
+    saturated = AdditiveModel(design, (tuple(axes),))
+    if cells == design.size or not (sampled or saturated.df):
         return build_model(design), False
+    if len(axes) == design.ndim == 1:
+        return saturated, False
     if len(axes) < 3 or cells == np.prod([design.shape[a] for a in axes], dtype=float):
         return with_sampled(design, up_to_order(axes, len(axes))), False
     # In a fraction, high interactions are aliases of the main effects, and would take their df.
-    saturated = AdditiveModel(design, (tuple(axes),)).df
     model = AdditiveModel(design, up_to_order(axes, 1))
     testable = len(_separable(model, 1)[0])
     for order in range(2, len(axes) + 1):
-        if model.df == saturated or comb(len(axes), order) > design.size:
+        if model.df == saturated.df or comb(len(axes), order) > design.size:
             break
         larger = AdditiveModel(design, up_to_order(axes, order))
         kept, is_whole = _separable(larger, order)
@@ -119,7 +121,7 @@ def _fullest_model(data: Observations) -> tuple[AdditiveModel, bool]:
         model = larger if terms == larger.terms else AdditiveModel(design, terms)
         if not is_whole:
             break
-    return with_sampled(design, model.terms), model.df > saturated and not sampled
+    return with_sampled(design, model.terms), model.df > saturated.df and not sampled
 
 
 def _separable(model: AdditiveModel, order: int) -> tuple[list[Axes], bool]:
