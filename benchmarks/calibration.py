@@ -125,11 +125,10 @@ def power() -> None:
     for shape, methods in METHODS.items():
         cases = alternatives(shape)
         left_out = ("milliken_graybill", "harter_lum" if shape == TWO_WAY else "rank")
-        tests = [(method, {}) for method in (*methods, "omnibus") if method not in left_out]
         rows = (
-            [f"`{method}`" + ", both options" * bool(options)]
-            + [f"{rejected(m, method, noise, **options):.0f}" for m, noise in cases.values()]
-            for method, options in (*tests, ("omnibus", BOTH))
+            [f"`{method}`", *(f"{rejected(m, method, noise):.0f}" for m, noise in cases.values())]
+            for method in (*methods, "omnibus")
+            if method not in left_out
         )
         common.print_table([shape_label(shape), *cases], rows)
 

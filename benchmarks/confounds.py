@@ -5,6 +5,7 @@ Run all of it, or some parts: python benchmarks/confounds.py [leak] [options] [m
 
 import contextlib
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import product
@@ -116,7 +117,9 @@ def options() -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             markers = removed(study, weights.get(name), preserve_target=keeps, **cases[name][1])
-        return auc(LINEAR, markers, study), any("trace" in str(w.message) for w in caught)
+        return auc(LINEAR, markers, study), any(
+            re.search("trace|subject", str(w.message)) for w in caught
+        )
 
     def row(name: str) -> list[str]:
         plain, kept = (np.array([run(s, name, k) for s in range(25)]).T for k in (False, True))

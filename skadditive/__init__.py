@@ -40,7 +40,7 @@ from skadditive._report.analyze import analyze
 from skadditive._report.report import Report
 from skadditive._warnings import DesignWarning, UntestableWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _saved.install()
 
 __all__ = [

@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import inspect
 import json
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -169,8 +170,25 @@ def latest_examples():
     return [(residualizer.fit(X), "transform", X[:9]), (decomposer.fit(table), "transform", table)]
 
 
+def newest_examples():
+    """Return the same for the fitted state that format 4 added."""
+    rng = np.random.default_rng(0)
+    site, age = np.arange(90) % 3, rng.uniform(20, 80, 90)
+    X = np.c_[site, age, np.sin(age / 20) + site + rng.normal(size=90)]
+    options = {"smooth": True, "robust": "bisquare"}, {"terms": [(0, 1)]}
+    steps = (sa.AdditiveResidualizer(factors=[0], covariates=[1], **given) for given in options)
+    return [(step.fit(X), "transform", X[:9]) for step in steps]
+
+
+@cache
+def examples_of(version):
+    """Fit the examples that the file of one format holds."""
+    added = [fitted_examples, later_examples, latest_examples, newest_examples][version - 1]()
+    return (examples_of(version - 1) if version > 1 else []) + added
+
+
 def save(path):
-    examples = fitted_examples() + later_examples() + latest_examples()
+    examples = examples_of(4)
     joblib.dump([(e, call, X, getattr(e, call)(X)) for e, call, X in examples], path, 3)
 
 
@@ -185,21 +203,18 @@ def assert_opens_whole(path, examples):
 
 def test_estimators_survive_dump_and_load(tmp_path):
     save(tmp_path / "fitted.joblib")
-    examples = fitted_examples() + later_examples() + latest_examples()
-    assert_opens_whole(tmp_path / "fitted.joblib", examples)
+    assert_opens_whole(tmp_path / "fitted.joblib", examples_of(4))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_estimators_saved_by_releases_open():  # never write these files again
-    assert_opens_whole(DATA / "format_1.joblib", fitted_examples())
-    assert_opens_whole(DATA / "format_2.joblib", fitted_examples() + later_examples())
-    examples = fitted_examples() + later_examples() + latest_examples()
-    assert_opens_whole(DATA / "format_3.joblib", examples)
+    for version in 1, 2, 3, 4:
+        assert_opens_whole(DATA / f"format_{version}.joblib", examples_of(version))
 
 
 def test_estimators_survive_skops():
     skops = pytest.importorskip("skops.io")
-    for estimator, call, X in fitted_examples() + later_examples():
+    for estimator, call, X in examples_of(2):
         saved = skops.dumps(estimator)
         loaded = skops.loads(saved, trusted=skops.get_untrusted_types(data=saved))
         assert_allclose(getattr(loaded, call)(X), getattr(estimator, call)(X))

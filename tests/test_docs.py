@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -23,7 +24,7 @@ FINDINGS = {
     "tables_by_site": r"new sites: [45]\d%\n.*removed: (9\d|100)%",
     "field_trial": "Likely cause: interaction",
     "gold_fillings": r"(?s)Likely cause: scale.*p = 0.009322.*holds 50%",
-    "hyperparameters": r"param_C x param_gamma +9 ",
+    "hyperparameters": r"(?s)C=100, gamma=10.0 has the highest.*cannot be\stold from.*interact",
     "own_statistic": r"(?s)monte_carlo_null: p = 0.000.*permutation_null: p = 0.000.*p = 0.005",
     "three_way_table": r"(?s)dentist = 4.*Caveat.*Robust p = 0\.[2-6].*noise: \(1, 1, 1\)",
     "screening": r"(3[5-9]|40) of them are among the true 40",
@@ -48,3 +49,21 @@ def test_page(path, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out.splitlines()
     shown = "".join(re.findall(r"^```text\n(.*?)^```", text, re.M | re.S)).splitlines()
     assert [line for line in shown if line not in (*printed, "", "...")] == []
+
+
+def test_the_readme_runs_on_what_its_first_command_installs(tmp_path):
+    text = (ROOT / "README.md").read_text("utf-8")
+    (extra,) = re.findall(r'pip install "\.\[(\w+)\]"', text)
+    project = (ROOT / "pyproject.toml").read_text("utf-8")
+    installed, tested = (
+        set(re.findall(r'"([a-z]+)', re.search(rf"^{name} = \[(.*?)\]$", project, re.M | re.S)[1]))
+        for name in (extra, "test")
+    )
+    absent = sorted(tested - installed)
+    assert "polars" in absent
+    script = f"import sys; sys.modules.update(dict.fromkeys({absent}))\n" + "".join(
+        CODE.findall(text)
+    )
+    subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-c", script], cwd=tmp_path, check=True
+    )

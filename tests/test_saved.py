@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 from data.write_results import answers, examples, plain
-from test_compatibility import fitted_examples, later_examples
+from test_compatibility import examples_of
 
 DATA = Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -49,7 +49,7 @@ def test_what_a_release_saved_opens_whole_and_can_be_saved_again(path):
 
 def test_a_file_names_no_module_that_could_move():
     items = [item for name, item in examples() if "report" not in name]
-    items += [estimator for estimator, *_ in fitted_examples() + later_examples()]
+    items += [estimator for estimator, *_ in examples_of(4)]
     texts = {text for _, text, _ in pickletools.genops(pickle.dumps(items, 4)) if type(text) is str}
     assert {text for text in texts if text.startswith("skadditive")} == {"skadditive._saved"}
 

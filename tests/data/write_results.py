@@ -92,6 +92,14 @@ def examples():
                 random_state=0,
             ),
         )
+    if hasattr(sa.Experiment, "from_scores"):
+        scores = sa.Experiment.from_scores(pd.DataFrame(rng.normal(size=(6, 3))), cv=6)
+        robust = sa.adjusted_means(trial, factor="b", equal_var=False)
+        yield "scores", scores
+        yield "scores_anova", sa.anova(scores, equal_var=False)
+        yield "scores_report", sa.analyze(scores)
+        yield "means_by_sandwich", robust
+        yield "contrast", robust.contrast([1, -1])
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from skadditive._analysis.experiments.grid import Grid
 from skadditive._analysis.experiments.marginal import marginal_estimates
 from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult
 from skadditive._analysis.experiments.notes import describe_errors, describe_lone_units
-from skadditive._analysis.experiments.table import analyse_variance
+from skadditive._analysis.experiments.table import analyse_for_means
 from skadditive._arguments import check_alpha, check_flag
 from skadditive._design.terms import maximal
 from skadditive._input.calls import Call
@@ -179,7 +179,8 @@ def adjusted_means(
         greater_is_better=greater_is_better,
         equal_var=equal_var,
     )
-    analysis = analyse_variance(fit, call, n_components, alpha=alpha)
+    asked = tuple(map(fit.design.axis_of, names + within))
+    analysis = analyse_for_means(fit, call, asked, n_components, alpha)
     result = level_means(
         fit,
         tuple(map(fit.design.axis_of, names)),
@@ -206,7 +207,6 @@ def adjusted_means(
             "These means weigh the cells equally, whatever their data. So does anova with "
             "ss_type=3, but not by default.",
         )
-    asked = tuple(map(fit.design.axis_of, result.factors))
     caveats = write_caveats(fit, analysis.misfit, call) + describe_few_units(fit, [asked])
     result = replace(result, _notes=notes, caveats=caveats)
     return result if control is None else result._with_control(control)

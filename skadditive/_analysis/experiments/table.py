@@ -4,6 +4,8 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skadditive._analysis.experiments import notes
 from skadditive._analysis.experiments.ammi import fit_with_terms, multiplicative_ranks, term_rows
 from skadditive._analysis.experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
@@ -22,6 +24,7 @@ from skadditive._analysis.experiments.undeclared import describe_undeclared, und
 from skadditive._input.calls import Call
 from skadditive._kernels.families import NORMAL
 from skadditive._models.fitting import ResponseFit
+from skadditive._typing import Axes
 from skadditive._warnings import UntestableWarning, warn
 
 INTERACTION = "interaction"
@@ -95,6 +98,25 @@ def analyse_variance(
     result = replace(result, _notes=(*fit.notes, *gaps, *doubts, *said), caveats=caveats)
     tilted = tuple(s.name for s in tests.all if s in tests.tilted - tests.of_means)
     return Analysis(result, gaps, doubts, misfit, tilted)
+
+
+def analyse_for_means(
+    fit: ExperimentFit, call: Call, asked: Axes, n_components: Any, alpha: float
+) -> Analysis:
+    """Find what qualifies the means of some factors.
+
+    Where the errors come from the subjects, no error within them can be misdeclared. So only the
+    interactions that the means average over need a test.
+    """
+    if fit.equal_var or fit.units is None or n_components:
+        return analyse_variance(fit, call, n_components, alpha=alpha)
+    tests = Lines(fit)
+    crossing = (
+        s for s in fit.fixed if set(s.axes or ()) & set(asked) and set(s.axes or ()) - set(asked)
+    )
+    pvalues = {s.name: test.pvalue for s in crossing if (test := tests.line(s).test)}
+    table, tilted = AnovaResult({}, {}, {}, pvalues, np.nan, 0), tuple(s.name for s in tests.tilted)
+    return Analysis(table, [], notes.describe_fit(fit), find_misfit(fit, {}), tilted)
 
 
 def _with_sphericity(
