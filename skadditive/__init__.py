@@ -6,9 +6,10 @@ from types import ModuleType as _ModuleType
 from skadditive import _saved, datasets
 from skadditive._analysis.experiments.anova import anova
 from skadditive._analysis.experiments.anova_result import AnovaResult
+from skadditive._analysis.experiments.comparisons import Comparison
 from skadditive._analysis.experiments.contrast import partition_contrast
 from skadditive._analysis.experiments.means import adjusted_means
-from skadditive._analysis.experiments.means_result import Comparison, MeansResult
+from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.stability import StabilityResult, stability
 from skadditive._analysis.experiments.variances import VarianceComponentsResult, variance_components
 from skadditive._analysis.factorials.factorial import factorial_effects

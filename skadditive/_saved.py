@@ -19,12 +19,8 @@ from typing import Any
 import numpy as np
 
 from skadditive._analysis.experiments.anova_result import AnovaResult
-from skadditive._analysis.experiments.means_result import (
-    Comparison,
-    MeansResult,
-    PlannedContrast,
-    _Comparisons,
-)
+from skadditive._analysis.experiments.comparisons import Comparison, Comparisons, PlannedContrast
+from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.stability import StabilityResult
 from skadditive._analysis.experiments.variances import VarianceComponentsResult
 from skadditive._analysis.factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
@@ -73,7 +69,7 @@ _CLASSES: dict[str, type] = {
     "ChiSquareTest": ChiSquareTest,
     "Coding": Coding,
     "Comparison": Comparison,
-    "Comparisons": _Comparisons,
+    "Comparisons": Comparisons,
     "ComponentsResult": ComponentsResult,
     "ConditionalPermutationResult": ConditionalPermutationResult,
     "ConditionalScorer": ConditionalScorer,
@@ -155,7 +151,7 @@ _OLD_HOMES: dict[str, dict[str, Any]] = {
     # Format 2
     "_analysis.experiments.anova_result": _kept("AnovaResult"),
     "_analysis.experiments.means_result": _kept("Comparison MeansResult")
-    | {"_Comparisons": _Comparisons, "Precision": SimpleNamespace, "Stratum": _Values},
+    | {"_Comparisons": Comparisons, "Precision": SimpleNamespace, "Stratum": _Values},
     "_analysis.experiments.stability": _kept("StabilityResult"),
     "_analysis.factorials.factorial_result": _kept("Curvature FactorialResult")
     | {"Yardstick": ErrorTerm},

@@ -31,6 +31,13 @@ FINDINGS = {
     "table_samples": r"with it: (9\d|100)%",
     "two_level_design": r"\nA x C +[45]\.\d+ +0\.00",
 }
+WITHOUT = """
+import sys
+from importlib.machinery import PathFinder
+
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *rest: None if name in {} else find(name, *rest)
+"""
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.stem)
@@ -61,9 +68,7 @@ def test_the_readme_runs_on_what_its_first_command_installs(tmp_path):
     )
     absent = sorted(tested - installed)
     assert "polars" in absent
-    script = f"import sys; sys.modules.update(dict.fromkeys({absent}))\n" + "".join(
-        CODE.findall(text)
-    )
+    script = WITHOUT.format(absent) + "".join(CODE.findall(text))
     subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-c", script], cwd=tmp_path, check=True
     )

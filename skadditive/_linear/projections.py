@@ -6,7 +6,7 @@ projection orthogonal and its noise plain normal noise.
 
 from collections.abc import Sequence
 from math import prod
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from skadditive._kernels.least_squares import (
     ratio,
 )
 from skadditive._typing import Array, Axes, Shape
+
+_DENSE_ENTRIES = 2**14  # up to which a sparse matrix costs more than it saves
 
 
 class Projection(Protocol):
@@ -95,9 +97,11 @@ class NormalEquations:
         self, regressors: Regressors, weights: Array, orthogonal: Sequence[int] = ()
     ) -> None:
         groupings, matrix = regressors.groupings, regressors.matrix
-        lengths = np.sqrt(matrix.power(2).T @ weights)
+        entries = matrix.data * np.repeat(np.sqrt(weights), np.diff(matrix.indptr))
+        lengths = np.sqrt(np.bincount(matrix.indices, entries**2, matrix.shape[1]))
         self._scales = ratio(np.ones_like(lengths), lengths)
-        matrix = sparse.diags_array(np.sqrt(weights)) @ matrix @ sparse.diags_array(self._scales)
+        entries *= self._scales[matrix.indices]
+        matrix = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
         sizes = [grouping.size for grouping in groupings]
         is_absorbed = np.isin(range(len(sizes)), orthogonal or [np.argmax(sizes)])
         self._absorbed = np.r_[
@@ -109,13 +113,14 @@ class NormalEquations:
             rank < len(weights) or (~self._absorbed).sum() <= MAX_EQUATIONS
         )
         check_equations(int(self._solved.sum()))
-        columns = sparse.csc_array(matrix)
+        is_small = prod(matrix.shape) <= _DENSE_ENTRIES
+        columns: Any = matrix.toarray() if is_small else matrix.tocsc()
         self._largest, self._rest = (
             columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved)
         )
         self._overlap = overlap = self._largest.T @ self._rest
         self._gram = self._rest.T @ self._rest
-        if overlap.nnz > 0.05 * prod(overlap.shape):  # then a dense product is far faster
+        if not is_small and overlap.nnz > 0.05 * prod(overlap.shape):  # a dense product is faster
             overlap, self._gram = overlap.toarray(), self._gram.toarray()
         self._gram = self._gram - overlap.T @ overlap
         self._solver = GramSolver(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._analysis.experiments.means_result import Comparison, MeansResult
+from skadditive._analysis.experiments.comparisons import Comparison
+from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.interaction.scales import Scale
 from skadditive._inference.studentised_range import range_limits
 from skadditive._kernels.families import NORMAL

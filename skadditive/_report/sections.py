@@ -6,7 +6,7 @@ import numpy as np
 
 from skadditive._analysis.experiments.anova_result import source_label
 from skadditive._analysis.experiments.caveats import describe_variances
-from skadditive._analysis.experiments.means_result import MeansResult, readable
+from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.winners import describe_winners
 from skadditive._design.centre import has_centre_points
 from skadditive._design.terms import maximal
@@ -231,7 +231,9 @@ def _factorial_section(found: Findings) -> Section:
 def _means_section(found: Findings, means: MeansResult) -> Section:
     is_short = len(means.means) <= _MOST_LEVELS
     order = means._in_print_order if is_short else means._ranked
-    rows = [readable(row) for row in means._table(means._families, order)]
+    rows = [
+        {**row, "level": level_label(row["level"])} for row in means._table(means._families, order)
+    ]
     rows = [row for row in rows if not np.isnan(row["mean"])]
     first = "largest" if means._greater_is_better else "smallest"
     text = (

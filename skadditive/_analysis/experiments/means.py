@@ -14,10 +14,11 @@ from skadditive._analysis.experiments.choice import (
     sampled_axes,
     with_sampled,
 )
+from skadditive._analysis.experiments.comparisons import NOT_ESTIMABLE
 from skadditive._analysis.experiments.fit import ExperimentFit
 from skadditive._analysis.experiments.grid import Grid
 from skadditive._analysis.experiments.marginal import marginal_estimates
-from skadditive._analysis.experiments.means_result import NOT_ESTIMABLE, MeansResult
+from skadditive._analysis.experiments.means_result import MeansResult
 from skadditive._analysis.experiments.notes import describe_errors, describe_lone_units
 from skadditive._analysis.experiments.table import analyse_for_means
 from skadditive._arguments import check_alpha, check_flag

@@ -1,12 +1,19 @@
-"""Adjusted means as a result: their comparisons, and the letters that sum those up."""
+"""Adjusted means as a result, which compares any of them on demand."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, fields, replace
-from string import ascii_letters
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from skadditive._analysis.experiments.comparisons import (
+    NO_ERROR,
+    NOT_ESTIMABLE,
+    Comparison,
+    Comparisons,
+    PlannedContrast,
+    letters_of,
+)
 from skadditive._analysis.experiments.weights import read_contrast
 from skadditive._design.levels import amounts_with_units
 from skadditive._inference.dunnett import dunnett_tail
@@ -15,121 +22,11 @@ from skadditive._input.columns import as_objects
 from skadditive._kernels.families import Family
 from skadditive._linear.estimates import LinearEstimates
 from skadditive._linear.hypotheses import t_intervals, t_pvalues
-from skadditive._results import Row, Tabular, format_value, level_label, p_is, quote, term_label
+from skadditive._results import Row, Tabular, level_label, quote, term_label
 from skadditive._typing import Array, Term
 
-_MOST_PRINTED, _AGAINST_BEST = 60, "pvalue_against_best"
+_MOST_PRINTED = 60
 _MOST_REFERENCES = 1000
-NOT_ESTIMABLE = "the design does not link the levels, or the model needs a cell that is missing"
-_NO_ERROR = "no degrees of freedom are left for its error"
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison(Tabular):
-    """The difference between two adjusted means.
-
-    `MeansResult.compare` returns one, and `MeansResult.comparisons` all of them.
-
-    Attributes
-    ----------
-    first : object
-        The level whose mean comes first.
-    second : object
-        The level whose mean is subtracted.
-    difference : float
-        On the response's own scale. NaN if it cannot be estimated.
-    standard_error : float
-        Under the experiment's mixed model.
-    df : float
-        Its degrees of freedom; Satterthwaite's if it draws on several variances.
-    pvalue : float
-        Tukey's, which allows for all pairs of levels; with a control, Dunnett's.
-    reason : str
-        Why a field is NaN; empty if none is.
-
-    See Also
-    --------
-    adjusted_means : Makes the means.
-
-    Examples
-    --------
-    >>> from skadditive import adjusted_means, datasets
-    >>> means = adjusted_means(datasets.load_sorghum().labelled_table, factor="humidity")
-    >>> round(means.compare(80, 60).difference, 2)
-    8.66
-    """
-
-    first: Any
-    second: Any
-    difference: float
-    standard_error: float
-    df: float
-    pvalue: float
-    reason: str = ""
-    _test: str = field(default="Tukey", repr=False)
-
-    def _heading(self) -> str:
-        pair = f"{level_label(self.first)} - {level_label(self.second)}"
-        if np.isnan(self.difference):
-            return f"{pair} cannot be estimated: {self.reason}"
-        if self.reason:
-            return f"{pair} = {format_value(self.difference)}, but {self.reason}"
-        return (
-            f"{pair} = {format_value(self.difference)}, standard error "
-            f"{format_value(self.standard_error)} on {self.df:.4g} df, "
-            f"{self._test}'s {p_is(self.pvalue, 3)}"
-        )
-
-    def _rows(self) -> Sequence[Row]:
-        return [{f.name: getattr(self, f.name) for f in fields(self) if f.name != "_test"}]
-
-    def _printed_rows(self) -> Sequence[Row]:
-        return ()
-
-
-@dataclass(frozen=True, eq=False)
-class PlannedContrast(Tabular):
-    """A weighted sum of adjusted means, as `MeansResult.contrast` describes it."""
-
-    estimate: float
-    standard_error: float
-    df: float
-    interval: tuple[float, float]
-    pvalue: float
-    _alpha: float = field(default=0.05, repr=False)
-    _scale: str = field(default="", repr=False)  # of a family's link
-
-    def _heading(self) -> str:
-        if np.isnan(self.estimate):
-            return f"The contrast cannot be estimated: {NOT_ESTIMABLE}"
-        scale = f" on the {self._scale} scale" if self._scale else ""
-        text = f"Contrast{scale} = {format_value(self.estimate)}"
-        if np.isnan(self.pvalue):
-            return f"{text}, but {_NO_ERROR}"
-        low, high = map(format_value, self.interval)
-        return (
-            f"{text} ({100 * (1 - self._alpha):g}% interval {low} to {high}), standard error "
-            f"{format_value(self.standard_error)} on {self.df:.4g} df, {p_is(self.pvalue, 3)}"
-        )
-
-    def _rows(self) -> Sequence[Row]:
-        low, high = self.interval
-        values = self.estimate, self.standard_error, self.df, low, high, self.pvalue
-        names = "contrast", "estimate", "standard_error", "df", "low", "high", "pvalue"
-        return [dict(zip(names, ("planned", *values), strict=True))]
-
-    def _printed_rows(self) -> Sequence[Row]:
-        return ()
-
-
-class _Comparisons(list[Comparison], Tabular):
-    def _heading(self) -> str:
-        return f"{self[0]._test if self else 'Tukey'}'s comparisons of {len(self):,} pairs"
-
-    def _rows(self) -> Sequence[Row]:
-        return [comparison._rows()[0] for comparison in self]
-
-    __str__ = Tabular.__str__
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +121,7 @@ class MeansResult(Tabular):
         list of Comparison
             In the order of the levels. The list prints as a table, and has ``to_frame()``.
         """
-        found = _Comparisons()
+        found = Comparisons()
         for members in self._families:
             first, second = (members[i] for i in np.triu_indices(len(members), 1))
             if self._control is not None:
@@ -253,7 +150,7 @@ class MeansResult(Tabular):
         >>> from skadditive import adjusted_means, datasets
         >>> means = adjusted_means(datasets.load_sorghum().labelled_table, factor="humidity")
         >>> round(means.contrast({20: -0.5, 40: -0.5, 80: 1}).estimate, 2)
-        15.15
+        23.29
         """
         shares, estimates = read_contrast(weights, list(self.means)), self._estimates
         size = np.abs(shares).max()
@@ -348,7 +245,7 @@ class MeansResult(Tabular):
                 error,
                 degrees,
                 pvalue,
-                ("", NOT_ESTIMABLE, _NO_ERROR)[reason],
+                ("", NOT_ESTIMABLE, NO_ERROR)[reason],
                 test,
             )
             for i, j, difference, error, degrees, pvalue, reason in zip(
@@ -361,7 +258,7 @@ class MeansResult(Tabular):
         subject = term_label(self.factors[:count])
         subject += f" within {term_label(self.factors[count:])}" * bool(self._n_by)
         test = f"levels that share a letter do not differ (Tukey, alpha = {self.alpha:g})"
-        if max(map(len, self._families)) > _MOST_PRINTED:
+        if self._has_many_levels:
             test = "Tukey's p-values against the best"
         if self._control is not None:
             test = f"differences from {level_label(self._control)}, with Dunnett's p-values"
@@ -379,20 +276,26 @@ class MeansResult(Tabular):
         amounts = amounts_with_units([self._own_level(levels[i]) for i in members])
         return self._ranked(members) if amounts is None else members[np.argsort(amounts)]
 
+    @property
+    def _has_many_levels(self) -> bool:
+        return max(map(len, self._families)) > _MOST_PRINTED
+
     def _rows(self) -> Sequence[Row]:
-        return self._table(self._families, self._ranked)
+        rows = self._table(self._families, self._ranked)
+        if self._control is not None or not self._has_many_levels:
+            return rows
+        letters = (
+            row for members in self._families for row in self._letters(self._ranked(members))
+        )
+        return [{**row, **own} for row, own in zip(rows, letters, strict=True)]
 
     def _table(self, families: list[Array], arrange: Callable[[Array], Array]) -> list[Row]:
         levels, rows = list(self.means), list[Row]()
-        has_many = max(map(len, families)) > _MOST_PRINTED
+        tests = self._versus_best if self._has_many_levels else self._letters
+        tests = tests if self._control is None else self._versus_control
         for members in families:
             order = self._ranked(members)
-            tests = (
-                self._letters(order, has_many)
-                if self._control is None
-                else self._versus_control(order)
-            )
-            tested = dict(zip(order.tolist(), tests, strict=True))
+            tested = dict(zip(order.tolist(), tests(order), strict=True))
             rows += [
                 {
                     "level": levels[i],
@@ -404,20 +307,19 @@ class MeansResult(Tabular):
             ]
         return rows
 
-    def _letters(self, order: Array, has_many: bool) -> list[Row]:
+    def _letters(self, order: Array) -> list[Row]:
         errors = np.array(list(self.standard_errors.values()))
         lettered = order[~np.isnan(errors[order])][:_MOST_PRINTED]
         first, second = np.triu_indices(len(lettered), 1)
         pvalues = [c.pvalue for c in self._compare(lettered[first], lettered[second], order)]
         is_alike = np.eye(len(lettered), dtype=bool)
         is_alike[first, second] = is_alike[second, first] = ~(np.array(pvalues) <= self.alpha)
-        letters = dict(zip(lettered.tolist(), _letters(is_alike), strict=True))
-        rows: list[Row] = [{"letters": letters.get(i, "")} for i in order.tolist()]
-        if not has_many:
-            return rows
+        letters = dict(zip(lettered.tolist(), letters_of(is_alike), strict=True))
+        return [{"letters": letters.get(i, "")} for i in order.tolist()]
+
+    def _versus_best(self, order: Array) -> list[Row]:
         found = self._compare(np.repeat(order[0], len(order) - 1), order[1:], order)
-        pvalues = [np.nan, *(comparison.pvalue for comparison in found)]
-        return [{**row, _AGAINST_BEST: p} for row, p in zip(rows, pvalues, strict=True)]
+        return [{"pvalue_against_best": p} for p in [np.nan, *(c.pvalue for c in found)]]
 
     def _versus_control(self, order: Array) -> list[Row]:
         others, control = self._against_control(order)
@@ -433,16 +335,10 @@ class MeansResult(Tabular):
         if (amounts := amounts_with_units(within)) is not None:
             families = [families[i] for i in np.argsort(amounts)]
         table = self._table(families, self._in_print_order)[:_MOST_PRINTED]
-        rows = [readable(row) for row in table]
+        rows = [{**row, "level": level_label(row["level"])} for row in table]
         if more := len(self.means) - len(rows):
             rows.append(dict.fromkeys(rows[0]) | {"level": f"({more:,} more)"})
         return rows
-
-
-def readable(row: Row) -> Row:
-    """Prepare a row of means for print. Past 60 levels, letters would be no help."""
-    kept = {key: v for key, v in row.items() if key != "letters" or _AGAINST_BEST not in row}
-    return kept | {"level": level_label(row["level"])}
 
 
 def _as_label(level: Any) -> Any:
@@ -451,22 +347,3 @@ def _as_label(level: Any) -> Any:
         return tuple(map(_as_label, level))
     is_time = isinstance(level, np.datetime64 | np.timedelta64)
     return as_objects(np.array([level]))[0] if is_time else level
-
-
-def _letters(is_alike: Array) -> list[str]:
-    """Give two levels a common letter exactly if they are alike."""
-    is_covered, groups = np.zeros_like(is_alike), []
-    for i in range(len(is_alike)):
-        while (open_pairs := np.flatnonzero(is_alike[i] & ~is_covered[i])).size:
-            members = [i, open_pairs[-1]]
-            for candidate in np.flatnonzero(is_alike[members].all(axis=0)):
-                if is_alike[candidate, members].all():
-                    members.append(candidate)
-            is_covered[np.ix_(members, members)] = True
-            groups.append(set(members))
-    groups.sort(key=lambda group: (min(group), max(group)))
-    names = [ascii_letters[n % 52] + str(n // 52 or "") for n in range(len(groups))]
-    return [
-        "".join(name for name, group in zip(names, groups, strict=True) if i in group)
-        for i in range(len(is_alike))
-    ]

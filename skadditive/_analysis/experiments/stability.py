@@ -40,7 +40,8 @@ class StabilityResult(Tabular):
     ----------
     mean : dict
         By level: its mean over all environments, adjusted for any that it missed. It is that
-        of `adjusted_means`.
+        of `adjusted_means`. Outside an `Experiment`, that is with the same `n_components`, if those
+        were given or there are gaps for the terms to fill.
     slope : dict
         Its slope on the environments' effects (Finlay and Wilkinson). The average is one,
         and a level with more gains more from a good environment.
@@ -210,7 +211,7 @@ def stability(
     data = cross_with_blocks(given)
     factor = data.design.factors[data.design.axis_of(factor)]
     data, notes = _two_way(data, factor)
-    if isinstance(n_components, str) and n_components == "auto":
+    if is_counted := isinstance(n_components, str) and n_components == "auto":
         n_components = count_components(data, build_model(data.design, 1), alpha, runner.branch(0))
     elif not is_integer(n_components):
         raise ValueError(f"n_components must be 'auto' or an integer; got {n_components!r}.")
@@ -227,9 +228,14 @@ def stability(
     def by_level(values: Array) -> dict[Any, Any]:
         return dict(zip(levels, values.tolist() if values.ndim == 1 else values, strict=True))
 
-    own = given if factor in given.design.factors else data
-    means = bridged_means(fit_experiment(own), factor, None, alpha)[0].means
-    count, additive = fit.scores.shape[1], build_model(data.design, 1)
+    own, count = (
+        fit_experiment(given if factor in given.design.factors else data),
+        fit.scores.shape[1],
+    )
+    uses_terms = own.design.ndim == 2 and not own.pools_interaction
+    uses_terms &= not is_counted or bool(design.n_missing)
+    means = bridged_means(own, factor, None, alpha, True, count if uses_terms else 0)[0].means
+    additive = build_model(data.design, 1)
     known = fit.response_fit if design is data.design else None
     winners = best_fitted(data, additive, count, factor, design.factors[1:], sign, known)
     return StabilityResult(

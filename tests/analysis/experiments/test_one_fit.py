@@ -93,7 +93,11 @@ def test_stability_and_adjusted_means_give_one_mean(rng):
     table = np.outer(rng.normal(size=7), rng.normal(size=6)) * 5 + rng.normal(size=(7, 6))
     table[[0, 3, 5], [1, 2, 4]] = np.nan
     found = stability(table, factor=0, n_components=1, n_resamples=39).mean
-    assert found == pytest.approx(adjusted_means(table, factor=0).means)
+    assert found == pytest.approx(adjusted_means(table, factor=0, n_components=1).means)
+    frame = unbalanced(rng, (6, 5))
+    for options in {"replicates": "independent"}, {"sample_weight": frame.w}:
+        data = {"X": frame[["a", "b"]], "y": frame.y, "factor": "a", **options}
+        assert stability(**data, n_resamples=39).mean == pytest.approx(adjusted_means(**data).means)
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
