@@ -10,7 +10,7 @@ from skadditive._confounds.model import Confounds
 from skadditive._input.columns import Column
 from skadditive._kernels.centring import magnitude, standardise
 from skadditive._kernels.gaps import blocks_of, spaced
-from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
+from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Axes
 from skadditive._warnings import warn
@@ -61,6 +61,21 @@ def check_covariates_vary(names: Sequence[Hashable], is_constant: Array) -> None
         warn(
             f"Covariate {quote(constant)} is constant in fit, or in the rows where a column has "
             "values, so it gets slope zero there. Drop it, or add rows in which it varies."
+        )
+
+
+def check_curve_is_seen(
+    name: Hashable, covariate: Array, knots: Array, values: Array, names: Sequence[Hashable]
+) -> None:
+    """Warn of columns whose gaps hide a whole piece of a spline, which can then run far off."""
+    pieces = group_rows(np.searchsorted(knots[1:-1], covariate)[None])
+    gappy = np.flatnonzero(np.isnan(values.max(axis=1)))
+    counts = ~np.isnan(values[gappy]) @ indicator_matrix([pieces])
+    if blind := [names[j] for j in gappy[counts.any(axis=1) & ~counts.all(axis=1)].tolist()]:
+        warn(
+            f"Column {quote(blind)} has no values over a stretch of {name!r}, so its curve is "
+            "unknown there, and new rows in that stretch can come out far off. Fit such a column "
+            f"on its own rows, or take {name!r} out of smooth."
         )
 
 

@@ -101,6 +101,8 @@ def fit_records(
         fit, doubts = fit_location_and_scale(columns, values, confounds, options.loss)
     checks.check_preserved_are_separable(_owners(kept, codings, subjects), doubts.is_confounded)
     checks.check_covariates_vary(names, doubts.is_constant)
+    for j, knots, _ in curves.bends:
+        checks.check_curve_is_seen(names[j], centred[j], knots, values, records.names)
     by_factor, rounding = (
         dict(zip(factors, levels, strict=True)),
         find_determined(values, fit, confounds),

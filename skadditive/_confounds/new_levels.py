@@ -1,10 +1,11 @@
 """Effects and spreads that the fit lacks, estimated from the rows being transformed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
+from skadditive._confounds.covariates import SlopeTerm
 from skadditive._confounds.fit import ConfoundFit
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.shrinkage import (
@@ -34,6 +35,7 @@ def remove_new_effects(
     new: Confounds,
     variances: Mapping[Axes, Array],
     loss: str | None,
+    slope_terms: Sequence[SlopeTerm],
 ) -> Array:
     """Fit the effects that `fit` lacks to the residuals themselves, and subtract them in place.
 
@@ -64,17 +66,26 @@ def remove_new_effects(
         counts = {t: (present @ indicator_matrix([g]))[:, g.codes] for t, g in groupings.items()}
         scale = None if fit.scale is None else np.nan_to_num(fit.scale[members])
         rest_of = partial(residuals_under, loss=loss, scale=scale)
+        slopes = [_slope(groupings[term], new.covariates[j, rows]) for term, j in slope_terms]
         if variances:  # one term after another, the coarsest first
+            values = rest_of(Regressors(slopes), values)[0] if slopes else values
             for term in sorted(groupings, key=lambda term: groupings[term].size):
                 effects = values - rest_of(Regressors([groupings[term]]), values)[0]
                 values -= effects * kept_share(variances[term][members, None], counts[term])
         else:
-            values = rest_of(Regressors(list(groupings.values())), values)[0]
+            values = rest_of(Regressors([*groupings.values(), *slopes]), values)[0]
             for term, sizes in counts.items():
                 least = np.min(sizes, axis=0, where=present & lacks[term][rows], initial=np.inf)
                 fewest[rows] = np.minimum(fewest[rows], least)
         residuals[np.ix_(members, rows)] = kept + values
     return fewest
+
+
+def _slope(cells: Grouping, covariate: Array) -> Grouping:
+    """Give each new cell a line through its own mean, unless the covariate is constant there."""
+    shifted = covariate - covariate[np.unique(cells.codes, return_index=True)[1]][cells.codes]
+    means = np.bincount(cells.codes, shifted) / np.bincount(cells.codes)
+    return cells._replace(regressor=cells.regressor * (shifted - means[cells.codes]))
 
 
 def spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bool) -> Array:

@@ -49,8 +49,9 @@ def remove_confounds(records: Records, whole: RecordsFit, policy: str) -> Remova
         codes = np.array(list(map(extend_codes, records.factors, levels)))
         _report_gaps("factor", list(whole.levels), codes < 0, "warn")
         new = Confounds(codes, tuple(map(len, levels)), whole.terms, regressors, preserved)
+        slopes = [(axes, j) for axes, j, _ in whole.curves.by_level]
         _check_new_levels(
-            remove_new_effects(residuals, fit, new, whole.effect_variances, whole.loss)
+            remove_new_effects(residuals, fit, new, whole.effect_variances, whole.loss, slopes)
         )
     zero_rounding(residuals, whole.rounding)
     if not fit.spreads:

@@ -58,7 +58,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         The terms to remove instead, by factor name or position, with the lower terms that
         they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices. A
         term of factors and one covariate, such as ``("site", "age")``, gives each level its own
-        slope. A new level gets their mean, and `shrink` leaves them as they are.
+        slope, about the one curve that `smooth` may add. `shrink` leaves them as they are. A new
+        level gets their mean, or its own under ``handle_unknown="estimate"``.
     factors : column selector, optional
         The columns of X that hold labels, such as the site. A selector is a name, a
         position, a list of those, a slice, a boolean mask, or a callable that takes X and
@@ -91,7 +92,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     equal_var : bool, default=True
         Whether the levels share one variance. If False, each level's spread is also brought
         to the pooled one, as ComBat does, and the fit weights each level by its precision. A
-        level at which a column is constant loses only that constant.
+        level at which a column is constant loses only that constant. A `preserve` column's effect
+        keeps its size; the target's is scaled with each level, since `transform` has no y.
     keep_mean : bool, default=False
         Whether to leave the grand mean in, so that the output is in the original units.
     smooth : column selector or True, optional
@@ -456,7 +458,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         (rest, spreads), places = self._remove(records), list(roles.preserved_places())
         width = len(rest) + len(places)
         _check_residual_shape(shape_of(X), (rest.shape[1], width))
-        changes = select_numbers(X, np.delete(np.arange(width), places)).T - rest
+        rows, order = _matched(X, original, self.get_feature_names_out().tolist())
+        changes = select_numbers(X, np.delete(order, places))[rows].T - rest
         if self.keep_mean:
             changes -= self.grand_mean_[:, None]
         beside = [*records.factors, *records.covariates, *records.preserved]
@@ -503,6 +506,15 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         tags.target_tags.required = bool(self.preserve_target)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _matched(X: Any, original: Any, names: list[str]) -> list[Array]:
+    """Return the rows and columns of residuals in the order of their labels, if they have any."""
+    own, wanted = labelled_axes(X) or [None, None], (labelled_axes(original) or [None])[0]
+    if own[0] and own[0][1] == list(range(len(own[0][1]))):  # as a frame made from an array has
+        own[0] = None
+    axes = zip(shape_of(X), own, (wanted, (None, names)), strict=True)
+    return [align(np.arange(size), [axis], [target]) for size, axis, target in axes]
 
 
 def _needs_original(lost: str) -> ValueError:

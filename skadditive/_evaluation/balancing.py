@@ -6,23 +6,29 @@ from scipy import special
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
 from skadditive._design.limits import check_grid
+from skadditive._evaluation.selection import candidates_of, choose_columns
 from skadditive._kernels.least_squares import group_rows
 from skadditive._linear.span import Span
 from skadditive._typing import Array
 
 _MOST_STEPS, _TOLERANCE = 200, 1e-10
+_CLEAR_GAIN = 16.0  # which chance hardly ever gives, so that the basis is mostly the plain one
 _SEPARATED = 1e-6  # a weight below this is on its way to zero
 
 
-def _span(confounds: ConfoundValues, n_rows: int) -> Span:
+def _span(confounds: ConfoundValues, target: Array) -> Span:
+    """Take levels and splines, and whatever else y (count, rows) clearly follows."""
     lines = [bases.standard_scores(values[None])[0] for values in confounds.covariates.values()]
     bends = [bases.Spline.through(line, len(lines)).bends(line) for line in lines]
-    return bases.span_of(confounds.factors.values(), [*lines, *bends], n_rows)
+    span = bases.span_of(confounds.factors.values(), [*lines, *bends], target.shape[1])
+    families = [*candidates_of(confounds, has_steps=True)]
+    choose_columns(span, families, target, target.shape[1], _CLEAR_GAIN)
+    return span
 
 
 def partial_correlation(target: Array, predicted: Array, confounds: ConfoundValues) -> float:
     """Correlate what the confounds leave: NaN if nothing of y, and 0 if nothing of the other."""
-    span = _span(confounds, len(target))
+    span = _span(confounds, target[None])
     rest = span.residuals(bases.standard_scores(np.array([target, predicted])))
     sizes = rest.std(axis=1)
     if sizes[0] < 1e-7 or len(target) - span.rank < 2:
@@ -39,7 +45,7 @@ def overlap_weights(members: Array, confounds: ConfoundValues) -> Array:
         rows = rows[has_all[codes[rows]]]
     if not len(rows) or len(members) < 2 or not members[:, rows].any(axis=1).all():
         return weights
-    span = _span(confounds.take(rows), len(rows))
+    span = _span(confounds.take(rows), 1.0 * members[len(members) == 2 :, rows])
     check_grid((span.rank, len(rows), len(members)))
     levels = group_rows(span.levels.codes[None])
     means = np.eye(levels.size)[:, levels.codes] / np.sqrt(np.bincount(levels.codes))[:, None]

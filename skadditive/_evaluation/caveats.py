@@ -6,9 +6,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from skadditive._confounds.bases import normal_scores, standard_scores
+from skadditive._confounds.bases import normal_scores, span_of, standard_scores
 from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
-from skadditive._evaluation.guard import Residuals
+from skadditive._evaluation.guard import Residuals, guard_pvalue
 from skadditive._evaluation.null import Null
 from skadditive._evaluation.refits import Refits, is_per_row
 from skadditive._evaluation.units import Units
@@ -18,6 +18,7 @@ from skadditive._typing import Array
 
 _BEYOND_CHANCE = 2.33  # a normal deviate that 1% of sound data pass
 _CLEARLY = 3.3
+_LINK_LEVEL = 0.02
 
 
 def find_caveats(refits: Refits, units: Units, null: Null, shuffle: str) -> Iterator[str]:
@@ -36,6 +37,12 @@ def find_caveats(refits: Refits, units: Units, null: Null, shuffle: str) -> Iter
                 "within them, so the p-value says nothing of that part. To ask whether X tells "
                 "the groups apart, set shuffle='between'; to keep this test, shuffle='within'."
             )
+    if units.are_groups and units.bounds and _has_link_within(null.residuals, units):
+        yield (
+            "The predictions follow y inside the groups. Classes, ratings and counts trade all "
+            "their values, which breaks that link too, so the p-value may be small although X "
+            "does not tell the groups apart. To ask only that, give each group one value of y."
+        )
     if not units.are_groups and _is_series(null.residuals, units.target):
         yield (
             "Neighbouring rows are alike in both y and the predictions, as in a series or in the "
@@ -62,6 +69,14 @@ def _share_between(columns: Array, groups: Array) -> float:
     sizes = np.bincount(groups)
     within = sum(((c - (np.bincount(groups, c) / sizes)[groups]) ** 2).sum() for c in columns)
     return float(1 - within / (len(groups) - len(sizes)) / columns.var(axis=1, ddof=1).sum())
+
+
+def _has_link_within(residuals: Residuals, units: Units) -> bool:
+    if residuals.of_predictions is None:
+        return False
+    groups = span_of([units.of_rows[residuals.rows]], [], len(residuals.rows))
+    inside = residuals._replace(of_target=groups.residuals(residuals.of_target))
+    return guard_pvalue(inside, units.of_rows) <= _LINK_LEVEL
 
 
 def _is_series(residuals: Residuals, target: Array) -> bool:

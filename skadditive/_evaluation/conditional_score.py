@@ -11,7 +11,15 @@ from skadditive._confounds.columns import is_quantity
 from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes, read_confounds
 from skadditive._evaluation.balancing import overlap_weights, partial_correlation
 from skadditive._evaluation.scoring import Responses
-from skadditive._input.columns import Column, as_array, column_names, read_column, read_columns
+from skadditive._input.alignment import align
+from skadditive._input.columns import (
+    Column,
+    as_array,
+    as_frame,
+    column_names,
+    read_column,
+    read_columns,
+)
 from skadditive._input.selectors import select_columns
 from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, warn
@@ -34,7 +42,8 @@ def conditional_score(
     """Score predictions so that whatever they share with some confounds earns nothing.
 
     Removing confounds from the features leaves traces, which a model can learn. This score is at
-    chance for a model that reads only the confounds, by whatever way.
+    chance for a model that reads only the confounds, as far as the basis in the Notes follows
+    their tie to y.
 
     Parameters
     ----------
@@ -43,7 +52,8 @@ def conditional_score(
         rows per value) are classes. Anything else is a number.
     y_score : array-like of shape (n_samples,) or (n_samples, n_classes)
         Predictions for rows that the model was not fitted on, as from ``cross_val_predict``: for
-        the AUC a decision function or probabilities, and for the accuracy classes.
+        the AUC a decision function or probabilities, and for the accuracy classes. Columns are in
+        the sorted order of the classes, unless they are named by them.
     factors : array-like or data frame of shape (n_samples,) or (n_samples, n_factors), optional
         The confounds that are labels, such as the site.
     covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_numbers), optional
@@ -66,7 +76,12 @@ def conditional_score(
     Notes
     -----
     The confounds' basis is their levels, and a cubic spline with up to six degrees of freedom for
-    each covariate. Products of confounds are not in it: pass those as covariates.
+    each covariate. Other curves, steps and products of the confounds join it where y clearly
+    follows them, as in `conditional_permutation_test`.
+
+    Pooled predictions of ``cross_val_predict`` err on the low side, since each fold's model leans
+    away from the rows that it lacks. For a model that reads only the confounds the score can then
+    lie well below chance, most of all with one row left out.
 
     For classes, a logistic model on that basis, without a penalty, gives each row the chances p of
     the classes. The row's weight is ``(1 / p[own class]) / sum(1 / p)``, under which the classes
@@ -97,13 +112,18 @@ def conditional_score(
     confounds = read_confounds(factors, covariates, len(predicted))
     if scoring == _CORRELATION or is_quantity(column):
         return _score_numbers(column, predicted, confounds, scoring)
+    read_codes(column, "y_true")
+    classes = np.unique(column.values)
+    if as_frame(y_score) is not None:
+        predicted = align(
+            predicted, [None, (None, column_names(y_score))], [None, (None, classes.tolist())]
+        )
     outputs = dict.fromkeys(["decision_function", "predict_proba", "predict"], predicted)
     if predicted.ndim == 1 and predicted.dtype.kind == "f":
         outputs["predict_proba"] = np.column_stack([1 - predicted, predicted])
     elif predicted.shape[1:] == (2,):
         outputs["decision_function"] = predicted[:, 1]
-    read_codes(column, "y_true")
-    return _score_classes(column, Responses(outputs, np.unique(column.values)), confounds, scoring)
+    return _score_classes(column, Responses(outputs, classes), confounds, scoring)
 
 
 def make_conditional_scorer(
@@ -255,6 +275,12 @@ def _score_classes(
 def _class_scores(model: Any, X: Any) -> Array:
     """Return a score for each class (rows, classes), or of two only the second's."""
     if hasattr(model, "decision_function"):
+        options = model.get_params() if len(model.classes_) > 2 else {}
+        if any(k.endswith("decision_function_shape") and v == "ovo" for k, v in options.items()):
+            raise ValueError(
+                "The AUC needs a score for each class, and this model has one for each pair. Set "
+                "decision_function_shape='ovr'."
+            )
         return np.asarray(model.decision_function(X))
     chances = np.asarray(model.predict_proba(X))
     return chances[:, 1] if chances.shape[1] == 2 else chances

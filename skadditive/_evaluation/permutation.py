@@ -86,7 +86,8 @@ def conditional_permutation_test(
     shuffle : {"auto", "between", "within"}, default="auto"
         ``"between"`` moves whole groups, and asks whether X tells them apart. ``"within"`` asks
         whether X follows y inside each group. ``"auto"`` is the first if y is constant in each
-        group, and otherwise the second.
+        group, and otherwise the second. Classes, ratings and counts cannot trade their means
+        alone, so for them ``"between"`` finds a link inside the groups too, and a caveat says so.
     params : dict, optional
         Arguments of the estimator's ``fit``, such as weights, which are cut to each fold's rows
         and routed as by ``cross_validate``. They stay with their rows when y is shuffled.
@@ -199,7 +200,7 @@ def conditional_permutation_test(
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
     caveats = tuple(find_caveats(refits, units, null, shuffle))
-    has_confounds = bool(null.exact or null.modelled)
+    has_confounds = any(confounds) or bool(units.bounds and not units.are_groups)
     return ConditionalPermutationResult(
         observed.score, max(of_draws, of_guard), draws, tuple(notes), caveats, has_confounds
     )

@@ -19,6 +19,7 @@ from skadditive._evaluation.scoring import Responses, Scorer
 from skadditive._evaluation.splits import Split
 from skadditive._evaluation.steps import Params
 from skadditive._typing import Array
+from skadditive._warnings import UntestableWarning, design_warnings_muted
 
 _MOST_KEPT_NUMBERS = 2**27  # of the leading steps' output, over all folds
 
@@ -78,9 +79,11 @@ class Refits:
         folds, scores, responses = self.folds, [], []
         is_small = np.mean([self._is_small(target[fold.test]) for fold in folds]) > 0.5
         is_pooled = self.is_pooled or bool(is_small and self.scorer.needs_variety)
+        is_pooled |= self.scorer.needs_rows and all(len(fold.test) == 1 for fold in folds)
         for fold, model, X in self._fits(folds, target):
             responses.append(Responses.of(model, X, self.labels is not None))
-            scores += [] if is_pooled else [self._score_fold(fold, model, X, target)]
+            with design_warnings_muted(UntestableWarning):  # a fold without a score gets pooled
+                scores += [] if is_pooled else [self._score_fold(fold, model, X, target)]
         # Some metrics give zero where they are undefined.
         is_void = is_small and self.scorer.name is None and not np.any(scores)
         if is_pooled or not np.isfinite(scores).all() or (is_void and responses[0].outputs):

@@ -48,6 +48,11 @@ class Scorer:
             return False
         return not self.name.endswith(("_error", "_deviance")) or self.name.startswith("d2")
 
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the score of single rows is known to turn into another, as the RMSE does."""
+        return (self.name or "").startswith(("neg_root", "neg_median", "neg_max", "max"))
+
 
 def _own_scoring(estimator: Any) -> Any:
     """Return the `scoring` that does as the estimator's ``score``, or None if it is unknown."""

@@ -16,9 +16,9 @@ from skadditive._kernels.least_squares import Grouping, group_rows, indicator_ma
 from skadditive._linear.span import Span
 from skadditive._typing import Array
 
-_LEAST_GAIN = 7.0  # in twice the log-likelihood of one target
 _SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000
 _WAVES, _STEPS = 10, 200
+_WIDE = 30  # a ratio of largest to smallest value, past which the waves miss a logarithm
 
 
 class Candidates:
@@ -26,6 +26,8 @@ class Candidates:
 
     The products are never formed: thirty covariates have thousands.
     """
+
+    least_gain = 7.0  # in twice the log-likelihood of one target
 
     def __init__(
         self, curves: Array, multiplier: Array | float = 1.0, levels: Grouping | None = None
@@ -67,7 +69,39 @@ class Candidates:
         return np.array([whole, whole - between - (self.times(span.basis) ** 2).sum(axis=0)])
 
 
-def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Candidates]:
+class Steps:
+    """A step after every value of a covariate. At a sharp one, each misplaced row is a signal."""
+
+    least_gain = 16.0  # as they are so many
+
+    def __init__(self, values: Array, edges: Array | None = None) -> None:
+        self.values, self.edges = values, np.unique(values)[:-1] if edges is None else edges
+        self._order = np.argsort(-values, kind="stable")
+        self._counts = np.searchsorted(-values[self._order], -self.edges)
+
+    def take(self, rows: Array) -> "Steps":
+        return Steps(self.values[rows], self.edges)
+
+    def column(self, index: int) -> Array:
+        return 1.0 * (self.values > self.edges[index])
+
+    def times(self, vectors: Array) -> Array:
+        return np.pad(vectors[:, self._order].cumsum(axis=1), [(0, 0), (1, 0)])[:, self._counts]
+
+    def squares(self, span: Span) -> Array:
+        codes, gains = span.levels.codes, np.empty(len(self.values))
+        rows = self._order[np.argsort(codes[self._order], kind="stable")]
+        # The square of a level's count grows by the odd numbers.
+        before = np.arange(len(rows)) - np.searchsorted(codes[rows], codes[rows])
+        gains[rows] = (2 * before + 1) / span.counts[codes[rows]]
+        inside = self.times(gains[None])[0] + (self.times(span.basis) ** 2).sum(axis=0)
+        return np.array([self._counts, self._counts - inside])
+
+
+Family = Candidates | Steps
+
+
+def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Family]:
     """Yield curves of each covariate, and the products of the confounds."""
     factors = [group_rows(codes[None]) for codes in confounds.factors.values()]
     for first, second in combinations(factors, 2):
@@ -80,8 +114,11 @@ def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Candid
     n_steps = min(n_rows // 4, _STEPS // count) if has_steps else 0
     for line, place in zip(lines, places, strict=True):
         yield Candidates(_curves(line, place, n_steps))
+        yield from [Steps(line)] * has_steps
         own = np.vstack([line, line**2, bases.cosines(place, 2)])
         yield from (Candidates(own, levels=levels) for levels in factors)
+    if wide := [values for values in varying if 0 < _WIDE * values.min() < values.max()]:
+        yield Candidates(bases.standard_scores(np.log(wide)))
     n_waves = 6 if count == 2 else 2
     waves = np.concatenate([bases.cosines(place, n_waves) for place in places])
     for j in range(count - 1):
@@ -108,11 +145,12 @@ class Choice(NamedTuple):
 
 
 def choose_columns(
-    span: Span, families: Sequence[Candidates], targets: Array, n_units: int
+    span: Span, families: Sequence[Family], targets: Array, n_units: int, least_gain: float = 0
 ) -> list[Choice]:
     """Add to the span, one at a time, the candidate that explains most of any one target.
 
-    `targets` are (count, rows). The rows belong to `n_units` independent units.
+    `targets` are (count, rows). The rows belong to `n_units` independent units. No candidate that
+    gains less than `least_gain`, or its family's own, is added.
     """
     room = min(int(_SHARE_OF_DF * (n_units - span.rank)), _MOST_COLUMNS)
     if not families or room < 1:
@@ -121,13 +159,15 @@ def choose_columns(
     whole, outside = np.hstack([family.squares(span) for family in families])
     products = [family.times(rest) for family in families]
     starts, overlaps = np.cumsum([0, *(p.shape[1] for p in products)]), np.hstack(products)
+    gains = np.repeat([max(family.least_gain, least_gain) for family in families], np.diff(starts))
     chosen: list[Choice] = []
     while len(chosen) < room:
         left = (rest**2).sum(axis=1, keepdims=True)
         is_open = (outside > 1e-8 * whole) & (left > 1e-12 * rest.shape[1])
         shares = ratio(overlaps**2, outside * left, is_open).max(axis=0)
-        best = int(shares.argmax())
-        if shares[best] < -np.expm1(-_LEAST_GAIN / (n_units - span.rank)):
+        least = -np.expm1(-gains / (n_units - span.rank))
+        best = int((shares * (shares >= least)).argmax())
+        if shares[best] < least[best]:
             break
         family = int(np.searchsorted(starts, best, side="right")) - 1
         choice = Choice(family, best - int(starts[family]))

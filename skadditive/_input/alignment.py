@@ -12,12 +12,14 @@ Axis = tuple[Hashable | None, list[Any]]  # its name, if it has one, and its lab
 
 
 def labelled_axes(X: Any) -> list[Axis | None] | None:
-    """Return the axes of a pandas or xarray object, of a `Table`, or of a list of such samples."""
+    """Return the axes of a frame, series, xarray or `Table`, or of a list of such samples."""
     if isinstance(X, list | tuple):
         first = labelled_axes(X[0]) if len(X) else None
         return first and [None, *first]
     if nw.dependencies.is_pandas_dataframe(X) or nw.dependencies.is_pandas_series(X):
         return [(index.name, index.tolist()) for index in X.axes]
+    if nw.dependencies.is_polars_dataframe(X):
+        return [None, (None, X.columns)]
     if hasattr(X, "dims") and hasattr(X, "coords"):
         return [(name, X[name].to_index().tolist() if name in X.coords else []) for name in X.dims]
     if hasattr(X, "factors") and hasattr(X, "levels"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from skadditive._design.design import Observations
 from skadditive._design.limits import FEWEST_SUBJECTS
-from skadditive._kernels.least_squares import lies_within
+from skadditive._kernels.least_squares import Grouping, lies_within
 from skadditive._results import quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn
@@ -15,12 +15,22 @@ from skadditive._warnings import warn
 
 def without_infinite_effects(data: Observations) -> Observations:
     """Leave such levels and blocks out, and note that in `left_out`."""
-    for rows, _, message, _ in _at_bounds(data):
+    for rows, _, message, term in _at_bounds(data):
         note = f"{message} It is left out, and the results concern the other levels only."
+        if term in data.design.blocks and _has_one_treatment(data.design.blocks[term], data):
+            note += (
+                " That biases the comparison of their treatments. To keep them, pass "
+                "family='normal' and equal_var=False."
+            )
         return without_infinite_effects(
             replace(data.without(rows), left_out=(*data.left_out, note))
         )
     return data
+
+
+def _has_one_treatment(groups: Grouping, data: Observations) -> bool:
+    """Tell whether some factor is constant in each group, as in subjects or whole plots."""
+    return any(lies_within(groups.codes, codes) for codes in data.design.codes)
 
 
 def with_half_events(data: Observations) -> Observations:
@@ -30,7 +40,7 @@ def with_half_events(data: Observations) -> Observations:
     """
     design, values, moved = data.design, data.values.copy(), 0
     for groups in (g for g in design.blocks.values() if g.size >= FEWEST_SUBJECTS):
-        if any(lies_within(groups.codes, codes) for codes in design.codes):
+        if _has_one_treatment(groups, data):
             shares = 0.5 / np.maximum(np.bincount(groups.codes, design.weights), 1)
             for bound in data.family.bounds:
                 is_at = np.bincount(groups.codes, values[0] != bound) == 0

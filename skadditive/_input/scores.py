@@ -12,8 +12,9 @@ from sklearn import model_selection as ms
 from skadditive._arguments import is_integer
 from skadditive._design.conditions import Overlap
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
-from skadditive._results import optional_import, quote
+from skadditive._results import cell_label, listing, optional_import, quote
 from skadditive._typing import Array
+from skadditive._warnings import warn
 
 SCORE, SPLIT, MODEL = "score", "split", "model"
 _FOLDS = (ms.KFold, ms.StratifiedKFold, ms.GroupKFold, ms.StratifiedGroupKFold)
@@ -39,6 +40,13 @@ def read_scores(scores: Any, cv: Any, test_size: Any) -> tuple[Any, list[Hashabl
             f"{values.shape[1]}. A table has one column for each model, and one row for each split."
         )
     candidates, splits = np.nonzero(np.isfinite(values))  # a fit that failed is a gap
+    if len(failed := np.setdiff1d(range(len(values)), candidates)):
+        cells = [cell_label({name: v[c] for name, v in settings.items()}) for c in failed]
+        warn(
+            f"{len(failed)} of {len(values)} candidates have no score on any split, and are left "
+            f"out: {listing([f'({cell})' for cell in cells], 3)}. To see why a search's fits "
+            "failed, fit it with error_score='raise'."
+        )
     columns = {name: [levels[c] for c in candidates] for name, levels in settings.items()}
     columns |= {SPLIT: splits.tolist(), SCORE: values[candidates, splits].tolist()}
     library = "polars" if find_spec("polars") and not find_spec("pandas") else "pandas"
@@ -83,7 +91,7 @@ def _of_search(search: Any) -> tuple[Array, Settings]:
     values = np.array([results[f"split{k}_test_{metric}"] for k in range(search.n_splits_)]).T
     candidates = results["params"]
     # A random search may draw one candidate twice, which is no replicate.
-    texts = [", ".join(f"{k}={_text(v)}" for k, v in sorted(c.items())) for c in candidates]
+    texts = [_setting(c) for c in candidates]
     firsts = np.sort(np.unique(texts, return_index=True)[1])
     values, candidates = values[firsts], [candidates[i] for i in firsts]
     if all(candidate.keys() == candidates[0].keys() for candidate in candidates):
@@ -92,7 +100,15 @@ def _of_search(search: Any) -> tuple[Array, Settings]:
         is_grid = prod(len(set(levels)) for levels in settings.values()) == len(candidates)
         if is_grid and not {SCORE, SPLIT} & settings.keys():
             return values, settings
-    return values, {MODEL: [texts[i] for i in firsts]}
+    short = [_setting(c, ".4g") for c in candidates]
+    return values, {MODEL: short if len(set(short)) == len(short) else [texts[i] for i in firsts]}
+
+
+def _setting(candidate: Mapping[str, Any], digits: str = "") -> str:
+    def text(value: Any) -> str:
+        return format(value, digits) if isinstance(value, float) else _text(value)
+
+    return ", ".join(f"{name}={text(value)}" for name, value in sorted(candidate.items()))
 
 
 def _labels(values: list[Any]) -> list[Any]:

@@ -123,7 +123,7 @@ def analyze(
 
     The p-value is that of the interaction's F test if an `Experiment` has replicates, and
     otherwise that of the omnibus test. If it is significant, the cause is the first of these
-    that fits, with re-tests at 0.01:
+    that fits, with re-tests at 0.01 (an F test, at `alpha`):
 
     ================= =========================================================================
     ``"scale"``       The values look like counts or proportions, and add on their own scale

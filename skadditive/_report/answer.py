@@ -58,7 +58,9 @@ def describe_best(
             f"The mean {response} of the {subject} runs from {format_value(ends[0])} to "
             f"{format_value(ends[1])}, but nothing is left to judge that by."
         )
-    pvalue = min(c.pvalue for c in lead.comparisons) if np.isnan(pvalue) else pvalue
+    # Of two levels, the p-value stands beside their interval, and so must test the same thing.
+    if np.isnan(pvalue) or (lead.among == 2 and means.factors in effects.analysis.tilted):
+        pvalue = min(c.pvalue for c in lead.comparisons)
     if not pvalue <= means.alpha:
         return (
             f"The {lead.among:,} {subject} do not clearly differ in {response} ({p_is(pvalue)}). "
@@ -227,8 +229,10 @@ def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
             f"The effect of {factor_label(found.factor)} depends on {found.covariate} "
             f"({p_is(found.pvalue)}){slopes}. What follows holds only at its mean, {mean}."
         ), True
-    own = [f"{s.covariate} ({p_is(s.pvalue)})" for s in misfit.slopes if s.factor == effects.ranked]
-    text = f"The effect of {name} does not clearly depend on {listing(own, 3, 'or')}."
+    own = [s for s in misfit.slopes if s.factor == effects.ranked]
+    hints = [s for s in own if s.pvalue <= effects.means[effects.ranked,].alpha]
+    labels = listing([f"{s.covariate} ({p_is(s.pvalue)})" for s in hints or own], 3, "or")
+    text = f"The effect of {name} {'may' if hints else 'does not clearly'} depend on {labels}."
     return (text if own else ""), False
 
 

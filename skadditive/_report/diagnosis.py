@@ -35,6 +35,7 @@ _LARGE = 2000
 _PLENTY = 20_000  # df of pure error
 _CLEAR = 0.01  # of alpha; unequal variances do not move a p-value so far
 _FEWEST_TRIALS = 5
+BEYOND_CHANCE = 0.001  # the p-value of an outlier
 _STEPS = "the robust test, the search for another cause and the multiplicative terms"
 
 
@@ -65,8 +66,11 @@ class Diagnosis:
     def outliers(self) -> Array:
         """The rows that the analysis goes on without."""
         cause = self.cause
-        alone = [cause.outlier.observation] if cause.outlier and cause.is_alone else []
-        return np.array(sorted({*cause.gross, *alone}), dtype=int)
+        rows, outlier = {*cause.gross}, cause.outlier if cause.is_alone else None
+        # An experiment's answer is published, so it keeps a value that chance may have given.
+        if outlier and (outlier.pvalue <= BEYOND_CHANCE or not self.data.is_experiment):
+            rows.add(outlier.observation)
+        return np.array(sorted(rows), dtype=int)
 
 
 def is_large_and_sparse(design: Design) -> bool:

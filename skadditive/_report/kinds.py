@@ -13,6 +13,7 @@ from skadditive._design.roles import cross_with_blocks, with_blocks
 from skadditive._inference.hypothesis import untested
 from skadditive._inference.suspects import gross_outliers
 from skadditive._input.names import cautious_blocks, undeclared_blocks
+from skadditive._kernels.least_squares import lies_within
 from skadditive._linear.model import AdditiveModel, build_model, full_model, refitted
 from skadditive._report.diagnosis import (
     Diagnosis,
@@ -22,7 +23,7 @@ from skadditive._report.diagnosis import (
 )
 from skadditive._report.effects import estimate_effects
 from skadditive._report.findings import Findings
-from skadditive._report.plan import Kind, Plan, is_sample_of_stages, make_plan
+from skadditive._report.plan import Kind, Plan, make_plan
 from skadditive._report.request import Effort, Request
 from skadditive._report.tested import test_effects
 from skadditive._report.wording import describe_gross
@@ -57,7 +58,9 @@ def analyse_one_treatment(data: Observations, request: Request, effort: Effort) 
     crossed = cross_with_blocks(
         replace(data, values=np.array([data.y, np.arange(data.design.size)]))
     )
-    if crossed.design.ndim < 2 or is_sample_of_stages(data.design):
+    # Blocks that each have one treatment, and stages of a sample, cannot interact with it.
+    blocks, treatment = data.design.finest_blocks.values(), data.design.codes[0]
+    if all(lies_within(groups.codes, treatment) for groups in blocks):
         data, set_aside = _without_gross(data, build_model(data.design, 1))
         diagnosis, rows = _untested(data, Cause("none")), np.arange(data.design.size)
     else:

@@ -14,6 +14,7 @@ from skadditive._results import format_value
 from skadditive._typing import Array
 
 _MOST_PLACES = 200  # at which to look for a winner
+_ANGLES = np.linspace(0, 2 * np.pi, 121)
 
 
 class Lead(NamedTuple):
@@ -75,16 +76,24 @@ class Units:
         return format_value(self._back(np.array([self._means.means[level]]))[0])
 
     def gap(self, pair: Comparison, count: int) -> tuple[float, float, float]:
-        """Return the size of a difference, and Tukey's interval for it among `count` levels."""
+        """Return the size of a difference, and Tukey's interval for it among `count` levels.
+
+        On a bent scale it depends on both means, so the interval is its range over their ellipse.
+        """
         means, family = self._means, self._means._family
-        first, second = (np.array([self._levels.index(v)]) for v in (pair.first, pair.second))
-        (difference,), (error,), df = means._estimates.of(first, second)
-        reach = range_limits(means.alpha, count, df)[0] * error / np.sqrt(2)
-        start = means._estimates.values[second] if family.bounds else means.means[pair.second]
-        moves = means._unit * np.array([0, difference, difference - reach, difference + reach])
-        base, *others = self._back(family.mean(start + moves))
-        size, *ends = (np.array(others) - base) * (1 if others[0] >= base else -1)
-        return size, *sorted(ends)
+        both = np.array([self._levels.index(v) for v in (pair.first, pair.second)])
+        (difference,), (error,), df = means._estimates.of(both[:1], both[1:])
+        (_, linear), (first, second), _ = means._estimates.of(both)
+        along = (first**2 - second**2 - error**2) / (2 * error) if error > 0 else np.nan
+        along, across = np.nan_to_num([along, np.sqrt(np.abs(second**2 - along**2))])
+        reach = range_limits(means.alpha, count, df)[0] / np.sqrt(2)
+        x, y = (np.r_[0, reach * turn(_ANGLES)] for turn in (np.cos, np.sin))
+        start = linear if family.bounds else means.means[pair.second]
+        starts = start + means._unit * (along * x + across * y)
+        ends = starts + means._unit * (difference + np.r_[0, error * x[1:]])
+        gaps = self._back(family.mean(ends)) - self._back(family.mean(starts))
+        gaps *= 1 if gaps[0] >= 0 else -1
+        return gaps[0], gaps[1:].min(), gaps[1:].max()
 
     def _back(self, values: Array) -> Array:
         if (scale := self._scale) is None or scale.family is not NORMAL:

@@ -94,7 +94,10 @@ def takes_sandwich(fit: ExperimentFit, misfit: Misfit, equal_var: bool | str) ->
         return False
     columns = fit.design.size - fit.linear.spec.df
     is_quick = columns <= _MOST_COLUMNS and columns * fit.design.size <= _MOST_ENTRIES
-    return is_quick and not thin_level(fit, fit.main_effects)
+    # Subjects with their own trends mislead the model far more than few of them do the sandwich.
+    thin = thin_level(fit, fit.main_effects)
+    has_trends = misfit.unspherical is not None and fit.units is not None
+    return is_quick and (not thin or (has_trends and thin[1] > 2))
 
 
 def _scale_of(data: Observations, cause: Cause) -> Scale | None:

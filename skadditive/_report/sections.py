@@ -154,7 +154,8 @@ def _describe_test(found: Findings) -> str:
         whose = " of the treatment and the blocks" * (found.kind is Kind.ONE_TREATMENT)
         text = f"The additive model{whose} does not fit ({evidence})."
         if test.pvalue > alpha:
-            text = f"Nothing is left beyond the additive model{whose} ({evidence})."
+            beside = " and overdispersion" * (data.family is not NORMAL)
+            text = f"Nothing is left beyond the additive model{whose}{beside} ({evidence})."
         text = " ".join([text, *test.details.get("notes", ())])
     if np.isnan(found.diagnosis.robust_pvalue):
         return text

@@ -17,6 +17,7 @@ from skadditive._linear.cell_means import cell_means
 from skadditive._linear.model import build_model
 from skadditive._report import answer
 from skadditive._report.causes import describe_misfit, describe_product
+from skadditive._report.diagnosis import BEYOND_CHANCE
 from skadditive._report.effects import Effects, treatment_terms
 from skadditive._report.findings import Findings
 from skadditive._report.plan import Kind, Question, dose_values
@@ -43,6 +44,7 @@ _FEWEST_DF = 4  # of the residual, for a table to show an interaction
 class Sentence(NamedTuple):
     text: str
     need: int = 0  # 0 stays in the first paragraph; the others get its spare room, the lowest first
+    hint: str = ""  # what stands in for it where it has no room
 
 
 def summarise(found: Findings) -> tuple[str, str]:
@@ -54,8 +56,10 @@ def summarise(found: Findings) -> tuple[str, str]:
     elif is_screen(found):
         parts = [*map(Sentence, _screen(found))]
     elif found.kind is Kind.TABLE:
+        # That the highest of an experiment's interactions is absent matters less than the others.
+        is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not _misfits(found)
         verdict = [
-            Sentence(_verdict(found)),
+            Sentence(_verdict(found), 2 * (is_minor and found.diagnosis.cause.name == "none")),
             Sentence(_carriers(found), 1),
             Sentence(describe_product(found), 2),
         ]
@@ -64,13 +68,13 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
     parts = [Sentence(found.set_aside), *parts, *map(Sentence, found.given.left_out)]
     parts = [part for part in parts if part.text]
-    room, kept = _MOST_WORDS - 1, set()  # the title is a word too
+    room, kept = _MOST_WORDS - 1, {}  # the title is a word too
     for part in sorted(parts, key=lambda part: part.need):
-        if (words := len(part.text.split())) <= room or not part.need:
-            room -= words
-            kept.add(part)
-    first, rest = (" ".join(p.text for p in parts if (p in kept) == flag) for flag in (True, False))
-    return first, rest
+        fitting = (t for t in (part.text, part.hint) if len(t.split()) <= room or not part.need)
+        kept[part] = next(fitting, "")
+        room -= len(kept[part].split())
+    first = " ".join(kept[part] for part in parts if kept[part])
+    return first, " ".join(part.text for part in parts if kept[part] != part.text)
 
 
 def is_screen(found: Findings) -> bool:
@@ -94,9 +98,7 @@ def _asked(found: Findings) -> tuple[Term, ...]:
 def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     """Answer the question first, and then say what qualifies the answer."""
     effects, question, alpha = found.effects, found.plan.question, found.alpha
-    parts = [
-        Sentence("What follows is without the outliers." if found.diagnosis.outliers.size else "")
-    ]
+    parts = [Sentence(_left_out(found))]
     if question is Question.SETTINGS:
         parts += _settings(found)
     elif effects.growth and (
@@ -115,6 +117,13 @@ def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     else:
         parts += _comparison(found, asked)
     return [*parts, *_qualifications(found)]
+
+
+def _left_out(found: Findings) -> str:
+    rows, design = found.diagnosis.outliers, found.diagnosis.data.design
+    if len(rows) == 1:
+        return f"What follows is without the outlier at ({cell_label(design.cell_of(rows[0]))})."
+    return "What follows is without the outliers." * bool(len(rows))
 
 
 def _best(found: Findings) -> str:
@@ -137,7 +146,9 @@ def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
         best = f"On average, {best[0].lower()}{best[1:]}"
         parts = [Sentence(dependence), Sentence(winners, 1), curve, Sentence(best)]
     else:
-        parts = [curve, Sentence(best), Sentence(dependence, 1), Sentence(winners, 3)]
+        crossing = effects.winners is not None and effects.winners.factor == effects.ranked
+        hint = "That depends on other factors." * crossing
+        parts = [curve, Sentence(best), Sentence(dependence, 1, hint), Sentence(winners, 3)]
     parts.insert(0 if is_crossing else len(parts), Sentence(covariates, 0 if is_crossing else 1))
     sample, is_changed = answer.describe_sample(effects, alpha)
     if effects.as_sample and is_changed and dose_values(design, effects.as_sample.other) is None:
@@ -154,8 +165,11 @@ def _settings(found: Findings) -> list[Sentence]:
     pvalues = list(treatment_terms(effects.fit, effects.table).values())
     pvalue = min(1, min(pvalues, default=np.nan) * len(pvalues))
     best = answer.describe_best(effects, effects.means[factors], pvalue, found.response)
-    parameters = answer.describe_parameters(effects, found.alpha) if factors[1:] else ""
-    return [Sentence(best), Sentence(parameters)]
+    if not factors[1:]:
+        return [Sentence(best)]
+    if not pvalue <= found.alpha:  # which allows for their number
+        return [Sentence(best), Sentence("No parameter or interaction clearly matters.")]
+    return [Sentence(best), Sentence(answer.describe_parameters(effects, found.alpha))]
 
 
 def _qualifications(found: Findings) -> list[Sentence]:
@@ -169,7 +183,11 @@ def _qualifications(found: Findings) -> list[Sentence]:
         parts.append(
             Sentence(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
         )
-    if means._fills_cells and not design.conditions.random:
+    is_bridged = bool(effects.means_options[effects.ranked,].keys() & {"order", "terms"})
+    if is_bridged and effects.fit.data.family is not NORMAL:
+        reason = "Some cells are absent or at a bound, so these means assume that effects add."
+        parts.append(Sentence(reason, 1))
+    elif means._fills_cells and not design.conditions.random:
         parts.append(
             Sentence("Some cells are absent, so these means assume that the model holds there.", 3)
         )
@@ -189,23 +207,24 @@ def _qualifications(found: Findings) -> list[Sentence]:
 def _replicated_doubt(found: Findings) -> Sentence:
     """Say what the errors show that bears on an experiment's answer."""
     diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
-    is_said = found.effects.table.pvalue.get(found.given.design.factors, 1) <= found.alpha
-    if cause.scale is not None and is_said:
-        term, scale = (
-            term_label(found.given.design.factors),
-            scale_name(cause.scale, found.response),
-        )
-        return Sentence(f"The interaction {term} goes away for {scale}.")
+    factors, is_single = diagnosis.data.design.factors, found.kind is Kind.ONE_TREATMENT
+    is_said = not is_single and found.effects.table.pvalue.get(factors, 1) <= found.alpha
+    if cause.scale is not None and (is_said or is_single):
+        scale = scale_name(cause.scale, found.response)
+        return Sentence(f"The interaction {term_label(factors)} goes away for {scale}.")
+    if cause.outlier and is_single and not _misfits(found):
+        kept = f"{describe_outlier(cause.outlier, diagnosis.data)} It was kept."
+        return Sentence(kept * (not diagnosis.outliers.size), 1)
     if cause.name in ("scale", "outlier", "variance") or _misfits(found):
         is_minor = cause.name == "variance" and not _misfits(found)
         return Sentence(
             _verdict(found, is_said and diagnosis.model.is_top_order), 3 if is_minor else 0
         )
-    if found.kind is Kind.ONE_TREATMENT and cause.name == "interaction":
+    if is_single and cause.name == "interaction":
         return Sentence(
             f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
         )
-    if checks and checks.outlier and checks.outlier.pvalue <= found.alpha / 50:
+    if checks and checks.outlier and checks.outlier.pvalue <= BEYOND_CHANCE:
         return Sentence(
             f"{describe_outlier(checks.outlier, found.effects.fit.data)} It was kept.", 3
         )

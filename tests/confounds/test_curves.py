@@ -152,3 +152,27 @@ def test_many_hits_on_a_plate_keep_their_size(rng):
     table = AdditiveResidualizer(robust="bisquare").fit_transform(plate)
     long = AdditiveResidualizer(factors=[0, 1], robust="bisquare").fit_transform(records)
     assert max(table[hits].mean(), long[hits.ravel()].mean()) < -0.9 * 9
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+def test_a_new_level_that_is_estimated_gets_its_own_slope(people, shrink):
+    options = {"terms": [("site", "age")], "handle_unknown": "estimate", "shrink": shrink}
+    step = removing(factors=["site"], **options).fit(people[people.site != "b"].drop(columns="sex"))
+    new = people[people.site == "b"].drop(columns="sex")
+    found = step.transform(new)[:, 0]
+    assert_allclose(found - shrink * found.mean(), smf.ols("m ~ age", new).fit().resid, atol=1e-8)
+
+
+def test_gaps_that_hide_a_piece_of_the_curve_are_pointed_out(people, rng):
+    removing(smooth=True).fit(people.assign(m=people.m.where(rng.random(240) < 0.7)))
+    with pytest.warns(DesignWarning, match="'m' has no values over a stretch of 'age'"):
+        removing(smooth=True).fit(people.assign(m=people.m.where(people.age < 55)))
+
+
+def test_residuals_are_restored_by_their_labels(people):
+    people = people.assign(other=people.m**2).sample(frac=1, random_state=0)
+    step = removing(equal_var=False).set_output(transform="pandas").fit(people)
+    rest = step.transform(people)
+    for given in rest.sort_values("m"), rest[["other", "m"]], rest.reset_index(drop=True):
+        found = step.inverse_transform(given, original=people)[:, -2:].astype(float)
+        assert_allclose(found, people[["m", "other"]], atol=1e-9)

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from helpers import records
@@ -137,6 +138,15 @@ def test_only_a_raw_table_has_angles(toxicity, sorghum):
         residuals = AdditiveResidualizer(**options).fit_transform(toxicity)
         assert not JointPlotDisplay.from_data(residuals, pair=(0, 1)).displays_[0].lines_
     assert not BiplotDisplay.from_data(centre(sorghum, range(2)), kind="raw").lines_
+
+
+def test_lists_of_polars_frames_are_aligned_by_their_columns(recordings):
+    frames = [pl.DataFrame(sample) for sample in recordings.values]
+    mixed = [f[f.columns[::-1]] if i % 2 else f for i, f in enumerate(frames)]
+    model = Tucker3Decomposer(2).fit(mixed)
+    assert_allclose(
+        model.transform(mixed[1:]), Tucker3Decomposer(2).fit_transform(recordings.values)[1:]
+    )
 
 
 def test_lists_of_frames_are_aligned_by_their_labels(recordings):

@@ -1,6 +1,7 @@
 """The score that confounds cannot earn."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_score
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
 
 import skadditive as sa
 from skadditive import conditional_score, make_conditional_scorer
@@ -84,7 +86,8 @@ def test_the_scorer_serves_searches_and_the_permutation_test_on_arrays(study):
         "n_resamples": 1,
         "covariates": None,
     }
-    with pytest.warns(sa.UntestableWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sa.UntestableWarning)  # the pooled score is defined
         pooled = sa.conditional_permutation_test(
             RidgeClassifier(), X[:30], y[:30], cv=LeaveOneOut(), **options
         )
@@ -118,3 +121,23 @@ def test_rows_that_the_confounds_separate_get_no_weight(rng):
 def test_bad_input_names_its_cause(y, said, scoring, message):
     with pytest.raises(ValueError, match=message):
         conditional_score(y, said, scoring=scoring)
+
+
+def test_steps_logarithms_and_products_of_the_confounds_earn_nothing(rng):
+    age, income = rng.uniform(20, 80, 600), np.exp(1.5 * rng.normal(size=600))
+    for covariate, said in (age, 3.0 * (age > 65)), (income, np.log(income)):
+        y = said + 0.3 * rng.normal(size=600)
+        assert abs(conditional_score(y, said, covariates=covariate)) < 0.05
+    labels = rng.integers(2, size=(600, 2))
+    said = 1.0 * (labels[:, 0] ^ labels[:, 1])
+    y = rng.random(600) < 0.15 + 0.7 * said
+    assert_allclose(conditional_score(y, said, factors=labels), 0.5, atol=1e-4)
+
+
+def test_scores_are_matched_to_their_classes(rng):
+    names, codes = np.array(["low", "mid", "high"]), np.arange(90) % 3
+    said = pd.DataFrame(np.eye(3)[codes] + 0.1 * rng.random((90, 3)), columns=names)
+    assert conditional_score(names[codes], said) == 1
+    paired = SVC(decision_function_shape="ovo").fit(said, codes)
+    with pytest.raises(ValueError, match="'ovr'"):
+        make_conditional_scorer()(paired, said, codes)

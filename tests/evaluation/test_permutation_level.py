@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
+from sklearn import metrics
 from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 from test_permutation import Reader, on_all_rows
@@ -14,7 +15,7 @@ from skadditive._confounds.bases import span_of
 from skadditive._confounds.likeness import find_repeats
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation import null
-from skadditive._evaluation.selection import candidates_of, choose_columns
+from skadditive._evaluation.selection import Steps, candidates_of, choose_columns
 from skadditive._evaluation.units import find_units
 
 QUICK = {"cv": 3, "n_resamples": 19, "random_state": 0}
@@ -24,21 +25,56 @@ def test_columns_are_chosen_as_by_refitting_with_each_candidate(rng):
     Z, (site, sex) = rng.normal(size=(3, 90)), rng.integers([[4], [2]], size=(2, 90))
     y = Z[0] * Z[1] + 2 * (site == 1) * Z[2] + 2 * (site == 2) * sex + 0.3 * rng.normal(size=90)
     families = list(candidates_of(ConfoundValues({0: site, 1: sex}, dict(enumerate(Z))), True))
-    every = [f.column(j) for f in families for j in range(f.times(y[None]).size)]
+    every = [(f.column(j), f.least_gain) for f in families for j in range(f.times(y[None]).size)]
     chosen = choose_columns(span_of([site, sex], Z, 90), families, y[None], 90)
 
     def left(columns):
         return ((y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0]) ** 2).sum()
 
+    def left_by_those_that_gain(design):
+        df, before = 90 - design.shape[1], left(design)
+        after = [(left(np.c_[design, column]), least) for column, least in every]
+        return [rest for rest, least in after if df * np.log(before / rest) >= least]
+
     design = np.c_[np.eye(4)[site], sex, Z.T]
     assert len(chosen) >= 3
     for family, place in chosen:
-        best, before = min(left(np.c_[design, column]) for column in every), left(design)
-        assert (90 - design.shape[1]) * np.log(before / best) >= 7
+        best = min(left_by_those_that_gain(design))
         design = np.c_[design, families[family].column(place)]
         assert_allclose(left(design), best)
-    best = min(left(np.c_[design, column]) for column in every)
-    assert (90 - design.shape[1]) * np.log(left(design) / best) < 7
+    assert not left_by_those_that_gain(design)
+
+
+def test_all_steps_at_once_are_their_columns(rng):
+    age, site, rows = rng.integers(15, size=60) * 1.0, rng.integers(3, size=60), np.arange(5, 50)
+    whole, span = Steps(age), span_of([site[rows]], rng.normal(size=(2, 45)), 45)
+    columns = np.array([whole.column(j)[rows] for j in range(len(whole.edges))])
+    expected = columns.sum(axis=1), (span.residuals(columns) ** 2).sum(axis=1)
+    assert_allclose(whole.take(rows).squares(span), expected, atol=1e-9)
+
+
+def test_a_sharp_step_leaves_no_row_on_its_wrong_side(rng):
+    age = rng.uniform(20, 80, 1000)
+    y, span = 3 * (age > 65) + 0.5 * rng.normal(size=1000), span_of([], [age], 1000)
+    choose_columns(span, [*candidates_of(ConfoundValues({}, {0: age}), True)], y[None], 1000)
+    assert_allclose(span.residuals(1.0 * (age > 65)[None]), 0, atol=1e-9)
+
+
+def test_a_link_inside_groups_that_trade_classes_gets_a_caveat(rng):
+    groups, X = np.arange(180) // 6, rng.normal(size=(180, 1))
+    options = {"groups": groups, "shuffle": "between", **QUICK}
+    y = X[:, 0] + rng.normal(size=30)[groups] > 0
+    result = permute(RidgeClassifier(), X, y, **options)
+    assert "inside the groups" in result.caveats[0] and "By chance" in str(result)
+    assert not permute(RidgeClassifier(), rng.normal(size=(180, 1)), y, **options).caveats
+
+
+@pytest.mark.parametrize("name", ["root_mean_squared", "median_absolute", "max"])
+def test_single_rows_do_not_turn_a_score_into_the_mean_error(rng, name):
+    X, y, cv = rng.normal(size=(12, 1)), rng.normal(size=12), KFold(12)
+    expected = getattr(metrics, f"{name}_error")(y, cross_val_predict(Ridge(), X, y, cv=cv))
+    result = permute(Ridge(), X, y, cv=cv, scoring=f"neg_{name}_error", n_resamples=3)
+    assert_allclose(result.statistic, -expected)
 
 
 def test_the_guard_is_the_studentised_covariance_of_residuals(rng, monkeypatch):

@@ -210,3 +210,79 @@ def test_the_advice_of_reports_warnings_and_errors_runs(rng):
                     assert eval(quick, vars(sa) | {"data": data, "X": X, "y": y}) is not None
                     sources.append(source)
     assert set(sources) == {"result", "warning", "error"} and len(sources) > 30
+
+
+def test_a_gap_between_counts_has_one_interval_from_either_side(rng):
+    data = crossed(arm=2, run=30)
+    data["y"] = rng.poisson(np.where(data.arm, 2, 15))
+    trial = Experiment(data, "y", ["arm"])
+    above, below = (
+        intervals(first(analyze(trial, family="poisson", greater_is_better=flag)))[1]
+        for flag in (True, False)
+    )
+    welch = stats.ttest_ind(*(rows.y for _, rows in data.groupby("arm")), equal_var=False)
+    assert above == pytest.approx(below)
+    assert above[1:] == pytest.approx(welch.confidence_interval(), abs=0.4)
+
+
+def test_the_test_is_that_of_the_means_where_a_combination_of_other_factors_is_absent(rng):
+    data = crossed(arm=2, b=3, c=2, run=6).query("b + c < 3").sample(frac=0.8, random_state=0)
+    data["y"] = data.arm * data.b + rng.normal(size=len(data))
+    report = analyze(Experiment(data, "y", ["arm", "b", "c"]), equal_var=True)
+    cells = data.groupby(["arm", "b", "c"]).y
+    gap = np.diff(cells.mean().groupby("arm").mean())[0]
+    df = len(data) - 10
+    variance = ((data.y - cells.transform("mean")) ** 2).sum() / df * (1 / cells.size()).sum() / 25
+    assert report.anova.pvalue["arm",] == pytest.approx(stats.f.sf(gap**2 / variance, 1, df))
+
+
+def test_a_cell_without_events_does_not_send_a_mean_to_zero(rng):
+    data = crossed(arm=3, site=3, run=4)
+    data["y"] = rng.poisson(3 + 3 * data.arm) * ((data.arm > 0) | (data.site > 0))
+    report = analyze(Experiment(data, "y", ["arm", "site"]), family="poisson", n_resamples=39)
+    expected = data.groupby("arm").y.mean()
+    assert list(report.means["arm",].means.values()) == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("size, is_kept", [(4.6, True), (30, False)])
+def test_an_experiment_loses_only_a_value_that_is_beyond_chance(size, is_kept):
+    # Student's sleep data, with the largest gain last.
+    gains = np.array([1.2, 2.4, 1.3, 1.3, 0.0, 1.0, 1.8, 0.8, 1.4, size])
+    before = np.array([0.7, -1.6, -0.2, -1.2, -0.1, 3.4, 3.7, 0.8, 2.0, 0.0])
+    data = crossed(arm=2, pair=10).assign(y=np.r_[before, before + gains])
+    report = analyze(Experiment(data, "y", ["arm"], blocks=["pair"]))
+    assert report.cause == "outlier" and "pair = 9" in first(report)
+    paired = stats.ttest_1samp(gains[: 9 + is_kept], 0)
+    assert report.anova.pvalue["arm",] == pytest.approx(paired.pvalue)
+
+
+def test_few_animals_with_their_own_rates_get_their_errors_from_the_data(rng):
+    data = crossed(animal=16, week=8).eval("diet = animal // 4 * (animal > 7)")
+    data["y"] = (5 + rng.normal(size=16)[data.animal]) * data.week + 0.3 * rng.normal(size=128)
+    trial = Experiment(data, "y", ["diet", "week"], blocks=["animal"])
+    assert first(analyze(trial)) == first(analyze(trial, equal_var=False))
+
+
+def test_blocks_within_one_treatment_are_not_tested_for_interaction_with_it(rng):
+    data = crossed(lot=8, wafer=3).eval("source = lot % 2")
+    data["y"] = rng.normal(size=8)[data.lot] + rng.normal(size=24)
+    trial = Experiment(
+        data.assign(x=rng.normal(size=24)), "y", ["source"], blocks=["lot"], covariates=["x"]
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "exactly additive" not in str(analyze(trial))
+
+
+def test_a_scale_is_not_said_to_remove_what_it_leaves_significant(rng):
+    data, noise = crossed(a=2, b=3, run=9), 0.35 * rng.normal(size=(6, 9))
+    noise = (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    seen = set()
+    for size in (0, 0.4, 0.5, 0.6):
+        data["y"] = np.exp(data.a + 0.5 * data.b + size * data.a * (data.b == 2) + noise)
+        trial = Experiment(data, "y", ["a", "b"])
+        logs = sa.anova(Experiment(data.assign(y=np.log(data.y)), "y", ["a", "b"])).pvalue["a", "b"]
+        is_gone = "goes away for the logarithm" in first(analyze(trial, n_resamples=39))
+        assert not (is_gone and logs <= 0.05)
+        seen.add("gone" if is_gone else "close" if 0.01 < logs <= 0.05 else "")
+    assert {"gone", "close"} <= seen

@@ -175,6 +175,8 @@ class ExperimentFit:
     @property
     def has_finite_effects(self) -> bool:
         """Whether no cell lies at its family's bound, where Wald's test would see nothing."""
+        if self.data.family is NORMAL:
+            return True
         weights = self.model_fit.spec.weights / self.design.weights
         return bool(weights.min() > 1e-4 * np.median(weights))
 

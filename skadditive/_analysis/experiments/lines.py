@@ -124,10 +124,13 @@ class Lines:
         cells, grid = fit.sources.groups(source), Grid(fit.design, axes)
         if not df or cells.size != grid.count or grid.count > _MOST_CELLS:
             return None
-        linear, weights = fit.on_means(grid)
-        if weights.absent.nnz or not is_seen(linear.spec, weights.shares).all():
+        for only_seen in False, True:  # as the means are averaged
+            linear, weights = fit.on_means(Grid(fit.design, axes, True) if only_seen else grid)
+            if not weights.absent.nnz and is_seen(linear.spec, weights.shares).all():
+                break
+        else:
             return None
-        if fit.data.family is not NORMAL and not fit.has_finite_effects:
+        if not fit.has_finite_effects:
             return None
         # The grid and the term's groups both run through the cells in their sorted order.
         rows = np.unique(cells.codes, return_index=True)[1]

@@ -263,9 +263,10 @@ def _result(
     )
     notes = _describe_averaging(fit, grid, table, alpha, n_components)
     if family.bounds and (rare := [v for v, e in zip(levels, errors, strict=True) if e > 1]):
+        way = "" if fit.has_finite_effects else _way_over_gaps(fit, grid, by)
         notes.append(
             f"The mean of {quote(rare)} is so near its bound that its error on the {family.scale} "
-            "scale is huge, and comparisons with it can miss a large difference."
+            f"scale is huge, and comparisons with it can miss a large difference. {way}".strip()
         )
     if estimates.islands is not None:
         notes.append(
@@ -273,10 +274,8 @@ def _result(
             "its own group's levels, so means of different groups cannot be compared."
         )
     if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
-        way = "No smaller model links them, so analyse each linked group of levels alone."
-        if bridge := bridging_model(fit, grid.asked, bool(by)):
-            ((name, value),) = bridge[1].items()
-            way = f"Pass {name}={value!r} to bridge the gaps, by assuming that those effects add."
+        way = _way_over_gaps(fit, grid, by)
+        way = way or "No smaller model links them, so analyse each linked group of levels alone."
         notes.append(f"The mean of {quote(lost)} cannot be estimated: {NOT_ESTIMABLE}. {way}")
     return MeansResult(
         dict(zip(levels, means.tolist(), strict=True)),
@@ -295,6 +294,13 @@ def _result(
     )
 
 
+def _way_over_gaps(fit: ExperimentFit, grid: Grid, by: Axes) -> str:
+    if (bridge := bridging_model(fit, grid.asked, bool(by))) is None:
+        return ""
+    ((name, value),) = bridge[1].items()
+    return f"Pass {name}={value!r} to bridge the gaps, by assuming that those effects add."
+
+
 def bridged_means(
     fit: ExperimentFit,
     factor: Hashable,
@@ -307,7 +313,7 @@ def bridged_means(
     axes = (fit.design.axis_of(factor),)
     grid, estimates = _estimate(fit, axes, n_components, False)
     arguments = {"n_components": n_components} if n_components else {}
-    if not (n_components or estimates.is_estimable.all()) and (bridge := bridging_model(fit, axes)):
+    if not (n_components or _gives_all(fit, estimates)) and (bridge := bridging_model(fit, axes)):
         fit, arguments = bridge
         grid, estimates = _estimate(fit, axes, 0, False)
     return _result(fit, grid, estimates, table, alpha, greater_is_better, n_components), arguments
@@ -328,6 +334,11 @@ def _estimate(
     return grid, estimates
 
 
+def _gives_all(fit: ExperimentFit, estimates: LinearEstimates) -> bool:
+    """Tell whether no mean needs a cell that is absent, or at its family's bound."""
+    return fit.has_finite_effects and bool(estimates.is_estimable.all())
+
+
 def bridging_model(
     fit: ExperimentFit, axes: Axes, listed: bool = False
 ) -> tuple[ExperimentFit, dict[str, Any]] | None:
@@ -337,7 +348,7 @@ def bridging_model(
     for order in range(max(map(len, fixed), default=0) - 1, 0, -1):
         model = with_sampled(design, tuple(term for term in fixed if len(term) <= order))
         smaller = ExperimentFit(fit.data, model, fit.notes, equal_var=fit.equal_var)
-        if _estimate(smaller, axes, 0, listed)[1].is_estimable.all():
+        if _gives_all(smaller, _estimate(smaller, axes, 0, listed)[1]):
             terms = list(map(design.name, maximal(model.terms)))
             return smaller, {"terms": terms} if sampled else {"order": order}
     return None

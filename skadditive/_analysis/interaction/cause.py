@@ -67,7 +67,11 @@ def find_cause(
     observed = choose_noise(data=data).observe(model, data.values, data.resolution)
     survives = robust_pvalue <= alpha
 
+    # What is said to remove an F test's interaction must leave none in the next report's table.
+    quiet = max(alpha, _RETEST_ALPHA) if method == "pure_error" and model.df_pure_error else None
+
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
+        level = max(level, quiet or 0)
         return retest(other, refitted(model, other), level) > level
 
     for scale in scales.family_scales(data):

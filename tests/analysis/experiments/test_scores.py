@@ -82,3 +82,9 @@ def test_splits_that_cannot_be_read_are_refused(rng, options, message):
 def test_a_call_that_cannot_allow_for_shared_rows_warns(rng):
     with pytest.warns(DesignWarning, match="training rows"):
         nonadditivity_test(Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 4)))))
+
+
+def test_candidates_without_any_score_are_named():
+    scores = {"a": [0.8, 0.7, 0.9], "b": [0.7, 0.8, 0.7], "broken": [np.nan] * 3}
+    with pytest.warns(DesignWarning, match="1 of 3 candidates .*broken"):
+        assert set(Experiment.from_scores(scores).data["model"]) == {"a", "b"}
