@@ -1,9 +1,11 @@
 """Fixtures of the tests and of the docstrings' examples, which lie outside tests/."""
 
+import gc
 import os
 
-# Workers that each start BLAS threads only fight over the cores.
+# Workers that each start threads only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
@@ -11,6 +13,11 @@ import pytest
 from matplotlib import pyplot as plt
 
 from skadditive import datasets
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking the imported libraries again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,10 @@ def f_values(table: sa.AnovaResult, *terms: str) -> list[float]:
     return [table.statistic[tuple(term.split(":"))] for term in terms]
 
 
+def statistic(method: str, **options: Any) -> float:
+    return sa.nonadditivity_test(TABLE, method=method, **options).statistic
+
+
 def removed(design: bool = False, recentred: bool = False, **options: Any) -> np.ndarray:
     covariates = {"preserve": [1]} if design else {}
     X = np.c_[BATCH, FULL.x, GENES] if covariates else np.c_[BATCH, GENES]
@@ -152,13 +156,23 @@ def rows() -> Iterator[Row]:
         "threshold = 0)$xs",
         lambda: stationary_point(sa.response_surface(FULL[["a", "dose"]], FULL.y)),
     )
-    for method, function in ("tukey", "tukey.test"), ("mandel", "mandel.test"):
-        yield (
-            function,
-            "additivityTests",
-            f"{function}(tab)$stat",
-            lambda method=method: sa.nonadditivity_test(TABLE, method=method).statistic,
-        )
+    for method, code in (
+        ("tukey", "tukey.test(tab)$stat"),
+        ("mandel", "mandel.test(tab)$stat"),
+        ("likelihood_ratio", "johnson.graybill.test(tab, critical.value = 1)$stat"),
+        ("lbi", "lbi.test(tab, critical.value = 1)$stat"),
+        ("tusell", "tusell.test(tab, critical.value = 1)$stat"),
+        ("modified_tukey", "mtukey.test(tab)$stat * qf(0.95, 1, 11)"),
+    ):
+        yield f"`{method}`", "additivityTests", code, partial(statistic, method)
+    columns = partial(statistic, "mandel", method_params={"axis": 1})
+    yield "`mandel`, of the columns", "additivityTests", "mandel.test(t(tab))$stat", columns
+    yield (
+        "Critical values, simulated",
+        "additivityTests",
+        "{set.seed(0); unlist(critical.values(5, 4, N = 20000)[1:2])}",
+        lambda: [sa.critical_value((5, 4), method) for method in ("likelihood_ratio", "lbi")],
+    )
     yield "Batches", "limma", "removeBatchEffect(genes, batch)", removed
     yield (
         "Batches, with a design",

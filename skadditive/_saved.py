@@ -38,7 +38,7 @@ from skadditive._analysis.testing.power import PowerResult
 from skadditive._confounds.preserved import Coding as PreservedCoding
 from skadditive._design.conditions import Overlap
 from skadditive._design.mixture import Mixture
-from skadditive._estimators.base import is_fitted_name
+from skadditive._estimators.base import PAIRED, is_fitted_name
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
@@ -207,7 +207,11 @@ def _is_estimator(item: Any) -> bool:
 
 
 def _rename_unknown(state: State) -> State:
-    return {"_unknown" if name == "_unlearnt" else name: value for name, value in state.items()}
+    def renamed(name: str) -> str:
+        return "_unknown" if name == "_unlearnt" else name
+
+    paired = {PAIRED: [*map(renamed, state.get(PAIRED, ()))]}
+    return {renamed(name): value for name, value in state.items()} | paired
 
 
 def _complete_residualizer(state: State) -> State:

@@ -68,3 +68,8 @@ def test_the_old_modules_are_found_by_importlib_in_a_new_process():
         "assert importlib.import_module('skadditive._design.reader').Table"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_estimators_of_format_2_that_lack_an_effect_open():
+    for estimator, X, method, expected in joblib.load(DATA / "absent_cells_2.joblib"):
+        np.testing.assert_allclose(getattr(estimator, method)(X), expected, atol=1e-10)

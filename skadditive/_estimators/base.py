@@ -15,7 +15,7 @@ from skadditive._typing import Array, Shape
 
 FitMethod = TypeVar("FitMethod", bound=Callable[..., Any])
 
-_PAIRED = "_saved_as_pairs"
+PAIRED = "_saved_as_pairs"
 
 
 class SavedStateMixin:
@@ -34,11 +34,11 @@ class SavedStateMixin:
             for name, value in state.items()
             if type(value) is dict and not all(type(key) is str for key in value)
         ]
-        return state | {name: list(state[name].items()) for name in paired} | {_PAIRED: paired}
+        return state | {name: list(state[name].items()) for name in paired} | {PAIRED: paired}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        for name in state.pop(_PAIRED, ()):
+        for name in state.pop(PAIRED, ()):
             state[name] = dict(state[name])
         BaseEstimator.__setstate__(self, state)
 

@@ -304,7 +304,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         Parameters
         ----------
         X : array-like or data frame
-            Residuals, or an approximation of them, in the layout that `transform` returns.
+            Residuals, or an approximation of them, in the layout that `transform` returns. Their
+            rows meet those of `original` by position.
         original : array-like or data frame, optional
             The data that were transformed. The residuals hold neither a record's factors
             nor a sample's own effects, so only a table whose `terms` leave out axis 0 can
@@ -458,8 +459,9 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         (rest, spreads), places = self._remove(records), list(roles.preserved_places())
         width = len(rest) + len(places)
         _check_residual_shape(shape_of(X), (rest.shape[1], width))
-        rows, order = _matched(X, original, self.get_feature_names_out().tolist())
-        changes = select_numbers(X, np.delete(order, places))[rows].T - rest
+        names = (None, self.get_feature_names_out().tolist())
+        order = align(np.arange(width), (labelled_axes(X) or [])[1:], [names])
+        changes = select_numbers(X, np.delete(order, places)).T - rest
         if self.keep_mean:
             changes -= self.grand_mean_[:, None]
         beside = [*records.factors, *records.covariates, *records.preserved]
@@ -506,15 +508,6 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         tags.target_tags.required = bool(self.preserve_target)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _matched(X: Any, original: Any, names: list[str]) -> list[Array]:
-    """Return the rows and columns of residuals in the order of their labels, if they have any."""
-    own, wanted = labelled_axes(X) or [None, None], (labelled_axes(original) or [None])[0]
-    if own[0] and own[0][1] == list(range(len(own[0][1]))):  # as a frame made from an array has
-        own[0] = None
-    axes = zip(shape_of(X), own, (wanted, (None, names)), strict=True)
-    return [align(np.arange(size), [axis], [target]) for size, axis, target in axes]
 
 
 def _needs_original(lost: str) -> ValueError:

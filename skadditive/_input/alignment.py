@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._typing import Array
+from skadditive._warnings import warn
 
 Axis = tuple[Hashable | None, list[Any]]  # its name, if it has one, and its labels
 
@@ -49,3 +50,18 @@ def align(
             if len(places) == len(axis[1]) == len(target[1]) and places.keys() == set(target[1]):
                 values = values.take([places[label] for label in target[1]], axis=number)
     return values
+
+
+def check_rows_agree(X: Any, y: Any) -> None:
+    """Warn if two pandas objects have the same labels of their own in different orders."""
+    first, second = (getattr(v, "index", None) for v in (X, y))
+    if not all(map(nw.dependencies.is_pandas_index, (first, second))):
+        return
+    assert first is not None and second is not None
+    if first.equals(second) or not first.is_unique or set(first) != set(second):
+        return
+    if all(index.tolist() != list(range(len(index))) for index in (first, second)):
+        warn(
+            "X and y have the same row labels in different orders, but their rows are paired by "
+            "position. To pair them by label, pass y.loc[X.index]."
+        )

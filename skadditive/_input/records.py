@@ -11,6 +11,7 @@ from skadditive._design.conditions import Conditions, Labels, Overlap
 from skadditive._design.design import Observations, arrange, count_by_cell, drop_unused_levels
 from skadditive._design.limits import check_factor_count
 from skadditive._input import checks
+from skadditive._input.alignment import check_rows_agree
 from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, Scores, block_terms
 from skadditive._input.labels import encode, warn_of_near_duplicates
@@ -46,6 +47,7 @@ def split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int])
         raise ValueError("X is a Table, which holds the response already. Leave y out.")
     columns, response = read_columns(X), read_response(y)
     check_lengths(len(columns[0].values), len(response))
+    check_rows_agree(X, y)
     checks.check_response_is_no_factor(columns, response)
     name = getattr(y, "name", None) if (frame := as_frame(y)) is None else frame.columns[0]
     return Records(

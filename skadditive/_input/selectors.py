@@ -46,7 +46,10 @@ def check_term_positions(
         if isinstance(terms, list | tuple)
         else []
     )
-    for item in (item for term in listed for item in term if is_integer(item)):
+    items = [item for term in listed for item in term if is_integer(item)]
+    if any(0 <= item < len(names) and names[item] not in factors for item in items):
+        return  # they can only count the factors
+    for item in items:
         if (
             item not in factors
             and 0 <= item < len(factors)

@@ -13,6 +13,7 @@ from skadditive._kernels.families import NORMAL
 from skadditive._report.effects import Effects, treatment_terms
 from skadditive._report.leads import Lead, Units, lead_of, leads_within, with_interval
 from skadditive._report.plan import dose_values
+from skadditive._report.request import Request
 from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 from skadditive._typing import Term
 
@@ -356,8 +357,9 @@ def describe_sample(effects: Effects, alpha: float) -> tuple[str, bool]:
     )
 
 
-def describe_other_effects(effects: Effects, alpha: float, asked: tuple[Term, ...] = ()) -> str:
+def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term, ...]) -> str:
     """List the other fixed terms, and the best level of those that can be read alone."""
+    alpha, side = request.alpha, "highest" if request.greater_is_better else "lowest"
     random = {source.name for source in effects.fit.random}
     terms = {
         term: pvalue
@@ -369,7 +371,7 @@ def describe_other_effects(effects: Effects, alpha: float, asked: tuple[Term, ..
     def labelled(term: Term) -> str:
         is_sure = term in effects.means and terms[term] <= alpha * _BEYOND_DOUBT
         lead = lead_of(effects.means[term]) if is_sure else None
-        best = f"; best at {level_label(lead.level)}" if lead and not lead.tied else ""
+        best = f"; {side} at {level_label(lead.level)}" if lead and not lead.tied else ""
         turned = effects.as_sample
         if turned and term == (turned.other,) and terms[term] <= alpha < turned.reverse_pvalue:
             ranked = factor_label(effects.ranked)

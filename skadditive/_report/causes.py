@@ -137,8 +137,6 @@ def _scale(found: Findings) -> Explanation:
             f"The values look like {looks}, and the "
             f"nonadditivity goes away on their own, {scale.family.scale} scale."
         )
-        if lost := found.diagnosis.data.design.size - found.effects.fit.design.size:
-            text += f" Levels that are at a bound throughout were left out ({lost} values)."
         again = found.request.call("analyze", family=scale.family.name)
         first = f"If the values are {looks}, analyse them as such"
         first += f"{', as the table here does' * bool(found.scale)}: {again}"
@@ -270,4 +268,4 @@ def _scales_tried(found: Findings) -> str:
     if not scales.range_matters(data):
         return " No power was tried, as the values span too small a range for one to matter."
     links = [f"the {scale.family.scale} scale" for scale in scales.family_scales(data)]
-    return f" Nor does {' or '.join([f'a power of {found.response}', *links])} remove it."
+    return f" Nor was {' or '.join([f'a power of {found.response}', *links])} found to remove it."

@@ -217,7 +217,8 @@ def _explained(found: Diagnosis, alpha: float, effort: Effort, retest: str) -> D
     """Test again robustly, and look for the cause of a significant test."""
     data, model, pvalue = found.data, found.model, found.test.pvalue
     if np.isnan(pvalue):
-        return replace(found, cause=Cause("untestable" if no_residual_df(model) else "none"))
+        is_hidden = no_residual_df(model) or data.touches_bound
+        return replace(found, cause=Cause("untestable" if is_hidden else "none"))
     effort.announce("testing again, robustly against outliers and unequal variances")
     # So many replicates show the errors better than refitted draws would, and far sooner.
     has_plenty = retest == "pure_error" and model.df_pure_error > _PLENTY

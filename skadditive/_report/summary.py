@@ -66,7 +66,9 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*verdict, *_answer(found, _asked(found))]
     else:
         parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
-    parts = [Sentence(found.set_aside), *parts, *map(Sentence, found.given.left_out)]
+    # A scale that the report chose can leave out levels too.
+    left_out = dict.fromkeys([*found.given.left_out, *found.effects.fit.data.left_out])
+    parts = [Sentence(found.set_aside), *parts, *map(Sentence, left_out)]
     parts = [part for part in parts if part.text]
     room, kept = _MOST_WORDS - 1, {}  # the title is a word too
     for part in sorted(parts, key=lambda part: part.need):
@@ -106,7 +108,9 @@ def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     ):
         parts += [
             *map(Sentence, rates),
-            Sentence(answer.describe_other_effects(effects, alpha, ((found.plan.time,),)), 3),
+            Sentence(
+                answer.describe_other_effects(effects, found.request, ((found.plan.time,),)), 3
+            ),
         ]
     elif question is Question.VARIANCE and (
         stages := answer.describe_stages(effects, found.response, alpha)
@@ -156,7 +160,7 @@ def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     return [
         *parts,
         Sentence(answer.describe_reliability(effects), 1),
-        Sentence(answer.describe_other_effects(effects, alpha, asked), 4),
+        Sentence(answer.describe_other_effects(effects, found.request, asked), 4),
     ]
 
 

@@ -149,10 +149,11 @@ class NullDistributionDisplay(Display):
         )[2]
         hidden = f" ({len(draws) - len(shown):,} more off the axis)" * (len(shown) < len(draws))
         entries, self.line_ = {f"{len(shown):,} null draws{hidden}": self.bars_[0]}, None
-        if self.statistic is not None:
-            observed = self.statistic if np.isfinite(self.statistic) else 1.1 * top
+        statistic = result.statistic if hasattr(result, "statistic") else self.statistic
+        if statistic is not None:
+            observed = statistic if np.isfinite(statistic) else 1.1 * top
             self.line_ = ax.axvline(observed, ymax=0.82, color=RED, linewidth=2)
-            entries[f"observed: {self.statistic:.4g}"] = self.line_
+            entries[f"observed: {statistic:.4g}"] = self.line_
         ax.margins(y=0.22)
         add_legend(ax, list(entries.values()), list(entries), loc="upper center")
         # Plain draws do not say which of their tails is the extreme one, so they get no p-value.

@@ -208,12 +208,13 @@ def test_nullable_frames_give_what_floats_do(rng):
 
 def test_a_number_in_terms_that_an_array_would_read_otherwise(rng):
     X = pd.DataFrame(rng.integers(3, size=(90, 3)), columns=list("abc"))
-    y, options = rng.normal(size=90), {"terms": [(0,), (1, 2)]}
+    y, options = rng.normal(size=90), {"terms": [(1, 2)]}
     sa.InteractionRegressor("none", **options).fit(X, y)
     X.insert(0, "x", rng.normal(size=90))
+    sa.InteractionRegressor("none", covariates=["x"], terms=[(0,), (1, 2)]).fit(X, y)  # 0 is no x
     with pytest.warns(DesignWarning, match="means 'b'.*mean 'a'"):
         sa.InteractionRegressor("none", covariates=["x"], **options).fit(X, y)
-    with pytest.warns(DesignWarning, match="means 'b'.*mean 'a'"):
+    with pytest.warns(match="in no term"), pytest.warns(match="means 'b'.*mean 'a'"):
         AdditiveResidualizer(factors=list("abc"), **options).fit(X)
 
 

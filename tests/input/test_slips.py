@@ -12,6 +12,8 @@ from skadditive import (
     DesignWarning,
     Experiment,
     NonadditivityTest,
+    nonadditivity_scores,
+    nonadditivity_test,
     response_surface,
     to_table,
 )
@@ -138,3 +140,16 @@ def test_a_picture_puts_worded_doses_at_their_values(rng, labels, places):
     assert display.lines_[0].get_xdata().tolist() == places
     assert display.lines_[0].get_ydata().tolist() == [5, 1, 3]
     assert [tick.get_text() for tick in display.ax_.get_xticklabels()] == labels
+
+
+def test_the_same_row_labels_in_another_order_are_pointed_out(rng):
+    X = pd.DataFrame(np.indices((5, 4)).reshape(2, -1).T, index=[f"w{i}" for i in range(20)])
+    y = pd.Series(rng.normal(size=20), X.index)
+    with pytest.warns(DesignWarning, match=r"y.loc\[X.index\]"):
+        nonadditivity_test(X, y[::-1])
+    with pytest.warns(DesignWarning, match="different orders"):
+        nonadditivity_scores(y[::-1].to_frame(), X)
+    shuffled = X.reset_index(drop=True)[::-1]
+    assert nonadditivity_test(shuffled, pd.Series(y[::-1].to_numpy())).pvalue == pytest.approx(
+        nonadditivity_test(X, y).pvalue
+    )

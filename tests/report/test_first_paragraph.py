@@ -286,3 +286,10 @@ def test_a_scale_is_not_said_to_remove_what_it_leaves_significant(rng):
         assert not (is_gone and logs <= 0.05)
         seen.add("gone" if is_gone else "close" if 0.01 < logs <= 0.05 else "")
     assert {"gone", "close"} <= seen
+
+
+def test_a_level_that_the_chosen_scale_leaves_out_is_named(rng):
+    counts = rng.poisson(np.outer([0, 3, 10, 30, 60], [0.3, 1, 2, 3]))
+    table = pd.DataFrame(counts, index=["drug", "s1", "s2", "s3", "s4"])
+    report = analyze(table, greater_is_better=False, n_resamples=199)
+    assert report.cause == "scale" and "'drug'" in str(report).partition("\n\n")[0]

@@ -157,6 +157,9 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
         notes.append(
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
             "part of the residual, and assumed to be noise."
+            if fit.model.is_top_order
+            else "Every interaction without a row here is part of the residual, and assumed to be "
+            "noise. To test some of them, raise order, or name them in terms."
         )
     if design.conditions.block_terms and data.n_averaged_cells:
         notes.append(
@@ -181,7 +184,10 @@ def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str])
     if fit.data.family is not NORMAL:
         return f"{note} Tests between their groups are approximate ratios of mean deviances."
     if any(df % 1 for df in result.df_denominator.values() if not np.isnan(df)):
-        note += " Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
+        note += (
+            " Tests with fractional df are approximate, by the mixed model (Satterthwaite), and "
+            "their F need not be a ratio of the mean squares."
+        )
     return note
 
 

@@ -11,7 +11,7 @@ from skadditive._analysis.experiments.squares import Squares
 from skadditive._design.limits import MAX_MIXED_EQUATIONS
 from skadditive._input.experiment import write_experiment
 from skadditive._kernels.families import NORMAL
-from skadditive._kernels.least_squares import Grouping, lies_within
+from skadditive._kernels.least_squares import Grouping, group_rows, lies_within
 from skadditive._linear.f_test import f_test
 from skadditive._linear.hypotheses import Gain, compare
 from skadditive._linear.model import with_weights
@@ -37,13 +37,18 @@ def undeclared_errors(fit: ExperimentFit, table: AnovaResult, alpha: float) -> l
     candidates, sources = _candidates(fit), fit.sources.all
     squares = _working_squares(fit) if candidates and fit.data.family is not NORMAL else fit.squares
     found: dict[Part, Grouping] = {}
-    count = len(candidates)
+    count, design = len(candidates), fit.design
+    pairs = combinations(range(design.ndim * (count and design.ndim <= _MOST_FACTORS_PAIRED)), 2)
+    lacking = [group_rows(design.codes[list(pair)]) for pair in pairs if not fit.model.holds(pair)]
     while candidates:
         before, parts = squares.left_by(sources, [*found.values()]), []
         for term, groups in candidates.items():
-            rest = squares.left_by(sources, [*found.values(), groups])
+            # An interaction of treatments that the model lacks is no error, under any alias.
+            known = [*found.values(), *lacking * (len(set(term) & set(design.factors)) > 1)]
+            start = squares.left_by(sources, known) if known[len(found) :] else before
+            rest = squares.left_by(sources, [*known, groups])
             if rest.df and rest.deviance > 1e-20 * fit.design.weights.sum():
-                own = compare(before, rest)
+                own = compare(start, rest)
                 test = f_test(*own, rest.deviance / rest.df, rest.df)
                 level = _LEVEL_IF_DECISIVE if _overturns(fit, table, term, own, alpha) else _LEVEL
                 parts += [Part(term, *test)] * (test.pvalue < level / count)

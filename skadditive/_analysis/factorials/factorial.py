@@ -1,11 +1,14 @@
 """Effects of two- and three-level factorials: find the contrasts, estimate them, judge them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from skadditive._analysis.experiments.choice import fit_experiment
+from skadditive._analysis.experiments.table import analyse_variance
 from skadditive._analysis.factorials import assumptions
 from skadditive._analysis.factorials.contrasts import CURVATURE, find_contrasts
 from skadditive._analysis.factorials.estimation import EffectEstimates, estimate
@@ -23,6 +26,7 @@ from skadditive._design.centre import (
 from skadditive._design.design import Design, Observations, arrange
 from skadditive._design.levels import coded_levels, ranked_codes
 from skadditive._design.roles import with_blocks
+from skadditive._input.calls import Call
 from skadditive._input.checks import check_counts, is_coarse, warn_of_coarseness
 from skadditive._input.purposes import FACTORIAL
 from skadditive._input.reader import read
@@ -161,7 +165,7 @@ def factorial_effects(
     keeps_repeats = replicates == "independent" or has_planned_repeats(design.codes, design.levels)
     if not keeps_repeats and (design.blocks or not is_experiment):
         data = _averaged(data)
-    return _test_effects(
+    result = _test_effects(
         data,
         alpha,
         runner,
@@ -169,6 +173,15 @@ def factorial_effects(
         find_plots=is_experiment,
         use_pure_error=keeps_repeats or is_experiment,
     )
+    return replace(result, _notes=(*result._notes, *_undeclared_plots(data, alpha)))
+
+
+def _undeclared_plots(data: Observations, alpha: float) -> list[str]:
+    """Look for whole plots within the blocks of a replicated factorial, as `anova` does."""
+    if data.design.blocks and data.design.has_replicates and max(data.design.shape) == 2:
+        with suppress(ValueError):  # past the limits of a table of all terms
+            return analyse_variance(fit_experiment(data), Call("anova"), alpha=alpha).doubts
+    return []
 
 
 def two_level_effects(data: Observations, alpha: float, runner: Runner) -> FactorialResult | None:

@@ -16,6 +16,7 @@ from skadditive._inference.hypothesis import MethodLike, no_residual_df
 from skadditive._inference.method import NotApplicableError
 from skadditive._inference.noise.choice import choose_noise
 from skadditive._inference.procedure import Procedure, check_settings
+from skadditive._input.alignment import check_rows_agree
 from skadditive._input.checks import check_counts
 from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
@@ -229,6 +230,7 @@ def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[
         )
     columns = read_columns(y)
     check_lengths(len(responses), len(columns[0].values))
+    check_rows_agree(X, y)
     codes, levels, rows = read_factors(columns, ~np.isnan(np.fmax.reduce(responses, axis=1)))
     names = [column.name for column in columns]
     observe = partial(arrange, factors=names, levels=levels, average=average)

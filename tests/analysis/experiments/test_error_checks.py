@@ -133,3 +133,18 @@ def test_a_hidden_whole_plot_of_counts_is_found(rng):
     )
     with pytest.warns(DesignWarning, match="within r x a .* not declared"):
         anova(trial, family="poisson")
+
+
+def test_an_interaction_that_the_model_lacks_is_not_taken_for_whole_plots(rng):
+    data = crossed(a=2, b=2, c=2, d=2).eval("day = (a + b + c + d) % 2")
+    data["y"] = 5 * data.a + 8 * data.a * data.b + 0.5 * rng.normal(size=16)
+    table = sa.anova(sa.Experiment(data, "y", list("abcd"), blocks=["day"]))  # or it would warn
+    assert "Every interaction without a row" in " ".join(str(table).split())
+
+
+def test_factorial_effects_point_out_undeclared_whole_plots(rng):
+    data = crossed(rep=4, a=2, b=2, c=2)
+    data["y"] = 5 * rng.normal(size=(4, 2))[data.rep, data.a] + rng.normal(size=32)
+    for blocks in ["rep"], ["rep", ("rep", "a")]:
+        found = sa.factorial_effects(sa.Experiment(data, "y", list("abc"), blocks=blocks))
+        assert ("not declared" in " ".join(str(found).split())) == (len(blocks) == 1)
