@@ -87,7 +87,7 @@ def leak() -> None:
                 pairs = [(removed(study, preserve_target=True), study) for study in (null, real)]
                 pairs.append((real.clean, real))
                 scores.append([auc(m, *pair) for pair in pairs for m in (LINEAR, FOREST)])
-            means = (f"{mean:.3f}" for mean in np.mean(scores, axis=0))
+            means = map(common.mean_with_interval, np.transpose(scores))
             yield [f"{n:,}", f"{p:,}", noise, runs, *means]
 
     cases = product(("No effect", "Effect", "Effect, true confounds removed"), ("linear", "forest"))
@@ -123,10 +123,9 @@ def options() -> None:
 
     def row(name: str) -> list[str]:
         plain, kept = (np.array([run(s, name, k) for s in range(25)]).T for k in (False, True))
-        numbers = plain[0].mean(), kept[0].mean(), kept[0].std(ddof=1) / np.sqrt(25)
-        return [name, *(f"{number:.3f}" for number in numbers), f"{kept[1].mean():.0%}"]
+        return [name, *map(common.mean_with_interval, (plain[0], kept[0])), common.rate(kept[1])]
 
-    header = ["Case", "Without `preserve_target`", "With it", "Standard error", "Warned"]
+    header = ["Case", "Without `preserve_target`", "With it", "Warned, %"]
     common.print_table(header, map(row, cases))
 
 
