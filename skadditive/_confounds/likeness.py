@@ -25,20 +25,24 @@ def columns_to_compare(count: int) -> Array:
     return spaced(count, _MOST_COLUMNS)
 
 
-def find_repeats(noise: Array) -> Array:
+def find_repeats(noise: Array, removed: Array | None = None) -> Array:
     """Return pairs (2, count) of rows that seem to share a subject; none unless many rows do.
 
     `noise` (columns, rows) is free of the confounds, of one size in each column, and zero in gaps.
+    `removed` is an orthonormal basis (rank, rows) of what was taken off it.
     """
     n_rows, nothing = noise.shape[1], np.empty((2, 0), dtype=np.intp)
     n_neighbours = min(_NEIGHBOURS, n_rows // 2)
     if n_neighbours < 12:
         return nothing
-    if len(noise) >= _COLUMNS_FOR_ANGLES:  # or the quietest rows would be everyone's neighbours
-        noise = ratio(noise, np.linalg.norm(noise, axis=0))
     probes = spaced(n_rows, min(_MOST_PROBES, max(30, 2**22 // n_rows)))
+    by_fit: Array | float = 0.0
+    if len(noise) >= _COLUMNS_FOR_ANGLES:  # or the quietest rows would be everyone's neighbours
+        sizes = np.linalg.norm(noise, axis=0)
+        noise = ratio(noise, sizes)
+        by_fit = by_fit if removed is None else _cosines_by_fit(removed, sizes)[probes]
     lengths = np.einsum("pn,pn->n", noise, noise)
-    squares = lengths[probes, None] + lengths - 2 * noise[:, probes].T @ noise
+    squares = lengths[probes, None] + lengths - 2 * (noise[:, probes].T @ noise - by_fit)
     squares[np.arange(len(probes)), probes] = np.inf
     nearest = np.sort(np.partition(squares, n_neighbours)[:, : n_neighbours + 1])
     logs = np.log(np.maximum(nearest, 1e-12 * lengths.mean() + 1e-300))
@@ -55,6 +59,16 @@ def find_repeats(noise: Array) -> Array:
     elif has_gap.mean() < _SHARE_WITH_GAP:
         return nothing
     return np.unique(np.sort([probes, squares.argmin(axis=1)], axis=0)[:, has_gap], axis=1)
+
+
+def _cosines_by_fit(removed: Array, sizes: Array) -> Array:
+    """Return the cosines that a removal alone gives independent rows whose residuals have `sizes`.
+
+    A subject in a small level loses much of its likeness with that level's mean.
+    """
+    rest = np.eye(len(sizes)) - removed.T @ removed
+    variances = np.linalg.solve(rest**2 + 1e-6 * np.eye(len(sizes)), sizes**2).clip(0)
+    return ratio(rest * variances @ rest, np.outer(sizes, sizes))
 
 
 def share_errors(pairs: Array, errors: Array) -> bool:

@@ -31,6 +31,7 @@ from skadditive._typing import Array
 _MOST_DESIGN_ENTRIES = 2_000_000
 # About the chance that any of pure noise is kept. With thousands of columns, even 1% of it leaks.
 _LEVEL = 0.05
+_FEW_ROWS = 1000
 _CLEAR_EFFECT = 0.01  # the chance that any column of noise keeps its effect whole
 _MOST_ROUNDS, _TOLERANCE = 50, 1e-5
 
@@ -76,7 +77,8 @@ def set_target_aside(
         )
         if share and _predicted_part(confounds, target)[1]:
             noise = noise_in(np.isin(np.arange(len(values)), columns_to_compare(len(values))))
-            has_subjects = share_errors(find_repeats(np.concatenate(list(noise))), directions)
+            removed = confounds.basis.T if values.shape[1] <= _FEW_ROWS else None
+            has_subjects = share_errors(find_repeats(np.vstack([*noise]), removed), directions)
     if not share and not slopes.is_confounded.any():
         return KeptTarget(columns, share, slopes.is_confounded, False)
     fit, doubts = fit_confounds(columns, joint, loss)

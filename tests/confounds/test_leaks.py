@@ -162,3 +162,12 @@ def test_numbers_that_are_labels_are_pointed_out_and_ages_are_not(rng):
     with pytest.warns(DesignWarning, match="look like labels"):
         step.fit(np.c_[scanner, subject, 3 * rng.normal(size=40)[subject] + rng.normal(size=120)])
     step.fit(np.c_[scanner, 20 + subject, subject / 3 + rng.normal(size=120)])
+
+
+def test_subjects_are_told_where_each_site_has_only_a_few(rng):
+    subject = np.arange(72) // 3
+    y = subject // 8 % 2
+    noise = rng.normal(size=(72, 1000)) + 0.5 * rng.normal(size=(24, 1000))[subject]
+    X = np.c_[subject % 8, 2 * y + rng.normal(size=24)[subject], noise]
+    with pytest.warns(DesignWarning, match="repeats of a subject"):
+        AdditiveResidualizer(factors=[0], covariates=[1], preserve_target=True).fit(X, y)
