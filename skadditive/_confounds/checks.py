@@ -132,7 +132,8 @@ def check_columns_are_continuous(
     if n_rows < _ROWS_TO_JUDGE_TIES:
         return
     # A few rows clear most continuous columns.
-    few = np.sort(columns.take(spaced(n_rows, _ROWS_TO_JUDGE_TIES), axis=1))
+    few = columns.take(spaced(n_rows, _ROWS_TO_JUDGE_TIES), axis=1)
+    few.sort()
     suspects = np.flatnonzero((few[:, 1:] == few[:, :-1]).any(axis=1) & ~is_erased)
     ordered = np.sort(columns[suspects, :: max(1, n_rows // 200)], axis=1)
     place, count = np.arange(1, ordered.shape[1]), (~np.isnan(ordered)).sum(axis=1)
@@ -191,7 +192,8 @@ def check_columns_are_not_skewed(
     counts = np.bincount(levels := codes[np.argmax(codes.max(axis=1))])
     # Within one level, true effects cannot blur the shape.
     rows = np.flatnonzero((levels == counts.argmax()) | (counts.max() < _ROWS_TO_JUDGE_TIES))
-    few = np.sort(columns.take(rows[spaced(len(rows), _ROWS_TO_JUDGE_TIES)], axis=1))
+    few = columns.take(rows[spaced(len(rows), _ROWS_TO_JUDGE_TIES)], axis=1)
+    few.sort()
     last = np.maximum((~np.isnan(few)).sum(axis=1) - 1, 0)
     low, middle, high = (few[np.arange(len(few)), last * k // 16] for k in (1, 8, 15))
     suspects = np.flatnonzero(

@@ -117,7 +117,9 @@ def split_records(X: Any, roles: Roles) -> Records:
     )
     rest = roles.residualised(len(names))
     values = select_numbers(X, rest, "If the column is a factor, add it to factors.")
-    return Records(factors, covariates, preserved, values.T, [names[j] for j in rest.tolist()])
+    return Records(
+        factors, covariates, preserved, values.T, [*map(names.__getitem__, rest.tolist())]
+    )
 
 
 def read_covariates(records: Records) -> Array:

@@ -19,7 +19,7 @@ from skadditive._linear.robust import residuals_under
 from skadditive._typing import Array
 
 # The columns are fitted in about this many parts, which bounds the copies in float64.
-_PARTS = 40
+_PARTS, _LEAST_BYTES = 40, 2**21
 # Filling gaps holds a number for each row and pair of parameters, and pays for many columns.
 # It may hold a few such numbers in any case, and more only beside an input that is larger still.
 _FEW_PRODUCTS, _MANY_COLUMNS = 250_000, 8
@@ -40,8 +40,8 @@ class Columns(NamedTuple):
             return Columns(values)
         return Columns(values, self.slopes[columns], self.numbers[:, rows])
 
-    def blocks(self) -> Iterator[tuple[slice, Array]]:
-        for block in blocks_of(self.values, _PARTS):
+    def blocks(self, parts: int = _PARTS) -> Iterator[tuple[slice, Array]]:
+        for block in blocks_of(self.values, parts):
             values = self.values[block]
             yield (
                 block,
@@ -127,7 +127,9 @@ def _complete_parts(
     n_columns, n_rows = columns.values.shape
     room = max(_FEW_PRODUCTS, columns.values.size // 2)
     can_fill = n_columns >= _MANY_COLUMNS and n_rows * confounds.most_parameters**2 <= room
-    for block, values in columns.blocks():
+    # Plain least squares makes few copies, so its parts may be large enough to be quick.
+    parts = _PARTS if loss or spreads else min(_PARTS, columns.values.nbytes // _LEAST_BYTES + 1)
+    for block, values in columns.blocks(parts):
         places, scale = np.arange(n_columns)[block], np.zeros(len(values))
         if loss or spreads:  # least squares on that fit's values gives its coefficients
             weights = confounds.row_weights
@@ -168,7 +170,8 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
     coefficients, design = np.hstack(slopes), np.vstack(regressors)
     residuals = np.empty(columns.shape, columns.dtype)
     for block in blocks_of(columns):
-        rest = columns[block] - fit.effects[()][block, None]
+        out = residuals[block] if columns.dtype == np.float64 else None  # it spares a copy
+        rest = np.subtract(columns[block], fit.effects[()][block, None], out=out)
         for table, cell in zip(tables, cells, strict=True):
             rest -= table[block].take(cell, axis=1)
         np.subtract(rest, coefficients[block] @ design if len(design) else 0, out=residuals[block])
