@@ -61,14 +61,14 @@ class Diagnosis:
     simplest: Simplest | None = None
     skipped: str = ""  # which steps were left out, and why
     misfit: BinomialMisfit | None = None
+    keeps_likely_values: bool = False  # an experiment keeps an outlier that chance may have given
 
     @property
     def outliers(self) -> Array:
         """The rows that the analysis goes on without."""
         cause = self.cause
         rows, outlier = {*cause.gross}, cause.outlier if cause.is_alone else None
-        # An experiment's answer is published, so it keeps a value that chance may have given.
-        if outlier and (outlier.pvalue <= BEYOND_CHANCE or not self.data.is_experiment):
+        if outlier and (outlier.pvalue <= BEYOND_CHANCE or not self.keeps_likely_values):
             rows.add(outlier.observation)
         return np.array(sorted(rows), dtype=int)
 
@@ -215,6 +215,7 @@ def _f_test(
 
 def _explained(found: Diagnosis, alpha: float, effort: Effort, retest: str) -> Diagnosis:
     """Test again robustly, and look for the cause of a significant test."""
+    found = replace(found, keeps_likely_values=retest == "pure_error")
     data, model, pvalue = found.data, found.model, found.test.pvalue
     if np.isnan(pvalue):
         is_hidden = no_residual_df(model) or data.touches_bound
