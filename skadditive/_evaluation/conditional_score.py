@@ -77,7 +77,7 @@ def conditional_score(
     -----
     The confounds' basis is their levels, and a cubic spline with up to six degrees of freedom for
     each covariate. Other curves, steps and products of the confounds join it where y clearly
-    follows them, as in `conditional_permutation_test`.
+    follows them.
 
     Pooled predictions of ``cross_val_predict`` err on the low side, since each fold's model leans
     away from the rows that it lacks. For a model that reads only the confounds the score can then
