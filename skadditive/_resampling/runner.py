@@ -1,9 +1,8 @@
 """Running blocks of work: seeds, joblib and progress."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from time import perf_counter
@@ -13,6 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 from sklearn import config_context, get_config
+from sklearn.utils import parallel
 
 from skadditive._arguments import check_count, entropy, is_integer
 from skadditive._typing import Array, Seed
@@ -127,23 +127,16 @@ class Runner:
             options["prefer"] = "threads"
         if backend.supports_return_generator:
             options["return_as"] = "generator"
-        # Threads share the caller's filters, and would undo each other's changes to them.
-        backend, _ = get_active_backend(options.get("prefer", chosen))
-        filters = None if isinstance(backend, ThreadingBackend) else [*warnings.filters]
-        run = delayed(partial(_configured, get_config(), filters, work))
-        yield from Parallel(**options)(run(task) for task in tasks)
+        if isinstance(get_active_backend(options.get("prefer", chosen))[0], ThreadingBackend):
+            run = delayed(partial(_configured, get_config(), work))
+            yield from Parallel(**options)(run(task) for task in tasks)
+        else:  # these hand the caller's settings and warning filters to other processes
+            yield from parallel.Parallel(**options)(parallel.delayed(work)(*task) for task in tasks)
 
 
-def _configured(
-    config: dict[str, Any],
-    filters: list[Any] | None,
-    work: Callable[..., Array],
-    task: tuple[Any, ...],
-) -> Array:
-    """Give a worker scikit-learn's settings, and any warning filters, of the caller."""
-    with config_context(**config), nullcontext() if filters is None else warnings.catch_warnings():
-        if filters is not None:
-            warnings.filters[:] = filters  # type: ignore[index]
+def _configured(config: dict[str, Any], work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
+    """Pass scikit-learn's settings to a thread. Its own wrapper resets the shared filters."""
+    with config_context(**config):
         return work(*task)
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -227,6 +228,9 @@ def test_a_search_gets_the_groups(study):
     assert search.cv is cv
 
 
+@pytest.mark.xfail(
+    sklearn.__version__.startswith("1.6."), reason="It hands no filters to workers.", strict=True
+)
 def test_processes_get_the_callers_filters_and_settings_and_the_same_draws(study, monkeypatch):
     def scoring(model, X, y):
         is_filtered = any(f[1] and f[1].pattern == "marked" for f in warnings.filters)
