@@ -138,8 +138,7 @@ def diagnose_replicated(
         )
         return replace(final, skipped=f"The trial {reason}, so {_STEPS} were left out.")
     if not fit.equal_var:
-        plain = ExperimentFit(data, fit.model, fit.notes, fit.has_remainder)
-        found = diagnose_by_f_test(plain, tested.plain, alpha, model)
+        found = diagnose_by_f_test(fit.without_sandwich(), tested.plain, alpha, model)
     is_real = final.test.pvalue <= alpha
     found = replace(found, test=final.test) if is_real else found
     found = replace(_explained(found, alpha, effort, "pure_error"), test=final.test)

@@ -115,9 +115,7 @@ def estimate_effects(tested: Tested, plan: Plan, request: Request) -> Effects:
     ]
     # An experiment's means are judged against the whole interaction, as its tests are.
     count = 0 if fit.pools_interaction else n_components
-    predicted = (
-        fit if fit.equal_var else ExperimentFit(fit.data, fit.model, fit.notes, fit.has_remainder)
-    )
+    predicted = fit.without_sandwich()
     found: dict[Term, tuple[MeansResult, dict[str, Any]]] = {
         (name,): bridged_means(
             predicted if (name,) in random else fit,

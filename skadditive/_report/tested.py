@@ -27,7 +27,7 @@ def test_effects(
     fit: ExperimentFit, request: Request, n_components: int = 0, are_errors: bool = True
 ) -> Tested:
     """Test every term by its means. The residuals' spread counts only if they `are_errors`."""
-    fit = fit if fit.equal_var else ExperimentFit(fit.data, fit.model, fit.notes, fit.has_remainder)
+    fit = fit.without_sandwich()
     n_components *= fit.has_finite_effects  # a term would chase a cell to its bound
     while n_components and not _has_room(fit.model, n_components, request.equal_var):
         n_components -= 1

@@ -139,6 +139,12 @@ class ExperimentFit:
             raise ValueError(f"equal_var=False cannot be used here: {obstacle}")
         return ExperimentFit(self.data, self.model, self.notes, self.has_remainder, False)
 
+    def without_sandwich(self) -> "ExperimentFit":
+        """Return the same fit with equal variances assumed."""
+        if self.equal_var:
+            return self
+        return ExperimentFit(self.data, self.model, self.notes, self.has_remainder)
+
     @cached_property
     def units(self) -> Source | None:
         """The outermost random term, whose groups are the independent units; None for the rows."""

@@ -228,10 +228,8 @@ def stability(
     def by_level(values: Array) -> dict[Any, Any]:
         return dict(zip(levels, values.tolist() if values.ndim == 1 else values, strict=True))
 
-    own, count = (
-        fit_experiment(given if factor in given.design.factors else data),
-        fit.scores.shape[1],
-    )
+    own = fit_experiment(given if factor in given.design.factors else data)
+    count = fit.scores.shape[1]
     uses_terms = own.design.ndim == 2 and not own.pools_interaction
     uses_terms &= not is_counted or bool(design.n_missing)
     means = bridged_means(own, factor, None, alpha, True, count if uses_terms else 0)[0].means

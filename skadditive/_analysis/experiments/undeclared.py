@@ -37,15 +37,15 @@ def undeclared_errors(fit: ExperimentFit, table: AnovaResult, alpha: float) -> l
     candidates, sources = _candidates(fit), fit.sources.all
     squares = _working_squares(fit) if candidates and fit.data.family is not NORMAL else fit.squares
     found: dict[Part, Grouping] = {}
-    count, design = len(candidates), fit.design
-    pairs = combinations(range(design.ndim * (count and design.ndim <= _MOST_FACTORS_PAIRED)), 2)
-    lacking = [group_rows(design.codes[list(pair)]) for pair in pairs if not fit.model.holds(pair)]
+    count, lacking = len(candidates), _lacking_pairs(fit) if candidates else []
     while candidates:
         before, parts = squares.left_by(sources, [*found.values()]), []
         for term, groups in candidates.items():
+            known, start = [*found.values()], before
             # An interaction of treatments that the model lacks is no error, under any alias.
-            known = [*found.values(), *lacking * (len(set(term) & set(design.factors)) > 1)]
-            start = squares.left_by(sources, known) if known[len(found) :] else before
+            if lacking and len(set(term) & set(fit.design.factors)) > 1:
+                known += lacking
+                start = squares.left_by(sources, known)
             rest = squares.left_by(sources, [*known, groups])
             if rest.df and rest.deviance > 1e-20 * fit.design.weights.sum():
                 own = compare(start, rest)
@@ -57,6 +57,13 @@ def undeclared_errors(fit: ExperimentFit, table: AnovaResult, alpha: float) -> l
         part = min(parts, key=lambda part: (part.pvalue, -part.statistic))
         found[part] = candidates.pop(part.term)
     return list(found)
+
+
+def _lacking_pairs(fit: ExperimentFit) -> list[Grouping]:
+    """Return the cells of each two-factor interaction that the model leaves out."""
+    design = fit.design
+    pairs = combinations(range(design.ndim), 2) if design.ndim <= _MOST_FACTORS_PAIRED else ()
+    return [group_rows(design.codes[list(pair)]) for pair in pairs if not fit.model.holds(pair)]
 
 
 def _working_squares(fit: ExperimentFit) -> Squares:

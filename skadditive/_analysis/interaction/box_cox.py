@@ -144,9 +144,8 @@ def box_cox(
             f"the smallest is {data.y.min():g}. Add a constant first, if the scale allows it."
         )
     model, has_replicates = model_of_errors(data, order, terms)
-    if obstacle := (
-        model.df < 2 or not (has_replicates or model.design.ndim > 1)
-    ) and no_residual_df(model):
+    has_error = model.df >= 2 and (has_replicates or model.design.ndim > 1)
+    if not has_error and (obstacle := no_residual_df(model)):
         raise ValueError(f"No power can be estimated: {obstacle}.")
     if np.ptp(data.y) == 0:
         raise ValueError("No power can be estimated: the response is constant.")

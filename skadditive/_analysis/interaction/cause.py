@@ -68,10 +68,10 @@ def find_cause(
     survives = robust_pvalue <= alpha
 
     # What is said to remove an F test's interaction must leave none in the next report's table.
-    quiet = max(alpha, _RETEST_ALPHA) if method == "pure_error" and model.df_pure_error else None
+    least = alpha if method == "pure_error" and model.df_pure_error else 0
 
     def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
-        level = max(level, quiet or 0)
+        level = max(level, least)
         return retest(other, refitted(model, other), level) > level
 
     for scale in scales.family_scales(data):
