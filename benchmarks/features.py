@@ -122,7 +122,7 @@ def cost() -> Iterator[list[str]]:
         return time.process_time() - start
 
     no_products = partial(
-        patch, "skadditive._analysis.testing.features.score_products", lambda *_: (np.nan, {})
+        patch, "skadditive._evaluation.features.interaction.score_products", lambda *_: (np.nan, {})
     )
     for n_rows, n_features in (200, 10), (1000, 10), (10_000, 10), (1000, 200):
         X, y = make_friedman1(n_rows, n_features=n_features, noise=1.0, random_state=0)

@@ -19,9 +19,9 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import skadditive as sa
-from skadditive._analysis.experiments.choice import fit_experiment
-from skadditive._analysis.experiments.lines import Lines
-from skadditive._analysis.experiments.means import bridged_means
+from skadditive._experiments.choice import fit_experiment
+from skadditive._experiments.lines import Lines
+from skadditive._experiments.means import bridged_means
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 

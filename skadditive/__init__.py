@@ -4,41 +4,44 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from skadditive import _saved, datasets
-from skadditive._analysis.experiments.anova import anova
-from skadditive._analysis.experiments.anova_result import AnovaResult
-from skadditive._analysis.experiments.comparisons import Comparison
-from skadditive._analysis.experiments.contrast import partition_contrast
-from skadditive._analysis.experiments.means import adjusted_means
-from skadditive._analysis.experiments.means_result import MeansResult
-from skadditive._analysis.experiments.stability import StabilityResult, stability
-from skadditive._analysis.experiments.variances import VarianceComponentsResult, variance_components
-from skadditive._analysis.factorials.factorial import factorial_effects
-from skadditive._analysis.factorials.factorial_result import FactorialResult
-from skadditive._analysis.factorials.surface import response_surface
-from skadditive._analysis.factorials.surface_result import SurfaceResult
-from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
-from skadditive._analysis.interaction.components import ComponentsResult, select_components
-from skadditive._analysis.interaction.markers import BiplotGeometry
-from skadditive._analysis.interaction.structure import StructureResult, diagnose_structure
-from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
-from skadditive._analysis.testing.contingency import ProductEffectResult, product_effect_test
-from skadditive._analysis.testing.features import FeatureInteractionResult, feature_interaction_test
-from skadditive._analysis.testing.power import PowerResult, simulate_power
-from skadditive._analysis.testing.screening import nonadditivity_scores
+from skadditive._additivity.contingency import ProductEffectResult, product_effect_test
+from skadditive._additivity.distributions import critical_value, monte_carlo_null, permutation_null
+from skadditive._additivity.hypothesis import NonadditivityResult, nonadditivity_test
+from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
+from skadditive._additivity.interaction.components import ComponentsResult, select_components
+from skadditive._additivity.interaction.markers import BiplotGeometry
+from skadditive._additivity.interaction.structure import StructureResult, diagnose_structure
+from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
+from skadditive._additivity.power import PowerResult, simulate_power
+from skadditive._additivity.screening import nonadditivity_scores
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
 from skadditive._evaluation.conditional_score import conditional_score, make_conditional_scorer
+from skadditive._evaluation.features.interaction import (
+    FeatureInteractionResult,
+    feature_interaction_test,
+)
 from skadditive._evaluation.permutation import conditional_permutation_test
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._inference.distributions import critical_value, monte_carlo_null, permutation_null
-from skadditive._inference.hypothesis import NonadditivityResult, nonadditivity_test
+from skadditive._experiments.anova import anova
+from skadditive._experiments.anova_result import AnovaResult
+from skadditive._experiments.comparisons import Comparison
+from skadditive._experiments.contrast import partition_contrast
+from skadditive._experiments.means import adjusted_means
+from skadditive._experiments.means_result import MeansResult
+from skadditive._experiments.stability import StabilityResult, stability
+from skadditive._experiments.variances import VarianceComponentsResult, variance_components
+from skadditive._factorials.factorial import factorial_effects
+from skadditive._factorials.factorial_result import FactorialResult
+from skadditive._factorials.surface import response_surface
+from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import to_table
 from skadditive._input.tables import Table
 from skadditive._report.analyze import analyze
-from skadditive._report.report import Report
+from skadditive._report.result import Report
 from skadditive._warnings import DesignWarning, UntestableWarning
 
 __version__ = "0.4.0"

@@ -3,9 +3,12 @@
 from functools import reduce
 from itertools import combinations
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+
+import skadditive as sa
 
 
 def printed(text):
@@ -69,3 +72,9 @@ def dummies(X, terms):
 
 def ols_residuals(design, y):
     return y - design @ np.linalg.lstsq(design, y, rcond=1e-10)[0]
+
+
+def analyze_with_findings(*data, **options):
+    """Return a report, and the findings that it was written from."""
+    with mock.patch.object(sa.Report, "_from_findings", wraps=sa.Report._from_findings) as spy:
+        return sa.analyze(*data, **options), spy.call_args.args[0]

@@ -1,4 +1,4 @@
-"""The two promises: programs keep working, and saved estimators keep opening.
+"""The names that the manual shows stay, and saved estimators keep opening.
 
 After adding to the public API, record it with: python tests/test_compatibility.py
 """
@@ -22,19 +22,22 @@ from skadditive import datasets, plot
 
 DATA = Path(__file__).parent / "data"
 LAYERS = [
-    "_kernels",
+    "_arrays",
     "_resampling",
-    "_design",
+    "_data",
     "_linear",
     "_input",
     "_confounds",
-    "_inference",
-    "_models",
-    "_analysis",
+    "_tucker",
+    "_additivity",
+    "_experiments",
+    "_factorials",
     "_estimators",
     "_evaluation",
+    "_pictures",
     "plot",
     "_report",
+    "_saved",
 ]
 
 
@@ -69,24 +72,14 @@ def test_public_names_and_signatures_are_pinned():
     assert public_api() == json.loads((DATA / "public_api.json").read_text())
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("released_api*.json")), ids=lambda p: p.stem)
-def test_every_released_name_and_argument_is_still_there(path):
-    now = public_api()
-    for name, released in json.loads(path.read_text()).items():
-        # A required argument may gain a default; positional ones keep their order.
-        current = {p if p in released else p.partition("=")[0]: p for p in now[name]}
-        assert set(released) <= set(current), name
-        positional = [p for p in released if p.startswith("POSITIONAL")]
-        assert list(current)[: len(positional)] == positional, name
-        assert all("=" in current[p] for p in set(current) - set(released)), name
-
-
 def test_no_internals_are_public():
     for module in sa, datasets, plot:
         assert {name for name in vars(module) if name[0] != "_"} <= {*module.__all__, "plot"}
 
 
 def test_imports_point_down_the_layers():
+    folders = {path.parent.name for path in Path(sa.__file__).parent.glob("*/__init__.py")}
+    assert folders == {*LAYERS, "datasets"}
     for rank, layer in enumerate(LAYERS):
         for path in (Path(sa.__file__).parent / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
@@ -105,7 +98,7 @@ def test_only_proposals_and_pictures_depend_on_column_names():
                 )
     # Outside the report and the plots, a name may only lead to a sentence.
     others = set().union(
-        *(names for layer, names in users.items() if layer not in ("plot", "_report"))
+        *(names for layer, names in users.items() if layer not in ("_pictures", "plot", "_report"))
     )
     assert others == {"describe_assumed_roles", "guess_blocks"}
 

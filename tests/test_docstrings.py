@@ -37,7 +37,7 @@ def test_docstring(path):
 
 
 def test_nonadditivity_test_lists_every_method():
-    from skadditive._inference.registry import NAMES
+    from skadditive._additivity.registry import NAMES
 
     text = skadditive.nonadditivity_test.__doc__.partition("Notes\n")[2]
     assert [name for name in NAMES if f'``"{name}"``' not in text] == []

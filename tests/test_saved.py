@@ -3,15 +3,21 @@
 import dataclasses
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
+from data.write_reports import drawn, reports
 from data.write_results import answers, examples, plain
+from joblib.numpy_pickle import NumpyUnpickler
 from test_compatibility import examples_of
+
+import skadditive as sa
 
 DATA = Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -47,11 +53,44 @@ def test_what_a_release_saved_opens_whole_and_can_be_saved_again(path):
         assert_whole(name, pickle.loads(pickle.dumps(item)), *expected)
 
 
-def test_a_file_names_no_module_that_could_move():
-    items = [item for name, item in examples() if "report" not in name]
+def names_in(item):
+    return {text for _, text, _ in pickletools.genops(pickle.dumps(item, 4)) if type(text) is str}
+
+
+def test_a_new_file_of_each_kind_names_one_module():
+    items = [item for _, item in [*examples(), *reports()]]
     items += [estimator for estimator, *_ in examples_of(4)]
-    texts = {text for _, text, _ in pickletools.genops(pickle.dumps(items, 4)) if type(text) is str}
-    assert {text for text in texts if text.startswith("skadditive")} == {"skadditive._saved"}
+    items.append(sa.make_conditional_scorer(factors=[0]))
+    public = {item for item in map(vars(sa).get, sa.__all__) if isinstance(item, type)}
+    unsaved = {cls for cls in public if cls.__name__ not in names_in(items)}
+    assert unsaved == {sa.DesignWarning, sa.UntestableWarning}
+    for item in items:
+        assert {n for n in names_in(item) if n.startswith("skadditive")} == {"skadditive._saved"}
+        assert str(pickle.loads(pickle.dumps(item))) == str(item)
+
+
+def test_a_newer_format_is_refused(monkeypatch, sorghum):
+    class Own(sa.Tucker3Decomposer):
+        pass
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sa._saved, "FORMAT", sa._saved.FORMAT + 1)
+        saved, state = pickle.dumps(sa.anova(sorghum)), Own().__getstate__()
+    with pytest.raises(ValueError, match=r"format 6, by a newer release.*up to 5"):
+        pickle.loads(saved)
+    with pytest.raises(ValueError, match="newer release"):
+        Own().__setstate__(state)
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("reports_*.joblib")), ids=lambda p: p.stem)
+def test_reports_keep_their_text_numbers_and_figures(path):
+    for report, content, text, figures in joblib.load(path).values():
+        report = pickle.loads(pickle.dumps(report))
+        assert_holds(plain(report), content)
+        assert str(report) == text
+        for (words, numbers), (old_words, old_numbers) in zip(drawn(report), figures, strict=True):
+            assert set(old_words) <= set(words)  # error bars have gained a label since format 3
+            assert_holds(numbers, old_numbers)
 
 
 def test_a_report_of_format_3_still_draws_its_figures():
@@ -61,13 +100,51 @@ def test_a_report_of_format_3_still_draws_its_figures():
         assert report.to_html().count("<img") >= 2 and report.plot().axes
 
 
-def test_the_old_modules_are_found_by_importlib_in_a_new_process():
-    script = (
-        "import importlib, importlib.util\n"
-        "assert importlib.util.find_spec('skadditive._analysis.anova')\n"
-        "assert importlib.import_module('skadditive._design.reader').Table"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)
+def test_no_module_has_taken_a_name_that_old_files_need(monkeypatch):
+    """Such a file would get a live class, or fail, where it needs a stand-in."""
+    found, find = set(), NumpyUnpickler.find_class
+
+    def noting(unpickler, module, name):
+        found.add((module, name))
+        return find(unpickler, module, name)
+
+    monkeypatch.setattr(NumpyUnpickler, "find_class", noting)
+    for path in DATA.glob("*.joblib"):
+        joblib.load(path)
+    ours = {pair for pair in found if pair[0].startswith("skadditive")}
+    live = {name for module, name in ours if hasattr(sys.modules[module], "__file__")}
+    estimators = {type(estimator).__name__ for estimator, *_ in examples_of(1)}
+    assert len(ours) > 50 and live - {"load"} == {"restore", "restore_family", *estimators}
+
+
+OPEN_ALL = """
+import sys
+# An editable install would find the folders under their own names.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in str(finder)]
+import joblib, matplotlib, skadditive
+matplotlib.use("Agg")
+assert skadditive.__file__.startswith(sys.argv[1])
+opened = {path: joblib.load(path) for path in sys.argv[2:]}
+for path, saved in opened.items():
+    for report, *_ in saved.values() if "reports_" in path else ():
+        assert report._panels and str(report)
+    if "format_" in path:
+        for estimator, call, X, expected in saved:
+            getattr(estimator, call)(X)
+"""
+
+
+def test_files_open_after_every_private_folder_is_renamed(tmp_path):
+    root = Path(sa.__file__).parent
+    private = [path.parent.name for path in root.glob("_*/__init__.py")]
+    folders = re.compile(rf"(?<=skadditive[./])({'|'.join(set(private) - {'_saved'})})\b")
+    for path in root.rglob("*.py"):
+        copy = tmp_path / folders.sub(r"\1_moved", path.relative_to(root.parent).as_posix())
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_text(folders.sub(r"\1_moved", path.read_text("utf-8")), "utf-8")
+    files = [*map(str, DATA.glob("*.joblib")), str(tmp_path / "reports_new.joblib")]
+    joblib.dump({name: [report] for name, report in islice(reports(), 2)}, files[-1])
+    subprocess.run([sys.executable, "-c", OPEN_ALL, tmp_path, *files], cwd=tmp_path, check=True)
 
 
 def test_estimators_of_format_2_that_lack_an_effect_open():

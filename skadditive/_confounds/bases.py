@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special, stats
 
-from skadditive._kernels.centring import standardise
-from skadditive._kernels.least_squares import group_rows, ratio
-from skadditive._linear.span import Span
+from skadditive._arrays.centring import standardise
+from skadditive._arrays.least_squares import group_rows, ratio
+from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
 _SPLINE_DF, _ROWS_PER_DF = 6, 8

@@ -6,11 +6,11 @@ from itertools import compress
 import numpy as np
 from scipy import special
 
+from skadditive._arrays.centring import magnitude, standardise
+from skadditive._arrays.gaps import blocks_of, spaced
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds.model import Confounds
 from skadditive._input.columns import Column
-from skadditive._kernels.centring import magnitude, standardise
-from skadditive._kernels.gaps import blocks_of, spaced
-from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Axes
 from skadditive._warnings import warn

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.bases import Spline
-from skadditive._design.limits import check_grid
-from skadditive._design.terms import named_terms, up_to_order
-from skadditive._kernels.least_squares import ratio
+from skadditive._data.limits import check_grid
+from skadditive._data.terms import named_terms, up_to_order
 from skadditive._typing import Array, Axes, Order, Shape, Terms
 
 SlopeTerm = tuple[Axes, int]  # the factors whose cells have their own slope, and its covariate

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.gaps import blocks_of, fill_gaps, missing_patterns, spaced
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.unknown import Unknown, unknown_cells
-from skadditive._design.limits import check_grid
-from skadditive._kernels.gaps import blocks_of, fill_gaps, missing_patterns, spaced
-from skadditive._linear.effects import Effects
-from skadditive._linear.robust import residuals_under
+from skadditive._data.limits import check_grid
+from skadditive._linear.additive.effects import Effects
+from skadditive._linear.additive.robust import residuals_under
 from skadditive._typing import Array
 
 # The columns are fitted in about this many parts, which bounds the copies in float64.

@@ -7,8 +7,8 @@ mean. A subject's rows lie together, so the gap after the last of them is far ab
 
 import numpy as np
 
-from skadditive._kernels.gaps import spaced
-from skadditive._kernels.least_squares import ratio
+from skadditive._arrays.gaps import spaced
+from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array
 
 _MOST_COLUMNS, _MOST_PROBES = 1000, 200

@@ -24,7 +24,7 @@ from skadditive._confounds.preserved import Coding, Preserved, amounts
 from skadditive._confounds.shrinkage import fit_location_and_scale, shrink_effects
 from skadditive._confounds.target import set_target_aside, trace_of_confounds
 from skadditive._input.columns import Column
-from skadditive._linear.robust import BISQUARE
+from skadditive._linear.additive.robust import BISQUARE
 from skadditive._typing import Array, Axes, Order, Terms
 
 _MANY_CLASSES = 20

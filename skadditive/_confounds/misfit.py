@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skadditive._arrays.centring import magnitude
+from skadditive._arrays.gaps import spaced
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
 from skadditive._confounds.fit import Columns, ConfoundFit, noise_of
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.spreads import find_constants
-from skadditive._kernels.centring import magnitude
-from skadditive._kernels.gaps import spaced
-from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix, ratio
-from skadditive._linear.robust import group_medians
+from skadditive._linear.additive.robust import group_medians
 from skadditive._results import cell_label, quote
 from skadditive._typing import Array
 from skadditive._warnings import warn

@@ -8,13 +8,13 @@ from math import prod
 import numpy as np
 from scipy import linalg, sparse
 
+from skadditive._arrays.least_squares import Regressors, group_rows
 from skadditive._confounds.preserved import Preserved, SubjectFit
-from skadditive._design.limits import MAX_EQUATIONS, check_grid
-from skadditive._kernels.least_squares import Regressors, group_rows
-from skadditive._linear.effects import Effects, fit_present, subtract_at_rows
-from skadditive._linear.projections import NormalEquations
-from skadditive._linear.robust import term_regressors
-from skadditive._linear.slopes import Slopes, orthonormal, slopes_beside
+from skadditive._data.limits import MAX_EQUATIONS, check_grid
+from skadditive._linear.additive.effects import Effects, fit_present, subtract_at_rows
+from skadditive._linear.additive.projections import NormalEquations
+from skadditive._linear.additive.robust import term_regressors
+from skadditive._linear.additive.slopes import Slopes, orthonormal, slopes_beside
 from skadditive._typing import Array, Axes, Shape
 
 # Up to this many entries, a dense design costs less than setting up a sparse one.

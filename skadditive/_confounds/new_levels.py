@@ -5,6 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from skadditive._arrays.gaps import equal_rows
+from skadditive._arrays.least_squares import (
+    Grouping,
+    Regressors,
+    group_rows,
+    indicator_matrix,
+    ratio,
+)
 from skadditive._confounds.covariates import SlopeTerm
 from skadditive._confounds.fit import ConfoundFit
 from skadditive._confounds.model import Confounds
@@ -16,16 +24,8 @@ from skadditive._confounds.shrinkage import (
     log_variances,
 )
 from skadditive._confounds.spreads import Spreads
-from skadditive._kernels.gaps import equal_rows
-from skadditive._kernels.least_squares import (
-    Grouping,
-    Regressors,
-    group_rows,
-    indicator_matrix,
-    ratio,
-)
-from skadditive._linear.effects import at_rows
-from skadditive._linear.robust import residuals_under
+from skadditive._linear.additive.effects import at_rows
+from skadditive._linear.additive.robust import residuals_under
 from skadditive._typing import Array, Axes
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._confounds.bases import Spline
 from skadditive._confounds.columns import CLASSES, SLOPE, is_quantity
-from skadditive._design.limits import check_grid
+from skadditive._data.limits import check_grid
 from skadditive._input.columns import Column, to_numbers
 from skadditive._input.labels import encode, extend_codes
-from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
-from skadditive._linear.slopes import SEPARABLE, slopes_beside
+from skadditive._linear.additive.slopes import SEPARABLE, slopes_beside
 from skadditive._typing import Array
 
 

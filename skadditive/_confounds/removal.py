@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.gaps import blocks_of
 from skadditive._confounds.columns import Records, read_covariates
 from skadditive._confounds.fit import subtract_fit, zero_rounding
 from skadditive._confounds.long_format import RecordsFit
@@ -14,7 +15,6 @@ from skadditive._confounds.new_levels import remove_new_effects, spreads_at_rows
 from skadditive._confounds.preserved import Preserved
 from skadditive._confounds.unknown import check_known, report_unknown
 from skadditive._input.labels import extend_codes, recode
-from skadditive._kernels.gaps import blocks_of
 from skadditive._results import quote
 from skadditive._typing import Array
 from skadditive._warnings import warn

@@ -9,13 +9,13 @@ from math import prod
 import numpy as np
 from scipy import sparse, special
 
+from skadditive._arrays.centring import magnitude
+from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._confounds.fit import Columns, ConfoundFit, Doubts, fit_confounds, noise_of
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.spreads import Spreads, find_constants
-from skadditive._design.nesting import enclosing_factors
-from skadditive._kernels.centring import magnitude
-from skadditive._kernels.least_squares import Grouping, indicator_matrix, ratio
-from skadditive._linear.effects import Effects
+from skadditive._data.nesting import enclosing_factors
+from skadditive._linear.additive.effects import Effects
 from skadditive._typing import Array, Axes
 
 # The chance that any column is wrongly taken to vary more between levels than the others do.

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.centring import magnitude
+from skadditive._arrays.gaps import blocks_of
 from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._confounds.unknown import Unknown, unknown_cells
-from skadditive._design.design import arrange
-from skadditive._design.terms import maximal, named_terms, up_to_order
+from skadditive._data.design import arrange
+from skadditive._data.terms import maximal, named_terms, up_to_order
 from skadditive._input.tables import Table
-from skadditive._kernels.centring import magnitude
-from skadditive._kernels.gaps import blocks_of
-from skadditive._linear.dense_tables import TableFit
-from skadditive._linear.effects import Effects, fit_effects, sum_at_rows, table_effect
-from skadditive._linear.model import build_model, plain_order
-from skadditive._linear.projections import Sweep
-from skadditive._linear.robust import BISQUARE, residuals_under, term_regressors
+from skadditive._linear.additive.dense_tables import TableFit
+from skadditive._linear.additive.effects import Effects, fit_effects, sum_at_rows, table_effect
+from skadditive._linear.additive.model import build_model, plain_order
+from skadditive._linear.additive.projections import Sweep
+from skadditive._linear.additive.robust import BISQUARE, residuals_under, term_regressors
 from skadditive._typing import Array, Axes, Order, Shape, Terms
 from skadditive._warnings import warn
 

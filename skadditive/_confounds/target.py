@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from skadditive._arrays.centring import magnitude
+from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
 from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.model import Confounds
-from skadditive._kernels.centring import magnitude
-from skadditive._kernels.least_squares import ratio
-from skadditive._linear.robust import CLIP
-from skadditive._linear.slopes import orthonormal, slopes_beside
+from skadditive._linear.additive.robust import CLIP
+from skadditive._linear.additive.slopes import orthonormal, slopes_beside
 from skadditive._typing import Array
 
 # With a larger design than this, the rows' leverages in it are taken to be equal.

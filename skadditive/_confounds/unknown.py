@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from skadditive._linear.effects import at_rows
+from skadditive._linear.additive.effects import at_rows
 from skadditive._results import quote, term_label
 from skadditive._typing import Array, Axes, Shape
 from skadditive._warnings import warn

@@ -1,1 +1,1 @@
-"""The scikit-learn estimators. Saved models name these modules, so they never move."""
+"""The scikit-learn estimators."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from functools import wraps
 from math import prod
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -15,32 +15,22 @@ from skadditive._typing import Array, Shape
 
 FitMethod = TypeVar("FitMethod", bound=Callable[..., Any])
 
-PAIRED = "_saved_as_pairs"
-
 
 class SavedStateMixin:
-    """Lets skops save an estimator. List it before `BaseEstimator`.
+    """Gives an estimator the package's format for its state. List it before `BaseEstimator`.
 
-    `_fitted_defaults` holds the fitted attributes that not every fit assigns.
+    Subclasses of the estimators and skops save through these two methods.
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {}
-
     def __getstate__(self) -> dict[str, Any]:
-        state = BaseEstimator.__getstate__(self)
-        # skops writes a dict as a JSON object, whose keys are text.
-        paired = [
-            name
-            for name, value in state.items()
-            if type(value) is dict and not all(type(key) is str for key in value)
-        ]
-        return state | {name: list(state[name].items()) for name in paired} | {PAIRED: paired}
+        from skadditive import _saved  # it knows every class, this one too
+
+        return _saved.pack_estimator(BaseEstimator.__getstate__(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        for name in state.pop(PAIRED, ()):
-            state[name] = dict(state[name])
-        BaseEstimator.__setstate__(self, state)
+        from skadditive import _saved
+
+        BaseEstimator.__setstate__(self, _saved.unpack_estimator(type(self), state))
 
 
 def all_or_nothing(fit: FitMethod) -> FitMethod:

@@ -15,17 +15,17 @@ from skadditive._arguments import (
     entropy,
     is_integer,
 )
+from skadditive._arrays.centring import explained_share
 from skadditive._estimators import base
 from skadditive._input.columns import read_numbers
 from skadditive._input.layouts import warn_of_long_format
 from skadditive._input.samples import read_samples, shape_of
-from skadditive._kernels.centring import explained_share
-from skadditive._kernels.ranks import resolve_ranks
-from skadditive._kernels.tensors import level_units, sample_components
-from skadditive._kernels.tucker import fit_tucker
-from skadditive._kernels.tucker_scores import expected_scores, score_prior, shrunk_scores
-from skadditive._kernels.tucker_search import search_ranks
-from skadditive._kernels.varimax import rotate_modes
+from skadditive._tucker.ranks import resolve_ranks
+from skadditive._tucker.scores import score_prior
+from skadditive._tucker.search import search_ranks
+from skadditive._tucker.solver import fit_tucker
+from skadditive._tucker.tensors import level_units, sample_components
+from skadditive._tucker.varimax import rotate_modes
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn, warn_unconverged
 
@@ -137,10 +137,7 @@ class Tucker3Decomposer(
     _fitted_defaults: ClassVar[dict[str, Any]] = {
         "mean_": None,
         "scale_": None,
-        "_prior": None,
-        "_shrinkage": 0.0,
         "_sample_axes": None,
-        "_unseen": None,  # the cells of a sample that lie in a level without data
     }
 
     def __init__(
@@ -221,10 +218,7 @@ class Tucker3Decomposer(
                 "Raise max_iter or tol, or lower n_components.",
             )
         self.components_, self.core_, self.loadings_ = sample_components(fit.core, fit.loadings)
-        self._prior = (
-            *score_prior(fit._replace(core=self.core_, loadings=self.loadings_)),
-            fit.noise,
-        )
+        self._prior = score_prior(fit._replace(core=self.core_, loadings=self.loadings_))
         if self.rotation is not None:
             self.core_, self.loadings_ = rotate_modes(self.core_, self.loadings_)
         if fit.mean is not None:
@@ -343,9 +337,7 @@ class Tucker3Decomposer(
         return values.reshape(len(values), -1)
 
     def _scores(self, cells: Array) -> Array:
-        if self._prior is None:  # saved without one
-            return shrunk_scores(cells, self.components_, self._shrinkage)
-        return expected_scores(cells, self.components_, *self._prior)
+        return self._prior.scores(cells, self.components_)
 
     @property
     def _n_features_out(self) -> int:

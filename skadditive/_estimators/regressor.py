@@ -11,11 +11,13 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import WARN
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from skadditive._analysis.interaction.term_steps import count_components
+from skadditive._additivity.interaction.term_steps import count_components
 from skadditive._arguments import check_choice, check_count, check_number
+from skadditive._arrays.centring import magnitude
+from skadditive._arrays.families import FAMILIES
 from skadditive._confounds.unknown import check_known, unknown_cells
-from skadditive._design.design import Observations
-from skadditive._design.terms import read_terms
+from skadditive._data.design import Observations
+from skadditive._data.terms import read_terms
 from skadditive._estimators import base
 from skadditive._input.columns import column_names, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, predictors
@@ -25,20 +27,18 @@ from skadditive._input.reader import read
 from skadditive._input.records import check_lengths, read_response
 from skadditive._input.samples import check_features
 from skadditive._input.selectors import check_term_positions, select_columns
-from skadditive._kernels.centring import magnitude
-from skadditive._kernels.families import FAMILIES
-from skadditive._linear.effects import sum_at_rows
-from skadditive._linear.model import AdditiveModel, build_model
-from skadditive._models.effect_products import PRODUCT_MODELS, products_at
-from skadditive._models.fitting import standardised
-from skadditive._models.multiplicative import (
+from skadditive._linear.additive.effects import sum_at_rows
+from skadditive._linear.additive.model import AdditiveModel, build_model
+from skadditive._resampling.runner import Runner
+from skadditive._tucker.effect_products import PRODUCT_MODELS, products_at
+from skadditive._tucker.fitting import standardised
+from skadditive._tucker.multiplicative import (
     TuckerTerm,
     interaction_at,
     term_ranks,
     with_terms,
 )
-from skadditive._models.regression import fit_effect_products, fit_free_scores
-from skadditive._resampling.runner import Runner
+from skadditive._tucker.regression import fit_effect_products, fit_free_scores
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
 from skadditive._warnings import warn, warn_ignored, warn_unconverged
 
@@ -154,14 +154,6 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     >>> model.score(X[unseen], y[unseen]) > 0.9
     True
     """
-
-    _fitted_defaults: ClassVar[dict[str, Any]] = {
-        "slopes_": {},
-        "_covariates": [],  # each one's position, mean and standard deviation
-        "_family": "normal",
-        "_unknown": {},
-        "_axis_shares": None,
-    }
 
     # With metadata routing, weights that `fit` has not requested are dropped, with a warning.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"sample_weight": WARN}

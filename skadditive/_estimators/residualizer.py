@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import check_choice, check_flag
+from skadditive._arrays.centring import explained_share
 from skadditive._confounds import columns, tables
 from skadditive._confounds.columns import Records, Roles
 from skadditive._confounds.long_format import Options, fit_records
@@ -28,8 +29,7 @@ from skadditive._input.layouts import holds_scores, warn_of_long_format
 from skadditive._input.samples import check_features, read_samples, shape_of
 from skadditive._input.selectors import check_term_positions
 from skadditive._input.weights import sample_weights
-from skadditive._kernels.centring import explained_share
-from skadditive._linear.robust import BISQUARE, HUBER
+from skadditive._linear.additive.robust import BISQUARE, HUBER
 from skadditive._typing import Array, Order, Shape, Terms
 from skadditive._warnings import warn
 

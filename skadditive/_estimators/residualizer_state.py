@@ -11,17 +11,15 @@ from skadditive._confounds.long_format import RecordsFit
 from skadditive._confounds.preserved import Coding
 from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.tables import TablesFit
-from skadditive._linear.effects import Effects
-from skadditive._linear.robust import HUBER
+from skadditive._linear.additive.effects import Effects
 from skadditive._typing import Axes
 
 State = dict[str, Any]
 
-# The fitted attributes that not every fit assigns, or that a saved estimator may lack.
+# The fitted attributes that not every fit assigns.
 DEFAULTS: State = {
     "slopes_": {},
     "covariate_means_": {},
-    "scale_": None,
     "spreads_": {},
     "preserve_types_": {},
     "target_share_": None,
@@ -39,9 +37,6 @@ DEFAULTS: State = {
     "_subjects": None,
     "_curves": (),
     "_curve_slopes": None,
-    "_loss": None,
-    "_rounding": None,
-    "_unknown": {},
 }
 
 
@@ -53,7 +48,12 @@ def state_of_tables(fit: TablesFit, factors: Sequence[Hashable]) -> State:
 def tables_fit(state: Mapping[str, Any]) -> TablesFit:
     terms = [_axes(state, term) for term in state["terms_"]]
     return TablesFit(
-        terms, _effects(state), state["_unknown"], _loss(state), state["scale_"], state["_rounding"]
+        terms,
+        _effects(state),
+        state["_unknown"],
+        state["_loss"],
+        state["scale_"],
+        state["_rounding"],
     )
 
 
@@ -112,7 +112,7 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
         [Coding(*coding) for coding in state["_preserved_codings"]],
         state["_subjects"],
         ConfoundFit(effects, slopes, preserved, state["scale_"], state["_unknown"], spreads),
-        _loss(state),
+        state["_loss"],
         state["_effect_variances"],
         state["_rounding"],
     )
@@ -135,8 +135,3 @@ def _effects(state: Mapping[str, Any]) -> Effects:
 
 def _axes(state: Mapping[str, Any], term: Sequence[Hashable]) -> Axes:
     return tuple(map(state["factors_"].index, term))
-
-
-def _loss(state: Mapping[str, Any]) -> str | None:
-    """Only a robust fit has a scale, and it is Huber's unless the state names another."""
-    return None if state["scale_"] is None else state["_loss"] or HUBER

@@ -8,18 +8,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._arguments import check_choice
-from skadditive._confounds.columns import holds_numbers
-from skadditive._design.limits import MAX_FACTORS
-from skadditive._estimators import base
-from skadditive._inference.binding import name_of
-from skadditive._inference.hypothesis import (
+from skadditive._additivity.binding import name_of
+from skadditive._additivity.hypothesis import (
     MethodLike,
     NonadditivityResult,
     nonadditivity_test,
     untested,
 )
-from skadditive._inference.procedure import check_settings
+from skadditive._additivity.procedure import check_settings
+from skadditive._arguments import check_choice
+from skadditive._confounds.columns import holds_numbers
+from skadditive._data.limits import MAX_FACTORS
+from skadditive._estimators import base
 from skadditive._input.columns import as_frame, check_dimensions, read_column
 from skadditive._input.experiment import Experiment
 from skadditive._input.layouts import holds_features, holds_scores
@@ -131,7 +131,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     0.000241
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {"caveats_": (), "_sample_axes": None}
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"_sample_axes": None}
     # With metadata routing, weights meant for another step pass by unless they are requested.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}

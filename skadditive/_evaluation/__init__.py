@@ -1,1 +1,1 @@
-"""Judging a model beyond its confounds: the permutation test, and the conditional score."""
+"""Judging a user's model: the permutation test, the conditional score, and its features."""

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
+from skadditive._arrays.least_squares import group_rows
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._design.limits import check_grid
+from skadditive._data.limits import check_grid
 from skadditive._evaluation.selection import candidates_of, choose_columns
-from skadditive._kernels.least_squares import group_rows
-from skadditive._linear.span import Span
+from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
 _MOST_STEPS, _TOLERANCE = 200, 1e-10

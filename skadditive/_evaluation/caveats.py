@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.bases import normal_scores, span_of, standard_scores
 from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._evaluation.guard import Residuals, guard_pvalue
@@ -13,7 +14,6 @@ from skadditive._evaluation.null import Null
 from skadditive._evaluation.refits import Refits, is_per_row
 from skadditive._evaluation.units import Units
 from skadditive._input.columns import as_frame, with_plain_labels
-from skadditive._kernels.least_squares import ratio
 from skadditive._typing import Array
 
 _BEYOND_CHANCE = 2.33  # a normal deviate that 1% of sound data pass

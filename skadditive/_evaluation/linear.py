@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skadditive._arrays.centring import magnitude
 from skadditive._evaluation import steps
 from skadditive._evaluation.refits import Fold, Outcome, Refits, check_scores
 from skadditive._evaluation.scoring import SCORES_OF_DRAWS, Responses, binary_auc
-from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array
 
 _MOST_IDENTITY_ROWS, _MOST_OPERATOR_ENTRIES = 2000, 2**24

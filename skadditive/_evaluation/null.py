@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from skadditive._arrays.least_squares import group_rows
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.guard import Residuals
 from skadditive._evaluation.selection import candidates_of, choose_columns
 from skadditive._evaluation.shuffling import Shuffler, fit_shuffler, stratify
 from skadditive._evaluation.units import Units
-from skadditive._kernels.least_squares import group_rows
-from skadditive._linear.span import Span
+from skadditive._linear.additive.span import Span
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array
 

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from skadditive._kernels.least_squares import ratio
+from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array
 
 _METHODS = "decision_function", "predict_proba", "predict"

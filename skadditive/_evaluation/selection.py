@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix, ratio
-from skadditive._linear.span import Span
+from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
 _SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000

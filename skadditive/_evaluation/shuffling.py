@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse, special
 
-from skadditive._kernels.least_squares import Grouping, group_rows, indicator_matrix
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix
 from skadditive._typing import Array
 
 _SWEEPS = 50

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._kernels.least_squares import lies_within
 from skadditive._typing import Array
 
 SHUFFLES = "auto", "between", "within"

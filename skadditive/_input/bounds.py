@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from skadditive._design.design import Observations
-from skadditive._design.limits import FEWEST_SUBJECTS
-from skadditive._kernels.least_squares import Grouping, lies_within
+from skadditive._arrays.least_squares import Grouping, lies_within
+from skadditive._data.design import Observations
+from skadditive._data.limits import FEWEST_SUBJECTS
 from skadditive._results import quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn

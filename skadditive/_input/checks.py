@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skadditive._design.centre import is_blend
-from skadditive._design.design import count_by_cell
-from skadditive._design.levels import level_values, ranked_codes
-from skadditive._design.limits import MAX_FACTORS
+from skadditive._arrays.least_squares import group_rows
+from skadditive._data.centre import is_blend
+from skadditive._data.design import count_by_cell
+from skadditive._data.levels import level_values, ranked_codes
+from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.columns import Column
 from skadditive._input.margins import find_margins, warn_of_margin
-from skadditive._kernels.least_squares import group_rows
 from skadditive._results import cell_label, quote
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skadditive._design.levels import to_float
+from skadditive._data.levels import to_float
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._typing import Array
 

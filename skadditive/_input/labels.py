@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._design.levels import label_array, to_float
+from skadditive._data.levels import label_array, to_float
 from skadditive._input.columns import Column, as_objects, is_missing
 from skadditive._results import quote
 from skadditive._typing import Array

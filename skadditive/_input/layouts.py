@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._design.limits import MAX_FACTORS
+from skadditive._arrays.centring import magnitude
+from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.checks import looks_like_records
 from skadditive._input.columns import column_names, read_columns
 from skadditive._input.tables import read_table
-from skadditive._kernels.centring import magnitude
 from skadditive._typing import Array
 from skadditive._warnings import warn
 

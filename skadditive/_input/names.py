@@ -3,10 +3,10 @@
 import re
 from collections.abc import Hashable, Sequence
 
-from skadditive._design.design import Design, Observations
-from skadditive._design.levels import is_numbering, level_values
+from skadditive._arrays.families import NORMAL
+from skadditive._data.design import Design, Observations
+from skadditive._data.levels import is_numbering, level_values
 from skadditive._input.experiment import write_experiment
-from skadditive._kernels.families import NORMAL
 from skadditive._results import code, listing
 from skadditive._typing import Array, Term
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_choice
-from skadditive._design.design import (
+from skadditive._arrays.families import FAMILIES, NORMAL
+from skadditive._data.design import (
     Observations,
 )
-from skadditive._design.roles import cross_with_blocks
+from skadditive._data.roles import cross_with_blocks
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.bounds import with_finite_effects, with_half_events, without_infinite_effects
 from skadditive._input.columns import (
@@ -24,8 +25,7 @@ from skadditive._input.records import build, check_rows, split_experiment, split
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._input.weights import read_weights
-from skadditive._kernels.families import FAMILIES, NORMAL
-from skadditive._linear.cell_means import cell_means
+from skadditive._linear.additive.cell_means import cell_means
 from skadditive._typing import Array
 from skadditive._warnings import warn, warn_ignored
 

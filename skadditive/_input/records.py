@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._design.centre import has_planned_repeats
-from skadditive._design.conditions import Conditions, Labels, Overlap
-from skadditive._design.design import Observations, arrange, count_by_cell, drop_unused_levels
-from skadditive._design.limits import check_factor_count
+from skadditive._arrays.families import NORMAL, Family
+from skadditive._arrays.least_squares import group_rows
+from skadditive._data.centre import has_planned_repeats
+from skadditive._data.conditions import Conditions, Labels, Overlap
+from skadditive._data.design import Observations, arrange, count_by_cell, drop_unused_levels
+from skadditive._data.limits import check_factor_count
 from skadditive._input import checks
 from skadditive._input.alignment import check_rows_agree
 from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
@@ -20,8 +22,6 @@ from skadditive._input.purposes import Purpose
 from skadditive._input.strays import check_strays
 from skadditive._input.tables import Table
 from skadditive._input.weights import read_weights
-from skadditive._kernels.families import NORMAL, Family
-from skadditive._kernels.least_squares import group_rows
 from skadditive._results import level_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn

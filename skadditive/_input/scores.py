@@ -10,7 +10,7 @@ import numpy as np
 from sklearn import model_selection as ms
 
 from skadditive._arguments import is_integer
-from skadditive._design.conditions import Overlap
+from skadditive._data.conditions import Overlap
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
 from skadditive._results import cell_label, listing, optional_import, quote
 from skadditive._typing import Array

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from skadditive._design.levels import level_values
+from skadditive._data.levels import level_values
 from skadditive._typing import Array
 from skadditive._warnings import warn
 

@@ -9,9 +9,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._arguments import is_integer
-from skadditive._design.conditions import Conditions
-from skadditive._design.design import Design, Observations, arrange, widen
-from skadditive._design.levels import label_array
+from skadditive._data.conditions import Conditions
+from skadditive._data.design import Design, Observations, arrange, widen
+from skadditive._data.levels import label_array
 from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
 from skadditive._input.columns import as_frame, as_objects, read_numbers

@@ -1,1 +1,1 @@
-"""Fits on a design: the projection, effects, Huber's fit and the mixed model."""
+"""Fits on a design, and what is inferred from them."""

@@ -4,22 +4,22 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from skadditive._analysis.experiments.choice import check_random, sampled_axes
-from skadditive._analysis.factorials.surface import fit_surface
-from skadditive._analysis.factorials.surface_result import SurfaceResult
+from skadditive._additivity.suspects import gross_outliers
 from skadditive._arguments import check_alpha, check_count, check_flag, check_reachable
-from skadditive._design.centre import is_surface_design
-from skadditive._design.design import Observations
-from skadditive._design.roles import with_nesting_as_blocks
-from skadditive._inference.suspects import gross_outliers
+from skadditive._data.centre import is_surface_design
+from skadditive._data.design import Observations
+from skadditive._data.roles import with_nesting_as_blocks
+from skadditive._experiments.choice import check_random, sampled_axes
+from skadditive._factorials.surface import fit_surface
+from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.purposes import REPORT
 from skadditive._input.reader import read
-from skadditive._linear.model import build_model
-from skadditive._report import kinds
-from skadditive._report.plan import Kind, kind_of
-from skadditive._report.report import Report
-from skadditive._report.request import Effort, Request
-from skadditive._report.sections import write_sections
+from skadditive._linear.additive.model import build_model
+from skadditive._report.analysis import kinds
+from skadditive._report.analysis.plan import Kind, kind_of
+from skadditive._report.analysis.request import Effort, Request
+from skadditive._report.prose.sections import write_sections
+from skadditive._report.result import Report
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
@@ -168,8 +168,7 @@ def analyze(
         sample_weight=sample_weight,
     )
     check_random(data)
-    # The report draws its figures later, from values that the caller may have changed by then.
-    data, notes = replace(data, values=data.values.copy()), list[str]()
+    notes: list[str] = []
     build_model(data.design, order, terms)  # to refuse a bad model whatever the design
     if terms is None:
         data, notes = with_nesting_as_blocks(data)

@@ -5,7 +5,7 @@ from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
 
-from skadditive._report.wording import Section
+from skadditive._report.prose.wording import Section
 from skadditive._results import CALL, Row, table_cells
 
 _TITLE = "Analysis of the experiment"

@@ -8,42 +8,40 @@ from typing import Any
 
 import numpy as np
 
-from skadditive import plot
-from skadditive._analysis.experiments.fit import ExperimentFit
-from skadditive._design.centre import centre_runs
-from skadditive._design.design import Observations
-from skadditive._design.levels import level_values
-from skadditive._inference.hypothesis import no_residual_df
+from skadditive._additivity.hypothesis import no_residual_df
+from skadditive._arrays.families import NORMAL
+from skadditive._data.centre import centre_runs
+from skadditive._data.design import Observations
+from skadditive._data.levels import level_values
+from skadditive._experiments.fit import ExperimentFit
 from skadditive._input.names import looks_like_site
-from skadditive._kernels.families import NORMAL
-from skadditive._linear.model import refitted
-from skadditive._report.effects import treatment_terms
-from skadditive._report.findings import Findings
-from skadditive._report.plan import Kind, Question, dose_values
-from skadditive._report.summary import is_screen, leads_with_dependence
-from skadditive._report.wording import analysed_response
+from skadditive._linear.additive.model import refitted
+from skadditive._pictures.geometry import biplot, winners_of
+from skadditive._pictures.layout import Picture, observe
+from skadditive._pictures.ordering import has_own_order, horizontal_axis
+from skadditive._pictures.profiles import MOST_IN_LEGEND, interaction_plot
+from skadditive._pictures.residuals import heat_map, spread_plot, tukey_plot
+from skadditive._report.analysis.effects import treatment_terms
+from skadditive._report.analysis.findings import Findings
+from skadditive._report.analysis.plan import Kind, Question, dose_values
+from skadditive._report.prose.summary import is_screen, leads_with_dependence
+from skadditive._report.prose.wording import analysed_response
 from skadditive._results import factor_label
 from skadditive._typing import Term
-from skadditive.plot._display import Display
-from skadditive.plot._interaction import MOST_IN_LEGEND
-from skadditive.plot._layout import observe
-from skadditive.plot._means import CurveDisplay
-from skadditive.plot._ordering import has_own_order, horizontal_axis
-from skadditive.plot._residuals import SpreadDisplay
 
-Panel = tuple[str, Display]
+Panel = tuple[str, Picture]  # with its caption
 
 # A map of more cells than this would show nothing, and so would more lines or vectors.
 _MOST_CELLS, _MOST_LINES, _MOST_VECTORS = 1_000_000, 500, 60
 _MOST_PICKED = 7
 
 
-def choose_panels(found: Findings | None) -> list[Panel]:
+def choose_panels(found: Findings) -> list[Panel]:
     """List the plots: the one that shows the summary's answer first."""
-    if found is None:
-        return []
     if found.surface is not None:
-        return [("The fitted surface, and the runs.", plot.SurfaceDisplay(found.surface))]
+        return [
+            ("The fitted surface, and the runs.", Picture("surface", {"result": found.surface}))
+        ]
     cause = found.diagnosis.cause
     if is_screen(found):
         panels = [*_half_normal(found), *_lines(found)]
@@ -93,11 +91,11 @@ def _heat_map(found: Findings) -> Iterator[Panel]:
     if is_real and found.diagnosis.cause.gross:  # they would take up the whole scale of colours
         data = data.without(np.array(found.diagnosis.cause.gross))
         caption += " The outliers are left out."
-    display = plot.ResidualHeatmapDisplay._from_model(
-        data, refitted(found.diagnosis.model, data), by_pattern
-    )
+    picture = heat_map(data, refitted(found.diagnosis.model, data), by_pattern)
     caption += " Red cells are above it, and blue ones below."
-    yield caption + " Grey ones are missing." * bool(np.isnan(display.residuals).any()), display
+    if np.isnan(picture.values["residuals"]).any():
+        caption += " Grey ones are missing."
+    yield caption, picture
 
 
 def _term_to_draw(found: Findings) -> Term:
@@ -145,27 +143,25 @@ def _lines(found: Findings) -> Iterator[Panel]:
     lines = [name for name in term if name != along]
     if prod(len(design.columns[name].levels) for name in lines) > _MOST_LINES:
         return
-    display = plot.InteractionDisplay._from_observations(
-        data, along, lines, fit=_same_fit(found, data)
-    )
-    if np.isnan(display.means).mean() > 0.7:  # there would be more gaps than lines
+    picture = interaction_plot(data, along, lines, fit=_same_fit(found, data))
+    means = picture.values["means"]
+    if np.isnan(means).mean() > 0.7:  # there would be more gaps than lines
         return
     caption = "Without interaction, the lines are parallel but for noise."
     if len(term) > 2:
         caption = "The mean of each cell. Lines that cross change their order of merit."
     if found.if_blocks is not None:
         caption += " The columns named like blocks are taken for blocks here."
-    if (
-        found.effects.winners
-        and lines == [found.effects.winners[0]]
-        and len(display.means) > MOST_IN_LEGEND
-    ):
-        levels = design.columns[lines[0]].levels.tolist()
-        wins = Counter(found.effects.winners.levels.values()).most_common(_MOST_PICKED)
-        display._picked = [levels.index(level) for level, _ in wins]
-        display._title += ", with the most frequent winners"
+    winners = found.effects.winners
+    if winners and lines == [winners.factor] and len(means) > MOST_IN_LEGEND:
+        levels = design.columns[winners.factor].levels.tolist()
+        wins = Counter(winners.levels.values()).most_common(_MOST_PICKED)
+        picture = picture.with_values(
+            picked=[levels.index(level) for level, _ in wins],
+            title=f"{picture.values['title']}, with the most frequent winners",
+        )
         caption += " The lines are observed means; the winners are those of the fit."
-    yield caption, display
+    yield caption, picture
 
 
 def _same_fit(found: Findings, data: Observations) -> ExperimentFit | None:
@@ -178,16 +174,19 @@ def _same_fit(found: Findings, data: Observations) -> ExperimentFit | None:
 def _growth(found: Findings) -> Iterator[Panel]:
     assert found.effects.growth is not None
     fit, time = found.effects.fit, found.plan.time
-    display = plot.InteractionDisplay._from_observations(
-        _cleaned(found), time, [found.effects.ranked], fit=fit
-    )
+    picture = interaction_plot(_cleaned(found), time, [found.effects.ranked], fit=fit)
     times = level_values(fit.design.columns[time].levels)
     assert times is not None
     rates = np.array([*found.effects.growth.rates.means.values()])
-    display._places, display._is_dose, display._is_by_mean = times, True, False
-    display._trends = display.means.mean(axis=1)[:, None] + np.outer(rates, times - times.mean())
-    display._title += ", with fitted lines"
-    yield "The slope of each line is that level's rate.", display
+    middles = picture.values["means"].mean(axis=1)
+    picture = picture.with_values(
+        places=times,
+        is_dose=True,
+        is_by_mean=False,
+        trends=middles[:, None] + np.outer(rates, times - times.mean()),
+        title=f"{picture.values['title']}, with fitted lines",
+    )
+    yield "The slope of each line is that level's rate.", picture
 
 
 def _diagnosis(found: Findings) -> Iterator[Panel]:
@@ -199,22 +198,24 @@ def _diagnosis(found: Findings) -> Iterator[Panel]:
     )
     if cause.noisy is not None:
         caption = "A noisy level has residuals that spread further than the others'."
-        yield caption, SpreadDisplay(found.diagnosis.data, found.diagnosis.model, cause.noisy.axis)
+        yield caption, spread_plot(found.diagnosis.data, found.diagnosis.model, cause.noisy.axis)
     elif is_tukeys or cause.scale or (cause.outlier and found.kind is not Kind.REPLICATED):
-        display = plot.TukeyDisplay._from_model(found.diagnosis.data, found.diagnosis.model)
-        display.suggests_power = False  # that is for the text to say, by a better estimate
+        # The power is for the text to name, by a better estimate.
+        picture = tukey_plot(found.diagnosis.data, found.diagnosis.model)
+        picture = picture.with_values(suggests_power=False)
         caption = "A slope suggests another scale; a lone point, an outlier."
         if is_tukeys:
             caption = "Under Tukey's model, the residuals follow this line."
-        if display.comparison_values.any():
-            yield caption, display
+        if picture.values["comparison_values"].any():
+            yield caption, picture
         else:  # a factor has no effects to multiply
             yield (
                 "A lone point is an outlier.",
-                SpreadDisplay(found.diagnosis.data, found.diagnosis.model),
+                spread_plot(found.diagnosis.data, found.diagnosis.model),
             )
     if cause.scale is not None and cause.scale.family is NORMAL and cause.profile is not None:
-        yield "The powers above the dashed line fit the data.", plot.BoxCoxDisplay(cause.profile)
+        caption = "The powers above the dashed line fit the data."
+        yield caption, Picture("box-cox", {"result": cause.profile})
 
 
 def _biplots(found: Findings) -> Iterator[Panel]:
@@ -244,10 +245,10 @@ def _biplots(found: Findings) -> Iterator[Panel]:
             "A level with a score near zero is steady. Scores of one sign do better together "
             "than their effects predict."
         )
-        yield caption, plot.BiplotDisplay._from_observations(data, "mean")
+        yield caption, biplot(data, "mean")
     elif found.effects.n_components:
         caption = "Levels that point the same way do better together than their effects predict."
-        yield caption, plot.BiplotDisplay._from_observations(data, "ammi")
+        yield caption, biplot(data, "ammi")
 
 
 def _gge(
@@ -259,24 +260,26 @@ def _gge(
     greater_is_better: bool,
 ) -> Panel:
     """Add the sectors only if they mostly name the winners that the text does, and say so."""
-    display = plot.BiplotDisplay._from_observations(
-        data, "gge", factor, one_term=one_term, greater_is_better=greater_is_better
-    )
-    drawn = display._winners()
+    picture, sign = biplot(data, "gge", factor, one_term), 1 if greater_is_better else -1
+    values = picture.values
+    drawn = winners_of(values["geometry"], values["subject"], sign, values["seen"])
     same, count = sum(drawn[place] == level for place, level in winners.items()), len(winners)
-    display._shows_winners, display._picked = 2 * same > count, set(winners.values())
+    shows_winners, remark = 2 * same > count, ""
     place = factor_label(other)
     caption = f"The further a level lies along the vector of one {place}, the larger it was there."
-    if display._shows_winners:
+    if shows_winners:
         caption = f"Within each sector, the level at the polygon's corner leads at every {place}."
     caption += " The levels that come first somewhere are in bold."
     if one_term:
-        display._remark = "under the fit of one multiplicative term"
+        remark = "under the fit of one multiplicative term"
     if same < count:
-        display._remark = f"two axes find the fit's winner (bold) in {same} of {count} cases"
+        remark = f"two axes find the fit's winner (bold) in {same} of {count} cases"
         caption += f" Two axes are an approximation, and find them in {same} of {count} cases"
-        caption += "." if display._shows_winners else ", so no sectors are drawn."
-    return caption, display
+        caption += "." if shows_winners else ", so no sectors are drawn."
+    picked = [*dict.fromkeys(winners.values())]
+    return caption, picture.with_values(
+        sign=sign, shows_winners=shows_winners, picked=picked, remark=remark
+    )
 
 
 def _means(found: Findings) -> Iterator[Panel]:
@@ -284,10 +287,10 @@ def _means(found: Findings) -> Iterator[Panel]:
     for term, means in effects.shown_means.items():
         if np.isnan(list(means.means.values())).all():
             continue
-        values = None if term[1:] else dose_values(effects.fit.design, term[0])
-        display = plot.MeansDisplay(means) if values is None else CurveDisplay(means, values)
-        caption = "Intervals can overlap where levels differ: Tukey's test decides that."
-        yield caption, display._name_response(name)
+        picture = Picture("means", {"result": means, "response": str(name)})
+        if not term[1:] and (amounts := dose_values(effects.fit.design, term[0])) is not None:
+            picture = Picture("curve", picture.values | {"doses": amounts})
+        yield "Intervals can overlap where levels differ: Tukey's test decides that.", picture
 
 
 def _checks(found: Findings) -> Iterator[Panel]:
@@ -295,11 +298,11 @@ def _checks(found: Findings) -> Iterator[Panel]:
     if checks is not None and any(checks):
         caption = "What treatments and blocks leave unexplained. Its spread should be even."
         axis = checks.noisy.axis if checks.noisy else None
-        yield caption, SpreadDisplay(data, found.effects.fit.whole_model, axis)
+        yield caption, spread_plot(data, found.effects.fit.whole_model, axis)
 
 
 def _half_normal(found: Findings) -> Iterator[Panel]:
     assert found.diagnosis.factorial is not None
     if any(found.diagnosis.factorial.effects.values()):
         caption = "Effects past the simultaneous margin are active; those on the line are noise."
-        yield caption, plot.HalfNormalDisplay(found.diagnosis.factorial)
+        yield caption, Picture("half-normal", {"result": found.diagnosis.factorial})

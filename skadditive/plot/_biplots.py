@@ -10,15 +10,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.markers import BiplotGeometry, is_raw, raw_geometry
+from skadditive._additivity.interaction.markers import BiplotGeometry
 from skadditive._arguments import check_choice, check_flag
-from skadditive._design.design import Design, Observations
+from skadditive._data.design import Design
 from skadditive._input.names import subject_of_interest
 from skadditive._input.reader import read
-from skadditive._kernels.families import NORMAL
-from skadditive._linear.cell_means import cell_means
+from skadditive._pictures import geometry as shapes
+from skadditive._pictures.layout import shorten
 from skadditive._results import factor_label
-from skadditive.plot import _geometry as shapes
 from skadditive.plot import _labels as text
 from skadditive.plot._display import BLUE, GREY, PLAIN, RED, Display, add_legend, below, name_axes
 
@@ -147,7 +146,9 @@ class BiplotDisplay(Display):
                 f"effects too; got kind={kind!r}. Pass kind='gge' with winners=True."
             )
         better = check_flag("greater_is_better", greater_is_better)
-        return cls._from_observations(read(X, y), kind, factor, winners, False, better).plot(ax)
+        picture = shapes.biplot(read(X, y), kind, factor)
+        sign = 1 if better else -1
+        return cls._of(picture.with_values(shows_winners=winners, sign=sign)).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> "BiplotDisplay":
@@ -176,57 +177,14 @@ class BiplotDisplay(Display):
             )
         design = Design(pair, tuple(estimator.levels_[factor] for factor in pair), pair)
         removed = [axis for axis in (0, 1) if (pair[axis],) in estimator.terms_]
-        display = cls(shapes.estimator_geometry(estimator, design, removed))
+        kind, subject = "ammi", pair.index(subject_of_interest(design, pair))
         if len(removed) == 1:
-            display._set_roles("gge", 1 - removed[0])
-        else:
-            display._set_roles("ammi", pair.index(subject_of_interest(design, pair)))
-        if estimator._axis_shares is None:  # it was saved before fits kept them
+            kind, subject = "gge", 1 - removed[0]
+        geometry = shapes.estimator_geometry(estimator, design, removed)
+        display = cls._of(shapes.with_roles(geometry, kind, subject))
+        if estimator._axis_shares is None:  # they are those of the first term alone
             display._whole = "the fitted term"
         return display.plot(ax)
-
-    @classmethod
-    def _from_observations(
-        cls,
-        data: Observations,
-        kind: str,
-        factor: Hashable | None = None,
-        winners: bool = False,
-        one_term: bool = False,
-        greater_is_better: bool = True,
-    ) -> "BiplotDisplay":
-        design = data.design
-        if design.ndim != 2:
-            raise ValueError(
-                f"A biplot needs two treatments, or one treatment and one block term; got "
-                f"{design.ndim} factors. For three, use JointPlotDisplay"
-                + ", or if one marks blocks, name it so in an Experiment"
-                + "."
-            )
-        if factor is None:
-            subject = design.factors.index(subject_of_interest(design, design.factors))
-        else:
-            subject = design.axis_of(factor)
-        if kind == "raw":
-            means = cell_means(data)
-            return cls(raw_geometry(means, 2, "A raw biplot")[0], fit_lines=is_raw(means))
-        if kind == "mean":
-            display = cls(shapes.mean_geometry(data, subject))
-        else:
-            removed = [1 - subject] if kind == "gge" else [0, 1]
-            display = cls(shapes.fitted_geometry(data, removed, one_term))
-        display._set_roles(kind, subject)
-        display._shows_winners, display._sign = winners, 1 if greater_is_better else -1
-        display._seen = ~np.isnan(design.mean_table(data.y))
-        if data.family is not NORMAL:
-            return display._name_response(
-                f"{data.response or 'response'} ({data.family.scale} scale)"
-            )
-        return display._name_response(data.response)
-
-    def _set_roles(self, kind: str, subject: int) -> None:
-        self._kind, self._subject = kind, subject
-        self._whole = "G + GE" if kind == "gge" else "the interaction"
 
     @property
     def _is_crowded(self) -> bool:
@@ -245,7 +203,7 @@ class BiplotDisplay(Display):
             raise ValueError("A plot in three dimensions needs axes made with projection='3d'.")
         self.scatters_, self.lines_ = [], []
         shade = {} if is_flat else {"depthshade": False}
-        names = text.shorten([factor_label(factor) for factor in geometry.factors])
+        names = shorten([factor_label(factor) for factor in geometry.factors])
         for side, markers in enumerate(geometry.markers):
             colour, marker = (BLUE, "o") if side == self._subject else (RED, "^")
             size = 24 if len(markers) <= _MOST_GENOTYPE_LABELS else 10
@@ -290,7 +248,7 @@ class BiplotDisplay(Display):
             return f"GGE biplot of {self._response}" + ": which won where" * self._shows_winners
         if self._kind == "joint":
             return "Joint plot of " + " and ".join(
-                text.shorten([*map(factor_label, self.geometry.factors)])
+                shorten([*map(factor_label, self.geometry.factors)])
             )
         if self._kind == "mean":
             return "Mean against first interaction score"
@@ -339,7 +297,7 @@ class BiplotDisplay(Display):
             markers, levels = self.geometry.markers[side], self.geometry.levels[side].tolist()
             offsets = markers - markers.mean(axis=0)
             offsets /= np.where(np.ptp(offsets, axis=0) > 0, np.ptp(offsets, axis=0), 1)
-            names = text.shorten(levels, 22)
+            names = shorten(levels, 22)
             for i in np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable"):
                 turn = 1 if side != self._subject else 0 if levels[i] in winners else 2
                 entries.append((turn, markers[i], names[i], colour))

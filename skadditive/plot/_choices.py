@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.box_cox import BoxCoxResult, box_cox
-from skadditive._analysis.interaction.components import select_components
-from skadditive._analysis.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
+from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
+from skadditive._additivity.interaction.components import select_components
+from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import BLUE, GREY, RED, Display, add_legend, name_axes

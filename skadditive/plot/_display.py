@@ -1,6 +1,7 @@
 """What all displays share: their axes, their colours, and plain text."""
 
 from collections.abc import Hashable, Sequence
+from inspect import signature
 from typing import Any, TypeVar
 
 from matplotlib import pyplot as plt
@@ -8,6 +9,7 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 
+from skadditive._pictures.layout import Picture
 from skadditive.plot._fonts import cover_glyphs
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, without their yellow.
@@ -15,6 +17,7 @@ from skadditive.plot._fonts import cover_glyphs
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#808080"
 COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", None, "#999999")
 MARKERS = "os^vDPX*"
+LARGEST_INCHES = 12
 
 # A user's label must never be read as mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -47,6 +50,16 @@ class Display:
         self._draw(ax)
         cover_glyphs(ax.figure)
         return self
+
+    @classmethod
+    def _of(cls: type[D], picture: Picture) -> D:
+        """Make the display of a picture. What its constructor does not take becomes private."""
+        taken = signature(cls).parameters
+        display = cls(**{name: value for name, value in picture.values.items() if name in taken})
+        for name, value in picture.values.items():
+            if name not in taken:
+                setattr(display, f"_{name}", value)
+        return display
 
     def _name_response(self: D, name: Hashable | None) -> D:
         if name is not None:

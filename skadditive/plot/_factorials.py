@@ -11,14 +11,15 @@ from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from scipy import special
 
-from skadditive._analysis.factorials.columns import power_label
-from skadditive._analysis.factorials.factorial import factorial_effects
-from skadditive._analysis.factorials.factorial_result import ErrorTerm, FactorialResult
-from skadditive._analysis.factorials.optimum import format_setting
-from skadditive._analysis.factorials.surface import response_surface
-from skadditive._analysis.factorials.surface_result import SurfaceResult
-from skadditive._analysis.factorials.surface_words import moving_axes, printed_units
-from skadditive._design.design import find_factor
+from skadditive._data.design import find_factor
+from skadditive._factorials.columns import power_label
+from skadditive._factorials.factorial import factorial_effects
+from skadditive._factorials.factorial_result import ErrorTerm, FactorialResult
+from skadditive._factorials.optimum import format_setting
+from skadditive._factorials.surface import response_surface
+from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._factorials.surface_words import moving_axes, printed_units
+from skadditive._pictures.layout import shorten
 from skadditive._results import factor_label, p_is
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
@@ -145,7 +146,7 @@ class HalfNormalDisplay(Display):
         add_legend(ax, list(keys.values()), list(keys), loc="upper left")
         # The labelled points go first; the others only keep labels off themselves.
         order = [*active, *(index for index in range(len(xy)) if index not in active)]
-        labels = text.shorten(list(active.values()))
+        labels = shorten(list(active.values()))
         self.labels_ = text.label_points(ax, xy[order], labels)
         is_scaled = any(not np.allclose([*s.relative_errors.values()], 1) for s in strata)
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")

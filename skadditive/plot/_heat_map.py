@@ -7,25 +7,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from skadditive._design.design import Observations
-from skadditive._design.levels import natural_ranks
 from skadditive._input.reader import read
-from skadditive._linear.model import AdditiveModel, build_model
-from skadditive._results import factor_label, term_label
+from skadditive._linear.additive.model import build_model
+from skadditive._pictures.residuals import heat_map
 from skadditive._typing import Array, Order, Terms
 from skadditive.plot import _labels as text
-from skadditive.plot._display import PLAIN, Display, name_axes
-from skadditive.plot._layout import (
-    LARGEST_INCHES,
-    lay_out,
-    observe,
-    telling_axes,
-)
-from skadditive.plot._ordering import has_own_order, pattern_orders
-from skadditive.plot._residuals import residual_name, residuals_of
+from skadditive.plot._display import LARGEST_INCHES, PLAIN, Display, name_axes
 
-# Up to this many levels a side, the eye finds a pattern in any order.
-_SMALL_MAP = 8
 _TALLEST_INCHES = 9.5
 
 
@@ -130,25 +118,7 @@ class ResidualHeatmapDisplay(Display):
             The display, already drawn.
         """
         data = read(X, y)
-        return cls._from_model(data, build_model(data.design, order, terms)).plot(ax)
-
-    @classmethod
-    def _from_model(
-        cls, data: Observations, model: AdditiveModel, by_pattern: bool = True
-    ) -> "ResidualHeatmapDisplay":
-        design = data.design
-        *rows, axis = sorted([0, *telling_axes(design, 0)])
-        values, labels, row_order = lay_out(design, residuals_of(observe(data, model)), rows, axis)
-        names = term_label(design.name(tuple(rows))), factor_label(design.factors[axis])
-        display = cls(values, labels, text.shorten(design.levels[axis].tolist()), *names)
-        display._orders = [row_order, np.argsort(natural_ranks(design.levels[axis]))]
-        is_free = [not has_own_order(design, a) for a in (rows[0], axis)]
-        if by_pattern and design.ndim == 2 and max(design.shape) > _SMALL_MAP and any(is_free):
-            for side, order in enumerate(pattern_orders(values)):
-                if is_free[side]:
-                    display._orders[side] = order
-            display._title += ", sorted by pattern"
-        return display._name_response("mean " * design.has_replicates + residual_name(data))
+        return cls._of(heat_map(data, build_model(data.design, order, terms))).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         rows, columns = (max(3.0, text.LINE_INCHES * n) for n in self.residuals.shape)

@@ -10,39 +10,26 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from skadditive._analysis.experiments.choice import fit_experiment
-from skadditive._analysis.experiments.fit import ExperimentFit
-from skadditive._analysis.experiments.means import level_means
 from skadditive._arguments import check_choice
-from skadditive._design.design import Observations
-from skadditive._design.levels import natural_ranks
-from skadditive._design.roles import with_blocks
-from skadditive._input.names import looks_like_site, undeclared_blocks
+from skadditive._arrays.families import NORMAL, Family
+from skadditive._input.names import looks_like_site
 from skadditive._input.purposes import PICTURE
 from skadditive._input.reader import read
-from skadditive._kernels.families import NORMAL, Family
-from skadditive._kernels.least_squares import group_rows
-from skadditive._linear.cell_means import cell_means
-from skadditive._linear.hypotheses import t_intervals
-from skadditive._linear.model import build_model
-from skadditive._results import factor_label, term_label
+from skadditive._pictures.profiles import MOST_IN_LEGEND, interaction_plot
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import (
     BESIDE,
     COLOURS,
     GREY,
+    LARGEST_INCHES,
     PLAIN,
     Display,
     add_legend,
     line_style,
     name_axes,
 )
-from skadditive.plot._layout import LARGEST_INCHES, lay_out, telling_axes
-from skadditive.plot._ordering import doses, has_own_order, horizontal_axis
 
-MOST_IN_LEGEND = 12
-_MOST_BARS = 300
 _MOST_MARKED = 30  # levels along a line
 _GEOMETRIC_RANGE = 50  # doses that span this ratio get a logarithmic axis
 
@@ -167,59 +154,7 @@ class InteractionDisplay(Display):
         if lines is not None:
             lines = [name(f) for f in (lines if isinstance(lines, list | tuple) else [lines])]
         keeps_order = along is not None and not looks_like_site(along)
-        return cls._from_observations(data, along, lines, against, keeps_order).plot(ax)
-
-    @classmethod
-    def _from_observations(
-        cls,
-        data: Observations,
-        factor: Hashable | None = None,
-        lines: Sequence[Hashable] | None = None,
-        against: str = "levels",
-        keeps_order: bool = False,
-        fit: ExperimentFit | None = None,
-    ) -> "InteractionDisplay":
-        given = _with_named_blocks(data, [factor, *(lines or ())])
-        data, has_rows = (
-            cell_means(given),
-            given.design.has_replicates or bool(given.design.conditions),
-        )
-        design, others = data.design, [data.design.factors.index(name) for name in lines or ()]
-        free = [axis for axis in range(design.ndim) if axis not in others] or others
-        axis = horizontal_axis(design, free) if factor is None else design.factors.index(factor)
-        if lines is None and (design.ndim > 1 or not has_rows):
-            others = telling_axes(design, axis)
-        means, labels, line_order = lay_out(design, data.y, others, axis)
-        effects = build_model(design, 1).effects(data.values)[axis,][0]
-        display = cls(
-            means,
-            text.shorten(design.levels[axis].tolist()),
-            labels,
-            factor_label(design.factors[axis]),
-            term_label(design.name(tuple(others))),
-            effects if against == "effects" else None,
-        )
-        if (
-            given.design.has_replicates
-            and len(means) <= MOST_IN_LEGEND
-            and means.size <= _MOST_BARS
-        ):
-            display._reaches = _reaches(fit or given, others, axis)
-        display._line_order, display._family = line_order, data.family
-        if (values := doses(design, axis)) is not None:
-            display._places, display._is_dose = values, True
-        elif keeps_order or has_own_order(design, axis) or design.shape[axis] < 3:
-            display._places = natural_ranks(design.levels[axis])
-        else:
-            display._places, display._is_by_mean = np.argsort(np.argsort(effects)), True
-        if not others:
-            display._title = "Means"
-        elif design.ndim > 1 + len(others) and lines is not None:
-            rest = [
-                factor_label(f) for a, f in enumerate(design.factors) if a not in (axis, *others)
-            ]
-            display._title += f", averaged over {', '.join(rest) if len(rest) < 4 else 'the rest'}"
-        return display._name_response(data.response)
+        return cls._of(interaction_plot(data, along, lines, against, keeps_order)).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         levels = 0 if self._is_dose else text.LINE_INCHES * len(self.levels)
@@ -311,35 +246,6 @@ class InteractionDisplay(Display):
         if gaps.min() * width > text.label_inches(labels):  # else matplotlib's own ticks
             ax.set_xticks(x, labels, **PLAIN)
             ax.set_xticks([], minor=True)
-
-
-def _reaches(source: ExperimentFit | Observations, rows: list[int], column: int) -> Array | None:
-    """Return how far each cell's interval reaches down and up, on the scale of the fit."""
-    design, axes = source.design, (*rows, column)
-    if set(design.name(axes)) & set(design.conditions.random):
-        return None  # its means would be predictions, and not those drawn
-    try:
-        fit = source if isinstance(source, ExperimentFit) else fit_experiment(source, design.ndim)
-        cells = level_means(fit, (column,), None, 0.05, by=tuple(rows))
-    except ValueError:  # past a size limit
-        return None
-    _, errors, df = cells._estimates.of()
-    reach = cells._unit * np.array(t_intervals(0 * errors, errors, df, 0.05))
-    seen = np.unique(design.codes[[column, *rows]], axis=1)
-    if seen.shape[1] != len(errors) or np.isnan(reach).all():
-        return None
-    lines = group_rows(seen[1:])
-    found = np.full((2, lines.size, design.shape[column]), np.nan)
-    found[:, lines.codes, seen[0]] = reach
-    return found
-
-
-def _with_named_blocks(data: Observations, wanted: Sequence[Hashable]) -> Observations:
-    """Take the columns named like blocks for blocks, if that leaves an interaction to draw."""
-    names, terms = undeclared_blocks(data)
-    if not names or set(names) & set(wanted):
-        return data
-    return with_blocks(data, terms, names) if data.design.ndim - len(names) > 1 else data
 
 
 def _use_link_scale(ax: Axes, means: Array, family: Family) -> tuple[Array, str]:

@@ -9,21 +9,21 @@ from matplotlib import pyplot as plt
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._analysis.interaction.markers import (
+from skadditive._additivity.interaction.markers import (
     BiplotGeometry,
     is_raw,
     joint_geometry,
     length,
     raw_geometry,
 )
-from skadditive._design.design import Design
+from skadditive._data.design import Design
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.reader import read
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
-from skadditive._kernels.tensors import canonical_form, mode_product
-from skadditive._linear.cell_means import cell_means
+from skadditive._linear.additive.cell_means import cell_means
+from skadditive._tucker.tensors import canonical_form, mode_product
 from skadditive.plot._biplots import BiplotDisplay
 
 

@@ -13,32 +13,16 @@ from matplotlib.text import Annotation, Text
 from matplotlib.transforms import IdentityTransform
 from mpl_toolkits.mplot3d import proj3d
 
-from skadditive._results import level_label
 from skadditive._typing import Array
 from skadditive.plot._display import GREY, PLAIN
 
 FONT_SIZE = 8
 LINE_INCHES = 0.15
 LETTER_INCHES = 0.068
-_LONGEST = 30
 _MOST_POINT_LABELS = 150
 _SIDES = [(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)]
 # In points from the marker. A label at a far gap is tied to its marker by a line.
 _NEAR_GAPS, _FAR_GAPS = (3, 7), (14, 22, 32, 44, 58)
-
-
-def shorten(labels: Sequence[Any], longest: int = _LONGEST) -> list[str]:
-    """Cut the middle out of long labels, though never so that two become alike."""
-    texts = [level_label(label) for label in labels]
-    while True:
-        half = longest // 2
-        cut = [
-            t if len(t) <= longest else f"{t[: half - 1]}\N{HORIZONTAL ELLIPSIS}{t[-half:]}"
-            for t in texts
-        ]
-        if len(set(cut)) == len(set(texts)):
-            return cut
-        longest += 4
 
 
 def label_inches(labels: Sequence[str]) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 
-from skadditive._analysis.experiments.means import adjusted_means
-from skadditive._analysis.experiments.means_result import MeansResult
+from skadditive._experiments.means import adjusted_means
+from skadditive._experiments.means_result import MeansResult
+from skadditive._pictures.layout import shorten
 from skadditive._results import format_value, term_label
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
@@ -107,7 +108,7 @@ class MeansDisplay(Display):
         count = len(self.result.means)
         if count > _MOST_NAMED:
             return 6.5, 5.0
-        labels = text.shorten(list(self.result.means))
+        labels = shorten(list(self.result.means))
         return 5.4 + text.label_inches(labels), max(3.0, text.LINE_INCHES * count + 1.3)
 
     def _draw(self, ax: Axes) -> None:
@@ -117,7 +118,7 @@ class MeansDisplay(Display):
         if len(means) <= _MOST_NAMED and not result._n_by:
             order = result._in_print_order(order)
         low, high = np.array(list(result.intervals.values()))[order].T
-        names = text.shorten(list(result.means))
+        names = shorten(list(result.means))
         labels, means = [names[i] for i in order], means[order]
         is_named = len(names) <= _MOST_NAMED
         rows = np.arange(len(order)) + (not is_named)  # ranks start at one

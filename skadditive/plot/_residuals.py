@@ -1,25 +1,18 @@
 """Plots of the residuals of the additive model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from skadditive._design.design import Observations
-from skadditive._design.levels import natural_ranks
-from skadditive._inference.batch import Batch
-from skadditive._inference.registry import METHODS
 from skadditive._input.reader import read
-from skadditive._kernels.families import NORMAL
-from skadditive._linear.model import AdditiveModel, build_model
-from skadditive._results import factor_label
+from skadditive._linear.additive.model import build_model
+from skadditive._pictures.residuals import tukey_plot
 from skadditive._typing import Array, Order, Terms
 from skadditive.plot import _labels as text
 from skadditive.plot._display import BLUE, GREY, RED, Display, name_axes
-from skadditive.plot._layout import (
-    observe,
-)
 
 
 class TukeyDisplay(Display):
@@ -117,21 +110,7 @@ class TukeyDisplay(Display):
             The display, already drawn.
         """
         data = read(X, y)
-        return cls._from_model(data, build_model(data.design, order, terms)).plot(ax)
-
-    @classmethod
-    def _from_model(cls, data: Observations, model: AdditiveModel) -> "TukeyDisplay":
-        batch = observe(data, model)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = METHODS["tukey"].analytic(batch)[1][0]
-        values = batch.project(batch.treatment_fit[None] ** 2 / 2)[0, 0] * (not np.isnan(pvalue))
-        mean = (batch.origin / batch.unit)[0, 0] + batch.effects[()][0]
-        is_ladder = bool(data.family is NORMAL and data.y.min() > 0 and model.order == 1)
-        values *= batch.unit[0, 0] / (mean if is_ladder else batch.fitted.std() or 1)
-        residuals = residuals_of(batch)
-        labels = _largest(data, residuals)
-        display = cls(values, residuals, labels, is_ladder and bool(pvalue <= 0.05))
-        return display._name_response(residual_name(data))
+        return cls._of(tukey_plot(data, build_model(data.design, order, terms))).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         x, y = self.comparison_values, self.residuals
@@ -148,23 +127,17 @@ class TukeyDisplay(Display):
 class SpreadDisplay(Display):
     """A report's residuals, by the levels of one factor or else against the fitted values."""
 
-    def __init__(self, data: Observations, model: AdditiveModel, axis: int | None = None) -> None:
-        self._data, self._batch, self._axis = data, observe(data, model), axis
+    _along = _title = ""
+    _levels: Sequence[str] = ()
+
+    def __init__(self, places: Array, residuals: Array, labels: dict[int, str]) -> None:
+        self.places, self.residuals, self.labels = places, residuals, labels
 
     def _draw(self, ax: Axes) -> None:
-        data, batch, residuals = self._data, self._batch, residuals_of(self._batch)
-        if self._axis is None:
-            x = batch.origin[0] + batch.unit[0] * batch.fitted[0]
-            name, title = f"fitted {data.response or 'response'}", "Residuals against the fit"
-            name += f", {data.family.scale} scale" * (data.family is not NORMAL)
-        else:
-            levels = data.design.levels[self._axis]
-            ranks, name = natural_ranks(levels), factor_label(data.design.factors[self._axis])
-            x, title = ranks[data.design.codes[self._axis]], f"Residuals by {name}"
-            labels = text.shorten(levels[np.argsort(ranks)].tolist())
-            text.set_level_ticks(ax.xaxis, labels, text.room(ax)[0] - 1)
-        _scatter(ax, x, residuals, _largest(data, residuals))
-        name_axes(ax, name, residual_name(data), title)
+        if self._levels:
+            text.set_level_ticks(ax.xaxis, self._levels, text.room(ax)[0] - 1)
+        _scatter(ax, self.places, self.residuals, self.labels)
+        name_axes(ax, self._along, self._response, self._title)
 
 
 def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollection:
@@ -177,20 +150,3 @@ def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollec
     points = np.column_stack([x, y])[[*labels, *others]]
     text.label_points(ax, points, list(labels.values()), n_needed=len(labels))
     return scatter
-
-
-def _largest(data: Observations, residuals: Array) -> dict[int, str]:
-    """Label the three largest residuals by their cells, blocks included."""
-    rows = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
-    return {i: ", ".join(text.shorten([*data.design.cell_of(i).values()], 20)) for i in rows}
-
-
-def residuals_of(batch: Batch) -> Array:
-    """Return the residuals in the user's units; zero if they are only rounding error."""
-    return batch.residuals[0] * batch.unit[0, 0] * batch.has_residuals[0]
-
-
-def residual_name(data: Observations) -> str:
-    kind = "weighted " * (data.design.conditions.weights is not None)
-    name = f"{kind if data.family is NORMAL else 'Pearson '}residual"
-    return name if data.response is None else f"{name} of {data.response}"

@@ -63,7 +63,9 @@ def experiments(rng):
     runs["y"] = 9 * runs.A + 12 * runs.A * runs.B + rng.normal(size=16)
     yield "factorial", sa.Experiment(runs, "y", list("ABCD")), {}
     star = 1.414 * np.r_[np.eye(2), -np.eye(2)]
-    runs = pd.DataFrame(np.r_[2 * crossed(u=2, v=2) - 1, star, np.zeros((3, 2))], columns=["u", "v"])
+    runs = pd.DataFrame(
+        np.r_[2 * crossed(u=2, v=2) - 1, star, np.zeros((3, 2))], columns=["u", "v"]
+    )
     runs["y"] = rng.normal(size=11) / 3 - 3 * runs.u**2 - 2 * runs.v**2
     yield "surface", sa.Experiment(runs, "y", ["u", "v"]), {}
 

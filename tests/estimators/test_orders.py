@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 
 import skadditive as sa
 from skadditive import AdditiveResidualizer, DesignWarning, NonadditivityTest, Tucker3Decomposer
-from skadditive._kernels.centring import centre
+from skadditive._arrays.centring import centre
 from skadditive.plot import BiplotDisplay, JointPlotDisplay, NullDistributionDisplay
 
 

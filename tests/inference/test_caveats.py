@@ -15,9 +15,9 @@ from sklearn.linear_model import RidgeClassifier
 from sklearn.pipeline import make_pipeline
 
 import skadditive as sa
-from skadditive._inference.registry import NAMES
-from skadditive._inference.statistics import rivals
-from skadditive._kernels.centring import centre
+from skadditive._additivity.registry import NAMES
+from skadditive._additivity.statistics import rivals
+from skadditive._arrays.centring import centre
 
 ROBUST = {"method": "omnibus", "robust": True, "equal_var": False, "n_resamples": 199}
 

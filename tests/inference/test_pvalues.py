@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from skadditive import nonadditivity_test
-from skadditive._linear.f_test import f_test
+from skadditive._linear.inference.f_test import f_test
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.stopping import Stopping
 

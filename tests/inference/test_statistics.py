@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.linalg import orth
 
 from skadditive import UntestableWarning, nonadditivity_test
-from skadditive._inference.registry import NAMES
+from skadditive._additivity.registry import NAMES
 
 COVARIATES = {"covariates": lambda effects: effects[0,] ** 2 * effects[1,]}
 FROM_RESIDUALS = ["likelihood_ratio", "tucker3", "unfolding", "lbi", "tusell"]

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import ROLES, crossed, layout, with_effects
+from helpers import analyze_with_findings
 from matplotlib import font_manager
 
 import skadditive as sa
 from skadditive import Experiment, analyze
-from skadditive._report import diagnosis
+from skadditive._report.analysis import diagnosis
 
 
 def text(report):
@@ -53,13 +54,13 @@ def random_trial(rng):
 def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     rng = np.random.default_rng(seed)
     trial, better = random_trial(rng), bool(seed % 3)
-    report = analyze(trial, n_resamples=39, greater_is_better=better)
+    report, found = analyze_with_findings(trial, n_resamples=39, greater_is_better=better)
     names = vars(sa) | {"X": trial, "data": trial.data}
     results = [eval(call, names) for call in re.findall("`([^`]*)`", str(report))]
     means = report.means[trial.factors[:1]]
     best = (max if better else min)(means.means, key=means.means.get)
     is_named = f"{best} has the {'highest' if better else 'lowest'} mean" in summary(report)
-    if report._findings.effects.growth is None:
+    if found.effects.growth is None:
         assert is_named == (report.anova.pvalue[trial.factors[:1]] <= 0.05)
     is_real = any(
         p <= 0.05 for t, p in report.anova.pvalue.items() if t[1:] and set(t) <= set(trial.factors)
@@ -71,7 +72,7 @@ def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     assert {t: report.anova.pvalue[t] for t in expected} == pytest.approx(expected, nan_ok=True)
     overall, *within = (r for r in results if isinstance(r, sa.MeansResult))
     assert overall.to_frame().equals(means.to_frame())
-    winners = report._findings.effects.winners
+    winners = found.effects.winners
     for result in (r for r in results if isinstance(r, sa.StabilityResult)):
         assert result.mean == pytest.approx(means.means)
         assert winners is None or report.test.df or result.winners == winners.levels
@@ -149,7 +150,7 @@ def test_effects_that_multiply_get_their_baseline(rng):
 
 def test_under_tukeys_model_an_advised_fit_gives_the_winners():
     X, y = sa.datasets.load_sorghum(return_X_y=True, as_frame=True)
-    report = analyze(X, y)
+    report, found = analyze_with_findings(X, y)
     call = re.search("behind the winners, `([^`]*)`", text(report))[1]
     fitted = X.assign(y=eval(call, vars(sa).copy()).fit(X, y).predict(X))
     assert fitted.loc[fitted.groupby("humidity").y.idxmax()].temperature.tolist() == [
@@ -158,7 +159,7 @@ def test_under_tukeys_model_an_advised_fit_gives_the_winners():
         90,
         90,
     ]
-    assert report._findings.effects.winners.levels == {20: 70, 40: 70, 60: 90, 80: 90}
+    assert found.effects.winners.levels == {20: 70, 40: 70, 60: 90, 80: 90}
     figure = report.plot()
     assert figure.axes[0].get_title() == "Interaction plot"  # as the summary begins
 

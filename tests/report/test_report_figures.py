@@ -6,18 +6,23 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import analyze_with_findings
 from plot_helpers import as_records, in_blocks, texts, trial
 
 import skadditive as sa
 from skadditive import datasets, plot
-from skadditive._report.panels import choose_panels
+from skadditive._report.figures import displays_of
 
 
 def panels(*data, **options):
     """Return the report, and its drawn panels by their titles' first words."""
     report = sa.analyze(*data, n_resamples=199, **options)
-    displays = [display.plot() for _, display in choose_panels(report._findings)]
+    displays = [display.plot() for display in displays_of(report._panels)]
     return report, {display.ax_.get_title().split()[0]: display for display in displays}
+
+
+def winners_of(*data):
+    return analyze_with_findings(*data, n_resamples=199)[1].effects.winners.levels
 
 
 def test_an_additive_trial_shows_its_means_and_no_pattern(rng):
@@ -49,7 +54,7 @@ def test_counts_get_a_logarithmic_axis_and_no_box_cox(rng, family):
 def test_under_one_term_the_sectors_name_the_reports_winners(rng):
     table = trial(rng, 20, 8, terms=1)
     report, shown = panels(*as_records(table))
-    winners = report._findings.effects.winners.levels
+    winners = winners_of(*as_records(table))
     assert report.n_components == 1 and shown["GGE"].winners_ == winners
     named = texts(shown["Interaction"].ax_.get_legend().get_texts())
     assert set(named[:-1]) == set(winners.values()) and named[-1].endswith("others")
@@ -58,8 +63,8 @@ def test_under_one_term_the_sectors_name_the_reports_winners(rng):
 
 @pytest.mark.parametrize("terms", [2, 6])
 def test_a_gge_biplot_says_how_far_it_agrees_with_the_text(rng, terms):
-    report, shown = panels(in_blocks(rng, trial(rng, 20, 10, terms), noise=0.2))
-    display, winners = shown["GGE"], report._findings.effects.winners.levels
+    plots = in_blocks(rng, trial(rng, 20, 10, terms), noise=0.2)
+    display, winners = panels(plots)[1]["GGE"], winners_of(plots)
     (rows, columns), (levels, places) = display.geometry.markers, display.geometry.levels
     drawn = levels[(rows @ columns.T).argmax(axis=0)]
     same = sum(winners[place] == level for place, level in zip(places, drawn, strict=True))

@@ -59,7 +59,7 @@ def test_anova_takes_the_same_optimum_as_the_decomposer(rng):
 
 
 def test_two_way_terms(sorghum, rng):
-    frame = anova(sorghum, n_components=2).to_frame().loc[["term 1", "term 2", "residual"]]
+    frame = anova(sorghum, n_components=2).to_frame().loc[["axis 1", "axis 2", "residual"]]
     assert_allclose(frame["sum_of_squares"], np.linalg.svd(centre(sorghum))[1][:3] ** 2)
     assert list(frame["df"]) == [6, 4, 2]
     noise = np.linalg.svd(centre(rng.normal(size=(20_000, 5, 4)), (1, 2)))[1][:, :3] ** 2

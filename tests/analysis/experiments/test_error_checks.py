@@ -11,8 +11,8 @@ from statsmodels.stats.anova import AnovaRM
 
 import skadditive as sa
 from skadditive import DesignWarning, Experiment, anova
-from skadditive._analysis.experiments.choice import fit_experiment
-from skadditive._analysis.experiments.sphericity import sphericity
+from skadditive._experiments.choice import fit_experiment
+from skadditive._experiments.sphericity import sphericity
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import Poisson
 
 import skadditive as sa
 from skadditive import DesignWarning, Experiment, adjusted_means, anova, variance_components
-from skadditive._linear import reml
+from skadditive._linear.inference import reml
 
 GEN, ENV, GE, REP = ("gen",), ("env",), ("gen", "env"), ("env", "rep")
 

@@ -18,7 +18,7 @@ from skadditive import (
     stability,
     variance_components,
 )
-from skadditive._linear import contrast_columns
+from skadditive._linear.additive import contrast_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not declared")
 

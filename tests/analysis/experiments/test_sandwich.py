@@ -16,7 +16,7 @@ from skadditive import (
     anova,
     variance_components,
 )
-from skadditive._linear import sandwich
+from skadditive._linear.inference import sandwich
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not declared", "ignore:.*no sphericity")
 

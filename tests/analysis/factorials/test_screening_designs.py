@@ -6,8 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 from skadditive import Experiment, UntestableWarning, analyze, factorial_effects, response_surface
-from skadditive._analysis.factorials.spare import _forward_residuals
-from skadditive._design.centre import surface_kind
+from skadditive._data.centre import surface_kind
+from skadditive._factorials.spare import _forward_residuals
 from skadditive._input.purposes import REPORT, SURFACE
 from skadditive._input.reader import read
 

@@ -11,15 +11,15 @@ from scipy.special import expit
 from sklearn.datasets import make_friedman1
 
 from skadditive import feature_interaction_test
-from skadditive._analysis.testing import feature_products as products
-from skadditive._analysis.testing.feature_inputs import Feature
+from skadditive._evaluation.features import products
+from skadditive._evaluation.features.inputs import Feature
 
 
 @pytest.fixture
 def run(monkeypatch):
     """Run the public test with a learner that finds nothing, and takes no time."""
     monkeypatch.setattr(
-        "skadditive._analysis.testing.features.learn_and_test", lambda *_: (-np.inf, {})
+        "skadditive._evaluation.features.interaction.learn_and_test", lambda *_: (-np.inf, {})
     )
     return lambda X, y, **options: feature_interaction_test(X, y, **{"random_state": 0, **options})
 

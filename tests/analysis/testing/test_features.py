@@ -18,11 +18,11 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.svm import SVR
 
 from skadditive import DesignWarning, UntestableWarning, feature_interaction_test
-from skadditive._analysis.testing.feature_additive import find_steps, fit_additive
-from skadditive._analysis.testing.feature_halves import _z_score
-from skadditive._analysis.testing.feature_pairs import credit_pairs, share_credits
-from skadditive._analysis.testing.features import _split
-from skadditive._kernels.families import FAMILIES
+from skadditive._arrays.families import FAMILIES
+from skadditive._evaluation.features.additive import find_steps, fit_additive
+from skadditive._evaluation.features.halves import _z_score
+from skadditive._evaluation.features.interaction import _split
+from skadditive._evaluation.features.pairs import credit_pairs, share_credits
 
 QUADRATIC = make_pipeline(PolynomialFeatures(2), LinearRegression())
 
@@ -63,7 +63,7 @@ def mixed(rng):
 @pytest.fixture
 def split_alone(monkeypatch):
     monkeypatch.setattr(
-        "skadditive._analysis.testing.features.score_products", lambda *_: (np.nan, {})
+        "skadditive._evaluation.features.interaction.score_products", lambda *_: (np.nan, {})
     )
 
 
@@ -127,7 +127,7 @@ def test_grouped_variance_matches_the_matrix_formula(rng):
     [("normal", "Gaussian"), ("binomial", "Binomial"), ("poisson", "Poisson")],
 )
 def test_additive_fit_matches_statsmodels(name, reference, rng, monkeypatch):
-    monkeypatch.setattr("skadditive._analysis.testing.feature_additive._LINK_RIDGE", 1e-6)
+    monkeypatch.setattr("skadditive._evaluation.features.additive._LINK_RIDGE", 1e-6)
     basis = np.c_[np.ones(200), rng.normal(size=(200, 3))]
     y = rng.binomial(1 if name == "binomial" else 500, expit(basis[:, 1]))
     expected = sm.GLM(y, basis, family=getattr(sm.families, reference)()).fit().params

@@ -1,0 +1,1 @@
+"""Tests of additivity: statistics, noise, nulls, screening, power and contingency tables."""

@@ -1,0 +1,157 @@
+"""From what the user names as `method` to a method that fits the design."""
+
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import partial
+from math import prod
+from typing import Any
+
+from skadditive._additivity import own_statistics
+from skadditive._additivity import requirements as needs
+from skadditive._additivity.method import DependsOn, Method, NotApplicableError, Options
+from skadditive._additivity.noise.normal import Noise
+from skadditive._additivity.omnibus import Omnibus
+from skadditive._additivity.registry import METHODS, NAMES, grid_cells
+from skadditive._linear.additive.model import AdditiveModel
+
+# Past these sizes a test is no longer cheap enough for the default battery.
+_BATTERY_SPLIT_ROWS = 10
+_BATTERY_SLOPES = 100
+_BATTERY_SPARSITY = 10
+_NONNESTED_WEIGHT = 3  # in the default battery, where it stands for all that equalising discounts
+_NORMAL = Noise()
+
+
+def check_name(method: Any) -> None:
+    """Refuse anything but a known name or a callable."""
+    if callable(method) or (isinstance(method, str) and method in ("auto", *NAMES)):
+        return
+    close = get_close_matches(str(method).lower(), NAMES, n=1)
+    raise ValueError(
+        f"Unknown method {method!r}. "
+        + (f"Did you mean {close[0]!r}? " if close else "")
+        + f"Use 'auto', a callable, or one of: {', '.join(NAMES)}."
+    )
+
+
+def name_of(method: Any) -> str:
+    """Return the name under which a method is reported."""
+    return method if isinstance(method, str) else getattr(method, "__name__", "callable")
+
+
+def bind(
+    method: Any, model: AdditiveModel, params: Options | None = None, noise: Noise = _NORMAL
+) -> Method:
+    """Find a method and fit it to the design and the noise, or say which ones would fit."""
+    check_name(method)
+    method = _resolve(method, model)
+    try:
+        return _bind(method, model, params, noise)
+    except NotApplicableError as obstacle:
+        fitting = [name for name in NAMES if applies(name, model, None, noise)]
+        raise NotApplicableError(
+            f"Method {name_of(method)!r} does not apply to this design (shape "
+            f"{model.design.shape}, order {model.order}): {obstacle}. Methods that "
+            f"apply: {', '.join(fitting) or 'none'}."
+        ) from None
+
+
+def applies(
+    name: str, model: AdditiveModel, params: Options | None = None, noise: Noise = _NORMAL
+) -> bool:
+    """Tell whether a named method fits the design."""
+    try:
+        _bind(name, model, params, noise)
+    except NotApplicableError:
+        return False
+    return True
+
+
+def has_room_for_terms(model: AdditiveModel) -> bool:
+    """Tell whether the table is full enough, and large enough, to look for free scores in."""
+    is_filled = prod(model.design.shape) <= _BATTERY_SPARSITY * model.design.size
+    return is_filled and applies("likelihood_ratio", model)
+
+
+def _resolve(method: Any, model: AdditiveModel) -> Any:
+    if method != "auto":
+        return method
+    design = model.design
+    if design.conditions.has_terms and applies("pure_error", model):
+        return "pure_error"
+    is_usable = design.is_complete and model.is_top_order and applies("likelihood_ratio", model)
+    return "likelihood_ratio" if is_usable else "tukey"
+
+
+def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
+    if callable(method):
+        function = partial(own_statistics.call, partial(method, **(params or {})))
+        custom = Method(
+            name_of(method),
+            function,
+            DependsOn.EVERYTHING,
+            (needs.dense_grid,),
+            width=grid_cells,
+            is_own=True,
+        )
+        return custom.bind(model, None, None)
+    if method == "omnibus":
+        return _bind_omnibus(model, params, noise)
+    is_unweighted = METHODS[method].scores_plain_residuals and noise.has_plain_residuals
+    return METHODS[method].bind(model, params, None if is_unweighted else noise.own_weights)
+
+
+def _battery(model: AdditiveModel, noise: Noise, *, methods: Any = None) -> list[Any]:
+    """List the chosen members, or else the cheap tests that suit the design."""
+    if methods is not None:
+        if not isinstance(methods, list | tuple) or not methods:
+            raise ValueError(
+                "The option 'methods' must be a list of names, callables or "
+                f"(name, options) pairs; got {methods!r}."
+            )
+        return [m if isinstance(m, tuple | list) else (m, None) for m in methods]
+    design = model.design
+    members: list[Any] = [("tukey", None), ("pure_error", None)]
+    if has_room_for_terms(model):
+        members.append(("likelihood_ratio", None))
+    if noise.resists_outliers and noise.equalises:
+        members.append(("nonnested", None))
+    if design.ndim == 3:
+        members += [("harter_lum", None), ("marasinghe_boik", None)]
+    for factor, levels in zip(design.factors, design.shape, strict=True):
+        names = ["piepho"]
+        if 2 < levels <= _BATTERY_SLOPES and design.ndim <= 4:
+            names.append("mandel")
+        if levels <= _BATTERY_SPLIT_ROWS:
+            names.append("hidden_additivity")
+        members += [(name, {"axis": factor}) for name in names]
+    usable = [member for member in members if applies(member[0], model, member[1], noise)]
+    return sorted(usable, key=lambda member: NAMES.index(member[0]))
+
+
+def _bind_omnibus(model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
+    battery = Omnibus("omnibus", _battery, DependsOn.EVERYTHING)
+    members: dict[str, Method] = {}
+    methods = battery.read_options(params)["methods"]
+    for method, options in _battery(model, noise, methods=methods):
+        if method == "omnibus":
+            raise ValueError("The omnibus test cannot be one of its own methods.")
+        check_name(method)
+        try:
+            member = _bind(_resolve(method, model), model, options, noise)
+        except NotApplicableError as obstacle:
+            raise NotApplicableError(f"of its member {method!r}, {obstacle}") from None
+        shown = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in (options or {}).items())
+        label = f"{member.name}({shown})" if shown else member.name
+        members[f"{label} #{len(members) + 1}" if label in members else label] = member
+    if not members:
+        raise NotApplicableError("none of its members applies")
+    return replace(
+        battery,
+        depends_on=max(member.depends_on for member in members.values()),
+        is_inflated_by_ties=any(member.is_inflated_by_ties for member in members.values()),
+        members=tuple(members.items()),
+        weights=tuple(
+            _NONNESTED_WEIGHT if name == "nonnested" and methods is None else 1 for name in members
+        ),
+    )

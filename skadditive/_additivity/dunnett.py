@@ -1,0 +1,92 @@
+"""The upper tail of the largest of correlated t ratios, for comparisons with a control.
+
+Where the ratios share one normal part, as in any balanced design, the tail is a double integral.
+Under other correlations it is the sum of the single tails, times the mean of 1/S, where S counts
+the ratios beyond the limit in draws that are each made to have one there.
+"""
+
+import numpy as np
+from scipy import interpolate, special
+
+from skadditive._additivity.studentised_range import LONGEST, studentised_tail
+from skadditive._typing import Array
+
+_DISTINCT_LOADINGS = 400
+_EXACT = 1e-6  # the largest misfit of correlations that have one common part
+_SAMPLED_NUMBERS, _MOST_DRAWS = 2**20, 2**15
+_LIMITS = np.r_[np.arange(0, 8, 0.1), np.arange(8, LONGEST + 1, 1.0)]
+_SAMPLED_LIMITS = np.r_[np.arange(0, 6, 0.25), 6, 7, 8, 10, 14, 20, 30, LONGEST]
+
+
+def dunnett_tail(t: Array, correlations: Array, references: Array, df: Array) -> Array:
+    """Return P(max |T| > t), from the ratios' correlations (count, references) with some of them.
+
+    Unless all are references, their common part stands for the correlations.
+    """
+    loadings = _common_loadings(correlations, references)
+    misfit = correlations - np.outer(loadings, loadings[references])
+    misfit[references, np.arange(len(references))] = 0
+    is_sampled = len(references) == len(loadings) and np.abs(misfit).max() > _EXACT
+    known = _sampled_tail(correlations) if is_sampled else _common_part_tail(loadings)
+    return studentised_tail(t, known, df)
+
+
+def _sampled_tail(correlations: Array) -> interpolate.CubicSpline:
+    """Tabulate the log tail at a known error, on draws that are the same for every call."""
+    order = np.argsort(np.round(correlations.sum(axis=1), 9), kind="stable")  # not the labels'
+    correlations, count = correlations[np.ix_(order, order)], len(order)
+    size = count * max(1, min(_SAMPLED_NUMBERS // count, _MOST_DRAWS) // count)
+    values, vectors = np.linalg.eigh(correlations)
+    rng, chosen = np.random.default_rng(0), np.arange(size) % count
+    draws = rng.standard_normal((size, count)) @ (
+        vectors * np.maximum(values, 0) ** 0.5 @ vectors.T
+    )
+    slopes, shares = correlations[chosen], (np.arange(size) + 0.5) / size
+    draws -= draws[np.arange(size), chosen, None] * slopes
+    tails = []
+    for limit in _SAMPLED_LIMITS:
+        single = special.log_ndtr(-limit)
+        forced = draws - special.ndtri_exp(single + np.log(shares))[:, None] * slopes
+        beyond = np.maximum((np.abs(forced) >= limit).sum(axis=1), 1)
+        tails.append(single + np.log(2 * count * np.mean(1 / beyond)))
+    return interpolate.CubicSpline(_SAMPLED_LIMITS, np.minimum(tails, 0))
+
+
+def _common_loadings(correlations: Array, references: Array) -> Array:
+    """Fit correlations (count, references) by products of one loading for each comparison.
+
+    The fit is exact for independent means, and for any balanced design.
+    """
+    is_pair = np.arange(len(correlations))[:, None] != references
+    if not is_pair.any():
+        return np.zeros(len(correlations))
+    correlations, loadings = correlations * is_pair, np.full(len(correlations), 0.7)
+    for _ in range(100):
+        others = loadings[references]
+        fitted = correlations @ others / np.maximum(is_pair @ others**2, 1e-12)
+        loadings = np.clip((loadings + fitted) / 2, 0, 0.995)
+    return loadings
+
+
+def _common_part_tail(loadings: Array) -> interpolate.CubicSpline:
+    """Tabulate the log tail at a known error, of ratios with these loadings on one normal part."""
+    steps, counts = np.unique(np.rint(loadings * _DISTINCT_LOADINGS), return_counts=True)
+    if len(loadings) > _DISTINCT_LOADINGS:
+        loadings = steps / _DISTINCT_LOADINGS if len(steps) > 1 else loadings[:1]
+    else:
+        loadings, counts = np.unique(loadings.round(9), return_counts=True)
+    limits = _LIMITS[:, None]
+    shared = np.arange(0, LONGEST, 0.05) + 0.025
+    inside, union = np.zeros((2, len(limits), len(shared)))
+    union -= np.inf
+    for loading, count in zip(loadings, counts, strict=True):
+        ends = [(sign * loading * shared - limits) / np.sqrt(1 - loading**2) for sign in (1, -1)]
+        outside = np.minimum(np.logaddexp(*map(special.log_ndtr, ends)), 0)
+        with np.errstate(divide="ignore"):
+            inside += count * np.log1p(-np.exp(outside))
+        union = np.logaddexp(union, outside + np.log(count))
+    with np.errstate(divide="ignore"):  # far out, the chances just add
+        beyond = np.where(union < -30, union, np.log(-np.expm1(inside)))
+    density = -(shared**2) / 2
+    tails = special.logsumexp(beyond + density, axis=1) - special.logsumexp(density)
+    return interpolate.CubicSpline(_LIMITS, tails)

@@ -1,0 +1,241 @@
+"""One test on many responses that share a design."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from skadditive._additivity.binding import name_of
+from skadditive._additivity.caveats import has_lone_outlier
+from skadditive._additivity.hypothesis import MethodLike, no_residual_df
+from skadditive._additivity.method import NotApplicableError
+from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.procedure import Procedure, check_settings
+from skadditive._arguments import check_choice
+from skadditive._arrays.gaps import missing_patterns
+from skadditive._data.design import Observations, arrange
+from skadditive._input.alignment import check_rows_agree
+from skadditive._input.checks import check_counts
+from skadditive._input.columns import read_columns, read_numbers
+from skadditive._input.experiment import Experiment
+from skadditive._input.reader import REPLICATES
+from skadditive._input.records import check_lengths, read_factors
+from skadditive._linear.additive.model import build_model
+from skadditive._resampling.runner import Runner
+from skadditive._typing import Array, Order, Seed, Terms
+from skadditive._warnings import UntestableWarning, warn
+
+_FEWEST_DF = 8  # with fewer, rounding alone often leaves one value as all of the residual
+_COLUMNS_TO_CHECK = 100
+
+
+def nonadditivity_scores(
+    X: Any,
+    y: Any,
+    *,
+    method: MethodLike = "auto",
+    null: str = "auto",
+    order: Order = "auto",
+    terms: Terms = None,
+    robust: bool = False,
+    equal_var: bool = True,
+    method_params: Mapping[str, Any] | None = None,
+    score: str = "statistic",
+    replicates: str = "average",
+    n_resamples: int = 9999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: int = 0,
+) -> tuple[Array, Array]:
+    """Test each column of X for interaction between the factors in y.
+
+    This is a ``score_func`` for scikit-learn's ``SelectFdr``, ``SelectFpr``, ``SelectFwe`` and,
+    with ``score="evidence"``, ``SelectKBest``. Those selectors strip the factors' names and
+    refuse NaN, so inside them give `terms` by position, and complete responses.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_rows, n_responses)
+        The responses. NaN marks a missing value.
+    y : array-like or data frame of shape (n_rows, n_factors)
+        The factors.
+    method : str or callable, default="auto"
+        The name of a test, as `nonadditivity_test` lists them, or a function from residual
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
+        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise. It is settled
+        once, on the whole design.
+    null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
+        Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
+        else Monte Carlo, with draws that are rounded if the data are coarse.
+    order : int or "auto", default="auto"
+        The highest interaction order in the additive model. ``"auto"`` is one less than the
+        number of factors if three quarters of the cells are present and two residual degrees of
+        freedom remain; otherwise 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    robust : bool, default=False
+        Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
+        (pulled in to a limit) first, so interaction confined to one cell is ignored.
+    equal_var : bool, default=True
+        Whether all errors have one variance. If False, each level of each factor may have its
+        own (heteroscedasticity), which is estimated and divided out.
+    method_params : dict, optional
+        The method's own options, such as ``{"axis": 1}``.
+    score : {"statistic", "evidence"}, default="statistic"
+        What to return first: the method's statistic, or ``-log10(p)`` with ties broken by the
+        statistic. Every selector ranks the second rightly. The first comes with a warning for
+        a method whose small statistics are the extreme ones.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    n_resamples : int, default=9999
+        The number of null draws, where any are needed.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Returns
+    -------
+    scores : ndarray of shape (n_responses,)
+        As `score` names them; NaN for a column that cannot be tested.
+    pvalues : ndarray of shape (n_responses,)
+        NaN for such a column.
+
+    See Also
+    --------
+    nonadditivity_test : Tests a table, and lists the methods.
+    sklearn.feature_selection.SelectFdr : Keeps columns at a false discovery rate.
+
+    Notes
+    -----
+    Unless `robust` is set, a warning says so if the columns' errors are clearly not normal.
+
+    Columns with the same missing rows share one null where the statistic allows it. Otherwise
+    each has its own, which stops once 25 draws are as extreme as the data [1]_. A simulated
+    p-value is at least ``1 / (n_resamples + 1)``, so set `n_resamples` well above the number of
+    columns over the false discovery rate.
+
+    References
+    ----------
+    .. [1] Besag, J. and Clifford, P. (1991). "Sequential Monte Carlo p-values". Biometrika
+       78(2), 301-304.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skadditive import datasets, nonadditivity_scores
+    >>> factors, height = datasets.load_sorghum(return_X_y=True)
+    >>> responses = np.column_stack([height, np.log(height)])
+    >>> nonadditivity_scores(responses, factors, method="tukey")[1] < 0.01
+    array([ True, False])
+    """
+    check_settings(method, null, n_resamples)
+    check_choice("replicates", replicates, REPLICATES)
+    check_choice("score", score, ("statistic", "evidence"))
+    runner = Runner.create(random_state, n_jobs, verbose)
+    responses, codes, observe = _read_screen(X, y, replicates == "average")
+    noise = choose_noise(robust, equal_var)
+    create = partial(
+        Procedure.create,
+        method_params=method_params,
+        noise=noise,
+        null=null,
+        n_resamples=n_resamples,
+    )
+
+    # Settling the model and the method once makes the columns' statistics comparable.
+    whole = build_model(observe(codes, responses[:1]).design, order, terms)
+    results, is_small_extreme = np.full((len(responses), 2), np.nan), False
+    if not (obstacle := no_residual_df(whole)):
+        bound = create(whole, method).method
+        method = method if callable(method) else bound.name
+        if caveat := noise.caveat(whole):
+            warn(caveat)
+        is_small_extreme = bool(bound.is_battery or bound.from_score)
+        if score == "statistic" and is_small_extreme:
+            warn(
+                f"Small values of the {bound.name!r} statistic are the extreme ones, so a "
+                "selector that ranks statistics keeps the wrong columns. Pass score='evidence'."
+            )
+        patterns, watches_counts = list(missing_patterns(responses)), replicates == "average"
+        # Many patterns of gaps share one bar; a single one shows its own stages.
+        outer, inner = (runner, runner.silent()) if patterns[1:] else (runner.silent(), runner)
+        flags: list[bool] = []
+        with outer.progress(len(responses), "responses") as advance:
+            for number, (members, present) in enumerate(patterns):
+                if present.any():
+                    watches_counts = watches_counts and not check_counts(codes[:, present])
+                    part = responses[members] if patterns[1:] else responses
+                    data = observe(codes[:, present], part if present.all() else part[:, present])
+                    model = build_model(data.design, terms=whole.named_terms)
+                    with suppress(NotApplicableError):
+                        if not no_residual_df(model):
+                            results[members] = create(model, method).test_many(
+                                _as_loaded,
+                                len(members),
+                                data.resolution,
+                                inner.branch(number),
+                                data.values.__getitem__,
+                            )
+                            can_show = model.df >= _FEWEST_DF and not noise.resists_outliers
+                            if can_show and len(flags) < _COLUMNS_TO_CHECK:
+                                some = data.values[:: -(-len(members) // _COLUMNS_TO_CHECK)]
+                                flags += [*has_lone_outlier(model, some, data.resolution)]
+                advance(len(members))
+        _check_normality(flags)
+    if untested := int(np.isnan(results[:, 1]).sum()):
+        cause = obstacle or (
+            f"they are constant or exactly additive, or miss cells that {name_of(method)!r} needs"
+        )
+        warn(
+            f"{untested} of {len(results)} responses cannot be tested: {cause}.", UntestableWarning
+        )
+    statistics, pvalues = results.T
+    if score == "statistic":
+        return statistics, pvalues
+    # Simulated p-values tie at their floor, where only the statistic still tells them apart.
+    ranks = stats.rankdata(-statistics if is_small_extreme else statistics, nan_policy="omit")
+    return 1e-9 * ranks / len(ranks) - np.log10(np.maximum(pvalues, 1e-308)), pvalues
+
+
+def _check_normality(has_outlier: list[bool]) -> None:
+    """Warn if far more of the checked columns hold an outlier than normal errors would give."""
+    count, total = sum(has_outlier), len(has_outlier)
+    if count >= 0.2 * total and stats.binom.sf(count - 1, total, 0.05) < 1e-3:
+        warn(
+            f"The responses' errors are clearly not normal: {count} of the {total} that were "
+            "checked hold a value far out, as under skew, heavy tails or unequal variances. Many "
+            "small p-values will be false. Set robust=True and equal_var=False."
+        )
+
+
+def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[..., Observations]]:
+    """Return the responses (responses, rows), the codes, and what arranges some of them."""
+    responses = read_numbers(X, "X holds the responses, and y the factors.")
+    if isinstance(y, Experiment):
+        raise ValueError(
+            "y must hold the factors' columns, not an Experiment, which has one response. Pass "
+            "the blocks among the factors, and name the model in terms."
+        )
+    if responses.ndim != 2 or np.ndim(y) != 2:
+        raise ValueError(
+            "X needs one column per response and y one column per factor, both 2-D; got "
+            f"{responses.ndim}-D and {np.ndim(y)}-D."
+        )
+    columns = read_columns(y)
+    check_lengths(len(responses), len(columns[0].values))
+    check_rows_agree(X, y)
+    codes, levels, rows = read_factors(columns, ~np.isnan(np.fmax.reduce(responses, axis=1)))
+    names = [column.name for column in columns]
+    observe = partial(arrange, factors=names, levels=levels, average=average)
+    return responses.T if rows.all() else responses.T[:, rows], codes, observe
+
+
+def _as_loaded(values: Array, runner: Runner) -> Array:
+    return values

@@ -1,1 +1,0 @@
-"""Tests of additivity beyond one table: many responses, power, counts and features."""

@@ -1,0 +1,102 @@
+"""Moving columns between the roles of treatment and block."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skadditive._data.design import Design, Observations
+from skadditive._data.levels import label_array
+from skadditive._data.nesting import enclosing_factors
+from skadditive._results import term_label
+from skadditive._typing import Array, Term
+
+
+def cross_with_blocks(data: Observations) -> Observations:
+    """With one treatment, make factors of the blocks: additivity is then of the two."""
+    design = data.design
+    if design.ndim > 1 or not (blocks := design.finest_blocks):
+        return data
+    return data.rearranged(
+        np.array([design.codes[0], *(groups.codes for groups in blocks.values())]),
+        [design.factors[0], *(term_label(term) if term[1:] else term[0] for term in blocks)],
+        [design.levels[0], *(group_labels(design, term) for term in blocks)],
+        replace(design.conditions, block_terms=(), block_columns={}),
+    )
+
+
+def against_the_rest(data: Observations, axis: int) -> Observations:
+    """Make a two-way design: one treatment first, and then the combinations of the others."""
+    design = data.design
+    rest = design.name(tuple(a for a in range(design.ndim) if a != axis))
+    # Block terms may name the treatments that are about to be merged.
+    columns = {
+        **design.conditions.block_columns,
+        **{n: design.columns[n] for n in rest if rest[1:]},
+    }
+    return data.rearranged(
+        np.array([design.codes[axis], design.groups_of(rest).codes]),
+        [design.factors[axis], term_label(rest) if rest[1:] else rest[0]],
+        [design.levels[axis], group_labels(design, rest)],
+        replace(design.conditions, block_columns=columns),
+    )
+
+
+def group_labels(design: Design, term: Term) -> Array:
+    """Return the label of each group of a term: a level, or a tuple of levels."""
+    rows = np.unique(design.groups_of(term).codes, return_index=True)[1]
+    columns = [design.columns[name] for name in term if name in design.columns]
+    labels = [levels[codes[rows]].tolist() for codes, levels in columns]
+    return label_array(list(zip(*labels, strict=True)) if labels[1:] else labels[0])
+
+
+def with_blocks(
+    data: Observations, terms: Sequence[Term], names: Sequence[Hashable]
+) -> Observations:
+    """Turn the named factors of plain records into columns that mark blocks."""
+    design = data.design
+    axes = [axis for axis, name in enumerate(design.factors) if name not in names]
+    columns = {name: design.columns[name] for name in names}
+    moved = data.rearranged(
+        design.codes[axes],
+        design.name(tuple(axes)),
+        [design.levels[axis] for axis in axes],
+        replace(design.conditions, block_terms=tuple(terms), block_columns=columns),
+    )
+    return replace(moved, is_experiment=True)
+
+
+def with_random(data: Observations, names: Sequence[Hashable]) -> Observations:
+    """Declare the levels of more columns a sample, which makes an experiment of any data."""
+    conditions = replace(data.design.conditions, random=(*data.design.conditions.random, *names))
+    return replace(data.with_design(conditions=conditions), is_experiment=True)
+
+
+def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]:
+    """Treat each factor whose labels show it to be nested as a block, and say so."""
+    design = data.design
+    if data.is_experiment or design.is_complete:
+        return data, []
+    nested = {
+        axis: parents
+        for axis, size in enumerate(design.shape)
+        if size < design.size  # an identifier is nested in everything, and groups nothing
+        and (
+            parents := [
+                parent
+                for parent in enclosing_factors(design.codes, design.shape, axis)
+                if design.shape[parent] < size
+            ]
+        )
+    }
+    if not nested:
+        return data, []
+    axes = sorted(nested, key=design.shape.__getitem__)
+    terms = [design.name((axis,)) for axis in axes]
+    notes = [
+        f"Each level of {term_label(design.name((axis,)))} occurs with one level of "
+        f"{term_label(design.name(tuple(parents)))}, so it is nested there, and is treated as "
+        "blocks."
+        for axis, parents in nested.items()
+    ]
+    return with_blocks(data, terms, design.name(tuple(axes))), notes

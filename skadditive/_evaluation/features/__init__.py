@@ -1,0 +1,1 @@
+"""Whether features interact in predicting a target."""

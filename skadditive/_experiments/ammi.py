@@ -1,0 +1,120 @@
+"""The rows that multiplicative terms add to an analysis of variance."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skadditive._additivity.batch import Batch
+from skadditive._additivity.method import DependsOn, Method
+from skadditive._additivity.noise.normal import Noise
+from skadditive._additivity.nulls import draw_null
+from skadditive._additivity.statistics.multiplicative import core_shares
+from skadditive._arguments import check_count
+from skadditive._arrays.spectrum import squared_singular_values
+from skadditive._data.design import Observations
+from skadditive._experiments.anova_result import Line
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._resampling.runner import Runner
+from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
+from skadditive._tucker.multiplicative import TuckerTerm, interaction_at, term_cost, term_ranks
+from skadditive._typing import Array, Shape
+
+# By default the null df get this many simulated numbers, within these counts of tables.
+_NULL_DF_NUMBERS, _NULL_DF_TABLES = 2_400_000, (200, 20_000)
+
+
+class TermRows(NamedTuple):
+    lines: list[Line]
+    fit: ResponseFit
+    cost: int
+
+
+def multiplicative_ranks(model: AdditiveModel, n_components: Any) -> tuple[AdditiveModel, Shape]:
+    """Return the model whose residuals the multiplicative term is fitted to, and its ranks."""
+    design, axes = model.design, tuple(range(model.design.ndim))
+    if design.ndim > 1 and model.holds(axes) and model.df_pure_error:
+        model = AdditiveModel(design, model.terms[:-1])
+    ranks = term_ranks(model, axes, design.per_axis(n_components))
+    if not ranks:
+        return model, ranks
+    cost, room = term_cost(model, axes, ranks), model.df - model.df_pure_error
+    if design.blocks and not room:
+        raise ValueError(
+            "The blocks absorb all of the treatments' interaction, so no multiplicative term can "
+            "be fitted within them. Set n_components=0, or analyse the blocks' means."
+        )
+    if cost > room or cost == model.df:
+        raise ValueError(
+            f"n_components={n_components} is more than the table holds: it costs {cost} of "
+            f"the {room} residual degrees of freedom, and leaves none for error."
+        )
+    return model, ranks
+
+
+def fit_with_terms(data: Observations, model: AdditiveModel, n_components: Any) -> ResponseFit:
+    """Fit the standardised response, with the terms in place of the highest interaction."""
+    additive, ranks = multiplicative_ranks(model, n_components)
+    return fit_response(standardised(data)[0], additive if ranks else model, ranks).checked()
+
+
+def term_rows(data: Observations, model: AdditiveModel, ranks: Shape, fit: ResponseFit) -> TermRows:
+    """Give the fitted term's row, then one per axis, or per entry of a larger core."""
+    axes = tuple(range(len(ranks)))
+    steps = [(k, k) for k in range(1, ranks[0])] if len(ranks) == 2 else []
+    deviances = [
+        fit_response(data, model).checked().deviance,
+        *(_leading(data, model, fit, k) for k, _ in steps),
+        fit.deviance,
+    ]
+    costs = [0, *(term_cost(model, axes, step) for step in [*steps, ranks])]
+    lines = [Line("multiplicative", deviances[0] - fit.deviance, costs[-1], None)]
+    if len(ranks) == 2:
+        gains = zip(-np.diff(deviances), np.diff(costs), strict=True)
+        parts = [(k, float(squares), int(df)) for k, (squares, df) in enumerate(gains, start=1)]
+        lines += [Line(f"axis {k}", squares, df, None) for k, squares, df in parts]
+    elif model.is_complete_top_order and max(ranks) > 1 and fit.weights is None:
+        squares = fit.terms[0].core.ravel() ** 2
+        lines += [
+            Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)
+        ]
+    return TermRows(lines, fit, costs[-1])
+
+
+def _leading(data: Observations, model: AdditiveModel, fit: ResponseFit, count: int) -> float:
+    """Return the deviance that the first axes of a two-way fit leave."""
+    if fit.weights is not None:
+        return fit_response(data, model, (count, count)).checked().deviance
+    (term,) = fit.terms
+    part = TuckerTerm(term.axes, term.core[:count, :count], [u[:, :count] for u in term.loadings])
+    rest = data.values - interaction_at([part], model.terms, model.design.codes)
+    return float((model.residuals(rest) ** 2).sum())
+
+
+def null_degrees(
+    model: AdditiveModel, ranks: Shape, runner: Runner, n_resamples: int | None
+) -> dict[Hashable, float]:
+    """Simulate what each part of the term takes from projected noise of variance one."""
+    if n_resamples is None:
+        n_resamples = int(np.clip(_NULL_DF_NUMBERS // model.design.size, *_NULL_DF_TABLES))
+    method = Method("parts", partial(_part_shares, ranks), DependsOn.SPECTRUM)
+    count = check_count("n_resamples", n_resamples)
+    # A share is independent of the total, whose mean is the df.
+    draws = model.df * draw_null(Batch.blank(model), method, Noise(), count, runner)
+    means, whole = draws.mean(axis=0).tolist(), float(draws.sum(axis=1).mean())
+    null_df: dict[Hashable, float] = {"multiplicative": whole, "residual": model.df - whole}
+    if len(ranks) == 2:
+        return null_df | {f"axis {k}": mean for k, mean in enumerate(means, 1)}
+    null_df["largest core"] = float(draws.max(axis=1).mean())
+    return null_df | dict(zip(_core_names(ranks), means, strict=True))
+
+
+def _core_names(ranks: Shape) -> list[str]:
+    return [f"core {','.join(str(i + 1) for i in index)}" for index in np.ndindex(ranks)]
+
+
+def _part_shares(ranks: Shape, batch: Batch) -> Array:
+    if len(ranks) > 2:
+        return core_shares(batch, ranks).reshape(len(batch), -1)
+    return squared_singular_values(batch.reduced, 0)[:, : ranks[0]] / batch.sum_of_squares[:, None]

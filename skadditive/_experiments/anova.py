@@ -1,0 +1,183 @@
+"""Analysis of variance, with error strata, trends and multiplicative terms."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skadditive._arguments import check_flag
+from skadditive._arrays.families import NORMAL
+from skadditive._experiments.ammi import multiplicative_ranks, null_degrees
+from skadditive._experiments.anova_result import AnovaResult
+from skadditive._experiments.choice import fit_experiment
+from skadditive._experiments.lines import SS_TYPES
+from skadditive._experiments.table import analyse_variance
+from skadditive._input.calls import Call
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
+from skadditive._resampling.runner import Runner
+from skadditive._typing import Order, Seed, Terms
+
+
+def anova(
+    X: Any,
+    y: Any = None,
+    *,
+    n_components: int | tuple[int, ...] = 0,
+    order: Order = "auto",
+    terms: Terms = None,
+    trends: Mapping[Hashable, int] | None = None,
+    family: str = "normal",
+    sample_weight: Any = None,
+    replicates: str = "average",
+    table_shape: tuple[int, ...] | None = None,
+    n_resamples: int | None = None,
+    n_jobs: int | None = None,
+    random_state: Seed = 0,
+    verbose: int = 0,
+    ss_type: int | str = "auto",
+    equal_var: bool = True,
+) -> AnovaResult:
+    """Split the variation into effects, multiplicative terms and error, and test each effect.
+
+    In an `Experiment`, each term is tested against its own error, and the result shows which.
+    In plain long format, a factor whose labels show it to be nested is treated as blocks, unless a
+    model is named. The printed result says what was assumed.
+
+    Parameters
+    ----------
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        long format: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each row.
+    n_components : int or tuple of int, default=0
+        The number of multiplicative terms; with three or more factors, the Tucker ranks.
+    order : int or "auto", default="auto"
+        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        replicates. Otherwise it is one less than the number of factors if three quarters of the
+        cells are present and two residual degrees of freedom remain, and else 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    trends : dict, optional
+        From factors with numeric levels to degrees, such as ``{"nitro": 2}``. Each term of such
+        a factor is followed by its parts, keyed as ``("nitro (linear)",)``,
+        ``("nitro (quadratic)",)`` and ``("nitro (remaining)",)``.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    n_resamples : int, optional
+        The number of tables behind the null degrees of freedom. By default 20,000 for a small
+        table, and fewer for a large one.
+    n_jobs : int, optional
+        The number of joblib workers. It never changes the result.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the random draws.
+    verbose : int, default=0
+        If positive, show a progress bar.
+    ss_type : {"auto", 2, 3}, default="auto"
+        Type II adjusts a term for all that do not contain it. Type III tests the equally weighted
+        means that `adjusted_means` shows. ``"auto"`` is type II, but type III in a two-level split
+        plot. They differ only in an unbalanced design, and the result then says which it used.
+    equal_var : bool, default=True
+        Whether the model's variances hold for all. If False, the errors come from the scatter of
+        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
+        caveat.
+
+    Returns
+    -------
+    AnovaResult
+        One row per source, with its sum of squares, df, F test and error.
+
+    See Also
+    --------
+    Experiment : Names the blocks, covariates and weights.
+    select_components : How many multiplicative terms to fit.
+    adjusted_means : Compares the levels of a factor.
+
+    Notes
+    -----
+    A term's sum of squares is ``RSS(others) - RSS(others + term)``, where the others are all
+    terms that neither contain it nor are nested in it (type II). Under a family, deviances take
+    the place of RSS, and the error is Pearson's dispersion.
+
+    With random terms, a fixed term gets Wald's F under one linear mixed model, fitted by REML, with
+    Satterthwaite's df. A variance may go negative there, so that a balanced design has the exact
+    tests of its strata [1]_. The sums of squares are then those of type II, whatever F tests.
+
+    The sandwich is Bell and McCaffrey's (CR2). Its units are the groups of the outermost random
+    term, and it refuses crossed ones. A term gets Box's F with Huynh and Feldt's correction. Counts
+    and proportions on 20 or more subjects always get it, unless a cell lies at a bound; otherwise
+    their F is a ratio of the strata's mean deviances.
+
+    The call warns if the data show an error that was not declared, such as a whole plot, and if the
+    Greenhouse-Geisser correction changes a verdict at 0.05.
+
+    A multiplicative term of ranks r costs ``sum(r * (q - r)) + prod(r)`` degrees of freedom,
+    with q one less than the numbers of levels. It gets no F test, which would not hold its
+    level [2]_. With replicates, the error comes from them, and the ``"remainder"`` of the
+    interaction is tested against it [3]_. Without replicates, a table's effects are tested
+    against what the terms leave, and an `Experiment`'s against the whole ``"interaction"``.
+
+    References
+    ----------
+    .. [1] Milliken, G. A. and Johnson, D. E. (1989). Analysis of Messy Data, Volume 2:
+       Nonreplicated Experiments. Van Nostrand Reinhold.
+    .. [2] Mandel, J. (1971). "A new analysis of variance model for non-additive data".
+       Technometrics 13(1), 1-18.
+    .. [3] Piepho, H.-P. (1995). "Robustness of statistical tests for multiplicative terms in
+       the additive main effects and multiplicative interaction model for cultivar trials".
+       Theoretical and Applied Genetics 90, 438-443.
+
+    Examples
+    --------
+    >>> from skadditive import anova, datasets
+    >>> result = anova(datasets.load_gold_fillings().table / 100, n_components=1)
+    >>> round(result.error_variance, 4), result.df_error
+    (0.6201, 45)
+    """
+    if isinstance(ss_type, bool) or ss_type not in SS_TYPES:
+        raise ValueError(f"ss_type must be 'auto', 2 or 3; got {ss_type!r}.")
+    runner = Runner.create(random_state, n_jobs, verbose)
+    data = read(
+        X,
+        y,
+        EXPERIMENT,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+    )
+    fit = fit_experiment(data, order, terms)
+    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
+    call = Call.of(
+        anova,
+        y,
+        n_components=n_components,
+        order=order,
+        terms=terms,
+        trends=trends,
+        family=family,
+        sample_weight=sample_weight,
+        replicates=replicates,
+        table_shape=table_shape,
+        ss_type=ss_type,
+        equal_var=equal_var,
+    )
+    result = analyse_variance(fit, call, n_components, trends, ss_type=ss_type).checked()
+    model = fit.model
+    if n_components and model.is_complete_top_order and data.family is NORMAL:
+        ranks = multiplicative_ranks(model, n_components)[1]
+        if ranks and not np.isnan(list(result.pvalue.values())).all():
+            return replace(result, null_df=null_degrees(model, ranks, runner, n_resamples))
+    return result

@@ -1,0 +1,172 @@
+"""The hypothesis behind each row of an analysis of variance, and its error."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from skadditive._arrays.families import NORMAL
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, lies_within
+from skadditive._experiments.anova_result import RESIDUAL, Line
+from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.grid import Grid
+from skadditive._experiments.sources import BLOCK, Source
+from skadditive._linear.inference import hypotheses
+from skadditive._linear.inference.estimates import is_seen
+from skadditive._linear.inference.fit import LinearFit
+from skadditive._linear.inference.hypotheses import Added, Functions, Gain
+
+SS_TYPES = ("auto", 2, 3)
+_MOST_CELLS = 2000  # of a term whose means are tested
+
+
+class Lines:
+    """Tests the sources of a fit.
+
+    Type II adjusts a term for all that do not contain it. Type III tests the contrasts among its
+    equally weighted means. They differ only for a `tilted` term.
+    """
+
+    def __init__(self, fit: ExperimentFit, ss_type: int | str = "auto") -> None:
+        self.fit = fit
+        self.ss_type = (3 if _is_two_level_layout(fit) else 2) if ss_type == "auto" else ss_type
+        self.of_means: set[Source] = set()  # the terms that have been tested by type III
+
+    @cached_property
+    def all(self) -> dict[Source, Line]:
+        """Each source with its test, each stratum's after one another."""
+        fit = self.fit
+        lines = {source: self.line(source) for source in fit.sources.all}
+        strata = {block.name: rank for rank, block in enumerate(fit.sources.blocks)}
+        for source, line in lines.items():
+            if len(errors := [s for s in fit.errors_of(source) if line.multiples[s.name] > 0]) > 1:
+                largest = max(errors, key=lambda s: lines[s].squares / (lines[s].df or np.inf))
+                lines[source] = line._replace(error=largest.name)
+
+        def place(source: Source) -> tuple[int, bool]:
+            stratum = source.name if source.kind == BLOCK else lines[source].error
+            return strata.get(stratum, len(strata)), source.kind == BLOCK
+
+        return {source: lines[source] for source in sorted(lines, key=place)}
+
+    @cached_property
+    def tilted(self) -> set[Source]:
+        """The fixed terms that lie in a fixed interaction whose cells have unequal weight."""
+        fit, even = self.fit, self.fit.squares.orthogonal
+        if fit.squares.is_balanced and fit.random:
+            return set()
+        terms = [s.axes for s in fit.fixed if s.axes and s.axes not in even]
+        parts = {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
+        return {s for s in fit.fixed if s.axes and s.axes in parts and s.axes not in even}
+
+    def line(
+        self, source: Source, before: Sequence[Grouping] = (), after: Sequence[Grouping] = ()
+    ) -> Line:
+        """Test a source; or with `after`, what those slopes of it add to the ones `before`."""
+        fit, errors = self.fit, self.fit.errors_of(source)
+        multiples = self._multiples(errors)
+        error = next(name for name, multiple in multiples.items() if multiple > 0)
+        is_apart = source.axes in fit.squares.orthogonal and not errors and not after
+        gain = self._gain(source, before, after, is_apart)
+        line = Line(source.name, *gain, error, multiples)
+        is_fixed = source.kind != BLOCK and source not in fit.random
+        has_sandwich = is_fixed and fit.has_sandwich
+        random = fit.random if is_fixed else errors
+        is_mixed = bool(random) and fit.data.family is NORMAL and set(errors) <= set(fit.random)
+
+        means = None
+        if is_mixed or has_sandwich or not random:
+            means = self._of_means(source, before, after, gain.df)
+        if means and not random:
+            line = line._replace(squares=means[1].gain(means[0]).squares)
+        if not (is_mixed or has_sandwich):
+            return line  # a ratio of mean squares
+        if is_apart and not has_sandwich:
+            return line._replace(test=hypotheses.test_orthogonal(fit.linear, gain))
+        hypothesis = means or self._added(source, before, after, random, is_fixed)
+        return line._replace(test=hypotheses.test(*hypothesis))
+
+    def _gain(
+        self, source: Source, before: Sequence[Grouping], after: Sequence[Grouping], is_apart: bool
+    ) -> Gain:
+        squares, adjusters = self.fit.squares, [] if is_apart else self.fit.adjusters(source)
+        if not after:
+            return squares.gain_of(source, adjusters)
+        return hypotheses.compare(*(squares.left_by(adjusters, part) for part in (before, after)))
+
+    def _added(
+        self,
+        source: Source,
+        before: Sequence[Grouping],
+        after: Sequence[Grouping],
+        random: list[Source],
+        is_fixed: bool,
+    ) -> tuple[LinearFit, Added]:
+        """State the hypothesis of type II. Blocks and random terms keep the model's errors."""
+        fit, model = self.fit, self.fit.sources.model
+        fixed = [s for s in fit.adjusters(source) if s not in random]
+        small, large = (
+            model(fixed, before),
+            model(fixed, after) if after else model([*fixed, source]),
+        )
+        linear = fit.linear if is_fixed else fit.model_fit
+        terms = [fit.random.index(term) for term in random]
+        return linear, Added(linear, small.regressors, large.regressors, terms)
+
+    def _of_means(
+        self, source: Source, before: Sequence[Grouping], after: Sequence[Grouping], df: int
+    ) -> tuple[LinearFit, Functions] | None:
+        """State the hypothesis of type III, if it is asked for and the means can be estimated."""
+        fit, axes = self.fit, source.axes or ()
+        if self.ss_type != 3 or source not in self.tilted or fit.sources.links:
+            return None
+        cells, grid = fit.sources.groups(source), Grid(fit.design, axes)
+        if not df or cells.size != grid.count or grid.count > _MOST_CELLS:
+            return None
+        for only_seen in False, True:  # as the means are averaged
+            linear, weights = fit.on_means(Grid(fit.design, axes, True) if only_seen else grid)
+            if not weights.absent.nnz and is_seen(linear.spec, weights.shares).all():
+                break
+        else:
+            return None
+        if not fit.has_finite_effects:
+            return None
+        # The grid and the term's groups both run through the cells in their sorted order.
+        rows = np.unique(cells.codes, return_index=True)[1]
+        lower = [group_rows(fit.design.codes[[a for a in axes if a != axis]]) for axis in axes]
+        small = indicator_matrix([*lower, *before])[rows].toarray()
+        large = indicator_matrix(after or [cells])[rows].toarray()
+        basis = linalg.orth(small, 1e-9)
+        directions, sizes, _ = np.linalg.svd(large - basis @ (basis.T @ large), full_matrices=False)
+        if np.sum(sizes > 1e-7) != df:
+            return None
+        self.of_means.add(source)
+        return linear, Functions(linear, directions[:, :df].T @ weights.shares)
+
+    def _multiples(self, errors: list[Source]) -> dict[Hashable, int]:
+        """Combine mean squares so that, in a balanced design, each variance counts once."""
+        multiples: dict[Source, int] = {}
+        for source in errors:  # a stratum's mean square holds the variances of all finer ones
+            held = (m for s, m in multiples.items() if self.fit.sources.contains(source, s))
+            multiples[source] = 1 - sum(held)
+        return {s.name: m for s, m in multiples.items()} | {RESIDUAL: 1 - sum(multiples.values())}
+
+
+def _is_two_level_layout(fit: ExperimentFit) -> bool:
+    """Tell whether this is a two-level split plot, with equally many plots for each setting.
+
+    A term is then one effect, the contrast that `factorial_effects` and the means test.
+    Lost runs must not tilt it towards the cells that kept theirs, as type II weights would.
+    """
+    design = fit.design
+    if max(design.shape) > 2 or design.n_missing or fit.data.family is not NORMAL:
+        return False
+    if not fit.random or any(source.axes for source in fit.random):
+        return False
+    for codes in (fit.sources.groups(source).codes for source in fit.random):
+        between = [axis for axis in range(design.ndim) if lies_within(codes, design.codes[axis])]
+        rows = np.unique(codes, return_index=True)[1]
+        if np.ptp(np.bincount(group_rows(design.codes[between][:, rows]).codes)):
+            return False
+    return True

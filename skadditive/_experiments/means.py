@@ -1,0 +1,413 @@
+"""Means of a factor's levels that can be compared, whatever the design."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from skadditive._arguments import check_alpha, check_flag
+from skadditive._arrays.least_squares import group_rows
+from skadditive._data.terms import maximal
+from skadditive._experiments.anova_result import AnovaResult
+from skadditive._experiments.caveats import describe_few_units, write_caveats
+from skadditive._experiments.choice import (
+    fit_experiment,
+    sampled_axes,
+    with_sampled,
+)
+from skadditive._experiments.comparisons import NOT_ESTIMABLE
+from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.grid import Grid
+from skadditive._experiments.marginal import marginal_estimates
+from skadditive._experiments.means_result import MeansResult
+from skadditive._experiments.notes import describe_errors, describe_lone_units
+from skadditive._experiments.table import analyse_for_means
+from skadditive._input.calls import Call
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
+from skadditive._linear.inference.estimates import LinearEstimates
+from skadditive._linear.inference.hypotheses import t_intervals
+from skadditive._results import factor_label, listing, quote, term_label
+from skadditive._typing import Axes, Order, Terms
+from skadditive._warnings import UntestableWarning, warn
+
+
+def adjusted_means(
+    X: Any,
+    y: Any = None,
+    *,
+    factor: Hashable | Sequence[Hashable],
+    n_components: int | tuple[int, ...] = 0,
+    alpha: float = 0.05,
+    order: Order = "auto",
+    terms: Terms = None,
+    family: str = "normal",
+    sample_weight: Any = None,
+    replicates: str = "average",
+    table_shape: tuple[int, ...] | None = None,
+    by: Hashable | Sequence[Hashable] | None = None,
+    control: Any = None,
+    greater_is_better: bool = True,
+    equal_var: bool = True,
+) -> MeansResult:
+    """Estimate the mean of each level of a factor, and compare the levels.
+
+    These estimated marginal means are right with lost plots, incomplete blocks, covariates and
+    weights, and each difference takes its error from the experiment's mixed model. The means of a
+    random factor are its shrunken predictions (BLUPs).
+
+    Parameters
+    ----------
+    X : array-like, data frame or Experiment
+        A table with one axis per factor, where NaN or a mask marks a missing cell. With `y`,
+        long format: one row per observation and one column per factor. An `Experiment` holds its
+        own response, blocks, covariates and weights.
+    y : array-like of shape (n_rows,), optional
+        The response of each row.
+    factor : str, int or tuple of them
+        The factor, by name or position. Several give the means of their combinations.
+    n_components : int or tuple of int, default=0
+        The number of multiplicative terms to fit; with three or more factors, the Tucker ranks.
+    alpha : float, default=0.05
+        The level of the letters and the intervals.
+    order : int or "auto", default="auto"
+        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        replicates. Otherwise it is one less than the number of factors if three quarters of the
+        cells are present and two residual degrees of freedom remain, and else 1.
+    terms : list of tuples, optional
+        The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
+        implies its lower terms.
+    family : {"normal", "poisson", "binomial"}, default="normal"
+        Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
+        with overdispersion. The weights of a proportion, if any, are its trials.
+    sample_weight : array-like, optional
+        Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
+        the table. A weight of zero leaves the value out.
+    replicates : {"average", "independent"}, default="average"
+        Whether rows in one cell are subsamples to average, or independent runs.
+    table_shape : tuple of int, optional
+        The shape into which each row of a 2-D table is folded.
+    by : str, int or tuple of them, optional
+        Other factors, within whose levels to compare. The keys are then ``(level, by's level)``,
+        for the combinations that occur.
+    control : object, optional
+        A level of `factor`, with which the others are compared by Dunnett's test.
+    greater_is_better : bool, default=True
+        Whether the printed table and the plot lead with the largest mean, or the smallest.
+    equal_var : bool, default=True
+        Whether the model's variances hold for all. If False, the errors come from the scatter of
+        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
+        caveat.
+
+    Returns
+    -------
+    MeansResult
+        The means and their errors, with post hoc comparisons. What the design cannot estimate is
+        NaN.
+
+    See Also
+    --------
+    anova : Which effects are real.
+    stability : How the levels differ from one environment to the next.
+    skadditive.plot.MeansDisplay : Draws the means.
+
+    Notes
+    -----
+    A mean is the fit averaged, with equal weights, over the other fixed factors and blocks, at
+    the covariates' means [1]_. Nested or disconnected treatments are averaged over the cells of
+    their own group. Under a family it is averaged on the link scale and taken back;
+    comparisons are Wald tests on that scale, which lose their power for a mean near zero.
+
+    An error has Satterthwaite's degrees of freedom [2]_. Tukey's p-value (HSD) refers
+    ``sqrt(2) * |difference| / standard error`` to the studentised range. Dunnett's is two-sided,
+    under the comparisons' own correlations. A multiplicative term's scores
+    count as estimated, to first order.
+
+    References
+    ----------
+    .. [1] Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). "Population marginal means in
+       the linear model: an alternative to least squares means". The American Statistician
+       34(4), 216-221.
+    .. [2] Satterthwaite, F. E. (1946). "An approximate distribution of estimates of variance
+       components". Biometrics Bulletin 2(6), 110-114.
+
+    Examples
+    --------
+    >>> from skadditive import adjusted_means, datasets
+    >>> table = datasets.load_sorghum().labelled_table
+    >>> result = adjusted_means(table, factor="temperature", n_components=1)
+    >>> round(result.means[90], 1), result.compare(90, 50).df
+    (28.4, 6.0)
+    """
+    alpha = check_alpha(alpha)
+    data = read(
+        X,
+        y,
+        EXPERIMENT,
+        replicates=replicates,
+        table_shape=table_shape,
+        family=family,
+        sample_weight=sample_weight,
+    )
+    names, within = (
+        [data.design.factors[data.design.axis_of(name)] for name in _as_list(given)]
+        for given in (factor, () if by is None else by)
+    )
+    if not names or len({*names, *within}) < len(names + within):
+        raise ValueError(
+            f"factor, and by, must name one or more different factors; got {factor!r} and {by!r}."
+        )
+    fit = fit_experiment(data, order, terms)
+    if not {*names, *within} <= set(fit.design.factors):  # a nested factor was asked for itself
+        fit = fit_experiment(data, 1, None)
+    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
+    call = Call.of(
+        adjusted_means,
+        y,
+        factor=factor,
+        by=by,
+        control=control,
+        n_components=n_components,
+        alpha=alpha,
+        order=order,
+        terms=terms,
+        family=family,
+        sample_weight=sample_weight,
+        replicates=replicates,
+        table_shape=table_shape,
+        greater_is_better=greater_is_better,
+        equal_var=equal_var,
+    )
+    asked = tuple(map(fit.design.axis_of, names + within))
+    analysis = analyse_for_means(fit, call, asked, n_components, alpha)
+    result = level_means(
+        fit,
+        tuple(map(fit.design.axis_of, names)),
+        analysis.checked(),
+        alpha,
+        check_flag("greater_is_better", greater_is_better),
+        n_components,
+        tuple(map(fit.design.axis_of, within)),
+    )
+    if isinstance(factor, tuple | list) and len(result.factors) == 1:
+        keyed = {
+            n: {(k,): v for k, v in getattr(result, n).items()}
+            for n in ("means", "standard_errors", "intervals")
+        }
+        result = replace(result, **keyed)  # type: ignore[arg-type]
+    if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
+        warn(result._notes[-1])
+    elif lone := _describe_unknown_errors(fit, result):
+        warn(lone, UntestableWarning)
+        result = replace(result, _notes=(*result._notes, lone))
+    notes = *fit.notes, *analysis.doubts, *describe_errors(fit), *result._notes
+    if result.factors in analysis.tilted:
+        notes += (
+            "These means weigh the cells equally, whatever their data. So does anova with "
+            "ss_type=3, but not by default.",
+        )
+    caveats = write_caveats(fit, analysis.misfit, call) + describe_few_units(fit, [asked])
+    result = replace(result, _notes=notes, caveats=caveats)
+    return result if control is None else result._with_control(control)
+
+
+def _describe_unknown_errors(fit: ExperimentFit, result: MeansResult) -> str:
+    """Name the means to which the sandwich can give no error."""
+    lost = [level for level, error in result.standard_errors.items() if np.isnan(error)]
+    has_lost = bool(lost) and fit.has_sandwich
+    return describe_lone_units(fit, f"The mean of {quote(lost)} has no error") if has_lost else ""
+
+
+def _as_list(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, tuple | list) else [names]
+
+
+def level_means(
+    fit: ExperimentFit,
+    axes: Axes,
+    table: AnovaResult | None,
+    alpha: float,
+    greater_is_better: bool = True,
+    n_components: Any = 0,
+    by: Axes = (),
+) -> MeansResult:
+    """Estimate the means of a fitted experiment. Its `table` tells what they average over."""
+    found = _estimate(fit, (*axes, *by), n_components, bool(by))
+    return _result(fit, *found, table, alpha, greater_is_better, n_components, by)
+
+
+def _result(
+    fit: ExperimentFit,
+    grid: Grid,
+    estimates: LinearEstimates,
+    table: AnovaResult | None,
+    alpha: float,
+    greater_is_better: bool,
+    n_components: Any,
+    by: Axes = (),
+) -> MeansResult:
+    design, family = fit.design, fit.data.family
+    labels = (
+        design.levels[axis][codes].tolist()
+        for axis, codes in zip(grid.asked, grid.levels, strict=True)
+    )
+    levels = [level if level[1:] else level[0] for level in zip(*labels, strict=True)]
+    linear, errors, df = estimates.of()
+    means = family.mean(fit.origin + fit.unit * linear)
+    means[np.abs(means) < 1e-12 * abs(fit.origin)] = 0  # what taking off the origin left of zeros
+    low, high = (
+        family.mean(fit.origin + fit.unit * end).tolist()
+        for end in t_intervals(linear, errors, df, alpha)
+    )
+    notes = _describe_averaging(fit, grid, table, alpha, n_components)
+    if family.bounds and (rare := [v for v, e in zip(levels, errors, strict=True) if e > 1]):
+        way = "" if fit.has_finite_effects else _way_over_gaps(fit, grid, by)
+        notes.append(
+            f"The mean of {quote(rare)} is so near its bound that its error on the {family.scale} "
+            f"scale is huge, and comparisons with it can miss a large difference. {way}".strip()
+        )
+    if estimates.islands is not None:
+        notes.append(
+            "The levels fall into groups that share no level of another factor. Each mean is over "
+            "its own group's levels, so means of different groups cannot be compared."
+        )
+    if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
+        way = _way_over_gaps(fit, grid, by)
+        way = way or "No smaller model links them, so analyse each linked group of levels alone."
+        notes.append(f"The mean of {quote(lost)} cannot be estimated: {NOT_ESTIMABLE}. {way}")
+    return MeansResult(
+        dict(zip(levels, means.tolist(), strict=True)),
+        dict(zip(levels, (fit.unit * errors * family.variance(means)).tolist(), strict=True)),
+        dict(zip(levels, zip(low, high, strict=True), strict=True)),
+        design.name(grid.asked),
+        alpha,
+        estimates,
+        family,
+        fit.unit,
+        fit.data.response,
+        tuple(notes),
+        len(by),
+        greater_is_better,
+        _fills_cells=_fills_cells(fit, grid),
+    )
+
+
+def _way_over_gaps(fit: ExperimentFit, grid: Grid, by: Axes) -> str:
+    if (bridge := bridging_model(fit, grid.asked, bool(by))) is None:
+        return ""
+    ((name, value),) = bridge[1].items()
+    return f"Pass {name}={value!r} to bridge the gaps, by assuming that those effects add."
+
+
+def bridged_means(
+    fit: ExperimentFit,
+    factor: Hashable,
+    table: AnovaResult | None,
+    alpha: float,
+    greater_is_better: bool = True,
+    n_components: Any = 0,
+) -> tuple[MeansResult, dict[str, Any]]:
+    """Give a factor's means, under a smaller model if need be, and the argument that names that."""
+    axes = (fit.design.axis_of(factor),)
+    grid, estimates = _estimate(fit, axes, n_components, False)
+    arguments = {"n_components": n_components} if n_components else {}
+    if not (n_components or _gives_all(fit, estimates)) and (bridge := bridging_model(fit, axes)):
+        fit, arguments = bridge
+        grid, estimates = _estimate(fit, axes, 0, False)
+    return _result(fit, grid, estimates, table, alpha, greater_is_better, n_components), arguments
+
+
+def _estimate(
+    fit: ExperimentFit, axes: Axes, n_components: Any, listed: bool
+) -> tuple[Grid, LinearEstimates]:
+    """Average over all combinations of the other factors; if that fails, over those with data."""
+    grid = Grid(fit.design, axes, listed=listed)
+    estimates = marginal_estimates(fit, grid, n_components)
+    if not estimates.is_estimable.all():
+        seen = Grid(fit.design, axes, only_seen=True, listed=listed)
+        if len(seen.clusters) < len(grid.clusters):
+            others = marginal_estimates(fit, seen, n_components)
+            if others.is_estimable.sum() > estimates.is_estimable.sum():
+                return seen, others
+    return grid, estimates
+
+
+def _gives_all(fit: ExperimentFit, estimates: LinearEstimates) -> bool:
+    """Tell whether no mean needs a cell that is absent, or at its family's bound."""
+    return fit.has_finite_effects and bool(estimates.is_estimable.all())
+
+
+def bridging_model(
+    fit: ExperimentFit, axes: Axes, listed: bool = False
+) -> tuple[ExperimentFit, dict[str, Any]] | None:
+    """Find the highest lower order that gives every mean, and the argument that names it."""
+    design, sampled = fit.design, set(sampled_axes(fit.design))
+    fixed = [term for term in fit.model.terms if not sampled & set(term)]
+    for order in range(max(map(len, fixed), default=0) - 1, 0, -1):
+        model = with_sampled(design, tuple(term for term in fixed if len(term) <= order))
+        smaller = ExperimentFit(fit.data, model, fit.notes, equal_var=fit.equal_var)
+        if _gives_all(smaller, _estimate(smaller, axes, 0, listed)[1]):
+            terms = list(map(design.name, maximal(model.terms)))
+            return smaller, {"terms": terms} if sampled else {"order": order}
+    return None
+
+
+def _describe_averaging(
+    fit: ExperimentFit,
+    grid: Grid,
+    table: AnovaResult | None,
+    alpha: float,
+    n_components: Any,
+) -> list[str]:
+    design, asked, notes = fit.design, set(grid.asked), []
+
+    def named(axes: Any) -> str:
+        return listing([factor_label(design.factors[axis]) for axis in sorted(axes)])
+
+    sampled, pvalues = set(sampled_axes(design)), table.pvalue if table else {}
+    crossing = [
+        term_label(design.name(s.axes))
+        for s in fit.fixed
+        if s.axes and asked & set(s.axes) and set(s.axes) - asked
+        if pvalues.get(s.name, 1) <= alpha
+    ]
+    if crossing:
+        notes.append(
+            f"These means average over the interaction {listing(crossing)}, so they hold for this "
+            "set of levels only, and their order may differ at any one of them."
+        )
+    if asked & sampled:
+        notes.append(
+            f"As {named(asked & sampled)} is random, these are predictions, drawn towards the "
+            "overall mean, and their comparisons are approximate."
+        )
+    if sampled - asked:
+        notes.append(
+            f"The means are averages over all possible levels of {named(sampled - asked)}."
+        )
+    for cluster in (c for c in grid.clusters if c.axes[1:] and set(c.axes) - asked):
+        if not set(cluster.axes) & asked:
+            notes.append(f"They average over the combinations of {named(cluster.axes)} that occur.")
+        elif cluster.islands is None:
+            rest = named(set(cluster.axes) - asked)
+            notes.append(
+                f"Each mean is over the levels of {rest} that occur with it, and no others."
+            )
+    if _fills_cells(fit, grid):
+        model = "the multiplicative model" if n_components else "additivity"
+        notes.append(f"Some cells have no data, so the means rest on {model}, which is assumed.")
+    if fit.data.family.bounds:
+        scale = fit.data.family.scale
+        notes.append(f"The means are averaged on the {scale} scale, and taken back.")
+    return notes
+
+
+def _fills_cells(fit: ExperimentFit, grid: Grid) -> bool:
+    """Tell whether the means average over cells of fixed treatments that have no data."""
+    design, axes = fit.design, tuple(sorted(a for cluster in grid.clusters for a in cluster.axes))
+    if set(axes) & set(sampled_axes(design)) or fit.model.holds(axes):
+        return False
+    cells = prod(cluster.cells.shape[1] for cluster in grid.clusters)
+    return group_rows(design.codes[list(axes)]).size < cells

@@ -1,0 +1,223 @@
+"""The contrasts of a factorial, defined on the design as it was planned.
+
+On the plan they are orthogonal. Lost runs, uneven repeats and centre points only change
+the rows at which they are fitted.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, combinations, combinations_with_replacement, product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from skadditive._data.centre import (
+    centre_runs,
+    is_definitive_screening,
+    is_orthogonal_array,
+    lone_runs,
+    signs_of,
+)
+from skadditive._data.design import Design
+from skadditive._data.levels import coded_levels
+from skadditive._factorials.aliases import alias_groups, regular_fraction
+from skadditive._factorials.columns import TOLERANCE, Span
+from skadditive._results import factor_label, level_label, quote
+from skadditive._typing import Array, Axes
+
+CURVATURE: Axes = ()  # the centre runs against the corners
+_LOST_SHARE = 1 / 8  # with more gaps than this, a design is some other design
+_ALIAS_FACTORS = 3  # partial aliases are many, so they are listed up to this order
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Columns over the runs, scaled so that an effect is twice its coefficient."""
+
+    polynomials: Sequence[Array]  # for each factor, (degrees, runs)
+    is_centre: Array
+    aliases: Mapping[Axes, Sequence[Axes]]  # a factor occurs twice in its quadratic contrast
+    lost: Sequence[dict[Hashable, Any]] = ()  # the settings of the planned runs that are absent
+    is_orthogonal: bool = False  # also over the runs that were made
+    is_regular: bool = True
+    adjusted: Mapping[Axes, Array] = field(default_factory=dict)  # made orthogonal in a fraction
+    # In a definitive screening design, the squares and products that must stay out of the error.
+    second_order: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    @property
+    def terms(self) -> list[Axes]:
+        """Every contrast, from the last one to give up to the first."""
+        return [CURVATURE] * bool(self.is_centre.any()) + list(self.aliases)
+
+    @property
+    def has_three_levels(self) -> bool:
+        return any(len(degrees) > 1 for degrees in self.polynomials)
+
+    def column(self, term: Axes) -> Array:
+        if term == CURVATURE:
+            return 2.0 * self.is_centre
+        return self.adjusted[term] if term in self.adjusted else _product(self.polynomials, term)
+
+
+def find_contrasts(design: Design) -> Contrasts:
+    """Recognise the plan behind the runs, and list the effects that it can estimate."""
+    _check_levels(design)
+    if is_definitive_screening(design.codes, design.levels):
+        return _screening_contrasts(design)
+    is_centre = centre_runs(design.codes, design.levels)
+    coded = [coded_levels(labels) for labels in design.levels]
+    # Each factor's levels from low to high, without one that only marks the centre.
+    ladders = [np.argsort(x)[[0, -1]] if is_centre.any() else np.argsort(x) for x in coded]
+    sizes = np.array([len(ladder) for ladder in ladders])
+    tables = [_polynomials(x, size) for x, size in zip(coded, sizes, strict=True)]
+    runs = np.array(
+        [
+            (codes[:, None] == ladder).argmax(axis=1)
+            for codes, ladder in zip(design.codes[:, ~is_centre], ladders, strict=True)
+        ]
+    )
+
+    def polynomials_at(points: Array) -> list[Array]:
+        return [t[:, ladder[p]] for t, ladder, p in zip(tables, ladders, points, strict=True)]
+
+    plan, is_regular = _find_plan(runs, sizes)
+    made, planned = (Counter(map(tuple, points.T.tolist())) for points in (runs, plan))
+    lost = [
+        {
+            name: design.levels[axis].tolist()[ladders[axis][point[axis]]]
+            for axis, name in enumerate(design.factors)
+        }
+        for point in planned
+        if point not in made
+    ]
+    is_even = len({made[point] / count for point, count in planned.items()}) == 1
+    contrasts = Contrasts(
+        [table[:, codes] for table, codes in zip(tables, design.codes, strict=True)],
+        is_centre,
+        dict.fromkeys(_terms_of(1, sizes), ()),
+        lost,
+        is_even and not is_centre.any(),
+        is_regular,
+    )
+    if not is_regular:
+        return contrasts
+    if sizes.max() == 2:
+        return replace(contrasts, aliases=alias_groups(plan))
+    if len(planned) == prod(sizes.tolist()):
+        return replace(contrasts, aliases=dict.fromkeys(_terms_up_to(len(sizes), sizes), ()))
+    columns, aliases = _partial_aliases(polynomials_at(plan), sizes)
+    place = {point: number for number, point in enumerate(planned)}
+    rows = [place[tuple(point)] for point in runs.T.tolist()]
+    return replace(contrasts, aliases=aliases, adjusted={t: c[rows] for t, c in columns.items()})
+
+
+def _screening_contrasts(design: Design) -> Contrasts:
+    """List the main effects, which mirrored runs free of every second-order term."""
+    if lone := lone_runs(design.codes, design.levels):
+        cell = design.cell_of(lone[0])
+        run = ", ".join(f"{factor_label(n)} = {level_label(cell[n])}" for n in design.factors)
+        raise ValueError(
+            f"This is a definitive screening design, but the run at {run} lacks its mirror "
+            "image, so curvature would bias the main effects. Make that run, or use "
+            "response_surface, which chooses both kinds of term together."
+        )
+    signs = signs_of(design.codes, design.levels).astype(float)
+    return Contrasts(
+        list(signs[:, None]),
+        np.zeros(design.size, dtype=bool),
+        {(axis,): () for axis in range(design.ndim)},
+        is_regular=False,
+        second_order=np.array([a * b for a, b in combinations_with_replacement(signs, 2)]),
+    )
+
+
+def _check_levels(design: Design) -> None:
+    for name, labels in zip(design.factors, design.levels, strict=True):
+        if len(labels) not in (2, 3):
+            raise ValueError(
+                f"The design is not two-level: factor {name!r} has the levels "
+                f"{quote(labels.tolist())}, and a factor may have two or three. If it is a block, "
+                "name it in blocks. For a composite design, a mixture or a grid, use "
+                "response_surface; otherwise anova or nonadditivity_test."
+            )
+
+
+def _polynomials(x: Array, size: int) -> Array:
+    """Return a factor's contrasts (degrees, levels), orthogonal over its planned levels."""
+    if size == 2:
+        return x[None]
+    linear, square = x - x.mean(), x**2 - np.mean(x**2)
+    return np.array([linear, 2 * (square - linear * (square @ linear) / (linear @ linear))])
+
+
+def _product(polynomials: Sequence[Array], term: Axes) -> Array:
+    return np.prod([polynomials[a][power - 1] for a, power in Counter(term).items()], axis=0)
+
+
+def _find_plan(runs: Array, sizes: Array) -> tuple[Array, bool]:
+    """Return the planned runs, and whether they are a regular fraction."""
+    points = np.unique(runs, axis=1)
+    count = points.shape[1]
+    if count == prod(sizes.tolist()):
+        return points, True
+    fraction = regular_fraction(points, sizes, max(count + 1, int(count / (1 - _LOST_SHARE))))
+    if fraction is not None and fraction.shape[1] == count:
+        return fraction, True
+    for plan in runs, points:
+        if is_orthogonal_array(plan, sizes):
+            return plan, False
+    if fraction is not None:
+        return fraction, True
+    for plan in runs, points:
+        # A run that is lost from an orthogonal array had each factor's rarest level.
+        plan = np.c_[plan, [np.bincount(levels).argmin() for levels in plan]]
+        if is_orthogonal_array(plan, sizes):
+            return plan, False
+    raise ValueError(
+        "The design is not orthogonal, nor a factorial or a regular fraction from which a run "
+        "is missing (at most one in eight may be). If a column marks blocks, name it in blocks. "
+        "Otherwise use response_surface for numeric factors, or anova with a low order."
+    )
+
+
+def _terms_of(order: int, sizes: Array) -> list[Axes]:
+    """List the contrasts of `order` factors, the lowest degrees first."""
+    terms = (
+        tuple(np.repeat(axes, powers).tolist())
+        for axes in combinations(range(len(sizes)), order)
+        for powers in product(*(range(1, sizes[axis]) for axis in axes))
+    )
+    return sorted(terms, key=lambda term: (len(term), term))
+
+
+def _terms_up_to(order: int, sizes: Array) -> Iterator[Axes]:
+    return chain.from_iterable(_terms_of(count, sizes) for count in range(1, order + 1))
+
+
+def _partial_aliases(
+    polynomials: Sequence[Array], sizes: Array
+) -> tuple[dict[Axes, Array], dict[Axes, list[Axes]]]:
+    """Fill a fraction with contrasts, each made orthogonal to the simpler ones.
+
+    A contrast's aliases are then the terms that add to its expected value.
+    """
+    size = polynomials[0].shape[1]
+    span, columns = Span(size, size), {}
+    span.add(np.ones(size), 1)
+    for term in _terms_up_to(len(sizes), sizes):
+        column = _product(polynomials, term)
+        if (new := span.add(column, float(np.linalg.norm(column)))) is not None:
+            columns[term] = new
+        if span.rank == size:
+            break
+    terms, basis = list(columns), np.array(list(columns.values()))
+    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+    aliases: dict[Axes, list[Axes]] = {term: [] for term in terms}
+    for other in _terms_up_to(max(_ALIAS_FACTORS, len(set(terms[-1]))), sizes):
+        column = _product(polynomials, other)
+        for number in np.flatnonzero(np.abs(basis @ column) > TOLERANCE * np.sqrt(size)):
+            if terms[number] != other:
+                aliases[terms[number]].append(other)
+    return columns, aliases

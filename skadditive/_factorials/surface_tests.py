@@ -1,0 +1,182 @@
+"""The hypotheses of a surface: its coefficients, what each degree adds, and lack of fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from skadditive._arrays.least_squares import Grouping, Regressors
+from skadditive._data.design import Design
+from skadditive._experiments.anova_result import RESIDUAL, Line
+from skadditive._factorials.columns import TOLERANCE
+from skadditive._factorials.random_blocks import (
+    fit_mixed,
+    generalise,
+    whole_plot_settings,
+    without_blocks,
+)
+from skadditive._factorials.surface_columns import Degree, all_estimators
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.projections import NormalEquations
+from skadditive._linear.inference import hypotheses
+from skadditive._linear.inference.estimates import LinearEstimates, depends_on_unknown
+from skadditive._linear.inference.fit import LinearFit
+from skadditive._linear.inference.hypotheses import Leftover, WaldTest, compare
+from skadditive._results import format_value, listing, term_label
+from skadditive._typing import Array, Term
+
+LACK_OF_FIT, _PURE_ERROR = "lack of fit", "pure error"
+LACK_BETWEEN = f"{LACK_OF_FIT} between plots"
+_ORDERS = {1: "linear", 2: "quadratic", 3: "cubic"}
+
+
+class SurfaceTests:
+    """Fits the polynomial of any degree beside the `random` block terms, if there are any."""
+
+    def __init__(self, design: Design, random: Sequence[Term], points: Array, y: Array) -> None:
+        self._design, self._random, self._points, self._y = design, random, points, y
+        self._model = without_blocks(design, random)
+        self._fits: dict[int, LinearFit] = {}
+
+    def _columns(self, degree: Degree, groupings: Sequence[Grouping] = ()) -> Regressors:
+        given = self._model.regressors
+        columns = np.r_[given.columns, self._model.weigh(degree.basis, -0.5)]
+        return Regressors([*given.groupings, *groupings], columns)
+
+    def _fit(self, degree: Degree) -> LinearFit:
+        if (key := len(degree.terms)) not in self._fits:
+            self._fits[key] = fit_mixed(self._design, self._random, self._columns(degree), self._y)
+        return self._fits[key]
+
+    def has_errors(self, degree: Degree) -> bool:
+        """Tell whether the runs give every variance of a random term that the coefficients need."""
+        if not self._random:
+            return True
+        fit, estimators = self._fit(degree), all_estimators(self._model, self._points, degree)
+        loads = np.array([np.sum(sums**2, axis=0) for sums in fit.spec.sums(estimators.T)]).T
+        return not depends_on_unknown(loads, fit.unknown).any()
+
+    def check_errors(self, degree: Degree) -> None:
+        """Refuse a fit whose shape and intervals would rest on an unknown variance."""
+        if self.has_errors(degree):
+            return
+        flags = zip(self._random, self._fit(degree).is_estimated, strict=False)
+        names = [term_label(term) for term, is_known in flags if not is_known]
+        way = (
+            "groups, drop the column from random"
+            if self._design.conditions.random
+            else "whole plots"
+        )
+        raise ValueError(
+            f"The surface of degree {len(degree.terms[-1])} leaves nothing from which to estimate "
+            f"the variance between the groups of {listing(names)}, so it has no measure of error. "
+            f"Add more {way}, or lower the degree. anova and factorial_effects can test what "
+            "varies within the groups."
+        )
+
+    def pvalue(self, degree: Degree, lower: Degree, rounding: float = 0) -> float:
+        """Test what a degree adds to a lower one, at its own variances."""
+        gain, (squares, df, _) = compare(lower.left, degree.left), degree.left
+        if not df or gain.squares <= rounding:
+            return 1.0
+        if self._random and (fit := self._fit(degree)).bounded.variances.values[-1]:
+            return _test(fit, self._columns(lower), self._columns(degree)).pvalue
+        if self._random and gain.squares <= 1e-20:  # the fit is exact
+            return 1.0
+        return hypotheses.test_ratio(gain, [(max(squares / df, 1e-100), df, 1)]).pvalue
+
+    def coefficients(self, degree: Degree) -> LinearEstimates:
+        """Estimate the intercept and the coefficients."""
+        return generalise(self._fit(degree), all_estimators(self._model, self._points, degree))
+
+    def lines(self, degrees: Sequence[Degree]) -> Iterator[Line]:
+        """List the sequential sums of squares, with the random terms after the polynomial."""
+        yield from _condition_lines(self._model.design, self._y[None])
+        fit, groups = self._fit(degrees[-1]), [self._design.blocks[t] for t in self._random]
+        for order, (lower, upper) in enumerate(pairwise(degrees), start=1):
+            line = Line(_ORDERS.get(order, f"degree {order}"), *compare(lower.left, upper.left))
+            yield _tested(line, fit, self._random, self._columns(lower), self._columns(upper))
+        left = [Leftover(*fit.left_within(groups[:n])) for n in range(len(groups) + 1)]
+        for term, pair in zip(self._random, pairwise(left), strict=True):
+            yield Line(term, *compare(*pair), None)
+        yield from self._lack_between(degrees[-1])
+        yield Line(RESIDUAL, left[-1].deviance, left[-1].df)
+        saturated = AdditiveModel(self._design, ()).saturated
+        if self._design.has_replicates and 0 < saturated.df < left[-1].df:
+            pure = _left_by(saturated, self._y[None])
+            yield Line(LACK_OF_FIT, *compare(left[-1], pure), _PURE_ERROR)
+            yield Line(_PURE_ERROR, pure.deviance, pure.df, None)
+
+    def _lack_between(self, degree: Degree) -> Iterator[Line]:
+        """Test what the whole plots' settings add to the polynomial, if those settings recur."""
+        settings = whole_plot_settings(self._design, self._random)
+        left = Leftover(*self._fit(degree).left_within(settings))
+        if 0 < left.df < degree.left.df:
+            small, large = self._columns(degree), self._columns(degree, settings)
+            fit = fit_mixed(self._design, self._random, large, self._y)
+            line = Line(LACK_BETWEEN, *compare(degree.left, left))
+            line = _tested(line, fit, self._random, small, large)
+            if line.test is not None and not np.isnan(line.test.pvalue):
+                yield line
+
+    def describe(self, degree: Degree, unit: float) -> Iterator[str]:
+        """Say what is random, and how much it varies."""
+        if not self._random:
+            return
+        fit = self._fit(degree)
+        names = [*map(term_label, self._random), "single runs"]
+        deviations = np.sqrt(fit.bounded.variances.values * fit.units) * unit
+        parts = zip(names, deviations, fit.is_estimated, strict=True)
+        yield (
+            "The fit is by generalised least squares, and its tests and intervals are the mixed "
+            "model's (Satterthwaite). Standard deviations of the random effects: "
+            f"{', '.join(f'{name} {format_value(v)}' for name, v, known in parts if known)}."
+        )
+
+
+def _test(fit: LinearFit, small: Regressors, large: Regressors) -> WaldTest:
+    added = hypotheses.Added(fit, small, large)
+    test = hypotheses.test(fit, added)
+    if test.df == 1 or not test.df_denominator % 1 or fit.unbounded is fit.bounded:
+        return test
+    # A joint test across strata is not exact, and a negative variance makes it reject too
+    # often. So it must also hold with that variance at zero.
+    return max(test, hypotheses.test(fit, added, is_bounded=True), key=lambda found: found.pvalue)
+
+
+def _tested(
+    line: Line, fit: LinearFit, random: Sequence[Term], small: Regressors, large: Regressors
+) -> Line:
+    """Give a line its test beside random terms, and name the errors that its contrasts meet."""
+    if not random:
+        return line
+    probe = large.matrix @ np.random.default_rng(0).standard_normal(large.matrix.shape[1])
+    probe = NormalEquations(small, fit.spec.weights)((probe * fit.spec.roots)[None])[0]
+    sums = zip(random, fit.spec.sums(probe), strict=False)
+    met = [term for term, total in sums if np.abs(total).max() > TOLERANCE * np.abs(probe).max()]
+    return line._replace(
+        error=met[-1] if met else RESIDUAL,
+        multiples=dict.fromkeys([*met, RESIDUAL], 1),
+        test=_test(fit, small, large),
+    )
+
+
+def _left_by(model: AdditiveModel, values: Array) -> Leftover:
+    return Leftover(float(np.sum(model.residuals(values) ** 2)), model.df)
+
+
+def _condition_lines(design: Design, values: Array) -> Iterator[Line]:
+    """Take out the blocks, the coarsest first, and then the covariates. They are not tested."""
+    blocks = sorted(design.blocks, key=lambda term: design.blocks[term].size)
+    covariates = list(design.conditions.covariates.items())
+    left = []
+    for count in range(len(blocks) + len(covariates) + 1):
+        conditions = replace(
+            design.conditions,
+            block_terms=tuple(blocks[:count]),
+            covariates=dict(covariates[: max(count - len(blocks), 0)]),
+        )
+        left.append(_left_by(AdditiveModel(replace(design, conditions=conditions), ()), values))
+    for source, pair in zip([*blocks, *((n,) for n, _ in covariates)], pairwise(left), strict=True):
+        yield Line(source, *compare(*pair), None)

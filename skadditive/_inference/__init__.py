@@ -1,1 +1,0 @@
-"""Test statistics, their registry, null distributions and closed-form tails."""

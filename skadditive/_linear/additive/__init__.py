@@ -1,0 +1,1 @@
+"""Least squares and robust fits of additive models, and their residuals."""

@@ -1,0 +1,142 @@
+"""Least-squares effects that sum to zero, from complete tables or from records."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import numpy as np
+
+from skadditive._arrays.centring import effect, magnitude
+from skadditive._arrays.least_squares import (
+    Grouping,
+    indicator_matrix,
+    ratio,
+    solve_indicators,
+)
+from skadditive._data.design import drop_unused_levels
+from skadditive._data.limits import check_grid
+from skadditive._data.nesting import enclosing_factors
+from skadditive._data.terms import maximal, subsets
+from skadditive._linear.additive.slopes import slopes_beside
+from skadditive._typing import Array, Axes, Shape
+
+Effects = dict[Axes, Array]  # each (batch, *levels of the term); () is the grand mean
+
+
+def table_effect(tables: Array, term: Axes) -> Array:
+    """Return one effect of a batch of complete tables."""
+    others = [axis + 1 for axis in range(tables.ndim - 1) if axis not in term]
+    return effect(tables, [axis + 1 for axis in term], others).squeeze(tuple(others))
+
+
+def fit_effects(
+    codes: Array, shape: Shape, terms: Sequence[Axes], values: Array, weights: Array | None = None
+) -> Effects:
+    """Fit each response (responses, rows) on coded records of any balance.
+
+    Each order is fitted to what the lower ones leave. Where the data cannot separate
+    them, the lower order therefore takes the credit, as does the coarser of two nested
+    factors. `weights` are one per row, or one per value.
+    """
+    effects = _fit_by_order(codes, shape, terms, values, weights)
+    _credit_coarser_factors(effects, codes, shape, terms)
+    return effects
+
+
+def _fit_by_order(
+    codes: Array, shape: Shape, terms: Sequence[Axes], values: Array, weights: Array | None = None
+) -> Effects:
+    for term in terms:
+        check_grid(tuple(shape[axis] for axis in term))
+    scale = magnitude(values, axis=1).astype(float)
+    remainder = values / scale
+    effects: Effects = {(): remainder.mean(axis=1)}
+    if weights is not None and not terms:  # no later stage will weight the mean
+        shares = np.broadcast_to(weights, values.shape)
+        effects[()] = ratio((remainder * shares).sum(axis=1), shares.sum(axis=1))
+    remainder -= effects[()][:, None]
+    effects |= {t: np.zeros((len(values), *(shape[a] for a in t))) for t in terms}
+    for order in sorted({len(term) for term in terms}):
+        stage = maximal([term for term in terms if len(term) <= order])
+        shapes = [effects[term].shape[1:] for term in stage]
+        sizes = [prod(term_shape) for term_shape in shapes]
+        matrix = indicator_matrix(
+            [
+                Grouping(np.asarray(np.ravel_multi_index(tuple(codes[list(t)]), s)), prod(s))
+                for t, s in zip(stage, shapes, strict=True)
+            ]
+        )
+        solution = solve_indicators(matrix, remainder, weights)
+        remainder -= (matrix @ solution.T).T
+        pieces = np.split(solution, np.cumsum(sizes)[:-1], axis=1)
+        for term, piece in zip(stage, pieces, strict=True):
+            for part in subsets(range(len(term))):
+                lower = tuple(term[i] for i in part)
+                share = table_effect(piece.reshape(effects[term].shape), part)
+                effects[lower] = effects.get(lower, 0) + share
+    return {term: (values.T * scale[:, 0]).T for term, values in effects.items()}
+
+
+def _credit_coarser_factors(
+    effects: Effects, codes: Array, shape: Shape, terms: Sequence[Axes]
+) -> None:
+    """Move what a nested factor's effects share within coarser ones over to those."""
+    for (axis,) in sorted((t for t in terms if len(t) == 1), key=lambda t: (-shape[t[0]], -t[0])):
+        parents = set(enclosing_factors(codes, shape, axis))
+        if not (coarser := [term for term in terms if set(term) <= parents]):
+            continue
+        seen, rows = np.unique(codes[axis], return_index=True)
+        shared = _fit_by_order(codes[:, rows], shape, coarser, effects[axis,][:, seen])
+        effects[axis,][:, seen] -= sum_at_rows(shared, codes[:, rows])
+        for term, share in shared.items():
+            effects[term] = effects[term] + share
+
+
+def fit_slopes(
+    codes: Array,
+    shape: Shape,
+    terms: Sequence[Axes],
+    values: Array,
+    covariates: Array,
+    weights: Array | None = None,
+) -> Array:
+    """Return the slopes (responses, covariates) of a joint fit with the terms."""
+
+    def within(numbers: Array) -> Array:
+        return subtract_at_rows(numbers, fit_effects(codes, shape, terms, numbers, weights), codes)
+
+    return slopes_beside(covariates, within, weights).of(values)
+
+
+def at_rows(effect: Array, term: Axes, codes: Array) -> Array:
+    """Look an effect up for coded rows, as (batch, rows); code -1 gets zero."""
+    if not term:
+        return np.broadcast_to(effect[:, None], (len(effect), codes.shape[1]))
+    levels = codes[list(term)]
+    return np.where((levels >= 0).all(axis=0), effect[(slice(None), *levels)], 0)
+
+
+def sum_at_rows(effects: Mapping[Axes, Array], codes: Array) -> Array:
+    """Add effects up for coded rows, the smallest kinds first to spare rounding."""
+    return np.asarray(sum(at_rows(effects[t], t, codes) for t in sorted(effects, reverse=True)))
+
+
+def subtract_at_rows(values: Array, effects: Mapping[Axes, Array], codes: Array) -> Array:
+    """Return residuals (batch, rows), taking the mean off first to spare rounding."""
+    residuals = values.astype(np.float64)
+    for term in sorted(effects, key=len):
+        residuals -= at_rows(effects[term], term, codes)
+    return residuals
+
+
+def fit_present(
+    codes: Array, shape: Shape, terms: Sequence[Axes], values: Array, weights: Array | None = None
+) -> Effects:
+    """Fit on the levels that occur; the others get effect zero."""
+    codes, used = drop_unused_levels(codes, [np.arange(size) for size in shape])
+    effects = fit_effects(codes, tuple(map(len, used)), terms, values, weights)
+    if tuple(map(len, used)) == tuple(shape):
+        return effects
+    for term, fitted in effects.items():
+        effects[term] = np.zeros((len(values), *(shape[axis] for axis in term)))
+        effects[term][np.ix_(np.arange(len(values)), *(used[axis] for axis in term))] = fitted
+    return effects

@@ -1,0 +1,239 @@
+"""An additive model on a design: its terms, residual projection and effects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from skadditive._arrays.centring import standardise
+from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
+from skadditive._data.design import Design, Observations
+from skadditive._data.terms import closure, join, maximal, named_terms, up_to_order
+from skadditive._linear.additive.contrast_columns import ContrastColumns, has_many_terms
+from skadditive._linear.additive.effects import Effects, fit_effects, fit_slopes, table_effect
+from skadditive._linear.additive.projections import (
+    NormalEquations,
+    Projection,
+    closed_form_projection,
+)
+from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
+
+# Up to this many observations, one matrix product is the fastest projection.
+_DENSE_PROJECTION = 256
+
+
+class AdditiveModel:
+    """The model whose residuals are searched for interaction.
+
+    It holds some terms of the treatments, all of the design's blocks and covariates, and
+    any further `slopes`.
+    """
+
+    def __init__(
+        self, design: Design, terms: tuple[Axes, ...], slopes: Sequence[Grouping] = ()
+    ) -> None:
+        self.design, self.terms, self._slopes = design, terms, list(slopes)
+        self._held = frozenset(terms)
+
+    def holds(self, term: Axes) -> bool:
+        return not term or term in self._held
+
+    @property
+    def named_terms(self) -> tuple[Term, ...]:
+        return tuple(map(self.design.name, self.terms))
+
+    @property
+    def order(self) -> int:
+        return max(map(len, self.terms), default=0)
+
+    @cached_property
+    def dimensions(self) -> Shape:
+        """How many directions a table of residuals has along each axis."""
+        return self.dimensions_of(tuple(range(self.design.ndim)))
+
+    def dimensions_of(self, axes: Axes) -> Shape:
+        """Return `dimensions` for the table of some of the factors."""
+        return tuple(
+            self.design.shape[axis] - self.holds(tuple(a for a in axes if a != axis))
+            for axis in axes
+        )
+
+    @cached_property
+    def is_top_order(self) -> bool:
+        """Whether the model leaves out the treatments' highest interaction, and no other."""
+        return len(self.terms) == 2**self.design.ndim - 2 and self.order < self.design.ndim
+
+    @cached_property
+    def is_complete_top_order(self) -> bool:
+        """Whether the residuals are exactly the top interaction of a plain table."""
+        return self.design.is_plain_table and self.is_top_order and not self._slopes
+
+    @cached_property
+    def df_pure_error(self) -> int:
+        """The degrees of freedom that replicates give, within the blocks."""
+        return self.saturated.df if self.design.has_replicates else 0
+
+    @property
+    def df(self) -> int:
+        return self._projection.df
+
+    def project(self, values: Array) -> Array:
+        """Project a batch (responses, observations) that `weigh` has scaled already."""
+        if self.design.size <= _DENSE_PROJECTION:
+            return np.matmul(values, self._matrix, out=np.empty_like(values, dtype=float))
+        return self._residuals_of(values)
+
+    def weigh(self, values: Array, power: float = 0.5) -> Array:
+        """Multiply by the roots of the weights, or by another power of them."""
+        weights = self.design.conditions.weights
+        return values if weights is None else values * weights**power
+
+    def residuals(self, values: Array) -> Array:
+        """Return the residuals of a batch, each times the root of its weight."""
+        return self.project(self.weigh(values))
+
+    @cached_property
+    def is_free(self) -> Array:
+        """Which observations can have a residual, unlike the only one of its level."""
+        probes = self.project(np.random.default_rng(0).standard_normal((2, self.design.size)))
+        return np.abs(probes).max(axis=0) > 1e-5
+
+    @cached_property
+    def saturated(self) -> "AdditiveModel":
+        """The model that fits every cell of the treatments, and so leaves pure error."""
+        return AdditiveModel(self.design, (tuple(range(self.design.ndim)),))
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        """The model's columns, without the groupings that a finer one implies."""
+        design = self.design
+        groupings = [group_rows(design.codes[list(t)]) for t in maximal(self.terms) or [()]]
+        groupings += [*design.blocks.values(), *(g for g in self._slopes if g.regressor is None)]
+        finest: list[Grouping] = []
+        for groups in sorted(groupings, key=lambda g: -g.size):
+            if not any(lies_within(finer.codes, groups.codes) for finer in finest):
+                finest.append(groups)
+        slopes = [groups for groups in self._slopes if groups.regressor is not None]
+        return Regressors(finest + slopes, standardise(self.covariates)[0])
+
+    @cached_property
+    def resampling_regressors(self) -> tuple[Regressors, Array | float]:
+        """The columns to refit when a draw is reweighted, and what the others leave of each row."""
+        return self.regressors, 1.0
+
+    @cached_property
+    def covariates(self) -> Array:
+        """The covariates as (count, observations)."""
+        return np.reshape([*self.design.conditions.covariates.values()], (-1, self.design.size))
+
+    def effects(self, values: Array) -> Effects:
+        """Return the treatments' sum-to-zero effects for a batch (responses, observations)."""
+        design = self.design
+        if design.is_plain_table:
+            tables = values.reshape(-1, *design.shape)
+            return {term: table_effect(tables, term) for term in ((), *self.terms)}
+        if design.size <= min(len(values), _DENSE_PROJECTION):
+            return {term: np.tensordot(values, e, 1) for term, e in self._effect_maps.items()}
+        return self.effects_and_slopes(values)[0]
+
+    def effects_and_slopes(self, values: Array) -> tuple[Effects, Array]:
+        """Fit everything jointly. The effects hold at the covariates' means."""
+        design, weights = self.design, self.design.conditions.weights
+        blocks = list(design.blocks.values())
+        codes = np.array([*design.codes, *(block.codes for block in blocks)])
+        shape = (*design.shape, *(block.size for block in blocks))
+        terms = [*self.terms, *((axis,) for axis in range(design.ndim, len(shape)))]
+        slopes = np.empty((len(values), 0))
+        if len(self.covariates):
+            slopes = fit_slopes(codes, shape, terms, values, self.covariates, weights)
+            values = values - slopes @ (self.covariates - self.covariates.mean(axis=1)[:, None])
+        effects = fit_effects(codes, shape, terms, values, weights)
+        return {term: effects[term] for term in ((), *self.terms)}, slopes
+
+    def _residuals_of(self, values: Array) -> Array:
+        return self._projection(values)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        shortcut = None if self._slopes else closed_form_projection(self.design, self.terms)
+        return (
+            shortcut
+            or self.contrast_columns
+            or NormalEquations(self.regressors, self.design.weights)
+        )
+
+    @cached_property
+    def contrast_columns(self) -> ContrastColumns | None:
+        """The model as one column for each contrast, if it has so many terms that this pays."""
+        is_suited = not self._slopes and has_many_terms(self.design, self.terms)
+        return ContrastColumns(self.design, self.terms) if is_suited else None
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self._residuals_of(np.eye(self.design.size))
+
+    @cached_property
+    def _effect_maps(self) -> Effects:
+        return self.effects_and_slopes(np.eye(self.design.size))[0]
+
+
+def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> AdditiveModel:
+    """Resolve `order` and `terms` on a design."""
+    named = named_terms(order, terms, design.input_factors, design.factors)
+    if named is not None:
+        return AdditiveModel(design, named)
+    axes = range(design.ndim)
+    chosen = plain_order(design.shape, design.size, design.n_missing)
+    if chosen is None or (chosen > 1 and design.conditions.has_terms):
+        top = AdditiveModel(design, up_to_order(axes, design.ndim - 1))
+        if top.df >= 2:
+            return top
+        chosen = 1
+    return AdditiveModel(design, up_to_order(axes, chosen))
+
+
+def plain_order(shape: Shape, size: int, n_missing: int | None = None) -> int | None:
+    """Return the automatic order where counting settles it; None if that takes the exact rank."""
+    n_missing = prod(shape) - size if n_missing is None else n_missing
+    if len(shape) <= 2 or 4 * n_missing > prod(shape):
+        return 1
+    # The count of cells is a lower bound on the residual degrees of freedom.
+    spare = size - prod(shape) + prod(length - 1 for length in shape)
+    return len(shape) - 1 if spare >= 2 else None
+
+
+def full_model(design: Design) -> AdditiveModel | None:
+    """Return the model of every treatment term, if replicates give them all an error."""
+    is_factorial = design.ndim <= 2 or 4 * design.n_missing <= prod(design.shape)
+    if not design.has_replicates or not is_factorial:
+        return None
+    model = AdditiveModel(design, up_to_order(range(design.ndim), design.ndim))
+    return model if model.df else None
+
+
+def model_of_errors(data: Observations, order: Order, terms: Terms) -> tuple[AdditiveModel, bool]:
+    """Return the model whose residuals are the errors, and whether repeated rows are replicates."""
+    is_open = data.is_experiment and terms is None and order == "auto"
+    full = full_model(data.design) if is_open else None
+    return full or build_model(data.design, order, terms), data.is_experiment
+
+
+def refitted(model: AdditiveModel, data: Observations) -> AdditiveModel:
+    """Return the model with the same terms on the design of other data."""
+    design = data.design
+    if design is model.design:
+        return model
+    terms = (
+        [design.factors.index(n) for n in term if n in design.factors] for term in model.named_terms
+    )
+    return AdditiveModel(design, closure(map(join, map(tuple, terms))))
+
+
+def with_weights(model: AdditiveModel, weights: Array | None) -> AdditiveModel:
+    """Return the model under other weights; for None, as it is."""
+    if weights is None:
+        return model
+    conditions = replace(model.design.conditions, weights=weights)
+    return AdditiveModel(replace(model.design, conditions=conditions), model.terms)

@@ -1,0 +1,178 @@
+"""Huber's and the bisquare fit of a linear model, run to convergence however far outliers lie.
+
+Each minimises the sum of rho(sqrt(weight) * residual / scale). Huber's rho is a square up to `CLIP`
+and a straight line beyond. The bisquare is flat beyond `_REJECT`, and so has many minima: it starts
+from a median polish. These are the fits that users keep; a test, which refits every draw, takes
+the fixed number of rounds in `_kernels.reweighting`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skadditive._arrays.centring import magnitude, sorted_medians
+from skadditive._arrays.least_squares import Grouping, Regressors, group_rows
+from skadditive._data.terms import maximal
+from skadditive._typing import Array, Axes
+from skadditive._warnings import warn_unconverged
+
+HUBER, BISQUARE = "huber", "bisquare"
+CLIP = 1.345  # keeps 95% of the efficiency of least squares under normal noise
+_REJECT = 4.685  # the same for the bisquare
+_POLISHING_SWEEPS = 10
+_TRIMS, _TRIM = 4, 3.0
+_NORMAL_MEDIAN = 0.6744897501960817  # of the absolute value of a standard normal
+_SMALLEST_SCALE = 1e-13  # beside the largest value: below it, residuals are rounding
+TOLERANCE = 1e-7  # the last step, beside the scale
+MAX_STEPS = 1000
+_FREE_SCALE_STEPS = 50
+LONGEST_STEP = 2**20
+
+
+def term_regressors(
+    codes: Array, terms: Sequence[Axes], columns: Array | None = None
+) -> Regressors:
+    """Return the columns of a model of `terms` on coded rows, and of numbers (count, rows)."""
+    return Regressors([group_rows(codes[list(term)]) for term in maximal(terms) or [()]], columns)
+
+
+def residuals_under(
+    regressors: Regressors,
+    values: Array,
+    loss: str | None,
+    *,
+    weights: Array | float = 1.0,
+    scale: Array | float | None = None,
+    most_parameters: int = 0,
+) -> tuple[Array, Array]:
+    """Return the residuals of responses (responses, rows), and each one's scale at weight one.
+
+    NaN stays NaN. With no `loss` the fit is by least squares, and has no scale. Otherwise, unless
+    the `scale` is known, `most_parameters` must bound the model's rank.
+    """
+    present = ~np.isnan(values)
+    unit = magnitude(values, axis=1).astype(float)
+    standard, roots = np.where(present, values / unit, 0), present * np.sqrt(weights)
+    known = None if scale is None else np.maximum(scale / unit[:, 0], _SMALLEST_SCALE)
+    # Two upper bounds: the first is exact for crossed factors, the second close for sparse ones.
+    n_effects = sum(grouping.size - 1 for grouping in regressors.groupings)
+    n_parameters = min(most_parameters, 1 + n_effects + len(regressors.columns))
+    if loss is None:
+        residuals, scales = regressors.residuals(standard, roots**2, 1e-13), np.zeros(len(values))
+    else:
+        fit = _bisquare if loss == BISQUARE else _huber
+        residuals, scales = fit(regressors, standard, roots, known, n_parameters)
+    return np.where(present, residuals * unit, np.nan), scales * unit[:, 0]
+
+
+def _skipped(is_used: Array, n_parameters: int) -> Array:
+    """Count the residuals that say nothing of the scale. Unused rows count as residuals of zero."""
+    counts = is_used.sum(axis=1)
+    return np.asarray(is_used.shape[1] - counts + np.minimum(n_parameters, counts - 1))
+
+
+def _huber(
+    regressors: Regressors, values: Array, roots: Array, known: Array | None, n_parameters: int
+) -> tuple[Array, Array]:
+    """Iterate weighted least squares. Each response stops by itself, whatever its batch."""
+    residuals = regressors.residuals(values, roots**2)
+    scale = np.ones(len(values)) if known is None else known
+    active, skipped = np.arange(len(values)), _skipped(roots > 0, n_parameters)
+    for count in range(MAX_STEPS):
+        current, root = residuals[active], roots[active]
+        sizes = np.abs(current) * root
+        if known is None:
+            scale[active] = next_scale(sizes.copy(), skipped[active], scale[active], count)
+        limit = CLIP * scale[active, None]
+        fitted = regressors.residuals(current, root**2 * limit / np.maximum(sizes, limit), 1e-10)
+        step = (current - fitted) * (root > 0)
+        residuals[active] -= step * _step_length(current * root, step * root, limit)
+        if not len(active := active[_is_moving(step * root, limit)]):
+            break
+    else:
+        warn_of_no_convergence()
+    return residuals, scale
+
+
+def _is_moving(step: Array, limit: Array) -> Array:
+    return np.asarray((np.abs(step) > TOLERANCE * limit + 1e-15).any(axis=1))
+
+
+def _bisquare(
+    regressors: Regressors, values: Array, roots: Array, known: Array | None, n_parameters: int
+) -> tuple[Array, Array]:
+    """Descend from a median polish. Gross values would widen its scale, so they are trimmed."""
+    if len(regressors.columns):  # medians give no slopes
+        values = _huber(regressors, values, roots, known, n_parameters)[0]
+    residuals = np.where(roots > 0, values, np.nan)
+    for grouping in regressors.groupings * _POLISHING_SWEEPS:
+        residuals -= group_medians(residuals, grouping)
+    residuals, is_used = np.nan_to_num(residuals), roots > 0
+    if known is not None:
+        return _descend(regressors, residuals, roots, known), known
+    scale, sizes = np.ones(len(values)), np.abs(residuals) * roots
+    for _ in range(_TRIMS):
+        scale = next_scale(sizes * is_used, _skipped(is_used, n_parameters), scale, 0)
+        is_used = (roots > 0) & (sizes < _TRIM * scale[:, None])
+    return _descend(regressors, residuals, roots, scale), scale
+
+
+def _descend(regressors: Regressors, residuals: Array, roots: Array, scale: Array) -> Array:
+    active = np.arange(len(residuals))
+    for _ in range(MAX_STEPS):
+        current, root, limit = residuals[active], roots[active], _REJECT * scale[active, None]
+        weights = (root * (1 - np.minimum(np.abs(current) * root / limit, 1) ** 2)) ** 2
+        residuals[active] = regressors.residuals(current, weights, 1e-10)
+        step = (current - residuals[active]) * root
+        if not len(active := active[_is_moving(step, limit)]):
+            break
+    else:
+        warn_of_no_convergence()
+    return residuals
+
+
+def group_medians(values: Array, grouping: Grouping) -> Array:
+    """Return each value's group's median, ignoring NaN. A regressor marks the rows that count."""
+    counted = (
+        np.ones(values.shape[1], bool) if grouping.regressor is None else grouping.regressor > 0
+    )
+    sizes = np.bincount(grouping.codes[counted], minlength=grouping.size)
+    rows = np.flatnonzero(counted)[np.argsort(grouping.codes[counted], kind="stable")]
+    medians, starts = np.zeros((len(values), grouping.size)), np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):  # groups of one size are sorted together
+        groups = np.flatnonzero(sizes == size)
+        ordered = np.sort(values[:, rows[starts[groups, None] + np.arange(size)]]).reshape(-1, size)
+        middles = sorted_medians(ordered, np.maximum((~np.isnan(ordered)).sum(axis=1), 1))
+        medians[:, groups] = np.nan_to_num(middles).reshape(len(values), -1)
+    return medians[:, grouping.codes] * counted
+
+
+def next_scale(sizes: Array, skipped: Array | int, previous: Array, count: int) -> Array:
+    """Return the scale after `count` steps, from absolute residuals, which are sorted in place.
+
+    A fit can bring one residual per parameter to zero, so the smallest ones are `skipped`.
+    """
+    sizes.sort(axis=1)
+    rows, total = np.arange(len(sizes)), skipped + sizes.shape[1]
+    middles = sizes[rows, (total - 1) // 2].astype(np.float64) + sizes[rows, total // 2]
+    spread = middles / 2 / _NORMAL_MEDIAN
+    if count >= _FREE_SCALE_STEPS:  # a median can send the fit round in a cycle
+        spread = np.minimum(spread, previous)
+    return np.maximum(spread, _SMALLEST_SCALE)
+
+
+def warn_of_no_convergence() -> None:
+    warn_unconverged("The robust fit", "Too many values may be outliers, or tied.")
+
+
+def _step_length(residuals: Array, step: Array, limit: Array) -> Array:
+    """Double each step while the objective still falls: where it is flat, plain steps crawl."""
+    length, growing = np.ones((len(step), 1)), np.arange(len(step))
+    while length.max() < LONGEST_STEP:
+        ahead = residuals[growing] - 2 * length[growing] * step[growing]
+        gradient = np.clip(ahead, -limit[growing], limit[growing]) * step[growing]
+        growing = growing[gradient.sum(axis=1) > 1e-9 * np.abs(gradient).sum(axis=1)]
+        if not len(growing):
+            break
+        length[growing] *= 2
+    return length

@@ -1,0 +1,1 @@
+"""The mixed model, the sandwich, and the hypotheses that are tested on them."""

@@ -1,1 +1,0 @@
-"""Least-squares fits of an additive model plus an interaction."""

@@ -1,0 +1,1 @@
+"""The arrays that a plot draws. Nothing here needs matplotlib."""

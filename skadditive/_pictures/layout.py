@@ -1,0 +1,94 @@
+"""From data to the matrices and labels that the table plots draw."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skadditive._additivity.batch import Batch
+from skadditive._additivity.noise.choice import choose_noise
+from skadditive._data.design import Design, Observations
+from skadditive._data.levels import natural_ranks
+from skadditive._data.limits import check_grid
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._results import level_label
+from skadditive._typing import Array
+
+_LONGEST = 30  # letters in a label
+
+
+class Picture(NamedTuple):
+    """What one display draws. Saved reports hold these, so the kinds and the keys are lasting."""
+
+    kind: str
+    values: dict[str, Any]
+
+    def with_values(self, **changes: Any) -> "Picture":
+        return Picture(self.kind, self.values | changes)
+
+
+class Matrix(NamedTuple):
+    values: Array
+    row_labels: list[str]
+    row_order: Array  # the natural one
+
+
+def observe(data: Observations, model: AdditiveModel) -> Batch:
+    """Fit an additive model, on the scale of the data's family."""
+    return choose_noise(data=data).observe(model, data.values, data.resolution)
+
+
+def telling_axes(design: Design, axis: int) -> list[int]:
+    """List the other factors, up to those that a Latin square or a fraction fixes."""
+    if design.ndim < 2:
+        raise ValueError("This plot needs two factors with two or more levels each.")
+    others = [a for a in range(design.ndim) if a != axis]
+    for count in range(1, len(others) * (not design.is_complete)):
+        cells = np.unique(design.codes[[axis, *others[:count]]], axis=1).shape[1]
+        if cells == len(design.cell_starts):
+            return others[:count]
+    return others
+
+
+def lay_out(design: Design, values: Array, rows: list[int], column: int) -> Matrix:
+    """Average values into a matrix whose rows are the observed combinations of `rows`."""
+    if column in rows:
+        raise ValueError("The factor along the axis cannot also make the lines.")
+    combinations, row = np.unique(design.codes[rows], axis=1, return_inverse=True)
+    shape = combinations.shape[1], design.shape[column]
+    check_grid(shape)
+    cell = row.ravel() * shape[1] + design.codes[column]
+    sums, counts = (
+        np.bincount(cell, w, shape[0] * shape[1]).reshape(shape) for w in (values, None)
+    )
+    ranks = [natural_ranks(design.levels[a])[c] for a, c in zip(rows, combinations, strict=True)]
+    return Matrix(
+        sums / np.where(counts, counts, np.nan),
+        combination_labels(design, rows, combinations),
+        np.lexsort(ranks[::-1]) if rows else np.zeros(1, dtype=int),
+    )
+
+
+def combination_labels(design: Design, axes: Sequence[int], codes: Array) -> list[str]:
+    """Label cells, given as codes (axes, cells), by their levels."""
+    longest = 30 if len(axes) == 1 else 20
+    names = [shorten(design.levels[axis].tolist(), longest) for axis in axes]
+    return [", ".join(n[c] for n, c in zip(names, cell, strict=True)) for cell in codes.T]
+
+
+def shorten(labels: Sequence[Any], longest: int = _LONGEST) -> list[str]:
+    """Cut the middle out of long labels, though never so that two become alike."""
+    texts = [level_label(label) for label in labels]
+    while True:
+        half = longest // 2
+        cut = [
+            t if len(t) <= longest else f"{t[: half - 1]}\N{HORIZONTAL ELLIPSIS}{t[-half:]}"
+            for t in texts
+        ]
+        if len(set(cut)) == len(set(texts)):
+            return cut
+        longest += 4
+
+
+def response_label(data: Observations) -> str:
+    return "response" if data.response is None else str(data.response)

@@ -1,0 +1,1 @@
+"""What a report finds out, before any of it is put into words."""

@@ -1,0 +1,154 @@
+"""What a report decides once, from the design and the checks: question, scale and errors.
+
+A column's name may propose the question and the factor to rank. It never moves the scale or the
+errors, on which the numbers depend.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from skadditive._additivity.interaction.cause import Cause
+from skadditive._additivity.interaction.scales import Scale
+from skadditive._arrays.families import NORMAL
+from skadditive._arrays.least_squares import group_rows, lies_within
+from skadditive._data.design import Design, Observations
+from skadditive._data.levels import is_numbering, level_values
+from skadditive._experiments.caveats import Misfit, thin_level
+from skadditive._experiments.choice import sampled_axes
+from skadditive._experiments.fit import ExperimentFit
+from skadditive._input.names import doses, factor_to_rank, looks_like_site, looks_like_time
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._tucker.fitting import standardised
+from skadditive._typing import Array
+
+_MOST_DOSES = 30
+_MOST_COLUMNS, _MOST_ENTRIES = 1000, 25_000_000  # of a model that gets the sandwich unasked
+_STRAIGHT = 0.8  # the share of the change in time that straight lines must explain
+
+
+class Kind(Enum):
+    SURFACE = "settings of numbers, made for a polynomial"
+    ONE_TREATMENT = "an experiment with one treatment, in blocks or not"
+    REPLICATED = "an experiment whose interaction has an error of its own"
+    TABLE = "any other data, whose interaction must be told from the error by its form"
+    SCORES = "the scores of models on splits that share training rows"
+
+
+class Question(Enum):
+    COMPARISON = "which level is best, and by how much"
+    DOSE = "how the response moves with an amount"
+    GROWTH = "at what rate each group of subjects changes"
+    VARIANCE = "at which stage the variance lies"
+    SETTINGS = "which parameters matter, and which settings are as good as the best"
+
+
+@dataclass(frozen=True)
+class Plan:
+    question: Question
+    ranked: Hashable
+    scale: Scale | None = None  # on which to estimate the effects, if not the response's own
+    time: Hashable | None = None  # the factor along which subjects grow
+    has_roles: bool = False  # they are declared, so advice may write an Experiment
+
+
+def kind_of(data: Observations) -> Kind:
+    """Tell an experiment that has an error of its own from a table."""
+    design = data.design
+    if not data.is_experiment:
+        return Kind.TABLE
+    if design.conditions.overlap:
+        return Kind.SCORES
+    if design.ndim < 2:
+        return Kind.ONE_TREATMENT
+    if AdditiveModel(design, ()).df_pure_error or (design.ndim > 2 and sampled_axes(design)):
+        return Kind.REPLICATED  # the levels of a random factor replicate the others' cells
+    return Kind.TABLE
+
+
+def make_plan(data: Observations, cause: Cause) -> Plan:
+    """Settle what to answer, and on which scale."""
+    design, ranked, time = data.design, factor_to_rank(data), _time_of(data)
+    if design.conditions.overlap:
+        question = Question.SETTINGS
+    elif is_sample_of_stages(design):
+        question = Question.VARIANCE
+    elif time is not None:
+        question = Question.GROWTH
+        ranked = ranked if ranked != time else next(n for n in design.factors if n != time)
+    else:
+        question = Question.COMPARISON if dose_values(design, ranked) is None else Question.DOSE
+    return Plan(question, ranked, _scale_of(data, cause), time, data.is_experiment)
+
+
+def takes_sandwich(fit: ExperimentFit, misfit: Misfit, equal_var: bool | str) -> bool:
+    """Tell whether the errors are to come from the data: as asked, or where the data insist."""
+    if equal_var != "auto":
+        return not equal_var
+    is_refuted = misfit.spread is not None or (misfit.unspherical and fit.units is not None)
+    # A random first factor is predicted, which only the model can do.
+    is_predicted = fit.design.factors[0] in fit.design.conditions.random
+    if not is_refuted or is_predicted or fit.sandwich_obstacle:
+        return False
+    columns = fit.design.size - fit.linear.spec.df
+    is_quick = columns <= _MOST_COLUMNS and columns * fit.design.size <= _MOST_ENTRIES
+    # Subjects with their own trends mislead the model far more than few of them do the sandwich.
+    thin = thin_level(fit, fit.main_effects)
+    has_trends = misfit.unspherical is not None and fit.units is not None
+    return is_quick and (not thin or (has_trends and thin[1] > 2))
+
+
+def _scale_of(data: Observations, cause: Cause) -> Scale | None:
+    """Leave an experiment whose errors allow for the interaction, or that asks for a curve."""
+    design = data.design
+    if cause.scale is None or not data.is_experiment:
+        return cause.scale
+    amounts = level_values(design.levels[0]) if 2 < design.shape[0] <= _MOST_DOSES else None
+    is_curve = amounts is not None and (
+        design.levels[0].dtype == object or not is_numbering(amounts)
+    )
+    is_replicated = design.ndim > 1 and design.has_replicates
+    return None if is_replicated or design.conditions.random or is_curve else cause.scale
+
+
+def dose_values(design: Design, factor: Hashable) -> Array | None:
+    """Return a fixed factor's levels as numbers, if a curve can be drawn through them."""
+    axis = design.axis_of(factor)
+    is_fit = 2 < design.shape[axis] <= _MOST_DOSES and factor not in design.conditions.random
+    return doses(design, axis) if is_fit and not looks_like_site(factor) else None
+
+
+def is_sample_of_stages(design: Design) -> bool:
+    """Tell whether every factor is a sample, and any blocks are samples within the first."""
+    is_sampled = len(sampled_axes(design)) == design.ndim
+    is_nested = all(lies_within(groups.codes, design.codes[0]) for groups in design.blocks.values())
+    return is_sampled and is_nested and (design.has_replicates or design.ndim > 1)
+
+
+def _time_of(data: Observations) -> Hashable | None:
+    """Find a numeric factor along which subjects, who each keep one treatment, steadily change."""
+    design = data.design
+    if data.family is not NORMAL or design.ndim < 2 or not design.blocks or sampled_axes(design):
+        return None
+    subjects = max(design.blocks.values(), key=lambda groups: groups.size)
+    within = [a for a, codes in enumerate(design.codes) if not lies_within(subjects.codes, codes)]
+    if len(within) != 1 or design.shape[axis := within[0]] < 3:
+        return None
+    name, times = design.factors[axis], level_values(design.levels[axis])
+    # Whole plots in blocks have a dose within them more often than a time.
+    if times is None or (len(design.blocks) > 1 and not looks_like_time(name)):
+        return None
+    groups = group_rows(np.delete(design.codes, axis, axis=0))
+    cells = group_rows(design.codes)
+    lines = AdditiveModel(
+        design, (), [groups._replace(regressor=times[design.codes[axis]] - times.mean())]
+    )
+    values = standardised(data)[0].values
+    flat, straight, free = (
+        np.sum(model.residuals(values) ** 2)
+        for model in (AdditiveModel(design, ()), lines, AdditiveModel(design, (), [cells]))
+    )
+    is_straight = flat - straight > _STRAIGHT * (flat - free)
+    return name if is_straight and (looks_like_time(name) or len(times) > 3) else None

@@ -1,0 +1,332 @@
+"""The sections of a report, in plain sentences."""
+
+from math import prod
+
+import numpy as np
+
+from skadditive._additivity.hypothesis import no_residual_df
+from skadditive._arrays.families import NORMAL
+from skadditive._data.centre import has_centre_points
+from skadditive._data.terms import maximal
+from skadditive._experiments.anova_result import source_label
+from skadditive._experiments.caveats import describe_variances
+from skadditive._experiments.means_result import MeansResult
+from skadditive._experiments.winners import describe_winners
+from skadditive._input.names import describe_assumed_roles, guess_blocks
+from skadditive._report.analysis.findings import Findings
+from skadditive._report.analysis.plan import Kind, Question
+from skadditive._report.prose.advice import advise
+from skadditive._report.prose.answer import describe_sample
+from skadditive._report.prose.causes import explain
+from skadditive._report.prose.leads import leads_within
+from skadditive._report.prose.summary import is_screen, summarise
+from skadditive._report.prose.wording import (
+    Section,
+    analysed_response,
+    degrees,
+    describe_noisy_level,
+    describe_outlier,
+    scale_name,
+)
+from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
+
+_FEW_DF = 5
+_MOST_LEVELS, _BEST_LEVELS, _MOST_CELLS = 12, 8, 40
+
+
+def write_sections(found: Findings) -> list[Section]:
+    """Put the findings into words, the answer first."""
+    first, rest = summarise(found)
+    summary = Section("Summary", first)
+    if found.surface is not None:
+        return [summary, *_surface_sections(found)]
+    explanation, advice = explain(found)
+    test = found.diagnosis.test
+    if found.if_blocks is not None and explanation:
+        explanation = f"This concerns only what {_doubted(found)} leaves. {explanation}"
+    has_means = found.if_blocks is None and not is_screen(found)
+    if found.plan.question is Question.VARIANCE and found.given.design.blocks:
+        has_means = False  # which lot happens to be best is no part of the answer
+    sections = [
+        summary,
+        Section("Also", rest),
+        _rates_section(found),
+        _factorial_section(found),
+        *(
+            _means_section(found, means)
+            for means in found.effects.shown_means.values()
+            if has_means
+        ),
+        Section(
+            "Interaction", _describe_test(found), test._rows() if "members" in test.details else ()
+        ),
+        Section(f"Likely cause: {found.diagnosis.cause.name}", explanation),
+        *([_winners_section(found), _cells_section(found)] if has_means else []),
+        _anova_section(found),
+        _components_section(found),
+        Section("Checks", _describe_checks(found)),
+        Section("Design", _describe_design(found)),
+        Section("What next", points=advise(found, advice)),
+    ]
+    return [section for section in sections if section.text or section.points]
+
+
+def _surface_sections(found: Findings) -> list[Section]:
+    assert found.surface is not None
+    said = {*found.surface._lead, *found.surface._doubts}  # in the summary
+    shape = " ".join(sentence for sentence in found.surface._summary if sentence not in said)
+    call = found.request.call
+    advice = [
+        f"For its coefficients and tests, use {call('response_surface', takes='none')}.",
+        f"If the numbers are only labels, use {call('analyze', order=1)}.",
+    ]
+    return [Section("Surface", shape), Section("What next", points=advice)]
+
+
+def _doubted(found: Findings) -> str:
+    names = [factor_label(name) for name in guess_blocks(found.diagnosis.data.design)[0]]
+    return f"a model with {listing(names)} as a treatment"
+
+
+def _describe_design(found: Findings) -> str:
+    data, model = found.given, found.diagnosis.model
+    design = data.design
+    sizes = zip(design.factors, design.shape, strict=True)
+    factors = ", ".join(f"{factor_label(factor)} ({size} levels)" for factor, size in sizes)
+    parts = [*found.notes, f"{'Treatments' if found.plan.has_roles else 'Factors'}: {factors}."]
+    if blocks := [f"{term_label(t)} ({groups.size} groups)" for t, groups in design.blocks.items()]:
+        parts.append(f"Blocks: {', '.join(blocks)}.")
+    if design.conditions.covariates:
+        parts.append(f"Covariates: {', '.join(map(str, design.conditions.covariates))}.")
+    cells, missing = prod(design.shape), design.n_missing
+    coverage = f"All {cells:,} cells are present"
+    if found.effects.fit.sources.implied:  # under nesting, most cells cannot exist
+        coverage = f"{cells - missing:,} combinations occur"
+    elif missing:
+        coverage = f"{cells - missing:,} of {cells:,} cells are present and {missing:,} missing"
+    counts, repeats = design.cell_counts, "none is repeated"
+    if design.has_replicates:
+        low, high = counts.min(), counts.max()
+        runs = "replicates" if design.blocks else "independent runs"
+        repeats = f"each has {low if low == high else f'{low} to {high}'} {runs}"
+    elif data.n_averaged_cells:
+        repeats = f"{data.n_averaged_cells:,} have repeated rows, which were averaged"
+    parts.append(f"{coverage}; {repeats}.")
+    if data.family is not NORMAL:
+        parts.append(f"Effects add on the {data.family.scale} scale ({data.family.name}).")
+    if found.kind is not Kind.TABLE or design.ndim < 2:
+        return " ".join(parts)
+    held = "the main effects"
+    mains = [term_label(term) for term in model.named_terms if len(term) == 1]
+    if len(mains) < model.design.ndim:
+        held += f" of {listing(mains)}"
+    if highest := [term_label(model.design.name(t)) for t in maximal(model.terms) if len(t) > 1]:
+        listed = ", ".join(highest) if len(highest) <= 6 else f"up to order {model.order}"
+        held += f" and the interactions {listed}"
+    return " ".join([*parts, f"The additive model holds {held}, and leaves {degrees(model.df)}."])
+
+
+def _describe_test(found: Findings) -> str:
+    test, alpha, data = found.diagnosis.test, found.alpha, found.diagnosis.data
+    if test.df is not None:
+        terms = listing([term_label(term) for term in test.details["terms"]])
+        error = source_label(test.details["error_source"])
+        if np.isnan(test.pvalue):
+            return f"{terms} cannot be tested, as {error} gives no error."
+        ratio = f"F({test.df[0]:.6g}, {test.df[1]:.6g}) = {test.statistic:.4g}"
+        text = f"{terms} against {error}: {ratio}, {p_is(test.pvalue)}."
+    elif found.plan.has_roles and data.design.ndim < 2:
+        return ""
+    elif found.kind is Kind.REPLICATED:
+        return "The design cannot tell any interaction from the main effects."
+    elif obstacle := no_residual_df(found.diagnosis.model, data.n_averaged_cells):
+        return f"The table cannot be tested: {obstacle}."
+    elif test.null_distribution is None and data.touches_bound:
+        return "With so many values at a bound, the model fits exactly, and nothing can be tested."
+    elif test.null_distribution is None:
+        return "The response is constant or exactly additive, so there is nothing to test."
+    else:
+        draws, evidence = len(test.null_distribution), f"omnibus {p_is(test.pvalue)}"
+        if "bonferroni_pvalue" in test.details:
+            evidence += ", by Bonferroni's bound"
+        elif test.pvalue < 1.5 / (draws + 1):
+            evidence += f", the least that {draws:,} draws can show"
+        whose = " of the treatment and the blocks" * (found.kind is Kind.ONE_TREATMENT)
+        text = f"The additive model{whose} does not fit ({evidence})."
+        if test.pvalue > alpha:
+            beside = " and overdispersion" * (data.family is not NORMAL)
+            text = f"Nothing is left beyond the additive model{whose}{beside} ({evidence})."
+        text = " ".join([text, *test.details.get("notes", ())])
+    if np.isnan(found.diagnosis.robust_pvalue):
+        return text
+    robust = found.diagnosis.robust_pvalue
+    or_less = " or less" * (robust < 1.5 / (found.diagnosis.robust_draws + 1))
+    text += f" Robust to outliers and unequal variances, {p_is(robust)}{or_less}."
+    if found.diagnosis.robust_caveat:
+        text += f" {found.diagnosis.robust_caveat}"
+    elif robust <= alpha < test.pvalue:
+        text += " So noise in a few cells or levels may be hiding an interaction."
+    return text
+
+
+def _anova_section(found: Findings) -> Section:
+    if found.diagnosis.factorial and has_centre_points(found.effects.fit.data.design):
+        return Section("")  # as a third level of every factor, the centre would only confuse it
+    analysis, is_normal = found.effects.table, found.effects.fit.data.family is NORMAL
+    text = "No degrees of freedom are left for error."
+    if not np.isnan(analysis.error_variance):
+        name = "error variance" if is_normal else "dispersion"
+        size = format_value(analysis.error_variance)
+        text = f"The {name} is {size}, on {degrees(analysis.df_error)}."
+        text += " So few make it, and the F tests, unreliable." * (analysis.df_error < _FEW_DF)
+    assumed = describe_assumed_roles(found.given)[: found.given.design.ndim > 2]
+    rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
+    # The mixed model has its own estimate, and the mean squares are not what it tests by.
+    own = rows[-1].get("mean_square", np.nan) if rows else np.nan
+    if found.effects.components and not np.isclose(own, analysis.error_variance, 1e-4, 0):
+        rows = [{key: v for key, v in row.items() if key != "mean_square"} for row in rows]
+    title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
+    title += f" of {scale_name(scale, found.response)}" if scale else ""
+    title += " without the outliers" * bool(found.diagnosis.outliers.size)
+    said = {*found.effects.analysis.doubts, *found.given.left_out}  # in the summary
+    notes = [note for note in analysis._notes if note not in said or is_screen(found)]
+    refutation = None if found.effects.fit.equal_var else found.effects.refutation
+    cause = describe_variances(refutation) if refutation else ""
+    caveats = [f"Caveat: {caveat}" for caveat in analysis.caveats]
+    return Section(title, " ".join(filter(None, [text, *assumed, cause, *notes, *caveats])), rows)
+
+
+def _describe_checks(found: Findings) -> str:
+    if (checks := found.checks) is None:
+        too_few = "The residuals are too few to check for outliers, scale or variance."
+        return too_few * (found.kind is Kind.REPLICATED)
+    data, parts = found.effects.fit.data, []
+    if checks.outlier:
+        parts.append(describe_outlier(checks.outlier, data))
+    if checks.noisy:
+        noisy = describe_noisy_level(checks.noisy, data)
+        verb = "assume one error variance" if found.effects.fit.equal_var else "allow for that"
+        parts.append(f"{noisy} The F tests and standard errors {verb}.")
+    if checks.scale and found.diagnosis.cause.scale is None:
+        better = scale_name(checks.scale, found.response)
+        parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
+    passed = ["outlier"] * (not checks.outlier) + ["noisy level"] * (not checks.noisy)
+    is_in_doubt = checks.scale or found.diagnosis.cause.scale
+    if data.family is NORMAL and data.y.min() >= 0 and not is_in_doubt:
+        passed.append("need of another scale")
+    parts += [f"The residuals show no {listing(passed).replace(' and ', ' or ')}."] * bool(passed)
+    return " ".join(
+        parts
+        + ["No power was tried, as some values are negative."]
+        * bool(data.y.min() < 0 and not found.diagnosis.cause.scale)
+    )
+
+
+def _factorial_section(found: Findings) -> Section:
+    if (result := found.diagnosis.factorial) is None:
+        return Section("")
+    rows = sorted(result._printed_rows(), key=lambda row: row["pvalue"])[:10]
+    return Section("Largest effects", " ".join([f"{result._heading()}.", *result._notes]), rows)
+
+
+def _means_section(found: Findings, means: MeansResult) -> Section:
+    is_short = len(means.means) <= _MOST_LEVELS
+    order = means._in_print_order if is_short else means._ranked
+    rows = [
+        {**row, "level": level_label(row["level"])} for row in means._table(means._families, order)
+    ]
+    rows = [row for row in rows if not np.isnan(row["mean"])]
+    first = "largest" if means._greater_is_better else "smallest"
+    text = (
+        f"Levels that share a letter do not differ in {analysed_response(found)} by Tukey's test."
+    )
+    if rows and "letters" not in rows[0]:
+        text = "Each p-value is Tukey's."
+    if len(rows) > _MOST_LEVELS:
+        text = f"These are the first {_BEST_LEVELS} of {len(rows):,}, and the last. {text}"
+        rows = [*rows[:_BEST_LEVELS], rows[-1]]
+    is_ranked = (order(means._families[0]) == means._ranked()).all()
+    title = f"Means of {term_label(means.factors)}{f', {first} first' if is_ranked else ''}"
+    return Section(title, " ".join([text * bool(rows), *means._notes]).strip(), rows)
+
+
+def _winners_section(found: Findings) -> Section:
+    if (winners := found.effects.winners) is None or found.plan.question not in (
+        Question.COMPARISON,
+        Question.DOSE,
+    ):
+        return Section("")
+    factor, others, where = winners.factor, winners.others, term_label(winners.others)
+    places = (
+        lead.level[1:] if others[1:] else lead.level[1] for lead in leads_within(winners.cells)
+    )
+    text = f"At no single {where} do the levels of {factor_label(factor)} clearly differ."
+    if best := {place: winners.levels[place] for place in places}:
+        text = (
+            f"The levels of {factor_label(factor)} clearly differ at {len(best)} of the "
+            f"{len(winners.levels)} levels of {where}. The best there: "
+            f"{describe_winners(best, factor, others)}. It need not differ from the next."
+        )
+    elif winners.cells is None or len(winners.levels) > 200:
+        text = f"The cells are too many to test each {where} here, so no winner is named."
+    return Section("Winners", f"{text} {describe_sample(found.effects, found.alpha)[0]}".strip())
+
+
+def _cells_section(found: Findings) -> Section:
+    """Show the cell means of the interaction; of very many, the first at each place."""
+    winners = found.effects.winners
+    if winners is None or (cells := winners.cells) is None or found.kind is Kind.SCORES:
+        return Section("")
+    levels, families = list(cells.means), cells._families
+    text, shown = "", [i for members in families for i in members]
+    if len(shown) > _MOST_CELLS:
+        shown = [
+            i
+            for members in families
+            for i in cells._ranked(members)[: max(1, _MOST_CELLS // 2 // len(families))]
+        ][:_MOST_CELLS]
+        text = (
+            f" These are {len(shown)} of the {len(levels):,} cells, from the top of each "
+            f"{term_label(winners.others)}."
+        )
+    rows = [
+        {
+            term_label(winners.others): level_label(key[1:]),
+            factor_label(winners.factor): level_label(key[0]),
+            **dict(
+                zip(("mean", "low", "high"), (cells.means[key], *cells.intervals[key]), strict=True)
+            ),
+        }
+        for key in (levels[i] for i in shown)
+        if not np.isnan(cells.means[key])
+    ]
+    level = f"{100 * (1 - cells.alpha):g}%"
+    return Section(
+        "Cell means", f"Of {analysed_response(found)}, with {level} intervals.{text}", rows
+    )
+
+
+def _rates_section(found: Findings) -> Section:
+    if (growth := found.effects.growth) is None:
+        return Section("")
+    rows = [
+        {
+            "level": level_label(level),
+            "rate": rate,
+            "standard_error": growth.rates.standard_errors[level],
+        }
+        | dict(zip(("low", "high"), growth.rates.intervals[level], strict=True))
+        for level, rate in growth.rates.means.items()
+    ]
+    text = (
+        "The slope of a straight line through each level's means, along "
+        f"{factor_label(found.plan.time)}."
+    )
+    return Section(f"Rates by {factor_label(found.effects.ranked)}", text, rows[:_MOST_CELLS])
+
+
+def _components_section(found: Findings) -> Section:
+    if (result := found.effects.components) is None:
+        return Section("")
+    text = " ".join(["By REML, and at least zero.", *result._notes])
+    return Section("Variance components", text, result._rows())

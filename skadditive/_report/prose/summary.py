@@ -1,0 +1,381 @@
+"""The first paragraph of a report: the answer, and any doubt that would change it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._additivity.batch import Batch
+from skadditive._additivity.binding import has_room_for_terms
+from skadditive._additivity.statistics.level_scores import LevelScores
+from skadditive._arrays.families import NORMAL
+from skadditive._data.centre import surface_kind
+from skadditive._data.levels import coded_levels
+from skadditive._experiments.sources import REMAINDER
+from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._input.names import cautious_blocks, guess_blocks
+from skadditive._linear.additive.cell_means import cell_means
+from skadditive._linear.additive.model import build_model
+from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
+from skadditive._report.analysis.effects import Effects, treatment_terms
+from skadditive._report.analysis.findings import Findings
+from skadditive._report.analysis.plan import Kind, Question, dose_values
+from skadditive._report.prose import answer
+from skadditive._report.prose.causes import describe_misfit, describe_product
+from skadditive._report.prose.wording import (
+    describe_outlier,
+    may_be_surface,
+    scale_name,
+)
+from skadditive._results import (
+    cell_label,
+    factor_label,
+    level_label,
+    listing,
+    p_is,
+    term_label,
+)
+from skadditive._typing import Term
+
+_MOST_ACTIVE = 12
+_MOST_WORDS = 80
+_FEWEST_DF = 4  # of the residual, for a table to show an interaction
+
+
+class Sentence(NamedTuple):
+    text: str
+    need: int = 0  # 0 stays in the first paragraph; the others get its spare room, the lowest first
+    hint: str = ""  # what stands in for it where it has no room
+
+
+def summarise(found: Findings) -> tuple[str, str]:
+    """Answer the plan's question in one short paragraph. Return also what had no room there."""
+    if found.surface is not None:
+        parts = [*map(Sentence, _surface(found, found.surface))]
+    elif found.if_blocks is not None:
+        parts = [*map(Sentence, _if_blocks(found, found.if_blocks))]
+    elif is_screen(found):
+        parts = [*map(Sentence, _screen(found))]
+    elif found.kind is Kind.TABLE:
+        # That the highest of an experiment's interactions is absent matters less than the others.
+        is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not _misfits(found)
+        verdict = [
+            Sentence(_verdict(found), 2 * (is_minor and found.diagnosis.cause.name == "none")),
+            Sentence(_carriers(found), 1),
+            Sentence(describe_product(found), 2),
+        ]
+        parts = [*verdict, *_answer(found, _asked(found))]
+    else:
+        parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
+    # A scale that the report chose can leave out levels too.
+    left_out = dict.fromkeys([*found.given.left_out, *found.effects.fit.data.left_out])
+    parts = [Sentence(found.set_aside), *parts, *map(Sentence, left_out)]
+    parts = [part for part in parts if part.text]
+    room, kept = _MOST_WORDS - 1, {}  # the title is a word too
+    for part in sorted(parts, key=lambda part: part.need):
+        fitting = (t for t in (part.text, part.hint) if len(t.split()) <= room or not part.need)
+        kept[part] = next(fitting, "")
+        room -= len(kept[part].split())
+    first = " ".join(kept[part] for part in parts if kept[part])
+    return first, " ".join(part.text for part in parts if kept[part] != part.text)
+
+
+def is_screen(found: Findings) -> bool:
+    """Tell whether the answer is a list of active effects."""
+    is_replicated_in_full = found.kind is not Kind.TABLE and not found.given.design.n_missing
+    return found.diagnosis.factorial is not None and not is_replicated_in_full
+
+
+def leads_with_dependence(found: Findings) -> bool:
+    """Tell whether the levels are best compared within another factor's, and not by means."""
+    effects = found.effects
+    has_winners = effects.winners is not None and effects.winners.factor == effects.ranked
+    is_flat = effects.table.pvalue.get((effects.ranked,), 0) > found.alpha
+    return has_winners and (is_flat or max(effects.fit.design.shape) == 2)
+
+
+def _asked(found: Findings) -> tuple[Term, ...]:
+    return (found.diagnosis.data.design.factors,) * found.diagnosis.model.is_top_order
+
+
+def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+    """Answer the question first, and then say what qualifies the answer."""
+    effects, question, alpha = found.effects, found.plan.question, found.alpha
+    parts = [Sentence(_left_out(found))]
+    if question is Question.SETTINGS:
+        parts += _settings(found)
+    elif effects.growth and (
+        rates := answer.describe_growth(effects, found.response, found.plan.time)
+    ):
+        parts += [
+            *map(Sentence, rates),
+            Sentence(
+                answer.describe_other_effects(effects, found.request, ((found.plan.time,),)), 3
+            ),
+        ]
+    elif question is Question.VARIANCE and (
+        stages := answer.describe_stages(effects, found.response, alpha)
+    ):
+        parts += [Sentence(stages), Sentence(answer.describe_reliability(effects), 3)]
+        if not effects.fit.design.blocks and effects.fit.design.ndim > 1:
+            parts.append(Sentence(_best(found), 4))
+    else:
+        parts += _comparison(found, asked)
+    return [*parts, *_qualifications(found)]
+
+
+def _left_out(found: Findings) -> str:
+    rows, design = found.diagnosis.outliers, found.diagnosis.data.design
+    if len(rows) == 1:
+        return f"What follows is without the outlier at ({cell_label(design.cell_of(rows[0]))})."
+    return "What follows is without the outliers." * bool(len(rows))
+
+
+def _best(found: Findings) -> str:
+    effects = found.effects
+    pvalue, means = (
+        effects.table.pvalue.get((effects.ranked,), np.nan),
+        effects.means[effects.ranked,],
+    )
+    return answer.describe_best(effects, means, pvalue, found.response, found.scale)
+
+
+def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+    effects, alpha, design = found.effects, found.alpha, found.effects.fit.design
+    is_tangled = found.diagnosis.cause.name in ("interaction", "scale") and bool(asked)
+    dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or _misfits(found))
+    winners, best = answer.describe_local_winners(effects, found.scale), _best(found)
+    curve = Sentence(answer.describe_curve(effects, found.response, found.scale))
+    covariates, is_crossing = answer.describe_covariates(effects, found.response)
+    if leads_with_dependence(found):
+        best = f"On average, {best[0].lower()}{best[1:]}"
+        parts = [Sentence(dependence), Sentence(winners, 1), curve, Sentence(best)]
+    else:
+        crossing = effects.winners is not None and effects.winners.factor == effects.ranked
+        hint = "That depends on other factors." * crossing
+        parts = [curve, Sentence(best), Sentence(dependence, 1, hint), Sentence(winners, 3)]
+    parts.insert(0 if is_crossing else len(parts), Sentence(covariates, 0 if is_crossing else 1))
+    sample, is_changed = answer.describe_sample(effects, alpha)
+    if effects.as_sample and is_changed and dose_values(design, effects.as_sample.other) is None:
+        parts.append(Sentence(sample, 2))
+    return [
+        *parts,
+        Sentence(answer.describe_reliability(effects), 1),
+        Sentence(answer.describe_other_effects(effects, found.request, asked), 4),
+    ]
+
+
+def _settings(found: Findings) -> list[Sentence]:
+    effects, factors = found.effects, found.effects.fit.design.factors
+    pvalues = list(treatment_terms(effects.fit, effects.table).values())
+    pvalue = min(1, min(pvalues, default=np.nan) * len(pvalues))
+    best = answer.describe_best(effects, effects.means[factors], pvalue, found.response)
+    if not factors[1:]:
+        return [Sentence(best)]
+    if not pvalue <= found.alpha:  # which allows for their number
+        return [Sentence(best), Sentence("No parameter or interaction clearly matters.")]
+    return [Sentence(best), Sentence(answer.describe_parameters(effects, found.alpha))]
+
+
+def _qualifications(found: Findings) -> list[Sentence]:
+    """Say what the answer assumes, and what casts doubt on it."""
+    effects, design = found.effects, found.effects.fit.design
+    means, misfit, parts = effects.means[effects.ranked,], effects.analysis.misfit, []
+    if (
+        effects.fit.has_remainder
+        and (pvalue := effects.table.pvalue[REMAINDER.name]) <= found.alpha
+    ):
+        parts.append(
+            Sentence(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
+        )
+    is_bridged = bool(effects.means_options[effects.ranked,].keys() & {"order", "terms"})
+    if is_bridged and effects.fit.data.family is not NORMAL:
+        reason = "Some cells are absent or at a bound, so these means assume that effects add."
+        parts.append(Sentence(reason, 1))
+    elif means._fills_cells and not design.conditions.random:
+        parts.append(
+            Sentence("Some cells are absent, so these means assume that the model holds there.", 3)
+        )
+    if means._estimates.islands is not None:
+        parts.append(Sentence("Only levels that are linked through shared ones can be compared."))
+    if may_be_surface(found) and design.n_missing:
+        parts.append(
+            Sentence("This takes each number for a level; a surface may show far more.", 2)
+        )
+    if not effects.fit.equal_var:
+        parts.append(Sentence("The intervals allow for unequal variances (sandwich).", 2))
+    if misfit.spread or misfit.unspherical:
+        parts.append(Sentence("Unequal variances may make these intervals too narrow.", 2))
+    return [*parts, *map(Sentence, effects.analysis.doubts)]
+
+
+def _replicated_doubt(found: Findings) -> Sentence:
+    """Say what the errors show that bears on an experiment's answer."""
+    diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
+    factors, is_single = diagnosis.data.design.factors, found.kind is Kind.ONE_TREATMENT
+    is_said = not is_single and found.effects.table.pvalue.get(factors, 1) <= found.alpha
+    if cause.scale is not None and (is_said or is_single):
+        scale = scale_name(cause.scale, found.response)
+        return Sentence(f"The interaction {term_label(factors)} goes away for {scale}.")
+    if cause.outlier and is_single and not _misfits(found):
+        kept = f"{describe_outlier(cause.outlier, diagnosis.data)} It was kept."
+        return Sentence(kept * (not diagnosis.outliers.size), 1)
+    if cause.name in ("scale", "outlier", "variance") or _misfits(found):
+        is_minor = cause.name == "variance" and not _misfits(found)
+        return Sentence(
+            _verdict(found, is_said and diagnosis.model.is_top_order), 3 if is_minor else 0
+        )
+    if is_single and cause.name == "interaction":
+        return Sentence(
+            f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
+        )
+    if checks and checks.outlier and checks.outlier.pvalue <= BEYOND_CHANCE:
+        return Sentence(
+            f"{describe_outlier(checks.outlier, found.effects.fit.data)} It was kept.", 3
+        )
+    return Sentence(describe_product(found), 2)
+
+
+def _misfits(found: Findings) -> bool:
+    """Tell whether only the binomial's own variance shows that the additive model does not fit."""
+    misfit = found.diagnosis.misfit
+    return (
+        misfit is not None and misfit.pvalue <= found.alpha and found.diagnosis.cause.name == "none"
+    )
+
+
+def _verdict(found: Findings, is_said: bool = False) -> str:
+    """Say whether the factors interact; if that `is_said` already, only what can explain it."""
+    diagnosis = found.diagnosis
+    design, model, cause = diagnosis.data.design, diagnosis.model, diagnosis.cause
+    if design.ndim < 2:
+        return ""
+    subject = "interaction beyond the model"
+    if model.is_top_order or model.order == 1:
+        kind = f"{design.ndim}-factor " if design.ndim > 2 and model.is_top_order else ""
+        subject = f"{kind}interaction of {listing([factor_label(f) for f in design.factors])}"
+    if (
+        diagnosis.misfit
+        and diagnosis.misfit.pvalue <= found.alpha
+        and cause.name in ("none", "untestable", "outlier", "variance")
+    ):
+        return describe_misfit(found)
+    if np.isnan(diagnosis.test.pvalue):
+        return f"The {subject} cannot be tested."
+    evidence = p_is(diagnosis.test.pvalue)
+    if cause.name in ("none", "curvature"):
+        is_fraction = design.ndim > 2 and design.n_missing > len(design.cell_starts)
+        if is_fraction or model.df < _FEWEST_DF:
+            return (
+                f"This design cannot tell an {subject} from the error ({evidence}), so one may "
+                "hide there."
+            )
+        return f"No {subject} was found ({evidence})."
+    if cause.name == "interaction":
+        return f"There is {subject} ({evidence})."
+    explanation = "unequal variances can explain it"
+    if cause.scale is not None:
+        explanation = f"it goes away for {scale_name(cause.scale, found.response)}"
+    elif cause.name == "outlier":
+        explanation = "one value explains it" if cause.is_alone else "outliers can explain it"
+    if is_said:
+        return f"As for the interaction, {explanation}."
+    if diagnosis.test.pvalue > found.alpha:  # with the errors from the data
+        return f"One error variance would suggest an {subject}, but {explanation} ({evidence})."
+    return f"There seems to be {subject} ({evidence}), but {explanation}."
+
+
+def _carriers(found: Findings) -> str:
+    """Name the levels that carry an interaction of three or more factors."""
+    diagnosis = found.diagnosis
+    is_real = diagnosis.cause.name == "interaction" and diagnosis.test.pvalue <= found.alpha
+    if not is_real or diagnosis.data.design.ndim < 3 or not diagnosis.model.is_top_order:
+        return ""
+    data = cell_means(diagnosis.data)
+    model = build_model(data.design, data.design.ndim - 1)
+    if (
+        not model.is_complete_top_order
+        or not has_room_for_terms(model)
+        or data.family is not NORMAL
+    ):
+        return ""
+    batch = Batch.observe(model, data.values, data.resolution)
+    parts = [
+        f"{factor_label(factor)} = {listing([level_label(v) for v in levels[chosen].tolist()], 4)}"
+        for factor, levels, chosen in zip(
+            data.design.factors, data.design.levels, LevelScores.of(batch).carriers(), strict=True
+        )
+        if 0 < len(chosen) < len(levels)
+    ]
+    return f"It is carried by {'; '.join(parts)}." if parts else ""
+
+
+def _screen(found: Findings) -> list[str]:
+    result, alpha = found.diagnosis.factorial, found.alpha
+    assert result is not None
+    active = [t for t, p in result.simultaneous_pvalues.items() if p <= alpha]
+    kind = "two-level" if max(found.given.design.shape) == 2 else "screening"
+    corner = _best_corner(found, {term: result.effects[term] for term in active})
+    parts = [f"This is a {kind} design.", result._answer(), corner]
+    if (curvature := result.curvature_pvalue) > alpha:
+        parts.append(f"The centre runs show no curvature ({p_is(curvature)}).")
+    return parts
+
+
+def _best_corner(found: Findings, active: dict[Term, float]) -> str:
+    """Say at which of their two extremes the active factors do best."""
+    design, names = found.given.design, list(dict.fromkeys(n for term in active for n in term))
+    is_curved = any(len(set(term)) < len(term) for term in active)
+    if (
+        not active
+        or is_curved
+        or len(names) > _MOST_ACTIVE
+        or not set(names) <= set(design.factors)
+    ):
+        return ""
+    corners = dict(
+        zip(names, 2 * np.indices([2] * len(names)).reshape(len(names), -1) - 1, strict=True)
+    )
+    fitted = sum(
+        size * np.prod([corners[n] for n in term], axis=0) for term, size in active.items()
+    )
+    best = np.argmax(fitted * (1 if found.request.greater_is_better else -1))
+    levels = {name: design.columns[name].levels for name in names}
+    point = {
+        n: v.tolist()[np.argmax(coded_levels(v) * corners[n][best])] for n, v in levels.items()
+    }
+    side = "highest" if found.request.greater_is_better else "lowest"
+    return f"By those effects, {found.response} is {side} at {cell_label(point)}."
+
+
+def _surface(found: Findings, surface: SurfaceResult) -> list[str]:
+    kind = surface_kind(found.given.design, has_repeats=True)
+    return [
+        surface._answer(found.request.greater_is_better),
+        f"The runs form a {kind} design, so they are fitted by a surface, not tested as a table.",
+    ]
+
+
+def _if_blocks(found: Findings, effects: Effects) -> list[str]:
+    design = found.given.design
+    names, terms = guess_blocks(design)
+    sites = [factor_label(name) for name in terms[0] if name not in names]
+    within = f" within {listing(sites)}" if sites else ""
+    pvalues = treatment_terms(effects.fit, effects.table)
+    tests = listing([f"{term_label(term)} ({p_is(p)})" for term, p in pvalues.items()], 7)
+    return [
+        f"If {listing([str(name) for name in names])} mark{'s' * (len(names) == 1)} blocks{within}"
+        f", the tests are of {tests}."
+        if tests
+        else "",
+        "Each is tested against its variation over the blocks, as a split plot may need."
+        * (cautious_blocks(design)[1] != terms),
+        answer.describe_best(
+            effects,
+            effects.means[effects.ranked,],
+            effects.table.pvalue.get((effects.ranked,), np.nan),
+            found.response,
+        ),
+        "Outliers are left out." * bool(found.diagnosis.outliers.size),
+        "To confirm that and get the right table, use the call under What next. The sections "
+        "before it take every column for a treatment.",
+    ]

@@ -1,0 +1,281 @@
+"""An additive model plus Tucker terms, fitted to the observed cells."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skadditive._arguments import check_count, is_integer
+from skadditive._arrays.least_squares import group_rows
+from skadditive._data.design import Design
+from skadditive._data.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
+from skadditive._data.terms import closure, maximal, subsets
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._tucker.cells import Cells
+from skadditive._tucker.ranks import capped_ranks, free_parameters, resolve_ranks
+from skadditive._tucker.solver import fit_tucker, mode_order
+from skadditive._tucker.tensors import term_at
+from skadditive._typing import Array, Axes, Shape
+
+# Up to these sizes, a dense start and an exact projection are the cheaper ways.
+_DENSE_START_CELLS = 1_000_000
+_EXACT_EQUATIONS = 2000
+
+
+class TuckerTerm(NamedTuple):
+    axes: Axes
+    core: Array
+    loadings: list[Array]
+
+
+class MultiplicativeFit(NamedTuple):
+    terms: list[TuckerTerm]
+    interaction: Array  # the terms' sum at each observation
+    residuals: Array  # without their weights
+    n_iter: int
+    converged: bool
+
+
+def term_ranks(model: AdditiveModel, axes: Axes, n_components: Any) -> Shape:
+    """Resolve the ranks of a term; empty if there is to be none."""
+    dimensions = model.dimensions_of(axes)
+    has_room = len(axes) > 1 and not model.holds(axes)
+    if is_integer(n_components):
+        count = check_count("n_components", n_components, minimum=0)
+        most = max(capped_ranks(max(dimensions), dimensions)) if has_room else 0
+        # The default of one is let through, so that any design can be fitted.
+        if count > max(most, 1):
+            raise ValueError(
+                f"n_components={count} is more than the table holds: beyond its additive "
+                f"model, a table of shape {model.design.shape} has at most {most}."
+            )
+        if not count or not most:
+            return ()
+    ranks = resolve_ranks(n_components, dimensions)
+    if prod(ranks) > MAX_CORE_ENTRIES:
+        raise ValueError(
+            f"Ranks {ranks} make a core of {prod(ranks):,} entries, past the limit of "
+            f"{MAX_CORE_ENTRIES:,}. Lower n_components."
+        )
+    return ranks
+
+
+def with_terms(model: AdditiveModel, earlier: Sequence[Axes]) -> AdditiveModel:
+    """Return the model whose residuals a term is left, after earlier Tucker terms."""
+    return AdditiveModel(model.design, closure([*model.terms, *earlier])) if earlier else model
+
+
+def interaction_at(terms: Sequence[TuckerTerm], additive: Sequence[Axes], codes: Array) -> Array:
+    """Add up the terms at coded rows; an unknown level, -1, is the average level."""
+    total = np.zeros(codes.shape[1])
+    for number, term in enumerate(terms):
+        total += _without_effects(term, _held_parts(terms, number, additive), codes)
+    return total
+
+
+def _held_parts(terms: Sequence[TuckerTerm], number: int, additive: Sequence[Axes]) -> list[Axes]:
+    """List the effects within a term's factors that the rest of the model holds."""
+    held = closure([*additive, *(earlier.axes for earlier in terms[:number])])
+    return [(), *(part for part in held if set(part) <= set(terms[number].axes))]
+
+
+def _redundant_parts(term: TuckerTerm, held: list[Axes]) -> list[Axes]:
+    """List those held effects that centring some loadings would remove at no loss."""
+    parts = closure(part for part in held if len(part) == len(term.axes) - 1)
+    return [(), *parts] if parts else []
+
+
+def _without_effects(term: TuckerTerm, held: list[Axes], codes: Array) -> Array:
+    """Evaluate a term without its own share of the effects that are `held` already."""
+    means = [u.mean(axis=0, keepdims=True) for u in term.loadings]
+    centred = [
+        np.vstack([u - mean, 0 * mean])[codes[axis]]
+        for u, mean, axis in zip(term.loadings, means, term.axes, strict=True)
+    ]
+
+    def effect(part: Axes) -> Array:
+        rows = [c if a in part else m for a, c, m in zip(term.axes, centred, means, strict=True)]
+        return term_at(term.core, rows)
+
+    if 2 * len(held) > 2 ** len(term.axes):
+        return np.asarray(sum(map(effect, sorted(set(subsets(term.axes)) - set(held)))))
+    whole = term_at(term.core, [c + m for c, m in zip(centred, means, strict=True)])
+    return whole - sum(map(effect, held))
+
+
+def term_cost(model: AdditiveModel, axes: Axes, ranks: Shape) -> int:
+    """Count a term's free parameters, as far as the data can estimate them.
+
+    A level that is seen too seldom cannot fix all of its scores.
+    """
+    cost, design = free_parameters(ranks, model.dimensions_of(axes)), model.design
+    if not design.n_missing:
+        return cost
+    cells = np.unique(group_rows(design.codes[list(axes)]).codes, return_index=True)[1]
+    for axis, rank in zip(axes, ranks, strict=True):
+        room = np.bincount(design.codes[axis, cells])
+        # The level's own additive effects use some of its cells.
+        own = [t for t in maximal(model.terms) if axis in t and set(t) <= set(axes)]
+        for term in own:
+            groups = np.unique(group_rows(design.codes[list(term)]).codes, return_index=True)[1]
+            room = room - np.bincount(design.codes[axis, groups])
+        room = room + max(len(own) - 1, 0)
+        cost -= int(np.clip(rank - room, 0, rank).sum())
+    return max(cost, 0)
+
+
+class MultiplicativeModel:
+    """Fits an additive model plus Tucker terms. Each fit starts where the last one ended.
+
+    The objective is that of `fit_tucker`, with the additive fit taken off. Where a term
+    overlaps the additive effects, the two could grow without end while they cancel. So
+    that overlap is drawn to zero as the gaps are: by the share of the term's sum of
+    squares that noise would explain.
+    """
+
+    def __init__(
+        self, model: AdditiveModel, ranks: dict[Axes, Shape], rng: np.random.Generator | None = None
+    ) -> None:
+        self._model, self._ranks, self._rng = model, ranks, rng or np.random.default_rng(0)
+        self._margins = [_Margin(model.design, axes) for axes in ranks]
+        self._costs = [
+            term_cost(with_terms(model, list(ranks)[:number]), axes, ranks[axes])
+            for number, axes in enumerate(ranks)
+        ]
+        self._terms: list[TuckerTerm] = []
+
+    def fitted(self, y: Array, weights: Array) -> Array:
+        """Fit roughly, as one step of an outer loop that will change the weights."""
+        return y - self.fit(y, weights, max_iter=30, tol=1e-6).residuals
+
+    def fit(
+        self, y: Array, weights: Array | None = None, *, max_iter: int = 1000, tol: float = 1e-8
+    ) -> MultiplicativeFit:
+        """Fit a response of about unit size, under the design's weights or the given ones."""
+        model, design, terms = self._model, self._model.design, self._terms
+        project, df = _projection(model, weights)
+        is_plain = weights is None and design.is_plain_table and not terms
+        weights = design.weights if weights is None else weights
+        interaction = interaction_at(terms, model.terms, design.codes)
+        residuals, n_iter, converged = project(y - interaction), 1, True
+        for margin, ranks in list(zip(self._margins, self._ranks.values(), strict=True))[
+            len(terms) :
+        ]:
+            term, n_iter, settled = margin.start(
+                residuals, weights, ranks, max_iter, tol, self._rng
+            )
+            terms.append(term)
+            converged &= settled
+            interaction = interaction_at(terms, model.terms, design.codes)
+            residuals = project(y - interaction)
+        held = [_held_parts(terms, number, model.terms) for number in range(len(terms))]
+        redundant = [_redundant_parts(term, parts) for term, parts in zip(terms, held, strict=True)]
+        if not terms or (is_plain and held == redundant):  # all parts are orthogonal
+            return MultiplicativeFit(list(terms), interaction, residuals, n_iter, converged)
+
+        parts = [_without_effects(t, h, design.codes) for t, h in zip(terms, held, strict=True)]
+        for n_iter in range(1, max_iter + 1):
+            error, before = float(weights @ residuals**2), residuals
+            for number, (margin, cost) in enumerate(zip(self._margins, self._costs, strict=True)):
+                noise = cost * error / max(df - sum(self._costs), 1)
+                target = residuals + parts[number]
+                if held[number] != redundant[number]:
+                    whole = _without_effects(terms[number], redundant[number], design.codes)
+                    shrinkage = noise / max(weights @ parts[number] ** 2, noise, 1e-300)
+                    target += (1 - shrinkage) * (whole - parts[number])
+                terms[number] = margin.sweep(terms[number], target, weights, noise)
+                part = _without_effects(terms[number], held[number], design.codes)
+                residuals, parts[number] = project(residuals + parts[number] - part), part
+            # Shrinkage can turn the error round, so it is the fit that must stand still.
+            if weights @ (residuals - before) ** 2 <= tol * error / 10 + 1e-22 * weights.sum():
+                return MultiplicativeFit(
+                    list(terms), np.sum(parts, axis=0), residuals, n_iter, True
+                )
+        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, max_iter, False)
+
+
+def axis_shares(
+    model: AdditiveModel, y: Array, term: TuckerTerm, weights: Array | None = None, most: int = 2
+) -> Array:
+    """Return each leading axis's share of two factors' whole interaction, on the observed cells."""
+    design = model.design
+    known, project = design.weights if weights is None else weights, _projection(model, weights)[0]
+    residuals = project(y)
+    left = [known @ residuals**2]
+    for k in range(1, min(most, len(term.core)) + 1):
+        part = TuckerTerm(term.axes, term.core[:k, :k], [u[:, :k] for u in term.loadings])
+        left.append(
+            known @ project(residuals - interaction_at([part], model.terms, design.codes)) ** 2
+        )
+    whole = left[0]
+    if group_rows(design.codes[list(term.axes)]).size < design.size:  # some of it is error
+        whole -= known @ _projection(with_terms(model, [term.axes]), weights)[0](residuals) ** 2
+    return -np.diff(left) / (whole or 1)
+
+
+class _Margin:
+    """The table of means over the distinct observed cells of some of a design's factors."""
+
+    def __init__(self, design: Design, axes: Axes) -> None:
+        self.axes, self.shape = axes, tuple(design.shape[axis] for axis in axes)
+        self._cell = group_rows(design.codes[list(axes)]).codes
+        self.codes = design.codes[list(axes)][:, np.unique(self._cell, return_index=True)[1]]
+        self._order = np.argsort(self.shape, kind="stable")[::-1].tolist()
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self.codes, self.shape, self._order)
+
+    def sweep(self, term: TuckerTerm, values: Array, weights: Array, noise: float) -> TuckerTerm:
+        totals = np.bincount(self._cell, weights)
+        means = np.bincount(self._cell, weights * values) / totals
+        self._cells.set_weights(totals)
+        return TuckerTerm(self.axes, *self._cells.sweep(term.core, term.loadings, means, noise))
+
+    def start(
+        self,
+        residuals: Array,
+        weights: Array,
+        ranks: Shape,
+        max_iter: int,
+        tol: float,
+        rng: np.random.Generator,
+    ) -> tuple[TuckerTerm, int, bool]:
+        totals, cells = np.bincount(self._cell, weights), prod(self.shape)
+        # A light cell, like a missing one, starts near the additive fit.
+        means = np.bincount(self._cell, weights * residuals) / np.maximum(totals, np.median(totals))
+        if cells <= max(_DENSE_START_CELLS, 4 * len(means)) and len(ranks) <= MAX_GRID_AXES:
+            table = np.zeros(self.shape)
+            table[tuple(self.codes)] = means
+            self._order = mode_order(table, ranks)
+            fit = fit_tucker(table, ranks, max_iter=max_iter, tol=tol / 100, rng=rng)
+            return TuckerTerm(self.axes, fit.core, fit.loadings), fit.n_iter, fit.converged
+        # Scores with a common part also pick up what shows between any two factors.
+        drawn = {
+            a: np.linalg.qr(rng.normal(1, size=(self.shape[a], ranks[a])))[0] for a in self._order
+        }
+        core = rng.normal(size=[ranks[a] for a in self._order]).transpose(np.argsort(self._order))
+        core *= means.std() * (float(cells) / prod(ranks)) ** 0.5
+        term = TuckerTerm(self.axes, core, [drawn[axis] for axis in range(len(ranks))])
+        return self.sweep(term, residuals, weights, np.inf), 1, True
+
+
+def _projection(
+    model: AdditiveModel, weights: Array | None
+) -> tuple[Callable[[Array], Array], int]:
+    """Return the residual projection of one response, and at least a count of its df."""
+    design = model.design
+    is_affordable = design.is_plain_table or design.size <= _EXACT_EQUATIONS
+    if not is_affordable:
+        is_affordable = (
+            sum(sorted(g.size for g in model.regressors.groupings)[:-1]) <= _EXACT_EQUATIONS
+        )
+    df = design.size - 1 - sum(prod(design.shape[a] - 1 for a in term) for term in model.terms)
+    if is_affordable and weights is None:
+        return lambda y: model.weigh(model.residuals(y[None]), -0.5)[0], model.df
+    known = design.weights if weights is None else weights
+    return lambda y: model.regressors.residuals(y[None], known)[
+        0
+    ], model.df if is_affordable else df

@@ -1,0 +1,112 @@
+"""Scores of samples on orthonormal components, where cells may be missing."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from skadditive._arrays.centring import magnitude
+from skadditive._tucker.solver import TuckerFit
+from skadditive._tucker.tensors import unfold
+from skadditive._typing import Array
+
+_BLOCK = 2**21  # numbers held at once
+_NOISE_LEVELS = 96
+_ROUNDING = 1e-14  # of a sum of squares
+
+
+@dataclass(frozen=True, eq=False)
+class ScorePrior:
+    """What is known of a new sample's scores before its cells are seen."""
+
+    mean: Array
+    root: Array  # of their covariance
+    noise: float
+
+    def scores(self, cells: Array, components: Array) -> Array:
+        return expected_scores(cells, components, self.mean, self.root, self.noise)
+
+
+def score_prior(fit: TuckerFit) -> ScorePrior:
+    """Learn the prior from the scores of the fitted samples."""
+    (n, *levels), ranks = fit.n_levels, fit.core.shape
+    sizes = np.hypot.reduce(np.abs(unfold(fit.core, 0)), axis=1, dtype=float)
+    if fit.noise:
+        loadings = sum(r * max(q - r, 0) for r, q in zip(ranks[1:], levels, strict=True))
+        columns = (loadings + fit.core.size) / ranks[0]
+        squares = (sizes / fit.noise) ** 2 * fit.n_cells / prod(fit.n_levels)
+        sizes *= _signal_shares(squares, n, columns) ** 0.5
+    mean = fit.loadings[0].sum(axis=0, dtype=float) / n
+    # The mean is itself uncertain, which keeps a direction open even with one sample.
+    values, vectors = np.linalg.eigh(np.eye(len(mean)) / n - (1 - 1 / n) * np.outer(mean, mean))
+    return ScorePrior(sizes * mean, sizes[:, None] * vectors * np.sqrt(np.abs(values)), fit.noise)
+
+
+def _signal_shares(squares: Array, rows: float, columns: float) -> Array:
+    """Return the share of each squared singular value that new rows will show as signal.
+
+    In unit noise, a true value t is seen as (t + rows) (t + columns) / t, and the squared
+    cosine between the true and the fitted vector is (t**2 - rows columns) / (t (t + columns)).
+    So a component that noise could have made predicts nothing.
+    """
+    edge = 2 * (rows * columns) ** 0.5
+    excess = np.maximum(squares - rows - columns, edge)
+    spread = np.sqrt(excess - edge) * np.sqrt(excess + edge)
+    true = (excess + spread) / 2
+    return true / (true + columns) * spread / np.maximum(squares, edge)
+
+
+def expected_scores(
+    cells: Array, components: Array, mean: Array, root: Array, noise: float
+) -> Array:
+    """Project each sample on the components, with its gaps filled by their expected values.
+
+    The model is that of probabilistic PCA: normal scores with this `mean` and covariance
+    `root @ root.T`, plus independent noise. A sample without any observed cell gets NaN.
+    """
+    scores = cells @ components.astype(cells.dtype, copy=False).T
+    gappy = np.flatnonzero(np.isnan(cells.sum(axis=1)))
+    gappy = gappy[~np.isnan(cells[gappy]).all(axis=1)]
+    if not len(gappy):
+        return scores
+    components = components.astype(float, copy=False)
+    centre, directions = mean @ components, root.T @ components
+    step = max(_BLOCK // (len(mean) * max(len(centre), _NOISE_LEVELS)), 1)
+    for start in range(0, len(gappy), step):
+        rows = gappy[start : start + step]
+        expected = centre + _posterior_mean(cells[rows] - centre, directions, noise)
+        scores[rows] = np.where(np.isnan(cells[rows]), expected, cells[rows]) @ components.T
+    return scores
+
+
+def _posterior_mean(cells: Array, directions: Array, noise: float) -> Array:
+    """Fit standard normal multiples of the directions to each row's observed cells.
+
+    The training noise is only a lower bound: it is zero after an exact fit, and a new sample
+    may be noisier, or of another kind. So the fit is averaged over the larger variances, by
+    their likelihood for the sample. What only huge scores could explain is then noise.
+    """
+    unit, seen = float(magnitude(directions)), ~np.isnan(cells)
+    cells, directions = np.where(seen, cells / unit, 0), directions / unit
+    grams = (seen[:, None] * directions) @ directions.T
+    strengths, vectors = np.linalg.eigh(grams)
+    is_known = strengths > _ROUNDING * strengths[:, -1:]
+    strengths = np.where(is_known, strengths, 0)
+    moments = is_known * np.einsum("nr,nrs->ns", cells @ directions.T, vectors)
+    slopes = moments / np.where(is_known, strengths, 1)
+
+    def fitted(coefficients: Array) -> Array:
+        return np.einsum("nrs,ns->nr", vectors, coefficients) @ directions
+
+    left = ((cells - seen * fitted(slopes)) ** 2).sum(axis=1, keepdims=True)
+    counts = seen.sum(axis=1, keepdims=True)
+    freedom = counts - is_known.sum(axis=1, keepdims=True)
+    high = (cells**2).sum(axis=1, keepdims=True) / counts + 1e-200
+    low = np.maximum(np.maximum((noise / unit) ** 2, left / counts), _ROUNDING**2 * high)
+    variances = low * np.maximum(high / low, 1) ** np.linspace(0, 1, _NOISE_LEVELS)
+    totals = strengths[:, None] + variances[..., None]
+    deviances = freedom * np.log(variances) + left / variances
+    deviances += (is_known[:, None] * np.log(totals) + (moments * slopes)[:, None] / totals).sum(2)
+    weights = np.exp((deviances.min(axis=1, keepdims=True) - deviances) / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return unit * fitted(moments * np.einsum("nv,nvr->nr", weights, 1 / totals))

@@ -1,0 +1,203 @@
+"""Tucker ranks from the singular values that stand out of the noise."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from skadditive._arrays.centring import magnitude
+from skadditive._tucker.ranks import centred_shape, free_parameters, possible_ranks
+from skadditive._tucker.solver import TuckerFit, fit_tucker, left_vectors, short_gram
+from skadditive._tucker.tensors import mode_product, rebuild, unfold
+from skadditive._typing import Array, Shape
+
+_MARGIN = 1.05  # on the largest singular value that noise is expected to have
+_MAX_ROUNDS = 10
+_TRIAL_SWEEPS, _TRIAL_TOL = 40, 0.05
+_MAX_HELD_OUT = 5000  # cells, or a tenth of those seen if that is fewer
+
+
+def search_ranks(
+    table: Array, center: bool, rng: np.random.Generator
+) -> tuple[Shape, Array | None]:
+    """Return ranks of at least one, and for a table with gaps a guess at what they hold.
+
+    With `center`, the ranks are those of the table less its mean over mode 0.
+    """
+    # Below this share of the sum of squares, a component is the Gram matrix's or the input's
+    # rounding.
+    rounding = max(1e-13, float(np.finfo(table.dtype).eps) ** 2)
+    unit = float(magnitude(table))
+    table, shape = np.divide(table, unit, dtype=float), centred_shape(table.shape, (1,), center)
+    if np.isnan(table).any():
+        ranks, guess = _grow(table, shape, center, rounding, rng)
+        ranks, guess = _prune(table, shape, center, rounding, ranks, guess)
+        return ranks, guess * unit
+    if center:
+        table -= table.mean(axis=0)
+    return _count_ranks(table, shape, np.ones(table.ndim), rounding), None
+
+
+def _count_ranks(table: Array, shape: Shape, widening: Array, rounding: float) -> Shape:
+    """Count each unfolding's singular values beyond the reach of noise.
+
+    Noise reaches about sd * (sqrt(rows) + sqrt(columns)), here times each mode's `widening`.
+    The sd is that of the residuals at the ranks found, so the two are renewed in turn.
+    `shape` holds the modes' degrees of freedom.
+    """
+    axes = range(table.ndim)
+    if table.ndim == 2 and table.shape[0] != table.shape[1]:  # both have the same short side
+        pairs = [np.linalg.eigh(short_gram(table, 0))] * 2
+    else:
+        pairs = [np.linalg.eigh(short_gram(table, axis)) for axis in axes]
+    spectra = [values[::-1] for values, _ in pairs]
+    total = spectra[0].sum()
+    shape = _noisy_shape([int((values > rounding * total).sum()) for values in spectra], shape)
+    size = prod(shape)
+
+    def count(spectrum: Array, axis: int, columns: int, slack: float = 0) -> int:
+        reach = _MARGIN * widening[axis] * (shape[axis] ** 0.5 + columns**0.5) + slack
+        return int((spectrum > variance * reach**2 + rounding * total).sum())
+
+    # Too large a first variance would hide every component of a small table.
+    variance = min(_tail_variance(spectra[a], shape[a], size // shape[a]) for a in axes)
+    tried: list[list[int]] = []
+    for _ in range(_MAX_ROUNDS):
+        counts = [count(spectra[a], a, size // shape[a]) for a in axes]
+        if counts in tried:
+            break
+        tried.append(counts)
+        ranks, core = [max(number, 1) for number in counts], table
+        vectors = [left_vectors(table, a, pairs[a][1][:, ::-1][:, : ranks[a]]) for a in axes]
+        for axis in sorted(axes, key=lambda a: ranks[a] / shape[a]):
+            core = mode_product(core, vectors[axis].T, axis)
+        freedom = size - free_parameters(tuple(ranks), shape)
+        variance = max(total - (core**2).sum(), 0) / max(freedom, 1)
+    # On one mode's components the others keep their signal in far fewer columns, so weaker
+    # ones show. Noise varies more in so small a matrix, hence the slack of one sd.
+    for held in np.flatnonzero(tried[-1]).tolist() if table.ndim > 2 else ():
+        reduced = mode_product(table, vectors[held].T, held)
+        for axis in set(axes) - {held}:
+            spectrum = np.linalg.eigvalsh(short_gram(reduced, axis))
+            columns = size // (shape[axis] * shape[held]) * reduced.shape[held]
+            ranks[axis] = max(ranks[axis], count(spectrum, axis, columns, slack=1))
+    return possible_ranks(ranks)
+
+
+def _noisy_shape(exact: list[int], shape: Shape) -> Shape:
+    """Return the dimensions that noise fills, given each unfolding's exact rank.
+
+    Levels that are zero or add up to zero take some away. Where that leaves little of the
+    table, it is one of low rank without any noise.
+    """
+    filled = tuple(
+        min(rank, size) if rank**2 < prod(exact) else size
+        for rank, size in zip(exact, shape, strict=True)
+    )
+    return filled if 4 * prod(filled) > prod(shape) else shape
+
+
+def _tail_variance(spectrum: Array, rows: int, columns: int) -> float:
+    """Estimate the noise, if anything too low, from the smaller half of a spectrum."""
+    short, long = sorted((rows, columns))
+    half = short // 2
+    return max(spectrum[half:short].sum(), 0) / ((short - half) * (long - half))
+
+
+class _Trial(NamedTuple):
+    fit: TuckerFit
+    term: Array
+    fitted: Array  # with the mean
+
+
+def _trial(
+    table: Array, ranks: Shape, center: bool, guess: Array | None, tol: float = _TRIAL_TOL
+) -> _Trial:
+    """Fit roughly: until a sweep gains little."""
+    fit = fit_tucker(
+        table, ranks, center=center, guess=guess, n_init=1, max_iter=_TRIAL_SWEEPS, tol=tol
+    )
+    term = rebuild(fit.core, fit.loadings)
+    return _Trial(fit, term, term if fit.mean is None else term + fit.mean)
+
+
+def _grow(
+    table: Array, shape: Shape, center: bool, rounding: float, rng: np.random.Generator
+) -> tuple[Shape, Array]:
+    """Grow the ranks of a table with gaps by trials, each with a component to spare per mode.
+
+    A trial's term times the share of cells seen, plus its residuals, is in expectation that
+    share of the true term. So the ranks are counted there. Real data can hold more components
+    than their cells pin down, so growth also ends when held-out cells are predicted worse.
+    """
+    seen = ~np.isnan(table)
+    held = rng.choice(np.flatnonzero(seen), min(seen.sum() // 10, _MAX_HELD_OUT), replace=False)
+    training, density, widening = table.copy(), seen.mean(), _pattern_widening(seen)
+    training.flat[held] = np.nan
+    freedom = seen.sum() - len(held) - center * seen.any(axis=0).sum()
+    ranks, guess = (1,) * table.ndim, None
+    tried: set[Shape] = set()
+    least, fitted_ranks = np.inf, ranks
+    while ranks not in tried and len(tried) < _MAX_ROUNDS:
+        tried.add(ranks)
+        spare = possible_ranks([min(r + 1, size) for r, size in zip(ranks, shape, strict=True)])
+        has_room = 2 * free_parameters(spare, shape) < freedom
+        trial = _trial(training, spare if has_room else ranks, center, guess)
+        left = np.where(seen, table - trial.fitted, 0)
+        error = (left.flat[held] ** 2).sum()
+        if guess is not None and error > least * (1 + 2 / max(len(held), 1) ** 0.5):
+            return possible_ranks(list(map(min, ranks, fitted_ranks))), guess
+        least, guess, fitted_ranks = min(least, error), trial.fitted, trial.fit.core.shape
+        counts = _count_ranks(density * trial.term + left, shape, widening, rounding)
+        ranks = possible_ranks([min(n, 2 * r) for n, r in zip(counts, fitted_ranks, strict=True)])
+    return ranks, trial.fitted
+
+
+def _prune(
+    table: Array, shape: Shape, center: bool, rounding: float, ranks: Shape, guess: Array
+) -> tuple[Shape, Array]:
+    """Drop the weakest component while the observed cells are fitted as well without it.
+
+    One that lives in the gaps alone, such as a missing block, looks large and explains nothing.
+    """
+    best = _trial(table, ranks, center, guess)
+    freedom = int(np.count_nonzero(seen := ~np.isnan(table)))
+    price = 2 * _pattern_widening(seen).max() ** 2 - 1
+
+    def without(axes: list[int]) -> tuple[Shape, _Trial] | None:
+        """Drop the last component of these modes, if the cells are fitted as well."""
+        fewer = possible_ranks([rank - (axis in axes) for axis, rank in enumerate(ranks)])
+        cost = free_parameters(ranks, shape)
+        # Mallows' Cp: a parameter must explain twice what noise would, on this pattern of gaps.
+        allowed = price * (cost - free_parameters(fewer, shape)) / max(freedom - cost, 1)
+        limit = (1 + allowed) * best.fit.noise**2 + rounding * np.mean(best.term**2)
+        trial = _trial(table, fewer, center, best.fitted)
+        if limit < trial.fit.noise**2 < 2 * limit:  # around whole blocks of gaps, sweeps are slow
+            trial = _trial(table, fewer, center, trial.fitted, min(allowed / 5, _TRIAL_TOL))
+        return (fewer, trial) if trial.fit.noise**2 <= limit else None
+
+    for _ in range(_MAX_ROUNDS):
+        axes = [axis for axis, rank in enumerate(ranks) if rank > 1]
+        sizes = {axis: float(np.linalg.norm(unfold(best.fit.core, axis)[-1])) for axis in axes}
+        # A block of gaps takes a component in several modes, which must go together.
+        weakest = sorted(
+            (a for a in axes if sizes[a] <= 3 * min(sizes.values())), key=sizes.__getitem__
+        )
+        if not axes or not (
+            found := without(weakest[:1]) or (len(weakest) > 1 and without(weakest))
+        ):
+            break
+        ranks, best = found
+    return ranks, best.fitted
+
+
+def _pattern_widening(seen: Array) -> Array:
+    """Return how much farther noise reaches in each unfolding than if cells were seen evenly."""
+    widening = np.ones(seen.ndim)
+    for axis in range(seen.ndim):
+        seen = seen.compress(unfold(seen, axis).any(axis=1), axis)
+    for axis in range(seen.ndim):
+        rows, columns = (unfold(seen, axis).sum(axis=a) for a in (1, 0))
+        reach = rows.max() ** 0.5 + (columns @ columns / columns.sum()) ** 0.5
+        widening[axis] = reach / (rows.mean() ** 0.5 + columns.mean() ** 0.5)
+    return widening

@@ -1,0 +1,351 @@
+"""The Tucker solver for one table, which may be large, gappy or weighted."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skadditive._arrays.centring import magnitude
+from skadditive._tucker.cells import Cells
+from skadditive._tucker.ranks import centred_shape, free_parameters
+from skadditive._tucker.tensors import canonical_form, mode_product, unfold
+from skadditive._typing import Array, Shape
+
+# Small tables have many local optima and cost little to fit again.
+_SMALL_TABLE = 20_000
+_AUTO_STARTS = 12
+_TRIAL_SWEEPS = 8
+_EARLY_GAIN = 0.01
+# A start for a table of more cells than this first tries one level in so many.
+_SAMPLED_TABLE, _SAMPLE_STEP = 1_000_000, 4
+
+
+class TuckerFit(NamedTuple):
+    core: Array
+    loadings: list[Array]
+    shares: Array  # of the table's sum of squares, for each component of mode 0
+    mean: Array | None  # over mode 0, if it was fitted
+    noise: float  # the residual standard deviation; zero without residual df
+    n_levels: Shape  # of each mode, that have data
+    n_cells: int  # that have data
+    n_iter: int
+    converged: bool
+
+
+class _Run(NamedTuple):
+    residual: float
+    core: Array
+    loadings: list[Array]
+    n_iter: int
+    converged: bool
+
+
+# Takes the last run's state and the sweep's number; gives the residual, core and loadings.
+ModeUpdate = Callable[[_Run, int], tuple[float, Array, list[Array]]]
+
+
+def fit_tucker(
+    table: Array,
+    ranks: Shape,
+    *,
+    center: bool = False,
+    guess: Array | None = None,
+    stop_early: bool = False,
+    n_init: int | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-8,
+    rng: np.random.Generator | None = None,
+) -> TuckerFit:
+    """Minimise, by alternating least squares from several starts,
+
+        sum over the observed cells of w (y - T)**2  +  sum over the gaps of (S T)**2,
+
+    where T is the Tucker term. S multiplies each core entry by the root of its weakest
+    component's `Cells.shrinkage`, which is renewed on every sweep. So a component that
+    noise could explain stays near zero where nothing was seen, a strong one is all but
+    untouched, and a complete table gets plain least squares. Here w is one; a caller with
+    weights of its own runs the same sweeps through `Cells`.
+
+    With `center`, y is the table less a mean over mode 0, which is fitted together with T.
+    `guess` is a table whose values fill the gaps for the start. With `stop_early`, a table
+    with gaps is also done when a sweep gains a hundredth of what T would fit of pure noise.
+    At high ranks, hundreds more sweeps gain little in the gaps, and often do harm.
+    """
+    scale, dtype, gaps = 1.0, table.dtype, None
+    total, limit = _sum_of_squares(table), float(np.finfo(dtype).max) ** 0.5
+    # Only NaN, or squares near the ends of the dtype's range, call for a copy.
+    if not 1 / limit < total < limit:
+        scale, gaps = float(magnitude(table)), np.isnan(table)
+        table = np.where(gaps, 0, table / scale).astype(float if gaps.any() else dtype)
+        total = _sum_of_squares(table)
+    gappy, mean, freedom = None, None, table.size
+    if gaps is not None and gaps.any():
+        order, rounding = mode_order(table, ranks), 1e-24 * total
+        gappy = _Gappy(table, gaps, ranks, order, center)
+        table = gappy.start(None if guess is None else guess / scale)
+        sweep: ModeUpdate = gappy.sweep
+        tol = max(tol, stop_early * _EARLY_GAIN * gappy.noise_share)
+    else:
+        if center:
+            mean = table.mean(axis=0, dtype=float)
+            table, freedom = table - mean.astype(dtype), freedom - mean.size
+            total = _sum_of_squares(table)
+        order, rounding = mode_order(table, ranks), 8 * float(np.finfo(dtype).eps) * total
+        sweep = partial(_sweep_complete, table, order, total)
+    if n_init is None:
+        n_init = _AUTO_STARTS if table.ndim > 2 and table.size <= _SMALL_TABLE else 1
+
+    def run(start: _Run, sweeps: int) -> _Run:
+        return _iterate(sweep, start, sweeps, tol, rounding)
+
+    best = run(_truncated_svd(table, ranks, order), max_iter)
+    if n_init > 1:
+        starts = _other_starts(table, ranks, order, n_init - 1, rng or np.random.default_rng(0))
+        trials = (run(start, min(max_iter, _TRIAL_SWEEPS)) for start in starts)
+        rival = run(min(trials, key=lambda trial: trial.residual), max_iter)
+        if rival.residual < best.residual * (1 - 100 * tol):
+            best = rival
+    if gappy:
+        (mean, total), freedom = gappy.mean_and_total(best), gappy.freedom
+    freedom -= free_parameters(ranks, centred_shape(table.shape, ranks, center))
+    core, loadings = canonical_form(best.core, best.loadings)
+    weights = (unfold(core, 0).astype(np.float64) ** 2).sum(axis=1)
+    explained = 1 - best.residual / total if total else 0.0
+    return TuckerFit(
+        (core * scale).astype(dtype),
+        [loading.astype(dtype) for loading in loadings],
+        explained * weights / (weights.sum() or 1),
+        None if mean is None else (mean * scale).astype(dtype),
+        scale * (best.residual / freedom) ** 0.5 if freedom > 0 else 0.0,
+        gappy.n_levels if gappy else table.shape,
+        gappy.n_cells if gappy else table.size,
+        best.n_iter,
+        best.converged,
+    )
+
+
+def mode_order(table: Array, ranks: Shape) -> list[int]:
+    """Order the modes by the table itself, so that the order of the factors cannot matter."""
+    keys = [(rank / size, -size) for rank, size in zip(ranks, table.shape, strict=True)]
+    ties = np.zeros(table.ndim)
+    if len(set(keys)) < len(keys):
+        step = _SAMPLE_STEP if table.size > _SAMPLED_TABLE else 1
+        squares = table[(slice(None, None, step),) * table.ndim].astype(float) ** 2
+        squares /= squares.sum() or 1
+        ties = np.array([(unfold(squares, a).sum(axis=1) ** 2).sum() for a in range(table.ndim)])
+    return sorted(range(table.ndim), key=lambda axis: (keys[axis], -ties[axis]))
+
+
+def _iterate(sweep: ModeUpdate, state: _Run, max_iter: int, tol: float, rounding: float) -> _Run:
+    previous = np.inf
+    for number in range(1, max_iter + 1):
+        state = _Run(*sweep(state, number), number, False)
+        if abs(previous - state.residual) <= tol * state.residual + rounding:
+            return state._replace(converged=True)
+        previous = state.residual
+    return state
+
+
+def _sweep_complete(
+    table: Array, order: list[int], total: float, state: _Run, number: int
+) -> tuple[float, Array, list[Array]]:
+    """In a complete table, a mode's best loadings are singular vectors."""
+    loadings, turn = list(state.loadings), -number % table.ndim
+    # One pass over the table, by the mode updated last, serves all the other modes.
+    held, *pending = order[turn:] + order[:turn]
+    core = mode_product(table, loadings[held].T, held)
+    while pending:
+        axis, reduced = pending.pop(0), core
+        for other in pending:
+            reduced = mode_product(reduced, loadings[other].T, other)
+        # In double precision, since a Gram matrix loses half of the digits.
+        vectors = _leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
+        loadings[axis] = vectors.astype(table.dtype)
+        core = mode_product(core, loadings[axis].T, axis)
+    return max(total - _sum_of_squares(core), 0.0), core, loadings
+
+
+class _Gappy:
+    """A table with gaps. Its mean, if wanted, is that of what the term leaves in each cell."""
+
+    def __init__(
+        self, table: Array, gaps: Array, ranks: Shape, order: list[int], center: bool
+    ) -> None:
+        self._cells = Cells(np.array(np.nonzero(~gaps)), table.shape, order)
+        self._values, self._gaps, self._center = table[~gaps], gaps, center
+        self.n_cells = self.freedom = len(self._values)
+        self._has_data = ~unfold(gaps, 0).all(axis=1)
+        self.n_levels = tuple(int((~unfold(gaps, a).all(axis=1)).sum()) for a in range(gaps.ndim))
+        if center:
+            self._places = np.flatnonzero(~gaps) % gaps[0].size
+            self._counts = np.bincount(self._places, minlength=gaps[0].size)
+            self.freedom -= int(np.count_nonzero(self._counts))
+        cost = free_parameters(ranks, centred_shape(table.shape, ranks, center))
+        self.noise_share = cost / max(self.freedom - cost, 1)
+
+    def start(self, guess: Array | None) -> Array:
+        """Return a complete table, whose singular vectors start the term."""
+        if guess is None:
+            table = np.zeros(self._gaps.shape)
+            table[~self._gaps] = self._less_mean(self._values)
+            return _first_guess(table, self._gaps)
+        table = guess.astype(float)
+        table[~self._gaps] = self._values
+        return table - table.mean(axis=0) if self._center else table
+
+    def sweep(self, state: _Run, number: int) -> tuple[float, Array, list[Array]]:
+        core, loadings, values = state.core, state.loadings, self._values
+        residual = state.residual
+        if self._center or not np.isfinite(residual):
+            fitted = self._cells.fitted(core, loadings)
+            left = self._less_mean(values - fitted)
+            residual, values = _sum_of_squares(left), fitted + left if self._center else values
+        core, loadings = self._cells.sweep(core, loadings, values, self.noise_share * residual)
+        if self._center:  # the scores' own mean belongs to the mean table
+            scores = loadings[0] - np.outer(self._has_data, loadings[0][self._has_data].mean(0))
+            loadings[0], triangle = np.linalg.qr(scores)
+            core, loadings = canonical_form(mode_product(core, triangle, 0), loadings)
+        left = self._less_mean(self._values - self._cells.fitted(core, loadings))
+        return _sum_of_squares(left), core, loadings
+
+    def mean_and_total(self, state: _Run) -> tuple[Array | None, float]:
+        """Return the mean table, and the sum of squares about it."""
+        if not self._center:
+            return None, _sum_of_squares(self._values)
+        mean = self._mean(self._values - self._cells.fitted(state.core, state.loadings))
+        total, shape = _sum_of_squares(self._values - mean[self._places]), self._gaps.shape[1:]
+        variance = state.residual * (1 + self.noise_share) / max(self.freedom, 1)
+        counts = self._counts.reshape(shape)
+        return _complete_mean(mean.reshape(shape), counts, self.n_levels[0], variance), total
+
+    def _mean(self, values: Array) -> Array:
+        return np.bincount(self._places, values, len(self._counts)) / np.maximum(self._counts, 1)
+
+    def _less_mean(self, values: Array) -> Array:
+        return values - self._mean(values)[self._places] if self._center else values
+
+
+def _complete_mean(means: Array, counts: Array, n_samples: int, variance: float) -> Array:
+    """Return the mean that is expected over all samples, from means of `counts` of them.
+
+    The cells' true means are taken to scatter about an additive table. So a cell that was
+    seldom seen is drawn towards that table, and one that was always seen keeps its mean.
+    """
+    seen = counts > 0
+    guess, errors = _additive_guess(means, ~seen), variance / np.maximum(counts, 1)
+    scatter = max(np.mean(((means - guess) ** 2 - errors)[seen]), 1e-300)
+    weights = np.where(seen, errors / (scatter + errors), 1) * (1 - counts / n_samples)
+    return means + weights * (guess - means)
+
+
+def _first_guess(table: Array, gaps: Array) -> Array:
+    """Fill the gaps by `_additive_guess`; an empty level stays zero."""
+    has_data = gaps
+    for axis in range(table.ndim):
+        others = tuple(a for a in range(table.ndim) if a != axis)
+        has_data = has_data & ~gaps.all(axis=others, keepdims=True)
+    return np.where(has_data, _additive_guess(table, gaps), table)
+
+
+def _additive_guess(table: Array, gaps: Array) -> Array:
+    """Add up the mean and the levels' own effects, in a table whose gaps hold zeros."""
+    mean = table.sum() / (~gaps).sum()
+    centred, guess = np.where(gaps, 0, table - mean), mean
+    for axis in range(table.ndim):
+        others = tuple(a for a in range(table.ndim) if a != axis)
+        counts = (~gaps).sum(axis=others, keepdims=True)
+        guess = guess + centred.sum(axis=others, keepdims=True) / (counts + 1)
+    return guess
+
+
+def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
+    loadings = [np.empty(0)] * table.ndim
+    for axis in order:
+        loadings[axis], table = _truncate(table, axis, ranks[axis])
+    return _Run(np.inf, table, loadings, 0, False)
+
+
+def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
+    """Return a mode's leading vectors, and the table on them."""
+    steps = [
+        1 if a == axis or n < 10 * _SAMPLE_STEP else _SAMPLE_STEP for a, n in enumerate(table.shape)
+    ]
+    sample = table[tuple(slice(None, None, step) for step in steps)]
+    if table.size > _SAMPLED_TABLE and 10 * table.shape[axis] ** 2 < sample.size < table.size / 4:
+        sample = np.ascontiguousarray(sample)
+        vectors = _leading_vectors(sample, axis, rank)
+        reduced = mode_product(table, vectors.T, axis)
+        # The sample stands for the table if the vectors hold as much of both, per cell.
+        held = _sum_of_squares(mode_product(sample, vectors.T, axis)) / sample.size
+        if abs(_sum_of_squares(reduced) / table.size - held) < 0.15 * held:
+            return vectors, reduced
+    vectors = _leading_vectors(table, axis, rank)
+    return vectors, mode_product(table, vectors.T, axis)
+
+
+def _other_starts(
+    table: Array, ranks: Shape, order: Sequence[int], count: int, rng: np.random.Generator
+) -> Iterator[_Run]:
+    """Pick among each mode's leading singular vectors, which ignore the levels' order."""
+    pools = [
+        _leading_vectors(table, axis, min(rank + 2, size, table.size // size))
+        for axis, (rank, size) in enumerate(zip(ranks, table.shape, strict=True))
+    ]
+    for _ in range(count):
+        loadings, core = list(pools), table
+        for axis in order:
+            loadings[axis] = pools[axis][:, rng.permutation(pools[axis].shape[1])[: ranks[axis]]]
+            core = mode_product(core, loadings[axis].T, axis)
+        yield _Run(np.inf, core, loadings, 0, False)
+
+
+def _leading_vectors(table: Array, axis: int, rank: int) -> Array:
+    """Return the first singular vectors along an axis, without an unfolded copy."""
+    return left_vectors(table, axis, _eigenvectors(short_gram(table, axis), rank))
+
+
+def left_vectors(table: Array, axis: int, vectors: Array) -> Array:
+    """Return the singular vectors along an axis, given eigenvectors of its `short_gram`."""
+    size, rank = table.shape[axis], vectors.shape[1]
+    if size * size <= table.size:
+        return vectors
+    slabs = table.reshape(prod(table.shape[:axis]), size, -1)
+    right = vectors.reshape(len(slabs), -1, rank)
+    image = (
+        slabs[..., 0].T @ right[:, 0] if slabs.shape[2] == 1 else sum(map(np.matmul, slabs, right))
+    )
+    return np.linalg.svd(image, full_matrices=False)[0]
+
+
+def short_gram(table: Array, axis: int) -> Array:
+    """Return the Gram matrix of an unfolding's rows, or of its columns if they are fewer."""
+    size = table.shape[axis]
+    slabs = table.reshape(prod(table.shape[:axis]), size, -1)
+    by_slabs = min(len(slabs), slabs.shape[2]) > 1 and table.size > _SAMPLED_TABLE
+    if size * size > table.size:
+        columns = slabs.transpose(0, 2, 1)
+        if by_slabs:
+            return (columns[:, None] @ slabs).transpose(0, 2, 1, 3).reshape(table.size // size, -1)
+        rows = columns.reshape(-1, size)
+    elif by_slabs:
+        return np.asarray(sum(slab @ slab.T for slab in slabs))
+    else:
+        rows = unfold(table, axis)
+    return rows @ rows.T
+
+
+def _eigenvectors(gram: Array, rank: int) -> Array:
+    wanted = (len(gram) - rank, len(gram) - 1)
+    _, vectors = linalg.eigh(gram.T, subset_by_index=wanted, overwrite_a=True, check_finite=False)
+    return vectors[:, ::-1]
+
+
+def _sum_of_squares(values: Array) -> float:
+    flat = values.reshape(-1)
+    if flat.dtype == np.float64:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(flat @ flat)
+    return float(np.einsum("i,i->", flat, flat, dtype=np.float64))
