@@ -6,7 +6,7 @@ from types import ModuleType as _ModuleType
 from skadditive import _saved, datasets
 from skadditive._additivity.contingency import ProductEffectResult, product_effect_test
 from skadditive._additivity.distributions import critical_value, monte_carlo_null, permutation_null
-from skadditive._additivity.hypothesis import NonadditivityResult, nonadditivity_test
+from skadditive._additivity.hypothesis import NonadditivityResult
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._additivity.interaction.components import ComponentsResult, select_components
 from skadditive._additivity.interaction.markers import BiplotGeometry
@@ -31,6 +31,7 @@ from skadditive._experiments.comparisons import Comparison
 from skadditive._experiments.contrast import partition_contrast
 from skadditive._experiments.means import adjusted_means
 from skadditive._experiments.means_result import MeansResult
+from skadditive._experiments.nonadditivity import nonadditivity_test
 from skadditive._experiments.stability import StabilityResult, stability
 from skadditive._experiments.variances import VarianceComponentsResult, variance_components
 from skadditive._factorials.factorial import factorial_effects

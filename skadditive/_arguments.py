@@ -72,6 +72,15 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def check_switch(name: str, value: object) -> bool | None:
+    """Return a boolean as it is, and "auto" as None."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, or 'auto'; got {value!r}.")
+    return bool(value)
+
+
 def entropy(random_state: Seed) -> int:
     """Reduce any accepted `random_state` to the entropy of a `SeedSequence`."""
     if isinstance(random_state, np.random.Generator):

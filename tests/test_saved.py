@@ -89,7 +89,9 @@ def test_reports_keep_their_text_numbers_and_figures(path):
         assert_holds(plain(report), content)
         assert str(report) == text
         for (words, numbers), (old_words, old_numbers) in zip(drawn(report), figures, strict=True):
-            assert set(old_words) <= set(words)  # error bars have gained a label since format 3
+            if path.stem == "reports_3":  # it drew no bars beside whole plots, which come last
+                words, numbers = words[: len(old_words)], numbers[: len(old_numbers)]
+            assert words == old_words
             assert_holds(numbers, old_numbers)
 
 

@@ -92,8 +92,16 @@ class Batch:
     @property
     def unprepared(self) -> "Batch":
         """The same tables with their plain residuals, whose size may be another."""
-        if self.plain is None:
-            return self
+        return self if self.plain is None else self._with_plain_residuals
+
+    @cached_property
+    def shared(self) -> dict[str, Array]:
+        """What several statistics of a battery need, and the first of them computes."""
+        return {}
+
+    @cached_property
+    def _with_plain_residuals(self) -> "Batch":
+        assert self.plain is not None
         return replace(self, stored=self.plain, weights=None, unclipped=None, plain=None)
 
     @property

@@ -44,7 +44,6 @@ def bind(
 ) -> Method:
     """Find a method and fit it to the design and the noise, or say which ones would fit."""
     check_name(method)
-    method = _resolve(method, model)
     try:
         return _bind(method, model, params, noise)
     except NotApplicableError as obstacle:
@@ -73,14 +72,19 @@ def has_room_for_terms(model: AdditiveModel) -> bool:
     return is_filled and applies("likelihood_ratio", model)
 
 
-def _resolve(method: Any, model: AdditiveModel) -> Any:
-    if method != "auto":
-        return method
-    design = model.design
-    if design.conditions.has_terms and applies("pure_error", model):
+def with_closed_form(model: AdditiveModel) -> str:
+    """Name the most general test that has a closed form on this design."""
+    if applies("pure_error", model):
         return "pure_error"
-    is_usable = design.is_complete and model.is_top_order and applies("likelihood_ratio", model)
+    is_usable = model.is_complete_top_order and applies("likelihood_ratio", model)
     return "likelihood_ratio" if is_usable else "tukey"
+
+
+def free_term_battery(model: AdditiveModel, noise: Noise) -> Options | None:
+    """Return the options of a battery whose null depends on the design alone, if one applies."""
+    names = ["likelihood_ratio"] * has_room_for_terms(model) + ["nonnested"] * noise.protects
+    usable = [name for name in names if applies(name, model, None, noise)]
+    return {"methods": usable} if usable else None
 
 
 def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
@@ -95,10 +99,12 @@ def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Nois
             is_own=True,
         )
         return custom.bind(model, None, None)
-    if method == "omnibus":
+    if method in ("auto", "omnibus"):
         return _bind_omnibus(model, params, noise)
     is_unweighted = METHODS[method].scores_plain_residuals and noise.has_plain_residuals
-    return METHODS[method].bind(model, params, None if is_unweighted else noise.own_weights)
+    bound = METHODS[method].bind(model, params, None if is_unweighted else noise.own_weights)
+    follows_effects = bound.options.get("term") == "effects"
+    return replace(bound, depends_on=DependsOn.EVERYTHING) if follows_effects else bound
 
 
 def _battery(model: AdditiveModel, noise: Noise, *, methods: Any = None) -> list[Any]:
@@ -111,11 +117,14 @@ def _battery(model: AdditiveModel, noise: Noise, *, methods: Any = None) -> list
             )
         return [m if isinstance(m, tuple | list) else (m, None) for m in methods]
     design = model.design
-    members: list[Any] = [("tukey", None), ("pure_error", None)]
+    members: list[Any] = [("pure_error", None)]
+    # Beside two-factor terms, skewed errors make Tukey's covariate follow the residuals.
+    if not noise.protects or model.order == 1 or not has_room_for_terms(model):
+        members.append(("tukey", None))
     if has_room_for_terms(model):
         members.append(("likelihood_ratio", None))
-    if noise.resists_outliers and noise.equalises:
-        members.append(("nonnested", None))
+    if noise.protects:
+        members += [("nonnested", None), ("nonnested", {"term": "effects"})]
     if design.ndim == 3:
         members += [("harter_lum", None), ("marasinghe_boik", None)]
     for factor, levels in zip(design.factors, design.shape, strict=True):
@@ -134,11 +143,11 @@ def _bind_omnibus(model: AdditiveModel, params: Options | None, noise: Noise) ->
     members: dict[str, Method] = {}
     methods = battery.read_options(params)["methods"]
     for method, options in _battery(model, noise, methods=methods):
-        if method == "omnibus":
+        if method in ("auto", "omnibus"):
             raise ValueError("The omnibus test cannot be one of its own methods.")
         check_name(method)
         try:
-            member = _bind(_resolve(method, model), model, options, noise)
+            member = _bind(method, model, options, noise)
         except NotApplicableError as obstacle:
             raise NotApplicableError(f"of its member {method!r}, {obstacle}") from None
         shown = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in (options or {}).items())

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.hypothesis import NO_RESIDUALS, MethodLike, no_residual_df
 from skadditive._additivity.method import DependsOn
-from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.noise.choice import noise_for_method
 from skadditive._additivity.nulls import draw_null
 from skadditive._additivity.own_statistics import (
     ROUNDING_ERROR,
@@ -17,7 +18,7 @@ from skadditive._additivity.own_statistics import (
     warn_of_undefined_draws,
 )
 from skadditive._additivity.procedure import Procedure
-from skadditive._arguments import check_alpha, check_choice, check_reachable
+from skadditive._arguments import check_alpha, check_choice, check_reachable, draws_for
 from skadditive._arrays.families import FAMILIES
 from skadditive._data.design import Design
 from skadditive._data.limits import check_grid
@@ -36,8 +37,8 @@ def monte_carlo_null(
     n_resamples: int = 9999,
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     family: str = "normal",
     method_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
@@ -55,23 +56,26 @@ def monte_carlo_null(
         ``"variance"`` and ``"modified_tukey"`` need a table. Given a shape, a callable sees the
         residuals of noise with variance one.
     method : str or callable, default="likelihood_ratio"
-        The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
+        The name of a test, as `nonadditivity_test` lists them, ``"auto"`` for its default, or a
+        function from residual tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A
+        missing cell holds zero.
     n_resamples : int, default=9999
         The number of null draws, where any are needed.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     family : {"normal", "poisson", "binomial"}, default="normal"
         Whether effects add as they stand, in logarithms (counts) or in logits (proportions). The
         last two need a table, from whose fit whole tables are drawn, with overdispersion.
@@ -136,8 +140,8 @@ def permutation_null(
     n_resamples: int = 9999,
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     method_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -153,8 +157,9 @@ def permutation_null(
     table : table
         For long format, pass ``to_table(X, y)``.
     method : str or callable, default="likelihood_ratio"
-        The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
+        The name of a test, as `nonadditivity_test` lists them, ``"auto"`` for its default, or a
+        function from residual tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A
+        missing cell holds zero.
     within : str or int, optional
         A factor within whose levels to shuffle, so that each level keeps its own spread. By
         default all residuals are shuffled together.
@@ -162,17 +167,19 @@ def permutation_null(
         The number of null draws, where any are needed.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     n_jobs : int, optional
@@ -232,11 +239,11 @@ def critical_value(
     method: MethodLike = "likelihood_ratio",
     *,
     alpha: float = 0.05,
-    n_resamples: int = 99_999,
+    n_resamples: int | None = None,
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     family: str = "normal",
     method_params: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
@@ -245,32 +252,36 @@ def critical_value(
 ) -> float:
     """Return the value past which a test rejects, under normal errors.
 
-    ``"tusell"``, ``"kksa"`` and ``"omnibus"`` reject below the value, the others above it.
+    The default test, ``"omnibus"``, ``"kendall"``, ``"tusell"`` and ``"kksa"`` reject below the
+    value, the others above it.
 
     Parameters
     ----------
     shape : tuple of int or table
         The shape of a complete table, or a table whose fit and missing cells to keep.
     method : str or callable, default="likelihood_ratio"
-        The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A missing cell holds zero.
+        The name of a test, as `nonadditivity_test` lists them, ``"auto"`` for its default, or a
+        function from residual tables ``(n, *shape)`` to ``n`` numbers, large when extreme. A
+        missing cell holds zero.
     alpha : float, default=0.05
         The significance level.
-    n_resamples : int, default=99999
-        The number of null draws, where any are needed.
+    n_resamples : int, optional
+        The number of null draws, where any are needed: 99,999, or 4,999 if each is fitted again.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     family : {"normal", "poisson", "binomial"}, default="normal"
         Whether effects add as they stand, in logarithms (counts) or in logits (proportions). The
         last two need a table, from whose fit whole tables are drawn, with overdispersion.
@@ -326,12 +337,14 @@ def critical_value(
     bound = procedure.method
     if procedure.tries_tail and (value := bound.quantile(alpha, tables[0])) is not None:
         return value
+    if n_resamples is None:
+        n_resamples = draws_for(alpha, 4999 if procedure.noise.refits else 99_999)
     check_reachable(alpha, n_resamples)
     if bound.is_own and is_rounding_error(bound, procedure.noise, tables[0]):
         warn(f"No table can be tested by this critical value: {ROUNDING_ERROR}.", UntestableWarning)
     limits = []
-    for table in tables:
-        draws = _draw(procedure, table, runner)
+    for table, noise in product(tables, procedure.noise.calibrations(procedure.model)):
+        draws = _draw(replace(procedure, noise=noise, n_resamples=n_resamples), table, runner)
         draws = draws[bound.defined(draws)]
         if not (rejections := int(alpha * (len(draws) + 1) + 1e-9)):
             return 0.0 if bound.is_battery else np.inf  # too few draws are left for any to reject
@@ -352,7 +365,7 @@ def _prepare(
     terms: Terms,
     method: Any,
     params: Any,
-    errors: tuple[bool, bool, str],
+    errors: tuple[bool | str, bool | str, str],
     **settings: Any,
 ) -> tuple[Procedure, list[Batch]]:
     """Return the procedure with the table, or with stand-ins if only a shape was given.
@@ -367,7 +380,7 @@ def _prepare(
             "its shape."
         )
     data = read(source, family=family) if shape is None else None
-    settings["noise"] = choose_noise(robust, equal_var, data)
+    settings["noise"] = noise_for_method(method, params, "auto", robust, equal_var, data)
     model = build_model(data.design if data else Design.of_shape(shape or ()), order, terms)
     if obstacle := no_residual_df(model):
         raise ValueError(f"There is no null distribution: {obstacle}.")
@@ -390,7 +403,7 @@ def _stand_ins(procedure: Procedure) -> list[Batch]:
     if noise.null_depends_on(method) <= DependsOn.RESIDUALS:
         return [Batch.blank(model)]
     fault = f"The null of {method.name!r} depends on the fitted effects"
-    if method.depends_on == DependsOn.EVERYTHING:
+    if method.depends_on == DependsOn.EVERYTHING and not (method.is_battery and noise.protects):
         raise ValueError(f"{fault}. Pass the table, not its shape.")
     check_grid((model.design.size,))
     errors, codes = (
@@ -398,7 +411,9 @@ def _stand_ins(procedure: Procedure) -> list[Batch]:
         model.design.codes,
     )
     kinds = [errors]
-    if noise.null_depends_on(method) == DependsOn.EVERYTHING:
+    if method.is_battery:  # its smallest p-value has nearly one null, whatever the effects are
+        kinds = [errors + codes.sum(axis=0)]
+    elif noise.null_depends_on(method) == DependsOn.EVERYTHING:
         warn(
             f"{fault} under {noise.own_weights or 'robust=True'}, so a shape gives only a rough "
             "one, and a cautious critical value. Pass the table."

@@ -52,6 +52,7 @@ class Method:
     scores_plain_residuals: bool = False  # whatever fit the noise has made
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
+    is_distribution_free: ClassVar[bool] = False
 
     def bind(self, model: AdditiveModel, params: Options | None, weights: str | None) -> "Method":
         """Fill in the options, and check that the method fits the design and the noise."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.method import Method
+from skadditive._arrays.gaps import missing_patterns
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import count_as_extreme
 from skadditive._typing import Array
@@ -29,8 +30,8 @@ class Omnibus(Method):
         return np.column_stack([member.score(batch) for _, member in self.members])
 
     def compare(self, scores: Array, draws: Array) -> tuple[Array, Array]:
-        own, adjusted = _calibrate(np.vstack([scores, draws]), self.weights)
-        return np.nanmin(own[:1] / self.weights, axis=1), np.array([np.nanmin(adjusted)])
+        own, adjusted = _calibrate(scores, draws, self.weights)
+        return np.fmin.reduce(own / self.weights, axis=1), np.fmin.reduce(adjusted, axis=1)
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
         counts = _ranks(draws if scores is None else np.vstack([scores, draws]))
@@ -38,12 +39,12 @@ class Omnibus(Method):
 
     def details(self, batch: Batch, scores: Array, draws: Array | None) -> dict[str, Any]:
         assert draws is not None
-        own, adjusted = _calibrate(np.vstack([scores, draws]), self.weights)
+        own, adjusted = _calibrate(scores, draws, self.weights)
         members = {
             label: {
                 "statistic": float(member.statistic(scores[:, j])[0]),
                 "pvalue": float(own[0, j]),
-                "adjusted_pvalue": float(adjusted[j]),
+                "adjusted_pvalue": float(adjusted[0, j]),
             }
             for j, (label, member) in enumerate(self.members)
             if not np.isnan(scores[0, j])
@@ -51,21 +52,32 @@ class Omnibus(Method):
         return {"members": members}
 
 
-def _calibrate(scores: Array, weights: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return every table's p-value by member, and the first table's adjusted ones.
+def _calibrate(scores: Array, draws: Array, weights: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the members' own and adjusted p-values for scores (tables, members).
 
-    Each table is ranked among all of them alike, which makes the adjustment exact.
+    A table is ranked among the draws as each of them is, which makes the adjustment exact.
     """
-    counts = _ranks(scores)
-    # Each member has a table at every rank. How far out it lies settles such ties, which
+    pairs = zip(scores.T, draws.T, strict=True)
+    counts = 1 + np.column_stack([count_as_extreme(own, drawn) for own, drawn in pairs])
+    # Each member has a draw at every rank. How far out it lies settles such ties, which
     # would otherwise raise the smallest possible p-value by the number of members.
-    middle, high = np.sort(scores, axis=0)[[len(scores) // 2, len(scores) * 9 // 10]]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        keys = counts - np.nan_to_num(np.arctan((scores - middle) / (high - middle))) / 4
-    keys /= weights
-    adjusted = (np.nanmin(keys, axis=1)[:, None] <= keys[0] + 1e-7).mean(axis=0)
-    own = counts / len(scores)
-    return own, np.maximum(adjusted, own[0])
+    middle, high = np.sort(draws, axis=0)[[len(draws) // 2, len(draws) * 9 // 10]]
+
+    def keys_of(ranks: Array, values: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.nan_to_num(np.arctan((values - middle) / (high - middle)))
+        return (ranks - distances / 4) / weights
+
+    keys = keys_of(counts, scores)
+    drawn = keys_of(np.column_stack([count_as_extreme(d, d) for d in draws.T]), draws)
+    own = np.where(np.isnan(scores), np.nan, counts / (1 + len(draws)))
+    adjusted = np.full(scores.shape, np.nan)
+    # A member with no value for a table, as when an effect is zero, sits out.
+    for tables, takes_part in missing_patterns(scores):
+        smallest = np.sort(drawn[:, takes_part].min(axis=1, initial=np.inf))
+        beyond = np.searchsorted(smallest, keys[tables] + 1e-7, side="right")
+        adjusted[tables] = (1 + beyond) / (1 + len(draws))
+    return own, np.maximum(adjusted, own)
 
 
 def _ranks(scores: Array) -> Array:

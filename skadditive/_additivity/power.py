@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._additivity.hypothesis import MethodLike, describe_fallback, no_residual_df
-from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.hypothesis import MethodLike, no_residual_df
+from skadditive._additivity.noise.choice import noise_for_method
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
 from skadditive._input.tables import observe_table, read_table
@@ -78,8 +78,8 @@ def simulate_power(
     null: str = "auto",
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     method_params: Mapping[str, Any] | None = None,
     n_resamples: int = 9999,
     n_jobs: int | None = None,
@@ -96,8 +96,8 @@ def simulate_power(
         The true means. NaN marks a cell that will not be observed.
     method : str or callable, default="auto"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
-        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is the default
+        test, which allows for outliers and unequal variances.
     sigma : float, default=1.0
         Multiplies the noise.
     alpha : float, default=0.05
@@ -114,17 +114,19 @@ def simulate_power(
         else Monte Carlo, with draws that are rounded if the data are coarse.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     n_resamples : int, default=9999
@@ -178,7 +180,7 @@ def simulate_power(
         model,
         method,
         method_params,
-        noise=choose_noise(robust, equal_var),
+        noise=noise_for_method(method, method_params, null, robust, equal_var),
         null=null,
         n_resamples=n_resamples,
     )
@@ -187,7 +189,7 @@ def simulate_power(
     sigma = check_number("sigma", sigma)
     source = partial(_simulate, labelled.values, sigma, _noise_source(noise, noise_df))
     pvalues = procedure.test_many(
-        source, n_simulations, float(np.finfo(float).eps), runner, block_size
+        source, n_simulations, float(np.finfo(float).eps), runner, block_size, are_alike=True
     )[:, 1]
     if untested := int(np.isnan(pvalues).sum()):
         warn(
@@ -197,8 +199,7 @@ def simulate_power(
         )
     power = float(np.mean(pvalues <= alpha))
     error = float(np.sqrt(power * (1 - power) / n_simulations))
-    name = procedure.method.name
-    return PowerResult(power, error, name, alpha, pvalues, describe_fallback(method, name, model))
+    return PowerResult(power, error, procedure.method.name, alpha, pvalues)
 
 
 def _simulate(means: Array, sigma: float, noise: Sampler, size: int, runner: Runner) -> Array:

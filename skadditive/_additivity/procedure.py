@@ -9,16 +9,17 @@ import numpy as np
 
 from skadditive._additivity import binding
 from skadditive._additivity.batch import Batch
+from skadditive._additivity.differences import differences_of
 from skadditive._additivity.method import DependsOn, Method, NotApplicableError, Options, evaluate
 from skadditive._additivity.noise.counts import Counts
 from skadditive._additivity.noise.normal import Noise, Permuted
 from skadditive._additivity.noise.rounded import Rounded, coarse_steps
 from skadditive._additivity.nulls import draw_null
 from skadditive._additivity.own_statistics import ROUNDING_ERROR, is_rounding_error
-from skadditive._arguments import check_choice, check_count
+from skadditive._arguments import check_choice, check_count, draws_for
 from skadditive._data.design import Observations
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._resampling.runner import Runner, block_slices, slices
+from skadditive._resampling.runner import Runner, block_size, block_slices, slices
 from skadditive._resampling.stopping import Stopping
 from skadditive._typing import Array
 
@@ -26,9 +27,16 @@ _NULLS = ("auto", "analytic", "monte_carlo", "permutation")
 _TABLES_PER_TASK = 8
 # Among many tables, only a p-value below this is worth a rounded null of its own.
 _WORTH_ROUNDING = 0.2
-_AMONG_MANY = Stopping(alpha=0, enough=25)
+AMONG_MANY = Stopping(alpha=0, enough=25)
 # Where the closed form fails, p is known to exceed 0.2, and deserves only so much work.
 _FALLBACK_NUMBERS, _FALLBACK_DRAWS = 8_000_000, 99
+_WORTH_A_SECOND = 0.2  # a larger p-value gets no second kind of draws
+_DONORS = 20  # the tables whose fits a pooled null is drawn from
+
+# Where the caller fixes no count, a test draws about so many numbers, in so few to so many tables:
+# in any case; for a p-value that is clearly small; and for one that stays close to alpha.
+_PLAIN = (4_000_000, 0, 9999), (20_000_000, 199, 999), (100_000_000, 199, 9999)
+_REFITTED = (10_000, 0, 199), (2_400_000, 199, 999), (6_000_000, 199, 4999)
 
 # Makes responses (tables, observations) from what a block has loaded.
 Loader = Callable[[Any, Runner], Array]
@@ -45,11 +53,27 @@ class Outcome(NamedTuple):
     obstacle: str | None = None  # why there is no p-value, where only the procedure can tell
 
 
-def check_settings(method: Any, null: str, n_resamples: int) -> None:
+class Compared(NamedTuple):
+    """Some tables against one kind of draws."""
+
+    statistics: Array
+    pvalues: Array
+    draws: Array
+
+    def or_larger(self, other: "Compared") -> "Compared":
+        """Give each table its larger p-value, and keep the draws behind the smallest of those."""
+        is_larger = other.pvalues > self.pvalues
+        pvalues = np.where(is_larger, other.pvalues, self.pvalues)
+        statistics = np.where(is_larger, other.statistics, self.statistics)
+        return Compared(statistics, pvalues, (other if is_larger[pvalues.argmin()] else self).draws)
+
+
+def check_settings(method: Any, null: str, n_resamples: int | None) -> None:
     """Check the arguments that do not depend on the data."""
     binding.check_name(method)
     check_choice("null", null, _NULLS)
-    check_count("n_resamples", n_resamples)
+    if n_resamples is not None:
+        check_count("n_resamples", n_resamples)
 
 
 @dataclass(frozen=True)
@@ -60,6 +84,7 @@ class Procedure:
     null: str = "auto"
     n_resamples: int = 9999
     stopping: Stopping | None = None
+    pairs: tuple[Array, ...] = ()  # the observations to subtract, where `model` is of differences
 
     @classmethod
     def create(
@@ -70,11 +95,17 @@ class Procedure:
         *,
         noise: Noise | None = None,
         null: str = "auto",
-        n_resamples: int = 9999,
+        n_resamples: int | None = None,
         stopping: Stopping | None = None,
         within: Any = None,
+        alpha: float = 0.05,
+        shares_null: bool = False,
     ) -> "Procedure":
-        """Check that the method, the null and the noise fit the design and each other."""
+        """Check that the method, the null and the noise fit the design and each other.
+
+        Without `n_resamples`, the draws stop once the decision at `alpha` is clear. The default
+        method `shares_null` by keeping to members whose null serves every response.
+        """
         check_settings(method, null, n_resamples)
         noise = noise or Noise()
         if null == "analytic" and not noise.is_normal:
@@ -85,6 +116,22 @@ class Procedure:
             raise ValueError(
                 f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
             )
+        pairs: tuple[Array, ...] = ()
+        is_battery = isinstance(method, str) and method in ("auto", "omnibus") and not method_params
+        if is_battery and method == "auto" and null == "analytic":
+            method = binding.with_closed_form(model)
+        elif is_battery and noise.protects and noise.has_plain_residuals:
+            if within is not None and model.design.shape[model.design.axis_of(within)] == 2:
+                within = None  # the differences have one spread
+            while differences := differences_of(model):
+                model, pairs = differences.model, (*pairs, differences.pairs)
+            if binding.applies("kendall", model):
+                method, noise, null, within = "kendall", Noise(), "auto", None
+        if shares_null and is_battery and method == "auto":
+            if binding.applies("pure_error", model):
+                method = "pure_error"
+            else:
+                method_params = binding.free_term_battery(model, noise)
         bound = binding.bind(method, model, method_params, noise)
         if null == "analytic" and not bound.has_tail_on(model):
             raise NotApplicableError(
@@ -95,10 +142,15 @@ class Procedure:
             noise = Permuted(noise, None if within is None else model.design.axis_of(within))
         elif within is not None:
             raise ValueError("within says where residuals are shuffled. Set null='permutation'.")
-        return cls(model, bound, noise, null, n_resamples, stopping)
+        if n_resamples is None:
+            n_resamples, usual = _usual_draws(model, noise, alpha)
+            stopping = stopping or usual
+        return cls(model, bound, noise, null, n_resamples, stopping, pairs)
 
     @property
     def tries_tail(self) -> bool:
+        if self.method.is_distribution_free:
+            return True
         if self.null != "auto":
             return self.null == "analytic"
         is_exact = self.method.has_tail_on(self.model) and not self.method.tail_is_bound
@@ -106,8 +158,8 @@ class Procedure:
 
     def observe(self, data: Observations) -> tuple["Procedure", Batch]:
         """Prepare one response; return with it the procedure that suits its digits."""
-        observed = self.noise.observe(self.model, data.values, data.resolution)
-        return self._on_grid(self._steps(data.values, observed)[0]), observed
+        values, observed = self._observe(data.values, data.resolution)
+        return self._on_grid(self._steps(values, observed)[0]), observed
 
     def test_one(self, observed: Batch, runner: Runner, describe: bool = True) -> Outcome:
         """Score a prepared batch of one, draw its null if need be, and compare the two."""
@@ -127,14 +179,8 @@ class Procedure:
 
         statistics, draws, distribution = method.statistic(scores), None, None
         if np.isnan(pvalues[0]):
-            null, draws = self.noise.null_name, np.empty((0, *scores.shape[1:]))
-            for stage, total in enumerate(self._stages()):
-                seeds = runner.branch(stage) if stage else runner
-                more = draw_null(observed, method, self.noise, total - len(draws), seeds)
-                draws = np.concatenate([draws, more])
-                statistics, pvalues = method.compare(scores, draws[method.defined(draws)])
-                if self.stopping and self.stopping.is_settled(pvalues[0], scores[0], draws):
-                    break
+            null = self.noise.null_name
+            statistics, pvalues, draws = self._simulate([observed], scores, runner)
         details = {}
         if describe:
             distribution = None if draws is None else method.null_statistics(draws, scores)
@@ -164,30 +210,69 @@ class Procedure:
         resolution: float,
         runner: Runner,
         load: Callable[[slice], Any],
+        are_alike: bool = False,
     ) -> Array:
-        """Return (statistic, p-value) for `count` tables, which `source` makes by block."""
+        """Return (statistic, p-value) for `count` tables, which `source` makes by block.
+
+        Tables that `are_alike`, as those simulated from one truth are, pool their nulls.
+        """
         is_pivotal = self.noise.null_depends_on(self.method) <= DependsOn.RESIDUALS
-        if not self.tries_tail and (self.method.is_battery or not is_pivotal):
+        if not (self.tries_tail or is_pivotal or are_alike):
             work = partial(self._test_each, source, resolution)
             return runner.run(work, slices(count, _TABLES_PER_TASK), "tables", load)
         blocks = block_slices(count, self.method.numbers_per_table(self.model))
         work = partial(self._measure_block, source, resolution)
-        scores, pvalues = runner.branch(0).run(work, blocks, "tables", load).T
-        if (pending := np.isnan(pvalues) & ~np.isnan(scores)).any():
-            blank, count = Batch.blank(self.model), self._stages()[-1]
-            draws = draw_null(blank, self.method, self.noise, count, runner.branch(1))
-            pvalues[pending] = self.method.compare(scores[pending], draws)[1]
-        return np.column_stack([self.method.statistic(scores), pvalues])
+        scores, pvalues = self._unpack(runner.branch(0).run(work, blocks, "tables", load))
+        is_scored = ~np.isnan(scores.reshape(count, -1)).all(axis=1)
+        statistics = pvalues.copy() if self.method.is_battery else self.method.statistic(scores)
+        if (pending := np.isnan(pvalues) & is_scored).any():
+            donors = [Batch.blank(self.model)]
+            if not (self.tries_tail or is_pivotal):
+                values = source(load(slice(0, _DONORS)), runner.branch(2))
+                some = self._observe(values, resolution)[1]
+                donors = [some.take(slice(i, i + 1)) for i in range(len(some))]
+            found = self._simulate(donors, scores[pending], runner.branch(1))
+            statistics[pending], pvalues[pending] = found.statistics, found.pvalues
+        return np.column_stack([statistics, pvalues])
+
+    def _simulate(self, donors: list[Batch], scores: Array, runner: Runner) -> Compared:
+        """Draw in stages from the donors' fits, until the smallest p-value is settled."""
+        method, noises = self.method, self.noise.calibrations(self.model)
+        draws = [np.empty((0, *scores.shape[1:])) for _ in noises]
+        for stage, total in enumerate(self._stages()):
+            found = None
+            for kind, noise in enumerate(noises):
+                if found is not None and found.pvalues.min() > _WORTH_A_SECOND:
+                    break
+                seeds = runner.branch(100 * kind + stage) if stage or kind else runner
+                more = _draw_from(donors, method, noise, total - len(draws[kind]), seeds)
+                draws[kind] = np.concatenate([draws[kind], more])
+                defined = draws[kind][method.defined(draws[kind])]
+                own = Compared(*method.compare(scores, defined), draws[kind])
+                found = own if found is None else found.or_larger(own)
+            assert found is not None
+            first = found.pvalues.argmin()
+            if self.stopping and self.stopping.is_settled(
+                found.pvalues[first], scores[first], found.draws
+            ):
+                break
+        assert found is not None
+        return found
 
     def _stages(self) -> list[int]:
         count, numbers = self.n_resamples, self.noise.numbers_per_draw(self.model, self.method)
         if self.tries_tail:
             count = min(count, max(_FALLBACK_NUMBERS // numbers, _FALLBACK_DRAWS))
-        return (
-            self.stopping.stages(count, min(numbers, self.model.design.size))
-            if self.stopping
-            else [count]
-        )
+        return self.stopping.stages(count) if self.stopping else [count]
+
+    def _observe(self, values: Array, resolution: float) -> tuple[Array, Batch]:
+        """Return the values that are tested, and their prepared batch."""
+        for first, second in self.pairs:
+            differences = values[:, first] - values[:, second]
+            # The differences keep the rounding error of the values.
+            resolution *= 2 * np.abs(values).max() / (np.abs(differences).max() or np.inf)
+            values = differences
+        return values, self.noise.observe(self.model, values, resolution)
 
     def _measure(self, batch: Batch) -> Array:
         """Return each table's score, or scores, and last its closed-form p-value."""
@@ -200,7 +285,8 @@ class Procedure:
 
     def _steps(self, values: Array, observed: Batch, among: Array | bool = True) -> Array:
         """Return each response's coarse grid; zero if the null is another, or has one."""
-        if self.null in ("analytic", "permutation") or isinstance(self.noise, Counts):
+        is_fixed = self.null in ("analytic", "permutation") or self.method.is_distribution_free
+        if is_fixed or isinstance(self.noise, Counts):
             return np.zeros(len(values))
         return coarse_steps(values, observed, self.method, among)
 
@@ -208,13 +294,12 @@ class Procedure:
         return replace(self, noise=Rounded(self.noise, step)) if step else self
 
     def _test_alone(self, observed: Batch, index: int, step: float, runner: Runner) -> Outcome:
-        procedure = replace(self._on_grid(step), stopping=_AMONG_MANY)
+        procedure = replace(self._on_grid(step), stopping=AMONG_MANY)
         one = observed.take(slice(index, index + 1))
         return procedure.test_one(one, runner.branch(index), describe=False)
 
     def _test_each(self, source: Loader, resolution: float, loaded: Any, runner: Runner) -> Array:
-        values = source(loaded, runner)
-        observed = self.noise.observe(self.model, values, resolution)
+        values, observed = self._observe(source(loaded, runner), resolution)
         steps = enumerate(self._steps(values, observed))
         return np.array([self._test_alone(observed, i, step, runner)[:2] for i, step in steps])
 
@@ -222,12 +307,39 @@ class Procedure:
         self, source: Loader, resolution: float, loaded: Any, runner: Runner
     ) -> Array:
         """Measure tables that share a null, but for the coarse ones, which need their own."""
-        values = source(loaded, runner)
-        observed = self.noise.observe(self.model, values, resolution)
+        values, observed = self._observe(source(loaded, runner), resolution)
         measured = self._measure(observed)
-        scores, pvalues = measured.T
-        is_suspect = pvalues <= _WORTH_ROUNDING if self.tries_tail else ~np.isnan(scores)
+        is_scored = np.asarray(~np.isnan(measured[:, :-1]).all(axis=1))
+        is_suspect = measured[:, -1] <= _WORTH_ROUNDING if self.tries_tail else is_scored
         steps = self._steps(values, observed, is_suspect)
         for index in np.flatnonzero(steps).tolist():
-            measured[index, 1] = self._test_alone(observed, index, steps[index], runner).pvalue
+            measured[index, -1] = self._test_alone(observed, index, steps[index], runner).pvalue
         return measured
+
+
+def _usual_draws(model: AdditiveModel, noise: Noise, alpha: float) -> tuple[int, Stopping]:
+    """Return the most draws that a test makes unasked, and when it stops before that."""
+    always, if_small, if_close = (
+        int(np.clip(_round_count(numbers // model.design.size), fewest, most))
+        for numbers, fewest, most in (_REFITTED if noise.refits else _PLAIN)
+    )
+    return draws_for(alpha, if_close), Stopping(alpha, always, if_small)
+
+
+def _round_count(count: int) -> int:
+    """Round down to a number of draws whose p-values have few digits."""
+    return max((n for n in (99, 199, 499, 999, 1999, 4999, 9999) if n <= count), default=0)
+
+
+def _draw_from(
+    donors: list[Batch], method: Method, noise: Noise, count: int, runner: Runner
+) -> Array:
+    if not donors[1:]:
+        return draw_null(donors[0], method, noise, count, runner)
+    shares = slices(count, -(-count // len(donors)))
+    return np.concatenate(
+        [
+            draw_null(donor, method, noise, block_size(share), runner.branch(number).silent())
+            for number, (donor, share) in enumerate(zip(donors, shares, strict=False))
+        ]
+    )

@@ -10,6 +10,7 @@ from skadditive._additivity.method import DependsOn, Method, Options
 from skadditive._additivity.statistics import (
     cells,
     covariates,
+    kendall,
     multiplicative,
     rivals,
     splits,
@@ -76,7 +77,7 @@ _METHODS = [
         needs=(needs.user_covariates,),
         describe=covariates.coefficient_details,
     ),
-    _f_test("pure_error", covariates.pure_error, needs=(needs.replicates,)),
+    FTest("pure_error", covariates.pure_error, DependsOn.RESIDUALS, (needs.replicates,)),
     Method(
         "likelihood_ratio",
         multiplicative.likelihood_ratio,
@@ -91,7 +92,7 @@ _METHODS = [
         "nonnested",
         rivals.nonnested,
         DependsOn.RESIDUALS,
-        (needs.complete_table, *_rank_one),
+        (needs.nearly_complete_table, *_rank_one),
         needs_equal_variances="it is built for errors that are about normal",
         scores_plain_residuals=True,
     ),
@@ -111,6 +112,16 @@ _METHODS = [
         (needs.dense_grid, needs.room_beyond_ranks),
         describe=multiplicative.tucker3_details,
         width=grid_cells,
+    ),
+    kendall.DistributionFree(
+        "kendall",
+        kendall.kendall,
+        DependsOn.EFFECTS,
+        (needs.two_columns,),
+        kendall.kendall_tail,
+        kendall.kendall_quantile,
+        from_score=_from_log,
+        needs_equal_variances="it needs no weights, whatever the errors are",
     ),
     _variance_test(
         "variance",

@@ -9,6 +9,7 @@ from skadditive._additivity.statistics.multiplicative import (
     tail_dimensions,
     tucker_ranks,
 )
+from skadditive._additivity.statistics.rivals import TERMS
 from skadditive._additivity.statistics.two_way import VARIANCE_STATISTICS
 from skadditive._arguments import check_choice, check_count
 from skadditive._data import limits
@@ -22,13 +23,25 @@ def complete_two_way(model: AdditiveModel, options: Options) -> str | None:
     return "it needs a complete two-way table of single, unweighted values, under main effects"
 
 
-def complete_table(model: AdditiveModel, options: Options) -> str | None:
-    if model.is_complete_top_order:
+def nearly_complete_table(model: AdditiveModel, options: Options) -> str | None:
+    check_choice("The option 'term'", options["term"], TERMS)
+    design = model.design
+    is_filled = 4 * design.n_missing <= prod(design.shape)
+    if model.is_top_order and is_filled and not design.has_replicates:
         return None
-    return (
-        "it needs a complete table of single, unweighted values, under the top-order model (on "
-        "any other design, use method='omnibus' with robust=True and equal_var=False)"
-    )
+    return "it needs single values in three quarters of the cells, and the top-order model"
+
+
+def two_columns(model: AdditiveModel, options: Options) -> str | None:
+    design = model.design
+    if design.ndim == 2 and 2 in design.shape and is_table_of_single_values(model):
+        return None
+    return "it needs single values of two factors, one of which has two levels, and no blocks"
+
+
+def is_table_of_single_values(model: AdditiveModel) -> bool:
+    design = model.design
+    return model.is_top_order and not (design.has_replicates or design.conditions.has_terms)
 
 
 def three_levels_each(model: AdditiveModel, options: Options) -> str | None:

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import stats
 
 from skadditive._additivity.binding import name_of
-from skadditive._additivity.caveats import has_lone_outlier
 from skadditive._additivity.hypothesis import MethodLike, no_residual_df
 from skadditive._additivity.method import NotApplicableError
-from skadditive._additivity.noise.choice import choose_noise
-from skadditive._additivity.procedure import Procedure, check_settings
+from skadditive._additivity.noise.choice import noise_for_method
+from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settings
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange
@@ -28,8 +27,7 @@ from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
-_FEWEST_DF = 8  # with fewer, rounding alone often leaves one value as all of the residual
-_COLUMNS_TO_CHECK = 100
+_FEWEST_DRAWS, _DRAWS_PER_COLUMN = 9999, 5
 
 
 def nonadditivity_scores(
@@ -40,21 +38,21 @@ def nonadditivity_scores(
     null: str = "auto",
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     method_params: Mapping[str, Any] | None = None,
-    score: str = "statistic",
+    score: str = "auto",
     replicates: str = "average",
-    n_resamples: int = 9999,
+    n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: int = 0,
 ) -> tuple[Array, Array]:
     """Test each column of X for interaction between the factors in y.
 
-    This is a ``score_func`` for scikit-learn's ``SelectFdr``, ``SelectFpr``, ``SelectFwe`` and,
-    with ``score="evidence"``, ``SelectKBest``. Those selectors strip the factors' names and
-    refuse NaN, so inside them give `terms` by position, and complete responses.
+    This is a ``score_func`` for scikit-learn's ``SelectFdr``, ``SelectFpr``, ``SelectFwe`` and
+    ``SelectKBest``. Those selectors strip the factors' names and refuse NaN, so
+    inside them give `terms` by position, and complete responses.
 
     Parameters
     ----------
@@ -64,35 +62,38 @@ def nonadditivity_scores(
         The factors.
     method : str or callable, default="auto"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
-        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is
-        ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise. It is settled
-        once, on the whole design.
+        tables ``(n, *shape)`` to ``n`` numbers, large when extreme. ``"auto"`` is those
+        members of the default test whose null serves all columns: the robust likelihood ratio and
+        ``"nonnested"``, or with replicates ``"pure_error"``.
     null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
         Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
         else Monte Carlo, with draws that are rounded if the data are coarse.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
-    score : {"statistic", "evidence"}, default="statistic"
+    score : {"auto", "statistic", "evidence"}, default="auto"
         What to return first: the method's statistic, or ``-log10(p)`` with ties broken by the
-        statistic. Every selector ranks the second rightly. The first comes with a warning for
-        a method whose small statistics are the extreme ones.
+        statistic. ``"auto"`` is the latter where small statistics are the extreme ones, as under
+        the default method, so that every selector ranks the columns rightly.
     replicates : {"average", "independent"}, default="average"
         Whether rows in one cell are subsamples to average, or independent runs.
-    n_resamples : int, default=9999
-        The number of null draws, where any are needed.
+    n_resamples : int, optional
+        The number of null draws, where any are needed. By default five for each column and at
+        least 9,999, but fewer once no p-value is small.
     n_jobs : int, optional
         The number of joblib workers. It never changes the result.
     random_state : int, RandomState or Generator, default=None
@@ -137,36 +138,34 @@ def nonadditivity_scores(
     """
     check_settings(method, null, n_resamples)
     check_choice("replicates", replicates, REPLICATES)
-    check_choice("score", score, ("statistic", "evidence"))
+    check_choice("score", score, ("auto", "statistic", "evidence"))
     runner = Runner.create(random_state, n_jobs, verbose)
     responses, codes, observe = _read_screen(X, y, replicates == "average")
-    noise = choose_noise(robust, equal_var)
     create = partial(
         Procedure.create,
+        method=method,
         method_params=method_params,
-        noise=noise,
+        noise=noise_for_method(method, method_params, null, robust, equal_var),
         null=null,
-        n_resamples=n_resamples,
+        # The smallest p-value must be able to pass a correction for the number of columns.
+        n_resamples=n_resamples or max(_FEWEST_DRAWS, _DRAWS_PER_COLUMN * len(responses)),
+        stopping=None if n_resamples else AMONG_MANY,
+        shares_null=True,
     )
-
-    # Settling the model and the method once makes the columns' statistics comparable.
+    # Settling the model once makes the columns' statistics comparable.
     whole = build_model(observe(codes, responses[:1]).design, order, terms)
     results, is_small_extreme = np.full((len(responses), 2), np.nan), False
     if not (obstacle := no_residual_df(whole)):
-        bound = create(whole, method).method
-        method = method if callable(method) else bound.name
-        if caveat := noise.caveat(whole):
-            warn(caveat)
+        bound = create(whole).method
         is_small_extreme = bool(bound.is_battery or bound.from_score)
         if score == "statistic" and is_small_extreme:
             warn(
                 f"Small values of the {bound.name!r} statistic are the extreme ones, so a "
-                "selector that ranks statistics keeps the wrong columns. Pass score='evidence'."
+                "selector that ranks statistics keeps the wrong columns. Leave score='auto'."
             )
         patterns, watches_counts = list(missing_patterns(responses)), replicates == "average"
         # Many patterns of gaps share one bar; a single one shows its own stages.
         outer, inner = (runner, runner.silent()) if patterns[1:] else (runner.silent(), runner)
-        flags: list[bool] = []
         with outer.progress(len(responses), "responses") as advance:
             for number, (members, present) in enumerate(patterns):
                 if present.any():
@@ -176,19 +175,14 @@ def nonadditivity_scores(
                     model = build_model(data.design, terms=whole.named_terms)
                     with suppress(NotApplicableError):
                         if not no_residual_df(model):
-                            results[members] = create(model, method).test_many(
+                            results[members] = create(model).test_many(
                                 _as_loaded,
                                 len(members),
                                 data.resolution,
                                 inner.branch(number),
                                 data.values.__getitem__,
                             )
-                            can_show = model.df >= _FEWEST_DF and not noise.resists_outliers
-                            if can_show and len(flags) < _COLUMNS_TO_CHECK:
-                                some = data.values[:: -(-len(members) // _COLUMNS_TO_CHECK)]
-                                flags += [*has_lone_outlier(model, some, data.resolution)]
                 advance(len(members))
-        _check_normality(flags)
     if untested := int(np.isnan(results[:, 1]).sum()):
         cause = obstacle or (
             f"they are constant or exactly additive, or miss cells that {name_of(method)!r} needs"
@@ -197,22 +191,11 @@ def nonadditivity_scores(
             f"{untested} of {len(results)} responses cannot be tested: {cause}.", UntestableWarning
         )
     statistics, pvalues = results.T
-    if score == "statistic":
+    if score == "statistic" or (score == "auto" and not is_small_extreme):
         return statistics, pvalues
     # Simulated p-values tie at their floor, where only the statistic still tells them apart.
     ranks = stats.rankdata(-statistics if is_small_extreme else statistics, nan_policy="omit")
     return 1e-9 * ranks / len(ranks) - np.log10(np.maximum(pvalues, 1e-308)), pvalues
-
-
-def _check_normality(has_outlier: list[bool]) -> None:
-    """Warn if far more of the checked columns hold an outlier than normal errors would give."""
-    count, total = sum(has_outlier), len(has_outlier)
-    if count >= 0.2 * total and stats.binom.sf(count - 1, total, 0.05) < 1e-3:
-        warn(
-            f"The responses' errors are clearly not normal: {count} of the {total} that were "
-            "checked hold a value far out, as under skew, heavy tails or unequal variances. Many "
-            "small p-values will be false. Set robust=True and equal_var=False."
-        )
 
 
 def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[..., Observations]]:

@@ -6,14 +6,17 @@ import numpy as np
 from scipy import special
 
 from skadditive._additivity.batch import Batch
+from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.noise.resistant import winsorise_outliers
 from skadditive._arrays.families import NORMAL
-from skadditive._data.design import Observations
+from skadditive._data.design import Design, Observations
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._results import cell_label
 from skadditive._typing import Array
 
 # Leverages are computed only for this many of the largest residuals.
 _CANDIDATES = 20
+ENOUGH_PURE_ERROR = 4  # degrees of freedom, for replicates to show the errors
 # A gross outlier lies this many ranges of the others beyond them; at the second, whatever the fit.
 _RANGES_BEYOND, _RANGES_BEYOND_DOUBT = 3, 20
 
@@ -30,6 +33,31 @@ class NoisyLevel(NamedTuple):
     level: int
     ratio: float  # of its residual mean square to the other levels'
     pvalue: float  # Bonferroni's
+
+
+def find_suspect(
+    data: Observations, model: AdditiveModel, alpha: float
+) -> Outlier | NoisyLevel | None:
+    """Find the value or the level that refutes normal errors of one variance, if one does."""
+    judge = model.saturated if model.df_pure_error >= ENOUGH_PURE_ERROR else model
+    observed = choose_noise(data=data).observe(judge, data.values, data.resolution)
+    if not observed.has_residuals[0]:
+        return None
+    outlier, noisy = largest_studentised_residual(observed), noisiest_level(observed)
+    if outlier.pvalue > alpha:
+        return noisy if noisy and noisy.pvalue <= alpha else None
+    # Unequal variances still show once outliers are winsorised; outliers do not.
+    clipped = choose_noise(True, data=data).observe(judge, data.values, data.resolution)
+    still = noisiest_level(clipped) if clipped.has_residuals[0] else None
+    is_noisy = noisy and still and still.pvalue <= alpha and noisy.pvalue < outlier.pvalue
+    return noisy if is_noisy else outlier
+
+
+def name_suspect(suspect: Outlier | NoisyLevel, design: Design) -> str:
+    if isinstance(suspect, Outlier):
+        return f"an outlier at {cell_label(design.cell_of(suspect.observation))}"
+    level = {design.factors[suspect.axis]: design.levels[suspect.axis].tolist()[suspect.level]}
+    return f"unequal variances, with the noisiest level at {cell_label(level)}"
 
 
 def largest_studentised_residual(batch: Batch) -> Outlier:

@@ -1,7 +1,6 @@
 """The regressor that models an interaction."""
 
 from collections.abc import Hashable
-from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -66,8 +65,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         ``"auto"`` tests one more term at a time, at 0.05.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
@@ -211,7 +210,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         data, names = self._read(X, y, sample_weight)
         design = data.design
         model = build_model(design, self.order, self.terms)
-        self._check_settings(model)
+        self._check_settings()
         data, unit, origin = standardised(data)
 
         if self.interaction in PRODUCT_MODELS:
@@ -279,8 +278,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         )
         return data, names
 
-    def _check_settings(self, model: AdditiveModel) -> None:
-        """Warn of arguments that are ignored, or that cross-validation would misreport."""
+    def _check_settings(self) -> None:
+        """Warn of arguments that are ignored."""
         if self.interaction != "multiplicative":
             was_passed = {
                 "n_components": self.n_components != 1,
@@ -288,16 +287,6 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             }
             if ignored := [name for name, is_given in was_passed.items() if is_given]:
                 warn_ignored(ignored, f"interaction={self.interaction!r} has no free scores")
-        design = model.design
-        cells = prod(design.shape)
-        is_near_top_order = design.ndim > 2 and 2 * design.n_missing <= cells
-        is_open = self.terms is None and self.order == "auto"
-        if is_open and is_near_top_order and model.order == 1 and 4 * design.n_missing > cells:
-            warn(
-                "order='auto' chose main effects only, as this fit sees under three quarters of "
-                "the cells. A fit to more rows may choose a higher order, so in cross-validation "
-                "the folds would score another model than the one you use. Set order, or terms."
-            )
 
     @property
     def coef_(self) -> Array:

@@ -52,8 +52,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     ----------
     order : int or "auto", default="auto"
         The highest interaction order to remove. ``"auto"`` is 1 for records. For a table
-        it is one less than the number of axes, if three quarters of the cells are present
-        and two residual degrees of freedom remain, and otherwise 1.
+        it is one less than the number of axes, if the cells present estimate nearly all of that
+        model with two degrees of freedom to spare, and otherwise 1.
     terms : list of tuples, optional
         The terms to remove instead, by factor name or position, with the lower terms that
         they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices. A

@@ -12,7 +12,6 @@ from skadditive._additivity.binding import name_of
 from skadditive._additivity.hypothesis import (
     MethodLike,
     NonadditivityResult,
-    nonadditivity_test,
     untested,
 )
 from skadditive._additivity.procedure import check_settings
@@ -20,6 +19,7 @@ from skadditive._arguments import check_choice
 from skadditive._confounds.columns import holds_numbers
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._estimators import base
+from skadditive._experiments.nonadditivity import nonadditivity_test
 from skadditive._input.columns import as_frame, check_dimensions, read_column
 from skadditive._input.experiment import Experiment
 from skadditive._input.layouts import holds_features, holds_scores
@@ -46,7 +46,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     method : str or callable, default="auto"
         The name of a test, as `nonadditivity_test` lists them, or a function from residual
         tables ``(n, *shape)`` to ``n`` numbers, large when extreme; a missing cell holds zero.
-        ``"auto"`` is ``"likelihood_ratio"`` for a complete table, and ``"tukey"`` otherwise.
+        ``"auto"`` is the default test, which allows for outliers and unequal variances.
     null : {"auto", "analytic", "monte_carlo", "permutation"}, default="auto"
         Where the p-value comes from. ``"auto"`` takes the closed form where it is valid, and
         else Monte Carlo, with draws that are rounded if the data are coarse.
@@ -55,17 +55,19 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         that each level keeps its own spread.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised first,
         so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True for the default test, and False for one that is asked for by name.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own, which is estimated and divided out.
+        ``"auto"`` is False for the default test, and True for one that is asked for by name.
     family : {"normal", "poisson", "binomial"}, default="normal"
         Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
         with overdispersion. The weights of a proportion, if any, are its trials.
@@ -73,8 +75,9 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         The method's own options, such as ``{"axis": 1}``.
     replicates : {"average", "independent"}, default="average"
         Whether rows in one cell are subsamples to average, or independent runs.
-    n_resamples : int, default=9999
-        The number of null draws, where any are needed.
+    n_resamples : int, optional
+        The number of null draws, where any are needed. By default they stop once the decision is
+        clear, and a small table gets up to 9,999.
     layout : {"auto", "table", "records"}, default="auto"
         ``"auto"`` reads long format (``"records"``) if `y` is given and X is 2-D without
         `table_shape`, and otherwise a table. ``"table"`` ignores `y`, for supervised
@@ -144,12 +147,12 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         within: Hashable | None = None,
         order: Order = "auto",
         terms: Terms = None,
-        robust: bool = False,
-        equal_var: bool = True,
+        robust: bool | str = "auto",
+        equal_var: bool | str = "auto",
         family: str = "normal",
         method_params: Mapping[str, Any] | None = None,
         replicates: str = "average",
-        n_resamples: int = 9999,
+        n_resamples: int | None = None,
         layout: str = "auto",
         table_shape: tuple[int, ...] | None = None,
         n_jobs: int | None = None,

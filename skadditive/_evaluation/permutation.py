@@ -266,7 +266,7 @@ def _draw(
     stopping, draws = Stopping(_ALPHA), np.empty(0)
     # Linear algebra leaves the interpreter free for threads, and few other estimators do.
     with parallel_config(prefer=prefer if is_chosen else "threads" if linear else "processes"):
-        for total in stopping.stages(n_resamples, 1):
+        for total in stopping.stages(n_resamples):
             blocks = slices(total - len(draws), size)
             draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
             pvalue = float(simulated_pvalues(np.array([observed.score]), draws)[0])

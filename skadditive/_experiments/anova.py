@@ -57,8 +57,8 @@ def anova(
         The number of multiplicative terms; with three or more factors, the Tucker ranks.
     order : int or "auto", default="auto"
         The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
-        replicates. Otherwise it is one less than the number of factors if three quarters of the
-        cells are present and two residual degrees of freedom remain, and else 1.
+        replicates. Otherwise it is one less than the number of factors if the cells present
+        estimate nearly all of that model with two degrees of freedom to spare, and else 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.

@@ -71,8 +71,8 @@ def analyze(
         The significance level.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
@@ -89,8 +89,7 @@ def analyze(
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_resamples : int, optional
-        The number of draws for each of the two omnibus tests. By default a small table gets up
-        to 9,999, and a large one stops once the decision is clear.
+        The number of null draws. By default they stop once the decision is clear.
     n_jobs : int, optional
         The number of joblib workers. It never changes the result.
     random_state : int, RandomState or Generator, default=0
@@ -121,22 +120,11 @@ def analyze(
     The ranked factor is an `Experiment`'s first that is not named like a site or a subject. Each
     effect is tested by its equally weighted means (type III), where those can be estimated.
 
-    The p-value is that of the interaction's F test if an `Experiment` has replicates, and
-    otherwise that of the omnibus test. If it is significant, the cause is the first of these
-    that fits, with re-tests at 0.01 (an F test, at `alpha`):
-
-    ================= =========================================================================
-    ``"scale"``       The values look like counts or proportions, and add on their own scale
-    ``"outlier"``     Without the largest studentised residual, the table is additive
-    ``"scale"``       A power makes it additive, and the values span enough for that to matter
-    ``"interaction"`` The omnibus test rejects with ``robust=True, equal_var=False`` too
-    ``"outlier"``     It does not, and outliers can explain the table
-    ``"variance"``    It does not, and unequal variances can
-    ================= =========================================================================
-
-    Replicates show the errors directly. So the variances are not blamed if the replicates allow
-    equal ones, or if the interaction holds with errors from the data, whatever the robust test
-    says. A replicate such as -9999 is left out from the start, and the report says so.
+    The p-value is that of `nonadditivity_test`. If it is significant, the cause is ``"scale"``
+    where a power, or the scale of counts or proportions, makes the table additive, and otherwise
+    ``"interaction"``. If it is not, but a plain test would reject, the report names the scale, the
+    ``"outlier"`` or the unequal ``"variance"`` that explains that. A replicate such as -9999 is
+    left out from the start, and the report says so.
 
     This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
     to a few cells or levels cannot be told from outliers or unequal variances.

@@ -32,15 +32,14 @@ class Report:
     Attributes
     ----------
     pvalue : float
-        Of the omnibus test, or of the highest interaction's F test in a replicated experiment.
-        NaN if there is nothing to test.
+        That of `nonadditivity_test` with its defaults. NaN if there is nothing to test.
     robust_pvalue : float
-        Of the omnibus test with ``robust=True, equal_var=False``. NaN where it was left out, as
-        beside more than 20,000 degrees of freedom from replicates.
+        The same, unless `pvalue` is that of an F test against replicates: then NaN.
     cause : str
         ``"none"``, ``"outlier"``, ``"scale"``, ``"variance"`` or ``"interaction"``;
         ``"curvature"`` if centre runs show it; ``"untestable"`` if the design leaves no degrees
-        of freedom. In a replicated experiment, a lower interaction counts too.
+        of freedom. An outlier and unequal variances are named only where no interaction is found.
+        In a replicated experiment, a lower interaction counts too.
     cell : dict or None
         For an outlier, its level of each factor.
     power : float or None
@@ -52,8 +51,7 @@ class Report:
     n_components : int
         For an interaction, the number of multiplicative terms; otherwise 0.
     test : NonadditivityResult
-        The test behind `pvalue`. A member of the omnibus test has its exact p-value, if it has
-        one.
+        The test behind `pvalue`.
     anova : AnovaResult
         Of type III; without the outlier, on the advised scale, or with the multiplicative terms.
         Beside random terms, its error variance is that of `variance_components`.
@@ -112,7 +110,7 @@ class Report:
             found.effects.table,
             cause.profile,
             found.diagnosis.factorial,
-            found.diagnosis.robust_pvalue,
+            found.diagnosis.test.pvalue if found.diagnosis.test.df is None else float("nan"),
             sections,
             choose_panels(found),
             found.effects.means,

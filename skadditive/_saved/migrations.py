@@ -11,6 +11,7 @@ from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from skadditive._confounds.preserved import Coding
 from skadditive._estimators.base import is_fitted_name
@@ -137,6 +138,11 @@ def _hide_second_rows(state: State) -> State:
     return state | {"_unprinted": tuple(name.replace("axis", "term") for name in axes)}
 
 
+def _add_drop(state: State) -> State:
+    """The interval of a power came from the chi-square."""
+    return state | {"_drop": float(stats.chi2.ppf(state["confidence_level"], 1) / 2)}
+
+
 def _draw_panels(state: State) -> State:
     """A report held its fits, and drew from them on request. Before format 3 it could not."""
     state = dict(state)
@@ -191,6 +197,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
     4: {
         "AdditiveResidualizer": [_if_fitted(_name_loss)],
         "AnovaResult": [_hide_second_rows],
+        "BoxCoxResult": [_add_drop],
         "Report": [_draw_panels],
         "Tucker3Decomposer": [_if_fitted(_convert_prior)],
     },

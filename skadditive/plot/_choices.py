@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
@@ -91,7 +90,7 @@ class BoxCoxDisplay(Display):
 
     def _draw(self, ax: Axes) -> None:
         result = self.result
-        cutoff = -stats.chi2.ppf(result.confidence_level, 1) / 2
+        cutoff = -result._drop
         # The peak and the interval's ends join the grid, which a sharp profile slips through.
         ends = [end for end in result.confidence_interval if np.isfinite(end)]
         powers = np.r_[result.powers, result.power, ends]

@@ -55,6 +55,7 @@ class BoxCoxResult(Tabular):
     confidence_level: float
     powers: Array = field(repr=False)
     log_likelihood: Array = field(repr=False)
+    _drop: float = field(repr=False)  # of the log likelihood at the interval's ends
 
     def _heading(self) -> str:
         low, high = self.confidence_interval
@@ -98,8 +99,8 @@ def box_cox(
         too short where few residual degrees of freedom remain.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
@@ -179,7 +180,11 @@ def profile_powers(data: Observations, model: AdditiveModel, alpha: float) -> Bo
         lambda p: -log_likelihood(p), bounds=bounds, options={"xatol": 1e-9}
     )
     best, power = max((-found.fun, found.x), (profile[top], _POWERS[top]))
-    cutoff = best - stats.chi2.isf(alpha, 1) / 2
+    # The power is one more parameter, so its interval is that of an F test on the df that are left.
+    # The chi-square of large samples would take the fitted effects for known.
+    df = max(model.df - 1, 1)
+    drop = model.design.size / 2 * float(np.log1p(stats.f.isf(alpha, 1, df) / df))
+    cutoff = best - drop
 
     def end(side: int) -> float:
         outside = _POWERS[(profile < cutoff) & (side * (_POWERS - power) > 0)][::side]
@@ -187,4 +192,6 @@ def profile_powers(data: Observations, model: AdditiveModel, alpha: float) -> Bo
             return side * np.inf
         return float(optimize.brentq(lambda p: log_likelihood(p) - cutoff, power, outside[0]))
 
-    return BoxCoxResult(float(power), (end(-1), end(1)), 1 - alpha, _POWERS.copy(), profile - best)
+    return BoxCoxResult(
+        float(power), (end(-1), end(1)), 1 - alpha, _POWERS.copy(), profile - best, drop
+    )

@@ -1,7 +1,6 @@
 """The likely cause of nonadditivity: a heuristic that asks the simplest things first."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from skadditive._additivity.statistics.multiplicative import likelihood_ratio, r
 from skadditive._additivity.suspects import (
     NoisyLevel,
     Outlier,
+    find_suspect,
     gross_outliers,
     largest_studentised_residual,
     noisiest_level,
@@ -28,9 +28,8 @@ from skadditive._resampling.runner import Runner
 from skadditive._resampling.stopping import Stopping
 
 _RETEST_ALPHA, _RETEST_DRAWS = 0.01, 499
-# The robust test has less power, so its silence counts only beyond this p-value.
+# The default test has less power, so its silence counts only beyond this p-value.
 _CLEARLY_QUIET = 0.2
-_ENOUGH_PURE_ERROR = 10  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Cause:
     scale: scales.Scale | None = None
     profile: BoxCoxResult | None = None
     noisy: NoisyLevel | None = None
-    is_evident: bool = True  # the errors show the fault, and do not merely allow it
+    is_evident: bool = True  # on that scale, a plain test is quiet too
 
 
 class Checks(NamedTuple):
@@ -57,96 +56,55 @@ def find_cause(
     data: Observations,
     model: AdditiveModel,
     alpha: float,
-    plain_pvalue: float,
-    robust_pvalue: float,
+    interacts: bool,
     runner: Runner,
     method: str = "omnibus",
 ) -> Cause:
-    """Explain a table whose plain test, by that `method`, is significant."""
-    retest = partial(_retest, runner=runner, method=method)
-    observed = choose_noise(data=data).observe(model, data.values, data.resolution)
-    survives = robust_pvalue <= alpha
+    """Explain the verdict of the default test.
 
+    A table that `interacts` may do so on this scale alone. In one that does not, a plain test by
+    that `method` may still reject, and then the scale, an outlier or a noisy level is a finding.
+    """
     # What is said to remove an F test's interaction must leave none in the next report's table.
     least = alpha if method == "pure_error" and model.df_pure_error else 0
 
-    def fits(other: Observations, level: float = _RETEST_ALPHA) -> bool:
+    def fits(other: Observations, level: float = _RETEST_ALPHA, protected: bool = False) -> bool:
         level = max(level, least)
-        return retest(other, refitted(model, other), level) > level
+        return _retest(other, refitted(model, other), level, protected, runner, method) > level
 
+    gross = gross_outliers(data, model)
+    if not interacts and not gross and fits(data, alpha):
+        return Cause("none")
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=scales.power_profile(data, model, alpha))
 
-    outlier, gross = largest_studentised_residual(observed), gross_outliers(data, model)
-    is_outlier = outlier.pvalue <= alpha
-    rest = data.without(outlier.observation) if is_outlier else data
-    is_outlier = is_outlier and not _lies_in_noisy_level(outlier, model, rest, alpha)
-    # The robust test ignores one value, so if it rejects, the rest must be clearly additive.
-    is_ruled_out = robust_pvalue <= _RETEST_ALPHA and not gross
-    level = _CLEARLY_QUIET if survives and not gross else _RETEST_ALPHA
-    if is_outlier and not is_ruled_out and fits(rest, level):
-        return Cause("outlier", outlier, is_alone=True)
-    if gross and no_residual_df(refitted(model, data.without(np.array(gross)))):
-        return Cause("outlier", outlier, gross=gross)  # too little is left to show anything else
-
+    suspect = None if interacts else find_suspect(data, model, alpha)
+    if isinstance(suspect, Outlier) and fits(data.without(suspect.observation)):
+        return Cause("outlier", suspect, is_alone=True)
     profile = scales.power_profile(data, model, alpha)
     powers = scales.power_scales(data, profile)
     for scale in powers:
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=profile)
-    for scale in [*scales.family_scales(data), *powers] * (survives and not model.df_pure_error):
-        other = scale.apply(data)
-        if retest(other, refitted(model, other), _CLEARLY_QUIET, True, False) > _CLEARLY_QUIET:
-            return Cause("scale", scale=scale, profile=profile, is_evident=False)
-
-    if survives:
+    if interacts:
+        for scale in [] if model.df_pure_error else [*scales.family_scales(data), *powers]:
+            if fits(scale.apply(data), _CLEARLY_QUIET, protected=True):
+                return Cause("scale", scale=scale, profile=profile, is_evident=False)
         return Cause("interaction", gross=gross)
-    # Replicates show the errors apart from the interaction, as the robust test cannot see them.
-    if method == "pure_error" and model.df_pure_error >= _ENOUGH_PURE_ERROR:
-        checks = check_residuals(data, model.saturated, alpha)
-        if checks and not (checks.outlier or checks.noisy) and plain_pvalue <= alpha / 10:
-            return Cause("interaction")
-        if checks and not checks.outlier:
-            pure = choose_noise(data=data).observe(model.saturated, data.values, data.resolution)
-            if noisiest := noisiest_level(pure):
-                return Cause("variance", noisy=noisiest, is_evident=checks.noisy is not None)
-    # Unequal variances still show once outliers are winsorised; outliers do not.
-    clipped = choose_noise(True, data=data).observe(model, data.values, data.resolution)
-    noisy = noisiest_level(clipped if clipped.has_residuals[0] else observed)
-    is_unequal = noisy is not None and noisy.pvalue <= alpha
-    if (
-        noisy is None
-        or gross
-        or (is_outlier and not is_unequal and retest(data, model, alpha, True) > alpha)
-    ):
-        return Cause("outlier", outlier, gross=gross, is_evident=is_outlier or bool(gross))
-    plain = noisiest_level(observed)
-    assert plain is not None
-    return Cause("variance", noisy=plain, is_evident=is_unequal or plain.pvalue <= alpha)
-
-
-def _lies_in_noisy_level(
-    outlier: Outlier, model: AdditiveModel, rest: Observations, alpha: float
-) -> bool:
-    """Tell whether one of the value's levels is too noisy without it too."""
-    smaller = refitted(model, rest)
-    if rest.design.shape != model.design.shape or no_residual_df(smaller):
-        return False
-    observed = choose_noise(data=rest).observe(smaller, rest.values, rest.resolution)
-    noisy = noisiest_level(observed) if observed.has_residuals[0] else None
-    if noisy is None or noisy.pvalue > alpha:
-        return False
-    return bool(model.design.codes[noisy.axis, outlier.observation] == noisy.level)
+    if gross and not isinstance(suspect, Outlier):
+        observed = choose_noise(data=data).observe(model, data.values, data.resolution)
+        suspect = largest_studentised_residual(observed)
+    if isinstance(suspect, Outlier):
+        return Cause("outlier", suspect, gross=gross)
+    return Cause("variance", noisy=suspect) if suspect else Cause("none")
 
 
 def _retest(
     data: Observations,
     model: AdditiveModel,
     alpha: float,
-    robust: bool = False,
-    equal_var: bool = True,
-    *,
+    protected: bool,
     runner: Runner,
     method: str,
 ) -> float:
@@ -158,7 +116,7 @@ def _retest(
         procedure = Procedure.create(
             model,
             method,
-            noise=choose_noise(robust, equal_var, data),
+            noise=choose_noise("auto", "auto", data, protects=protected),
             n_resamples=draws_for(alpha, _RETEST_DRAWS),
             stopping=Stopping(alpha),
         )

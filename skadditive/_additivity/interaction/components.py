@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -16,19 +17,17 @@ from skadditive._additivity.interaction.term_steps import (
     testable_steps,
 )
 from skadditive._additivity.noise.choice import choose_noise
-from skadditive._arguments import check_alpha, check_count, check_reachable
+from skadditive._additivity.procedure import Procedure
+from skadditive._arguments import check_alpha, check_count, check_reachable, check_switch
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
-from skadditive._resampling.stopping import Stopping
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 # Without a stated maximum, at least so many steps are shown; a simulated step costs more.
 _SHOWN_TWO_WAY, _SHOWN_OTHERWISE = 10, 3
-# A step draws all of n_resamples, unless that takes more numbers and its outcome is clear.
-_PATIENCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,21 +87,21 @@ def select_components(
     max_components: int | None = None,
     order: Order = "auto",
     terms: Terms = None,
-    robust: bool = False,
-    equal_var: bool = True,
+    robust: bool | str = "auto",
+    equal_var: bool | str = "auto",
     family: str = "normal",
     sample_weight: Any = None,
     replicates: str = "average",
     table_shape: tuple[int, ...] | None = None,
-    n_resamples: int = 4999,
+    n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: int = 0,
 ) -> ComponentsResult:
     """Find the number of multiplicative terms by testing one more at a time.
 
-    With replicates, each number of terms is tested against them. Without, unequal variances or an
-    outlier pass for a term, unless `robust` and `equal_var` allow for it.
+    With replicates, each number of terms is tested against them. Without, the first term is
+    tested as by `nonadditivity_test`, so that an outlier or a noisy level does not pass for one.
 
     Parameters
     ----------
@@ -119,17 +118,19 @@ def select_components(
         if the table holds fewer, and more for as long as they are significant.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
-        number of factors if three quarters of the cells are present and two residual degrees of
-        freedom remain; otherwise 1.
+        number of factors if the cells present estimate nearly all of that model, with two residual
+        degrees of freedom to spare; otherwise 1.
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    robust : bool, default=False
+    robust : bool or "auto", default="auto"
         Whether there may be outliers. If so, the residuals of a Huber fit are winsorised
         (pulled in to a limit) first, so interaction confined to one cell is ignored.
-    equal_var : bool, default=True
+        ``"auto"`` is True unless there are replicates.
+    equal_var : bool or "auto", default="auto"
         Whether all errors have one variance. If False, each level of each factor may have its
         own (heteroscedasticity), which is estimated and divided out.
+        ``"auto"`` is False.
     family : {"normal", "poisson", "binomial"}, default="normal"
         Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
         with overdispersion. The weights of a proportion, if any, are its trials.
@@ -140,9 +141,9 @@ def select_components(
         Whether rows in one cell are subsamples to average, or independent runs.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
-    n_resamples : int, default=4999
-        The number of null draws for a step without a closed form. A large table gets fewer once
-        the step's outcome is clear.
+    n_resamples : int, optional
+        The number of null draws, where any are needed. By default they stop once the decision is
+        clear, and a small table gets up to 9,999.
     n_jobs : int, optional
         The number of joblib workers. It never changes the result.
     random_state : int, RandomState or Generator, default=None
@@ -187,8 +188,9 @@ def select_components(
     >>> select_components(table, max_components=2, random_state=0).n_components
     1
     """
-    alpha, n_resamples = check_alpha(alpha), check_count("n_resamples", n_resamples)
-    check_reachable(alpha, n_resamples)
+    alpha = check_alpha(alpha)
+    if n_resamples is not None:
+        check_reachable(alpha, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(
         X,
@@ -199,8 +201,7 @@ def select_components(
         sample_weight=sample_weight,
     )
     model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
-    is_robust = robust or not equal_var
-    uses_replicates = bool(model.df_pure_error) and not is_robust
+    uses_replicates = bool(model.df_pure_error) and not check_switch("robust", robust)
     most = testable_steps(model, uses_replicates)
     is_cheap = model.design.ndim == 2 and (
         uses_replicates or (model.is_complete_top_order and noise.is_normal)
@@ -215,9 +216,18 @@ def select_components(
             "be tested with degrees of freedom left for error."
         )
 
-    source = simulated_steps(data, model, noise, n_resamples, Stopping(alpha, _PATIENCE), runner)
+    if uses_replicates:
+        source = f_steps(data, model, noise.equalises)
+    else:
+        source = simulated_steps(
+            data,
+            model,
+            noise,
+            partial(Procedure.create, n_resamples=n_resamples, alpha=alpha),
+            runner,
+        )
     steps: list[Step] = []
-    for step in islice(f_steps(data, model) if uses_replicates else source, max_components):
+    for step in islice(source, max_components):
         steps.append(step)
         if len(steps) >= shown and max(s.pvalue for s in steps) > alpha:
             break
@@ -229,7 +239,7 @@ def select_components(
         )
         warn(f"No multiplicative term can be tested: {obstacle}.", UntestableWarning)
     count = leading_significant(iter(steps), alpha)
-    notes = noise.notes(model)
+    notes = [] if uses_replicates else noise.describe()
     if uses_replicates:
         notes.append("Each F ratio tests all that the earlier terms leave, against the replicates.")
     if steps and count == len(steps) and (count < most or not uses_replicates):

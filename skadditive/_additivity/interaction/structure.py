@@ -12,9 +12,10 @@ from scipy import linalg, optimize
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.interaction.markers import BiplotGeometry, linear_in, raw_geometry
 from skadditive._additivity.interaction.term_steps import count_components
+from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio
-from skadditive._arguments import check_alpha, draws_for
+from skadditive._arguments import check_alpha
 from skadditive._data.design import Observations
 from skadditive._input.reader import read
 from skadditive._linear.additive.cell_means import cell_means
@@ -26,7 +27,6 @@ from skadditive._tucker.ranks import free_parameters
 from skadditive._tucker.tensors import mode_product
 from skadditive._typing import Array, Axes, Seed, Term
 
-_RESAMPLES = 1999  # or more, as alpha needs
 # A product replaces the plot's "linear" only if it is as exact as a straight line is.
 _ALL_BUT_EXACT = 0.99
 # See names a family by the slices across a factor: horizontal, lateral or frontal.
@@ -169,11 +169,8 @@ def diagnose_structure(
             f"always lie on a line; got shape {design.shape}. Use nonadditivity_test."
         )
     batch = Batch.observe(build_model(design, design.ndim - 1), data.values, data.resolution)
-    pvalue = (
-        Procedure.create(batch.model, "omnibus", n_resamples=draws_for(alpha, _RESAMPLES))
-        .test_one(batch, runner)
-        .pvalue
-    )
+    test = Procedure.create(batch.model, "auto", noise=choose_noise("auto", "auto"), alpha=alpha)
+    pvalue = test.decide(data, runner).pvalue
     error = _error(data, batch, pvalue <= alpha, alpha, runner)
     forms: dict[Axes, str] = {}
     lack_of_fit: dict[Term, dict[str, float]] = {}
@@ -197,7 +194,7 @@ def _error(
     model, total = batch.model, float(batch.sum_of_squares[0])
     options = [(total, model.df)]
     if has_top_interaction and model.design.ndim == 2:
-        k = max(count_components(data, model, alpha, runner), 1)
+        k = max(count_components(data, model, alpha, runner, known=1), 1)
         rest = np.linalg.svd(batch.reduced[0], compute_uv=False)[k:]
         options = [(float(rest @ rest), prod(size - k for size in model.dimensions))]
     elif has_top_interaction:

@@ -1,6 +1,6 @@
 """The tests for one more multiplicative term, and the count that they give."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from skadditive._additivity.batch import Batch
+from skadditive._additivity.binding import free_term_battery
 from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.noise.normal import Noise, Wrapped
 from skadditive._additivity.noise.resistant import Resistant, winsorise_outliers
@@ -32,6 +33,8 @@ _DECIDING_NUMBERS = 500_000
 _REWEIGHTINGS = 3
 _LARGE_DF = 200
 
+Create = Callable[..., Procedure]
+
 
 class Step(NamedTuple):
     pvalue: float
@@ -45,28 +48,19 @@ def count_components(
     alpha: float,
     runner: Runner,
     *,
-    robust: bool = False,
-    least: int = 0,
+    known: int = 0,
     most: int | None = None,
 ) -> int:
-    """Count the terms beyond `least` known ones, drawing no more than each decision needs."""
+    """Count the terms, of which some are `known`, drawing no more than each decision needs."""
     draws = draws_for(alpha, int(np.clip(_DECIDING_NUMBERS // data.design.size, 199, 999)))
-    simulate = partial(
-        simulated_steps, data, model, n_resamples=draws, stopping=Stopping(alpha), runner=runner
-    )
-    if model.df_pure_error and not robust:
-        steps = f_steps(data, model)
+    noise = choose_noise("auto", "auto", data)
+    if model.df_pure_error:
+        steps = f_steps(data, model, noise.equalises)
     else:
-        steps = simulate(choose_noise(robust, not robust, data))
+        test = partial(Procedure.create, n_resamples=draws, stopping=Stopping(alpha))
+        steps = simulated_steps(data, model, noise, test, runner, known, alpha)
     steps = islice(steps, most)
-    known = len(list(islice(steps, least)))
-    count = known + leading_significant(steps, alpha)
-    if (
-        robust and count > known
-    ):  # the robust test only strikes out terms, so the last must pass both
-        backwards = simulate(choose_noise(data=data), counts=[0, *range(count - 1, known - 1, -1)])
-        count -= sum(1 for _ in takewhile(lambda s: s.pvalue > alpha, islice(backwards, 1, None)))
-    return count
+    return len(list(islice(steps, known))) + leading_significant(steps, alpha)
 
 
 def leading_significant(steps: Iterator[Step], alpha: float) -> int:
@@ -94,66 +88,111 @@ def testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
     return most
 
 
-def f_steps(data: Observations, model: AdditiveModel) -> Iterator[Step]:
+def f_steps(data: Observations, model: AdditiveModel, equalises: bool = False) -> Iterator[Step]:
     """Test what each number of terms leaves against the replicates (Piepho's F_R)."""
     data = standardised(data)[0]
     error, df_error = fit_response(data, model.saturated).checked(), model.df_pure_error
     whole = rest = fit_response(data, model).deviance - error.deviance
-    for count in range(testable_steps(model, True) * (error.deviance > 1e-20)):
+    if error.deviance <= 1e-20:
+        return
+    inflation, epsilon = _box_correction(data, model) if equalises else (1.0, 1.0)
+    variance = inflation * error.pearson / df_error
+    for count in range(testable_steps(model, True)):
         df = model.df - df_error - _cost(model, count)
-        ratio, pvalue = f_test(rest, df, error.pearson / df_error, df_error)
+        ratio, pvalue = f_test(epsilon * rest, epsilon * df, variance, epsilon * df_error)
         # A term of noise may not converge, but it only gets a share.
         left = fit_response(data, model, _ranks(model, count + 1)).deviance - error.deviance
         yield Step(pvalue, ratio, (rest - left) / whole)
         rest = left
 
 
+def _box_correction(data: Observations, model: AdditiveModel) -> tuple[float, float]:
+    """Return the mean cell's variance over the pooled one, and Box's factor on the df."""
+    design = data.design
+    within = Resistant(clips=False, evens=True).observe(model.saturated, data.values, 0.0)
+    counts = design.cell_counts
+    variances = design.cell_sums(design.weights / within.row_weights)[0] / counts
+    pooled = np.average(variances, weights=counts - 1)
+    return float(variances.mean() / pooled), float(variances.mean() ** 2 / np.mean(variances**2))
+
+
 def simulated_steps(
     data: Observations,
     model: AdditiveModel,
     noise: Noise,
-    n_resamples: int,
-    stopping: Stopping,
+    test: Create,
     runner: Runner,
-    counts: Sequence[int] = (),
+    known: int = 0,
+    enough: float = 1.0,
 ) -> Iterator[Step]:
-    """Test each further term by the likelihood ratio, while anything is left.
+    """Test each further term, while anything is left.
 
-    `counts`, which start with zero, are the numbers of terms to test beyond, if not all.
+    The statistic is the plain likelihood ratio. Under a resistant noise, the first term is tested
+    by the default test, and a later one must pass both the plain test and the resistant one. That
+    is not run for `known` terms, nor where the plain p-value is above `enough`.
     """
-    if isinstance(noise, Resistant) and noise.clips:
+    if not isinstance(noise, Resistant):
+        yield from _plain_steps(data, model, noise, test, runner)
+        return
+    given = data
+    if noise.clips:
         data = replace(data, values=winsorise_outliers(model, data.values, data.resolution))
-    data, rest, left = standardised(data)[0], None, 1.0
-    for count in counts or range(testable_steps(model, False)):
-        test = partial(
-            Procedure.create,
-            method="likelihood_ratio",
-            noise=noise,
-            n_resamples=n_resamples,
-            stopping=stopping,
-        )
-        if rest is None or not count:
-            procedure, rest = test(model).observe(data)
+    scaled = standardised(data)[0]
+    rest = noise.prepare(Batch.observe(model, scaled.values, scaled.resolution))
+    for count, step in enumerate(_plain_steps(data, model, Noise(), test, runner.branch(1000))):
+        if count < known or (count and step.pvalue > enough):
+            yield step
+        elif not count:
+            pvalue = test(model, "auto", noise=noise).decide(given, runner).pvalue
+            yield step._replace(pvalue=float(np.nan_to_num(pvalue, nan=1)))
+        else:
+            rest = _without_terms(scaled, model, _ranks(model, count), noise, rest)
+            pvalue = _free_term_pvalue(rest, noise, test, runner.branch(count))
+            yield step._replace(pvalue=max(pvalue, step.pvalue))
+
+
+def _free_term_pvalue(rest: Batch, noise: Noise, test: Create, runner: Runner) -> float:
+    battery = free_term_battery(rest.model, noise) or {"methods": ["likelihood_ratio"]}
+    if not rest.has_residuals[0]:
+        return 1.0
+    procedure = test(rest.model, "omnibus", battery, noise=noise)
+    return _bounded_pvalue(procedure, rest, runner)
+
+
+def _bounded_pvalue(procedure: Procedure, rest: Batch, runner: Runner) -> float:
+    """Spare the draws where a bound shows that none of them would come near."""
+    smallest = 1 / (procedure.n_resamples + 1)
+    # Counts and ties can lie further from normal noise than the bound allows for.
+    has_bound = not procedure.tries_tail and not isinstance(procedure.noise, Wrapped)
+    if has_bound and rank_one_bound(rest, likelihood_ratio(rest))[0] < smallest / 100:
+        return smallest
+    return procedure.test_one(rest, runner, describe=False).pvalue
+
+
+def _plain_steps(
+    data: Observations, model: AdditiveModel, noise: Noise, test: Create, runner: Runner
+) -> Iterator[Step]:
+    """Test each further term by the likelihood ratio."""
+    data, left = standardised(data)[0], 1.0
+    for count in range(testable_steps(model, False)):
+        if not count:
+            procedure, rest = test(model, "likelihood_ratio", noise=noise).observe(data)
             first = rest
         else:
             if model.is_complete_top_order and model.design.ndim == 2 and noise.is_normal:
                 rest = _without_singular_values(first, count)
             else:
                 rest = _without_terms(data, model, _ranks(model, count), noise, rest)
-            procedure = test(rest.model)
+            procedure = test(rest.model, "likelihood_ratio", noise=noise)
         if not rest.has_residuals[0]:
             return
-        scores = likelihood_ratio(rest)
-        statistic, pvalue = float(scores[0]), 1 / (n_resamples + 1)
-        # Counts and ties can lie further from normal noise than the bound allows for.
-        has_bound = not procedure.tries_tail and not isinstance(procedure.noise, Wrapped)
-        if not (has_bound and rank_one_bound(rest, scores)[0] < pvalue / 100):
-            pvalue = procedure.test_one(rest, runner.branch(count), describe=False).pvalue
+        statistic = float(likelihood_ratio(rest)[0])
         if noise.is_normal:
-            left = (
-                rest.sum_of_squares / first.sum_of_squares * (rest.unit / first.unit) ** 2
-            ).item()
-        yield Step(pvalue, statistic, statistic * left)
+            units = (rest.unit / first.unit).item()
+            left = (rest.sum_of_squares / first.sum_of_squares).item() * units**2
+        yield Step(
+            _bounded_pvalue(procedure, rest, runner.branch(count)), statistic, statistic * left
+        )
         left *= 1 - statistic
 
 

@@ -46,13 +46,23 @@ class Noise:
         """Say what a result assumes, where its heading does not."""
         return []
 
-    def caveat(self, model: AdditiveModel) -> str | None:
-        """Say why a test may reject too often on this design, if it is known to."""
-        return None
+    @property
+    def protects(self) -> bool:
+        """Whether outliers and unequal variances are both allowed for."""
+        return self.resists_outliers and self.equalises
 
-    def notes(self, model: AdditiveModel) -> list[str]:
-        """List what a result should say under its numbers."""
-        return [*self.describe(), *filter(None, [self.caveat(model)])]
+    @property
+    def refits(self) -> bool:
+        """Whether each draw is fitted by iteration, at ten times the cost of a plain one."""
+        return self.resists_outliers or self.own_weights is not None
+
+    def calibrations(self, model: AdditiveModel) -> list["Noise"]:
+        """List the kinds of draws to compare a table with. The largest p-value counts."""
+        return [self]
+
+    def errors(self, model: AdditiveModel, size: int, rng: np.random.Generator) -> Array:
+        """Draw errors (size, observations) of about unit variance."""
+        return rng.standard_normal((size, model.design.size))
 
     def null_depends_on(self, method: Method) -> DependsOn:
         """Say how much of a table the statistic's null depends on, under this noise."""
@@ -75,7 +85,7 @@ class Noise:
         """Keep one table's fit, and replace its residuals by projected normal noise."""
         model = observed.model
         if not self.draws_contrasts(model):
-            drawn = self._with_errors(observed, rng.standard_normal((size, model.design.size)))
+            drawn = observed.redrawn(model.project(self.errors(model, size, rng)))
         elif method.depends_on == DependsOn.SPECTRUM:
             drawn = observed.redrawn(_short_noise(size, model.dimensions, rng), as_contrasts=True)
         else:  # projected normal noise is plain normal noise in the residual space
@@ -84,9 +94,6 @@ class Noise:
         if method.depends_on <= DependsOn.RESIDUALS:  # their size does not matter
             return self.prepare(drawn)
         return self.prepare_like(observed, drawn)
-
-    def _with_errors(self, observed: Batch, errors: Array) -> Batch:
-        return observed.redrawn(observed.model.project(errors))
 
     def prepare_like(self, observed: Batch, drawn: Batch) -> Batch:
         """Prepare draws whose residuals are as long as the observed ones."""
@@ -120,9 +127,6 @@ class Wrapped(Noise):
     def describe(self) -> list[str]:
         return self.inner.describe()
 
-    def caveat(self, model: AdditiveModel) -> str | None:
-        return self.inner.caveat(model)
-
     def null_depends_on(self, method: Method) -> DependsOn:
         return DependsOn.EVERYTHING
 
@@ -139,6 +143,9 @@ class Permuted(Wrapped):
 
     within: int | None = None
     null_name: ClassVar[str] = "permutation"
+
+    def calibrations(self, model: AdditiveModel) -> list[Noise]:
+        return [self, *self.inner.calibrations(model)[1:]]
 
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         model = observed.model

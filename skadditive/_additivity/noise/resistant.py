@@ -19,21 +19,21 @@ _CLIP, _CLIP_IF_UNEQUAL = 1.5, 2.0
 _GROSS, _WINSORISED = 20.0, 10.0
 _GAP = 4.0
 _FEW_DF = 20
-# Where benchmarks/robust_level.py finds tests that reject 10% or more at a level of 5%.
-_MOST_LEVERAGE = 0.6
-_VALUES_TO_LOCATE, _VALUES_FOR_VARIANCE = 2.5, 3.5  # on average, behind each effect
-_DF_TO_SHOW_VARIANCES = 8
+# With this many values behind each effect, and df, normal draws alone hold the level.
+_VALUES_PER_EFFECT, _MANY_DF = 10, 300
 
 
 @dataclass(frozen=True)
 class Resistant(Noise):
     """Winsorises the residuals of a Huber fit, equalises the levels' variances, or both.
 
-    That makes a statistic nearly pivotal, so normal draws of one variance calibrate it.
+    That makes a statistic nearly pivotal, so normal draws of one variance calibrate it. In small
+    and thin tables too much of the errors' shape comes through, so rough draws calibrate it too.
     """
 
     clips: bool
     evens: bool
+    is_rough: bool = False
 
     @property
     def own_weights(self) -> str | None:
@@ -48,23 +48,26 @@ class Resistant(Noise):
         return self.evens
 
     def describe(self) -> list[str]:
-        return ["Each level of each factor may have its own error variance."] * self.evens
+        allowed = ["outliers"] * self.clips + ["an error variance for each level"] * self.evens
+        return [f"The test allows for {', and for '.join(allowed)}."]
 
-    def caveat(self, model: AdditiveModel) -> str | None:
-        size = model.design.size
-        per_effect = size / max(grouping.size for grouping in model.regressors.groupings)
-        causes = []
-        if self.clips and (per_effect < _VALUES_TO_LOCATE or 1 - model.df / size > _MOST_LEVERAGE):
-            causes.append("to tell an outlier from an effect")
-        if self.evens and per_effect < _VALUES_FOR_VARIANCE and model.df >= _DF_TO_SHOW_VARIANCES:
-            causes.append("to estimate unequal variances")
-        if not causes:
-            return None
-        return (
-            "The robust test may not hold its level on this design: each effect rests on too few "
-            f"values {' or '.join(causes)}. A small p-value may come from such errors alone. "
-            "Only replicates can settle it, by method='pure_error'."
-        )
+    def calibrations(self, model: AdditiveModel) -> list[Noise]:
+        per_effect = model.design.size / max(group.size for group in model.regressors.groupings)
+        if per_effect >= _VALUES_PER_EFFECT and model.df >= _MANY_DF:
+            return [self]
+        return [self, replace(self, is_rough=True)]
+
+    def errors(self, model: AdditiveModel, size: int, rng: np.random.Generator) -> Array:
+        """Rough errors are lognormal, times a lognormal spread for each level of each factor."""
+        design, errors = model.design, super().errors(model, size, rng)
+        if not self.is_rough:
+            return errors
+        if self.clips:
+            errors = np.exp(errors / 2) - np.exp(1 / 8)
+        if self.evens:
+            for codes, count in zip(design.codes, design.shape, strict=True):
+                errors *= np.exp(rng.standard_normal((size, count)) / 2)[:, codes]
+        return errors / errors.std(axis=1, keepdims=True)
 
     def null_depends_on(self, method: Method) -> DependsOn:
         # The fit is no longer independent of the residuals, nor are rotations harmless.
@@ -74,15 +77,6 @@ class Resistant(Noise):
     def observe(self, model: AdditiveModel, values: Array, resolution: float) -> Batch:
         winsorised = winsorise_outliers(model, values, resolution) if self.clips else values
         return super().observe(model, winsorised, resolution)
-
-    def _with_errors(self, observed: Batch, errors: Array) -> Batch:
-        drawn, design = super()._with_errors(observed, errors), observed.model.design
-        if not self.evens or design.ndim <= 2 or observed.weights is None:
-            return drawn
-        # Over three or more factors, variances multiply into a spread too wide to equalise
-        # in full. So a table that has a null of its own lends it its variances.
-        uneven = super()._with_errors(observed, errors * np.sqrt(design.weights / observed.weights))
-        return replace(uneven, plain=drawn.residuals)
 
     @property
     def _clip(self) -> float | None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.method import Method
-from skadditive._additivity.noise.normal import Wrapped
+from skadditive._additivity.noise.normal import Noise, Wrapped
+from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
 
 # Errors in steps of the grid. Below the first, rounding errors follow the fit in a table of
@@ -27,10 +28,13 @@ class Rounded(Wrapped):
         note = f"The values lie on a grid of step {self.step:.3g}, so the null draws are rounded."
         return [*self.inner.describe(), note]
 
+    def calibrations(self, model: AdditiveModel) -> list[Noise]:
+        return [replace(self, inner=inner) for inner in self.inner.calibrations(model)]
+
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         model, step = observed.model, self.step / observed.unit[0, 0]
         variance = max(observed.sum_of_squares[0] / model.df / step**2 - 1 / 12, 0)
-        noise = np.sqrt(variance) * rng.standard_normal((size, model.design.size))
+        noise = np.sqrt(variance) * self.inner.errors(model, size, rng)
         # Where the true means lie between grid points is unknown, hence a shift per table.
         values = np.round(observed.fitted / step + noise + rng.random((size, 1))) * step
         drawn = Batch.observe(model, values, float(np.finfo(float).eps))

@@ -1,4 +1,4 @@
-"""Which levels carry the best rank-one term of a complete table.
+"""Which levels carry the best rank-one term of a table.
 
 The term has the sum of squares d**2, D free parameters, and unit scores u on each axis. Noise of
 variance s**2 inflates the first, so its true size is put at max(d**2 - D s**2, s**2). On an axis of
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from skadditive._additivity.batch import Batch
-from skadditive._arrays.centring import from_contrasts
+from skadditive._arrays.centring import from_contrasts, to_contrasts
 from skadditive._results import factor_label, level_label, listing
 from skadditive._tucker.rank_one import rank_one_vectors
 from skadditive._tucker.ranks import free_parameters
@@ -21,6 +21,7 @@ from skadditive._tucker.tensors import peak_signs
 from skadditive._typing import Array
 
 _ALPHA = 0.05
+_FILLING_ROUNDS = 15
 
 
 class LevelScores(NamedTuple):
@@ -32,16 +33,21 @@ class LevelScores(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "LevelScores":
-        """Fit the term to a batch of one complete table, with one variance."""
-        model, contrasts = batch.model, batch.reduced[0] / np.sqrt(batch.sum_of_squares[0])
-        vectors = [from_contrasts(vector[None])[0] for vector in rank_one_vectors(contrasts)]
-        scores = [vector * peak_signs(vector[None])[0] for vector in vectors]
-        length = reduce(lambda table, vector: table @ vector, scores[::-1], batch.tables[0])
-        scores[-1] = scores[-1] * np.sign(length)
-        share, count = (
-            length**2 / batch.sum_of_squares[0],
-            free_parameters((1,) * len(scores), model.dimensions),
-        )
+        """Fit the term to a batch of one table under the top-order model, with one variance."""
+        model = batch.model
+        table = batch.tables[0] / np.sqrt(batch.sum_of_squares[0])
+        is_missing = np.isnan(model.design.mean_table(np.zeros(model.design.size)))
+        # A gap takes the value of the fit, which takes some rounds.
+        for _ in range(_FILLING_ROUNDS if is_missing.any() else 1):
+            contrasts = to_contrasts(table[None])
+            vectors = [from_contrasts(v[None])[0] for v in rank_one_vectors(contrasts[0])]
+            scores = [vector * peak_signs(vector[None])[0] for vector in vectors]
+            length = reduce(lambda rest, vector: rest @ vector, scores[::-1], table)
+            scores[-1] = scores[-1] * np.sign(length)
+            left = from_contrasts(contrasts)[0] - abs(length) * reduce(np.multiply.outer, scores)
+            table = np.where(is_missing, table - left, table)
+        share = 1 - (left**2).sum()
+        count = free_parameters((1,) * len(scores), model.dimensions)
         variance = max(1 - share, 0) / (model.df - count)
         error = np.sqrt(variance / max(share - count * variance, variance))
         return cls(scores, float(error), model.df - count)

@@ -9,16 +9,17 @@ is measured by its gain in restricted log-likelihood over equal variances and no
         -n/2 log(S(w) / S) + sum over axes of n/2q (sum log w - log mean w) - sum (log w)**2 / 4
 
 where S(w) is the weighted fit's sum of squares and q an axis's length less one. The last part is a
-prior, without which one level's variance would fall to zero.
+prior, without which one level's variance would fall to zero. A missing cell holds a residual of
+zero, in the draws too.
 """
 
 from functools import lru_cache
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
 from skadditive._additivity.batch import Batch
+from skadditive._additivity.statistics.covariates import harter_lum
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio
 from skadditive._arrays.centring import centre
 from skadditive._typing import Array, Shape
@@ -29,37 +30,34 @@ _IN_ONE_LEVEL = 0.85  # of the term's sum of squares
 _CALIBRATING_CELLS, _CALIBRATING_TABLES = 20_000, (3, 400)
 
 
-class Gains(NamedTuple):
-    """Each table's gains, and what they come to."""
-
-    variances: Array
-    outlier: Array  # lowered, so that under normal noise it is a little above the former
-    statistic: Array
-
-    @property
-    def rival(self) -> Array:
-        return np.maximum(self.variances, self.outlier)
+TERMS = ("free", "effects")
 
 
-def nonnested(batch: Batch) -> Array:
-    """Return the gain of a rank-one term, less 1.4 times that of its better rival."""
-    return gains(batch.unprepared).statistic
+def nonnested(batch: Batch, *, term: str = "free") -> Array:
+    """Return the gain of a term, less that of its better rival; at least minus the residual df.
 
-
-def gains(batch: Batch) -> Gains:
-    """Let the three explanations compete. The statistic is at least minus the residual df."""
+    A free term competes against 1.4 times the rival. The other is the product of the main effects.
+    """
+    batch = batch.unprepared
     shape, df = batch.model.design.shape, batch.model.df
     tables = np.moveaxis(batch.tables, 0, -1) / np.sqrt(batch.sum_of_squares)
-    share, variances = likelihood_ratio(batch), _variance_gain(tables)
-    outlier = _outlier_gain(tables) - _outlier_handicap(tuple(sorted(shape)))
-    statistic = _gain(share, df) - _RIVALS_WEIGHT * np.maximum(variances, outlier)
+    if "rival" not in batch.shared:
+        # The outlier's gain is lowered, so that under normal noise it is a little above the other.
+        outlier = _outlier_gain(tables) - _outlier_handicap(tuple(sorted(shape)))
+        batch.shared["rival"] = np.maximum(_variance_gain(tables), outlier)
+    if term == "effects":
+        fit = harter_lum(batch)
+        gain = _gain(fit.explained / batch.sum_of_squares, df) - batch.shared["rival"]
+        return np.where(fit.rank > 0, np.maximum(gain, -df), np.nan)
+    share = likelihood_ratio(batch)
+    statistic = _gain(share, df) - _RIVALS_WEIGHT * batch.shared["rival"]
     # One noisy level is itself a rank-one term. An axis of two levels only mirrors the table.
     if len(axes := [axis for axis, size in enumerate(shape) if size > 2]) == 2:
         for axis in axes:
             others = tuple(a for a in range(len(shape)) if a != axis)
             largest = (tables**2).sum(axis=others).max(axis=0) / (1 - 1 / shape[axis])
             statistic[largest >= _IN_ONE_LEVEL * share] = -df
-    return Gains(variances, outlier, np.maximum(statistic, -df))
+    return np.maximum(statistic, -df)
 
 
 def _gain(share: Array, df: int) -> Array:

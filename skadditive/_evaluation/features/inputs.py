@@ -12,7 +12,6 @@ from skadditive._input.columns import Column, as_array, is_missing, to_numbers
 from skadditive._input.labels import encode
 from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import warn
 
 _MIN_RARER_OUTCOME = 20
 _MAX_STEPS = 50
@@ -58,14 +57,15 @@ def read_vector(values: Any, name: str, n_rows: int) -> Array:
     return vector.ravel()
 
 
-def read_response(y: Array, family: str) -> Array:
-    """Return y as numbers that the family can take, with NaN for missing."""
+def read_response(y: Array, family: str) -> tuple[Array, str]:
+    """Return y as numbers that the family can take, with NaN for missing, and that family."""
     codes, levels = encode(Column("y", to_numbers(y, "y") if y.dtype.kind in "fc" else y))
     if len(levels) < 2:
         raise ValueError("y has fewer than two distinct values, so there is nothing to explain.")
-    if family == "binomial":
-        return _read_binomial(y, codes, levels)
-    numbers = to_numbers(y, "y", "For two classes, pass family='binomial'.").astype(float)
+    if family == "binomial" or (family == "auto" and len(levels) == 2):
+        return _read_binomial(y, codes, levels), "binomial"
+    advice = "Labels need family='binomial'. For several classes, test each against the rest."
+    numbers = to_numbers(y, "y", advice).astype(float)
     if family == "poisson":
         if (numbers < 0).any() or (numbers % 1 > 0).any():
             raise ValueError(
@@ -73,14 +73,8 @@ def read_response(y: Array, family: str) -> Array:
                 "Use family='normal', on the logarithm of y if effects should multiply."
             )
         _check_outcomes(int(np.sum(numbers > 0)), "counts above zero")
-        return numbers
-    if len(levels) == 2:
-        warn(
-            "y has two values, and family='normal' asks whether their probability is additive. "
-            "Effects that add in logits then count as interaction. Pass family='binomial' to "
-            "test on the logit scale."
-        )
-    return _standardise(numbers)
+        return numbers, family
+    return _standardise(numbers), "normal"
 
 
 def read_groups(groups: Any, n_rows: int) -> Array:

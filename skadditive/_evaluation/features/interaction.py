@@ -96,7 +96,7 @@ def feature_interaction_test(
     y: Any,
     *,
     estimator: Any = None,
-    family: str = "normal",
+    family: str = "auto",
     groups: Any = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -123,10 +123,10 @@ def feature_interaction_test(
         names: numbers standardised, missing ones set to the median and marked in an added
         column, and categories one-hot encoded. It is cloned, and each ``random_state`` of
         the clone that is None is seeded.
-    family : {"normal", "binomial", "poisson"}, default="normal"
+    family : {"auto", "normal", "binomial", "poisson"}, default="auto"
         The scale on which effects should add: the mean of y, its logit, or its logarithm.
         No distribution is assumed. "binomial" takes any two labels, or proportions, and
-        "poisson" takes counts. A y with two values gets a warning under "normal".
+        "poisson" takes counts. "auto" is "binomial" for a y of two values, and else "normal".
     groups : array-like of shape (n_samples,), default=None
         Labels of rows that may depend on each other, such as those of one subject. A group
         stays in one half and counts as one piece of evidence. At least 10 are needed.
@@ -201,13 +201,14 @@ def feature_interaction_test(
     >>> next(iter(result.pairs))
     (0, 1)
     """
-    check_choice("family", family, FAMILIES)
+    check_choice("family", family, ("auto", *FAMILIES))
     runner = Runner.create(random_state, n_jobs)
     learner = _check_learner(estimator)
     columns = read_columns(X)
     n_rows = len(columns[0].values)
     _check_rows(n_rows)
-    response = read_response(given := read_vector(y, "y", n_rows), family)
+    given = read_vector(y, "y", n_rows)
+    response, family = read_response(given, family)
     rows = np.flatnonzero(~np.isnan(response))
     if len(rows) < n_rows:
         warn(f"y is missing in {n_rows - len(rows)} of {n_rows} rows, which are left out.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
+from skadditive._data.conditions import Conditions
 from skadditive._data.design import Design, Observations
 from skadditive._data.terms import closure, join, maximal, named_terms, up_to_order
 from skadditive._linear.additive.contrast_columns import ContrastColumns, has_many_terms
@@ -22,6 +23,7 @@ from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
 
 # Up to this many observations, one matrix product is the fastest projection.
 _DENSE_PROJECTION = 256
+_NEARLY_ALL = 0.95
 
 
 class AdditiveModel:
@@ -188,7 +190,7 @@ def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> A
     chosen = plain_order(design.shape, design.size, design.n_missing)
     if chosen is None or (chosen > 1 and design.conditions.has_terms):
         top = AdditiveModel(design, up_to_order(axes, design.ndim - 1))
-        if top.df >= 2:
+        if top.df >= 2 and (4 * design.n_missing <= prod(design.shape) or _is_estimable(top)):
             return top
         chosen = 1
     return AdditiveModel(design, up_to_order(axes, chosen))
@@ -197,11 +199,26 @@ def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> A
 def plain_order(shape: Shape, size: int, n_missing: int | None = None) -> int | None:
     """Return the automatic order where counting settles it; None if that takes the exact rank."""
     n_missing = prod(shape) - size if n_missing is None else n_missing
-    if len(shape) <= 2 or 4 * n_missing > prod(shape):
+    if len(shape) <= 2:
         return 1
+    if 4 * n_missing > prod(shape):
+        return None if prod(shape) - n_missing >= _NEARLY_ALL * _top_order_effects(shape) else 1
     # The count of cells is a lower bound on the residual degrees of freedom.
     spare = size - prod(shape) + prod(length - 1 for length in shape)
     return len(shape) - 1 if spare >= 2 else None
+
+
+def _top_order_effects(shape: Shape) -> int:
+    """Count the parameters of the model that leaves out the highest interaction alone."""
+    return prod(shape) - prod(length - 1 for length in shape)
+
+
+def _is_estimable(top: AdditiveModel) -> bool:
+    """Tell whether the cells present estimate nearly all of the top-order model's effects."""
+    design = top.design
+    if design.conditions.has_terms:
+        top = AdditiveModel(replace(design, conditions=Conditions()), top.terms)
+    return design.size - top.df >= _NEARLY_ALL * _top_order_effects(design.shape)
 
 
 def full_model(design: Design) -> AdditiveModel | None:

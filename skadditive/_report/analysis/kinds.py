@@ -106,11 +106,11 @@ def analyse_replicated(data: Observations, request: Request, effort: Effort) -> 
 def analyse_table(data: Observations, request: Request, effort: Effort) -> Findings:
     """Tell the interaction from the error by its form, and then estimate what is left."""
     model = build_model(data.design, request.order, request.terms)
-    diagnosis = diagnose_table(data, model, data, request.alpha, effort)
+    is_open, options = not {"order", "terms"} & request.arguments.keys(), {}
+    diagnosis = diagnose_table(data, model, data, request.alpha, effort, is_named=not is_open)
     effort.announce("estimating the effects")
     plan = make_plan(data, diagnosis.cause)
     cleaned = _cleaned(data, diagnosis.outliers, plan)
-    is_open, options = not {"order", "terms"} & request.arguments.keys(), {}
     if is_open and plan.has_roles:
         fit = fit_experiment(cleaned)
     elif is_open and (full := full_model(cleaned.design)):  # repeated rows are the error

@@ -19,6 +19,7 @@ from skadditive._data.levels import is_numbering, level_values
 from skadditive._experiments.caveats import Misfit, thin_level
 from skadditive._experiments.choice import sampled_axes
 from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.nonadditivity import has_own_error
 from skadditive._input.names import doses, factor_to_rank, looks_like_site, looks_like_time
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._tucker.fitting import standardised
@@ -63,9 +64,7 @@ def kind_of(data: Observations) -> Kind:
         return Kind.SCORES
     if design.ndim < 2:
         return Kind.ONE_TREATMENT
-    if AdditiveModel(design, ()).df_pure_error or (design.ndim > 2 and sampled_axes(design)):
-        return Kind.REPLICATED  # the levels of a random factor replicate the others' cells
-    return Kind.TABLE
+    return Kind.REPLICATED if has_own_error(data) else Kind.TABLE
 
 
 def make_plan(data: Observations, cause: Cause) -> Plan:

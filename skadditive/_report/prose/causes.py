@@ -84,14 +84,6 @@ def describe_product(found: Findings) -> str:
     )
 
 
-def _robust_call(found: Findings) -> str:
-    robust = found.request.call(
-        "nonadditivity_test", method="omnibus", robust=True, equal_var=False
-    )
-    # With nested labels, that call would take the blocks for treatments.
-    return "" if found.notes else f" To test such a table, use {robust}."
-
-
 def _gross_outliers(found: Findings) -> str:
     return f" {describe_gross(found.diagnosis.data, found.diagnosis.cause.gross)}".rstrip()
 
@@ -102,20 +94,12 @@ def _outlier(found: Findings) -> Explanation:
     value = describe_outlier(cause.outlier, found.diagnosis.data)
     if cause.is_alone:
         advice = "Check that value for a mistake. If it is right, that combination is special."
-        return f"{value} Without it, the additive model fits.", [advice + _robust_call(found)]
-    start = (
-        "A"
-        if found.diagnosis.robust_pvalue <= found.alpha
-        else "Only the plain test rejects, and a"
-    )
+        return f"{value} Without it, the additive model fits.", [advice]
     return (
-        f"{start} few outliers, or errors with long tails, can "
-        f"explain the table. {value}{_gross_outliers(found)} Without more replicates, that cannot "
-        "be told from an interaction confined to a few cells.",
-        [
-            "Check the largest residuals for mistakes. The F tests here assume normal errors."
-            + _robust_call(found)
-        ],
+        "A plain test would reject, but a few outliers, or errors with long tails, can explain "
+        f"that. {value}{_gross_outliers(found)} Without more replicates, that cannot be told from "
+        "an interaction confined to a few cells.",
+        ["Check the largest residuals for mistakes."],
     )
 
 
@@ -123,7 +107,7 @@ def _scale(found: Findings) -> Explanation:
     scale, profile = found.diagnosis.cause.scale, found.diagnosis.cause.profile
     assert scale is not None
     name = scale_name(scale, found.response)
-    doubt = " Outliers or unequal variances remain there, so this rests on the robust test."
+    doubt = " Outliers or unequal variances remain there, and the test allows for them."
     original = f"If the original scale is the one that matters, fit {found.request.regressor()}."
     advice = [original] * (not found.plan.has_roles)
     if scale.family is NORMAL:
@@ -152,29 +136,10 @@ def _variance(found: Findings) -> Explanation:
     cause = found.diagnosis.cause
     assert cause.noisy is not None
     level = describe_noisy_level(cause.noisy, found.diagnosis.data)
-    if not cause.is_evident:
-        return (
-            "Only the plain test rejects, and mildly unequal variances can explain the table. "
-            f"{level} That is within chance, so a weak interaction is as good an explanation.",
-            [
-                "Treat the interaction as unproven: only more data can settle it."
-                + _robust_call(found)
-            ],
-        )
-    doubt = " Without replicates, that cannot be told from an interaction confined to a few levels."
-    return (
-        f"Only the plain test rejects, and unequal error variances can explain the table. {level}"
-        + doubt * (not found.diagnosis.model.df_pure_error and found.if_blocks is None),
-        [
-            "Look at how that level was run: if it is truly unstable, that may be the finding."
-            + (
-                " The F tests here assume one error variance."
-                if found.effects.fit.equal_var
-                else ""
-            )
-            + _robust_call(found)
-        ],
-    )
+    text = f"A plain test would reject, but unequal error variances can explain that. {level}"
+    if not found.diagnosis.model.df_pure_error and found.if_blocks is None:
+        text += " Without replicates, that cannot be told from an interaction in a few levels."
+    return text, ["Look at how that level was run: if it is unstable, that may be the finding."]
 
 
 def _interaction(found: Findings) -> Explanation:
@@ -190,12 +155,9 @@ def _interaction(found: Findings) -> Explanation:
             "terms were not tried as explanations.",
             [],
         )
-    text = "The factors interact: neither outliers nor unequal variances explain it."
-    if found.diagnosis.robust_pvalue > found.alpha:
-        text = (
-            "The factors interact. The robust test misses that, but the replicates show the "
-            "errors directly, and unequal variances cannot explain it."
-        )
+    text = "The factors interact."
+    if found.diagnosis.test.robust:
+        text = "The factors interact: neither outliers nor unequal variances explain it."
     text += _scales_tried(found) + _gross_outliers(found)
     advice = []
     if found.kind is Kind.ONE_TREATMENT and found.diagnosis.model.df_pure_error:
@@ -268,4 +230,4 @@ def _scales_tried(found: Findings) -> str:
     if not scales.range_matters(data):
         return " No power was tried, as the values span too small a range for one to matter."
     links = [f"the {scale.family.scale} scale" for scale in scales.family_scales(data)]
-    return f" Nor was {' or '.join([f'a power of {found.response}', *links])} found to remove it."
+    return f" It stays under {' and '.join([f'any power of {found.response}', *links])}."

@@ -141,31 +141,23 @@ def _describe_test(found: Findings) -> str:
         return "The design cannot tell any interaction from the main effects."
     elif obstacle := no_residual_df(found.diagnosis.model, data.n_averaged_cells):
         return f"The table cannot be tested: {obstacle}."
-    elif test.null_distribution is None and data.touches_bound:
+    elif np.isnan(test.pvalue) and data.touches_bound:
         return "With so many values at a bound, the model fits exactly, and nothing can be tested."
-    elif test.null_distribution is None:
+    elif np.isnan(test.pvalue):
         return "The response is constant or exactly additive, so there is nothing to test."
     else:
-        draws, evidence = len(test.null_distribution), f"omnibus {p_is(test.pvalue)}"
-        if "bonferroni_pvalue" in test.details:
-            evidence += ", by Bonferroni's bound"
-        elif test.pvalue < 1.5 / (draws + 1):
+        draws = 0 if test.null_distribution is None else len(test.null_distribution)
+        evidence = f"{test.method} {p_is(test.pvalue)}"
+        if draws and test.pvalue < 1.5 / (draws + 1):
             evidence += f", the least that {draws:,} draws can show"
         whose = " of the treatment and the blocks" * (found.kind is Kind.ONE_TREATMENT)
         text = f"The additive model{whose} does not fit ({evidence})."
         if test.pvalue > alpha:
             beside = " and overdispersion" * (data.family is not NORMAL)
             text = f"Nothing is left beyond the additive model{whose}{beside} ({evidence})."
-        text = " ".join([text, *test.details.get("notes", ())])
-    if np.isnan(found.diagnosis.robust_pvalue):
-        return text
-    robust = found.diagnosis.robust_pvalue
-    or_less = " or less" * (robust < 1.5 / (found.diagnosis.robust_draws + 1))
-    text += f" Robust to outliers and unequal variances, {p_is(robust)}{or_less}."
-    if found.diagnosis.robust_caveat:
-        text += f" {found.diagnosis.robust_caveat}"
-    elif robust <= alpha < test.pvalue:
-        text += " So noise in a few cells or levels may be hiding an interaction."
+        text = " ".join(
+            [text, *(test._notes if test.pvalue <= alpha else test.details.get("notes", ()))]
+        )
     return text
 
 

@@ -221,9 +221,7 @@ def _replicated_doubt(found: Findings) -> Sentence:
         return Sentence(kept * (not diagnosis.outliers.size), 1)
     if cause.name in ("scale", "outlier", "variance") or _misfits(found):
         is_minor = cause.name == "variance" and not _misfits(found)
-        return Sentence(
-            _verdict(found, is_said and diagnosis.model.is_top_order), 3 if is_minor else 0
-        )
+        return Sentence(_verdict(found), 3 if is_minor else 0)
     if is_single and cause.name == "interaction":
         return Sentence(
             f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
@@ -243,8 +241,8 @@ def _misfits(found: Findings) -> bool:
     )
 
 
-def _verdict(found: Findings, is_said: bool = False) -> str:
-    """Say whether the factors interact; if that `is_said` already, only what can explain it."""
+def _verdict(found: Findings) -> str:
+    """Say whether the factors interact, and what can explain it."""
     diagnosis = found.diagnosis
     design, model, cause = diagnosis.data.design, diagnosis.model, diagnosis.cause
     if design.ndim < 2:
@@ -272,16 +270,16 @@ def _verdict(found: Findings, is_said: bool = False) -> str:
         return f"No {subject} was found ({evidence})."
     if cause.name == "interaction":
         return f"There is {subject} ({evidence})."
-    explanation = "unequal variances can explain it"
+    explanation = "unequal variances can explain that"
     if cause.scale is not None:
         explanation = f"it goes away for {scale_name(cause.scale, found.response)}"
     elif cause.name == "outlier":
-        explanation = "one value explains it" if cause.is_alone else "outliers can explain it"
-    if is_said:
-        return f"As for the interaction, {explanation}."
-    if diagnosis.test.pvalue > found.alpha:  # with the errors from the data
-        return f"One error variance would suggest an {subject}, but {explanation} ({evidence})."
-    return f"There seems to be {subject} ({evidence}), but {explanation}."
+        explanation = "one value explains that" if cause.is_alone else "outliers can explain that"
+    if diagnosis.test.pvalue > found.alpha:
+        return (
+            f"No {subject} was found ({evidence}). A plain test would find one, but {explanation}."
+        )
+    return f"There is {subject} ({evidence}), but {explanation}."
 
 
 def _carriers(found: Findings) -> str:
