@@ -72,9 +72,13 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
 def check_switch(name: str, value: object) -> bool | None:
     """Return a boolean as it is, and "auto" as None."""
-    if isinstance(value, str) and value == "auto":
+    if is_auto(value):
         return None
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, or 'auto'; got {value!r}.")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skadditive._arguments import check_switch, is_auto
 from skadditive._input.columns import (
     Column,
     as_frame,
@@ -27,6 +28,10 @@ from skadditive._typing import Array
 from skadditive._warnings import warn
 
 SLOPE, CLASSES = "slope", "classes"
+_NO_ROLE = (
+    "To keep a column of labels in the output, name it in preserve, or pass it around this step "
+    "with a ColumnTransformer. Name it in factors only if its effect is to be removed."
+)
 _MAX_CLASSES = 20  # whole numbers with more distinct values are a quantity
 
 
@@ -94,11 +99,13 @@ def find_roles(
     return roles, declared
 
 
-def find_smooth(X: Any, smooth: Any, roles: Roles) -> list[Hashable] | bool:
-    """Return the names of the columns that get a spline, or True for all that have a slope."""
-    if isinstance(smooth, bool | np.bool_):
-        return bool(smooth)
-    names = column_names(X) if smooth is not None else []
+def find_smooth(X: Any, smooth: Any, roles: Roles) -> list[Hashable] | bool | None:
+    """Return the names of the columns that get a spline; True for all, and None for "auto"."""
+    if smooth is None:
+        return False
+    if isinstance(smooth, bool | np.bool_) or is_auto(smooth):
+        return check_switch("smooth", smooth)
+    names = column_names(X)
     chosen = select_columns(smooth, X, names, "smooth")
     if strays := [names[j] for j in chosen if j not in (*roles.covariates, *roles.preserve)]:
         raise ValueError(
@@ -106,6 +113,23 @@ def find_smooth(X: Any, smooth: Any, roles: Roles) -> list[Hashable] | bool:
             "remove its curve, or in preserve, to keep it."
         )
     return [names[j] for j in chosen]
+
+
+def find_ranked(X: Any, by_ranks: Any, roles: Roles) -> Array | None:
+    """Flag those of the residualised columns that go by ranks; None for "auto"."""
+    if is_auto(by_ranks):
+        return None
+    names = column_names(X)
+    rest = roles.residualised(len(names))
+    if isinstance(by_ranks, bool | np.bool_):
+        return np.full(len(rest), by_ranks)
+    chosen = select_columns(by_ranks, X, names, "by_ranks")
+    if strays := [names[j] for j in np.setdiff1d(chosen, rest).astype(int)]:
+        raise ValueError(
+            f"by_ranks names {quote(strays)}, which is a factor, a covariate or preserved. Name "
+            "only columns from which the confounds are removed."
+        )
+    return np.isin(rest, chosen)
 
 
 def split_records(X: Any, roles: Roles) -> Records:
@@ -116,7 +140,7 @@ def split_records(X: Any, roles: Roles) -> Records:
         read_columns(X, [names[j] for j in positions]) if positions else [] for positions in roles
     )
     rest = roles.residualised(len(names))
-    values = select_numbers(X, rest, "If the column is a factor, add it to factors.")
+    values = select_numbers(X, rest, _NO_ROLE)
     return Records(
         factors, covariates, preserved, values.T, [*map(names.__getitem__, rest.tolist())]
     )
@@ -164,7 +188,7 @@ def usable_rows(
             "columns that are missing."
         )
     if factors:
-        return read_factors(factors, is_whole, is_wanted=is_wanted, value=what)
+        return read_factors(factors, is_whole, is_wanted=is_wanted, n_treatments=0, value=what)
     if dropped := int((~is_whole & is_wanted).sum()):
         warn(f"Dropped {dropped} of {len(is_whole)} rows from the fit: they lack a {what}.")
     rows = is_whole & is_wanted

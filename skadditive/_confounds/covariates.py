@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.least_squares import ratio
+from skadditive._arrays.least_squares import Grouping, ratio
 from skadditive._confounds.bases import Spline
 from skadditive._data.limits import check_grid
 from skadditive._data.terms import named_terms, up_to_order
 from skadditive._typing import Array, Axes, Order, Shape, Terms
 
 SlopeTerm = tuple[Axes, int]  # the factors whose cells have their own slope, and its covariate
+LevelLines = tuple[Axes, int, Array]  # the same, and the covariate's mean in each cell
 
 
 class Curves(NamedTuple):
@@ -22,7 +23,7 @@ class Curves(NamedTuple):
     bends: Sequence[tuple[int, Array, Array]] = ()
     # For each slope term: that term, and the covariate's mean in each cell, or NaN where it does
     # not vary. The cells' slopes depart from the common one by amounts that sum to zero.
-    by_level: Sequence[tuple[Axes, int, Array]] = ()
+    by_level: Sequence[LevelLines] = ()
 
     @classmethod
     def learn(
@@ -41,7 +42,7 @@ class Curves(NamedTuple):
             bends.append((j, spline.knots, means))
         for axes, j in slope_terms:
             sizes, shares = tuple(shape[axis] for axis in axes), _shares(weights, codes.shape[1])
-            check_grid((prod(sizes), codes.shape[1]))
+            check_grid(sizes)
             cells = np.ravel_multi_index(tuple(codes[list(axes)]), sizes)
             sums = [
                 np.bincount(cells, part, prod(sizes)) for part in (shares * covariates[j], shares)
@@ -52,28 +53,23 @@ class Curves(NamedTuple):
             by_level.append((axes, j, centres.reshape(sizes)))
         return cls(bends, by_level)
 
-    def regressors(self, covariates: Array, codes: Array) -> Array:
-        """Return columns (count, rows). A missing covariate, or an unknown level, gets zero."""
-        parts = [covariates]
-        parts += [
+    def regressors(self, covariates: Array) -> Array:
+        """Return the lines and the bends (count, rows). A missing covariate gets zero."""
+        bends = (
             Spline(knots).bends(covariates[j]) - means[:, None] for j, knots, means in self.bends
-        ]
-        for axes, j, centres in self.by_level:
-            own, known = codes[list(axes)], np.argwhere(~np.isnan(centres))
-            is_inside = (own == known[:, :, None]).all(axis=1)
-            lines = is_inside * (covariates[j] - centres[tuple(known.T)][:, None])
-            parts.append(lines[:-1] - lines[-1:])
-        return np.nan_to_num(np.concatenate(parts))
+        )
+        return np.nan_to_num(np.concatenate([covariates, *bends]))
 
-    def level_slopes(self, slopes: Array, n_covariates: int) -> dict[SlopeTerm, Array]:
-        """Turn the regressors' slopes (columns, count) into each cell's (*levels, columns)."""
-        found, start = {}, n_covariates + sum(len(means) for *_, means in self.bends)
-        for axes, j, centres in self.by_level:
-            is_known = ~np.isnan(centres)
-            own = slopes[:, start : (start := start + max(int(is_known.sum()) - 1, 0))].T
-            found[axes, j] = np.tile(slopes[:, j], (*centres.shape, 1))
-            found[axes, j][is_known] += np.vstack([own, -own.sum(axis=0)])[: is_known.sum()]
-        return found
+
+def lines_at_rows(lines: LevelLines, codes: Array, covariates: Array) -> Grouping:
+    """Return each row's cell, and its covariate less that cell's mean; zero in an unknown cell."""
+    axes, j, centres = lines
+    own = codes[list(axes)]
+    is_known = ((own >= 0) & (own < np.array(centres.shape)[:, None])).all(axis=0)
+    cells = np.asarray(np.ravel_multi_index(tuple(own * is_known), centres.shape))
+    return Grouping(
+        cells, centres.size, np.nan_to_num(covariates[j] - centres.flat[cells]) * is_known
+    )
 
 
 def _shares(weights: Array | None, n_rows: int) -> Array:

@@ -4,12 +4,13 @@ Each column is fitted as factor effects, plus slopes on covariates, plus slopes 
 columns. Only the first two parts are ever subtracted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skadditive._arrays.gaps import blocks_of, fill_gaps, missing_patterns, spaced
+from skadditive._confounds.covariates import LevelLines, lines_at_rows
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.unknown import Unknown, unknown_cells
@@ -34,12 +35,6 @@ class Columns(NamedTuple):
     slopes: Array | None = None
     numbers: Array | None = None
 
-    def take(self, columns: Array, rows: Array) -> "Columns":
-        values = self.values[columns][:, rows]
-        if self.slopes is None or self.numbers is None:
-            return Columns(values)
-        return Columns(values, self.slopes[columns], self.numbers[:, rows])
-
     def blocks(self, parts: int = _PARTS) -> Iterator[tuple[slice, Array]]:
         for block in blocks_of(self.values, parts):
             values = self.values[block]
@@ -58,6 +53,8 @@ class ConfoundFit(NamedTuple):
     scale: Array | None  # of the noise, in a robust fit
     unknown: Unknown
     spreads: Spreads | None = None  # if the levels' variances differ
+    # The cells that have their own slopes, and how those depart from the common one.
+    by_level: Sequence[tuple[LevelLines, Array]] = ()
 
     def of_columns(self, block: slice | Array) -> "ConfoundFit":
         """Keep what is needed to subtract the fit from some of the columns."""
@@ -68,6 +65,7 @@ class ConfoundFit(NamedTuple):
             None if self.scale is None else self.scale[block],
             {},
             self.spreads and self.spreads.of_columns(block),
+            [(lines, departures[block]) for lines, departures in self.by_level],
         )
 
 
@@ -95,6 +93,7 @@ def fit_confounds(
         np.full(count, np.nan) if loss else None,
         {},
         spreads,
+        [(lines, np.zeros((count, lines[2].size))) for lines in confounds.by_level],
     )
     doubts = Doubts(*(np.zeros(part.shape[1], bool) for part in (fit.preserved_slopes, fit.slopes)))
     unknown = unknown_cells(confounds.codes, shape, terms)
@@ -107,7 +106,9 @@ def fit_confounds(
                 unknown[term][members] = is_empty
         if not values.size:
             continue
-        effects, fit.slopes[members], fit.preserved_slopes[members] = known.solve(values)
+        effects, fit.slopes[members], own, fit.preserved_slopes[members] = known.solve(values)
+        for (_, departures), found in zip(fit.by_level, own, strict=True):
+            departures[members] = found
         for term in terms:
             fit.effects[term][members] = effects[term]
         if fit.scale is not None:
@@ -168,12 +169,15 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
         slopes.append(tables.pop(0))
         regressors.append(cells.pop(0) == np.arange(slopes[-1].shape[1])[:, None])
     coefficients, design = np.hstack(slopes), np.vstack(regressors)
+    lines = [(lines_at_rows(own, codes, covariates), table) for own, table in fit.by_level]
     residuals = np.empty(columns.shape, columns.dtype)
     for block in blocks_of(columns):
         out = residuals[block] if columns.dtype == np.float64 else None  # it spares a copy
         rest = np.subtract(columns[block], fit.effects[()][block, None], out=out)
         for table, cell in zip(tables, cells, strict=True):
             rest -= table[block].take(cell, axis=1)
+        for line, table in lines:
+            rest -= table[block].take(line.codes, axis=1) * line.regressor
         np.subtract(rest, coefficients[block] @ design if len(design) else 0, out=residuals[block])
     return residuals
 
@@ -187,7 +191,7 @@ def noise_of(
     """
     for block, values in columns.blocks():
         part = fit.of_columns(block)
-        rest = subtract_fit(values.astype(np.float64), part, confounds.codes, confounds.covariates)
+        rest = subtract_fit(np.asarray(values, float), part, confounds.codes, confounds.covariates)
         if confounds.preserved.count:
             rest -= confounds.preserved.times(part.preserved_slopes)
         if confounds.weights is not None:

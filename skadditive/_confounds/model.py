@@ -8,7 +8,15 @@ from math import prod
 import numpy as np
 from scipy import linalg, sparse
 
-from skadditive._arrays.least_squares import Regressors, group_rows
+from skadditive._arrays.centring import standardise
+from skadditive._arrays.least_squares import (
+    Grouping,
+    Regressors,
+    group_rows,
+    indicator_matrix,
+    solve_indicators,
+)
+from skadditive._confounds.covariates import LevelLines, lines_at_rows
 from skadditive._confounds.preserved import Preserved, SubjectFit
 from skadditive._data.limits import MAX_EQUATIONS, check_grid
 from skadditive._linear.additive.effects import Effects, fit_present, subtract_at_rows
@@ -29,9 +37,10 @@ class Confounds:
     codes: Array
     shape: Shape
     terms: Sequence[Axes]
-    covariates: Array  # centred, with their bends and their slopes by level
+    covariates: Array  # centred, with their bends
     preserved: Preserved
     weights: Array | None = None
+    by_level: Sequence[LevelLines] = ()  # the cells that have their own slopes
 
     def take(self, rows: Array) -> "Confounds":
         """Keep the rows that a mask marks."""
@@ -49,8 +58,11 @@ class Confounds:
     def row_weights(self) -> Array:
         return np.ones(self.codes.shape[1]) if self.weights is None else self.weights
 
-    def solve(self, values: Array) -> tuple[Effects, Array, Array]:
-        """Return the effects, slopes and preserved slopes of values (columns, rows)."""
+    def solve(self, values: Array) -> tuple[Effects, Array, list[Array], Array]:
+        """Fit values (columns, rows).
+
+        Returns the effects, the slopes, each cell's departure from those, and the preserved slopes.
+        """
         kept = self._preserved_fit.of(values)
         if kept.size:
             values = values - self.preserved.times(kept)
@@ -91,15 +103,16 @@ class Confounds:
     def regressors(self) -> Regressors:
         numbers = np.concatenate([self.covariates, self.preserved.numbers])
         own = term_regressors(self.codes, self.terms, orthonormal(numbers, self.row_weights)[0])
-        if self.preserved.subjects is None:
-            return own
-        return Regressors([*own.groupings, group_rows(self.preserved.subjects[None])], own.columns)
+        subjects = self.preserved.subjects
+        more = [] if subjects is None else [group_rows(subjects[None])]
+        return Regressors([*own.groupings, *more, *self._lines], own.columns)
 
     @cached_property
     def most_parameters(self) -> int:
         """A bound on the rank, which is exact for crossed factors without empty cells."""
         effects = sum(prod(self.shape[axis] - 1 for axis in term) for term in self.terms)
-        return 1 + effects + len(self.covariates) + self.preserved.count
+        lines = sum(max(int(np.isfinite(centres).sum()) - 1, 0) for *_, centres in self.by_level)
+        return 1 + effects + len(self.covariates) + lines + self.preserved.count
 
     @cached_property
     def df(self) -> int:
@@ -125,20 +138,46 @@ class Confounds:
     def _is_small(self) -> bool:
         return self.codes.shape[1] * self.most_parameters <= _SMALL_DESIGN
 
-    def _solve_removed(self, values: Array) -> tuple[Effects, Array]:
+    def _solve_removed(self, values: Array) -> tuple[Effects, Array, list[Array]]:
         slopes = self._covariate_slopes.of(values)
-        return self._effects(values - slopes @ self.covariates if slopes.size else values), slopes
+        rest = values - slopes @ self.covariates if slopes.size else values
+        departures = self._cell_slopes(rest)
+        for (_, j, centres), own, lines in zip(self.by_level, departures, self._lines, strict=True):
+            # The common slope is the mean of the cells', which is what a new level gets.
+            is_known = np.isfinite(centres).ravel()
+            common = own[:, is_known].sum(axis=1, keepdims=True) / max(is_known.sum(), 1)
+            own -= common * is_known
+            slopes[:, j] += common[:, 0]
+            rest = rest - common * self.covariates[j] - own[:, lines.codes] * lines.regressor
+        return self._effects(rest), slopes, departures
 
     def _without_removed(self, values: Array) -> Array:
-        effects, slopes = self._solve_removed(values)
-        return subtract_at_rows(values, effects, self.codes) - slopes @ self.covariates
+        slopes = self._covariate_slopes.of(values)
+        return self._within(values - slopes @ self.covariates)
+
+    def _within(self, values: Array) -> Array:
+        """Return what the levels' effects and their own slopes leave."""
+        for own, lines in zip(self._cell_slopes(values), self._lines, strict=True):
+            values = values - own[:, lines.codes] * lines.regressor
+        return subtract_at_rows(values, self._effects(values), self.codes)
 
     @cached_property
     def _covariate_slopes(self) -> Slopes:
-        def within(values: Array) -> Array:
-            return subtract_at_rows(values, self._effects(values), self.codes)
+        return slopes_beside(self.covariates, self._within, self.weights)
 
-        return slopes_beside(self.covariates, within, self.weights)
+    @cached_property
+    def _lines(self) -> list[Grouping]:
+        return [lines_at_rows(lines, self.codes, self.covariates) for lines in self.by_level]
+
+    def _cell_slopes(self, values: Array) -> list[Array]:
+        """Fit each cell's slope (columns, cells) beside the effects, in a sparse design."""
+        if not self.by_level:
+            return []
+        groupings = [*self._lines, *term_regressors(self.codes, self.terms).groupings]
+        centred, unit, _ = standardise(values)
+        solution = unit * solve_indicators(indicator_matrix(groupings), centred, self.weights)
+        ends = np.cumsum([lines.size for lines in self._lines])
+        return np.split(solution, ends, axis=1)[:-1]
 
     def _effects(self, values: Array) -> Effects:
         if not self.terms:

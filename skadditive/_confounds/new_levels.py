@@ -1,6 +1,5 @@
 """Effects and spreads that the fit lacks, estimated from the rows being transformed."""
 
-from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,12 +12,12 @@ from skadditive._arrays.least_squares import (
     indicator_matrix,
     ratio,
 )
-from skadditive._confounds.covariates import SlopeTerm
 from skadditive._confounds.fit import ConfoundFit
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.shrinkage import (
     CLIPPED_ROUNDS,
     SPREAD_CLIP,
+    Shrinkage,
     kept_share,
     level_spreads,
     log_variances,
@@ -28,19 +27,20 @@ from skadditive._linear.additive.effects import at_rows
 from skadditive._linear.additive.robust import residuals_under
 from skadditive._typing import Array, Axes
 
+FEWEST_ROWS = 10  # of a new level, for its estimate to stand by itself
+
 
 def remove_new_effects(
     residuals: Array,
     fit: ConfoundFit,
     new: Confounds,
-    variances: Mapping[Axes, Array],
+    shrinkage: Shrinkage | None,
     loss: str | None,
-    slope_terms: Sequence[SlopeTerm],
 ) -> Array:
     """Fit the effects that `fit` lacks to the residuals themselves, and subtract them in place.
 
-    Codes from `new.shape` upwards are new levels. With the terms' `variances`, the effects are
-    shrunk. Returns, for each row, the fewest values on which an effect of it rests unshrunken.
+    Codes from `new.shape` upwards are new levels. With `shrinkage`, the effects are shrunk.
+    Returns, for each row, the fewest values on which an effect of it rests.
     """
     known = np.where(new.codes < np.array(new.shape)[:, None], new.codes, -1)
     count = len(residuals)
@@ -66,19 +66,32 @@ def remove_new_effects(
         counts = {t: (present @ indicator_matrix([g]))[:, g.codes] for t, g in groupings.items()}
         scale = None if fit.scale is None else np.nan_to_num(fit.scale[members])
         rest_of = partial(residuals_under, loss=loss, scale=scale)
-        slopes = [_slope(groupings[term], new.covariates[j, rows]) for term, j in slope_terms]
-        if variances:  # one term after another, the coarsest first
+        slopes = [_slope(groupings[term], new.covariates[j, rows]) for term, j, _ in new.by_level]
+        if shrinkage:  # one term after another, the coarsest first
             values = rest_of(Regressors(slopes), values)[0] if slopes else values
             for term in sorted(groupings, key=lambda term: groupings[term].size):
                 effects = values - rest_of(Regressors([groupings[term]]), values)[0]
-                values -= effects * kept_share(variances[term][members, None], counts[term])
+                values -= effects * _real_share(effects, counts[term], shrinkage, term, members)
         else:
             values = rest_of(Regressors([*groupings.values(), *slopes]), values)[0]
-            for term, sizes in counts.items():
-                least = np.min(sizes, axis=0, where=present & lacks[term][rows], initial=np.inf)
-                fewest[rows] = np.minimum(fewest[rows], least)
+        for term, sizes in counts.items():
+            least = np.min(sizes, axis=0, where=present & lacks[term][rows], initial=np.inf)
+            fewest[rows] = np.minimum(fewest[rows], least)
         residuals[np.ix_(members, rows)] = kept + values
     return fewest
+
+
+def _real_share(
+    effects: Array, counts: Array, shrinkage: Shrinkage, term: Axes, members: Array
+) -> Array:
+    """Return the share of new levels' estimated effects (columns, rows) that is no noise.
+
+    The known levels give the variance to expect. But a new level may lie further out than any of
+    them, and with enough rows it shows that by itself.
+    """
+    variance = shrinkage.variances[term][members, None]
+    own = ratio(effects, shrinkage.sigma[members, None]) ** 2 - 1 / np.maximum(counts, 1)
+    return kept_share(np.fmax(variance, np.where(counts >= FEWEST_ROWS, own, 0)), counts)
 
 
 def _slope(cells: Grouping, covariate: Array) -> Grouping:

@@ -7,19 +7,37 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._arrays.gaps import blocks_of
+from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.columns import Records, read_covariates
-from skadditive._confounds.fit import subtract_fit, zero_rounding
-from skadditive._confounds.long_format import RecordsFit
+from skadditive._confounds.covariates import Curves
+from skadditive._confounds.fit import ConfoundFit, subtract_fit, zero_rounding
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.new_levels import remove_new_effects, spreads_at_rows
-from skadditive._confounds.preserved import Preserved
+from skadditive._confounds.new_levels import FEWEST_ROWS, remove_new_effects, spreads_at_rows
+from skadditive._confounds.preserved import Coding, Preserved
+from skadditive._confounds.ranks import Ranks, row_keys
+from skadditive._confounds.shrinkage import Shrinkage
 from skadditive._confounds.unknown import check_known, report_unknown
 from skadditive._input.labels import extend_codes, recode
 from skadditive._results import quote
-from skadditive._typing import Array
+from skadditive._typing import Array, Axes
 from skadditive._warnings import warn
 
-_FEWEST_IN_NEW_LEVEL = 10
+
+class RecordsFit(NamedTuple):
+    """All that it takes to remove the confounds from new rows."""
+
+    levels: dict[Hashable, Array]
+    terms: Sequence[Axes]
+    covariate_means: dict[Hashable, float]
+    curves: Curves
+    codings: Sequence[Coding]  # of the preserved columns
+    subjects: int | None  # the one of those whose classes are many
+    columns: ConfoundFit
+    loss: str | None
+    shrinkage: Shrinkage | None
+    shrinks: bool  # every level's effect, and not only a new one's
+    rounding: Array | None  # of the columns that the confounds determine, and zero for the others
+    ranks: Ranks | None
 
 
 class Removal(NamedTuple):
@@ -27,67 +45,89 @@ class Removal(NamedTuple):
     spreads: Array | float  # by which the residuals were divided
 
 
-def remove_confounds(records: Records, whole: RecordsFit, policy: str) -> Removal:
+def remove_confounds(
+    records: Records, whole: RecordsFit, policy: str, keep_mean: bool = False
+) -> Removal:
     """Take the confounds off the columns. `policy` says what to do about unknown effects."""
     values, levels, fit = records.values, list(whole.levels.values()), whole.columns
     covariates = read_covariates(records) - np.reshape([*whole.covariate_means.values()], (-1, 1))
-    _report_gaps("covariate", list(whole.covariate_means), np.isnan(covariates), policy)
-    is_estimated = policy == "estimate" and bool(levels)
+    is_estimated = policy in ("auto", "estimate")
     codes = recode(records.factors, levels, "ignore" if is_estimated else policy)
-    codes = codes.reshape(-1, values.shape[1])  # there may be no factor
+    codes = known = codes.reshape(-1, values.shape[1])  # there may be no factor
     unknown = {t: mask for t, mask in fit.unknown.items() if not (is_estimated and t)}
     if unknown:
         check_known(unknown, codes, whole.levels, policy, ~np.isnan(values), records.names)
-    regressors = whole.curves.regressors(covariates, codes)
-    residuals = subtract_fit(values, fit, codes, regressors)
-    if not is_estimated and not fit.spreads:
-        zero_rounding(residuals, whole.rounding)
-        return Removal(residuals, 1.0)
-
-    preserved = Preserved.of(records.preserved, whole.codings, whole.subjects, values.shape[1])
-    if is_estimated:
+    lacks = _report_gaps("covariate", list(whole.covariate_means), np.isnan(covariates), policy)
+    if is_estimated and (codes < 0).any():
         codes = np.array(list(map(extend_codes, records.factors, levels)))
-        _report_gaps("factor", list(whole.levels), codes < 0, "warn")
-        new = Confounds(codes, tuple(map(len, levels)), whole.terms, regressors, preserved)
-        slopes = [(axes, j) for axes, j, _ in whole.curves.by_level]
-        _check_new_levels(
-            remove_new_effects(residuals, fit, new, whole.effect_variances, whole.loss, slopes)
-        )
+        lacks |= _report_gaps("factor", list(whole.levels), codes < 0, policy)
+
+    if whole.ranks:
+        values = whole.ranks.scores(values, row_keys(values, covariates, known))
+    preserved = Preserved.of(records.preserved, whole.codings, whole.subjects, values.shape[1])
+    shape, regressors = tuple(map(len, levels)), whole.curves.regressors(covariates)
+    new = Confounds(codes, shape, whole.terms, regressors, preserved, None, whole.curves.by_level)
+    residuals = subtract_fit(values, fit, known, regressors)
+    if policy == "auto":
+        residuals[:, lacks] = np.nan
+    if is_estimated and levels and (codes is not known or fit.unknown):
+        shrinkage = whole.shrinkage if policy == "auto" or whole.shrinks else None
+        fewest = remove_new_effects(residuals, fit, new, shrinkage, whole.loss)
+        _check_new_levels(fewest, shrinkage is not None, policy)
+    spreads = even_out(residuals, values, whole, new)
+
+    if keep_mean:
+        is_plain = np.ones(len(values), dtype=bool)
+        is_plain[whole.ranks.columns if whole.ranks else []] = False
+        residuals += np.where(is_plain, fit.effects[()], 0)[:, None]
+    if ranks := whole.ranks:
+        residuals[ranks.columns] = ranks.as_values(residuals[ranks.columns], keep_mean)
+        spreads = np.array(np.broadcast_to(spreads, residuals.shape))
+        spreads[ranks.columns] = 1 if keep_mean else ratio(np.ones(1), ranks.scale)[:, None]
+    return Removal(residuals.astype(records.values.dtype, copy=False), spreads)
+
+
+def even_out(residuals: Array, values: Array, whole: RecordsFit, rows: Confounds) -> Array | float:
+    """Bring the noise to the pooled spread, in place, and return what it was divided by."""
+    fit = whole.columns
     zero_rounding(residuals, whole.rounding)
     if not fit.spreads:
-        return Removal(residuals, 1.0)
+        return 1.0
     spreads = np.empty_like(residuals)
     for block in blocks_of(residuals):
-        known, kept = fit.spreads.of_columns(block), preserved.times(fit.preserved_slopes[block])
+        known = fit.spreads.of_columns(block)
+        kept = rows.preserved.times(fit.preserved_slopes[block])
         noise = residuals[block] - kept
-        spreads[block] = spreads_at_rows(noise, known, codes, fit.scale is not None)
+        spreads[block] = spreads_at_rows(noise, known, rows.codes, fit.scale is not None)
         residuals[block] = kept + noise / spreads[block]
         if known.constants:  # no confound acts on a value that never varies
-            constants = known.constants_at(codes)
-            is_constant = ~np.isnan(constants)
+            constants = known.constants_at(rows.codes)
+            is_constant = ~np.isnan(constants) & ~np.isnan(noise)
             residuals[block][is_constant] = (values[block] - constants)[is_constant]
             spreads[block][is_constant] = 1
     zero_rounding(residuals, whole.rounding)
-    return Removal(residuals, spreads)
+    return spreads
 
 
-def _check_new_levels(fewest: Array) -> None:
-    if alone := int((fewest == 1).sum()):
-        warn(
-            f"{alone} row(s) are alone in a new level or cell, so its estimated effect takes "
-            "all of their residual. Transform all the rows of a new level together."
-        )
-    elif few := int((fewest < _FEWEST_IN_NEW_LEVEL).sum()):
-        warn(
-            f"{few} row(s) are in a new level or cell with as few as {fewest.min():.0f} values, "
-            "which is too small to estimate: whatever its rows share is removed as its effect. "
-            "Transform more of its rows together, or set shrink=True."
-        )
+def _check_new_levels(fewest: Array, is_shrunk: bool, policy: str) -> None:
+    few = int((fewest < FEWEST_ROWS).sum())
+    if not few or (is_shrunk and policy != "auto"):
+        return
+    outcome = "so whatever those share is removed as its effect"
+    if is_shrunk:
+        outcome = "so its effect is estimated only in part, and depends on which rows are passed"
+    warn(
+        f"{few} row(s) are in a new level or cell with as few as {fewest.min():.0f} value(s), "
+        f"{outcome}. Transform all the rows of a new level together."
+    )
 
 
-def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy: str) -> None:
-    if is_missing.any():
+def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy: str) -> Array:
+    """Apply the policy to the rows that lack a confound, and flag them."""
+    rows = np.asarray(is_missing.any(axis=0))
+    if rows.any():
         lacking = quote(list(compress(names, map(np.any, is_missing))))
-        count = is_missing.any(axis=0).sum()
-        found = f"Found unknown values: {role} {lacking} is missing in {count} row(s)."
-        report_unknown(found, "Its effect is not removed there.", policy)
+        found = f"Found unknown values: {role} {lacking} is missing in {rows.sum()} row(s)."
+        outcome = "They come back as NaN." if policy == "auto" else "Its effect stays there."
+        report_unknown(found, outcome, policy)
+    return rows

@@ -5,13 +5,15 @@ the true levels. The columns share one v, in units of each one's noise.
 """
 
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from skadditive._arrays.centring import magnitude
+from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
-from skadditive._confounds.fit import Columns, ConfoundFit, Doubts, fit_confounds, noise_of
+from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.spreads import Spreads, find_constants
 from skadditive._data.nesting import enclosing_factors
@@ -25,45 +27,76 @@ SPREAD_CLIP, CLIPPED_ROUNDS = 3.0, 8
 _ALTERNATIONS = 2
 
 
-def shrink_effects(
-    columns: Columns, fit: ConfoundFit, confounds: Confounds
-) -> tuple[Effects, dict[Axes, Array]]:
-    """Return the shrunken effects, and each term's variance over that of the noise.
+class Shrinkage(NamedTuple):
+    """The first axis of every array runs over the columns."""
 
-    Where the levels' spreads differ, each effect is shrunk by its own level's noise.
-    """
-    count, weights = len(columns.values), confounds.row_weights
-    members = {term: _members(confounds, term) for term in confounds.terms}
-    sizes = {term: np.empty((count, rows.shape[1])) for term, rows in members.items()}
-    sigma, df = np.empty(count), np.empty(count)
+    variances: dict[Axes, Array]  # of each term's true effects, over that of the noise
+    sigma: Array  # the noise's standard deviation
+
+
+def noise_scale(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Array:
+    """Return the standard deviation of each column's noise, at the pooled spread."""
+    if fit.scale is not None:
+        return fit.scale
+    sigma = np.empty(len(columns.values))
     for block, noise in noise_of(columns, fit, confounds):
-        present, precisions = ~np.isnan(noise), weights
         if fit.spreads:
-            relative = fit.spreads.of_columns(block).precisions(confounds.codes)
-            noise, precisions = noise * np.sqrt(relative), weights * relative
-        df[block] = np.maximum(confounds.df - (~present).sum(axis=1), 0)
-        sigma[block] = (
-            _root_mean_square(noise, df[block]) if fit.scale is None else fit.scale[block]
-        )
-        for term, rows in members.items():
-            sizes[term][block] = (present * precisions) @ rows
+            noise *= np.sqrt(fit.spreads.of_columns(block).precisions(confounds.codes))
+        df = np.maximum(confounds.df - np.isnan(noise).sum(axis=1), 0)
+        sigma[block] = _root_mean_square(noise, df)
+    return sigma
 
+
+def shrink_effects(
+    values: Array, fit: ConfoundFit, confounds: Confounds, sigma: Array, every_level: bool
+) -> tuple[Effects, Shrinkage]:
+    """Shrink the effect of every level, or else only of those that have a single row.
+
+    Such a level's own effect would erase its row. Where the levels' spreads differ, each effect is
+    shrunk by its own level's noise.
+    """
+    count, sigma = len(values), np.nan_to_num(sigma)
+    gappy = np.flatnonzero(np.isnan(values.max(axis=1)))
+    df = np.full(count, float(confounds.df))
+    df[gappy] = np.maximum(df[gappy] - np.isnan(values[gappy]).sum(axis=1), 0)
     effects, variances = dict(fit.effects), {}
-    for term, size in sizes.items():
-        values, total = np.nan_to_num(effects[term].reshape(count, -1)), size.sum(axis=1)
-        centre = ratio((size * values).sum(axis=1), total)[:, None] * (len(term) == 1)
-        deviations = np.where(size > 0, values - centre, 0)
-        standard = ratio(deviations, np.nan_to_num(sigma)[:, None])
+    for term in confounds.terms:
+        rows, size = _level_sizes(values, gappy, fit, confounds, term)
+        fitted, total = np.nan_to_num(effects[term].reshape(count, -1)), size.sum(axis=1)
+        is_main = len(term) == 1
+        centre = ratio((size * fitted).sum(axis=1), total)[:, None] * is_main
+        deviations = np.where(size > 0, fitted - centre, 0)
         levels, free = (size > 0).sum(axis=1), _free_effects(confounds, term)
-        mean_square = (size * standard**2).sum(axis=1) / max(free, 1)
+        mean_square = (size * ratio(deviations, sigma[:, None]) ** 2).sum(axis=1) / max(free, 1)
         per_level = ratio(total - ratio((size**2).sum(axis=1), total), levels - 1.0)
         variances[term] = _variance_of_levels(mean_square, free, per_level, df * (sigma > 0))
-        shrunken = deviations * kept_share(variances[term][:, None], size)
+        is_shrunk = every_level | (rows == 1)
+        if not is_shrunk.any():
+            continue
+        # Without a residual, nothing shows that the rows differ by more than their noise.
+        variance = np.where(df > 0, variances[term], 0)[:, None]
+        shrunken = deviations * np.where(is_shrunk, kept_share(variance, size), 1)
         # The effects still sum to zero, so that a new level counts as an average one.
-        middle = ratio(shrunken.sum(axis=1), levels * 1.0)[:, None] * (len(term) == 1)
+        middle = ratio(shrunken.sum(axis=1), levels * 1.0)[:, None] * is_main
         effects[term] = np.where(size > 0, shrunken - middle, 0).reshape(effects[term].shape)
         effects[()] = effects[()] + (centre + middle)[:, 0]
-    return effects, variances
+    return effects, Shrinkage(variances, sigma)
+
+
+def _level_sizes(
+    values: Array, gappy: Array, fit: ConfoundFit, confounds: Confounds, term: Axes
+) -> tuple[Array, Array]:
+    """Return each level's number of values and their precision, both as (columns, levels)."""
+    members, weights = _members(confounds, term), confounds.row_weights
+    rows, size = (np.tile(w @ members, (len(values), 1)) for w in (np.ones(len(weights)), weights))
+    uneven = np.arange(len(values)) if fit.spreads else gappy
+    for block in blocks_of(np.broadcast_to(0, (len(uneven), len(weights)))):
+        columns, precisions = uneven[block], weights
+        present = ~np.isnan(values[columns])
+        if fit.spreads:
+            precisions = weights * fit.spreads.of_columns(columns).precisions(confounds.codes)
+        rows[columns], size[columns] = present @ members, (present * precisions) @ members
+    return rows, size
 
 
 def kept_share(variance: Array, precision: Array) -> Array:
@@ -77,7 +110,8 @@ def _variance_of_levels(mean_square: Array, free: int, per_level: Array, df: Arr
     if not usable.any() or free < 1:
         return np.full(len(df), np.inf)
     own = ratio(mean_square * ratio(df - 2, df) - 1, per_level)
-    critical = special.fdtri(free, np.maximum(df, 1), 1 - _APART / len(df))
+    distinct, places = np.unique(np.maximum(df, 1), return_inverse=True)
+    critical = special.fdtri(free, distinct, 1 - _APART / len(df))[places]
     shared, pooled = usable, 0.0
     for _ in range(3):  # the columns that stand apart would raise the pooled variance too
         pooled = max(float(own[shared].mean()), 0) if shared.any() else pooled
@@ -106,7 +140,7 @@ def _root_mean_square(values: Array, count: Array) -> Array:
 
 def fit_location_and_scale(
     columns: Columns, values: Array, confounds: Confounds, loss: str | None
-) -> tuple[ConfoundFit, Doubts]:
+) -> ConfoundFit:
     """Fit the effects and the levels' spreads in turn. `values` are the columns as measured.
 
     Unweighted slopes would be too rough for a precise level, and dividing by its small spread
@@ -116,14 +150,14 @@ def fit_location_and_scale(
     ratios = {axis: np.ones((len(values), confounds.shape[axis])) for axis in axes}
     constants = find_constants(values, confounds.codes, axes)
     spreads = Spreads(ratios, {}, np.zeros(len(values)), constants)
-    fit, doubts = fit_confounds(columns, confounds, loss, spreads if constants else None)
+    fit = fit_confounds(columns, confounds, loss, spreads if constants else None)[0]
     fit = fit._replace(spreads=fit_spreads(columns, fit._replace(spreads=spreads), confounds))
     # The means of one factor's levels do not depend on those levels' weights.
     is_coupled = axes[1:] or len(confounds.covariates) or confounds.preserved.count or loss
     for _ in range(_ALTERNATIONS if axes and is_coupled else 0):
         fit = fit_confounds(columns, confounds, loss, fit.spreads)[0]
         fit = fit._replace(spreads=fit_spreads(columns, fit, confounds))
-    return fit, doubts
+    return fit
 
 
 def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spreads:

@@ -121,28 +121,36 @@ def _predicted_part(confounds: Confounds, target: Array) -> tuple[Array, float]:
     ) if explained > by_chance + 1e-12 else 0.0
 
 
-def trace_of_confounds(
-    columns: Columns,
-    fit: ConfoundFit,
-    confounds: Confounds,
-    target: Array,
-) -> float:
-    """Return how far the fitted rows' residuals still follow the target through the confounds.
+def without_trace(
+    columns: Columns, fit: ConfoundFit, confounds: Confounds, target: Array
+) -> ConfoundFit:
+    """Move a fit until its residuals no longer follow the confounds' prediction of the target.
 
-    This is the root of a sum of squared correlations over the columns. Plain least squares makes
-    it zero. Any other fit leaves a trace, which a model learns, and may find again in new rows.
+    Plain least squares leaves no such trace. Any other fit leaves a little in each column, which a
+    model adds up over the columns, and finds again in new rows.
     """
     fitted, beyond_chance = _predicted_part(confounds, target)
     if not beyond_chance:
-        return 0.0
-    total = 0.0
+        return fit
+    effects, slopes, by_level, kept = replace(confounds, weights=None).solve(fitted)
+    moves = np.zeros((len(columns.values), len(fitted)))
     for block, noise in noise_of(columns, fit, confounds):
-        noise /= np.sqrt(confounds.row_weights)
+        scaling = 1.0 * ~np.isnan(noise)
         if fit.spreads:
-            noise /= fit.spreads.of_columns(block).ratios_at(confounds.codes)
-        noise = np.nan_to_num(noise / magnitude(noise, axis=1))
-        total += ratio(((noise @ fitted.T) ** 2).sum(axis=1), (noise**2).sum(axis=1)).sum()
-    return float(np.sqrt(total * beyond_chance))
+            scaling /= fit.spreads.of_columns(block).ratios_at(confounds.codes)
+        noise = np.nan_to_num(noise) / np.sqrt(confounds.row_weights)
+        grams = np.einsum("an,pn,bn->pab", fitted, scaling, fitted, optimize=True)
+        moments = (noise * scaling) @ fitted.T
+        moves[block] = (np.linalg.pinv(grams, 1e-9, hermitian=True) @ moments[..., None])[..., 0]
+    return fit._replace(
+        effects={t: e + np.tensordot(moves, effects[t], 1) for t, e in fit.effects.items()},
+        slopes=fit.slopes + moves @ slopes,
+        preserved_slopes=fit.preserved_slopes + moves @ kept,
+        by_level=[
+            (lines, own + moves @ more)
+            for (lines, own), more in zip(fit.by_level, by_level, strict=True)
+        ],
+    )
 
 
 def _standard_noise(

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._arguments import check_choice, check_flag
+from skadditive._arguments import check_choice, check_flag, check_switch, is_auto
 from skadditive._arrays.centring import explained_share
 from skadditive._confounds import columns, tables
 from skadditive._confounds.columns import Records, Roles
@@ -38,7 +38,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     """Remove the additive effects of factors and covariates, and keep what is left.
 
     With `factors` or `covariates`, X holds records. Every other column is fitted on them
-    by least squares, at any imbalance, and comes back without their effects.
+    by least squares, at any imbalance, and comes back without their effects: their curves and
+    their spreads too, where the data show any.
 
     Otherwise X is a table whose axis 0 is the sample axis. `fit` learns the effects that do
     not involve that axis. `transform` removes those, and each sample's own effects from
@@ -46,7 +47,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
 
     Missing values are left out of the fit, and come back as NaN. A column that the confounds
     determine comes back as exact zeros. A row's result depends on no other row being
-    transformed, unless ``handle_unknown="estimate"``.
+    transformed, unless its level is new, or it has exact copies and a column goes by ranks.
 
     Parameters
     ----------
@@ -59,46 +60,53 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         they imply. ``[(1, 2)]`` removes only the mean table from samples that are matrices. A
         term of factors and one covariate, such as ``("site", "age")``, gives each level its own
         slope, about the one curve that `smooth` may add. `shrink` leaves them as they are. A new
-        level gets their mean, or its own under ``handle_unknown="estimate"``.
+        level gets its own.
     factors : column selector, optional
         The columns of X that hold labels, such as the site. A selector is a name, a
         position, a list of those, a slice, a boolean mask, or a callable that takes X and
         returns one of these. An integer that is also a column's label means that label.
     covariates : column selector, optional
-        The numeric columns of X, such as age, that are removed by one slope each.
+        The numeric columns of X, such as age, that are removed by a slope or a curve each.
     preserve : column selector, optional
         Columns whose effects are fitted alongside and not removed. They stay in the output,
         unchanged. Text, categories, and whole numbers with at most 20 distinct values (and
-        two rows per value) get an effect per class; other numbers get a slope, as do those
-        whose classes alone are confounded. To declare a slope, name the column in
-        `covariates` too; to declare classes, in `factors`.
+        two rows per value) get an effect per class; so do other whole numbers, if rows
+        that share one are clearly alike. The rest get a slope. To declare a slope, name the column
+        in `covariates` too; to declare classes, in `factors`.
     preserve_target : bool, default=False
         Whether to preserve the effect of y too, as far as it stands clearly above its own
-        noise. The rows are taken to be independent, and a warning says so if they look like
-        the repeats of subjects. Only `fit` uses y.
+        noise. The rows must be independent: those that look like the repeats of subjects are
+        refused. Only `fit` uses y.
     robust : bool or "bisquare", default=False
         Whether to use Huber's fit, which a few outliers barely move. ``"bisquare"`` gives gross
         values no weight at all, as a plate with many hits needs. They stay in the output.
     table_shape : tuple of int, optional
         The shape of one sample, if X holds flattened tables.
-    handle_unknown : {"warn", "ignore", "error", "estimate"}, default="warn"
+    handle_unknown : {"auto", "warn", "ignore", "error", "estimate"}, default="auto"
         What to do about an effect that `fit` did not learn: that of a new level, of a cell
-        without a row, of a level at which a column was all NaN, or of a missing label or
-        covariate. ``"warn"`` and ``"ignore"`` leave it in the data. ``"estimate"``, for
-        long format, fits it to the rows being transformed.
+        without a row, or of a level at which a column was all NaN. In long format, ``"auto"``
+        estimates it from the rows being transformed and shrinks it by their noise, and returns
+        NaN for a row that lacks a label or a covariate. ``"estimate"`` shrinks only with `shrink`.
+        ``"warn"`` and ``"ignore"`` leave the effect in the data, as ``"auto"`` does in a table.
     shrink : bool, default=False
         Whether to draw each level's effect towards zero by the share of it that is noise
-        (empirical Bayes). It suits many small batches.
-    equal_var : bool, default=True
-        Whether the levels share one variance. If False, each level's spread is also brought
+        (empirical Bayes). It suits many small batches. A level with one row is always shrunk.
+    equal_var : bool or "auto", default="auto"
+        Whether the levels share one variance; ``"auto"`` unless the data refute it. If not,
+        each level's spread is also brought
         to the pooled one, as ComBat does, and the fit weights each level by its precision. A
         level at which a column is constant loses only that constant. A `preserve` column's effect
         keeps its size; the target's is scaled with each level, since `transform` has no y.
     keep_mean : bool, default=False
         Whether to leave the grand mean in, so that the output is in the original units.
-    smooth : column selector or True, optional
+    smooth : column selector, bool, None or "auto", default="auto"
         The covariates, or preserved columns, whose effect is a natural cubic spline with up to
-        six degrees of freedom; True for all. Beyond the range of `fit` it goes on straight.
+        six degrees of freedom: those along which the columns bend, all, or none. Beyond the range
+        of `fit` it goes on straight.
+    by_ranks : column selector, bool or "auto", default="auto"
+        The columns whose confounds are removed from their normal scores, which then get the
+        training value of the same rank. ``"auto"`` takes those in which one value is common, or
+        whose noise is sharply skewed: a shifted heap or edge would show each level to a tree.
 
     Attributes
     ----------
@@ -115,8 +123,15 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     scale_ : float, ndarray of shape (n_columns,) for long format, or None
         With `robust`, the standard deviation of the noise at the mean weight.
     spreads_ : dict
-        With ``equal_var=False``, from each factor to its levels' standard deviations over
+        Unless `equal_var_`, from each factor to its levels' standard deviations over
         the pooled one, of shape (n_levels, n_columns).
+    smooth_ : tuple
+        The columns that got a spline.
+    equal_var_ : bool
+        Whether the levels were taken to share one variance.
+    by_ranks_ : ndarray of bool of shape (n_columns,), or None for a table
+        The residualised columns that go by ranks. Their effects, slopes and spreads are those of
+        their normal scores.
     preserve_types_ : dict
         From each preserved column to ``"slope"`` or ``"classes"``.
     target_type_ : str, tuple of str or None
@@ -151,8 +166,11 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         x = mean + effects[levels] + slopes @ (c - mean(c)) + g @ (p - mean(p)) + error
 
     and the first three parts are subtracted, as in [1]_. Where batches lie within sites, what
-    a site's batches share is the site's effect, so a new batch from a known site loses it. If the
-    confounds determine a preserved column, it keeps all that they share, with a warning.
+    a site's batches share is the site's effect, so a new batch from a known site loses it.
+
+    A frame is refused if a factor is an identifier or a measurement, if the confounds determine a
+    preserved column, or if they leave no residual degrees of freedom. An array only gets a
+    warning, since scikit-learn's checks pass such arrays.
 
     The robust fit [2]_ minimises the sum of ``rho(sqrt(weight) * error / scale)``, where
     rho is a square up to 1.345 and linear beyond. The scale is the median absolute
@@ -163,12 +181,10 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     With many columns, the noise in the target's fitted effect b would let a model read the
     confounds back. So only about ``1 - bound / b'Mb`` of it is kept, where M is the ridge inverse
     of the residuals' covariance, and noise alone stays under the bound 95% of the time. A column
-    whose own effect passes Bonferroni's test at 0.01 keeps it whole. Weights, `robust`, `shrink`
-    and ``equal_var=False`` each leave a trace of the confounds, which adds up over hundreds of
-    columns. Then judge a model by `conditional_score`.
+    whose own effect passes Bonferroni's test at 0.01 keeps it whole.
 
-    A nonlinear model can still tell the levels apart by the shapes of their distributions, or
-    by the shifted values of a discrete or sharply skewed column.
+    Only the levels' means and spreads are made alike. A nonlinear model may still tell them apart
+    by the shapes of their distributions, or by how the columns go together.
 
     References
     ----------
@@ -212,11 +228,12 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         preserve_target: bool = False,
         robust: bool | str = False,
         table_shape: tuple[int, ...] | None = None,
-        handle_unknown: str = "warn",
+        handle_unknown: str = "auto",
         shrink: bool = False,
-        equal_var: bool = True,
+        equal_var: bool | str = "auto",
         keep_mean: bool = False,
-        smooth: Any = None,
+        smooth: Any = "auto",
+        by_ranks: Any = "auto",
     ) -> None:
         self.order = order
         self.terms = terms
@@ -231,6 +248,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         self.equal_var = equal_var
         self.keep_mean = keep_mean
         self.smooth = smooth
+        self.by_ranks = by_ranks
 
     def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "AdditiveResidualizer":
         """Learn the effects.
@@ -301,6 +319,9 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     def inverse_transform(self, X: Any, *, original: Any = None) -> Array:
         """Add the removed effects back.
 
+        A column that went by ranks comes back as its `original` values, plus whatever was added to
+        its residuals, in the column's own units.
+
         Parameters
         ----------
         X : array-like or data frame
@@ -340,7 +361,10 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         if self._has_records:
             records = self._read_records(X)
             varies = np.fmin.reduce(records.values, axis=1) < np.fmax.reduce(records.values, axis=1)
-            values, residuals = records.values[varies], self._remove(records).residuals[varies]
+            values, residuals = (
+                records.values[varies],
+                self._remove(records, False).residuals[varies],
+            )
         else:
             values, residuals = (a.reshape(1, -1) for a in self._table_residuals(X))
         shares = [
@@ -371,18 +395,23 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     @base.all_or_nothing
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Records | None:
         """Set the fitted attributes. Long format is returned as it was read."""
-        check_choice("handle_unknown", self.handle_unknown, (*UNKNOWN_POLICIES, "estimate"))
-        for name in "preserve_target", "shrink", "equal_var", "keep_mean":
+        check_choice("handle_unknown", self.handle_unknown, ("auto", *UNKNOWN_POLICIES, "estimate"))
+        for name in "preserve_target", "shrink", "keep_mean":
             check_flag(name, getattr(self, name))
         if not isinstance(self.robust, bool | np.bool_) and self.robust != BISQUARE:
             raise ValueError(f"robust must be True or False, or 'bisquare'; got {self.robust!r}.")
         loss = BISQUARE if self.robust == BISQUARE else HUBER if self.robust else None
         if self.factors is not None or self.covariates is not None:
             return self._fit_records(wrapped(X), y, sample_weight, loss)
-        is_long = self.preserve is not None or self.preserve_target or self.shrink or self.smooth
-        if is_long or not self.equal_var or self.handle_unknown == "estimate":
+        is_asked = [
+            not is_auto(v) and v is not None and v is not False
+            for v in (self.smooth, self.by_ranks)
+        ]
+        is_asked += [self.preserve is not None, self.preserve_target, self.shrink]
+        is_asked += [check_switch("equal_var", self.equal_var) is False]
+        if any(is_asked) or self.handle_unknown == "estimate":
             raise ValueError(
-                "preserve, preserve_target, smooth, shrink, equal_var=False and "
+                "preserve, preserve_target, smooth, by_ranks, shrink, equal_var=False and "
                 "handle_unknown='estimate' need long format: name the columns to remove in factors "
                 "or covariates. For samples that are tables, flatten each into a row, and put its "
                 "site beside it."
@@ -415,18 +444,26 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
             )
         check_features(self, X, reset=True)
         roles, declared = columns.find_roles(X, self.factors, self.covariates, self.preserve)
-        records, smooth = (
-            columns.split_records(X, roles),
-            columns.find_smooth(X, self.smooth, roles),
-        )
+        records = columns.split_records(X, roles)
         n_rows = records.values.shape[1]
         if self.terms is not None:
             check_term_positions(self.terms, column_names(X), [c.name for c in records.factors])
+        options = Options(
+            self.order,
+            self.terms,
+            declared,
+            columns.find_smooth(X, self.smooth, roles),
+            columns.find_ranked(X, self.by_ranks, roles),
+            check_switch("equal_var", self.equal_var),
+            loss,
+            self.shrink,
+            is_strict=hasattr(self, "feature_names_in_"),
+        )
         fit, target = fit_records(
             records,
             columns.read_target(y, n_rows) if self.preserve_target else [],
             sample_weights(sample_weight, n_rows),
-            Options(self.order, self.terms, declared, smooth, loss, self.shrink, self.equal_var),
+            options,
         )
         self.__dict__.update(state.state_of_records(fit, [c.name for c in records.preserved]))
         self._factor_columns, self._covariate_columns, self._preserved_columns = roles
@@ -442,13 +479,12 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         check_features(self, X := wrapped(X), reset=False)
         return columns.split_records(X, self._roles())
 
-    def _remove(self, records: Records) -> Removal:
-        return remove_confounds(records, state.records_fit(vars(self)), self.handle_unknown)
+    def _remove(self, records: Records, keep_mean: bool) -> Removal:
+        fit = state.records_fit(vars(self))
+        return remove_confounds(records, fit, self.handle_unknown, keep_mean)
 
     def _transform_records(self, records: Records) -> Array:
-        residuals = self._remove(records).residuals
-        if self.keep_mean:
-            residuals += self.grand_mean_[:, None]
+        residuals = self._remove(records, self.keep_mean).residuals
         places = list(self._roles().preserved_places())
         return columns.interleave(residuals.T, records.preserved, places)
 
@@ -456,14 +492,13 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         if original is None:
             raise _needs_original("the factors and covariates")
         records, roles = self._read_records(original), self._roles()
-        (rest, spreads), places = self._remove(records), list(roles.preserved_places())
+        rest, spreads = self._remove(records, self.keep_mean)
+        places = list(roles.preserved_places())
         width = len(rest) + len(places)
         _check_residual_shape(shape_of(X), (rest.shape[1], width))
         names = (None, self.get_feature_names_out().tolist())
         order = align(np.arange(width), (labelled_axes(X) or [])[1:], [names])
         changes = select_numbers(X, np.delete(order, places)).T - rest
-        if self.keep_mean:
-            changes -= self.grand_mean_[:, None]
         beside = [*records.factors, *records.covariates, *records.preserved]
         values = (records.values + changes * spreads).T
         return columns.interleave(values, beside, [j for positions in roles for j in positions])

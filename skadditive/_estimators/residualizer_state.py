@@ -9,6 +9,8 @@ from skadditive._confounds.covariates import Curves
 from skadditive._confounds.fit import ConfoundFit
 from skadditive._confounds.long_format import RecordsFit
 from skadditive._confounds.preserved import Coding
+from skadditive._confounds.ranks import Ranks
+from skadditive._confounds.shrinkage import Shrinkage
 from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.tables import TablesFit
 from skadditive._linear.additive.effects import Effects
@@ -26,7 +28,13 @@ DEFAULTS: State = {
     "target_type_": None,
     "_spread_priors": None,
     "_constants": [],
+    "smooth_": (),
+    "equal_var_": True,
+    "by_ranks_": None,
+    "_ranks": None,
     "_effect_variances": {},
+    "_sigma": None,
+    "_shrinks": False,
     "_sample_shape": (),
     "_sample_axes": None,
     "_factor_columns": [],
@@ -63,9 +71,15 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
     effects = {term: np.moveaxis(effect, 0, -1) for term, effect in columns.effects.items()}
     state = _named_effects(fit.terms, effects, factors)
     by_level = {
-        (*(factors[axis] for axis in axes), covariates[j]): slopes
-        for (axes, j), slopes in fit.curves.level_slopes(columns.slopes, len(covariates)).items()
+        (*(factors[axis] for axis in axes), covariates[j]): (own.T + columns.slopes[:, j]).reshape(
+            *centres.shape, -1
+        )
+        for (axes, j, centres), own in columns.by_level
     }
+    splines = [covariates[j] for j, _, _ in fit.curves.bends]
+    splines += [n for n, c in zip(preserved, fit.codings, strict=True) if c.knots is not None]
+    by_ranks = np.isin(np.arange(len(columns.slopes)), fit.ranks.columns if fit.ranks else [])
+    assert fit.shrinkage is not None
     if spreads := columns.spreads:
         state |= {
             "spreads_": {factors[axis]: ratios.T for axis, ratios in spreads.ratios.items()},
@@ -84,7 +98,13 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
         "_subjects": fit.subjects,
         "_curves": tuple(fit.curves),
         "_curve_slopes": columns.slopes[:, len(covariates) :],
-        "_effect_variances": fit.effect_variances,
+        "smooth_": tuple(splines),
+        "equal_var_": columns.spreads is None,
+        "by_ranks_": by_ranks,
+        "_ranks": fit.ranks and tuple(fit.ranks),
+        "_effect_variances": fit.shrinkage.variances,
+        "_sigma": fit.shrinkage.sigma,
+        "_shrinks": fit.shrinks,
         "_unknown": columns.unknown,
         "_loss": fit.loss,
         "_rounding": fit.rounding,
@@ -103,18 +123,28 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
         variances, pooled = state["_spread_priors"]
         spreads = Spreads(ratios, dict(variances), pooled, dict(state["_constants"]))
     effects = {term: np.moveaxis(effect, -1, 0) for term, effect in _effects(state).items()}
-    slopes = np.hstack([lines, curves])
+    slopes, shapes, by_level = np.hstack([lines, curves]), Curves(*state["_curves"]), []
+    for axes, j, centres in shapes.by_level:
+        term = (*(state["factors_"][axis] for axis in axes), list(means)[j])
+        by_level.append(
+            ((axes, j, centres), state["slopes_"][term].reshape(-1, count).T - lines[:, [j]])
+        )
+    variances = state["_effect_variances"]
     return RecordsFit(
         state["levels_"],
         [term for term in effects if term],
         means,
-        Curves(*state["_curves"]),
+        shapes,
         [Coding(*coding) for coding in state["_preserved_codings"]],
         state["_subjects"],
-        ConfoundFit(effects, slopes, preserved, state["scale_"], state["_unknown"], spreads),
+        ConfoundFit(
+            effects, slopes, preserved, state["scale_"], state["_unknown"], spreads, by_level
+        ),
         state["_loss"],
-        state["_effect_variances"],
+        Shrinkage(variances, state["_sigma"]) if variances else None,
+        state["_shrinks"],
         state["_rounding"],
+        state["_ranks"] and Ranks(*state["_ranks"]),
     )
 
 

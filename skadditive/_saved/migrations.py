@@ -124,6 +124,30 @@ def _name_loss(state: State) -> State:
     return state | {"_loss": None if state["scale_"] is None else state["_loss"] or "huber"}
 
 
+def _expose_choices(state: State) -> State:
+    """Nothing was chosen from the data, and the cells' slopes stood among those of the curves."""
+    bends, _ = state["_curves"] or ((), ())
+    names, slopes = list(state["covariate_means_"]), state["_curve_slopes"]
+    splines = [names[j] for j, _, _ in bends]
+    for name, coding in zip(state["preserve_types_"], state["_preserved_codings"], strict=True):
+        splines += [name] if Coding(*coding).knots is not None else []
+    is_long, count = np.ndim(state["grand_mean_"]) == 1, np.size(state["grand_mean_"])
+    return (
+        state
+        | {
+            "smooth_": tuple(splines),
+            "equal_var_": not state["spreads_"],
+            "by_ranks_": np.zeros(count, dtype=bool) if is_long else None,
+            "_ranks": None,
+            "_sigma": np.full(count, np.inf),  # so a new level is shrunk as the known ones were
+            "_shrinks": bool(state["_effect_variances"]),
+            "_curve_slopes": None
+            if slopes is None
+            else slopes[:, : sum(len(m) for *_, m in bends)],
+        }
+    )
+
+
 def _convert_prior(state: State) -> State:
     """The prior was a tuple. Before that, there was one weight for each component."""
     state = dict(state)
@@ -195,7 +219,11 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
         "Tucker3Decomposer": [_fitted(_sample_axes=None, _unseen=None)],
     },
     4: {
-        "AdditiveResidualizer": [_if_fitted(_name_loss)],
+        "AdditiveResidualizer": [
+            _adding(by_ranks=False),
+            _if_fitted(_name_loss),
+            _if_fitted(_expose_choices),
+        ],
         "AnovaResult": [_hide_second_rows],
         "BoxCoxResult": [_add_drop],
         "Report": [_draw_panels],

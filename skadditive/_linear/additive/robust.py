@@ -3,7 +3,7 @@
 Each minimises the sum of rho(sqrt(weight) * residual / scale). Huber's rho is a square up to `CLIP`
 and a straight line beyond. The bisquare is flat beyond `_REJECT`, and so has many minima: it starts
 from a median polish. These are the fits that users keep; a test, which refits every draw, takes
-the fixed number of rounds in `_kernels.reweighting`.
+the fixed number of rounds in `_arrays.reweighting`.
 """
 
 from collections.abc import Sequence
@@ -102,10 +102,14 @@ def _bisquare(
     regressors: Regressors, values: Array, roots: Array, known: Array | None, n_parameters: int
 ) -> tuple[Array, Array]:
     """Descend from a median polish. Gross values would widen its scale, so they are trimmed."""
-    if len(regressors.columns):  # medians give no slopes
+    # Medians give no slopes. A regressor of zeros and ones only marks the rows that count.
+    means = [
+        g for g in regressors.groupings if g.regressor is None or np.isin(g.regressor, (0, 1)).all()
+    ]
+    if len(regressors.columns) or len(means) < len(regressors.groupings):
         values = _huber(regressors, values, roots, known, n_parameters)[0]
     residuals = np.where(roots > 0, values, np.nan)
-    for grouping in regressors.groupings * _POLISHING_SWEEPS:
+    for grouping in means * _POLISHING_SWEEPS:
         residuals -= group_medians(residuals, grouping)
     residuals, is_used = np.nan_to_num(residuals), roots > 0
     if known is not None:

@@ -1,0 +1,157 @@
+"""What the noise of a fit shows: a curve along a covariate, unequal spreads, or skew.
+
+A curve or a spread counts if one column shows it beyond doubt, or if the columns do together: a
+bend too slight for any one of 300 columns is still there for a model to add up. The pooled
+statistic is the sum of squares of all columns along the directions in question. Correlated columns
+make it vary more, and random directions show by how much.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skadditive._arrays.centring import magnitude, standardise
+from skadditive._arrays.gaps import spaced
+from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
+from skadditive._confounds import bases
+from skadditive._confounds.fit import Columns, ConfoundFit, noise_of
+from skadditive._confounds.model import Confounds
+from skadditive._typing import Array
+
+_POOLED_ALPHA, _COLUMN_ALPHA = 0.002, 0.0005  # the second is for all columns together
+_PROBES, _PROBE_MARGIN = 32, 1.5  # so few give only a rough variance
+_CLIP = 4.0  # standard deviations
+_FEWEST_DF, _FEWEST_IN_LEVEL = 15, 5
+
+
+class Evidence(NamedTuple):
+    bent: list[Hashable]  # the numbers for which a slope is not enough
+    spreads_differ: bool
+    skewness: Array  # of each column's noise
+    sigma: Array  # its standard deviation
+
+
+def weigh_evidence(
+    columns: Columns, fit: ConfoundFit, confounds: Confounds, straight: Mapping[Hashable, Array]
+) -> Evidence:
+    """Go through the noise once. `straight` holds the numbers that have only a slope."""
+    count, n_rows = columns.values.shape
+    probes = np.random.default_rng(0).standard_normal((n_rows, _PROBES), np.float32)
+    bends = {name: _bends(values, confounds, len(straight)) for name, values in straight.items()}
+    directions = np.hstack([probes, *bends.values()])
+    levels = [_Levels.of(confounds.codes[term[0]]) for term in confounds.terms if not term[1:]]
+    levels = [found for found in levels if found.df]
+
+    sigma, skewness = np.zeros(count), np.zeros(count)
+    along, scatter = np.zeros((count, directions.shape[1])), np.zeros((len(levels), count))
+    probed = np.zeros((count, _PROBES))
+    for block, noise in noise_of(columns, fit, confounds):
+        scores, sigma[block], is_gap = _standardised(noise, confounds.df)
+        squares = scores * scores
+        skewness[block] = np.einsum("pn,pn->p", squares, scores) / max(confounds.df, 1)
+        scores.clip(-_CLIP, _CLIP, out=scores)
+        along[block] = _unit_variance(scores, confounds.df) @ directions if bends else 0
+        for number, factor in enumerate(levels):
+            distances = factor.distances(np.abs(scores), is_gap)
+            scatter[number, block] = (distances @ factor.members) ** 2 @ (1 / factor.sizes)
+            probed[block] = distances @ probes
+    if confounds.df < _FEWEST_DF or not (is_noisy := sigma > 0).any():
+        return Evidence([], False, 0 * skewness, sigma)
+
+    along, bent, start = along[is_noisy] ** 2, [], _PROBES
+    for name, own in bends.items():
+        sums = along[:, start : (start := start + own.shape[1])].sum(axis=1)
+        if own.shape[1] and _is_real(sums, own.shape[1], along[:, :_PROBES]):
+            bent.append(name)
+    spreads_differ = any(
+        _is_real(sums[is_noisy], factor.df, probed[is_noisy] ** 2)
+        for sums, factor in zip(scatter, levels, strict=True)
+    )
+    return Evidence(bent, spreads_differ, skewness, sigma)
+
+
+def _is_real(sums: Array, df: int, probed: Array) -> bool:
+    """Judge each column's sum of squares along `df` directions, whose mean by chance is `df`."""
+    if special.chdtrc(df, sums.max()) * len(sums) < _COLUMN_ALPHA:
+        return True
+    by_chance = probed.sum(axis=0)
+    if not by_chance.any():
+        return False
+    # The pooled sum is a multiple of a chi-square, with as many df as its variance implies.
+    variation = _PROBE_MARGIN * by_chance.var() / by_chance.mean() ** 2
+    pooled_df = 2 * df / variation
+    return bool(special.chdtrc(pooled_df, pooled_df * sums.mean() / df) < _POOLED_ALPHA)
+
+
+def _standardised(noise: Array, df: int) -> tuple[Array, Array, Array | None]:
+    """Return noise (columns, rows) over its standard deviation, that, and where its gaps were."""
+    unit, is_gap, spare = magnitude(noise, axis=1), None, np.full(len(noise), df)
+    scores = (noise / unit).astype(np.float32)
+    if np.isnan(scores.sum()):
+        is_gap = np.isnan(scores)
+        scores[is_gap], spare = 0, df - is_gap.sum(axis=1)
+    spread = np.sqrt(ratio(np.einsum("pn,pn->p", scores, scores).astype(float), spare * 1.0))
+    scores *= ratio(np.ones(len(noise)), spread)[:, None].astype(np.float32)
+    return scores, unit[:, 0] * spread, is_gap
+
+
+def _unit_variance(values: Array, df: int) -> Array:
+    squares = np.einsum("pn,pn->p", values, values)
+    return values * np.sqrt(ratio(np.full_like(squares, df), squares))[:, None]
+
+
+def _bends(values: Array, confounds: Confounds, n_splines: int) -> Array:
+    """Return the orthonormal directions (rows, count) that a spline would add to the fit."""
+    bends = bases.Spline.through(values, n_splines).bends(values)
+    if not len(bends):
+        return np.empty((len(values), 0), np.float32)
+    rest = confounds.residuals(bends) * np.sqrt(confounds.row_weights)
+    _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
+    return directions[sizes > 1e-6 * np.sqrt(len(values))].T.astype(np.float32)
+
+
+class _Levels(NamedTuple):
+    """Those levels of a factor that are large enough to show a spread."""
+
+    members: Any  # (rows, levels)
+    sizes: Array
+    stretch: Array  # of each row's residual, since a small level lies nearer to its own mean
+
+    @classmethod
+    def of(cls, codes: Array) -> "_Levels":
+        sizes = np.bincount(codes)
+        is_large = sizes >= _FEWEST_IN_LEVEL
+        members = indicator_matrix([Grouping(codes, len(sizes))])[:, is_large].astype(np.float32)
+        stretch = np.sqrt(sizes / np.maximum(sizes - 1, 1)) * is_large
+        dense = members.toarray() if is_large.sum() <= _PROBES else members
+        return cls(dense, sizes[is_large], stretch[codes].astype(np.float32))
+
+    @property
+    def df(self) -> int:
+        return max(len(self.sizes) - 1, 0)
+
+    def distances(self, sizes: Array, is_gap: Array | None) -> Array:
+        """Centre and scale the sizes of residuals (columns, rows), for Levene's test."""
+        counted = (self.stretch > 0) if is_gap is None else (self.stretch > 0) & ~is_gap
+        sizes *= self.stretch
+        sizes -= (sizes.sum(axis=1) / np.maximum(counted.sum(axis=-1), 1))[:, None]
+        if not counted.all():
+            sizes *= counted
+        return _unit_variance(sizes, int(self.sizes.sum()) - 1)
+
+
+def are_labels(values: Array, as_slope: Confounds, as_classes: Confounds) -> bool:
+    """Tell whether rows that share a whole number are far more alike than its slope can explain."""
+    gained = as_slope.df - as_classes.df
+    values = values[spaced(len(values), 2 * _PROBES)]
+    values = standardise(np.where(np.isnan(values), np.nanmean(values), values))[0]
+    if gained < 1 or as_classes.df < 1:
+        return False
+    whole, within = ((model.residuals(values) ** 2).sum(axis=1) for model in (as_slope, as_classes))
+    if not (is_noisy := whole > 1e-18).any():
+        return False
+    # The columns may be one and the same, so they count as one.
+    share = float(np.median(within[is_noisy] / whole[is_noisy]).clip(0, 1))
+    return bool(special.betainc(as_classes.df / 2, gained / 2, share) < _POOLED_ALPHA)

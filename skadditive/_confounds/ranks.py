@@ -1,0 +1,152 @@
+"""Columns that are not bell-shaped, whose confounds are removed from their normal scores.
+
+Subtracting a level's mean moves a column's repeated values, or its edge, to a place that only this
+level has, and a tree reads it. So such a column takes four steps:
+
+1. Each value gets the normal score of its place among the training values. A tie takes a place
+   within its run, which a hash of its row picks.
+2. The confounds are removed from the scores.
+3. Each residual gets the training value that has its rank among the training residuals. Every
+   level then has the same values, in the same shares.
+4. The column is centred, and scaled to the size of its plain residuals.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skadditive._arrays.centring import magnitude, standardise
+from skadditive._arrays.gaps import blocks_of
+from skadditive._arrays.least_squares import ratio
+from skadditive._confounds import bases
+from skadditive._confounds.model import Confounds
+from skadditive._typing import Array
+
+_MOST_QUANTILES = 1000
+# A heap is a value that has this many rows and this share of them; in few rows, a quarter of them.
+_HEAP_ROWS, _HEAP_SHARE = 20, 0.01
+_FEWEST_ROWS, _MOST_ROWS = 24, 5000
+_SHARP_SKEWNESS, _BEYOND_CHANCE = 1.25, 6  # the second in standard errors
+_CLEARLY_MORE = 12.0  # a difference of two chi-squares
+
+
+class Ranks(NamedTuple):
+    """The first axis of every array runs over the columns that go by ranks."""
+
+    columns: Array  # their positions among the residualised ones
+    values: Array  # evenly spaced quantiles of the training values
+    residuals: Array  # the same, of the residuals of their scores
+    scale: Array  # from the values to the size of the plain residuals
+
+    def scores(self, values: Array, keys: Array) -> Array:
+        """Return a copy of all the columns (columns, rows), with scores in place of these."""
+        scored = values.astype(np.float64)
+        for j, quantiles in zip(self.columns, self.values, strict=True):
+            scored[j] = _normal_scores(scored[j], quantiles, _uniforms(keys, j))
+        return scored
+
+    def as_values(self, residuals: Array, keep_mean: bool) -> Array:
+        """Turn the residuals of these columns' scores (columns, rows) back into values."""
+        found = np.empty(residuals.shape)
+        for row, (rest, known) in enumerate(zip(residuals, self.residuals, strict=True)):
+            found[row] = self.values[row, np.searchsorted((known[1:] + known[:-1]) / 2, rest)]
+        found[np.isnan(residuals)] = np.nan
+        if keep_mean:
+            return found
+        return (found - self.values.mean(axis=1, keepdims=True)) * self.scale[:, None]
+
+
+def learn_ranks(columns: Array, values: Array, plain: Array) -> Ranks:
+    """Keep the quantiles of some columns of `values`, whose `plain` residuals set their size."""
+    quantiles = quantiles_of(values[columns])
+    unit = magnitude(quantiles, axis=1)
+    sizes = np.nanstd(plain / unit, axis=1), np.std(quantiles / unit, axis=1)
+    return Ranks(columns, quantiles, np.empty((len(columns), 0)), ratio(*sizes))
+
+
+def quantiles_of(values: Array) -> Array:
+    """Pick evenly spaced order statistics of each column (columns, rows), without its gaps."""
+    ordered, count = np.sort(values).astype(float), min(values.shape[1], _MOST_QUANTILES)
+    present = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
+    places = ((np.arange(count) + 0.5) / count * present).astype(np.intp)
+    places[:, :1], places[:, -1:] = 0, np.maximum(present - 1, 0)
+    return np.take_along_axis(ordered, places, axis=1)
+
+
+def _normal_scores(values: Array, quantiles: Array, uniforms: Array) -> Array:
+    count, inside = len(quantiles), values.clip(quantiles[0], quantiles[-1])
+    first, past = (np.searchsorted(quantiles, inside, side) for side in ("left", "right"))
+    # A value between two quantiles lies between their places.
+    below, above = quantiles[np.maximum(first - 1, 0)], quantiles[np.minimum(first, count - 1)]
+    between = first - 0.5 + ratio(inside - below, above - below)
+    places = np.where(past > first, first + uniforms * (past - first), between)
+    scores = special.ndtri(places.clip(0.25, count - 0.25) / count)
+    # Beyond the training values the scores go on straight, so that a new site keeps its order.
+    return scores + (values - inside) / (np.ptp(quantiles) / 4 or np.inf)
+
+
+def row_keys(values: Array, covariates: Array, codes: Array) -> Array:
+    """Hash each row with its number among its copies. So only copies depend on their batch."""
+    keys = np.zeros(values.shape[1], dtype=np.uint64)
+    for part in values, covariates, codes:
+        for block in blocks_of(part):
+            # Adding zero makes one number of -0.0 and 0.0.
+            bits = (np.nan_to_num(part[block].astype(np.float64), nan=np.pi) + 0.0).view(np.uint64)
+            places = _mixed(np.arange(len(part), dtype=np.uint64)[block, None] + np.uint64(1))
+            keys += _mixed(bits ^ places).sum(axis=0, dtype=np.uint64)
+        keys = _mixed(keys)
+    order = np.argsort(keys, kind="stable")
+    copies = np.empty(len(keys), dtype=np.uint64)
+    copies[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return keys + _mixed(copies)
+
+
+def _uniforms(keys: Array, column: int) -> Array:
+    return (_mixed(keys + _mixed(np.array([column + 1], np.uint64))) >> np.uint64(11)) / 2.0**53
+
+
+def _mixed(bits: Array) -> Array:
+    """Scramble 64 bits by the shifts and the odd multipliers of SplitMix64."""
+    for shift, multiplier in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def has_heaps(values: Array) -> Array:
+    """Flag the columns (columns, rows) in which one value is common."""
+    found, n_rows = np.zeros(len(values), dtype=bool), values.shape[1]
+    if n_rows < _FEWEST_ROWS:
+        return found
+    # At random, since rows in order may repeat with the levels.
+    rows = np.random.default_rng(0).permutation(n_rows)[:_MOST_ROWS] if n_rows > _MOST_ROWS else ...
+    count = min(n_rows, _MOST_ROWS)
+    run = int(max(min(_HEAP_ROWS, count // 4), _HEAP_SHARE * count))
+    for block in blocks_of(values):
+        ordered = np.array(values[block][:, rows], order="C")
+        ordered.sort()
+        found[block] = (ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1)
+    return found
+
+
+def is_sharply_skewed(skewness: Array, n_rows: int) -> Array:
+    return np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
+
+
+def suits_ranks(values: Array, confounds: Confounds) -> Array:
+    """Flag skewed columns, but those whose scores' spread clearly follows the confounds more.
+
+    Confounds that multiply a column add to its scores. Where they add to it, its plain residuals
+    are right as they are, and its scores' are not.
+    """
+    is_gap = np.isnan(values)
+    filled = np.where(is_gap, np.nanmedian(values, axis=1, keepdims=True), values)
+
+    def dependence(columns: Array) -> Array:
+        sizes = bases.normal_scores(np.abs(confounds.residuals(columns)))
+        sizes = np.where(is_gap, 0, sizes - np.mean(sizes, axis=1, keepdims=True, where=~is_gap))
+        rest = confounds.residuals(sizes)
+        return columns.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
+
+    plain, scored = dependence(standardise(filled)[0]), dependence(bases.normal_scores(filled))
+    return scored < plain + _CLEARLY_MORE + confounds.most_parameters
