@@ -1,7 +1,7 @@
 """Confounds that are passed as values beside y, and not as columns of X."""
 
 import reprlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,12 +23,30 @@ class ConfoundValues(NamedTuple):
         return ConfoundValues(*({name: v[rows] for name, v in role.items()} for role in self))
 
 
-def read_confounds(factors: Any, covariates: Any, n_rows: int) -> ConfoundValues:
-    """Code the factors, and check that every row has all of its confounds."""
-    return ConfoundValues(
-        {c.name: read_codes(c, "factors") for c in _columns(factors, "factors", n_rows)},
-        {c.name: read_amounts(c, "covariates") for c in _columns(covariates, "covariates", n_rows)},
+def read_confounds(factors: Any, covariates: Any, n_rows: int) -> tuple[ConfoundValues, Array]:
+    """Read the arguments. Return the confounds of the rows that have them, and those rows."""
+    return code_confounds(
+        _columns(factors, "factors", n_rows), _columns(covariates, "covariates", n_rows), n_rows
     )
+
+
+def code_confounds(
+    factors: Sequence[Column], covariates: Sequence[Column], n_rows: int
+) -> tuple[ConfoundValues, Array]:
+    """Code the factors, and leave out the rows that lack a covariate."""
+    advice = "Pass a column of labels in factors."
+    numbers = {
+        column.name: to_numbers(column.values, f"Column {column.name!r}", advice).astype(float)
+        for column in covariates
+    }
+    rows = np.flatnonzero(~np.isnan([np.zeros(n_rows), *numbers.values()]).any(axis=0))
+    if not len(rows):
+        raise ValueError("No row has all of its covariates. Leave out the one that is missing.")
+    codes = {
+        column.name: np.unique(read_codes(column, "factors")[rows], return_inverse=True)[1]
+        for column in factors
+    }
+    return ConfoundValues(codes, {name: values[rows] for name, values in numbers.items()}), rows
 
 
 def read_groups(groups: Any, n_rows: int) -> Array:
@@ -68,8 +86,7 @@ def read_codes(column: Column, role: str) -> Array:
 
 
 def read_amounts(column: Column, role: str) -> Array:
-    advice = "Pass a column of labels in factors." if role == "covariates" else ""
-    values = to_numbers(column.values, f"Column {column.name!r}", advice).astype(float)
+    values = to_numbers(column.values, f"Column {column.name!r}").astype(float)
     _check_present(column, role, np.isnan(values))
     return values
 

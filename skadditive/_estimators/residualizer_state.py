@@ -7,9 +7,9 @@ import numpy as np
 
 from skadditive._confounds.covariates import Curves
 from skadditive._confounds.fit import ConfoundFit
-from skadditive._confounds.long_format import RecordsFit
 from skadditive._confounds.preserved import Coding
 from skadditive._confounds.ranks import Ranks
+from skadditive._confounds.removal import RecordsFit
 from skadditive._confounds.shrinkage import Shrinkage
 from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.tables import TablesFit

@@ -137,7 +137,6 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     _fitted_defaults: ClassVar[dict[str, Any]] = {"_sample_axes": None}
     # With metadata routing, weights meant for another step pass by unless they are requested.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
-    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def __init__(
         self,

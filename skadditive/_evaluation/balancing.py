@@ -1,80 +1,190 @@
-"""Taking the confounds out of a score: weights for classes, and residuals for numbers."""
+"""The functions of the confounds that a score allows for, and the chances of classes along them.
+
+Rows that share all their confounds form a cell. Columns are chosen and fitted on the cells, so
+the visits of one patient count once, and copies of the data change nothing.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.sparse.linalg import LinearOperator, cg
 
-from skadditive._arrays.least_squares import group_rows
+from skadditive._arrays.gaps import spaced
+from skadditive._arrays.least_squares import indicator_matrix
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._data.limits import check_grid
 from skadditive._evaluation.selection import candidates_of, choose_columns
 from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
-_MOST_STEPS, _TOLERANCE = 200, 1e-10
 _CLEAR_GAIN = 16.0  # which chance hardly ever gives, so that the basis is mostly the plain one
-_SEPARATED = 1e-6  # a weight below this is on its way to zero
+_CELLS_PER_COLUMN = 4  # with fewer, the cells' scatter is no measure of the noise
+_MOST_COMPARED = 20_000  # a tie that so many rows do not show is too slight to matter
+_MOST_NUMBERS = 2**26  # in the columns, or in the chances
+_MOST_STEPS = 100
+_TOLERANCE = 1e-10  # of the log-likelihood
+_DAMPING = 1e-4  # times the gradient: it bars wild steps, and vanishes at the maximum
+_SEPARATED = 1e-7  # a chance below this is on its way to zero
 
 
-def _span(confounds: ConfoundValues, target: Array) -> Span:
-    """Take levels and splines, and whatever else y (count, rows) clearly follows."""
-    lines = [bases.standard_scores(values[None])[0] for values in confounds.covariates.values()]
-    bends = [bases.Spline.through(line, len(lines)).bends(line) for line in lines]
-    span = bases.span_of(confounds.factors.values(), [*lines, *bends], target.shape[1])
-    families = [*candidates_of(confounds, has_steps=True)]
-    choose_columns(span, families, target, target.shape[1], _CLEAR_GAIN)
-    return span
+class Basis(NamedTuple):
+    """Levels and other columns, by cell."""
+
+    cells: Array  # of each row
+    factors: list[Array]  # each (cells,)
+    columns: Array  # (count, cells)
+
+    @property
+    def width(self) -> int:
+        """The most columns that the basis can need."""
+        return 1 + len(self.columns) + sum(int(codes.max()) for codes in self.factors)
+
+    def span(self, rows: Array, *more_factors: Array) -> Span:
+        """Return the basis in some rows, which may repeat, with further factors of those rows."""
+        cells = self.cells[rows]
+        factors = [*(codes[cells] for codes in self.factors), *more_factors]
+        return bases.span_of(factors, self.columns[:, cells], len(rows))
 
 
-def partial_correlation(target: Array, predicted: Array, confounds: ConfoundValues) -> float:
-    """Correlate what the confounds leave: NaN if nothing of y, and 0 if nothing of the other."""
-    span = _span(confounds, target[None])
-    rest = span.residuals(bases.standard_scores(np.array([target, predicted])))
-    sizes = rest.std(axis=1)
-    if sizes[0] < 1e-7 or len(target) - span.rank < 2:
-        return np.nan
-    return float(np.mean(rest[0] * rest[1]) / sizes.prod()) if sizes[1] >= 1e-7 else 0.0
+def choose_basis(confounds: ConfoundValues, targets: Array, most_units: float = np.inf) -> Basis:
+    """Take levels and splines, and whatever else the targets (count, rows) clearly follow.
+
+    The rows belong to no more than `most_units` independent units.
+    """
+    cells = _number_distinct([*confounds.factors.values(), *confounds.covariates.values()], targets)
+    of_cells = confounds.take(np.unique(cells, return_index=True)[1])
+    counts, factors = np.bincount(cells), [*of_cells.factors.values()]
+    dense_levels = sum(sorted(int(codes.max()) for codes in factors)[:-1])
+    _check_size(len(counts), max(dense_levels + 6 * len(of_cells.covariates), len(targets)))
+
+    columns = [np.empty((0, len(counts)))]
+    for values in of_cells.covariates.values():
+        line = bases.standard_scores(values[None])[0]
+        knotted = line[spaced(len(line), int(min(most_units, len(line))))]
+        columns += [line, bases.Spline.through(knotted, len(of_cells.covariates)).bends(line)]
+    plain = Basis(cells, factors, np.vstack(columns))
+
+    if of_cells.covariates and len(counts) >= _CELLS_PER_COLUMN * plain.width:
+        compared = spaced(len(counts), _MOST_COMPARED)
+        values = np.array([np.bincount(cells, target) / counts for target in targets])[:, compared]
+        n_units = len(compared)
+    else:
+        rows = spaced(len(cells), _MOST_COMPARED)
+        compared, values = cells[rows], targets[:, rows]
+        n_copies = np.gcd.reduce(np.bincount(_number_distinct([cells, *targets], targets)))
+        n_units = min(len(rows), len(cells) // n_copies)
+    chosen = _choose_more(plain, of_cells, compared, values, int(min(n_units, most_units)))
+    return plain._replace(columns=np.vstack([plain.columns, *chosen]))
 
 
-def overlap_weights(members: Array, confounds: ConfoundValues) -> Array:
-    """Weight the rows so that the classes (classes, rows) are alike in their confounds."""
-    weights, rows = np.zeros(members.shape[1]), np.arange(members.shape[1])
-    # A level that lacks a class has no weight, and need not be fitted.
-    for codes in confounds.factors.values():
-        has_all = np.all([np.bincount(codes[rows], m[rows], codes.max() + 1) for m in members], 0)
-        rows = rows[has_all[codes[rows]]]
-    if not len(rows) or len(members) < 2 or not members[:, rows].any(axis=1).all():
-        return weights
-    span = _span(confounds.take(rows), 1.0 * members[len(members) == 2 :, rows])
-    check_grid((span.rank, len(rows), len(members)))
-    levels = group_rows(span.levels.codes[None])
-    means = np.eye(levels.size)[:, levels.codes] / np.sqrt(np.bincount(levels.codes))[:, None]
-    logs = _fit_logistic(members[:, rows], np.vstack([means, span.basis]))
-    weights[rows] = (special.softmax(-logs, axis=0) * members[:, rows]).sum(axis=0)
-    return weights * (weights > _SEPARATED)
+def _number_distinct(keys: Sequence[Array], like: Array) -> Array:
+    """Give one code to the rows that agree in all keys."""
+    codes = np.zeros(like.shape[-1], dtype=np.intp)
+    for key in keys:
+        own = np.unique(key, return_inverse=True)[1]
+        codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
+    return codes
 
 
-def _fit_logistic(members: Array, basis: Array) -> Array:
-    """Return the log chances (classes, rows) of an unpenalised fit, by Newton's method.
+def _check_size(n_cells: int, n_columns: int) -> None:
+    if n_cells * n_columns > _MOST_NUMBERS:
+        raise ValueError(
+            f"Too large: {n_cells:,} distinct rows of confounds by {n_columns:,} columns or "
+            f"classes, past the limit of {_MOST_NUMBERS:,} numbers. Score a sample of the rows, "
+            "round the covariates, or check that no identifier is among the factors."
+        )
+
+
+def _choose_more(
+    plain: Basis, of_cells: ConfoundValues, compared: Array, values: Array, n_units: int
+) -> list[Array]:
+    """Choose columns for the values (count, compared cells), and return them in all cells."""
+    span = plain._replace(cells=compared).span(np.arange(len(compared)))
+    # One family at a time stands in all cells, which may be millions.
+    families = partial(candidates_of, of_cells, has_steps=True, has_coarse_steps=False)
+    sampled = [family.take(compared) for family in families()]
+    choices = choose_columns(span, sampled, values, n_units, _CLEAR_GAIN)
+    _check_size(plain.columns.shape[1], len(plain.columns) + len(choices))
+    return [
+        family.column(choice.place)
+        for number, family in enumerate(families() if choices else ())
+        for choice in choices
+        if choice.family == number
+    ]
+
+
+def class_chances(members: Array, basis: Basis) -> Array:
+    """Return the chances (classes, rows) of an unpenalised multinomial logistic fit on the basis.
 
     Where the basis separates the classes the fit has no maximum, but its chances have a limit.
     """
-    odds, count = np.zeros(members.shape), len(members) - 1  # each over the first class
-    logs = special.log_softmax(odds, axis=0)
+    counts = np.array([np.bincount(basis.cells, member) for member in members])
+    is_possible = np.repeat(counts.any(axis=1, keepdims=True), counts.shape[1], axis=1)
+    for codes in basis.factors:
+        is_possible &= np.array([np.bincount(codes, count)[codes] > 0 for count in counts])
+    span = bases.span_of(basis.factors, basis.columns, counts.shape[1])
+
+    def log_likelihood(odds: Array) -> float:
+        is_seen = counts > 0
+        return float(special.log_softmax(odds, axis=0)[is_seen] @ counts[is_seen])
+
+    odds = np.where(is_possible, np.log1p(counts.sum(axis=1, keepdims=True)), -np.inf)
     for _ in range(_MOST_STEPS):
-        chances = np.exp(logs[1:])
-        gradient = ((members[1:] - chances) @ basis.T).ravel()
-        curvature = np.block(
-            [
-                [basis * (p * ((j == k) - q)) @ basis.T for k, q in enumerate(chances)]
-                for j, p in enumerate(chances)
-            ]
-        )
-        step = np.linalg.solve(curvature + 1e-14 * np.eye(len(gradient)), gradient)
-        if step @ gradient < _TOLERANCE:
+        move, gain = _newton_step(span, counts, special.softmax(odds, axis=0))
+        if gain < _TOLERANCE * max(len(basis.cells) / 1000, 1):
             break
-        move, before = np.vstack([odds[:1], step.reshape(count, -1) @ basis]), logs[members].sum()
-        while (logs := special.log_softmax(odds + move, axis=0))[members].sum() < before - 1e-9:
+        before = log_likelihood(odds)
+        while log_likelihood(odds + move) < before * (1 + 1e-12):
             move /= 2
         odds += move
-    return np.asarray(logs)
+    chances = special.softmax(odds, axis=0)
+    chances[chances < _SEPARATED] = 0
+    return np.asarray(chances / chances.sum(axis=0))[:, basis.cells]
+
+
+def _newton_step(span: Span, counts: Array, chances: Array) -> tuple[Array, float]:
+    """Return the change in the log odds (classes, cells), and twice the gain that it promises.
+
+    Conjugate gradients solve the equations of all classes together. They are preconditioned by
+    each class's own equations, from which the levels are eliminated, so levels cost little.
+    """
+    levels, columns, totals = indicator_matrix([span.levels]), span.basis, counts.sum(axis=0)
+    n_levels, shape = span.levels.size, (len(counts), span.levels.size + len(columns))
+
+    def at_cells(theta: Array) -> Array:
+        theta = theta.reshape(shape)
+        return theta[:, span.levels.codes] + theta[:, n_levels:] @ columns
+
+    def sums(values: Array) -> Array:
+        return np.hstack([values @ levels, values @ columns.T]).ravel()
+
+    gradient = sums(counts - totals * chances)
+    ridge = _DAMPING * np.abs(gradient).max() + 1e-14
+
+    def curvature(theta: Array) -> Array:
+        move = at_cells(theta)
+        return sums(totals * chances * (move - (chances * move).sum(axis=0))) + ridge * theta
+
+    own = []
+    for weights in totals * chances * (1 - chances):
+        sizes = weights @ levels + ridge
+        means = (columns * weights) @ levels / sizes  # (columns, levels)
+        centred = columns - means[:, span.levels.codes]
+        inner = (centred * weights) @ centred.T + ridge * np.eye(len(columns))
+        own.append((sizes, means, np.linalg.pinv(inner, 1e-15, hermitian=True)))
+
+    def solve_own(right: Array) -> Array:
+        parts = []
+        for part, (sizes, means, inverse) in zip(right.reshape(shape), own, strict=True):
+            slopes = inverse @ (part[n_levels:] - means @ part[:n_levels])
+            parts += [part[:n_levels] / sizes - slopes @ means, slopes]
+        return np.concatenate(parts)
+
+    square = (len(gradient),) * 2
+    equations = LinearOperator(square, curvature, dtype=float)
+    preconditioner = LinearOperator(square, solve_own, dtype=float)
+    step, _ = cg(equations, gradient, rtol=1e-2, atol=1e-13, maxiter=50, M=preconditioner)
+    return at_cells(step), float(step @ gradient)

@@ -4,13 +4,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 from sklearn.base import is_classifier
-from sklearn.metrics import get_scorer, get_scorer_names, roc_auc_score
+from sklearn.metrics import get_scorer, get_scorer_names
+from sklearn.utils import _safe_indexing
 
+from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.columns import is_quantity
-from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes, read_confounds
-from skadditive._evaluation.balancing import overlap_weights, partial_correlation
-from skadditive._evaluation.scoring import Responses
+from skadditive._confounds.values import (
+    ConfoundValues,
+    code_confounds,
+    read_amounts,
+    read_codes,
+    read_confounds,
+)
+from skadditive._evaluation.metrics import ConditionalAuc, prepare_metric, score_rows
+from skadditive._evaluation.scoring import Responses, predicted_numbers
 from skadditive._input.alignment import align
 from skadditive._input.columns import (
     Column,
@@ -25,10 +34,7 @@ from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, warn
 
 _CORRELATION = "correlation"
-_POOL = (
-    "With few rows, score the pooled output of cross_val_predict by conditional_score; else "
-    "drop a confound, or merge small levels."
-)
+_ADVICE = "Use fewer folds, drop a confound, or merge small levels."
 
 
 def conditional_score(
@@ -51,13 +57,14 @@ def conditional_score(
         The target. Text, categories, and whole numbers with at most 20 distinct values (and two
         rows per value) are classes. Anything else is a number.
     y_score : array-like of shape (n_samples,) or (n_samples, n_classes)
-        Predictions for rows that the model was not fitted on, as from ``cross_val_predict``: for
-        the AUC a decision function or probabilities, and for the accuracy classes. Columns are in
-        the sorted order of the classes, unless they are named by them.
+        One model's predictions for rows that it was not fitted on: for the AUC a decision function
+        or probabilities, and for the accuracy classes. Columns are in the sorted order of the
+        classes, unless they are named by them.
     factors : array-like or data frame of shape (n_samples,) or (n_samples, n_factors), optional
         The confounds that are labels, such as the site.
     covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_numbers), optional
-        The confounds that are numbers, such as age. Their effects may be curved.
+        The confounds that are numbers, such as age. Their effects may be curved. A row that lacks
+        one is left out.
     scoring : str, optional
         For classes, the name of a scikit-learn scorer that takes weights. The default is the AUC,
         averaged over each class against the rest. Numbers get the partial correlation, which
@@ -79,14 +86,19 @@ def conditional_score(
     each covariate. Other curves, steps and products of the confounds join it where y clearly
     follows them.
 
-    Pooled predictions of ``cross_val_predict`` err on the low side, since each fold's model leans
-    away from the rows that it lacks. For a model that reads only the confounds the score can then
-    lie well below chance, most of all with one row left out.
+    Rows that share all their confounds count as one while the basis is chosen, so the visits of a
+    patient do not pass for evidence of a curve.
 
     For classes, a logistic model on that basis, without a penalty, gives each row the chances p of
-    the classes. The row's weight is ``(1 / p[own class]) / sum(1 / p)``, under which the classes
-    are alike in their confounds (overlap weights). Rows whose class the confounds give away get no
-    weight. For numbers, the score is the correlation of what the basis leaves of both arguments.
+    the classes. In the AUC of a class, a member weighs ``1 - p`` and any other row ``p``, under
+    which the two are alike in their confounds (overlap weights). Three or more classes are ranked
+    by their probabilities, or by the softmax of other scores. A named scorer gets the weights
+    ``(1 / p[own class]) / sum(1 / p)``. Rows whose class the confounds give away get no weight.
+    For numbers, the score is the correlation of what the basis leaves of both arguments.
+
+    To cross-validate, use `make_conditional_scorer` or `conditional_permutation_test`. The pooled
+    output of ``cross_val_predict`` scores too low, since each fold's model leans away from the
+    rows that it lacks.
 
     Examples
     --------
@@ -109,21 +121,31 @@ def conditional_score(
             f"{len(predicted)} rows. They need one row each per sample."
         )
     predicted = predicted[:, 0] if predicted.shape[1:] == (1,) else predicted
-    confounds = read_confounds(factors, covariates, len(predicted))
-    if scoring == _CORRELATION or is_quantity(column):
+    confounds, rows = read_confounds(factors, covariates, len(predicted))
+    is_number = scoring == _CORRELATION or is_quantity(column)
+    column, predicted = column._replace(values=column.values[rows]), predicted[rows]
+    if is_number:
         return _score_numbers(column, predicted, confounds, scoring)
+
     read_codes(column, "y_true")
     classes = np.unique(column.values)
     if as_frame(y_score) is not None:
         predicted = align(
             predicted, [None, (None, column_names(y_score))], [None, (None, classes.tolist())]
         )
+    return _score_classes(column, _as_responses(predicted, classes), confounds, scoring)
+
+
+def _as_responses(predicted: Array, classes: Array) -> Responses:
+    """Offer the predictions under each method that they could have come from."""
     outputs = dict.fromkeys(["decision_function", "predict_proba", "predict"], predicted)
     if predicted.ndim == 1 and predicted.dtype.kind == "f":
         outputs["predict_proba"] = np.column_stack([1 - predicted, predicted])
     elif predicted.shape[1:] == (2,):
         outputs["decision_function"] = predicted[:, 1]
-    return _score_classes(column, Responses(outputs, classes), confounds, scoring)
+    elif predicted.ndim == 2 and not np.allclose(np.abs(predicted).sum(axis=1), 1, atol=0.05):
+        outputs["predict_proba"] = special.softmax(predicted, axis=1)
+    return Responses(outputs, classes)
 
 
 def make_conditional_scorer(
@@ -188,16 +210,16 @@ class ConditionalScorer:
             read_columns(X, [names[j] for j in select_columns(selector, X, names, role)])
             for selector, role in [(self.factors, "factors"), (self.covariates, "covariates")]
         )
-        confounds = ConfoundValues(
-            {c.name: read_codes(c, "factors") for c in factors},
-            {c.name: read_amounts(c, "covariates") for c in covariates},
-        )
+        confounds, rows = code_confounds(factors, covariates, len(column.values))
+        if len(rows) < len(column.values):
+            estimator = estimator.take(rows) if isinstance(estimator, Responses) else estimator
+            X, column = _safe_indexing(X, rows), column._replace(values=column.values[rows])
         if not is_classifier(estimator):
             return _score_numbers(column, np.asarray(estimator.predict(X)), confounds, self.scoring)
         if self.scoring != _CORRELATION:
             return _score_classes(column, estimator, confounds, self.scoring, X)
         is_positive = Column("y", 1.0 * (column.values == estimator.classes_[-1]))
-        return _score_numbers(is_positive, _class_scores(estimator, X), confounds, None)
+        return _score_numbers(is_positive, _class_numbers(estimator, X).T, confounds, None)
 
 
 def _check_scoring(scoring: Any) -> None:
@@ -233,54 +255,53 @@ def _score_numbers(
             f"A correlation needs one prediction per sample; got shape {predicted.shape}. For "
             "three or more classes, leave scoring out."
         )
-    numbers = (
+    y, numbers = (
         read_amounts(target, "y"),
         read_amounts(Column("y_score", predicted.ravel()), "y_score"),
     )
-    if np.isnan(score := partial_correlation(*numbers, confounds)):
-        warn(f"The confounds leave nothing of y, so the score is NaN. {_POOL}", UntestableWarning)
+    if np.isnan(score := score_rows(prepare_metric(y, 0, confounds), y, numbers[None])):
+        warn(f"The confounds leave nothing of y, so the score is NaN. {_ADVICE}", UntestableWarning)
     return score
 
 
 def _score_classes(
     target: Column, model: Any, confounds: ConfoundValues, scoring: str | None, X: Any = None
 ) -> float:
-    y = target.values
-    members = y == np.asarray(model.classes_)[:, None]
+    members = target.values == np.asarray(model.classes_)[:, None]
     if not members.any(axis=0).all():
         raise ValueError(
             "y holds a class that the estimator was not fitted on. Stratify the folds."
         )
-    weights = overlap_weights(members, confounds)
-    if len(members) < 2 or not (members @ weights).all():
+    codes, score = members.argmax(axis=0), np.nan
+    metric = prepare_metric(codes, len(members), confounds)
+    assert isinstance(metric, ConditionalAuc)
+    if scoring is None and len(members) > 1:
+        score = score_rows(metric, codes, _class_numbers(model, X))
+    elif (
+        len(members) > 1 and (members @ (weights := _overlap_weights(metric.chances, codes))).all()
+    ):
+        score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
+    if np.isnan(score):
         warn(
             "A class is absent, or the confounds tell it from the others in every row, so the "
-            f"score is NaN. {_POOL}",
+            f"score is NaN. {_ADVICE}",
             UntestableWarning,
         )
-        return np.nan
-    if scoring is not None:
-        return float(get_scorer(scoring)(model, X, y, sample_weight=weights))
-    scores, wanted = _class_scores(model, X).T.reshape(-1, len(y)), members[len(members) == 2 :]
-    if len(scores) != len(wanted) or scores.dtype.kind not in "fiub":
+    return score
+
+
+def _overlap_weights(chances: Array, codes: Array) -> Array:
+    """Weigh the rows so that all classes are alike in their confounds."""
+    inverses = ratio(np.ones(chances.shape), chances) * chances.all(axis=0)
+    return ratio(inverses[codes, np.arange(len(codes))], inverses.sum(axis=0))
+
+
+def _class_numbers(model: Any, X: Any) -> Array:
+    numbers = predicted_numbers(model, X, np.asarray(model.classes_), takes_classes=False)
+    if numbers is None:
         raise ValueError(
-            f"The AUC of {len(members)} classes needs a number for each sample and class, or one "
-            "for each sample if there are two. Use cross_val_predict with method='predict_proba' "
-            "or 'decision_function'. If y holds amounts, set scoring='correlation'."
+            f"The AUC of {len(model.classes_)} classes needs a finite number for each sample and "
+            "class, or one for each sample if there are two, as from predict_proba or "
+            "decision_function. If y holds amounts, set scoring='correlation'."
         )
-    pairs = zip(wanted, scores, strict=True)
-    return float(np.mean([roc_auc_score(*pair, sample_weight=weights) for pair in pairs]))
-
-
-def _class_scores(model: Any, X: Any) -> Array:
-    """Return a score for each class (rows, classes), or of two only the second's."""
-    if hasattr(model, "decision_function"):
-        options = model.get_params() if len(model.classes_) > 2 else {}
-        if any(k.endswith("decision_function_shape") and v == "ovo" for k, v in options.items()):
-            raise ValueError(
-                "The AUC needs a score for each class, and this model has one for each pair. Set "
-                "decision_function_shape='ovr'."
-            )
-        return np.asarray(model.decision_function(X))
-    chances = np.asarray(model.predict_proba(X))
-    return chances[:, 1] if chances.shape[1] == 2 else chances
+    return numbers

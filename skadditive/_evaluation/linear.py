@@ -5,17 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from skadditive._arrays.centring import magnitude
 from skadditive._evaluation import steps
 from skadditive._evaluation.refits import Fold, Outcome, Refits, check_scores
-from skadditive._evaluation.scoring import SCORES_OF_DRAWS, Responses, binary_auc
+from skadditive._evaluation.scoring import SCORES_OF_DRAWS, Responses, Scorer, binary_auc
 from skadditive._typing import Array
 
 _MOST_IDENTITY_ROWS, _MOST_OPERATOR_ENTRIES = 2000, 2**24
-_AGREEMENT = 1e-9  # with the observed predictions, beside the largest of them
-_TIE_STEP = 2.0**-40
+_AGREEMENT = 1e-7  # with the observed predictions, beside their spread in the fold
+_TIE_STEP = 2.0**-40  # for decisions, whose targets are plus and minus one
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +35,18 @@ class LinearRefits:
         scores[~is_linear] = refits.scores(targets[~is_linear])
         if not len(targets := targets[is_linear]):
             return scores
-        parts = [
-            (targets[:, fold.test], self.outputs(fold, operator, targets))
-            for fold, operator in zip(refits.folds, self.operators, strict=True)
-        ]
+        pairs = zip(refits.folds, self.operators, strict=True)
+        outputs = [self.outputs(fold, operator, targets) for fold, operator in pairs]
+        if not isinstance(scorer := refits.scorer, Scorer):
+            outputs = [special.softmax(part, axis=0) if len(part) > 1 else part for part in outputs]
+            scores[is_linear] = refits.measure(scorer, refits.folds, outputs, targets)
+            return scores
+        parts = [(targets[:, f.test], part) for f, part in zip(refits.folds, outputs, strict=True)]
         if refits.is_pooled:
             parts = [(np.hstack([y for y, _ in parts]), np.dstack([out for _, out in parts]))]
-        scores[is_linear] = check_scores(np.mean([self._score(*part) for part in parts], axis=0))
+        scores[is_linear] = check_scores(
+            np.mean([self._score(scorer, *part) for part in parts], axis=0)
+        )
         return scores
 
     def outputs(self, fold: Fold, operator: Array | None, targets: Array) -> Array:
@@ -53,14 +57,14 @@ class LinearRefits:
             coded = np.where(coded == codes[:, None, None], 1.0, -1.0)
         flat = coded.reshape(-1, len(fold.train))
         outputs = _predict(self.refits, fold, flat) if operator is None else flat @ operator
-        return outputs.reshape(len(coded), len(targets), -1)
-
-    def _score(self, y: Array, outputs: Array) -> Array:
-        labels, scorer, predicted = self.refits.labels, self.refits.scorer, outputs[0]
         if labels is not None:
             # Equal rows must stay tied, whatever the order in which their sums were taken.
-            step = _TIE_STEP * magnitude(outputs)
-            outputs = np.round(outputs / step) * step
+            outputs = np.round(outputs / _TIE_STEP) * _TIE_STEP
+        return outputs.reshape(len(coded), len(targets), -1)
+
+    def _score(self, scorer: Scorer, y: Array, outputs: Array) -> Array:
+        labels, predicted = self.refits.labels, outputs[0]
+        if labels is not None:
             predicted = (
                 (outputs[0] > 0).astype(int) if len(outputs) == 1 else outputs.argmax(axis=0)
             )
@@ -69,7 +73,6 @@ class LinearRefits:
             return SCORES_OF_DRAWS[name](y, predicted)
         if name == "roc_auc" and labels is not None and len(labels) == 2:
             return binary_auc(y, outputs[0])
-        assert scorer.for_responses is not None
         scores = []
         for draw, target in enumerate(y):
             said = {"predict": predicted[draw] if labels is None else labels[predicted[draw]]}
@@ -77,16 +80,20 @@ class LinearRefits:
                 decisions = outputs[:, draw].T
                 said["decision_function"] = decisions[:, 0] if len(outputs) == 1 else decisions
             values = self.refits.values(target)
-            scores.append(scorer.for_responses(Responses(said, labels), None, values))
+            scores.append(scorer.call(Responses(said, labels), None, values))
         return np.array(scores)
 
 
 def as_linear(
     refits: Refits, target: Array, observed: Outcome, n_draws: int
 ) -> LinearRefits | None:
-    """Return the fast path if the estimator has one, and it gives the observed predictions."""
+    """Return the fast path if the estimator has one, and it reproduces what was observed."""
     folds, scorer = refits.folds, refits.scorer
-    if not folds or not scorer.is_recognised or refits.score_params:
+    if (
+        not folds
+        or (isinstance(scorer, Scorer) and not scorer.is_recognised)
+        or refits.score_params
+    ):
         return None
     step, params = steps.unwrap(*refits.tail(folds[0]))
     if steps.linear_regressor(step) is None or set(params) - {"sample_weight"}:
@@ -98,14 +105,14 @@ def as_linear(
     is_short = longest <= min(n_draws, _MOST_IDENTITY_ROWS) and entries <= _MOST_OPERATOR_ENTRIES
     operators = [_predict(refits, f, np.eye(len(f.train))) if is_short else None for f in folds]
     linear = LinearRefits(refits, operators)
-    # An ill-conditioned fit is linear only on paper.
+    # An ill-conditioned fit is linear only on paper, and rounding can drown a slight spread.
     for fold, operator, responses in zip(folds, operators, observed.responses, strict=True):
         said = responses.outputs["predict" if refits.labels is None else "decision_function"]
         ours = linear.outputs(fold, operator, target[None])[:, 0].T
-        limit = _AGREEMENT * max(np.abs(said).max(), np.ptp(target))
+        limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
         if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() > limit:
             return None
-    return linear
+    return linear if np.isclose(linear.scores(target[None])[0], observed.score, 1e-8, 0) else None
 
 
 def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:

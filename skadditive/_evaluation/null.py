@@ -28,7 +28,6 @@ class Null(NamedTuple):
     exact: list[Hashable]  # the confounds within which the units move
     modelled: list[Hashable]
     residuals: Residuals
-    span: Span  # of the confounds' columns, in the tested rows
 
 
 def fit_null(
@@ -52,7 +51,7 @@ def fit_null(
     modelled = [*(names[j] for j in left), *gathered.covariates]
     exact = [*units.bounds, *(name for name in names if name not in modelled)]
 
-    on_rows = confounds if units.are_groups else _with(confounds, units.bounds)
+    on_rows = units.beyond_bounds(confounds)
     if not modelled and not units.are_groups:
         on_rows = ConfoundValues({"strata": strata}, {})
     span, chosen = _choose_on_rows(units, on_rows, folds, predictions, tested)
@@ -85,12 +84,7 @@ def fit_null(
         name[0] if name not in confounds.factors | confounds.covariates else name  # type: ignore[index]
         for name in modelled
     ]
-    return Null(shuffler, movement, exact, [*dict.fromkeys(plain)], residuals, span)
-
-
-def _with(confounds: ConfoundValues, factors: dict[str, Array]) -> ConfoundValues:
-    more: dict[Hashable, Array] = {(_FOLD, name): codes for name, codes in factors.items()}
-    return confounds._replace(factors=confounds.factors | more)
+    return Null(shuffler, movement, exact, [*dict.fromkeys(plain)], residuals)
 
 
 def _unit_size(columns: Array) -> Array:
@@ -181,7 +175,17 @@ def _dealt_at_random(units: Units, folds: Array, rng: np.random.Generator) -> Ar
 def _movement(units: Units, shuffler: Shuffler, rng: np.random.Generator) -> float:
     # By ranks, a number that trades with its nearest neighbour has hardly moved.
     values = units.columns if units.has_classes else stats.rankdata(units.columns, axis=1)
-    count = values.shape[1]
-    free = 2 * (np.sort(values) @ (2 * np.arange(count) + 1 - count)).sum() / count**2
     drawn = shuffler.draw(_PROBES, rng)
-    return float(sum(np.abs(column[drawn] - column).mean() for column in values) / free)
+    movement = _change(values, values[:, drawn])
+    if units.inner_fit is None:
+        return movement
+    ranks = stats.rankdata(np.vstack([units.target, units.targets(drawn, rng)]), axis=1)
+    return max(movement, _change(ranks[:1], ranks[None, 1:]))
+
+
+def _change(values: Array, drawn: Array) -> float:
+    """Compare values (count, n) with draws (count, draws, n), beside what a free shuffle does."""
+    n = values.shape[1]
+    free = 2 * (np.sort(values) @ (2 * np.arange(n) + 1 - n)).sum() / n**2
+    change = np.abs(drawn - values[:, None]).mean(axis=(1, 2)).sum()
+    return float(change / free) if change else 0.0

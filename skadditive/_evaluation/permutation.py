@@ -1,6 +1,6 @@
 """Does a model predict beyond its confounds?"""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -10,32 +10,41 @@ import numpy as np
 from joblib import parallel_config
 from sklearn import config_context
 from sklearn.base import is_classifier
-from sklearn.utils import indexable
 
 from skadditive._arguments import check_choice, check_count
-from skadditive._confounds.values import read_amounts, read_codes, read_confounds, read_groups
+from skadditive._arrays.least_squares import lies_within
+from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes, read_groups
 from skadditive._evaluation import splits as splitting
-from skadditive._evaluation.caveats import find_caveats
+from skadditive._evaluation.assumptions import (
+    check_between,
+    check_independence,
+    check_null,
+    describe_power,
+)
 from skadditive._evaluation.guard import guard_pvalue
 from skadditive._evaluation.linear import LinearRefits, as_linear
+from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._evaluation.refits import Outcome, Refits, UndefinedScoreError, count_rows, route
-from skadditive._evaluation.scoring import Scorer, as_numbers
+from skadditive._evaluation.refits import Outcome, Refits, route
+from skadditive._evaluation.samples import Samples, read_samples
+from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.units import SHUFFLES, Units, find_units
-from skadditive._input.columns import Column, as_array
+from skadditive._input.columns import Column
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_size, slices
 from skadditive._resampling.stopping import Stopping
 from skadditive._results import listing
 from skadditive._typing import Array, Seed
-from skadditive._warnings import UntestableWarning, design_warnings_muted
+from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
 _ALPHA = 0.05
 _REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
-# Of the change that a free shuffle makes: under the first there is no test, and under the
-# second little power.
-_NOTHING_MOVES, _LITTLE_MOVES = 0.02, 0.25
+_TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many draws that equal the score show it to be blind
+_BLIND = (
+    "This score cannot answer: the draws do not vary, as when the model always predicts the "
+    "commonest class. Leave scoring out."
+)
 
 
 def conditional_permutation_test(
@@ -60,7 +69,7 @@ def conditional_permutation_test(
     The target is shuffled so that it keeps its tie to the confounds, and the estimator is
     cross-validated on each draw. A free shuffle, as in scikit-learn's
     ``permutation_test_score``, breaks that tie, and so confirms a model that reads only the
-    confounds. With no confound, this is that test, and is faster.
+    confounds. With no confound and a named scorer, this is that test, and is faster.
 
     Parameters
     ----------
@@ -74,23 +83,29 @@ def conditional_permutation_test(
         The confounds that are labels, such as the site.
     covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_numbers), optional
         The confounds that are numbers, such as age. Their effects may be curved, and may interact.
+        A row that lacks one is left out.
     groups : array-like of shape (n_samples,), optional
         Subjects, or blocks of a series. They go to the splitter, and to that of a search or of
-        a pipeline's step, if it splits by groups.
+        a pipeline's step, if it splits by groups. Rows that depend on each other are refused
+        without them. One group for each row declares the rows independent.
     cv : int, splitter or iterable, optional
         A number of folds, 5 by default, or the splits themselves. With `groups`, a number of
         folds keeps each group whole.
     scoring : str or callable, optional
-        One scorer, for which larger is better. By default, the estimator's ``score``. Where the
-        folds are too small for it, as with one row left out, it scores their pooled predictions.
+        One scorer, for which larger is better. By default, that of `conditional_score`: the
+        conditional AUC for classes, and the partial correlation for numbers. Where the folds are
+        too small for a score, as with one row left out, their predictions are pooled.
     shuffle : {"auto", "between", "within"}, default="auto"
-        ``"between"`` moves whole groups, and asks whether X tells them apart. ``"within"`` asks
-        whether X follows y inside each group. ``"auto"`` is the first if y is constant in each
-        group, and otherwise the second. Classes, ratings and counts cannot trade their means
-        alone, so for them ``"between"`` finds a link inside the groups too, and a caveat says so.
+        What is asked where y varies inside the groups. ``"auto"`` asks whether X predicts y at
+        all, with whole groups as the units. ``"between"`` asks whether X tells the groups apart,
+        and ``"within"`` whether it follows y inside each. Classes, ratings and counts cannot trade
+        their means alone, so for them ``"between"`` finds a link inside the groups too, and a
+        caveat says so. ``"auto"`` shuffles within groups that are among the `factors`, or that
+        all have the same share of each class.
     params : dict, optional
         Arguments of the estimator's ``fit``, such as weights, which are cut to each fold's rows
-        and routed as by ``cross_validate``. They stay with their rows when y is shuffled.
+        and routed as by ``cross_validate``. They stay with their rows when y is shuffled, so
+        weights that follow y are refused.
     n_resamples : int, default=999
         The most draws. They stop early once the p-value is clearly above 0.1.
     n_jobs : int, optional
@@ -117,8 +132,11 @@ def conditional_permutation_test(
     targets by the odds that it gives [1]_. Its columns are those curves and products of the
     confounds that explain y or the predictions. A confound that is left out is not allowed for.
 
-    Wherever such a model is used, a guard tests whether y and the predictions are correlated
-    beyond those columns. The p-value is the guard's where that is larger than the draws'.
+    Groups in which y varies trade all their values with groups of like size. Numbers without a
+    bound trade their groups' means, and each group's deviations change sign at random.
+
+    There, and wherever a model of y is used, a guard tests whether y and the predictions are
+    correlated beyond the confounds. The p-value is the guard's where that is the larger.
 
     The observed splits are kept for all draws if the splitter ignores y, as ``KFold`` does. Those
     of any other are kept if its test folds do not overlap, hold ten rows or moving groups each,
@@ -146,27 +164,24 @@ def conditional_permutation_test(
     >>> site = rng.integers(2, size=200)
     >>> X, y = rng.normal(4 * site)[:, None], rng.random(200) < 0.1 + 0.8 * site
     >>> result = conditional_permutation_test(GaussianNB(), X, y, factors=site, random_state=0)
-    >>> result.statistic > 0.8, result.pvalue > 0.05
-    (True, True)
+    >>> result.scoring, round(result.statistic, 1), result.pvalue > 0.05
+    ('conditional AUC', 0.5, True)
     """
     runner = Runner.create(random_state, n_jobs, verbose)
     n_resamples = check_count("n_resamples", n_resamples)
     check_choice("shuffle", shuffle, SHUFFLES)
-    X, y = _read_samples(X, y)
-    has_classes, confounds = is_classifier(estimator), read_confounds(factors, covariates, len(y))
+    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, params)
+    y, confounds, has_classes = samples.y, samples.confounds, is_classifier(estimator)
     target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
-    group_codes = None if groups is None else read_groups(groups, len(y))
-    units = find_units(target, has_classes, group_codes, shuffle)
+    group_codes = None if samples.groups is None else read_groups(samples.groups, len(y))
+    units = find_units(target, has_classes, group_codes, shuffle, confounds)
+    caveats = [*check_independence(samples, units, shuffle)]
 
-    groups = None if groups is None else as_array(groups).ravel()
-    labels = y[np.unique(target, return_index=True)[1]] if has_classes else None
-    dtype = float if units.trades_means or y.dtype.kind not in "fiub" else y.dtype
-    splitter = splitting.make_splitter(cv, y, groups, estimator)
-    scorer, splits = Scorer.create(estimator, scoring), splitting.split(splitter, X, y, groups)
-    refits = Refits(
-        estimator, X, labels, dtype, groups, splitter, scorer, *route(estimator, scorer, params)
-    )
+    refits = _prepare(estimator, samples, units, scoring)
+    splitter = samples.splitter
+    splits = splitting.split(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
+    with_folds = refits
 
     folds = splitting.folds_as_factor(splits, units.of_rows)
     fit = partial(fit_null, units, confounds, *_predictions(refits, observed, len(y)))
@@ -176,10 +191,13 @@ def conditional_permutation_test(
         null = fit(None, False, runner.branch(0))
         refits = refits if splitting.is_listed(splitter) else replace(refits, folds=())
     assert null is not None
-    notes = [_describe(units, null), *_check_movement(units, null)]
+    check_null(refits, units, null)
+    if shuffle == "between":
+        caveats += check_between(units, null.residuals)
 
-    is_guarded = null.modelled and null.residuals.of_predictions is not None
-    of_guard = guard_pvalue(null.residuals, units.of_rows) if is_guarded else 0.0
+    is_guarded = null.modelled or units.inner_fit is not None
+    has_guard = is_guarded and null.residuals.of_predictions is not None
+    of_guard = guard_pvalue(null.residuals, units.of_rows) if has_guard else 0.0
     draw = partial(_draw, units, null, of_guard, n_resamples, runner)
     try:
         draws, of_draws = draw(refits, observed)
@@ -187,9 +205,14 @@ def conditional_permutation_test(
         if refits.is_pooled:
             raise
         # The data were lucky: the folds are too small for other orders of y.
+        _, observed = with_folds.pooled(observed, target)
         refits = replace(refits, is_pooled=True)
-        score = refits.score_pooled([test for _, test in splits], observed.responses, target)
-        draws, of_draws = draw(refits, observed := observed._replace(score=score))
+        draws, of_draws = draw(refits, observed)
+
+    pvalue = max(of_draws, of_guard)
+    notes = [_describe(units, null, confounds), *describe_power(units, null)]
+    if samples.n_dropped:
+        notes.append(f"{samples.n_dropped} row(s) lack a covariate, and were left out.")
     if refits.is_pooled:
         notes.append(
             "The folds are too small for this score, so it is that of their pooled predictions."
@@ -199,39 +222,51 @@ def conditional_permutation_test(
             "The score stands out among the draws, but the guard finds no clear correlation of y "
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
-    caveats = tuple(find_caveats(refits, units, null, shuffle))
-    has_confounds = any(confounds) or bool(units.bounds and not units.are_groups)
+    n_tied = np.isclose(draws, observed.score, 1e-7, 0).sum()
+    if n_tied >= max(_TIED_SHARE * len(draws), _FEWEST_TIED):
+        if scoring is None:
+            notes.append("The predictions do not vary beyond the confounds, whatever y is.")
+        else:
+            pvalue = np.nan
+            notes.append(_BLIND)
+            warn(_BLIND, UntestableWarning)
     return ConditionalPermutationResult(
-        observed.score, max(of_draws, of_guard), draws, tuple(notes), caveats, has_confounds
+        observed.score,
+        pvalue,
+        draws,
+        tuple(notes),
+        tuple(caveats),
+        _has_confounds=any(units.beyond_bounds(confounds)),
+        scoring=refits.scorer.label,
+        n_dropped=samples.n_dropped,
     )
 
 
-def _read_samples(X: Any, y: Any) -> tuple[Any, Array]:
-    target = as_array(y)
-    if target.ndim == 2 and target.shape[1] == 1:
-        target = target[:, 0]
-    if y is None:
-        raise ValueError("y is None, but the test needs a target to shuffle.")
-    if target.ndim != 1:
-        raise ValueError(
-            f"y needs one value per sample; got shape {target.shape}. Test each target alone."
+def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Refits:
+    y, labels = samples.y, None
+    if units.has_classes:
+        labels = y[np.unique(units.target, return_index=True)[1]]
+    scorer: Scorer | Metric
+    if scoring is None:
+        # Confounds that vary inside a group are fitted through more points than there are groups.
+        most_units = len(units.sizes) if lies_within(units.of_rows, units.target) else np.inf
+        confounds = units.beyond_bounds(samples.confounds)
+        scorer = prepare_metric(
+            units.target, 0 if labels is None else len(labels), confounds, most_units
         )
-    (X,) = indexable(X)
-    if (n_rows := count_rows(X)) != len(target):
-        raise ValueError(
-            f"X and y have different lengths: {n_rows} and {len(target)} rows. They need one row "
-            "each per sample."
-        )
-    return X, target
+    else:
+        scorer = Scorer.create(estimator, scoring)
+    dtype = float if units.trades_means or y.dtype.kind not in "fiub" else y.dtype
+    routed = route(estimator, scorer, samples.splitter, samples.params)
+    return Refits(
+        estimator, samples.X, labels, dtype, samples.groups, samples.splitter, scorer, *routed
+    )
 
 
 def _predictions(refits: Refits, observed: Outcome, n_rows: int) -> tuple[Array | None, Array]:
     """Return the mean prediction (count, rows) of each row that was tested, and those rows."""
     rows = np.concatenate([fold.test for fold in refits.folds])
-    counts, numbers = (
-        np.bincount(rows, minlength=n_rows),
-        as_numbers(observed.responses, refits.labels),
-    )
+    counts, numbers = np.bincount(rows, minlength=n_rows), observed.numbers
     tested = np.flatnonzero(counts)
     if numbers is None:
         return None, tested
@@ -257,10 +292,10 @@ def _draw(
         max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1) if linear else _REFITS_PER_BLOCK
     )
     # All draws come from one stream, so they depend neither on the path nor on the workers.
-    orders = null.shuffler.orders(runner.branch(1).rng())
+    orders, signs = null.shuffler.orders(runner.branch(1).rng()), runner.branch(2).rng()
 
     def targets(block: slice) -> Array:
-        return units.targets(np.array(list(islice(orders, block_size(block)))))
+        return units.targets(np.array(list(islice(orders, block_size(block)))), signs)
 
     work = partial(_score_draws, linear or refits, prefer)
     stopping, draws = Stopping(_ALPHA), np.empty(0)
@@ -297,38 +332,19 @@ def _score_draws(
         ) from error
 
 
-def _check_movement(units: Units, null: Null) -> Iterator[str]:
-    """Refuse confounds that hold the target in place, and point out those that nearly do."""
-    advice = ""
-    if units.bounds and units.are_groups:
-        advice = (
-            " Only groups of equal size can trade classes, counts or other bounded values. If few "
-            "share a size, give each group one value of y."
-        )
-    elif units.bounds:
-        advice = " To ask whether X tells the groups apart, set shuffle='between'."
-    if null.movement < _NOTHING_MOVES:
-        raise ValueError(
-            "The confounds leave nothing to shuffle: they determine y, or nearly every sample is "
-            "alone in its level. No test can then tell a model from the confounds. Check that "
-            "none is an identifier or a copy of y, that numbers are passed as covariates, and that "
-            f"there are ten or more rows for each of those.{advice}"
-        )
-    if null.movement < _LITTLE_MOVES:
-        yield (
-            f"The confounds nearly determine y: a draw changes it {null.movement:.0%} as much as "
-            f"a free shuffle would, so the test has little power.{advice}"
-        )
-
-
-def _describe(units: Units, null: Null) -> str:
+def _describe(units: Units, null: Null, confounds: ConfoundValues) -> str:
     text = "The target was shuffled"
     if units.are_groups:
         text = f"Whole groups traded {'their means' if units.trades_means else 'targets'}"
-    if not null.exact and not null.modelled:
-        return f"{text} freely. No confound is allowed for."
     if null.exact:
         text += f" within {listing([*map(str, null.exact)])}"
     if null.modelled:
         text += f", by a model of its tie to {listing([*map(str, null.modelled)])}"
-    return f"{text}. No other confound is allowed for."
+    if not null.exact and not null.modelled:
+        text += " freely"
+    if units.trades_means and units.inner_fit is not None:
+        text += ", and their deviations changed sign at random"
+    names = [*confounds.factors, *confounds.covariates]
+    if inside := [str(name) for name in names if name not in [*null.exact, *null.modelled]]:
+        text += f". Inside the groups, the test allows for {listing(inside)}"
+    return f"{text}. No {'other ' if names or null.exact else ''}confound is allowed for."

@@ -20,14 +20,20 @@ class ConditionalPermutationResult(Tabular):
     Attributes
     ----------
     statistic : float
-        The cross-validated score: the mean over the folds, or that of their pooled predictions.
+        The cross-validated score. A named one is the mean over the folds, or that of their pooled
+        predictions.
     pvalue : float
         The share of the draws, with the data among them, that score at least as well; or the
-        guard's p-value, where there is one and it is larger.
+        guard's p-value, where there is one and it is larger. It is NaN if a named score is the
+        same for the data and the draws.
     null_distribution : ndarray of shape (n_draws,)
         The draws' scores. Their mean is what the model scores through the confounds alone.
     caveats : tuple of str
-        What the data show that may make the p-value wrong, each with the call to use instead.
+        What the data show against a `shuffle` that was asked for, with the call to use instead.
+    scoring : str
+        The name of the score, or ``"score"`` for a function of your own.
+    n_dropped : int
+        The number of rows that were left out, since they lack a covariate.
 
     See Also
     --------
@@ -50,6 +56,8 @@ class ConditionalPermutationResult(Tabular):
     _notes: Sequence[str] = field(default=(), repr=False)
     caveats: tuple[str, ...] = ()
     _has_confounds: bool = field(default=True, repr=False)
+    scoring: str = "score"
+    n_dropped: int = 0
 
     def _heading(self) -> str:
         draws = self.null_distribution
@@ -65,10 +73,13 @@ class ConditionalPermutationResult(Tabular):
             if self._has_confounds
             else ("By chance", "that")
         )
+        verdict = (
+            "" if np.isnan(self.pvalue) else f" Beyond {beyond}, {p_is(self.pvalue)} {source}."
+        )
         return wrap(
-            f"The cross-validated score is {format_value(self.statistic)}. {alone}, the model "
-            f"would score {format_value(draws.mean())} (95% of draws between {low} and {high}). "
-            f"Beyond {beyond}, {p_is(self.pvalue)} {source}."
+            f"The cross-validated {self.scoring} is {format_value(self.statistic)}. {alone}, the "
+            f"model would score {format_value(draws.mean())} (95% of draws between {low} and "
+            f"{high}).{verdict}"
         )
 
     def _rows(self) -> Sequence[Row]:

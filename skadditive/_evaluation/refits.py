@@ -1,6 +1,7 @@
 """Cross-validating an estimator on one target after another."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,17 +16,14 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from skadditive._evaluation import splits as splitting
 from skadditive._evaluation import steps
-from skadditive._evaluation.scoring import Responses, Scorer
+from skadditive._evaluation.metrics import Metric
+from skadditive._evaluation.scoring import Responses, Scorer, UndefinedScoreError, predicted_numbers
 from skadditive._evaluation.splits import Split
 from skadditive._evaluation.steps import Params
 from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, design_warnings_muted
 
 _MOST_KEPT_NUMBERS = 2**27  # of the leading steps' output, over all folds
-
-
-class UndefinedScoreError(ValueError):
-    """A fold's score is not finite."""
 
 
 class Fold(NamedTuple):
@@ -42,6 +40,7 @@ class Outcome(NamedTuple):
 
     score: float
     responses: list[Responses]
+    numbers: list[Array] | None  # each fold's predictions (count, test rows), if all have some
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class Refits:
     dtype: Any  # of a numeric y
     groups: Array | None
     splitter: Any
-    scorer: Scorer
+    scorer: Scorer | Metric
     fit_params: Params
     score_params: Params
     folds: Sequence[Fold] = ()  # none, if each target is split anew
@@ -76,20 +75,51 @@ class Refits:
 
     def observe(self, target: Array) -> tuple["Refits", Outcome]:
         """Cross-validate the data. The returned refits pool the folds if these are too small."""
-        folds, scores, responses = self.folds, [], []
-        is_small = np.mean([self._is_small(target[fold.test]) for fold in folds]) > 0.5
-        is_pooled = self.is_pooled or bool(is_small and self.scorer.needs_variety)
-        is_pooled |= self.scorer.needs_rows and all(len(fold.test) == 1 for fold in folds)
+        folds, scorer, scores, responses, numbers = self.folds, self.scorer, [], [], []
+        is_small = bool(np.mean([self._is_small(target[fold.test]) for fold in folds]) > 0.5)
+        is_pooled = is_small
+        if isinstance(scorer, Scorer):
+            is_pooled &= scorer.needs_variety
+            is_pooled |= scorer.needs_rows and all(len(fold.test) == 1 for fold in folds)
         for fold, model, X in self._fits(folds, target):
             responses.append(Responses.of(model, X, self.labels is not None))
-            with design_warnings_muted(UntestableWarning):  # a fold without a score gets pooled
-                scores += [] if is_pooled else [self._score_fold(fold, model, X, target)]
+            numbers.append(predicted_numbers(model, X, self.labels))
+            if isinstance(scorer, Scorer) and not is_pooled:
+                with design_warnings_muted(UntestableWarning):  # a fold without a score gets pooled
+                    scores.append(self._score_fold(scorer, fold, model, X, target))
+        outcome = Outcome(np.nan, responses, _if_complete(numbers))
+        if not isinstance(scorer, Scorer):
+            refits = replace(self, is_pooled=is_pooled)
+            return refits, outcome._replace(score=refits._measure(scorer, folds, numbers, target))
         # Some metrics give zero where they are undefined.
-        is_void = is_small and self.scorer.name is None and not np.any(scores)
+        is_void = is_small and scorer.function is None and not np.any(scores)
         if is_pooled or not np.isfinite(scores).all() or (is_void and responses[0].outputs):
-            score = self.score_pooled([fold.test for fold in folds], responses, target)
-            return replace(self, is_pooled=True), Outcome(score, responses)
-        return self, Outcome(float(np.mean(scores)), responses)
+            return self.pooled(outcome, target)
+        return self, outcome._replace(score=float(np.mean(scores)))
+
+    def pooled(self, observed: Outcome, target: Array) -> tuple["Refits", Outcome]:
+        """Score the data anew, and all draws, by the predictions of all folds together."""
+        score = self._score_pooled(self.folds, observed.responses, target)
+        return replace(self, is_pooled=True), observed._replace(score=score)
+
+    def measure(
+        self, metric: Metric, folds: Sequence[Fold], outputs: Sequence[Array], targets: Array
+    ) -> Array:
+        """Give targets the conditional score. One that leaves nothing to compare is at chance."""
+        scores = metric([fold[:2] for fold in folds], targets, outputs, self.is_pooled)
+        return np.nan_to_num(scores, nan=0.0 if self.labels is None else 0.5)
+
+    def _measure(
+        self, metric: Metric, folds: Sequence[Fold], numbers: Sequence[Array | None], target: Array
+    ) -> float:
+        if (outputs := _if_complete(numbers)) is None:
+            raise ValueError(
+                "The default score needs one finite prediction for each row, and the estimator "
+                "gives none. Give it a predict method, or pass a scorer in scoring."
+            )
+        return float(
+            self.measure(metric, folds, [part[:, None] for part in outputs], target[None])[0]
+        )
 
     def scores(self, targets: Array) -> Array:
         """Return the cross-validated score of each target (draws, rows)."""
@@ -101,10 +131,15 @@ class Refits:
             for split in splitting.split(self.splitter, self.X, self.values(target), self.groups)
         ]
         fits = self._fits(folds, target)
+        if not isinstance(scorer := self.scorer, Scorer):
+            numbers = [predicted_numbers(model, X, self.labels) for _, model, X in fits]
+            return self._measure(scorer, folds, numbers, target)
         if self.is_pooled:
             responses = [Responses.of(model, X, self.labels is not None) for _, model, X in fits]
-            return self.score_pooled([fold.test for fold in folds], responses, target)
-        return float(check_scores(np.mean([self._score_fold(*fit, target) for fit in fits])))
+            return self._score_pooled(folds, responses, target)
+        return float(
+            check_scores(np.mean([self._score_fold(scorer, *fit, target) for fit in fits]))
+        )
 
     def values(self, target: Array) -> Array:
         """Return y as the estimator knows it."""
@@ -137,8 +172,8 @@ class Refits:
             model.fit(fitted, y, **params)
             yield fold, model, held_out
 
-    def _score_fold(self, fold: Fold, model: Any, X: Any, target: Array) -> float:
-        if fold.head and (self.score_params or not self.scorer.is_recognised):
+    def _score_fold(self, scorer: Scorer, fold: Fold, model: Any, X: Any, target: Array) -> float:
+        if fold.head and (self.score_params or not scorer.is_recognised):
             names = [name for name, _ in self.estimator.steps[len(fold.head) :]]
             is_whole = type(model) is Pipeline and list(model.named_steps) == names
             model = Pipeline([*fold.head, *(model.steps if is_whole else [(names[0], model)])])
@@ -146,48 +181,58 @@ class Refits:
         y = target[fold.test]
         try:
             params = self._at(fold.test, self.score_params)
-            score = self.scorer.call(model, X, self.values(y), **params)
+            score = scorer.call(model, X, self.values(y), **params)
         except ValueError:
             if self.labels is not None and len(np.unique(y)) < len(self.labels):
                 return np.nan
             raise
         return _one_number(score)
 
-    def score_pooled(
-        self, tests: Sequence[Array], responses: Sequence[Responses], target: Array
+    def _score_pooled(
+        self, folds: Sequence[Fold], responses: Sequence[Responses], target: Array
     ) -> float:
         """Score the predictions of all the test folds together."""
-        rows, score = np.concatenate(tests), np.nan
-        if self.scorer.for_responses is not None and all(part.outputs for part in responses):
-            X = None if self.scorer.is_recognised else _safe_indexing(self.X, rows)
-            y, params = self.values(target[rows]), self._at(rows, self.score_params)
-            score = _one_number(
-                self.scorer.for_responses(Responses.pool(responses), X, y, **params)
-            )
+        assert isinstance(self.scorer, Scorer)
+        rows, score = np.concatenate([fold.test for fold in folds]), np.nan
+        X = None if self.scorer.is_recognised else _safe_indexing(self.X, rows)
+        y, params = self.values(target[rows]), self._at(rows, self.score_params)
+        with suppress(AttributeError):  # the scorer asks for more than the predictions of this X
+            score = _one_number(self.scorer.call(Responses.pool(responses, X), X, y, **params))
         return float(check_scores(score))
 
     def _is_small(self, target: Array) -> bool:
         return not np.ptp(target) or (self.labels is None and len(target) < 3)
 
     def _at(self, rows: Array, params: Params) -> Params:
-        """Cut the parameters that have one entry per sample."""
-        return {
-            name: _safe_indexing(value, rows) if is_per_row(value, count_rows(self.X)) else value
-            for name, value in params.items()
-        }
+        return take_params(params, rows, count_rows(self.X))
 
 
-def route(estimator: Any, scorer: Scorer, params: Params | None) -> tuple[Params, Params]:
+def take_params(params: Params, rows: Array, n_rows: int) -> Params:
+    """Cut the parameters that have one entry per sample."""
+    return {
+        name: _safe_indexing(value, rows) if is_per_row(value, n_rows) else value
+        for name, value in params.items()
+    }
+
+
+def route(
+    estimator: Any, scorer: Scorer | Metric, splitter: Any, params: Params
+) -> tuple[Params, Params]:
     """Return the parameters of `fit` and of the scorer, as `cross_validate` would divide them."""
-    if params is not None and not isinstance(params, Mapping):
-        raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
     if not params or not get_config()["enable_metadata_routing"]:
-        return params or {}, {}
+        return params, {}
+    call = scorer.call if isinstance(scorer, Scorer) else None
     router = MetadataRouter(owner="conditional_permutation_test")
-    for name, child, method in ("estimator", estimator, "fit"), ("scorer", scorer.call, "score"):
-        router.add(method_mapping=MethodMapping().add(caller="fit", callee=method), **{name: child})
+    for method, child in {"fit": estimator, "score": call, "split": splitter}.items():
+        mapping = MethodMapping().add(caller="fit", callee=method)
+        router.add(method_mapping=mapping, **{method: child})
     routed = process_routing(router, "fit", **params)
-    return dict(routed["estimator"]["fit"]), dict(routed["scorer"]["score"])
+    return dict(routed["fit"]["fit"]), dict(routed["score"]["score"])
+
+
+def _if_complete(numbers: Sequence[Array | None]) -> list[Array] | None:
+    present = [part for part in numbers if part is not None]
+    return present if len(present) == len(numbers) else None
 
 
 def count_rows(values: Any) -> int:

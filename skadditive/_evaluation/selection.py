@@ -17,7 +17,9 @@ from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
 _SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000
+_MOST_PASSED_OVER = 100
 _WAVES, _STEPS = 10, 200
+_MOST_STEP_NUMBERS = 2**23  # so many rows show a step by the stricter rule of `Steps`
 _WIDE = 30  # a ratio of largest to smallest value, past which the waves miss a logarithm
 
 
@@ -101,7 +103,9 @@ class Steps:
 Family = Candidates | Steps
 
 
-def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Family]:
+def candidates_of(
+    confounds: ConfoundValues, has_steps: bool, has_coarse_steps: bool = True
+) -> Iterator[Family]:
     """Yield curves of each covariate, and the products of the confounds."""
     factors = [group_rows(codes[None]) for codes in confounds.factors.values()]
     for first, second in combinations(factors, 2):
@@ -111,7 +115,11 @@ def candidates_of(confounds: ConfoundValues, has_steps: bool) -> Iterator[Family
         return
     lines = bases.standard_scores(np.array(varying, dtype=float))
     places, (count, n_rows) = bases.rank_places(lines), lines.shape
-    n_steps = min(n_rows // 4, _STEPS // count) if has_steps else 0
+    n_steps = (
+        min(n_rows // 4, _STEPS // count, _MOST_STEP_NUMBERS // lines.size)
+        if has_steps and has_coarse_steps
+        else 0
+    )
     for line, place in zip(lines, places, strict=True):
         yield Candidates(_curves(line, place, n_steps))
         yield from [Steps(line)] * has_steps
@@ -145,12 +153,13 @@ class Choice(NamedTuple):
 
 
 def choose_columns(
-    span: Span, families: Sequence[Family], targets: Array, n_units: int, least_gain: float = 0
+    span: Span, families: Sequence[Family], targets: Array, n_units: int, clear_gain: float = 0
 ) -> list[Choice]:
     """Add to the span, one at a time, the candidate that explains most of any one target.
 
     `targets` are (count, rows). The rows belong to `n_units` independent units. No candidate that
-    gains less than `least_gain`, or its family's own, is added.
+    gains less than its family's `least_gain` is added. With a `clear_gain`, each must also gain
+    that much by the scatter of its own rows, which a few members of a rare class cannot give.
     """
     room = min(int(_SHARE_OF_DF * (n_units - span.rank)), _MOST_COLUMNS)
     if not families or room < 1:
@@ -159,9 +168,10 @@ def choose_columns(
     whole, outside = np.hstack([family.squares(span) for family in families])
     products = [family.times(rest) for family in families]
     starts, overlaps = np.cumsum([0, *(p.shape[1] for p in products)]), np.hstack(products)
-    gains = np.repeat([max(family.least_gain, least_gain) for family in families], np.diff(starts))
+    gains = np.repeat([max(family.least_gain, clear_gain) for family in families], np.diff(starts))
     chosen: list[Choice] = []
-    while len(chosen) < room:
+    n_passed_over = 0
+    while len(chosen) < room and n_passed_over < _MOST_PASSED_OVER:
         left = (rest**2).sum(axis=1, keepdims=True)
         is_open = (outside > 1e-8 * whole) & (left > 1e-12 * rest.shape[1])
         shares = ratio(overlaps**2, outside * left, is_open).max(axis=0)
@@ -171,7 +181,12 @@ def choose_columns(
             break
         family = int(np.searchsorted(starts, best, side="right")) - 1
         choice = Choice(family, best - int(starts[family]))
-        new = span.add(families[family].column(choice.place)[None])
+        column = families[family].column(choice.place)[None]
+        if clear_gain and _gain_by_scatter(span.residuals(column), rest) < clear_gain:
+            outside[best] = 0
+            n_passed_over += 1
+            continue
+        new = span.add(column)
         along, slopes = np.hstack([f.times(new) for f in families]), rest @ new.T
         rest -= slopes @ new
         overlaps -= slopes @ along
@@ -179,3 +194,8 @@ def choose_columns(
         outside[best] = 0
         chosen.append(choice)
     return chosen
+
+
+def _gain_by_scatter(column: Array, rest: Array) -> float:
+    products = column * rest
+    return float(ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max())

@@ -31,10 +31,10 @@ _IGNORE_Y = (
 )
 
 
-def make_splitter(cv: Any, y: Array, groups: Array | None, estimator: Any) -> Any:
+def make_splitter(cv: Any, y: Array, is_grouped: bool, estimator: Any) -> Any:
     """Do as `check_cv`, but let a number of folds keep each group whole."""
     has_classes = is_classifier(estimator)
-    if groups is not None and (cv is None or is_integer(cv)):
+    if is_grouped and (cv is None or is_integer(cv)):
         kind = selection.StratifiedGroupKFold if has_classes else selection.GroupKFold
         return kind(5 if cv is None else cv)
     return selection.check_cv(cv, y, classifier=has_classes)

@@ -164,7 +164,10 @@ class NullDistributionDisplay(Display):
             name = "smallest p-value" if result.method == "omnibus" else name
         elif isinstance(result, ConditionalPermutationResult):
             beyond = "the confounds" if result._has_confounds else "chance"
-            title, name = f"beyond {beyond}: {p_is(result.pvalue, 3)}", "cross-validated score"
+            title, name = (
+                f"beyond {beyond}: {p_is(result.pvalue, 3)}",
+                f"cross-validated {result.scoring}",
+            )
         name_axes(ax, name, "draws", title)
 
 

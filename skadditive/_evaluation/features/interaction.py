@@ -11,7 +11,15 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.parallel import Parallel, delayed
 
 from skadditive._arguments import check_choice
-from skadditive._arrays.families import FAMILIES
+from skadditive._arrays.families import FAMILIES, Family
+from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.dependence import ask_for_groups, find_dependence, numeric_columns
+from skadditive._evaluation.features.additive import (
+    add_steps,
+    fit_additive,
+    pearson_residuals,
+    steps_in_response,
+)
 from skadditive._evaluation.features.halves import learn_and_test
 from skadditive._evaluation.features.inputs import (
     Sample,
@@ -129,7 +137,9 @@ def feature_interaction_test(
         "poisson" takes counts. "auto" is "binomial" for a y of two values, and else "normal".
     groups : array-like of shape (n_samples,), default=None
         Labels of rows that may depend on each other, such as those of one subject. A group
-        stays in one half and counts as one piece of evidence. At least 10 are needed.
+        stays in one half and counts as one piece of evidence. At least 10 are needed. Rows
+        that clearly depend on each other are refused without them. One group for each row
+        declares the rows independent.
     n_jobs : int, default=None
         The number of joblib workers. At most three are used. None means one,
         unless in a `joblib.parallel_config` context.
@@ -220,6 +230,8 @@ def feature_interaction_test(
     encoding = encode_features(features, codes, sides)
     halves = [Sample(encoding.take(side), response[side], codes[side]) for side in sides]
     whole = Sample(encoding, response, codes)
+    if groups is None:
+        _check_independent(whole, FAMILIES[family])
     link, rngs = FAMILIES[family], [runner.branch(i).rng() for i in range(3)]
     *learnt, products = Parallel(n_jobs=n_jobs)(
         [
@@ -230,6 +242,15 @@ def feature_interaction_test(
     )
     result = _combine(learnt, products, [feature.name for feature in features])
     return replace(result, _notes=_describe_amounts(given[rows]) if family == "normal" else ())
+
+
+def _check_independent(sample: Sample, family: Family) -> None:
+    features = sample.features
+    basis = add_steps(features.basis, features.ordered, steps_in_response(sample, family))
+    errors, _ = pearson_residuals(sample.y, basis @ fit_additive(basis, sample.y, family), family)
+    columns = numeric_columns(features.inputs)
+    if found := find_dependence(columns, sample.y[None], ConfoundValues({}, {}), errors[None]):
+        raise ask_for_groups(found)
 
 
 def _describe_amounts(y: Array) -> tuple[str, ...]:

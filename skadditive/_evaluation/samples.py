@@ -1,0 +1,70 @@
+"""The arguments of a permutation test that have one entry per sample, read together."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn import get_config
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing, get_tags, indexable
+
+from skadditive._confounds.values import ConfoundValues, read_confounds, read_groups
+from skadditive._evaluation import splits as splitting
+from skadditive._evaluation.refits import count_rows, take_params
+from skadditive._evaluation.steps import Params
+from skadditive._input.columns import as_array
+from skadditive._typing import Array
+
+
+class Samples(NamedTuple):
+    """The rows that have all their covariates."""
+
+    X: Any
+    y: Array
+    confounds: ConfoundValues
+    groups: Array | None  # as the splitter gets them
+    params: Params
+    splitter: Any
+    n_dropped: int
+
+
+def read_samples(
+    estimator: Any, X: Any, y: Any, factors: Any, covariates: Any, groups: Any, cv: Any, params: Any
+) -> Samples:
+    if params is not None and not isinstance(params, Mapping):
+        raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
+    params = params or {}
+    if groups is None and get_config()["enable_metadata_routing"]:
+        groups = params.get("groups")
+    (X,), y = indexable(X), _read_target(y)
+    if (n_rows := count_rows(X)) != len(y):
+        raise ValueError(
+            f"X and y have different lengths: {n_rows} and {len(y)} rows. They need one row "
+            "each per sample."
+        )
+    confounds, rows = read_confounds(factors, covariates, n_rows)
+    is_grouped = groups is not None and read_groups(groups, n_rows).max() < n_rows - 1
+    groups = None if groups is None else as_array(groups).ravel()
+    splitter = splitting.make_splitter(cv, y, is_grouped, estimator)
+    if len(rows) == n_rows:
+        return Samples(X, y, confounds, groups, params, splitter, 0)
+
+    if splitting.is_listed(splitter):
+        splits = splitting.split(splitter, X, y, groups)
+        splitter = check_cv([[np.flatnonzero(np.isin(rows, part)) for part in s] for s in splits])
+    X = _safe_indexing(X, rows)
+    if get_tags(estimator).input_tags.pairwise:
+        X = _safe_indexing(X, rows, axis=1)
+    groups, params = None if groups is None else groups[rows], take_params(params, rows, n_rows)
+    return Samples(X, y[rows], confounds, groups, params, splitter, n_rows - len(rows))
+
+
+def _read_target(y: Any) -> Array:
+    if y is None:
+        raise ValueError("y is None, but the test needs a target to shuffle.")
+    target = as_array(y)
+    if target.ndim != 1 and target.shape[1:] != (1,):
+        raise ValueError(
+            f"y needs one value per sample; got shape {target.shape}. Test each target alone."
+        )
+    return target.ravel()
