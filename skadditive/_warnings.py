@@ -1,4 +1,4 @@
-"""The package's warnings, attributed to the caller's own line."""
+"""The package's warnings, attributed to the caller's own line, and its refusal of slips."""
 
 import inspect
 import warnings
@@ -13,10 +13,9 @@ _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
 
 class DesignWarning(UserWarning):
-    """The data were read, but they look like a mistake, or some had to be left out.
+    """The result is right, but something in the data deserves a look, such as rows left out.
 
-    Most of these are guesses from what the data look like. To silence a wrong one, filter it by
-    its message.
+    To silence one, filter it by its message.
 
     See Also
     --------
@@ -46,6 +45,10 @@ class UntestableWarning(DesignWarning, RuntimeWarning):
     >>> issubclass(UntestableWarning, DesignWarning)
     True
     """
+
+
+class SlipError(ValueError):
+    """The data can be read, but are most likely not what the caller means."""
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settin
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange
-from skadditive._input.alignment import check_rows_agree
+from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import check_counts
 from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
@@ -211,9 +211,8 @@ def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[
             "X needs one column per response and y one column per factor, both 2-D; got "
             f"{responses.ndim}-D and {np.ndim(y)}-D."
         )
-    columns = read_columns(y)
+    columns = read_columns(in_one_order(X, y)[1])
     check_lengths(len(responses), len(columns[0].values))
-    check_rows_agree(X, y)
     codes, levels, rows = read_factors(columns, ~np.isnan(np.fmax.reduce(responses, axis=1)))
     names = [column.name for column in columns]
     observe = partial(arrange, factors=names, levels=levels, average=average)

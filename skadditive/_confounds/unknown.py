@@ -1,12 +1,13 @@
 """Effects that no training row informed, although their levels are known."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import compress
+from itertools import combinations, compress
 
 import numpy as np
 
+from skadditive._data.nesting import linked_groups
 from skadditive._linear.additive.effects import at_rows
-from skadditive._results import quote, term_label
+from skadditive._results import cell_label, quote, term_label
 from skadditive._typing import Array, Axes, Shape
 from skadditive._warnings import warn
 
@@ -72,3 +73,35 @@ def report_unknown(found: str, outcome: str, handle_unknown: str) -> None:
         raise ValueError(f"{found} Set handle_unknown='warn' to go on without them.")
     if handle_unknown != "ignore":
         warn(f"{found} {outcome}")
+
+
+# Two factors whose levels fall into parts that never meet, and the part of each of their levels.
+Links = list[tuple[int, int, Array, Array]]
+
+
+def unlinked_parts(codes: Array) -> Links:
+    """Find the pairs of factors that the coded rows (factors, rows) do not join into one part."""
+    links = []
+    for a, b in combinations(range(len(codes)), 2):
+        parts = linked_groups(codes[a], codes[b])
+        if 1 < parts.size < codes.shape[1]:  # a level for each row leaves nothing to link
+            firsts = (np.unique(codes[axis], return_index=True)[1] for axis in (a, b))
+            first, second = (parts.codes[rows] for rows in firsts)
+            links.append((a, b, first, second))
+    return links
+
+
+def check_linked(links: Links, codes: Array, levels: Mapping[Hashable, Array]) -> None:
+    """Refuse new rows whose levels come from different parts: any value would fit the data."""
+    names = list(levels)
+    for a, b, first, second in links:
+        is_apart = (first[codes[a]] != second[codes[b]]) & (codes[[a, b]] >= 0).all(axis=0)
+        if is_apart.any():
+            cell = {
+                names[j]: levels[names[j]].tolist()[codes[j, is_apart.argmax()]] for j in (a, b)
+            }
+            raise ValueError(
+                f"No data link the levels of {is_apart.sum()} row(s), the first at "
+                f"{cell_label(cell)}, so nothing predicts them. Fit cells that link them, or set "
+                "handle_unknown='ignore' to get an arbitrary value there."
+            )

@@ -79,6 +79,12 @@ def natural_ranks(levels: Array) -> Array:
     return np.argsort(sorted(range(len(labels)), key=key))
 
 
+def tell_their_order(labels: Array) -> bool:
+    """Tell whether the labels stand for numbers, or differ only in one, as N1 and N2 do."""
+    patterns = {re.sub(r"[0-9]+(\.[0-9]+)?", "0", str(label), count=1) for label in labels}
+    return len(patterns) == 1 or level_values(labels) is not None
+
+
 def amounts_with_units(labels: Sequence[Any]) -> Array | None:
     """Return the numbers in labels such as "5 mg", which are doses beyond doubt; else None."""
     is_text = all(isinstance(label, str) for label in labels)

@@ -17,8 +17,9 @@ from skadditive._arguments import (
 )
 from skadditive._arrays.centring import explained_share
 from skadditive._estimators import base
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
-from skadditive._input.layouts import warn_of_long_format
+from skadditive._input.layouts import check_not_long_format
 from skadditive._input.samples import read_samples, shape_of
 from skadditive._tucker.ranks import resolve_ranks
 from skadditive._tucker.scores import score_prior
@@ -183,7 +184,8 @@ class Tucker3Decomposer(
         values = np.ascontiguousarray(read_samples(self, X, reset=True).values)
         if np.isnan(values.flat[0]) and np.isnan(values).all():
             raise ValueError("Every cell of the table is missing: the input is all NaN.")
-        warn_of_long_format(values, y, self)
+        check_not_long_format(X, values, y, self)
+        check_codes(values, "X")
         self._unseen = _unseen_cells(values)
         center = check_flag("center", self.center)
         if self.rotation is not None:

@@ -1,24 +1,26 @@
 """The regressor that models an interaction."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import WARN
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from skadditive._additivity.interaction.term_steps import count_components
 from skadditive._arguments import check_choice, check_count, check_number
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import FAMILIES
-from skadditive._confounds.unknown import check_known, unknown_cells
+from skadditive._confounds.unknown import check_known, check_linked, unknown_cells, unlinked_parts
 from skadditive._data.design import Observations
 from skadditive._data.terms import read_terms
 from skadditive._estimators import base
-from skadditive._input.columns import column_names, read_columns, to_numbers
+from skadditive._input.alignment import in_one_order
+from skadditive._input.checks import is_measurement
+from skadditive._input.columns import as_frame, column_names, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
 from skadditive._input.purposes import PREDICTION
@@ -29,6 +31,7 @@ from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._linear.additive.effects import sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
+from skadditive._results import quote
 from skadditive._tucker.effect_products import PRODUCT_MODELS, products_at
 from skadditive._tucker.fitting import standardised
 from skadditive._tucker.multiplicative import (
@@ -75,13 +78,15 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         ``[("genotype", "site")]`` leaves a block factor out of it.
     covariates : column selector, optional
         The numeric columns of X that get one slope each: names, positions, a slice, a mask or a
-        callable.
+        callable. By default, the columns that hold measurements: numbers that mostly occur once, or
+        have many values with decimals. ``[]`` names none.
     family : {"normal", "poisson", "binomial"}, default="normal"
         Whether effects add as they stand, in logarithms (counts) or in logits (proportions),
         with overdispersion. The weights of a proportion, if any, are its trials. Predictions
         stay in range.
     handle_unknown : {"warn", "ignore", "error"}, default="warn"
-        What to do about a level, or a cell of an additive term, not seen in `fit`.
+        What to do about a level, or a cell of an additive term, not seen in `fit`. A cell that no
+        data link to its levels is refused, unless this is ``"ignore"``.
     max_iter : int, default=1000
         The most sweeps. A fit that needs more warns.
     tol : float, default=1e-8
@@ -153,9 +158,6 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     >>> model.score(X[unseen], y[unseen]) > 0.9
     True
     """
-
-    # With metadata routing, weights that `fit` has not requested are dropped, with a warning.
-    __metadata_request__fit: ClassVar[dict[str, str]] = {"sample_weight": WARN}
 
     def __init__(
         self,
@@ -232,6 +234,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         self._covariates = [(names.index(n), v.mean(), v.std()) for n, v in covariates.items()]
         self._axis_shares = fit.shares
         self._unknown = unknown_cells(design.codes, design.shape, model.terms)
+        self._links = unlinked_parts(design.codes)
         self.slopes_ = dict(zip(covariates, (unit * fit.slopes).tolist(), strict=True))
         self.levels_ = dict(zip(design.factors, design.levels, strict=True))
         self.terms_, self.n_iter_ = model.named_terms, fit.n_iter
@@ -260,10 +263,21 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's contract asks for it
         names = column_names(columns)
         covariates = select_columns(self.covariates, columns, names, "covariates")
+        purpose = PREDICTION
+        if self.covariates is None and not isinstance(X, Experiment):
+            covariates = [j for j, c in enumerate(read_columns(X)) if is_measurement(c)]
+        if self.covariates is None and as_frame(columns) is None:
+            # The arrays of scikit-learn's checks mean nothing, and must be fitted all the same.
+            purpose = replace(purpose, has_settings=True)
+            if len(covariates) == len(names):
+                warn(
+                    "Every column of X looks like a measurement, but each value is read as a level."
+                )
+                covariates = []
         if len(covariates) == len(names):
             raise ValueError(
-                f"Every column is a covariate (n_features={len(names)}). Keep a factor, or use "
-                "LinearRegression."
+                f"Every column is a covariate or a measurement (n_features={len(names)}): "
+                f"{quote(names)}. Keep a factor, and make it categorical, or use LinearRegression."
             )
         factors = [name for j, name in enumerate(names) if j not in covariates]
         for argument in "terms", "multiplicative_terms":
@@ -271,7 +285,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         data = read(
             X,
             y,
-            PREDICTION,
+            purpose,
             family=self.family,
             sample_weight=sample_weight,
             covariates=covariates,
@@ -341,6 +355,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         factors = [columns[j] for j in self._factor_columns]
         codes = recode(factors, list(self.levels_.values()), self.handle_unknown)
         check_known(self._unknown, codes, self.levels_, self.handle_unknown)
+        if self.handle_unknown != "ignore":
+            check_linked(self._links, codes, self.levels_)
         linear = self.grand_mean_ + self._unit * self._fit_at(codes)
         for (j, mean, _), slope in zip(self._covariates, self.slopes_.values(), strict=True):
             values = to_numbers(columns[j].values, f"Covariate {columns[j].name!r}")
@@ -375,6 +391,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         float
             One for a perfect prediction.
         """
+        X, y, sample_weight = in_one_order(X, y, sample_weight)
         predicted, response = self.predict(X), read_response(y)
         check_lengths(len(predicted), len(response))
         rows = ~np.isnan(response) & ~np.isnan(predicted)

@@ -16,7 +16,8 @@ from skadditive._confounds.removal import Removal, remove_confounds
 from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
 from skadditive._estimators import residualizer_state as state
-from skadditive._input.alignment import align, labelled_axes
+from skadditive._input.alignment import align, in_one_order, labelled_axes
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     column_names,
     read_numbers,
@@ -25,7 +26,7 @@ from skadditive._input.columns import (
     wrapped,
 )
 from skadditive._input.labels import UNKNOWN_POLICIES
-from skadditive._input.layouts import holds_scores, warn_of_long_format
+from skadditive._input.layouts import check_not_long_format, holds_scores
 from skadditive._input.samples import check_features, read_samples, shape_of
 from skadditive._input.selectors import check_term_positions
 from skadditive._input.weights import sample_weights
@@ -395,6 +396,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     @base.all_or_nothing
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Records | None:
         """Set the fitted attributes. Long format is returned as it was read."""
+        sample_weight = in_one_order(X, sample_weight)[1]
+        y = in_one_order(X, y)[1] if self.preserve_target else y
         check_choice("handle_unknown", self.handle_unknown, ("auto", *UNKNOWN_POLICIES, "estimate"))
         for name in "preserve_target", "shrink", "keep_mean":
             check_flag(name, getattr(self, name))
@@ -420,12 +423,10 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         if hasattr(sample_weight, "coords") and (axes := labelled_axes(X)):
             sample_weight = align(np.asarray(sample_weight), labelled_axes(sample_weight), axes[:1])
         weights = sample_weights(sample_weight, len(table.values))
+        check_not_long_format(X, table.values, y, self)
+        check_codes(table.values, "X", np.inf if loss else 0)
         fit = tables.fit_tables(table, self.order, self.terms, weights, loss)
-        if (
-            not warn_of_long_format(table.values, y, self)
-            and (0,) in fit.terms
-            and holds_scores(table.values)
-        ):
+        if (0,) in fit.terms and holds_scores(table.values):
             warn(
                 "The columns of X are orthogonal, as the scores of a decomposition are. A sample's "
                 "mean over its scores is no effect of the table behind them. Put this step before "

@@ -16,11 +16,9 @@ from skadditive._additivity.hypothesis import (
 )
 from skadditive._additivity.procedure import check_settings
 from skadditive._arguments import check_choice
-from skadditive._confounds.columns import holds_numbers
-from skadditive._data.limits import MAX_FACTORS
 from skadditive._estimators import base
 from skadditive._experiments.nonadditivity import nonadditivity_test
-from skadditive._input.columns import as_frame, check_dimensions, read_column
+from skadditive._input.columns import as_frame, check_dimensions
 from skadditive._input.experiment import Experiment
 from skadditive._input.layouts import holds_features, holds_scores
 from skadditive._input.samples import (
@@ -30,8 +28,13 @@ from skadditive._input.samples import (
     record_axes,
     shape_of,
 )
+from skadditive._input.tables import has_nested_axes
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import DesignWarning, UntestableWarning, design_warnings_muted, warn
+from skadditive._warnings import (
+    SlipError,
+    UntestableWarning,
+    warn,
+)
 
 
 class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEstimator):
@@ -299,17 +302,20 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
             raise ValueError("layout='records' requires y to be passed, but the target y is None.")
         is_folded = len(shape_of(X)) > 2 or self.table_shape is not None
         is_table = layout == "table" or (layout == "auto" and is_folded)
-        if is_table or y is None:
-            if not is_folded and holds_scores(X):
-                warn(
-                    "The columns of X are orthogonal, as the scores of a decomposition are, so the "
-                    "p-value says nothing of the table behind them. Put this step before the "
-                    "decomposition."
-                )
-            return nonadditivity_test(X, **options)
-        if layout == "auto" and holds_features(X):
-            return _test_features(X, y, options)
-        return nonadditivity_test(X, y, **options)
+        y = None if is_table else y
+        if obstacle := _wrong_input(X, y, layout, is_folded):
+            return self._untested(obstacle)
+        try:
+            return nonadditivity_test(X, y, **options)
+        except SlipError as error:
+            if as_frame(X) is not None:
+                raise
+            return self._untested(str(error))  # an array may be the output of any step before
+
+    def _untested(self, obstacle: str) -> NonadditivityResult:
+        check_settings(self.method, self.null, self.n_resamples)
+        warn(f"There is no p-value. {obstacle}", UntestableWarning)
+        return untested(name_of(self.method))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -321,23 +327,21 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         return tags
 
 
-def _test_features(X: Any, y: Any, options: dict[str, Any]) -> NonadditivityResult:
-    """Read features as factors all the same, with one warning in place of all that follow."""
-    if shape_of(X)[1] > MAX_FACTORS or not holds_numbers(read_column(y, "y")):
-        check_settings(options["method"], options["null"], options["n_resamples"])
-        result = untested(name_of(options["method"]))
-    else:
-        with design_warnings_muted(UntestableWarning):
-            result = nonadditivity_test(X, y, **options)
-    warn(
-        "X looks like the features of a supervised model, but with y given, each column was read "
-        "as a factor, each of its values as a level, and y as their response. So the result says "
-        "nothing of the features. This test needs a table: set layout='table' to test samples "
-        "against columns, or table_shape for flattened tables. To ask whether features interact "
-        "in predicting y, use feature_interaction_test.",
-        UntestableWarning if np.isnan(result.pvalue) else DesignWarning,
-    )
-    return result
+def _wrong_input(X: Any, y: Any, layout: str, is_folded: bool) -> str | None:
+    """Say why the output of other steps is no table, if it is none."""
+    if y is None and not is_folded and not has_nested_axes(X) and holds_scores(X):
+        return (
+            "The columns of X are orthogonal, as the scores of a decomposition are, and say "
+            "nothing of the table behind them. Put this step before the decomposition."
+        )
+    if y is not None and layout == "auto" and holds_features(X):
+        return (
+            "X looks like the features of a supervised model, and with y given, each of its values "
+            "would be read as a level. This test needs a table: set layout='table' to test samples "
+            "against columns, or table_shape for flattened tables. To ask whether features "
+            "interact in predicting y, use feature_interaction_test."
+        )
+    return None
 
 
 def _columns(X: Any) -> Any:

@@ -20,7 +20,7 @@ from skadditive._confounds.values import (
 )
 from skadditive._evaluation.metrics import ConditionalAuc, prepare_metric, score_rows
 from skadditive._evaluation.scoring import Responses, predicted_numbers
-from skadditive._input.alignment import align
+from skadditive._input.alignment import align, in_one_order
 from skadditive._input.columns import (
     Column,
     as_array,
@@ -28,6 +28,7 @@ from skadditive._input.columns import (
     column_names,
     read_column,
     read_columns,
+    unboxed,
 )
 from skadditive._input.selectors import select_columns
 from skadditive._typing import Array
@@ -114,8 +115,9 @@ def conditional_score(
     '0.8, 0.5'
     """
     _check_scoring(scoring)
+    y_true, y_score, factors, covariates = in_one_order(y_true, y_score, factors, covariates)
     column = _read_target(y_true)
-    if len(predicted := as_array(y_score)) != len(column.values):
+    if len(predicted := unboxed(as_array(y_score))) != len(column.values):
         raise ValueError(
             f"y_true and y_score have different lengths: {len(column.values)} and "
             f"{len(predicted)} rows. They need one row each per sample."
@@ -205,7 +207,7 @@ class ConditionalScorer:
     covariates: Any
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        names, column = column_names(X), _read_target(y)
+        names, column = column_names(X), _read_target(in_one_order(X, y)[1])
         factors, covariates = (
             read_columns(X, [names[j] for j in select_columns(selector, X, names, role)])
             for selector, role in [(self.factors, "factors"), (self.covariates, "covariates")]
@@ -236,10 +238,7 @@ def _read_target(y: Any) -> Column:
         raise ValueError(
             f"y needs one value per sample; got shape {column.values.shape}. Score each alone."
         )
-    values = column.values.ravel()
-    # scikit-learn's metrics refuse numbers that are held as objects.
-    is_boxed = values.dtype == object and not any(isinstance(v, str) for v in values)
-    return column._replace(values=np.array(values.tolist()) if is_boxed else values)
+    return column._replace(values=unboxed(column.values.ravel()))
 
 
 def _score_numbers(

@@ -12,7 +12,8 @@ from skadditive._confounds.values import ConfoundValues, read_confounds, read_gr
 from skadditive._evaluation import splits as splitting
 from skadditive._evaluation.refits import count_rows, take_params
 from skadditive._evaluation.steps import Params
-from skadditive._input.columns import as_array
+from skadditive._input.alignment import in_one_order
+from skadditive._input.columns import as_array, unboxed
 from skadditive._typing import Array
 
 
@@ -36,6 +37,10 @@ def read_samples(
     params = params or {}
     if groups is None and get_config()["enable_metadata_routing"]:
         groups = params.get("groups")
+    X, y, factors, covariates, groups, *values = in_one_order(
+        X, y, factors, covariates, groups, *params.values()
+    )
+    params = dict(zip(params, values, strict=True))
     (X,), y = indexable(X), _read_target(y)
     if (n_rows := count_rows(X)) != len(y):
         raise ValueError(
@@ -67,4 +72,4 @@ def _read_target(y: Any) -> Array:
         raise ValueError(
             f"y needs one value per sample; got shape {target.shape}. Test each target alone."
         )
-    return target.ravel()
+    return unboxed(target.ravel())

@@ -10,7 +10,7 @@ from skadditive._additivity.hypothesis import MethodLike, NonadditivityResult, r
 from skadditive._additivity.noise.choice import choose_noise, noise_for_method
 from skadditive._additivity.procedure import check_settings
 from skadditive._additivity.suspects import ENOUGH_PURE_ERROR
-from skadditive._arguments import check_switch
+from skadditive._arguments import check_switch, is_auto
 from skadditive._data.design import Observations
 from skadditive._data.terms import closure
 from skadditive._experiments.anova_result import AnovaResult
@@ -19,6 +19,7 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.sources import REMAINDER, Source
 from skadditive._experiments.table import analyse_variance
 from skadditive._input.calls import Call
+from skadditive._input.experiment import Experiment
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
 from skadditive._linear.additive.residual_tables import lacks_main_effects
@@ -203,6 +204,9 @@ def nonadditivity_test(
     """
     check_settings(method, null, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
+    n_resisted = np.inf if check_switch("robust", robust) else 0
+    if is_auto(robust) and is_auto(method) and null == "auto" and not isinstance(X, Experiment):
+        n_resisted = int(replicates != "independent")  # an F test resists none
     data = read(
         X,
         y,
@@ -210,6 +214,7 @@ def nonadditivity_test(
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
+        n_resisted=n_resisted,
     )
     model = build_model(data.design, order, terms)
     noise = noise_for_method(method, method_params, null, robust, equal_var, data)

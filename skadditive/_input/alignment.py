@@ -6,8 +6,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._warnings import SlipError
 
 Axis = tuple[Hashable | None, list[Any]]  # its name, if it has one, and its labels
 
@@ -15,8 +16,11 @@ Axis = tuple[Hashable | None, list[Any]]  # its name, if it has one, and its lab
 def labelled_axes(X: Any) -> list[Axis | None] | None:
     """Return the axes of a frame, series, xarray or `Table`, or of a list of such samples."""
     if isinstance(X, list | tuple):
-        first = labelled_axes(X[0]) if len(X) else None
-        return first and [None, *first]
+        if not len(X) or not (first := labelled_axes(X[0])):
+            return None
+        others = [axes for axes in map(labelled_axes, X[1:]) if axes and len(axes) == len(first)]
+        others = [[axes[j] for j in _axis_order(axes, first)] for axes in others]
+        return [None, *map(_join, first, *others)]
     if nw.dependencies.is_pandas_dataframe(X) or nw.dependencies.is_pandas_series(X):
         return [(index.name, index.tolist()) for index in X.axes]
     if nw.dependencies.is_polars_dataframe(X):
@@ -31,37 +35,75 @@ def labelled_axes(X: Any) -> list[Axis | None] | None:
     return None
 
 
+def _join(first: Axis | None, *others: Axis | None) -> Axis | None:
+    """Return all the labels that samples have along an axis, if they mostly share them."""
+    if not first or not all(axis and len(set(axis[1])) == len(axis[1]) for axis in others):
+        return first
+    own = [axis[1] for axis in (first, *others) if axis]
+    labels = list(dict.fromkeys(label for part in own for label in part))
+    # Samples that were cut from one frame each have rows of their own, which match by position.
+    return (first[0], labels) if len(labels) < 2 * max(map(len, own)) else (first[0], [])
+
+
+def _axis_order(axes: Sequence[Axis | None], wanted: Sequence[Axis | None]) -> list[int]:
+    own, names = ([axis and axis[0] for axis in side] for side in (axes, wanted))
+    if len(set(own)) == len(own) and set(own) == set(names):
+        return [own.index(name) for name in names]
+    return list(range(len(axes)))
+
+
 def align(
     values: Array, axes: Sequence[Axis | None] | None, wanted: Sequence[Axis | None] | None
 ) -> Array:
-    """Reorder the axes, and each one's entries, that have the `wanted` labels in another order.
+    """Put the axes, and each one's entries, in the order of the `wanted` labels.
 
-    Anything else stays where it is.
+    A wanted label that is lacking becomes a gap. An axis that shares none stays as it is.
     """
     if not axes or not wanted or not len(axes) == len(wanted) == values.ndim:
         return values
-    own, names = ([axis and axis[0] for axis in side] for side in (axes, wanted))
-    if own != names and len(set(own)) == len(own) and set(own) == set(names):
-        order = [own.index(name) for name in names]
+    if (order := _axis_order(axes, wanted)) != sorted(order):
         values, axes = values.transpose(order), [axes[j] for j in order]
     for number, (axis, target) in enumerate(zip(axes, wanted, strict=True)):
-        if axis and target and axis[1] != target[1]:
-            places = {label: place for place, label in enumerate(axis[1])}
-            if len(places) == len(axis[1]) == len(target[1]) and places.keys() == set(target[1]):
-                values = values.take([places[label] for label in target[1]], axis=number)
+        if not axis or not target or axis[1] == target[1]:
+            continue
+        places = {label: place for place, label in enumerate(axis[1])}
+        if len(places) < len(axis[1]) or places.keys().isdisjoint(target[1]):
+            continue
+        if unknown := list(places.keys() - set(target[1])):
+            raise ValueError(
+                f"The labels {quote(unknown)} are not among those expected, {quote(target[1])}. "
+                "Drop them, or pass the values alone to match by position."
+            )
+        if len(places) < len(target[1]):
+            gap = np.full_like(values.take([0], axis=number), np.nan, dtype=float)
+            values = np.concatenate([values, gap], axis=number)
+        values = values.take([places.get(label, -1) for label in target[1]], axis=number)
     return values
 
 
-def check_rows_agree(X: Any, y: Any) -> None:
-    """Warn if two pandas objects have the same labels of their own in different orders."""
-    first, second = (getattr(v, "index", None) for v in (X, y))
-    if not all(map(nw.dependencies.is_pandas_index, (first, second))):
+def in_one_order(*inputs: Any) -> list[Any]:
+    """Give pandas objects that have the same row labels the order of the first of them."""
+    leader, ordered = None, []
+    for values in inputs:
+        index = getattr(values, "index", None)
+        if index is not None and nw.dependencies.is_pandas_index(index):
+            leader = index if leader is None else leader
+            if len(index) == len(leader) and not index.equals(leader) and set(index) == set(leader):
+                _check_labels_pair(leader, index)
+                values = values.loc[leader]
+        ordered.append(values)
+    return ordered
+
+
+def _check_labels_pair(first: Any, second: Any) -> None:
+    if not first.is_unique:
+        cause = "a label repeats"
+    elif any(index.tolist() == list(range(len(index))) for index in (first, second)):
+        cause = "one set merely counts from zero, as it would after reset_index"
+    else:
         return
-    assert first is not None and second is not None
-    if first.equals(second) or not first.is_unique or set(first) != set(second):
-        return
-    if all(index.tolist() != list(range(len(index))) for index in (first, second)):
-        warn(
-            "X and y have the same row labels in different orders, but their rows are paired by "
-            "position. To pair them by label, pass y.loc[X.index]."
-        )
+    raise SlipError(
+        f"Two inputs have the same row labels in a different order, and {cause}, so it is unclear "
+        "which rows belong together. To pair them by label, put both in one order, as in "
+        "y.loc[X.index]. To pair them by position, pass y.to_numpy()."
+    )

@@ -1,4 +1,4 @@
-"""Warnings for data that can be read but are probably not what the user means."""
+"""Data that can be read, but are probably not what the user means."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -9,47 +9,77 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skadditive._arrays.least_squares import group_rows
 from skadditive._data.centre import is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.columns import Column
-from skadditive._input.margins import find_margins, warn_of_margin
-from skadditive._results import cell_label, quote
-from skadditive._typing import Array, Term
-from skadditive._warnings import warn
+from skadditive._input.labels import encode
+from skadditive._input.margins import find_margins, is_named_margin, margin_error
+from skadditive._input.strays import AS_IT_STANDS
+from skadditive._typing import Array
+from skadditive._warnings import SlipError, warn
 
-_MARGIN_LABEL = re.compile(r"(grand |row |column )?(totals?|sum|all|mean|average)", re.I)
 _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
-_DOUBLE = 1.7  # times the usual size of a block, which leaves room for a lost plot
+_FEWEST_MEASURED, _MANY_MEASURED = 8, 15  # distinct values, if most are alone, and if they repeat
+_CODE = re.compile(r"-?(9{2,}|8{3,}|7{3,})(\.9+)?")  # as files mark a missing value
+_FAR = 3  # times the range of the other values
+_AS_A_TABLE = "If X is right as it stands, pass Table(X)."
 _COMPOSITE_LEVELS = 5  # two for the corners, two for the axial runs, and the centre
 
 
 def check_factors(
-    codes: Array, names: Sequence[Hashable], levels: Sequence[Array], may_have_control: bool = False
+    codes: Array, columns: Sequence[Column], levels: Sequence[Array], may_have_control: bool = False
 ) -> None:
-    """Warn of columns that are no factors, and of a split design."""
+    """Refuse columns that are no factors, and warn of a split design."""
     if is_blend(codes, levels):  # the parts of a whole cannot cross
         return
-    plausible = []
-    for axis, (name, labels) in enumerate(zip(names, levels, strict=True)):
-        counts = np.bincount(codes[axis])
-        lone = int((counts == 1).sum())
-        if len(labels) >= 8 and lone > len(labels) / 2 and not _is_augmented(counts, labels):
-            warn(
-                f"Factor {name!r} has {len(labels)} levels in {codes.shape[1]} rows, and "
-                f"{lone} of them occur once: it looks like an identifier or a continuous "
-                "column. Drop it from the factors, or bin it."
+    for column, own, labels in zip(columns, codes, levels, strict=True):
+        counts = np.bincount(own)
+        if column.categories is None and _mostly_alone(counts, labels):
+            raise SlipError(
+                f"Factor {column.name!r} has {len(labels)} levels in {len(own)} rows, and "
+                f"{(counts == 1).sum()} of them occur once: it looks like an identifier or a "
+                "measurement. Drop an identifier, and name a measurement among the covariates of "
+                f"an Experiment. {AS_IT_STANDS}"
             )
-        else:
-            plausible.append(axis)
-    check_connected(
-        codes[plausible],
-        [names[axis] for axis in plausible],
-        [levels[axis] for axis in plausible],
-        may_have_control,
-    )
+    check_connected(codes, [column.name for column in columns], levels, may_have_control)
+
+
+def _mostly_alone(counts: Array, labels: Array) -> bool:
+    is_lone = len(labels) >= _FEWEST_MEASURED and 2 * (counts == 1).sum() > len(labels)
+    return bool(is_lone and not _is_augmented(counts, labels))
+
+
+def is_measurement(column: Column) -> bool:
+    """Tell whether a column holds numbers that were measured, and not set or counted off."""
+    codes, labels = encode(column)
+    if column.categories is not None or labels.dtype.kind not in "fi" or not len(labels):
+        return False
+    counts = np.bincount(codes[codes >= 0])
+    if counts.max() == 1 and (np.diff(labels) == 1).all():
+        return False  # the rows' own numbers
+    is_rounded = len(labels) >= _MANY_MEASURED and (labels % 1).any()
+    return _mostly_alone(counts, labels) or bool(is_rounded and counts.max() > 3 * counts.min())
+
+
+def check_codes(values: Array, what: str, n_resisted: float = 0) -> None:
+    """Refuse a code for a missing value, far from the data, in more than so many places."""
+    for value in np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None):
+        if not _CODE.fullmatch(f"{value:.7g}"):
+            continue
+        is_code = values == value
+        rest = values[~is_code & ~np.isnan(values)]
+        rest = rest[np.abs(rest) < abs(value)]  # a second code may lie at the other end
+        if is_code.sum() <= n_resisted or len(rest) < 4 or not np.ptp(rest):
+            continue
+        distance = max(rest.min() - value, value - rest.max()) / np.ptp(rest)
+        if distance > _FAR or (value < 0 <= rest.min() and distance > 1):
+            raise SlipError(
+                f"{what} holds {value:g} in {is_code.sum()} place(s), where the other values lie "
+                f"from {rest.min():.4g} to {rest.max():.4g}. If it marks a missing value, replace "
+                f"it by NaN. If it was measured, write it as {value + 0.01:.7g}."
+            )
 
 
 def _is_augmented(counts: Array, labels: Array) -> bool:
@@ -134,7 +164,7 @@ def _are_even(counts: Array) -> bool:
 
 
 def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
-    """Warn if a column of X repeats the response."""
+    """Refuse a column of X that repeats the response."""
     for column in columns:
         try:
             is_copy = all(
@@ -144,21 +174,24 @@ def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
         except (TypeError, ValueError):
             continue
         if is_copy:
-            warn(
+            raise SlipError(
                 f"Column {column.name!r} of X equals the response y, so it would explain "
                 "everything. Drop the response from the factors."
             )
 
 
-def advise_on_missing_labels(columns: Sequence[Column], is_missing: Array) -> str:
-    """Say how to keep the rows without a label, given their marks (columns, rows)."""
-    names = [c.name for c, marks in zip(columns, is_missing, strict=True) if marks.any()]
-    if not names:
-        return ""
-    return (
-        f" If None or a blank is a real setting of {quote(names)}, write it as text: in pandas, "
-        f"`X[{names[0]!r}].astype(object).fillna('None')`."
-    )
+def check_labels_present(columns: Sequence[Column], is_missing: Array) -> None:
+    """Refuse a response without its label, given the marks (columns, rows) of such rows."""
+    for column, marks in zip(columns, is_missing, strict=True):
+        # In an array of numbers, NaN can be nothing but a gap.
+        if marks.any() and not (isinstance(column.name, int) and column.values.dtype.kind == "f"):
+            raise SlipError(
+                f"Column {column.name!r} has no label in {marks.sum()} row(s) that have a "
+                f"response, the first at position {marks.argmax()}. pandas reads 'None' and 'NA' "
+                "as missing: if that is a real level, write it as text, as in "
+                f"X[{column.name!r}].astype(object).fillna('None'). If a label stands only in the "
+                "first of its rows, fill it down. Otherwise drop those rows."
+            )
 
 
 def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
@@ -176,28 +209,6 @@ def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
     return True
 
 
-def check_block_sizes(codes: Array, places: list[int], term: Term, levels: Sequence[Array]) -> None:
-    """Warn of a block that holds its treatments twice as often as the others do theirs."""
-    blocks, plots = group_rows(codes[places]), group_rows(codes)
-    if blocks.size < 3 or plots.size == len(plots.codes):
-        return
-    sizes = np.bincount(blocks.codes)
-    distinct = np.bincount(blocks.codes[np.unique(plots.codes, return_index=True)[1]])
-    usual, repeats = np.median(sizes), sizes / distinct
-    is_double = (sizes >= _DOUBLE * usual) & (repeats >= _DOUBLE * np.median(repeats))
-    # A group of one treatment is a plot or a subject, and may well have more subsamples.
-    is_double &= distinct > 1
-    others = sizes[~is_double]
-    if is_double.any() and is_double.mean() <= 1 / 3 and others.max() <= 1.25 * usual:
-        row = int(np.argmax(blocks.codes == is_double.argmax()))
-        labels = (lv.tolist()[codes[place, row]] for lv, place in zip(levels, places, strict=True))
-        warn(
-            f"The block at {cell_label(dict(zip(term, labels, strict=True)))} has "
-            f"{sizes[is_double][0]} rows, where most have {usual:g}, and holds its treatments "
-            "more than once. If two blocks share that label by mistake, tell them apart."
-        )
-
-
 def is_coarse(values: Array, error: float | Array) -> Array:
     """Tell which responses (last axis) are tied, on a grid that is coarse beside their error."""
     steps = np.diff(np.sort(values))
@@ -213,26 +224,18 @@ def warn_of_coarseness(subject: str = "The values") -> None:
     )
 
 
-def check_nested_axes(X: object) -> None:
-    """Warn if a pandas frame has several factors along one axis."""
-    if any(getattr(getattr(X, side, None), "nlevels", 1) > 1 for side in ("index", "columns")):
-        warn(
-            "X has a MultiIndex, whose combinations are read as the levels of one factor. To "
-            "keep its factors apart, stack the frame and pass the rows of reset_index()."
-        )
-
-
-def check_matrix(values: Array, levels: Sequence[Array], has_header: bool) -> None:
-    """Warn if a two-way table looks like records, or holds its own labels or totals."""
+def check_matrix(values: Array, levels: Sequence[Array]) -> None:
+    """Refuse a two-way table that looks like records, or holds its own labels or totals."""
     if looks_like_records(values):
-        warn(
-            "X looks like long format, with one column per factor, but y was not given, so "
-            "it is read as a two-way table. In long format, pass the response as y."
+        raise SlipError(
+            "X looks like long format, with one column per factor, but y was not given. Pass the "
+            f"response as y, and leave it out of X. {_AS_A_TABLE}"
         )
-    elif has_header and _has_label_column(values, levels[1]):
-        warn(
-            f"Column {levels[1][0]!r} looks like the labels of the rows, but it is read "
-            "as data. If it holds labels, drop it or make it the index."
+    if _has_label_column(values, levels[1]):
+        raise SlipError(
+            f"Column {levels[1].tolist()[0]!r} looks like the labels of the rows, as a saved "
+            "index does. Drop it, or make it the index, as index_col=0 does in read_csv. "
+            + _AS_A_TABLE
         )
     for table, labels, kind in ((values, levels[0], "row"), (values.T, levels[1], "column")):
         if min(table.shape) < 3:
@@ -240,11 +243,10 @@ def check_matrix(values: Array, levels: Sequence[Array], has_header: bool) -> No
         sample = table[:, :50]  # a few columns tell as much as all of them
         is_there = ~np.isnan(sample)
         found = find_margins(np.where(is_there, sample, 0.0), is_there, sample[is_there])
-        for index in (-1, 0):
-            if index % len(table) in found or _is_total(sample, index, labels[index]):
-                place = "last" if index else "first"
-                warn_of_margin(f"The {place} {kind} ({labels.tolist()[index]!r})")
-                break
+        named = (i for i, label in enumerate(labels) if is_named_margin(label, sample, i))
+        # A dose between the others equals their mean wherever the response is straight.
+        for index in [*named, *(i for i in found if i in (0, len(table) - 1))]:
+            raise margin_error(f"The {kind} {labels.tolist()[index]!r}", _AS_A_TABLE)
 
 
 def looks_like_records(values: Array, n_responses: int = 1) -> bool:
@@ -266,21 +268,18 @@ def looks_like_records(values: Array, n_responses: int = 1) -> bool:
 
 
 def _has_label_column(values: Array, header: Array) -> bool:
-    if min(values.shape) < 3 or _is_number(header[0]):
+    if min(values.shape) < 3:
         return False
-    if _INDEX_LABEL.fullmatch(str(header[0])) or all(map(_is_number, header[1:])):
+    if _INDEX_LABEL.fullmatch(str(header[0]).strip()):
         return True
-    is_even = [len(set(np.diff(column))) == 1 and column[0] != column[1] for column in values.T[:2]]
-    return len(values) > 3 and is_even == [True, False]
+    steps, beside = np.diff(values[:, :2], axis=0).T
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    if not _is_number(header[0]) and all(map(_is_number, header[1:])):  # as "dose", 1, 2, 3
+        return bool(len(values) > 4 and not (values[:, 0] % 1).any()) or not np.ptp(steps)
+    counts_up = values[0, 0] in (0, 1) and steps[0] == 1
+    return bool(len(values) > 4 - counts_up and not np.ptp(steps) and np.ptp(beside) > 0)
 
 
 def _is_number(label: object) -> bool:
     return re.fullmatch(r"[-+]?\d*\.?\d+", str(label).strip()) is not None
-
-
-def _is_total(table: Array, index: int, label: object) -> bool:
-    if _MARGIN_LABEL.fullmatch(str(label).strip()):
-        return True
-    margin, rest = table[index], np.nan_to_num(np.delete(table, index, axis=0))
-    total = rest.sum(axis=0)
-    return bool(np.ptp(margin) > 0 and np.allclose(margin, total, rtol=2e-3, atol=0))

@@ -1,5 +1,6 @@
 """From the containers that users hold to plain NumPy columns and numbers."""
 
+import re
 from collections.abc import Hashable, Sequence
 from datetime import date, timedelta
 from typing import Any, NamedTuple
@@ -123,6 +124,19 @@ def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
     ]
 
 
+def check_separator(columns: Sequence[Column]) -> None:
+    """Refuse a lone column that holds the whole lines of a file."""
+    if len(columns) != 1 or not isinstance(name := columns[0].name, str):
+        return
+    for separator in ";\t|,":
+        lines = [name, *columns[0].values[:20].tolist()]
+        if all(isinstance(line, str) and re.search(f"[{separator}](?! )", line) for line in lines):
+            raise ValueError(
+                f"X has one column, whose name and values hold {separator!r}, so the file was read "
+                f"with the wrong separator. Read it again with sep={separator!r}."
+            )
+
+
 def read_column(values: Any, name: Hashable) -> Column:
     """Convert a series or a flat array to a column."""
     series = nw.from_native(values, pass_through=True, allow_series=True)
@@ -178,6 +192,12 @@ def as_objects(values: Array) -> Array:
     return objects
 
 
+def unboxed(values: Array) -> Array:
+    """Give numbers that are held as objects their own type, which scikit-learn insists on."""
+    is_boxed = values.dtype == object and not any(isinstance(v, str) for v in values.flat)
+    return np.array(values.tolist()) if is_boxed else values
+
+
 def is_missing(value: Any) -> bool:
     """Recognise None, NaN, NaT, pandas' NA, a masked entry and blank text."""
     if isinstance(value, str):
@@ -195,7 +215,7 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} must be real.")
     if values.dtype.kind == "M":
-        raise ValueError(f"{what} holds dates, not numbers. {advice}".strip())
+        raise _dates_error(what)
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
     if values.dtype.kind in "fiub":
@@ -204,7 +224,7 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
         numbers = np.empty(values.shape)
         for index, value in np.ndenumerate(values.astype(object)):
             if isinstance(value, date | np.datetime64) and not is_missing(value):
-                raise ValueError(f"{what} holds dates, not numbers. {advice}".strip())
+                raise _dates_error(what)
             try:
                 numbers[index] = np.nan if is_missing(value) else _to_number(value)
             except ValueError:
@@ -221,6 +241,13 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
             f"{what} contains infinity {_place(index)}. Mend it, or mark it as missing with NaN."
         )
     return numbers
+
+
+def _dates_error(what: str) -> ValueError:
+    return ValueError(
+        f"{what} holds dates, not numbers. Count the days since a fixed date, as in "
+        "(dates - pd.Timestamp('2020-01-01')).dt.days."
+    )
 
 
 def _to_number(value: Any) -> float:
@@ -254,7 +281,8 @@ def read_numbers(X: Any, advice: str = "") -> Array:
         return to_numbers(check_dimensions(X, allow_nd=True), "X", advice)
     block = _numeric_block(frame) if 0 not in frame.shape else None
     if block is None:
-        return columns_to_numbers(read_columns(X), advice)
+        check_separator(columns := read_columns(X))
+        return columns_to_numbers(columns, advice)
     return _block_to_numbers(block, frame.columns, advice)
 
 

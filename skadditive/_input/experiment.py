@@ -115,10 +115,11 @@ class Experiment:
             One column for each model and one row for each split, which gives the factor
             ``"model"``. Or a search such as ``GridSearchCV``, whose parameters are the factors; if
             its candidates form no grid, they are the levels of ``"model"``. Of several metrics,
-            that of `refit` is used. A fit that failed is a gap.
+            that of `refit` is used. A dict may hold each model's output of ``cross_validate``. A
+            candidate that failed on any split is left out.
         cv : int, splitter or list of splits, optional
-            What made the splits; by default the search's own. With neither this nor `test_size`,
-            the rows are one set of folds.
+            What made the splits; by default the search's own. A table needs this or
+            `test_size`.
         test_size : float, optional
             The share of rows in a test set, where `cv` does not tell it.
 

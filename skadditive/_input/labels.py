@@ -1,35 +1,48 @@
 """From a column of labels to integer codes, and back for new data."""
 
+import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta, timezone
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from skadditive._data.levels import label_array, to_float
+from skadditive._data.levels import label_array, natural_ranks, to_float
 from skadditive._input.columns import Column, as_objects, is_missing
 from skadditive._results import quote
 from skadditive._typing import Array
 from skadditive._warnings import warn
 
 UNKNOWN_POLICIES = ("warn", "ignore", "error")
+# Marks of width zero and of direction. The joiners stay, as some scripts spell with them.
+_INVISIBLE = re.compile("[\x00-\x08\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 
 
 def encode(column: Column) -> tuple[Array, Array]:
     """Return each row's code, -1 for a missing label, and the levels in order."""
     codes, labels = _distinct(column)
-    present = [i for i, label in enumerate(labels) if not is_missing(label)]
+    labels = [*map(tidy, labels)]
+    levels = sorted({label for label in labels if not is_missing(label)}, key=_sort_key)
     if column.categories is None:
-        present.sort(key=lambda i: _sort_key(labels[i]))
+        levels = [levels[i] for i in np.argsort(natural_ranks(label_array(levels)))]
     else:
-        place = {_plain(label): i for i, label in enumerate(column.categories)}
-        present.sort(key=lambda i: (place.get(labels[i], -1), _sort_key(labels[i])))
-    renumber = np.full(len(labels), -1)
-    renumber[present] = np.arange(len(present))
-    return renumber[codes], label_array([labels[i] for i in present])
+        given = {tidy(_plain(label)): i for i, label in enumerate(column.categories)}
+        levels.sort(key=lambda label: given.get(label, -1))
+    place = {label: i for i, label in enumerate(levels)}
+    renumber = np.array(
+        [-1 if is_missing(label) else place[label] for label in labels], dtype=np.intp
+    )
+    return renumber[codes], label_array(levels)
+
+
+def tidy(label: Any) -> Any:
+    """Take from a text what no reader sees: stray spaces, invisible marks, and its Unicode form."""
+    if not isinstance(label, str):
+        return label
+    visible = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", label)).split())
+    return visible.strip("\N{ZERO WIDTH JOINER}\N{ZERO WIDTH NON-JOINER}")
 
 
 def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: str) -> Array:
@@ -53,14 +66,16 @@ def extend_codes(column: Column, known: Array) -> Array:
     """Code new rows, with new levels numbered after the known ones; -1 for a missing label."""
     codes, labels = _distinct(column)
     renumber = _places(labels, known)
-    is_new = (renumber < 0) & ~np.array([is_missing(label) for label in labels])
-    renumber[is_new] = len(known) + np.arange(is_new.sum())
+    new: dict[Any, int] = {}
+    for i in np.flatnonzero(renumber < 0):
+        if not is_missing(label := tidy(labels[i])):
+            renumber[i] = new.setdefault(label, len(known) + len(new))
     return renumber[codes]
 
 
 def _places(labels: Sequence[Any], known: Array) -> Array:
     place = {_in_utc(label): i for i, label in enumerate(known.tolist())}
-    return np.array([place.get(_in_utc(label), -1) for label in labels])
+    return np.array([place.get(_in_utc(label), place.get(tidy(label), -1)) for label in labels])
 
 
 def _in_utc(label: Any) -> Any:
@@ -68,24 +83,6 @@ def _in_utc(label: Any) -> Any:
     if isinstance(label, datetime) and label.tzinfo is not None:
         return label.astimezone(timezone.utc).replace(tzinfo=None)
     return label
-
-
-def warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
-    """Warn of levels that differ only in how they are written, or in being text."""
-    if levels.dtype != object:
-        return
-    spellings = defaultdict(list)
-    for level in levels:
-        text = unicodedata.normalize("NFKC", str(level)).casefold()
-        visible = "".join(filter(str.isprintable, "".join(text.split())))
-        spellings[visible.rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(level)
-    if groups := [quote(group) for group in spellings.values() if len(group) > 1]:
-        warn(
-            f"Factor {name!r} has levels that differ only in case, spaces or type, or in "
-            f"Unicode form, letter width, a final full stop or an invisible character: "
-            f"{'; '.join(groups[:5])}. They count as different levels. If they are the same, "
-            "spell them alike."
-        )
 
 
 def _distinct(column: Column) -> tuple[Array, list[Any]]:

@@ -9,9 +9,9 @@ from skadditive._arrays.centring import magnitude
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.checks import looks_like_records
 from skadditive._input.columns import column_names, read_columns
-from skadditive._input.tables import read_table
+from skadditive._input.tables import Table, read_table
 from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._warnings import SlipError
 
 _FEWEST_MEASURED_VALUES = 8
 _CELLS_PER_ROW = 4
@@ -30,15 +30,16 @@ def holds_features(X: Any) -> bool:
     return 2 * len(measured) > len(columns) and prod(measured) > _CELLS_PER_ROW * len(columns[0])
 
 
-def warn_of_long_format(values: Array, y: Any, step: Any) -> bool:
-    """Warn if a step that takes tables was given the factors of long format; say if so."""
-    if y is None or values.ndim != 2 or not looks_like_records(values, n_responses=0):
-        return False
-    warn(
-        f"X looks like the factors of long format, but {type(step).__name__} reads it as a table, "
-        "and ignores the response y. Fit it, or its pipeline, to to_table(X, y)."
-    )
-    return True
+def check_not_long_format(X: Any, values: Array, y: Any, step: Any) -> None:
+    """Refuse the factors of long format, for a step that takes tables."""
+    if y is None or isinstance(X, Table) or values.ndim != 2:
+        return
+    if looks_like_records(values, n_responses=0):
+        raise SlipError(
+            f"X looks like the factors of long format, but {type(step).__name__} takes a table, "
+            "and ignores the response y. Fit it, or its pipeline, to to_table(X, y). If X is right "
+            "as it stands, pass Table(X)."
+        )
 
 
 def holds_scores(X: Any) -> bool:

@@ -1,36 +1,61 @@
 """Levels that are no treatment, but the mean or the total of the other levels."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from skadditive._data.levels import level_values, rounding_steps
+from skadditive._input.columns import Column
+from skadditive._input.strays import AS_IT_STANDS
 from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._warnings import SlipError
 
+_TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)", re.I)
+_MEAN = re.compile(r"(grand |row |column |overall )?(means?|average|avg)", re.I)
 _MOST_GROUPS = 30  # a few tell as much as all of them
 _CHANCE = 1e-4  # that noise puts some level so near a margin in every group
 
 
-def warn_of_margin(subject: str) -> None:
-    warn(
-        f"{subject} looks like totals or means of the others, but it is read as data. "
-        "If so, drop it."
-    )
+def margin_error(subject: str, way_out: str) -> SlipError:
+    return SlipError(f"{subject} looks like totals or means of the others. Drop it. {way_out}")
+
+
+def is_named_margin(label: Any, table: Array, index: int) -> bool:
+    """Tell whether a row is named as a margin, and is near enough to one."""
+    is_total, is_mean = (bool(name.fullmatch(str(label).strip())) for name in (_TOTAL, _MEAN))
+    if not is_total and not is_mean:
+        return False
+    own, rest = np.ma.masked_invalid(table[index]), np.ma.masked_invalid(np.delete(table, index, 0))
+    expected = rest.sum(axis=0) if is_total else rest.mean(axis=0)
+    usual = np.abs(rest - expected).mean()
+    return bool(np.abs(own - expected).mean() < usual * (0.5 if is_total else 0.1))
 
 
 def check_margins(
-    codes: Array, names: Sequence[Hashable], levels: Sequence[Array], y: Array, n_treatments: int
+    codes: Array, columns: Sequence[Column], levels: Sequence[Array], y: Array, n_treatments: int
 ) -> None:
-    """Warn of a level in long format whose response sums up the rows with its other labels.
+    """Refuse a level in long format whose response sums up the rows with its other labels.
 
     Columns after the treatments mark blocks. A margin may have been taken over those too.
     """
-    found: dict[int, int] = {}
+    found = [*_closing_rows(codes, levels, y)]
     for count in {len(codes), n_treatments}:
-        found.update(_long_margins(codes[:count], levels[:count], y))
-    for axis, level in sorted(found.items()):
-        warn_of_margin(f"Level {levels[axis].tolist()[level]!r} of {names[axis]!r}")
+        found += _long_margins(codes[:count], levels[:count], y)
+    for axis, level in found:
+        if (column := columns[axis]).categories is None:
+            subject = f"Level {levels[axis].tolist()[level]!r} of {column.name!r}"
+            raise margin_error(subject, AS_IT_STANDS)
+
+
+def _closing_rows(codes: Array, levels: Sequence[Array], y: Array) -> Iterator[tuple[int, int]]:
+    """Find a single row that is named as the total or the mean of all the others, and is so."""
+    for axis, labels in enumerate(levels):
+        counts = np.bincount(codes[axis])
+        for level in np.flatnonzero(counts == 1) if labels.dtype == object and len(y) > 4 else ():
+            if is_named_margin(labels[level], y[:, None], int((codes[axis] == level).argmax())):
+                yield axis, int(level)
 
 
 def _long_margins(codes: Array, levels: Sequence[Array], y: Array) -> Iterator[tuple[int, int]]:

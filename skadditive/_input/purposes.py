@@ -13,16 +13,20 @@ class Purpose:
     keeps_levels_at_a_bound: bool = False  # such as one whose counts are all zero
     # When rows of one cell stay apart. "planned" adds designs that are meant to repeat a centre.
     keeps_repeats: Literal["asked", "planned", "always"] = "asked"
+    gives_pvalues: bool = True
+    orders_three_levels: bool = False  # as low, middle and high
     has_settings: bool = False  # numbers, which need not repeat or cross as labels should
     # It allows for unequal subsamples, a control outside a factorial, and shared training rows.
     has_mixed_model: bool = False
 
 
 ADDITIVITY = Purpose()
-DENSE_TABLE = Purpose(keeps_constant_factors=True)
-PICTURE = Purpose(keeps_blocks=True)
+DENSE_TABLE = Purpose(keeps_constant_factors=True, gives_pvalues=False)
+TABLE_PICTURE = Purpose(gives_pvalues=False)
+PICTURE = replace(TABLE_PICTURE, keeps_blocks=True)
 EXPERIMENT = Purpose(keeps_blocks=True, has_mixed_model=True)
 REPORT = replace(EXPERIMENT, keeps_repeats="planned")
-FACTORIAL = Purpose(keeps_blocks=True, keeps_repeats="always")
-SURFACE = replace(FACTORIAL, keeps_constant_factors=True, has_settings=True)
-PREDICTION = replace(FACTORIAL, keeps_levels_at_a_bound=True)
+_RUNS = Purpose(keeps_blocks=True, keeps_repeats="always")
+FACTORIAL = replace(_RUNS, orders_three_levels=True)
+SURFACE = replace(_RUNS, keeps_constant_factors=True, has_settings=True)
+PREDICTION = replace(_RUNS, keeps_levels_at_a_bound=True, gives_pvalues=False)

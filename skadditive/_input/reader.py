@@ -14,16 +14,18 @@ from skadditive._data.design import (
 from skadditive._data.roles import cross_with_blocks
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.bounds import with_finite_effects, with_half_events, without_infinite_effects
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     as_array,
     as_frame,
+    read_numbers,
     resolution_of,
 )
 from skadditive._input.experiment import Experiment
 from skadditive._input.purposes import ADDITIVITY, DENSE_TABLE, Purpose
 from skadditive._input.records import build, check_rows, split_experiment, split_records
 from skadditive._input.samples import shape_of
-from skadditive._input.tables import Table, observe_table, read_table
+from skadditive._input.tables import Table, has_nested_axes, observe_table, read_table, unfold
 from skadditive._input.weights import read_weights
 from skadditive._linear.additive.cell_means import cell_means
 from skadditive._typing import Array
@@ -82,10 +84,12 @@ def read(
     family: str = "normal",
     sample_weight: Any = None,
     covariates: Sequence[int] = (),
+    n_resisted: float = 0,
 ) -> Observations:
     """Read a table, an experiment, or records if `y` is given.
 
-    `covariates` are the positions of the columns of plain long format that are no factors.
+    `covariates` are the positions of the columns of plain long format that are no factors. The
+    call is not misled by `n_resisted` outliers.
     """
     check_choice("replicates", replicates, REPLICATES)
     check_choice("family", family, FAMILIES)
@@ -96,6 +100,7 @@ def read(
         labelled = read_table(X, table_shape, scrutinise=True)
         weights = None if sample_weight is None else _table_weights(labelled, sample_weight, X)
         data = observe_table(labelled, purpose.keeps_constant_factors, weights)
+        check_codes(data.y, "The table", n_resisted)
         link.check(data.y)
     elif table_shape is not None:
         raise ValueError("table_shape folds a table, but these data are in long format. Drop it.")
@@ -105,7 +110,8 @@ def read(
             if isinstance(X, Experiment)
             else split_records(X, y, sample_weight, covariates)
         )
-        data = build(records, check_rows(records, link, purpose), replicates, link, purpose)
+        rows = check_rows(records, link, purpose, n_resisted)
+        data = build(records, rows, replicates, link, purpose)
     if isinstance(X, Experiment):
         data = replace(data, weights_name=X.weights)
     else:  # narrow floats were widened on the way
@@ -120,15 +126,14 @@ def read(
 
 
 def _table_weights(labelled: Table, sample_weight: Any, X: Any) -> Array:
-    if as_frame(sample_weight) is not None and as_frame(X) is not None:
-        labels = read_table(sample_weight).levels
-        if [a.tolist() for a in labels] != [a.tolist() for a in read_table(X).levels]:
-            raise ValueError(
-                "The labels of sample_weight differ from the table's, or are in another order. "
-                "Reorder it to match, or pass its values alone."
-            )
-    elif (axes := labelled_axes(sample_weight)) and (wanted := labelled_axes(X)):
-        sample_weight = align(as_array(sample_weight), axes, wanted[: len(axes)])
+    axes, wanted = labelled_axes(sample_weight), labelled_axes(X)
+    if axes and wanted:
+        is_frame = as_frame(sample_weight) is not None
+        numbers = read_numbers(sample_weight) if is_frame else as_array(sample_weight)
+        sample_weight = align(numbers, axes, wanted[: len(axes)])
+    if has_nested_axes(X):
+        cells = as_array(sample_weight).reshape(len(X), -1)
+        sample_weight = unfold(X, np.broadcast_to(cells, (len(X), X.size // len(X)))).values
     given = as_array(sample_weight) if as_frame(sample_weight) is None else sample_weight
     if given.shape == labelled.shape[:1]:  # one for each sample, as scikit-learn passes them
         sample_weight = np.broadcast_to(

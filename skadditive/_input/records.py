@@ -11,20 +11,28 @@ from skadditive._arrays.least_squares import group_rows
 from skadditive._data.centre import has_planned_repeats
 from skadditive._data.conditions import Conditions, Labels, Overlap
 from skadditive._data.design import Observations, arrange, count_by_cell, drop_unused_levels
+from skadditive._data.levels import tell_their_order
 from skadditive._data.limits import check_factor_count
 from skadditive._input import checks
-from skadditive._input.alignment import check_rows_agree
-from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
+from skadditive._input.alignment import in_one_order
+from skadditive._input.columns import (
+    Column,
+    as_array,
+    as_frame,
+    check_separator,
+    read_columns,
+    to_numbers,
+)
 from skadditive._input.experiment import Experiment, Scores, block_terms
-from skadditive._input.labels import encode, warn_of_near_duplicates
+from skadditive._input.labels import encode
 from skadditive._input.margins import check_margins
 from skadditive._input.purposes import Purpose
-from skadditive._input.strays import check_strays
+from skadditive._input.strays import check_block_sizes, check_spellings, check_strays
 from skadditive._input.tables import Table
 from skadditive._input.weights import read_weights
-from skadditive._results import level_label
+from skadditive._results import level_label, quote
 from skadditive._typing import Array, Term
-from skadditive._warnings import warn
+from skadditive._warnings import SlipError, warn
 
 
 class Records(NamedTuple):
@@ -45,10 +53,10 @@ def split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int])
     """Read plain long format, in which the columns at some positions are covariates."""
     if isinstance(X, Table):
         raise ValueError("X is a Table, which holds the response already. Leave y out.")
+    X, y, sample_weight = in_one_order(X, y, sample_weight)
     columns, response = read_columns(X), read_response(y)
     check_lengths(len(columns[0].values), len(response))
-    check_rows_agree(X, y)
-    checks.check_response_is_no_factor(columns, response)
+    check_separator(columns)
     name = getattr(y, "name", None) if (frame := as_frame(y)) is None else frame.columns[0]
     return Records(
         [column for j, column in enumerate(columns) if j not in covariates],
@@ -69,6 +77,7 @@ def split_experiment(experiment: Experiment, y: Any, sample_weight: Any) -> Reco
     def select(names: Sequence[Hashable]) -> list[Column]:
         return read_columns(experiment.data, names)
 
+    _, sample_weight = in_one_order(experiment.data, sample_weight)
     if experiment.weights is not None:
         if sample_weight is not None:
             raise ValueError("The Experiment names its weights already. Leave sample_weight out.")
@@ -96,9 +105,16 @@ class Rows(NamedTuple):
     conditions: Conditions
 
 
-def check_rows(records: Records, family: Family, purpose: Purpose) -> Rows:
-    """Code the labels, drop the rows that cannot be used, and warn of likely slips."""
+def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: float) -> Rows:
+    """Code the labels, drop the rows that cannot be used, and refuse likely slips."""
     response, count = records.response, len(records.factors)
+    if records.overlap and purpose.gives_pvalues and not purpose.has_mixed_model:
+        raise ValueError(
+            "These are scores of splits that share their training rows, which this call cannot "
+            "allow for. Use anova, adjusted_means or analyze."
+        )
+    if records.block_terms is None and not purpose.has_settings:
+        checks.check_response_is_no_factor([*records.factors, *records.covariates], response)
     advice = "A covariate must be numeric; name labels in factors or blocks."
     covariates = {
         c.name: to_numbers(c.values, f"Covariate {c.name!r}", advice).astype(float)
@@ -119,8 +135,13 @@ def check_rows(records: Records, family: Family, purpose: Purpose) -> Rows:
         value="response or a covariate" if covariates else "response",
         may_have_control=purpose.has_mixed_model,
     )
+    checks.check_codes(response[rows], "The response", n_resisted)
+    for name, values in covariates.items():
+        checks.check_codes(values[rows], f"Covariate {name!r}")
     family.check(response[rows])
-    check_margins(codes, [column.name for column in columns], levels, response[rows], count)
+    check_margins(codes, columns, levels, response[rows], count)
+    if purpose.orders_three_levels:
+        _check_order_is_known(records.factors, levels)
     labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
     conditions = Conditions(
         records.block_terms or (),
@@ -130,16 +151,28 @@ def check_rows(records: Records, family: Family, purpose: Purpose) -> Rows:
         records.random,
         overlap=records.overlap,
     )
-    if records.overlap and not purpose.has_mixed_model:
-        warn(
-            "This call does not allow for the training rows that the splits share, so any p-value "
-            "is too small. Use anova, adjusted_means or analyze."
-        )
     columns_of = {column.name: number for number, column in enumerate(columns)}
     for term in records.block_terms or ():
         places = [columns_of[name] for name in term]
-        checks.check_block_sizes(codes, places, term, [levels[place] for place in places])
+        if all(columns[place].categories is None for place in places):
+            check_block_sizes(codes, places, term, [levels[place] for place in places])
     return Rows(codes, levels, response[rows], conditions)
+
+
+def _check_order_is_known(factors: Sequence[Column], levels: Sequence[Array]) -> None:
+    for column, labels in zip(factors, levels, strict=False):
+        is_text = any(isinstance(label, str) for label in labels)
+        if (
+            len(labels) == 3
+            and is_text
+            and column.categories is None
+            and not tell_their_order(labels)
+        ):
+            raise SlipError(
+                f"Factor {column.name!r} has the levels {quote(labels.tolist())}, whose order is "
+                "unknown. Replace them by numbers, or by low, mid and high, or make the column "
+                "categorical, with the levels in order. If they have no order, use anova."
+            )
 
 
 def build(
@@ -244,20 +277,21 @@ def read_factors(
             f"No row has both its labels and a response: {where} all NaN or blank, as after a "
             "trailing separator in a file. Drop empty columns."
         )
-    if dropped := int((~rows & is_wanted).sum()):
-        unlabelled = int((~has_labels & is_wanted).sum())
-        warn(
-            f"Dropped {dropped} of {len(rows)} rows from the fit: {unlabelled} without "
-            f"a label and {dropped - unlabelled} without a {value}."
-            + checks.advise_on_missing_labels(columns, (codes < 0) & is_wanted)
-        )
+    checks.check_labels_present(columns, (codes < 0) & has_response & is_wanted)
+    # A row with neither labels nor a value is a blank line.
+    if dropped := int((~rows & is_wanted & ((codes >= 0).any(axis=0) | has_response)).sum()):
+        lacking = f"a {value}" if has_labels.all() else f"a label or a {value}"
+        warn(f"Dropped {dropped} of {len(rows)} rows from the fit: they lack {lacking}.")
     if not (rows := rows & is_wanted).all():
         codes, levels = drop_unused_levels(codes[:, rows], levels)
-    for column, labels in zip(columns, levels, strict=True):
-        warn_of_near_duplicates(column.name, labels)
-    names = [column.name for column in columns[:n_treatments]]
-    checks.check_factors(codes[:n_treatments], names, levels[:n_treatments], may_have_control)
-    check_strays(codes, [column.name for column in columns], levels)
+    for axis, (column, labels) in enumerate(zip(columns, levels, strict=True)):
+        if column.categories is None and labels.dtype == object:
+            check_spellings(column.name, labels, codes[axis], np.delete(codes, axis, axis=0))
+    check_strays(codes, columns, levels)
+    treatments = slice(n_treatments)
+    checks.check_factors(
+        codes[treatments], columns[treatments], levels[treatments], may_have_control
+    )
     return codes, levels, rows
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from skadditive._arguments import is_integer
 from skadditive._results import quote
-from skadditive._warnings import warn
 
 
 def select_columns(selector: Any, X: Any, names: list[Hashable], argument: str) -> list[int]:
@@ -33,14 +32,14 @@ def select_columns(selector: Any, X: Any, names: list[Hashable], argument: str) 
     if len(set(positions)) < len(positions):
         raise ValueError(f"{argument} names a column twice: {selector!r}.")
     if not is_computed:  # a callable reads its answer off the frame's own labels
-        _warn_of_integer_labels(chosen, positions, len(names), argument)
+        _check_integer_labels(chosen, positions, len(names), argument)
     return positions
 
 
 def check_term_positions(
     terms: Any, names: list[Hashable], factors: Sequence[Hashable], argument: str = "terms"
 ) -> None:
-    """Warn of a number in a frame's terms that would mean another factor in the frame's array."""
+    """Refuse a number in a frame's terms that would mean another factor in the frame's array."""
     listed = (
         [term for term in terms if isinstance(term, list | tuple)]
         if isinstance(terms, list | tuple)
@@ -56,12 +55,10 @@ def check_term_positions(
             and factors[item] != names[item]
             and names[item] in factors
         ):
-            warn(
-                f"{argument} holds {item}, which counts only the factors, and so means "
-                f"{factors[item]!r}. In an array it would count all columns, and mean "
-                f"{names[item]!r}. To leave no doubt, give the factors by name."
+            raise ValueError(
+                f"{argument} holds {item}, which could mean factor {factors[item]!r}, counting the "
+                f"factors, or {names[item]!r}, counting all columns. Give the factors by name."
             )
-            return
 
 
 def _position(item: Any, names: list[Hashable], argument: str) -> int:
@@ -86,14 +83,13 @@ def _slice_positions(selector: slice, names: list[Hashable], argument: str) -> l
     return list(range(len(names))[start : stop : selector.step])
 
 
-def _warn_of_integer_labels(
+def _check_integer_labels(
     chosen: list[Any], positions: list[int], width: int, argument: str
 ) -> None:
     for item, position in zip(chosen, positions, strict=True):
         if is_integer(item) and -width <= item < width and item % width != position:
-            warn(
-                f"{argument} holds {item}, which is read as the label of the column at position "
-                f"{position}; scikit-learn would read it as position {item}. To leave no doubt, "
-                "give a boolean mask or a slice, or make the labels text."
+            raise ValueError(
+                f"{argument} holds {item}, which could mean the column at that position, or the "
+                f"one with that label, at position {position}. Give a boolean mask or a slice, or "
+                "make the labels text."
             )
-            return

@@ -1,20 +1,66 @@
-"""Labels that occur once, where a balanced design lacks a row: slips of the hand."""
+"""Labels that are slips of the hand: a second spelling, a stray, a block's label used twice.
 
+A categorical column is taken at its word.
+"""
+
+import unicodedata
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from skadditive._arrays.least_squares import group_rows, lies_within
 from skadditive._data.levels import level_values
-from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._input.columns import Column
+from skadditive._results import cell_label, quote
+from skadditive._typing import Array, Term
+from skadditive._warnings import SlipError
 
 _LOST_SHARE = 0.05  # of the rows, with which a design still counts as balanced
 _MOST_QUOTED = 3
+_EVEN = 0.75  # the rarest level's count over the commonest's, in a design that is whole
+_DOUBLE = 1.7  # times the usual size of a block, which leaves room for a lost plot
+AS_IT_STANDS = "If the labels are right as they stand, make the column categorical."
 
 
-def check_strays(codes: Array, names: Sequence[Hashable], levels: Sequence[Array]) -> None:
-    """Warn of a lone level whose row would fill a gap under another level."""
-    counts = [np.bincount(column) for column in codes]
+def check_spellings(
+    name: Hashable, levels: Array, codes: Array, others: Array, needs_even_counts: bool = True
+) -> None:
+    """Refuse levels that differ only in how they are written, unless the design needs them all.
+
+    `codes` are the rows' levels, and `others` (columns, rows) their other labels.
+    """
+    if levels.dtype != object:
+        return
+    spellings = defaultdict(list)
+    for code, level in enumerate(levels):
+        text = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+        spellings[text.rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(code)
+    twins = [group for group in spellings.values() if len(group) > 1]
+    counts = np.bincount(codes, minlength=len(levels))
+    is_even = counts.min() >= max(min(_EVEN * counts.max(), counts.max() - 1), 2)
+    if twins and not (
+        (is_even or not needs_even_counts) and all(_meet(group, codes, others) for group in twins)
+    ):
+        listed = "; ".join(quote(levels[group].tolist()) for group in twins[:5])
+        raise SlipError(
+            f"Factor {name!r} has levels that differ only in case, spaces, letter width, type or a "
+            f"final full stop: {listed}. If they are the same, spell them alike. {AS_IT_STANDS}"
+        )
+
+
+def _meet(twins: list[int], codes: Array, others: Array) -> bool:
+    """Tell whether the levels occur side by side, as two spellings from two sites would not."""
+    return all(
+        lies_within(other, codes)
+        or set.intersection(*(set(other[codes == twin]) for twin in twins))
+        for other in others
+    )
+
+
+def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array]) -> None:
+    """Refuse a lone level whose row would fill a gap under another level."""
+    counts, names = [np.bincount(column) for column in codes], [c.name for c in columns]
     axes = [axis for axis, count in enumerate(counts) if count.min() == 1 < count.max()]
     if not axes:
         return
@@ -24,7 +70,7 @@ def check_strays(codes: Array, names: Sequence[Hashable], levels: Sequence[Array
     for axis in axes:
         if not is_even[axis] or sum(is_even) < min(2, len(codes)):
             continue
-        if _are_axial(levels[axis], counts[axis]):
+        if columns[axis].categories is not None or _are_axial(levels[axis], counts[axis]):
             continue
         rows = np.flatnonzero(counts[axis][codes[axis]] == 1)
         found = []
@@ -36,10 +82,10 @@ def check_strays(codes: Array, names: Sequence[Hashable], levels: Sequence[Array
             found.append(f"{levels[axis].tolist()[codes[axis, row]]!r} may belong to {where}")
         if found:
             more = f"; and {len(found) - _MOST_QUOTED} more" * (len(found) > _MOST_QUOTED)
-            warn(
+            raise SlipError(
                 f"A level of {names[axis]!r} occurs once, in a design that is otherwise balanced "
-                f"and lacks a row: {'; '.join(found[:_MOST_QUOTED])}{more}. It counts as a level "
-                "of its own. If it is a slip, correct the label."
+                f"and lacks a row: {'; '.join(found[:_MOST_QUOTED])}{more}. If it is a slip, "
+                f"correct the label. {AS_IT_STANDS}"
             )
 
 
@@ -83,3 +129,26 @@ def _homes(codes: Array, axis: int, rows: Array, counts: Array) -> list[tuple[in
             pairs.append((row, home))
             gaps[home] -= gaps[home] > 0
     return pairs
+
+
+def check_block_sizes(codes: Array, places: list[int], term: Term, levels: Sequence[Array]) -> None:
+    """Refuse a block that holds its treatments twice as often as the others do theirs."""
+    blocks, plots = group_rows(codes[places]), group_rows(codes)
+    if blocks.size < 3 or plots.size == len(plots.codes):
+        return
+    sizes = np.bincount(blocks.codes)
+    distinct = np.bincount(blocks.codes[np.unique(plots.codes, return_index=True)[1]])
+    usual, repeats = np.median(sizes), sizes / distinct
+    is_double = (sizes >= _DOUBLE * usual) & (repeats >= _DOUBLE * np.median(repeats))
+    # A group of one treatment is a plot or a subject, and may well have more subsamples.
+    is_double &= distinct > 1
+    others = sizes[~is_double]
+    if is_double.any() and is_double.mean() <= 1 / 3 and others.max() <= 1.25 * usual:
+        row = int(np.argmax(blocks.codes == is_double.argmax()))
+        labels = (lv.tolist()[codes[place, row]] for lv, place in zip(levels, places, strict=True))
+        raise SlipError(
+            f"The block at {cell_label(dict(zip(term, labels, strict=True)))} has "
+            f"{sizes[is_double][0]} rows, where most have {usual:g}, and holds its treatments "
+            "more than once. If two blocks share that label by mistake, tell them apart. "
+            + AS_IT_STANDS
+        )

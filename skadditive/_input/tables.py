@@ -9,13 +9,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._arguments import is_integer
+from skadditive._arrays.least_squares import group_rows
 from skadditive._data.conditions import Conditions
 from skadditive._data.design import Design, Observations, arrange, widen
 from skadditive._data.levels import label_array
+from skadditive._data.limits import check_grid
 from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
-from skadditive._input.columns import as_frame, as_objects, read_numbers
-from skadditive._input.labels import warn_of_near_duplicates
+from skadditive._input.columns import Column, as_frame, as_objects, read_numbers
+from skadditive._input.margins import check_margins
+from skadditive._input.strays import check_spellings
 from skadditive._results import frame_from, plain_table, quote
 from skadditive._typing import Array, Shape
 from skadditive._warnings import warn
@@ -30,7 +33,8 @@ _TABLE_ADVICE = (
 class Table:
     """A dense table with its labels, accepted wherever a table is.
 
-    `to_table` makes one from records.
+    `to_table` makes one from records. ``Table(X)`` takes any table as it stands, so that it is not
+    searched for totals or for a column of labels.
 
     Attributes
     ----------
@@ -53,8 +57,12 @@ class Table:
     """
 
     values: Array
-    factors: tuple[Hashable, ...]
-    levels: tuple[Array, ...]
+    factors: tuple[Hashable, ...] = ()
+    levels: tuple[Array, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self.factors) and not len(self.levels):
+            vars(self).update(vars(read_table(self.values)))
 
     @property
     def shape(self) -> Shape:
@@ -90,15 +98,52 @@ class Table:
 
 def read_table(X: Any, table_shape: Any = None, *, scrutinise: bool = False) -> Table:
     """Read a table as it stands, keeping float32 and making no needless copy."""
+    if scrutinise and table_shape is None and has_nested_axes(X):
+        labelled = unfold(X, read_numbers(X if X.ndim == 2 else X.to_frame(), _TABLE_ADVICE))
+        cells, columns = np.nonzero(~np.isnan(labelled.values)), labelled.factors
+        check_margins(
+            np.array(cells),
+            [Column(name, cells[0]) for name in columns],
+            labelled.levels,
+            labelled.values[cells],
+            len(cells),
+        )
+        return labelled
     values = read_numbers(X, _TABLE_ADVICE)
     if table_shape is not None and values.shape[1:] != _check_cells(values, table_shape):
         values = values.reshape(len(values), *table_shape)
         X = None  # flat columns label no axis of the folded table
     factors, levels = _table_labels(X, values.shape)
     if scrutinise and values.ndim == 2 and not isinstance(X, Table):
-        checks.check_nested_axes(X)
-        checks.check_matrix(values, levels, has_header=as_frame(X) is not None)
+        checks.check_matrix(values, levels)
     return Table(values, factors, levels)
+
+
+def has_nested_axes(X: Any) -> bool:
+    """Tell whether a pandas object has several factors along one axis."""
+    return any(getattr(getattr(X, side, None), "nlevels", 1) > 1 for side in ("index", "columns"))
+
+
+def unfold(X: Any, values: Array) -> Table:
+    """Give each level of a MultiIndex an axis, for values (rows, columns) that are shaped as X."""
+    names: list[Hashable] = []
+    levels, places = [], []
+    for side, index in enumerate(X.axes):
+        if not index.is_unique:
+            raise ValueError(
+                "Some labels of the MultiIndex repeat, so X is no table. Use long format: stack "
+                "the frame, and pass the columns of reset_index() as X and y."
+            )
+        for depth, name in enumerate(index.names):
+            codes, labels = index.get_level_values(depth).factorize(use_na_sentinel=False)
+            names.append(len(names) if name is None or name in names else name)
+            levels.append(label_array(labels.tolist()))
+            places.append(np.expand_dims(codes, 1 - side))
+    shape = tuple(map(len, levels))
+    check_grid(shape)
+    cells = np.full(shape, np.nan, dtype=values.dtype if values.dtype.kind == "f" else float)
+    cells[tuple(places)] = values
+    return Table(cells, tuple(names), tuple(levels))
 
 
 def read_shape(shape: Any) -> Shape | None:
@@ -169,7 +214,6 @@ def observe_table(
     if not present.any():
         raise ValueError("Every cell of the table is missing.")
     for axis, (name, levels) in enumerate(zip(labelled.factors, labelled.levels, strict=True)):
-        warn_of_near_duplicates(name, levels)
         is_empty = ~present.any(axis=tuple(a for a in range(present.ndim) if a != axis))
         if is_empty.any():
             warn(
@@ -191,5 +235,14 @@ def observe_table(
         average=False,
         keep_constant_factors=keep_constant_factors,
     )
+    for axis, (name, (codes, levels)) in enumerate(data.design.columns.items()):
+        _check_halves(name, levels, codes, np.delete(data.design.codes, axis, axis=0))
     checks.check_connected(data.design.codes, data.design.factors)
     return data
+
+
+def _check_halves(name: Hashable, levels: Array, codes: Array, others: Array) -> None:
+    """Refuse two spellings of a level that a pivot has kept apart, each with the other's gaps."""
+    if levels.dtype == object and len(others):
+        cells = group_rows(others).codes
+        check_spellings(name, levels, codes, cells[None], needs_even_counts=False)

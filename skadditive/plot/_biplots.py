@@ -14,6 +14,7 @@ from skadditive._additivity.interaction.markers import BiplotGeometry
 from skadditive._arguments import check_choice, check_flag
 from skadditive._data.design import Design
 from skadditive._input.names import subject_of_interest
+from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
 from skadditive._pictures import geometry as shapes
 from skadditive._pictures.layout import shorten
@@ -146,7 +147,7 @@ class BiplotDisplay(Display):
                 f"effects too; got kind={kind!r}. Pass kind='gge' with winners=True."
             )
         better = check_flag("greater_is_better", greater_is_better)
-        picture = shapes.biplot(read(X, y), kind, factor)
+        picture = shapes.biplot(read(X, y, TABLE_PICTURE), kind, factor)
         sign = 1 if better else -1
         return cls._of(picture.with_values(shows_winners=winners, sign=sign)).plot(ax)
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._pictures.residuals import heat_map
@@ -117,7 +118,7 @@ class ResidualHeatmapDisplay(Display):
         ResidualHeatmapDisplay
             The display, already drawn.
         """
-        data = read(X, y)
+        data = read(X, y, TABLE_PICTURE)
         return cls._of(heat_map(data, build_model(data.design, order, terms))).plot(ax)
 
     def _size(self) -> tuple[float, float]:

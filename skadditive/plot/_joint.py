@@ -19,6 +19,7 @@ from skadditive._additivity.interaction.markers import (
 from skadditive._data.design import Design
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._input.alignment import align, labelled_axes
+from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
@@ -97,7 +98,7 @@ class JointPlotDisplay:
         """
         if n_dimensions not in (2, 3):
             raise ValueError(f"n_dimensions must be 2 or 3; got {n_dimensions!r}.")
-        data = cell_means(read(X, y))
+        data = cell_means(read(X, y, TABLE_PICTURE))
         design = data.design
         if design.ndim != 3:
             raise ValueError(

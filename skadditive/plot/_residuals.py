@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
+from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._pictures.residuals import tukey_plot
@@ -109,7 +110,7 @@ class TukeyDisplay(Display):
         TukeyDisplay
             The display, already drawn.
         """
-        data = read(X, y)
+        data = read(X, y, TABLE_PICTURE)
         return cls._of(tukey_plot(data, build_model(data.design, order, terms))).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

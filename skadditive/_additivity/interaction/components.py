@@ -199,6 +199,7 @@ def select_components(
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
+        n_resisted=np.inf if check_switch("robust", robust) else 0,
     )
     model, noise = build_model(data.design, order, terms), choose_noise(robust, equal_var, data)
     uses_replicates = bool(model.df_pure_error) and not check_switch("robust", robust)

@@ -31,6 +31,7 @@ from skadditive._evaluation.features.inputs import (
 )
 from skadditive._evaluation.features.pairs import Finding, share_credits
 from skadditive._evaluation.features.products import score_products
+from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import read_columns, to_numbers
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, code, p_is, plain_table, wrap
@@ -214,6 +215,7 @@ def feature_interaction_test(
     check_choice("family", family, ("auto", *FAMILIES))
     runner = Runner.create(random_state, n_jobs)
     learner = _check_learner(estimator)
+    X, y, groups = in_one_order(X, y, groups)
     columns = read_columns(X)
     n_rows = len(columns[0].values)
     _check_rows(n_rows)
