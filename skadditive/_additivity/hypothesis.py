@@ -138,7 +138,10 @@ def run_test(
         )
         name, outcome = procedure.method.name, procedure.test_one(observed, runner)
         warn_of_undefined_draws(outcome.n_undefined, outcome.n_draws)
-        if np.isnan(outcome.pvalue):
+        if procedure.method.is_battery and _is_exact_but_for_outliers(data, model, observed):
+            # So are many tables of coarse ratings. They hold no pattern that the battery counts.
+            outcome = outcome._replace(statistic=1.0, pvalue=1.0)
+        elif np.isnan(outcome.pvalue):
             obstacle = outcome.obstacle or _why_undefined(data, observed, name)
         elif null == "analytic" != outcome.null:
             warn("The closed form does not hold for so small a statistic; simulated instead.")
@@ -237,6 +240,13 @@ def no_residual_df(model: AdditiveModel, n_averaged_cells: int = 0) -> str | Non
             "table, leave y out (in a pipeline, set layout='table')"
         )
     return cause + "Observe more cells, or drop a factor"
+
+
+def _is_exact_but_for_outliers(data: Observations, model: AdditiveModel, prepared: Batch) -> bool:
+    if prepared.has_residuals[0]:
+        return False
+    plain = choose_noise(data=data).observe(model, data.values, data.resolution)
+    return bool(plain.has_residuals[0])
 
 
 def _why_undefined(data: Observations, observed: Batch, name: str) -> str:

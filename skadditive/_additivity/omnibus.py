@@ -1,12 +1,12 @@
 """The smallest p-value of a battery of tests, calibrated on shared draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.method import Method
+from skadditive._additivity.method import DependsOn, Method
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import count_as_extreme
@@ -22,6 +22,13 @@ class Omnibus(Method):
     @property
     def parts(self) -> tuple[Method, ...]:
         return tuple(member for _, member in self.members)
+
+    def without_effects(self) -> "Omnibus":
+        """Keep the members that look at the residuals alone, if there are any."""
+        kept = [j for j, part in enumerate(self.parts) if part.depends_on <= DependsOn.RESIDUALS]
+        members = tuple(self.members[j] for j in kept)
+        weights = tuple(self.weights[j] for j in kept)
+        return replace(self, members=members, weights=weights) if kept else self
 
     def numbers_per_table(self, model: AdditiveModel) -> int:
         return max(member.numbers_per_table(model) for _, member in self.members)
@@ -55,13 +62,15 @@ class Omnibus(Method):
 def _calibrate(scores: Array, draws: Array, weights: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the members' own and adjusted p-values for scores (tables, members).
 
-    A table is ranked among the draws as each of them is, which makes the adjustment exact.
+    A single table joins the draws, and all are ranked alike, which makes the adjustment exact.
+    Many tables are each ranked among the draws alone, which is as good where those are many.
     """
+    pool = np.vstack([scores, draws]) if len(scores) == 1 else draws
     pairs = zip(scores.T, draws.T, strict=True)
     counts = 1 + np.column_stack([count_as_extreme(own, drawn) for own, drawn in pairs])
     # Each member has a draw at every rank. How far out it lies settles such ties, which
     # would otherwise raise the smallest possible p-value by the number of members.
-    middle, high = np.sort(draws, axis=0)[[len(draws) // 2, len(draws) * 9 // 10]]
+    middle, high = np.sort(pool, axis=0)[[len(pool) // 2, len(pool) * 9 // 10]]
 
     def keys_of(ranks: Array, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,7 +78,7 @@ def _calibrate(scores: Array, draws: Array, weights: tuple[int, ...]) -> tuple[A
         return (ranks - distances / 4) / weights
 
     keys = keys_of(counts, scores)
-    drawn = keys_of(np.column_stack([count_as_extreme(d, d) for d in draws.T]), draws)
+    drawn = keys_of(np.column_stack([*map(count_as_extreme, draws.T, pool.T)]), draws)
     own = np.where(np.isnan(scores), np.nan, counts / (1 + len(draws)))
     adjusted = np.full(scores.shape, np.nan)
     # A member with no value for a table, as when an effect is zero, sits out.

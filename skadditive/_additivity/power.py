@@ -130,7 +130,8 @@ def simulate_power(
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
     n_resamples : int, default=9999
-        The number of null draws, where any are needed.
+        The number of null draws, where any are needed. From 999 up all tables share them, which
+        is far quicker than a null for each.
     n_jobs : int, optional
         The number of joblib workers. It never changes the result.
     random_state : int, RandomState or Generator, default=None

@@ -15,10 +15,12 @@ from skadditive._additivity.noise.counts import Counts
 from skadditive._additivity.noise.normal import Noise, Permuted
 from skadditive._additivity.noise.rounded import Rounded, coarse_steps
 from skadditive._additivity.nulls import draw_null
+from skadditive._additivity.omnibus import Omnibus
 from skadditive._additivity.own_statistics import ROUNDING_ERROR, is_rounding_error
 from skadditive._arguments import check_choice, check_count, draws_for
 from skadditive._data.design import Observations
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.residual_tables import lacks_main_effects
 from skadditive._resampling.runner import Runner, block_size, block_slices, slices
 from skadditive._resampling.stopping import Stopping
 from skadditive._typing import Array
@@ -32,6 +34,7 @@ AMONG_MANY = Stopping(alpha=0, enough=25)
 _FALLBACK_NUMBERS, _FALLBACK_DRAWS = 8_000_000, 99
 _WORTH_A_SECOND = 0.2  # a larger p-value gets no second kind of draws
 _DONORS = 20  # the tables whose fits a pooled null is drawn from
+_FEWEST_POOLED = 999  # draws; the chance in fewer would move all tables' p-values together
 
 # Where the caller fixes no count, a test draws about so many numbers, in so few to so many tables:
 # in any case; for a p-value that is clearly small; and for one that stays close to alpha.
@@ -157,9 +160,15 @@ class Procedure:
         return is_exact and self.noise.is_normal
 
     def observe(self, data: Observations) -> tuple["Procedure", Batch]:
-        """Prepare one response; return with it the procedure that suits its digits."""
+        """Prepare one response; return with it the procedure that suits its digits and effects."""
         values, observed = self._observe(data.values, data.resolution)
-        return self._on_grid(self._steps(values, observed)[0]), observed
+        procedure = self._on_grid(self._steps(values, observed)[0])
+        if isinstance(self.method, Omnibus) and self.noise.protects:
+            # In a table of residuals, the effects that a robust fit finds only mirror the errors.
+            tested = replace(data, design=self.model.design, values=values)
+            if lacks_main_effects(tested, self.model):
+                procedure = replace(procedure, method=self.method.without_effects())
+        return procedure, observed
 
     def test_one(self, observed: Batch, runner: Runner, describe: bool = True) -> Outcome:
         """Score a prepared batch of one, draw its null if need be, and compare the two."""
@@ -217,7 +226,8 @@ class Procedure:
         Tables that `are_alike`, as those simulated from one truth are, pool their nulls.
         """
         is_pivotal = self.noise.null_depends_on(self.method) <= DependsOn.RESIDUALS
-        if not (self.tries_tail or is_pivotal or are_alike):
+        is_pooled = are_alike and self.n_resamples >= _FEWEST_POOLED
+        if not (self.tries_tail or is_pivotal or is_pooled):
             work = partial(self._test_each, source, resolution)
             return runner.run(work, slices(count, _TABLES_PER_TASK), "tables", load)
         blocks = block_slices(count, self.method.numbers_per_table(self.model))

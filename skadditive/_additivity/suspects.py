@@ -10,7 +10,7 @@ from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.noise.resistant import winsorise_outliers
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
-from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.model import AdditiveModel, refitted
 from skadditive._results import cell_label
 from skadditive._typing import Array
 
@@ -46,11 +46,26 @@ def find_suspect(
     outlier, noisy = largest_studentised_residual(observed), noisiest_level(observed)
     if outlier.pvalue > alpha:
         return noisy if noisy and noisy.pvalue <= alpha else None
-    # Unequal variances still show once outliers are winsorised; outliers do not.
+    if noisy is None or noisy.pvalue >= outlier.pvalue:
+        return outlier
+    # Unequal variances still show once outliers are winsorised, or the largest is left out.
     clipped = choose_noise(True, data=data).observe(judge, data.values, data.resolution)
     still = noisiest_level(clipped) if clipped.has_residuals[0] else None
-    is_noisy = noisy and still and still.pvalue <= alpha and noisy.pvalue < outlier.pvalue
-    return noisy if is_noisy else outlier
+    if still and still.pvalue <= alpha:
+        return noisy
+    return (
+        noisy if _stays_noisy(noisy, data.without(outlier.observation), judge, alpha) else outlier
+    )
+
+
+def _stays_noisy(noisy: NoisyLevel, rest: Observations, model: AdditiveModel, alpha: float) -> bool:
+    smaller = refitted(model, rest)
+    if rest.design.shape != model.design.shape or smaller.df < 2:
+        return False
+    observed = choose_noise(data=rest).observe(smaller, rest.values, rest.resolution)
+    again = noisiest_level(observed) if observed.has_residuals[0] else None
+    is_same = again is not None and (again.axis, again.level) == (noisy.axis, noisy.level)
+    return bool(again and is_same and again.pvalue <= alpha)
 
 
 def name_suspect(suspect: Outlier | NoisyLevel, design: Design) -> str:
