@@ -27,7 +27,7 @@ def test_every_order_is_right_or_warns(gold, order, layout):
         return (3, 8) if layout == "flat" and "D" not in order[: order.index(letter)] else None
 
     steps = {
-        "T": NonadditivityTest(n_resamples=99, table_shape=shape("T")),
+        "T": NonadditivityTest("likelihood_ratio", n_resamples=99, table_shape=shape("T")),
         "R": AdditiveResidualizer(table_shape=shape("R")),
         "D": Tucker3Decomposer(3, table_shape=shape("D")),
     }
@@ -40,7 +40,9 @@ def test_every_order_is_right_or_warns(gold, order, layout):
         assert advice in str(caught[0].message)
         return
     pipeline.fit(*data)
-    assert_allclose(steps["T"].pvalue_, sa.nonadditivity_test(gold).pvalue)
+    assert_allclose(
+        steps["T"].pvalue_, sa.nonadditivity_test(gold, method="likelihood_ratio").pvalue
+    )
     by_hand = Tucker3Decomposer(3).fit(centre(gold, range(3)))
     assert_allclose(steps["D"].components_, by_hand.components_, atol=1e-6)
 
@@ -48,11 +50,13 @@ def test_every_order_is_right_or_warns(gold, order, layout):
 @pytest.mark.parametrize("robust", [False, True, "bisquare"])
 def test_a_test_of_main_effects_that_are_gone_says_so(rng, robust):
     fan = 10 + np.outer(np.arange(1, 9), np.arange(1, 7)) + 0.5 * rng.normal(size=(8, 6))
-    for method in "tukey", "omnibus":
+    for method in "tukey", "mandel":
         test = NonadditivityTest(method, n_resamples=19)
-        with pytest.warns(DesignWarning, match="likelihood_ratio"):
+        with pytest.warns(DesignWarning, match="leave method='auto'|Try 'likelihood_ratio'"):
             make_pipeline(AdditiveResidualizer(robust=robust), test).fit(fan)
         test.fit(rng.normal(size=(8, 6)))  # no effects, but none were removed
+    default = NonadditivityTest(n_resamples=199, random_state=0)
+    assert make_pipeline(AdditiveResidualizer(robust=robust), default).fit(fan)[1].pvalue_ < 0.05
 
 
 @pytest.mark.parametrize("load", [load_iris, load_digits])

@@ -87,13 +87,16 @@ def test_names_pass_through_steps_with_three_axes(samples):
 
 def test_the_test_can_stand_in_a_supervised_pipeline(samples):
     X, y = samples
-    model = make_pipeline(NonadditivityTest(), *classifier()).fit(X, y)
-    assert model[0].pvalue_ == nonadditivity_test(X).pvalue < 1e-50
+    options = {"n_resamples": 99, "random_state": 0}
+    model = make_pipeline(NonadditivityTest(**options), *classifier()).fit(X, y)
+    assert model[0].pvalue_ == nonadditivity_test(X, **options).pvalue < 0.05
     assert model[0].transform(X) is X
     flat = X.reshape(len(X), -1)
-    assert NonadditivityTest(table_shape=SHAPE[1:]).fit(flat, y).pvalue_ == model[0].pvalue_
-    two_way = NonadditivityTest(layout="table").fit(flat, y)
-    assert two_way.statistic_ == nonadditivity_test(flat).statistic
+    assert (
+        NonadditivityTest(table_shape=SHAPE[1:], **options).fit(flat, y).pvalue_ == model[0].pvalue_
+    )
+    two_way = NonadditivityTest(layout="table", **options).fit(flat, y)
+    assert two_way.statistic_ == nonadditivity_test(flat, **options).statistic
 
 
 def test_the_estimator_reads_records_and_scores_new_data(gold, rng):

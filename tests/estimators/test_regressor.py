@@ -192,8 +192,7 @@ def test_sparse_records_need_no_grid(rng):
 def test_a_product_of_uncentred_scores_is_recovered(rng):
     table = additive(rng, (9, 8, 7)) + outer(*(rng.normal(0.3, size=n) for n in (9, 8, 7)))
     train, test = hold_out(rng, table, 0.5)
-    with pytest.warns(DesignWarning, match="chose main effects only"):
-        model = InteractionRegressor().fit(*train)
+    model = InteractionRegressor(order=1).fit(*train)
     assert_allclose(model.predict(test[0]), test[1], atol=1e-6)
 
 

@@ -20,6 +20,7 @@ from skadditive._additivity.statistics import rivals
 from skadditive._arrays.centring import centre
 
 ROBUST = {"method": "omnibus", "robust": True, "equal_var": False, "n_resamples": 199}
+PLAIN = {"method": "likelihood_ratio"}
 
 
 def term(rng, shape, length):
@@ -51,12 +52,11 @@ def test_nonnested_finds_a_term_and_neither_an_outlier_nor_a_noisy_level(rng):
         noise * np.r_[6, [1] * 7],
     )
     options = {"method": "nonnested", "n_resamples": 199, "random_state": 0}
-    assert all(sa.nonadditivity_test(table).pvalue < 0.001 for table in tables)
+    assert all(sa.nonadditivity_test(table, **PLAIN).pvalue < 0.001 for table in tables)
     real, *false = (sa.nonadditivity_test(table, **options).pvalue for table in tables)
     assert real == 0.005 and min(false) > 0.2
-    for unusable in {"family": "poisson"}, {"sample_weight": 1 + np.eye(10, 8)}:
-        with pytest.raises(ValueError, match=r"Methods that apply.*omnibus"):
-            sa.nonadditivity_test(np.abs(noise).round(), **options, **unusable)
+    with pytest.raises(ValueError, match=r"Methods that apply.*omnibus"):
+        sa.nonadditivity_test(np.abs(noise).round(), family="poisson", **options)
 
 
 def test_it_joins_only_the_default_robust_battery_and_scores_the_plain_residuals(rng):
@@ -69,7 +69,8 @@ def test_it_joins_only_the_default_robust_battery_and_scores_the_plain_residuals
 
     alone = sa.nonadditivity_test(table, method="nonnested", n_resamples=9)
     assert_allclose(members()["nonnested"]["statistic"], alone.statistic)
-    gappy = np.where(table == table.max(), np.nan, table)
+    assert "nonnested" in members(np.where(table == table.max(), np.nan, table))
+    gappy = np.where(table > np.quantile(table, 0.7), np.nan, table)
     for others in (
         members(robust=False),
         members(equal_var=True),
@@ -88,7 +89,7 @@ def test_a_caveat_names_the_cell_or_the_level(rng, has_gap):
     typo.loc[3, "e"] += 25
     options = {"method": "likelihood_ratio", "n_resamples": 99, "random_state": 0}
     (first,), (second,) = (sa.NonadditivityTest(**options).fit(t).caveats_ for t in (typo, noisy))
-    assert "outlier" in first and "= 3, site = e" in first and "robust=True" in first
+    assert "outlier" in first and "= 3, site = e" in first and "default test" in first
     assert "variances" in second and "site = c" in second
     real = noise + term(rng, (14, 8), 20)[0]
     assert sa.nonadditivity_test(real, **options).caveats == ()
@@ -101,23 +102,19 @@ def test_half_of_the_protection_gets_the_other_halfs_caveat(rng):
     assert "variances" in sa.nonadditivity_test(noisy, **options).caveats[0]
 
 
-def test_a_caveat_takes_none_of_the_callers_random_numbers(gold, sorghum):
+def test_a_caveat_takes_none_of_the_callers_random_numbers(rng, sorghum):
+    typo = rng.normal(size=(10, 8)) + 20 * np.eye(10, 8, 7)
     used, untouched = np.random.default_rng(1), np.random.default_rng(1)
-    assert sa.nonadditivity_test(gold, random_state=used).caveats
-    assert not sa.nonadditivity_test(sorghum, random_state=untouched).caveats
+    assert sa.nonadditivity_test(typo, random_state=used, **PLAIN).caveats
+    assert not sa.nonadditivity_test(sorghum, random_state=untouched, **PLAIN).caveats
     assert used.random() == untouched.random()
-
-
-def test_the_robust_tests_own_limit_is_a_caveat_and_is_printed_once(rng):
-    result = sa.nonadditivity_test(rng.normal(size=(3, 3, 3)), **ROBUST)
-    assert len(result.caveats) == 1 and str(result).count("may not hold") == 1
 
 
 @pytest.mark.parametrize("shape", [(8, 6), (5, 9), (5, 8, 4), (30, 3, 3), (4, 2, 5)])
 def test_scores_rebuild_the_best_term_and_cover_the_truth(rng, shape):
     table, true = term(rng, shape, 40)
     table = table + rng.normal(size=shape)
-    result = sa.nonadditivity_test(table)
+    result = sa.nonadditivity_test(table, **PLAIN)
     found = [np.array(list(levels.values())) for levels in result.details["scores"].values()]
     length = np.sum(table * reduce(np.multiply.outer, [scores[:, 0] for scores in found]))
     assert_allclose(length, np.sqrt(result.details["sum_of_squares"]))
@@ -153,16 +150,6 @@ def test_scores_survive_skops(rng, levels):
     assert len(loaded.result_.details["scores"][0]) == 3
 
 
-def test_screening_warns_of_skew_and_not_of_true_terms(rng):
-    design, noise = np.indices((8, 6)).reshape(2, -1).T, rng.normal(size=(48, 150))
-    with pytest.warns(sa.DesignWarning, match="robust=True") as caught:
-        sa.nonadditivity_scores(np.exp(noise), design, n_resamples=9)
-    assert len(caught) == 1
-    terms = (rng.normal(size=(8, 1, 150)) * rng.normal(size=(6, 150))).reshape(48, -1)
-    for quiet, options in (noise + 3 * terms, {}), (np.exp(noise), {"robust": True}):
-        sa.nonadditivity_scores(quiet, design, n_resamples=9, **options)
-
-
 def test_features_beside_a_class_label_get_one_warning():
     X, y = load_iris(return_X_y=True)
     wide = np.tile(load_digits().data[:150], 2)
@@ -175,7 +162,7 @@ def test_features_beside_a_class_label_get_one_warning():
 
 
 @pytest.mark.parametrize(
-    "method", sorted(set(NAMES) - {"milliken_graybill", "marasinghe_boik", "pure_error"})
+    "method", sorted(set(NAMES) - {"milliken_graybill", "marasinghe_boik", "pure_error", "kendall"})
 )
 def test_rounded_data_give_one_pvalue_in_either_precision(rng, method):
     table = np.round(36.6 + 0.1 * rng.normal(size=(7, 1)) + 0.06 * rng.normal(size=(7, 5)), 1)
@@ -193,5 +180,5 @@ def test_rounded_data_give_one_pvalue_in_either_precision(rng, method):
 
 def test_no_result_prints_a_pvalue_of_zero(rng):
     table = term(rng, (60, 40), 1e4)[0] + rng.normal(size=(60, 40))
-    result = sa.nonadditivity_test(table)
+    result = sa.nonadditivity_test(table, **PLAIN)
     assert result.pvalue == 0 and "p < 1e-300" in str(result)

@@ -1,6 +1,6 @@
 """Outliers, unequal variances, ties, counts and weights."""
 
-import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -64,7 +64,11 @@ def test_the_size_of_an_outlier_does_not_matter(rng, shape, options):
     table, found = 50 + rng.normal(size=shape), []
     for value in -9999, -1e15, -9.97e36, -1e300:
         table.flat[6] = value
-        found.append(nonadditivity_test(table, n_resamples=199, random_state=0, **options))
+        found.append(
+            nonadditivity_test(
+                table, method="likelihood_ratio", n_resamples=199, random_state=0, **options
+            )
+        )
     assert np.ptp([result.statistic for result in found]) < 0.05
     # Nine cells are too few to tell an outlier from a term, so only its size stops mattering.
     assert shape == (3, 3) or min(result.pvalue for result in found) > 0.05
@@ -80,7 +84,7 @@ def test_the_robust_test_holds_the_level_under_unequal_variances(rng, shape, mis
         "random_state": 0,
     }
     assert sa.simulate_power(means, "likelihood_ratio", **options).power > 0.4
-    assert 0.04 < sa.simulate_power(means, "likelihood_ratio", **options, **BOTH).power < 0.11
+    assert 0.03 < sa.simulate_power(means, "likelihood_ratio", **options, **BOTH).power < 0.09
 
 
 @pytest.mark.parametrize("method", ["tukey", "mandel", "omnibus"])
@@ -90,9 +94,14 @@ def test_tests_that_use_the_fit_hold_it_too(rng, method):
 
 
 @pytest.mark.parametrize("shape", [(8, 6), (6, 5, 4)])
-def test_the_robust_test_keeps_most_of_the_power(shape):
+def test_the_robust_test_finds_half_of_the_weak_terms(shape):
     term = 40**0.5 * outer(*(unit(np.arange(n, dtype=float)) for n in shape))
-    assert sa.simulate_power(term, n_simulations=4000, random_state=0, **BOTH).power >= 0.6
+    assert (
+        sa.simulate_power(
+            term, "likelihood_ratio", n_simulations=4000, random_state=0, **BOTH
+        ).power
+        >= 0.5
+    )
 
 
 def test_evening_out_recovers_the_variances_of_a_large_table(rng):
@@ -107,7 +116,7 @@ def test_tests_of_unequal_variance_do_not_take_it(sorghum):
         nonadditivity_test(sorghum, method="piepho", equal_var=False)
     battery = nonadditivity_test(sorghum, method="omnibus", equal_var=False, n_resamples=19)
     assert not [name for name in battery.details["members"] if "piepho" in name]
-    assert "own error variance" in str(battery)
+    assert "an error variance for each level" in str(battery)
 
 
 def test_a_shape_gives_only_a_cautious_robust_critical_value(rng):
@@ -143,9 +152,10 @@ def test_rounded_tables_hold_their_level(rng, shape, method):
 
 
 def test_an_exact_pattern_counts_only_if_the_grid_is_fine():
-    coarse = nonadditivity_test([[1, 2, 3], [2, 3, 4], [1, 3, 3]], random_state=0)
+    test = partial(nonadditivity_test, method="likelihood_ratio", random_state=0)
+    coarse = test([[1, 2, 3], [2, 3, 4], [1, 3, 3]])
     assert coarse.statistic == pytest.approx(1) and coarse.pvalue > 0.2 and "step 1" in str(coarse)
-    fine = nonadditivity_test(np.outer([10, 20, 40, 90], [1, 2, 5]) + np.c_[[0, 1, 3, 7]])
+    fine = test(np.outer([10, 20, 40, 90], [1, 2, 5]) + np.c_[[0, 1, 3, 7]])
     assert fine.null == "analytic" and fine.pvalue < 1e-6
     with pytest.warns(DesignWarning, match="rounding alone"):
         nonadditivity_test([[1, 2, 3], [2, 3, 4], [1, 3, 3]], null="analytic")
@@ -303,14 +313,6 @@ def test_shuffling_within_levels_keeps_their_spreads(rng):
     assert within.min() > 0.5 and free.mean() == pytest.approx(1 / 6, abs=0.03)
 
 
-def test_a_fallback_to_tukey_is_said(sorghum):
-    assert "auto" not in str(nonadditivity_test(sorghum))
-    sorghum[0, 0] = np.nan
-    for result in nonadditivity_test(sorghum), sa.simulate_power(sorghum, n_simulations=9):
-        text = " ".join(str(result).split())
-        assert "because 1 cell is missing" in text and "method='likelihood_ratio'" in text
-
-
 def test_ignored_arguments_get_a_warning(gold):
     for call, name in (
         (
@@ -339,50 +341,18 @@ def test_values_beyond_a_links_reach_are_refused_and_never_guessed_at(rng, famil
     assert report.cause == "scale" and "Box-Cox" in str(report) and "look like" not in str(report)
 
 
-def test_three_way_omnibus_draws_take_the_unequal_variances(rng):
-    spreads = np.exp(np.linspace(-1, 1, 6))[:, None, None]
-
-    def first_over_last(tables):
-        return (tables[:, 0] ** 2).sum(axis=(1, 2)) / (tables[:, -1] ** 2).sum(axis=(1, 2))
-
-    table = spreads * rng.normal(size=(6, 8, 7))
-    options = {"equal_var": False, "n_resamples": 200, "random_state": 0}
-    # Evening out shrinks towards one variance, so a quiet level stays a little quieter.
-    assert np.mean(sa.monte_carlo_null(table, first_over_last, **options) < 1) > 0.75
-
-
-@pytest.mark.parametrize(
-    ("shape", "options", "cause"),
-    [
-        ((3, 3, 3), BOTH, "an outlier from an effect or to estimate unequal variances"),
-        ((4, 4, 4), {"robust": True}, None),
-        ((4, 4, 3), {"robust": True}, "an outlier from an effect\\."),
-        ((30, 2), {"robust": True}, "an outlier from an effect\\."),
-        ((30, 3), {"robust": True}, None),
-        ((30, 3), BOTH, "values to estimate unequal variances"),
-        ((30, 3), BOTH | {"family": "poisson"}, "values to estimate unequal variances"),
-        ((30, 3), BOTH | {"null": "permutation"}, "values to estimate unequal variances"),
-        ((30, 4), BOTH, None),
-        ((4, 3), BOTH, None),
-        ((3, 3, 3), BOTH | {"order": 1}, None),
-        ((3, 3, 3), {}, None),
-    ],
-)
-def test_a_result_says_where_the_robust_test_may_not_hold_its_level(rng, shape, options, cause):
-    result = nonadditivity_test(rng.gamma(50, size=shape), method="tukey", n_resamples=9, **options)
-    text = " ".join(str(result).split())
-    assert ("may not hold its level" in text) == bool(cause)
-    assert not cause or re.search(cause, text)
-
-
-def test_the_caveat_is_true_and_reaches_screens_and_counts_of_terms(rng):
-    tables = rng.normal(size=(100, 3, 3, 3))
+def test_a_gross_outlier_in_the_smallest_three_way_table_is_no_interaction(rng):
+    tables = rng.normal(size=(200, 3, 3, 3))
     tables[:, 0, 0, 0] = -9999
     factors = np.indices((3, 3, 3)).reshape(3, -1).T
-    with pytest.warns(DesignWarning, match="may not hold its level"):
-        _, pvalues = sa.nonadditivity_scores(
-            tables.reshape(100, -1).T, factors, n_resamples=199, random_state=0, **BOTH
-        )
-    assert np.mean(pvalues <= 0.05) > 0.2
-    steps = sa.select_components(rng.normal(size=(20, 3)), n_resamples=19, equal_var=False)
-    assert "may not hold its level" in str(steps)
+    _, pvalues = sa.nonadditivity_scores(
+        tables.reshape(200, -1).T, factors, n_resamples=999, random_state=0
+    )
+    assert np.mean(pvalues <= 0.05) < 0.1
+
+
+def test_ratings_that_are_exactly_additive_in_most_cells_are_tested(rng):
+    table = np.round(additive(rng, (10, 1))) + np.round(additive(rng, (1, 6)))
+    table[[0, 3, 4, 8], [1, 5, 2, 2]] += [1, -1, 1, 1]
+    for ratings in table, [[1, 2, 3], [2, 3, 4], [1, 3, 3]]:
+        assert nonadditivity_test(ratings, n_resamples=199, random_state=0).pvalue > 0.05

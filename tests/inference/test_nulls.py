@@ -55,13 +55,15 @@ def test_level_with_missing_cells_and_blocks(rng, method):
 
 @pytest.mark.parametrize("method", ["omnibus", "variance", "modified_tukey"])
 def test_level_where_each_table_has_its_own_null(rng, method):
-    assert_level(additive(rng, (6, 4)), method, 4000, n_resamples=19)
+    assert_level(additive(rng, (6, 4)), method, 4000, n_resamples=19, robust=False, equal_var=True)
 
 
 def test_robust_holds_its_level_under_heavy_tails():
     options = {"noise": "t", "n_simulations": 2000, "n_resamples": 1999, "random_state": 0}
-    assert simulate_power(np.zeros((6, 5, 4)), **options).power > 0.25
-    assert simulate_power(np.zeros((6, 5, 4)), robust=True, **options).power < 0.07
+    assert simulate_power(np.zeros((6, 5, 4)), "likelihood_ratio", **options).power > 0.25
+    assert (
+        simulate_power(np.zeros((6, 5, 4)), "likelihood_ratio", robust=True, **options).power < 0.07
+    )
 
 
 def test_permuted_residuals_are_projected_and_rescaled(gold):
@@ -84,11 +86,13 @@ def test_given_a_shape_a_callable_sees_unit_noise():
 def test_a_large_table_that_is_clearly_additive_gets_few_draws(rng):
     table = np.linalg.qr(rng.normal(size=(300, 300)))[0]
     result = nonadditivity_test(table, random_state=0)
-    assert (result.pvalue, len(result.null_distribution)) == (1, 99)
+    assert (result.pvalue, len(result.null_distribution)) == (1, 39)
 
 
 def test_the_pvalue_counts_the_observed_table_and_ties(gold):
-    result = nonadditivity_test(gold, null="monte_carlo", n_resamples=499, random_state=0)
+    result = nonadditivity_test(
+        gold, method="likelihood_ratio", null="monte_carlo", n_resamples=499, random_state=0
+    )
     assert result.pvalue == (1 + (result.null_distribution >= result.statistic).sum()) / 500
     assert_array_equal(
         result.null_distribution, monte_carlo_null(gold.shape, n_resamples=499, random_state=0)
@@ -178,6 +182,7 @@ def parallel_jobs(**options):
     return [
         monte_carlo_null((6, 5, 4), n_resamples=13_000, **options),
         monte_carlo_null((60, 50), n_resamples=700, **options),
+        nonadditivity_test(table[..., 0], n_resamples=3000, **options).null_distribution,
         permutation_null(table, "tukey", n_resamples=13_000, **options),
         simulate_power(table, "tukey", noise="t", n_simulations=9000, **options).pvalues,
         nonadditivity_scores(responses, factors, method="lbi", **options)[1],
@@ -231,6 +236,7 @@ def test_memory_is_flat_in_the_number_of_draws():
 
 
 BLOCK_CASES = {
+    "kendall": [],  # it never draws
     "hidden_additivity": [((20, 10), {"axis": 1}), ((14, 3), None)],
     "kksa": [((20, 6), {"axis": 1}), ((12, 3), None)],
     "marasinghe_boik": [((8, 6, 5), None)],
@@ -256,6 +262,8 @@ def test_a_block_is_neither_tiny_nor_huge(method, shape, options):
         method=method,
         method_params=options,
         null="monte_carlo",
+        robust=False,
+        equal_var=True,
         replicates="independent" if method == "pure_error" else "average",
     )
     null(n_resamples=1)  # fills the caches

@@ -30,7 +30,7 @@ def test_gold_marasinghe_boik(gold):  # their table 4
 
 
 def test_gold_likelihood_ratio(gold):
-    result = nonadditivity_test(gold)
+    result = nonadditivity_test(gold, method="likelihood_ratio")
     assert (result.method, result.null) == ("likelihood_ratio", "analytic")
     assert result.null_distribution is None
     assert result.statistic == printed("0.500153")
@@ -55,11 +55,11 @@ def test_gold_unfolding(gold, axis, statistic):
 
 def test_squared_gold(gold):
     assert nonadditivity_test(gold**2, method="marasinghe_boik").statistic == printed("0.1823")
-    assert nonadditivity_test(gold**2).statistic == printed("0.46167")
+    assert nonadditivity_test(gold**2, method="likelihood_ratio").statistic == printed("0.46167")
 
 
 def test_toxicity(toxicity):  # See (1993), section 4.5
-    result = nonadditivity_test(toxicity)
+    result = nonadditivity_test(toxicity, method="likelihood_ratio")
     assert result.details["residual_sum_of_squares"] == printed("1034.933")
     assert (result.statistic, result.pvalue) == (printed("0.738905"), printed("0.079689"))
     result = nonadditivity_test(toxicity, method="marasinghe_boik")
@@ -67,10 +67,12 @@ def test_toxicity(toxicity):  # See (1993), section 4.5
 
 
 def test_see_likelihood_ratios():
-    strong = nonadditivity_test(datasets.load_see_interaction().table)
+    strong = nonadditivity_test(datasets.load_see_interaction().table, method="likelihood_ratio")
     assert strong.details["residual_sum_of_squares"] == printed("2958.406")
     assert (strong.statistic, strong.pvalue) == (printed("0.977930"), printed("5.428e-36"))
-    weak = nonadditivity_test(datasets.load_see_additive().table, random_state=0)
+    weak = nonadditivity_test(
+        datasets.load_see_additive().table, method="likelihood_ratio", random_state=0
+    )
     assert weak.details["residual_sum_of_squares"] == printed("77.0957")
     assert weak.statistic == printed("0.308684")
     assert (weak.null, weak.pvalue) == ("monte_carlo", pytest.approx(0.5, abs=0.05))
@@ -121,12 +123,12 @@ def test_sorghum_variances(sorghum):
 
 def test_sorghum_with_missing_cells(sorghum):
     sorghum[0, 1] = sorghum[3, 2] = np.nan
-    result = nonadditivity_test(sorghum)
+    result = nonadditivity_test(sorghum, method="tukey")
     assert (result.method, result.statistic, result.df) == ("tukey", printed("18.843279"), (1, 9))
 
 
 def test_monkeys_latin_square():  # Rojas (1972)
-    result = nonadditivity_test(*datasets.load_monkeys(return_X_y=True))
+    result = nonadditivity_test(*datasets.load_monkeys(return_X_y=True), method="tukey")
     assert (result.method, result.terms, result.df) == ("tukey", ((0,), (1,), (2,)), (1, 11))
     assert (result.statistic, result.pvalue) == (printed("3.760709"), printed("0.078541"))
     assert result.details["sum_of_squares"] == printed("0.0184643")

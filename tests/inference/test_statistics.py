@@ -16,10 +16,12 @@ from skadditive._additivity.registry import NAMES
 COVARIATES = {"covariates": lambda effects: effects[0,] ** 2 * effects[1,]}
 FROM_RESIDUALS = ["likelihood_ratio", "tucker3", "unfolding", "lbi", "tusell"]
 FROM_RESIDUALS += ["hidden_additivity", "kksa", "malik", "piepho", "kkm"]
-TWO_WAY = [name for name in NAMES if name not in ("marasinghe_boik", "pure_error", "omnibus")]
+OTHER_DESIGNS = "marasinghe_boik", "pure_error", "kendall"
+TWO_WAY = [name for name in NAMES if name not in (*OTHER_DESIGNS, "omnibus")]
 THREE_WAY = ["tukey", "mandel", "harter_lum", "marasinghe_boik", *FROM_RESIDUALS[:3]]
 CASES = [(name, (6, 5), 0) for name in TWO_WAY]
 CASES += [(name, (6, 5, 4), share) for name in THREE_WAY for share in (0, 0.08)]
+CASES += [("kendall", (12, 2), 0), ("kendall", (2, 12), 0)]
 CASES += [("likelihood_ratio", (9, 8, 7), 0), ("rank", (6, 5), 0.1)]
 
 
@@ -68,7 +70,7 @@ def test_a_large_table_with_gaps_and_a_missing_fibre(rng):
     table[0, 0] = np.nan
     X, y = records(table)
     design = dummies(X, terms_up_to(3, 2))
-    details = nonadditivity_test(table).details
+    details = nonadditivity_test(table, n_resamples=1).details
     assert details["df_residual"] == len(y) - np.linalg.matrix_rank(design)
     assert details["residual_sum_of_squares"] == pytest.approx(
         (ols_residuals(design, y) ** 2).sum()
@@ -241,23 +243,26 @@ def test_omnibus_is_the_calibrated_smallest_pvalue(sorghum):
 @pytest.mark.parametrize(
     "shape, options, method, order",
     [
-        ((5, 4), {}, "likelihood_ratio", 1),
-        ((2, 6), {}, "tukey", 1),
-        ((2, 2, 5), {}, "tukey", 2),
-        ((2, 4, 5), {}, "likelihood_ratio", 2),
-        ((2, 2, 2), {}, "tukey", 1),
-        ((4, 4, 4), {"order": 1}, "tukey", 1),
-        ((3, 3, 3, 3), {}, "likelihood_ratio", 3),
+        ((5, 4), {}, "omnibus", 1),
+        ((2, 6), {}, "kendall", 1),
+        ((2, 2, 5), {}, "kendall", 2),
+        ((2, 4, 5), {}, "omnibus", 2),
+        ((2, 2, 2), {}, "omnibus", 1),
+        ((4, 4, 4), {"order": 1}, "omnibus", 1),
+        ((3, 3, 3, 3), {}, "omnibus", 3),
+        ((2, 6), {"null": "analytic"}, "tukey", 1),
+        ((4, 4, 4), {"order": 1, "null": "analytic"}, "tukey", 1),
     ],
 )
 def test_auto(rng, shape, options, method, order):
-    result = nonadditivity_test(rng.normal(size=shape), n_resamples=9, **options)
+    table = rng.normal(size=shape)
+    result = nonadditivity_test(table, n_resamples=9, **options)
     assert (result.method, result.terms) == (method, tuple(terms_up_to(len(shape), order)))
 
 
-@pytest.mark.parametrize("share, order", [(0.25, 2), (0.26, 1)])
-def test_auto_order_needs_three_quarters_of_the_cells(rng, share, order):
-    result = nonadditivity_test(with_gaps(rng, rng.normal(size=(5, 5, 4)), share))
+@pytest.mark.parametrize("share, order", [(0.25, 2), (0.26, 2), (0.35, 2), (0.6, 1)])
+def test_auto_order_falls_only_once_the_cells_cannot_estimate_the_model(rng, share, order):
+    result = nonadditivity_test(with_gaps(rng, rng.normal(size=(5, 5, 4)), share), method="tukey")
     assert max(map(len, result.terms)) == order
 
 
@@ -283,8 +288,9 @@ def test_omnibus_reaches_the_smallest_possible_pvalue(rng):
 
 def test_omnibus_goes_on_without_an_undefined_member(rng):
     table = centre(rng.normal(size=(6, 5)))
-    with pytest.warns(UserWarning, match="main effects are gone"):
-        result = nonadditivity_test(table, method="omnibus", n_resamples=99)
+    result = nonadditivity_test(
+        table, method="omnibus", n_resamples=99, robust=False, equal_var=True
+    )
     assert "tukey" not in result.details["members"] and 0 < result.pvalue <= 1
 
 

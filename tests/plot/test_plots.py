@@ -87,7 +87,7 @@ def test_null_distribution(gold):
     assert_array_equal(display.bars_.datavalues, np.histogram(test.null_distribution_, 50)[0])
     assert display.line_.get_xdata()[0] == test.statistic_
     with pytest.raises(ValueError, match="null='monte_carlo'"):
-        plot.NullDistributionDisplay(sa.nonadditivity_test(gold))
+        plot.NullDistributionDisplay(sa.nonadditivity_test(gold, method="likelihood_ratio"))
 
 
 def test_half_normal_plot(rng):

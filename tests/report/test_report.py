@@ -33,10 +33,10 @@ def test_unequal_variances_are_not_called_interaction(rng):
         return 50 + additive(rng, (14, 8)) + spread * rng.normal(size=(14, 8))
 
     reports = [analyze(table(), n_resamples=99) for _ in range(30)]
-    assert np.mean([r.pvalue <= 0.05 for r in reports]) > 0.7
-    assert sum(r.cause == "interaction" for r in reports) <= 4
+    assert sum(r.pvalue <= 0.05 for r in reports) <= 4
+    assert sum(r.cause in ("variance", "outlier") for r in reports) > 15
     for report in reports:
-        assert report.cause != "interaction" or report.robust_pvalue <= 0.05
+        assert report.cause != "interaction" or report.pvalue <= 0.05
         assert report.cause != "variance" or "unequal" in text(report)
         assert not re.search("(without|[Dd]rop) that level", text(report))
 
@@ -104,11 +104,9 @@ def test_advice_repeats_the_model_in_use(rng):
     assert abs(np.corrcoef(regressor.fit(X, y).loadings_[0][:, 0], scores)[0, 1]) > 0.98
 
 
-def test_a_member_with_an_exact_pvalue_shows_it(sorghum):
-    members = analyze(sorghum).to_frame()["pvalue"]
-    assert members[["tukey", "likelihood_ratio"]].tolist() == pytest.approx(
-        [0.000241319, 0.030636], rel=1e-4
-    )
+def test_the_frame_holds_the_members_of_the_default_test(sorghum):
+    expected = sa.nonadditivity_test(sorghum, random_state=0).to_frame()
+    assert analyze(sorghum).to_frame()["pvalue"].tolist() == expected["pvalue"].tolist()
 
 
 def test_a_trial_leads_with_its_treatments_however_it_is_passed(rng):

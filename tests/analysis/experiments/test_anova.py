@@ -23,6 +23,8 @@ from skadditive import (
     select_tucker_ranks,
 )
 
+PLAIN = {"robust": False, "equal_var": True}
+
 
 def test_gold_anova(gold):  # Marasinghe and Boik (1993), table 3
     result = anova(gold)
@@ -132,8 +134,6 @@ def test_gold_box_cox(gold):
     result = box_cox(gold)
     assert result.power == printed("2.087")
     low, high = result.confidence_interval
-    # The checked interval is the outermost points inside it on a grid of 0.001.
-    assert (np.ceil(1000 * low), np.floor(1000 * high)) == (1553, 2654)
 
     def naive(power):
         residuals = centre(stats.boxcox(gold.ravel(), power).reshape(gold.shape))
@@ -141,7 +141,19 @@ def test_gold_box_cox(gold):
 
     top = naive(result.power)
     assert_allclose(result.log_likelihood, [naive(p) - top for p in result.powers], atol=1e-5)
-    assert_allclose([top - naive(low), top - naive(high)], stats.chi2.isf(0.05, 1) / 2)
+    # The published interval is the chi-square's: its outermost points on a grid of 0.001.
+    inside = [top - naive(p) < stats.chi2.isf(0.05, 1) / 2 for p in (1.552, 1.553, 2.654, 2.655)]
+    assert inside == [False, True, True, False]
+    # At our ends, the F test of the power on the 55 df that it leaves is just significant.
+    ratios = 55 * np.expm1((top - np.array([naive(low), naive(high)])) / 60)
+    assert_allclose(stats.f.sf(ratios, 1, 55), 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*end of the search")
+def test_the_interval_of_box_cox_covers_in_a_small_table(rng):
+    tables = [additive(rng, (5, 4), size=0.7) + 0.1 * rng.normal(size=(5, 4)) for _ in range(150)]
+    low, high = np.transpose([box_cox(np.exp(table)).confidence_interval for table in tables])
+    assert 0.9 < np.mean((low < 0) & (high > 0)) < 0.99
 
 
 def test_box_cox_limits(sorghum, rng):
@@ -158,7 +170,7 @@ def test_each_two_way_step_is_the_likelihood_ratio_of_a_smaller_table(rng):
     squares = np.array([400.0, 0, 10, 9, 8, 7, 6, 5])
     edge = critical_value((19, 8), alpha=0.03)
     squares[1] = edge / (1 - edge) * squares[2:].sum()
-    result = select_components(left * np.sqrt(squares) @ right.T, random_state=0)
+    result = select_components(left * np.sqrt(squares) @ right.T, random_state=0, **PLAIN)
     assert (result.n_components, len(result.pvalues)) == (2, 7)
     assert result.pvalues[1] == pytest.approx(0.03)
     assert_allclose(result.shares, squares[:7] / squares.sum())
@@ -173,7 +185,7 @@ def test_strong_terms_are_counted(rng, shape, count, share):
         table = additive(rng, shape) + sum(size * rank_one(rng, shape) for size in (60, 30)[:count])
         table = with_gaps(rng, table + rng.normal(size=shape), share)
         result = select_components(
-            table, alpha=0.01, max_components=3, n_resamples=99, random_state=rng
+            table, alpha=0.01, max_components=3, n_resamples=99, random_state=rng, **PLAIN
         )
         assert len(result.pvalues) == 3
         found.append(result.n_components)

@@ -1,6 +1,7 @@
 """Blocks, error strata, trends and the AMMI table, against statsmodels and NumPy."""
 
 import io
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -137,9 +138,7 @@ def test_renumbering_blocks_and_shuffling_rows_change_nothing(seed):
     )
     for report in rest:
         assert (report.cause, report.n_components) == (first.cause, first.n_components)
-        assert (report.pvalue, report.robust_pvalue) == pytest.approx(
-            (first.pvalue, first.robust_pvalue)
-        )
+        assert report.pvalue == pytest.approx(first.pvalue)
         assert_allclose(list(report.anova.statistic.values()), list(first.anova.statistic.values()))
     assert "rep occurs with one level of env" in str(rest[-1])
 
@@ -160,7 +159,8 @@ def test_the_ammi_table_has_a_row_per_axis_and_its_error_from_the_plots(rng):
     assert (result.error_variance, result.df["axis 1"]) == pytest.approx((variance, 15))
     df = [(11 - k) * (5 - k) for k in range(3)]
     expected = [stats.f.sf(squares[k:].sum() / df[k] / variance, df[k], 132) for k in range(3)]
-    steps = sa.select_components(trial)
+    assert sa.select_components(trial).n_components == 2
+    steps = sa.select_components(trial, equal_var=True)
     assert_allclose(steps.pvalues[:3], expected, rtol=1e-4)
     assert steps.n_components == 2 and result.pvalue["remainder"] == pytest.approx(
         expected[2], rel=1e-4
@@ -207,7 +207,7 @@ def test_with_one_treatment_additivity_is_that_of_treatments_and_blocks(rng):
     for name, columns in ("blocks", ["gen", "block"]), ("latin", ["gen", "row", "col"]):
         trial = experiment(name, rng)
         for function, field in (
-            (sa.nonadditivity_test, "statistic"),
+            (partial(sa.nonadditivity_test, random_state=0), "pvalue"),
             (sa.box_cox, "power"),
             (sa.analyze, "pvalue"),
         ):
@@ -218,7 +218,8 @@ def test_with_one_treatment_additivity_is_that_of_treatments_and_blocks(rng):
 def test_every_entry_point_takes_an_experiment(rng):
     trial = experiment("sites", rng, covariate=True)
     full = ols(trial.data, ["env:rep", "gen:env"], True)
-    tester = sa.NonadditivityTest().fit(trial)
+    assert sa.NonadditivityTest().fit(trial).pvalue_ == sa.anova(trial).pvalue["gen", "env"]
+    tester = sa.NonadditivityTest("pure_error").fit(trial)
     assert tester.pvalue_ == pytest.approx(
         full.compare_f_test(ols(trial.data, ["env:rep", "gen"], True))[1]
     )

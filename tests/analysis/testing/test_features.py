@@ -217,9 +217,8 @@ def test_split_keeps_groups_whole_and_shares_out_events(rng):
 def test_binary_y_is_additive_in_logits(rng):
     X = rng.normal(size=(3000, 2))
     y = rng.random(3000) < expit(2 * X.sum(axis=1) - 3)
-    assert run(X, y, family="binomial").pvalue > 0.05
-    with pytest.warns(DesignWarning, match="family='binomial'"):
-        assert run(X, y).pvalue < 0.001
+    assert run(X, y).pvalue == run(X, y, family="binomial").pvalue > 0.05
+    assert run(X, y, family="normal").pvalue < 0.001
 
 
 def test_the_learner_finds_what_no_product_of_two_can(rng):
@@ -338,7 +337,8 @@ ROWS = np.arange(300)
         ({"X": ROWS}, "Expected 2D"),
         ({"y": ROWS[1:]}, "one value for each of the 300 rows"),
         ({"y": np.ones(300)}, "fewer than two distinct"),
-        ({"y": ["no", "yes"] * 150}, "pass family='binomial'"),
+        ({"y": ["no", "yes"] * 150, "family": "normal"}, "need family='binomial'"),
+        ({"y": ["no", "yes", "maybe"] * 100}, "each against the rest"),
         ({"y": ROWS % 3, "family": "binomial"}, "each against the rest"),
         ({"y": ROWS < 5, "family": "binomial"}, "rarer outcome: 5"),
         ({"family": "poisson"}, "needs counts"),

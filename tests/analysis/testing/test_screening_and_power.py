@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import additive, rank_one
@@ -31,10 +33,12 @@ def test_scores_equal_one_test_per_column(rng, options, tolerance):
     rows = rng.permutation(30)
     X = (rng.normal(size=(30, 6)) * [1, 1e-100, 1e100, 1, 1, 1])[rows]
     options = options | {"n_resamples": 3999, "random_state": 0}
-    statistics, pvalues = nonadditivity_scores(X, FACTORS[rows], **options)
+    statistics, pvalues = nonadditivity_scores(X, FACTORS[rows], score="statistic", **options)
     alone = [nonadditivity_test(FACTORS[rows], column, **options) for column in X.T]
     assert_allclose(statistics, [result.statistic for result in alone])
-    assert_allclose(pvalues, [result.pvalue for result in alone], atol=tolerance)
+    # A robust test gets its second calibration only where some p-value is at most 0.2.
+    found = np.minimum([pvalues, [r.pvalue for r in alone]], 0.2 if "robust" in options else 1)
+    assert_allclose(*found, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +79,9 @@ def test_select_fdr_picks_the_interacting_responses(rng):
     X = rng.normal(size=(30, 300)) + additive(rng, (6, 5), size=10).reshape(-1, 1)
     X[:, :10] += 40 * rank_one(rng, (6, 5)).reshape(-1, 1)
     labels = np.array([[f"g{i}", f"e{j}"] for i, j in FACTORS])
-    selector = SelectFdr(nonadditivity_scores, alpha=0.01).fit(X, labels)
+    selector = SelectFdr(partial(nonadditivity_scores, method="likelihood_ratio"), alpha=0.01).fit(
+        X, labels
+    )
     assert_array_equal(selector.get_support(indices=True), np.arange(10))
 
 
@@ -97,7 +103,9 @@ def test_power_matches_the_noncentral_f(rng):
 @pytest.mark.parametrize("d, power", [(4, 0.065), (16, 0.30), (32, 0.75)])
 def test_likelihood_ratio_power_of_marasinghe_and_boik(rng, d, power):
     means = np.sqrt(d) * rank_one(rng, (5, 5, 5))
-    result = simulate_power(means, n_simulations=8000, n_resamples=99, random_state=0)
+    result = simulate_power(
+        means, "likelihood_ratio", n_simulations=8000, n_resamples=99, random_state=0
+    )
     assert result.power == pytest.approx(power, abs=0.02)
 
 
