@@ -138,8 +138,9 @@ def run_test(
         )
         name, outcome = procedure.method.name, procedure.test_one(observed, runner)
         warn_of_undefined_draws(outcome.n_undefined, outcome.n_draws)
-        if procedure.method.is_battery and _is_exact_but_for_outliers(data, model, observed):
-            # So are many tables of coarse ratings. They hold no pattern that the battery counts.
+        is_exact = procedure.method.is_battery and not observed.has_residuals[0]
+        if is_exact and _is_coarse(data, model, procedure):
+            # Coarse ratings often add up exactly in most cells, which is no sign of interaction.
             outcome = outcome._replace(statistic=1.0, pvalue=1.0)
         elif np.isnan(outcome.pvalue):
             obstacle = outcome.obstacle or _why_undefined(data, observed, name)
@@ -242,11 +243,9 @@ def no_residual_df(model: AdditiveModel, n_averaged_cells: int = 0) -> str | Non
     return cause + "Observe more cells, or drop a factor"
 
 
-def _is_exact_but_for_outliers(data: Observations, model: AdditiveModel, prepared: Batch) -> bool:
-    if prepared.has_residuals[0]:
-        return False
+def _is_coarse(data: Observations, model: AdditiveModel, procedure: Procedure) -> bool:
     plain = choose_noise(data=data).observe(model, data.values, data.resolution)
-    return bool(plain.has_residuals[0])
+    return bool(coarse_steps(data.values, plain, procedure.method)[0])
 
 
 def _why_undefined(data: Observations, observed: Batch, name: str) -> str:

@@ -1,6 +1,7 @@
 """Outliers, unequal variances, ties, counts and weights."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.special import expit
 
 import skadditive as sa
 from skadditive import DesignWarning, nonadditivity_test
+from skadditive._additivity.noise.rounded import Rounded
 
 BOTH = {"robust": True, "equal_var": False}
 MAINS = [(0,), (1,)]
@@ -356,3 +358,24 @@ def test_ratings_that_are_exactly_additive_in_most_cells_are_tested(rng):
     table[[0, 3, 4, 8], [1, 5, 2, 2]] += [1, -1, 1, 1]
     for ratings in table, [[1, 2, 3], [2, 3, 4], [1, 3, 3]]:
         assert nonadditivity_test(ratings, n_resamples=199, random_state=0).pvalue > 0.05
+
+
+def test_rounded_draws_have_the_error_of_the_ratings(rng):
+    table = np.round(additive(rng, (20, 10)) + 0.3 * rng.normal(size=(20, 10)))
+    drawn, draw = [], Rounded.draw
+
+    def watched(*arguments):
+        drawn.append(draw(*arguments))
+        return drawn[-1]
+
+    with patch.object(Rounded, "draw", watched):
+        result = nonadditivity_test(table, n_resamples=99, random_state=0)
+    own = np.sqrt(result.details["residual_sum_of_squares"] / result.details["df_residual"])
+    assert drawn[0].unprepared.error.mean() == pytest.approx(own, rel=0.04)
+
+
+def test_a_table_without_noise_but_for_a_block_gets_no_number(rng):
+    table = additive(rng, (10, 8))
+    table[:2, :2] += 5
+    with pytest.warns(sa.UntestableWarning, match="robust=False"):
+        assert np.isnan(nonadditivity_test(table).pvalue)

@@ -33,7 +33,9 @@ class Rounded(Wrapped):
 
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         model, step = observed.model, self.step / observed.unit[0, 0]
-        variance = max(observed.sum_of_squares[0] / model.df / step**2 - 1 / 12, 0)
+        # A robust fit clips the few values that are a step off, and would leave too little error.
+        mean_square = observed.unprepared.sum_of_squares[0] / model.df
+        variance = max(mean_square / step**2 - 1 / 12, 0)
         noise = np.sqrt(variance) * self.inner.errors(model, size, rng)
         # Where the true means lie between grid points is unknown, hence a shift per table.
         values = np.round(observed.fitted / step + noise + rng.random((size, 1))) * step
