@@ -41,13 +41,10 @@ def heavy_tailed(rng: np.random.Generator, size: Shape) -> np.ndarray:
     return rng.standard_t(3, size)
 
 
-BOTH = {"robust": True, "equal_var": False}
 CASES: dict[str, tuple[Noise, dict[str, bool]]] = {
     "normal": (normal, {}),
     "10% missing": (with_missing_cells, {}),
     "t3": (heavy_tailed, {}),
-    "t3, robust": (heavy_tailed, {"robust": True}),
-    "t3, both options": (heavy_tailed, BOTH),
 }
 
 
@@ -55,8 +52,7 @@ def effort(method: str, options: dict[str, Any]) -> tuple[int, int]:
     """Return the numbers of tables and of draws: fewer where each table needs its own null."""
     if method == "omnibus":
         return 2000, 199
-    is_f_test = method in (*COVARIATE, "pure_error")
-    has_own_null = method in ("variance", "modified_tukey") or (is_f_test and options.get("robust"))
+    has_own_null = method in ("variance", "modified_tukey")
     return (2000, 99) if has_own_null or options.get("null") == "permutation" else (10_000, 39_999)
 
 
@@ -71,6 +67,7 @@ def rejected(means: np.ndarray, method: str, noise: Noise = normal, **options: A
         options["method_params"] = {"covariates": lambda e: e[0,] ** 2 * e[1,] * e.get((2,), 1)}
     if method == "rank":
         options["order"] = 1
+    options = {"robust": False, "equal_var": True} | options
     responses = cells + noise(np.random.default_rng(1), (len(cells), tables))
     _, pvalues = sa.nonadditivity_scores(
         responses, factors, method=method, n_resamples=draws, random_state=2, **options
@@ -141,7 +138,9 @@ def published() -> None:
         means = size**0.5 * (a + b + c) + w2**0.5 * (a * b + a * c + b * c) + d**0.5 * a * b * c
         return f"{sa.simulate_power(means, method, n_simulations=40_000, random_state=0).power:.3f}"
 
-    common.print_table(["d", "`likelihood_ratio`"], ([d, rate("auto", d)] for d in (4, 16, 32)))
+    common.print_table(
+        ["d", "`likelihood_ratio`"], ([d, rate("likelihood_ratio", d)] for d in (4, 16, 32))
+    )
     rows = (
         [size, rate("harter_lum", 16, size)]
         + [rate("marasinghe_boik", 16, size, w2) for w2 in (1, 2, 4)]

@@ -143,7 +143,10 @@ def partial_dependence_grids(times: int) -> Iterator[list[str]]:
         X = rng.uniform(size=(1000, 3))
         model = HistGradientBoostingRegressor().fit(X, 3 * X.sum(axis=1) + rng.normal(size=1000))
         grid = partial_dependence(model, X, [0, 1], grid_resolution=10)["average"][0]
-        rejected += nonadditivity_test(grid, n_resamples=199, random_state=0).pvalue <= ALPHA
+        result = nonadditivity_test(
+            grid, method="likelihood_ratio", n_resamples=199, random_state=0
+        )
+        rejected += result.pvalue <= ALPHA
     yield ["nonadditivity_test", share(rejected, times * GRIDS)]
 
 

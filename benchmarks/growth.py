@@ -64,8 +64,8 @@ GROWTH: list[tuple[str, Callable[[Any], Job], Any, Any]] = [
     ("cells, `likelihood_ratio` null", lambda shape: null(shape, 2000), (6, 5, 4), (12, 10, 10)),
     ("samples, `likelihood_ratio` null", lambda s: null(s, 5000), (100, 6, 5), (10_000, 6, 5)),
     (
-        "samples, `nonadditivity_test`",
-        on_table(sa.nonadditivity_test),
+        "samples, `likelihood_ratio` test",
+        on_table(partial(sa.nonadditivity_test, method="likelihood_ratio")),
         (10**4, 6, 5),
         (10**5, 6, 5),
     ),

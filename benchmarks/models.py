@@ -1,6 +1,6 @@
 """Terms, strata and intervals: python benchmarks/models.py [section]
 
-The sections are terms, unequal, strata and coverage. All rates are percentages.
+The sections are terms, strata and coverage. All rates are percentages.
 """
 
 import warnings
@@ -11,7 +11,7 @@ import common  # isort: split
 
 import numpy as np
 import pandas as pd
-from common import ERRORS, Shape, added, main_effects, orthogonal_terms, percent, shape_label
+from common import Shape, added, main_effects, orthogonal_terms, percent, shape_label
 from scipy import stats
 
 import skadditive as sa
@@ -30,7 +30,12 @@ def terms() -> None:
             table = means_with_terms(rng, shape, count) + rng.normal(size=shape)
             table = common.with_gaps(rng, table, missing)
             found = sa.select_components(
-                table, max_components=count + 1, n_resamples=99, random_state=rng
+                table,
+                max_components=count + 1,
+                robust=False,
+                equal_var=True,
+                n_resamples=99,
+                random_state=rng,
             ).n_components
             right.append(found == count)
             variances.append(sa.anova(table, n_components=found, n_resamples=1).error_variance)
@@ -41,30 +46,6 @@ def terms() -> None:
         for shape, missing in product(((12, 8), (6, 5, 4)), (0, 0.1))
     )
     common.print_table(["Table", "Missing", "0 terms", "1", "2"], rows)
-
-
-def unequal() -> None:
-    def entry(shape: Shape, kind: str, count: int) -> str:
-        rng, right = np.random.default_rng(0), []
-        options = {"max_components": count + 1, "n_resamples": 99, "random_state": rng}
-        for _ in range(200):
-            errors = ERRORS[kind](rng, shape)
-            table = means_with_terms(rng, shape, count) + errors / errors.std()
-            found = (
-                sa.select_components(table, robust=r, equal_var=False, **options)
-                for r in (False, True)
-            )
-            right.append([result.n_components == count for result in found])
-        return " / ".join(percent(column, 0) for column in np.transpose(right))
-
-    rows = (
-        [shape_label(shape), kind, *(entry(shape, kind, count) for count in range(3))]
-        for shape, kind in product(
-            ((12, 8), (20, 10), (6, 5, 4)),
-            ("unequal variances on one axis", "unequal variances on all"),
-        )
-    )
-    common.print_table(["Table", "Errors", "0 terms", "1", "2"], rows)
 
 
 def null_experiments(design: str, lost: int, count: int) -> Iterator[sa.Experiment]:
@@ -139,4 +120,4 @@ def coverage() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # fits that do not converge are counted as they are
-    common.run_sections(unequal, coverage, strata, terms)
+    common.run_sections(coverage, strata, terms)

@@ -17,7 +17,7 @@ from skadditive import monte_carlo_null
 
 NULLS: list[tuple[str, common.Shape, str, dict[str, Any]]] = [
     ("`likelihood_ratio`", (6, 5, 4), "likelihood_ratio", {}),
-    ("`omnibus`", (20, 10), "omnibus", {}),
+    ("plain `omnibus`", (20, 10), "omnibus", {"robust": False, "equal_var": True}),
     ("robust `omnibus`", (20, 10), "omnibus", {"robust": True, "equal_var": False}),
 ]
 # Work is first shared at about the second of these, so there it has the least to gain.

@@ -27,6 +27,8 @@ print(report)
 if find_spec("matplotlib"):
     figure = report.plot()
 
+# The default test allows for a noisy level, and finds nothing. The published tests assume one
+# variance, and two of them reject.
 print("\nThe three tests of Marasinghe and Boik, one by one:")
 for method in "harter_lum", "marasinghe_boik", "likelihood_ratio":
     print(" ", nonadditivity_test(table, method=method))

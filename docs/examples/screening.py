@@ -5,6 +5,8 @@ Screening many responses
 Find the few responses, among thousands on one design, in which two factors interact.
 """
 
+from functools import partial
+
 import numpy as np
 from matplotlib import pyplot as plt
 from sklearn.feature_selection import SelectFdr
@@ -19,11 +21,11 @@ genes[:, :40] += rng.normal(size=(8, 40))[strain] * rng.normal(size=(6, 40))[med
 genes += 0.2 * rng.normal(size=genes.shape)
 
 # The design takes the place of y.
-selector = SelectFdr(nonadditivity_scores, alpha=0.05).fit(genes, design)
+selector = SelectFdr(partial(nonadditivity_scores, random_state=0), alpha=0.05).fit(genes, design)
 chosen = selector.get_support(indices=True)
 print(f"{len(chosen)} of 5000 genes selected; {(chosen < 40).sum()} of them are among the true 40")
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.hist([selector.scores_[40:], selector.scores_[:40]], 50, stacked=True, log=True)
-ax.set(xlabel="share of the residuals in one multiplicative term", ylabel="genes")
+ax.set(xlabel="evidence of interaction, -log10(p)", ylabel="genes")
 ax.legend(["additive", "interacting"])

@@ -28,21 +28,21 @@ from skadditive.plot import JointPlotDisplay
 table = datasets.load_gold_fillings().labelled_table
 
 # %%
-# The test comes first, where it sees the table itself. It names the levels that carry the
-# interaction, and warns that one noisy method would look the same.
+# The test comes first, where it sees the table itself. It finds no interaction, and says that one
+# noisy method could make a plain test reject. It still gives the scores of the best product.
 
-pipeline = make_pipeline(NonadditivityTest(), AdditiveResidualizer(), Tucker3Decomposer(2))
+test = NonadditivityTest(n_resamples=499, random_state=0)
+pipeline = make_pipeline(test, AdditiveResidualizer(), Tucker3Decomposer(2))
 result = pipeline.fit(table)[0].result_
 print(result)
 for level, (score, low, high) in result.details["scores"]["dentist"].items():
     print(f"dentist {level}: {score:+.2f} ({low:+.2f} to {high:+.2f})")
 
 # %%
-# The test that the caveat names allows for unequal variances. It cannot confirm the interaction,
-# so only replicates could tell which of the two it is.
+# The published test assumes one variance, and rejects. Only replicates could tell whether that is
+# an interaction or a noisy method.
 
-options = {"robust": True, "equal_var": False, "n_resamples": 499, "random_state": 0}
-print(f"Robust p = {nonadditivity_test(table, method='omnibus', **options).pvalue:.2f}")
+print(f"Plain p = {nonadditivity_test(table, method='likelihood_ratio').pvalue:.3f}")
 
 # %%
 # The ranks, in each of the three ways.
