@@ -5,18 +5,21 @@ python benchmarks/leaks.py [scores] [sparse] [curves] [plate] [quiet] [combinati
 """
 
 import warnings
-from collections.abc import Callable, Iterator
-from itertools import compress, product
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import common
 import numpy as np
 import pandas as pd
 from common import mean_with_interval, rate
+from scipy.special import logit
+from scipy.stats import rankdata
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -25,6 +28,7 @@ from skadditive import AdditiveResidualizer, conditional_score
 SETS, SOUND_SETS, FOLD = 50, 100, 100
 LINEAR = make_pipeline(StandardScaler(), RidgeClassifier())
 FOREST = RandomForestClassifier(20, random_state=0)
+KINDS = "Plain", "A precise site", "A site that is constant in three columns", "Curves, heaps and skew"
 # Each setting's training rows and columns, and the residualizer's options.
 SETTINGS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "Age acts along a curve": (300, 10, {}),
@@ -155,102 +159,98 @@ def plate() -> None:
     common.print_table(["Least squares", "Huber", "Bisquare"], [means])
 
 
-def _caught(job: Callable[[], Any]) -> tuple[Any, str]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return job(), " ".join(str(warning.message) for warning in caught)
-
-
 def quiet() -> None:
-    """Percent of sound data sets warned of a curve, spread, label, subject or fixed column."""
+    """Percent of sound data sets that are refused, and of those that get more than a plain fit."""
 
-    def is_warned(seed: int, n: int, width: int, n_sites: int, noise: str) -> bool:
+    def outcome(seed: int, n: int, width: int, n_sites: int, noise: str) -> tuple[bool, bool]:
         rng = np.random.default_rng(seed)
-        site, age, years = (
-            rng.integers(n_sites, size=n),
-            rng.normal(size=n),
-            rng.integers(20, 80, n),
-        )
+        site, age = rng.integers(n_sites, size=n), rng.normal(size=n)
+        years = rng.integers(20, 80, n)
         errors = rng.standard_t(4, (n, width)) if noise == "t4" else rng.normal(size=(n, width))
         if noise == "correlated":
             errors += rng.normal(size=(n, 3)) @ rng.normal(size=(3, width))
-        y, errors = (
-            age + rng.normal(size=n) > 0,
-            np.exp(errors / 2) if noise == "skewed" else errors,
-        )
+        elif noise == "skewed":
+            errors = np.exp(errors / 2)
+        y = age + rng.normal(size=n) > 0
         X = np.c_[site, age, years, errors + (age + years / 30 + site % 3 + y / 2)[:, None]]
         step = AdditiveResidualizer(factors=[0], covariates=[1], preserve=[2], preserve_target=True)
-        text = _caught(lambda: step.fit(X, y))[1]
-        return any(
-            word in text for word in ("bend", "spread", "like labels", "subject", "determine")
-        )
+        try:
+            step.fit(pd.DataFrame(X).add_prefix("x"), y)
+        except ValueError:
+            return True, False
+        has_classes = step.preserve_types_["x2"] == "classes"
+        return False, bool(step.smooth_) or not step.equal_var_ or has_classes
 
-    noises = "normal", "t4", "skewed", "correlated"
-    rows = (
-        [
-            common.shape_label(size[:2]),
-            size[2],
-            *(rate([is_warned(s, *size, noise) for s in range(SOUND_SETS)]) for noise in noises),
-        ]
-        for size in [(60, 3, 3), (100, 1000, 4), (1000, 20, 30)]
-    )
-    common.print_table(["X", "Sites", *noises], rows)
+    def rows() -> Iterator[list[Any]]:
+        sizes = (60, 3, 3), (100, 1000, 4), (1000, 20, 30)
+        for size, noise in product(sizes, ("normal", "t4", "skewed", "correlated")):
+            found = np.transpose([outcome(seed, *size, noise) for seed in range(SOUND_SETS)])
+            yield [common.shape_label(size[:2]), size[2], noise, *map(rate, found)]
+
+    common.print_table(["X", "Sites", "Noise", "Refused", "A curve, spreads or classes"], rows())
+
+
+def _awkward_study(kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Site, age, a column to preserve, and markers. Site and age predict y, and no marker does."""
+    rng, site = np.random.default_rng(0), np.arange(2500) % 4
+    y = rng.random(2500) < 0.2 + 0.2 * site
+    age, noise = 50 + 15 * y + 8 * rng.normal(size=2500), rng.normal(size=(2500, 12))
+    noise[site == 0] /= 10 if "precise" in kind else 1
+    markers = noise + rng.normal(size=(4, 12))[site] + 0.05 * (age[:, None] - 57)
+    markers[:, 0], markers[:, 1] = 365.25 * age, rng.uniform(1, 9, 4)[site]
+    markers[rng.random(2500) < 0.1, 2] = np.nan
+    if "constant" in kind:
+        markers[site == 0, 3:6] = 0
+    elif "heaps" in kind:
+        markers[:, 3], markers[:, 4] = markers[:, 3] > 0, markers[:, 4].round()
+        markers[:, 5], markers[:, 6] = markers[:, 5].clip(0), np.exp(markers[:, 6])
+        markers[:, 7:10] += ((age[:, None] - 50) / 12) ** 2
+    return np.c_[site, age, rng.normal(size=2500), markers], y
+
+
+def _readings(features: np.ndarray, t: np.ndarray, n_train: int) -> list[float]:
+    """Return the AUC of least squares, and of naive Bayes on bins, which sees spreads and heaps."""
+    old, is_one = features[:n_train], t[:n_train]
+    design = StandardScaler().fit(old).transform(features)
+    linear = design @ np.linalg.lstsq(design[:n_train], is_one - is_one.mean(), rcond=1e-6)[0]
+    binned = np.zeros(len(t))
+    for column, edges in zip(features.T, np.quantile(old, np.arange(1, 12) / 12, 0).T, strict=True):
+        bins = np.searchsorted(edges, column) + np.searchsorted(edges, column, "right")
+        ones, all_rows = (np.bincount(bins[:n_train], w, 23) for w in (is_one, None))
+        binned += logit((ones + 4 * is_one.mean()) / (all_rows + 4))[bins]
+    ranks = rankdata([linear[n_train:], binned[n_train:]], axis=1)
+    return list(0.5 + (ranks[:, t[n_train:]].mean(1) - ranks[:, ~t[n_train:]].mean(1)) / ranks.shape[1])
 
 
 def combinations() -> None:
     """Every combination of the options, on null data with awkward columns: the highest AUCs."""
-    flags = {"shrink": True, "equal_var": False, "smooth": True, "terms": [(0, 1)], "preserve": [2]}
-    flags |= {"preserve_target": True}
+    n_train = 500
+    choices = {
+        "shrink": [False, True],
+        "equal_var": ["auto", False],
+        "smooth": ["auto", True],
+        "by_ranks": ["auto", True],
+        "terms": [None, [(0, 1)]],
+        "preserve": [None, [2]],
+        "preserve_target": [False, True],
+        "robust": [False, True, "bisquare"],
+    }
+    grid = list(product(ParameterGrid(choices), (None, np.linspace(0.5, 2, n_train))))
+
+    def aucs(X: np.ndarray, y: np.ndarray, options: dict[str, Any], weights: Any) -> list[float]:
+        step = AdditiveResidualizer(factors=[0], covariates=[1], **options)
+        out = step.fit(X[:n_train], y[:n_train], sample_weight=weights).transform(X)
+        out = np.where(np.isnan(out), np.nanmean(out[:n_train], axis=0), out)
+        return [*_readings(out, y, n_train), *_readings(out, X[:, 0] == 0, n_train)]
 
     def row(kind: str) -> list[Any]:
-        rng, site, n_train = np.random.default_rng(0), np.arange(1700) % 4, 500
-        y = rng.random(1700) < 0.2 + 0.2 * site
-        age, noise = 50 + 15 * y + 8 * rng.normal(size=1700), rng.normal(size=(1700, 12))
-        noise[site == 0] /= 10 if "precise" in kind else 1
-        markers = noise + rng.normal(size=(4, 12))[site] + 0.05 * age[:, None]
-        markers[:, 0], markers[:, 1] = 365.25 * age, rng.uniform(1, 9, 4)[site]
-        markers[rng.random(1700) < 0.1, 2] = np.nan
-        markers[site == 0, 3:6] *= "constant" not in kind
-        X, silent = np.c_[site, age, rng.normal(size=1700), markers], []
-        grid = list(
-            product(
-                product((0, 1), repeat=len(flags)),
-                (False, True, "bisquare"),
-                (None, rng.uniform(0.5, 2, n_train)),
-            )
-        )
-        for chosen, robust, weights in grid:
-            step = AdditiveResidualizer(
-                factors=[0], covariates=[1], robust=robust, **dict(compress(flags.items(), chosen))
-            )
-            text = _caught(
-                lambda s=step, w=weights: s.fit(X[:n_train], y[:n_train], sample_weight=w)
-            )[1]
-            if "spread" not in text and "trace" not in text:
-                out = np.nan_to_num(step.transform(X))
-                silent.append(
-                    [
-                        roc_auc_score(t[n_train:], decisions(LINEAR, out, t, n_train))
-                        for t in (y, site == 0)
-                    ]
-                )
-        return [
-            kind,
-            len(grid),
-            len(grid) - len(silent),
-            *(f"{a:.2f}" for a in np.max(silent, axis=0)),
-        ]
+        X, y = _awkward_study(kind)
+        found = np.array([aucs(X, y, *case) for case in grid])
+        pairs = zip(found[0], found.max(axis=0), strict=True)
+        return [kind, len(grid), *(f"{default:.2f}; {most:.2f}" for default, most in pairs)]
 
-    header = [
-        "One site is",
-        "Fits",
-        "Warned of a spread or trace",
-        "Others: target",
-        "Others: site",
-    ]
-    common.print_table(
-        header, map(row, ["like the rest", "ten times as precise", "constant in three columns"])
-    )
+    names = map(": ".join, product(("Target", "Site"), ("linear", "bins")))
+    common.print_table(["Data", "Fits", *names], map(row, KINDS))
 
 
 if __name__ == "__main__":
