@@ -28,7 +28,12 @@ from skadditive import AdditiveResidualizer, conditional_score
 SETS, SOUND_SETS, FOLD = 50, 100, 100
 LINEAR = make_pipeline(StandardScaler(), RidgeClassifier())
 FOREST = RandomForestClassifier(20, random_state=0)
-KINDS = "Plain", "A precise site", "A site that is constant in three columns", "Curves, heaps and skew"
+KINDS = (
+    "Plain",
+    "A precise site",
+    "A site that is constant in three columns",
+    "Curves, heaps and skew",
+)
 # Each setting's training rows and columns, and the residualizer's options.
 SETTINGS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "Age acts along a curve": (300, 10, {}),
@@ -219,7 +224,9 @@ def _readings(features: np.ndarray, t: np.ndarray, n_train: int) -> list[float]:
         ones, all_rows = (np.bincount(bins[:n_train], w, 23) for w in (is_one, None))
         binned += logit((ones + 4 * is_one.mean()) / (all_rows + 4))[bins]
     ranks = rankdata([linear[n_train:], binned[n_train:]], axis=1)
-    return list(0.5 + (ranks[:, t[n_train:]].mean(1) - ranks[:, ~t[n_train:]].mean(1)) / ranks.shape[1])
+    return list(
+        0.5 + (ranks[:, t[n_train:]].mean(1) - ranks[:, ~t[n_train:]].mean(1)) / ranks.shape[1]
+    )
 
 
 def combinations() -> None:

@@ -22,6 +22,7 @@ from skadditive._typing import Array
 
 _POOLED_ALPHA, _COLUMN_ALPHA = 0.002, 0.0005  # the second is for all columns together
 _PROBES, _PROBE_MARGIN = 32, 1.5  # so few give only a rough variance
+_PROBED_ROWS = 4000  # enough to show how the columns go together
 _CLIP = 4.0  # standard deviations
 _FEWEST_DF, _FEWEST_IN_LEVEL = 15, 5
 
@@ -38,35 +39,38 @@ def weigh_evidence(
 ) -> Evidence:
     """Go through the noise once. `straight` holds the numbers that have only a slope."""
     count, n_rows = columns.values.shape
-    probes = np.random.default_rng(0).standard_normal((n_rows, _PROBES), np.float32)
+    step = -(-n_rows // _PROBED_ROWS)
+    probes = np.random.default_rng(0).standard_normal((-(-n_rows // step), _PROBES), np.float32)
     bends = {name: _bends(values, confounds, len(straight)) for name, values in straight.items()}
-    directions = np.hstack([probes, *bends.values()])
+    directions = np.hstack([np.empty((n_rows, 0), np.float32), *bends.values()])
     levels = [_Levels.of(confounds.codes[term[0]]) for term in confounds.terms if not term[1:]]
     levels = [found for found in levels if found.df]
 
     sigma, skewness = np.zeros(count), np.zeros(count)
     along, scatter = np.zeros((count, directions.shape[1])), np.zeros((len(levels), count))
-    probed = np.zeros((count, _PROBES))
+    probed_scores, probed_distances = np.zeros((2, count, _PROBES), np.float32)
     for block, noise in noise_of(columns, fit, confounds):
         scores, sigma[block], is_gap = _standardised(noise, confounds.df)
-        squares = scores * scores
-        skewness[block] = np.einsum("pn,pn->p", squares, scores) / max(confounds.df, 1)
+        skewness[block] = np.einsum("pn,pn->p", scores * scores, scores) / max(confounds.df, 1)
         scores.clip(-_CLIP, _CLIP, out=scores)
-        along[block] = _unit_variance(scores, confounds.df) @ directions if bends else 0
+        if bends:
+            scaled = _unit_variance(scores, confounds.df)
+            along[block] = scaled @ directions
+            probed_scores[block] = scaled[:, ::step] @ probes
         for number, factor in enumerate(levels):
             distances = factor.distances(np.abs(scores), is_gap)
             scatter[number, block] = (distances @ factor.members) ** 2 @ (1 / factor.sizes)
-            probed[block] = distances @ probes
+            probed_distances[block] = distances[:, ::step] @ probes
     if confounds.df < _FEWEST_DF or not (is_noisy := sigma > 0).any():
         return Evidence([], False, 0 * skewness, sigma)
 
-    along, bent, start = along[is_noisy] ** 2, [], _PROBES
+    along, bent, start = along[is_noisy] ** 2, [], 0
     for name, own in bends.items():
         sums = along[:, start : (start := start + own.shape[1])].sum(axis=1)
-        if own.shape[1] and _is_real(sums, own.shape[1], along[:, :_PROBES]):
+        if own.shape[1] and _is_real(sums, own.shape[1], probed_scores):
             bent.append(name)
     spreads_differ = any(
-        _is_real(sums[is_noisy], factor.df, probed[is_noisy] ** 2)
+        _is_real(sums[is_noisy], factor.df, probed_distances)
         for sums, factor in zip(scatter, levels, strict=True)
     )
     return Evidence(bent, spreads_differ, skewness, sigma)
@@ -76,7 +80,7 @@ def _is_real(sums: Array, df: int, probed: Array) -> bool:
     """Judge each column's sum of squares along `df` directions, whose mean by chance is `df`."""
     if special.chdtrc(df, sums.max()) * len(sums) < _COLUMN_ALPHA:
         return True
-    by_chance = probed.sum(axis=0)
+    by_chance = np.einsum("pk,pk->k", probed, probed).astype(float)
     if not by_chance.any():
         return False
     # The pooled sum is a multiple of a chi-square, with as many df as its variance implies.
@@ -88,8 +92,8 @@ def _is_real(sums: Array, df: int, probed: Array) -> bool:
 def _standardised(noise: Array, df: int) -> tuple[Array, Array, Array | None]:
     """Return noise (columns, rows) over its standard deviation, that, and where its gaps were."""
     unit, is_gap, spare = magnitude(noise, axis=1), None, np.full(len(noise), df)
-    scores = (noise / unit).astype(np.float32)
-    if np.isnan(scores.sum()):
+    scores = np.divide(noise, unit, out=np.empty(noise.shape, np.float32), casting="same_kind")
+    if np.isnan(scores.max()):
         is_gap = np.isnan(scores)
         scores[is_gap], spare = 0, df - is_gap.sum(axis=1)
     spread = np.sqrt(ratio(np.einsum("pn,pn->p", scores, scores).astype(float), spare * 1.0))
@@ -136,7 +140,9 @@ class _Levels(NamedTuple):
         """Centre and scale the sizes of residuals (columns, rows), for Levene's test."""
         counted = (self.stretch > 0) if is_gap is None else (self.stretch > 0) & ~is_gap
         sizes *= self.stretch
-        sizes -= (sizes.sum(axis=1) / np.maximum(counted.sum(axis=-1), 1))[:, None]
+        sizes -= (sizes.sum(axis=1) / np.maximum(counted.sum(axis=-1), 1).astype(np.float32))[
+            :, None
+        ]
         if not counted.all():
             sizes *= counted
         return _unit_variance(sizes, int(self.sizes.sum()) - 1)

@@ -160,7 +160,8 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
     # A last level of effect zero serves code -1, so a look-up needs no mask.
     tables, cells = [], []
     for term in sorted(filter(None, fit.effects), key=len):
-        padded = np.pad(fit.effects[term], [(0, 0), *[(0, 1)] * len(term)])
+        padded = np.zeros(np.add(fit.effects[term].shape, [0, *[1] * len(term)]))
+        padded[tuple(map(slice, fit.effects[term].shape))] = fit.effects[term]
         tables.append(padded.reshape(len(padded), -1))
         cells.append(np.ravel_multi_index(tuple(codes[list(term)]), padded.shape[1:], mode="wrap"))
     # A term of few cells is quicker as a product, along with the slopes.
@@ -189,15 +190,19 @@ def noise_of(
 
     A level at which the column is constant has no noise, and counts as missing.
     """
+    few = spaced(columns.values.shape[1], _FIRST_LOOK)
+    bounds = _rounding_bound(fit, confounds, columns.values.dtype)
     for block, values in columns.blocks():
         part = fit.of_columns(block)
         rest = subtract_fit(np.asarray(values, float), part, confounds.codes, confounds.covariates)
         if confounds.preserved.count:
             rest -= confounds.preserved.times(part.preserved_slopes)
+        # What is left of a column that the model fits exactly is rounding, and no noise.
+        if not (np.abs(rest[:, few]) > bounds[block, None]).any(axis=1).all():
+            largest = np.fmax.reduce(np.abs(rest), axis=1)
+            rest[largest <= rounding_of(values, columns.values.dtype)] *= 0
         if confounds.weights is not None:
             rest *= np.sqrt(confounds.weights)
-        # What is left of a column that the model fits exactly is rounding, and no noise.
-        rest[np.fmax.reduce(np.abs(rest), axis=1) <= rounding_of(values, columns.values.dtype)] *= 0
         if part.spreads and part.spreads.constants:
             rest[~np.isnan(part.spreads.constants_at(confounds.codes))] = np.nan
         yield block, rest
@@ -210,6 +215,18 @@ def rounding_of(values: Array, dtype: Any) -> Array:
     return np.nan_to_num(8 * np.finfo(dtype).eps * peak + _SOLVERS_ERROR * (high / 2 - low / 2))
 
 
+def _rounding_bound(fit: ConfoundFit, confounds: Confounds, dtype: Any) -> Array:
+    """Bound that from the fit alone, as no such column is far larger than all its parts together.
+
+    A few rows then clear most columns.
+    """
+    size = np.abs(fit.slopes) @ np.abs(confounds.covariates).max(axis=1, initial=0)
+    size += np.abs(fit.preserved_slopes).sum(1) * np.abs(confounds.preserved.numbers).max(initial=1)
+    for effect in fit.effects.values():
+        size += np.abs(effect).reshape(len(size), -1).max(axis=1)
+    return np.asarray((16 * np.finfo(dtype).eps + 2 * _SOLVERS_ERROR) * size)
+
+
 def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds) -> Array:
     """Return the size of the rounding error in each column that the confounds determine, or 0."""
 
@@ -218,13 +235,8 @@ def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds) -> Ar
         rest = subtract_fit(values[columns][:, rows], fit.of_columns(columns), *known)
         return np.fmax.reduce(np.abs(rest), axis=1, initial=0)
 
-    # A few rows clear most columns, as no column is far larger than all its parts together.
     few = spaced(values.shape[1], _FIRST_LOOK)
-    size = np.abs(fit.slopes) @ np.abs(confounds.covariates).max(axis=1, initial=0)
-    size += sum(
-        np.abs(effect).reshape(len(values), -1).max(axis=1) for effect in fit.effects.values()
-    )
-    bound = (16 * np.finfo(values.dtype).eps + 2 * _SOLVERS_ERROR) * size
+    bound = _rounding_bound(fit, confounds, values.dtype)
     suspects = np.flatnonzero(largest(slice(None), few) <= bound)
     rounding = np.zeros(len(values))
     if len(suspects):

@@ -121,6 +121,9 @@ def fit_records(
         sigma = noise_scale(columns, fit, confounds)
     effects, shrinkage = shrink_effects(values, fit, confounds, sigma, options.shrink)
     fit = fit._replace(effects=effects)
+    if ranked and has_spreads and len(confounds.covariates):
+        # Scores stretch some levels more than others, and with them a covariate's slope.
+        fit = without_trace(columns, fit, confounds, confounds.covariates, ranked.columns)
     if target and (has_spreads or options.loss or options.shrink or weights is not None):
         fit = without_trace(columns, fit, confounds, target_regressors)
     if fit.spreads and columns.slopes is not None:
@@ -254,10 +257,9 @@ def _choose_ranks(
     """Pick the columns with heaps or a sharp skew. One without noise has nothing to rank."""
     if (chosen := options.by_ranks) is None:
         chosen = ranks.has_heaps(values)
-        # A robust fit is not moved by a long tail, whose values are to keep their size.
-        is_skewed = ranks.is_sharply_skewed(evidence.skewness, values.shape[1]) & (not options.loss)
+        is_skewed = ranks.is_sharply_skewed(evidence.skewness, values.shape[1])
         if len(skewed := np.flatnonzero(is_skewed & ~chosen)):
-            chosen[skewed] = ranks.suits_ranks(values[skewed], confounds)
+            chosen[skewed] = ranks.suits_ranks(values[skewed], confounds, bool(options.loss))
     if not len(columns := np.flatnonzero(chosen & (evidence.sigma > 0) & (rounding == 0))):
         return None
     known = confounds.codes, confounds.covariates

@@ -26,7 +26,7 @@ from skadditive._typing import Array
 _MOST_QUANTILES = 1000
 # A heap is a value that has this many rows and this share of them; in few rows, a quarter of them.
 _HEAP_ROWS, _HEAP_SHARE = 20, 0.01
-_FEWEST_ROWS, _MOST_ROWS = 24, 5000
+_FEWEST_ROWS, _MOST_ROWS, _PARTS = 24, 5000, 40
 _SHARP_SKEWNESS, _BEYOND_CHANCE = 1.25, 6  # the second in standard errors
 _CLEARLY_MORE = 12.0  # a difference of two chi-squares
 
@@ -122,22 +122,30 @@ def has_heaps(values: Array) -> Array:
     rows = np.random.default_rng(0).permutation(n_rows)[:_MOST_ROWS] if n_rows > _MOST_ROWS else ...
     count = min(n_rows, _MOST_ROWS)
     run = int(max(min(_HEAP_ROWS, count // 4), _HEAP_SHARE * count))
-    for block in blocks_of(values):
-        ordered = np.array(values[block][:, rows], order="C")
-        ordered.sort()
-        found[block] = (ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1)
+    for block in blocks_of(values, _PARTS):
+        # Single precision sorts twice as fast, and clears most columns.
+        with np.errstate(over="ignore"):
+            suspects = np.flatnonzero(_has_run(values[block][:, rows], run, np.float32))
+        found[block][suspects] = _has_run(values[block][suspects][:, rows], run, np.float64)
     return found
+
+
+def _has_run(values: Array, run: int, dtype: type) -> Array:
+    ordered: Array = np.array(values, dtype, order="C")
+    ordered.sort()
+    return np.asarray((ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1))
 
 
 def is_sharply_skewed(skewness: Array, n_rows: int) -> Array:
     return np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
 
 
-def suits_ranks(values: Array, confounds: Confounds) -> Array:
+def suits_ranks(values: Array, confounds: Confounds, is_robust: bool) -> Array:
     """Flag skewed columns, but those whose scores' spread clearly follows the confounds more.
 
     Confounds that multiply a column add to its scores. Where they add to it, its plain residuals
-    are right as they are, and its scores' are not.
+    are right as they are, and its scores' are not. A robust fit takes a long tail for outliers,
+    which are to keep their size, so there the scores must be clearly the better.
     """
     is_gap = np.isnan(values)
     filled = np.where(is_gap, np.nanmedian(values, axis=1, keepdims=True), values)
@@ -149,4 +157,5 @@ def suits_ranks(values: Array, confounds: Confounds) -> Array:
         return columns.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
 
     plain, scored = dependence(standardise(filled)[0]), dependence(bases.normal_scores(filled))
-    return scored < plain + _CLEARLY_MORE + confounds.most_parameters
+    margin = _CLEARLY_MORE + confounds.most_parameters
+    return scored < (plain - margin if is_robust else plain + margin)

@@ -56,7 +56,7 @@ def shrink_effects(
     shrunk by its own level's noise.
     """
     count, sigma = len(values), np.nan_to_num(sigma)
-    gappy = np.flatnonzero(np.isnan(values.max(axis=1)))
+    gappy = np.flatnonzero(np.isnan(values.max(axis=1)) if np.isnan(values.max()) else [])
     df = np.full(count, float(confounds.df))
     df[gappy] = np.maximum(df[gappy] - np.isnan(values[gappy]).sum(axis=1), 0)
     effects, variances = dict(fit.effects), {}

@@ -122,12 +122,16 @@ def _predicted_part(confounds: Confounds, target: Array) -> tuple[Array, float]:
 
 
 def without_trace(
-    columns: Columns, fit: ConfoundFit, confounds: Confounds, target: Array
+    columns: Columns,
+    fit: ConfoundFit,
+    confounds: Confounds,
+    target: Array,
+    only: Array | None = None,
 ) -> ConfoundFit:
     """Move a fit until its residuals no longer follow the confounds' prediction of the target.
 
     Plain least squares leaves no such trace. Any other fit leaves a little in each column, which a
-    model adds up over the columns, and finds again in new rows.
+    model adds up over the columns, and finds again in new rows. `only` picks the columns to move.
     """
     fitted, beyond_chance = _predicted_part(confounds, target)
     if not beyond_chance:
@@ -142,6 +146,8 @@ def without_trace(
         grams = np.einsum("an,pn,bn->pab", fitted, scaling, fitted, optimize=True)
         moments = (noise * scaling) @ fitted.T
         moves[block] = (np.linalg.pinv(grams, 1e-9, hermitian=True) @ moments[..., None])[..., 0]
+    if only is not None:
+        moves[~np.isin(np.arange(len(moves)), only)] = 0
     return fit._replace(
         effects={t: e + np.tensordot(moves, effects[t], 1) for t, e in fit.effects.items()},
         slopes=fit.slopes + moves @ slopes,
