@@ -49,22 +49,25 @@ def weigh_evidence(
     sigma, skewness = np.zeros(count), np.zeros(count)
     along, scatter = np.zeros((count, directions.shape[1])), np.zeros((len(levels), count))
     probed_scores, probed_distances = np.zeros((2, count, _PROBES), np.float32)
+    row_squares = np.zeros(n_rows)
     for block, noise in noise_of(columns, fit, confounds):
         scores, sigma[block], is_gap = _standardised(noise, confounds.df)
         skewness[block] = np.einsum("pn,pn->p", scores * scores, scores) / max(confounds.df, 1)
         scores.clip(-_CLIP, _CLIP, out=scores)
         if bends:
-            scaled = _unit_variance(scores, confounds.df)
-            along[block] = scaled @ directions
-            probed_scores[block] = scaled[:, ::step] @ probes
+            along[block] = _unit_variance(scores, confounds.df) @ directions
+            probed_scores[block] = scores[:, ::step] @ probes
+            row_squares += np.einsum("pn,pn->n", scores, scores)
         for number, factor in enumerate(levels):
             distances = factor.distances(np.abs(scores), is_gap)
-            scatter[number, block] = (distances @ factor.members) ** 2 @ (1 / factor.sizes)
+            scatter[number, block] = (distances @ factor.members) ** 2 @ (1 / factor.variances)
             probed_distances[block] = distances[:, ::step] @ probes
     if confounds.df < _FEWEST_DF or not (is_noisy := sigma > 0).any():
         return Evidence([], False, 0 * skewness, sigma)
 
-    along, bent, start = along[is_noisy] ** 2, [], 0
+    # A direction is noisier by chance, if the rows that weigh most in it are.
+    inflation = np.maximum(ratio(row_squares @ directions**2, row_squares.mean(keepdims=True)), 1)
+    along, bent, start = along[is_noisy] ** 2 / inflation, [], 0
     for name, own in bends.items():
         sums = along[:, start : (start := start + own.shape[1])].sum(axis=1)
         if own.shape[1] and _is_real(sums, own.shape[1], probed_scores):
@@ -102,8 +105,10 @@ def _standardised(noise: Array, df: int) -> tuple[Array, Array, Array | None]:
 
 
 def _unit_variance(values: Array, df: int) -> Array:
+    """Scale each column (columns, rows) in place."""
     squares = np.einsum("pn,pn->p", values, values)
-    return values * np.sqrt(ratio(np.full_like(squares, df), squares))[:, None]
+    values *= np.sqrt(ratio(np.full_like(squares, df), squares))[:, None]
+    return values
 
 
 def _bends(values: Array, confounds: Confounds, n_splines: int) -> Array:
@@ -135,6 +140,11 @@ class _Levels(NamedTuple):
     @property
     def df(self) -> int:
         return max(len(self.sizes) - 1, 0)
+
+    @property
+    def variances(self) -> Array:
+        """Of each level's sum of distances. Those go together a little, as they share its mean."""
+        return np.asarray(self.sizes * (1 + 1 / ((np.pi - 2) * (self.sizes - 1))))
 
     def distances(self, sizes: Array, is_gap: Array | None) -> Array:
         """Centre and scale the sizes of residuals (columns, rows), for Levene's test."""

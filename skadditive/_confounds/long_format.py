@@ -257,7 +257,7 @@ def _choose_ranks(
     """Pick the columns with heaps or a sharp skew. One without noise has nothing to rank."""
     if (chosen := options.by_ranks) is None:
         chosen = ranks.has_heaps(values)
-        is_skewed = ranks.is_sharply_skewed(evidence.skewness, values.shape[1])
+        is_skewed = ranks.is_sharply_skewed(values, evidence.skewness)
         if len(skewed := np.flatnonzero(is_skewed & ~chosen)):
             chosen[skewed] = ranks.suits_ranks(values[skewed], confounds, bool(options.loss))
     if not len(columns := np.flatnonzero(chosen & (evidence.sigma > 0) & (rounding == 0))):

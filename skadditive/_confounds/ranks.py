@@ -28,6 +28,7 @@ _MOST_QUANTILES = 1000
 _HEAP_ROWS, _HEAP_SHARE = 20, 0.01
 _FEWEST_ROWS, _MOST_ROWS, _PARTS = 24, 5000, 40
 _SHARP_SKEWNESS, _BEYOND_CHANCE = 1.25, 6  # the second in standard errors
+_CLEAR_LEAN = 2.0  # standard errors
 _CLEARLY_MORE = 12.0  # a difference of two chi-squares
 
 
@@ -136,8 +137,17 @@ def _has_run(values: Array, run: int, dtype: type) -> Array:
     return np.asarray((ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1))
 
 
-def is_sharply_skewed(skewness: Array, n_rows: int) -> Array:
-    return np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
+def is_sharply_skewed(values: Array, skewness: Array) -> Array:
+    """Flag the columns whose noise has a sharp `skewness`, if their bulk leans that way too.
+
+    A few outliers give a column skewness, but leave half of its values on each side of the mean.
+    """
+    n_rows = values.shape[1]
+    found = np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
+    means = np.nanmean(values[found], axis=1, keepdims=True, dtype=np.float64)
+    surplus = np.nansum(np.sign(means - values[found]), axis=1) * np.sign(skewness[found])
+    found[found] = surplus > _CLEAR_LEAN * np.sqrt(n_rows)
+    return np.asarray(found)
 
 
 def suits_ranks(values: Array, confounds: Confounds, is_robust: bool) -> Array:
