@@ -28,6 +28,7 @@ from skadditive._confounds.fit import (
     Doubts,
     find_determined,
     fit_confounds,
+    noise_of,
     subtract_fit,
 )
 from skadditive._confounds.model import Confounds
@@ -259,7 +260,9 @@ def _choose_ranks(
         chosen = ranks.has_heaps(values)
         is_skewed = ranks.is_sharply_skewed(values, evidence.skewness)
         if len(skewed := np.flatnonzero(is_skewed & ~chosen)):
-            chosen[skewed] = ranks.suits_ranks(values[skewed], confounds, bool(options.loss))
+            parts = noise_of(Columns(values[skewed]), fit.of_columns(skewed), confounds)
+            noise = np.vstack([part for _, part in parts]) / np.sqrt(confounds.row_weights)
+            chosen[skewed] = ranks.suits_ranks(values[skewed], noise, confounds, bool(options.loss))
     if not len(columns := np.flatnonzero(chosen & (evidence.sigma > 0) & (rounding == 0))):
         return None
     known = confounds.codes, confounds.covariates

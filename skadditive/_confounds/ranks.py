@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skadditive._arrays.centring import magnitude, standardise
+from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import ratio
 from skadditive._confounds import bases
@@ -150,22 +150,23 @@ def is_sharply_skewed(values: Array, skewness: Array) -> Array:
     return np.asarray(found)
 
 
-def suits_ranks(values: Array, confounds: Confounds, is_robust: bool) -> Array:
+def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bool) -> Array:
     """Flag skewed columns, but those whose scores' spread clearly follows the confounds more.
 
-    Confounds that multiply a column add to its scores. Where they add to it, its plain residuals
-    are right as they are, and its scores' are not. A robust fit takes a long tail for outliers,
+    Confounds that multiply a column add to its scores. Where they add to it, its plain `noise`
+    is right as it is, and its scores' is not. A robust fit takes a long tail for outliers,
     which are to keep their size, so there the scores must be clearly the better.
     """
     is_gap = np.isnan(values)
     filled = np.where(is_gap, np.nanmedian(values, axis=1, keepdims=True), values)
 
-    def dependence(columns: Array) -> Array:
-        sizes = bases.normal_scores(np.abs(confounds.residuals(columns)))
+    def dependence(residuals: Array) -> Array:
+        sizes = bases.normal_scores(np.abs(residuals))
         sizes = np.where(is_gap, 0, sizes - np.mean(sizes, axis=1, keepdims=True, where=~is_gap))
         rest = confounds.residuals(sizes)
-        return columns.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
+        return residuals.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
 
-    plain, scored = dependence(standardise(filled)[0]), dependence(bases.normal_scores(filled))
+    plain = dependence(np.nan_to_num(noise))
+    scored = dependence(confounds.residuals(bases.normal_scores(filled)))
     margin = _CLEARLY_MORE + confounds.most_parameters
     return scored < (plain - margin if is_robust else plain + margin)

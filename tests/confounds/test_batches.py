@@ -1,4 +1,4 @@
-"""Shrunken effects, unequal variances, original units, and the warnings about batches."""
+"""Shrunken effects, unequal variances, original units, and batches of one."""
 
 import tracemalloc
 from itertools import product
@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from skadditive import AdditiveResidualizer, DesignWarning
+from skadditive import AdditiveResidualizer
 
 
 def test_shrunken_effects_are_those_of_a_mixed_model(rng):
@@ -89,7 +89,6 @@ def test_a_lone_row_of_a_new_batch_is_shrunk_and_not_erased(rng):
 
 
 @pytest.mark.parametrize("flags", list(product([False, True], repeat=3)))
-@pytest.mark.filterwarnings("ignore:At .* the spread of")
 def test_inverse_transform_restores_what_it_is_given(sites, rng, flags):
     model = AdditiveResidualizer(factors=[0], preserve=[1], handle_unknown="estimate")
     model.set_params(**dict(zip(["shrink", "equal_var", "keep_mean"], flags, strict=True)))
@@ -116,43 +115,34 @@ def visits(rng):
     return pd.DataFrame({"thickness": thickness, "years": years, "scanner": scanner})
 
 
-@pytest.mark.parametrize("covariates", [None, ["years"]])
-def test_confounded_classes_give_way_to_a_slope(visits, covariates):
-    model = AdditiveResidualizer(factors=["scanner"], covariates=covariates, preserve=["years"])
+def test_confounded_classes_are_refused_and_a_declared_slope_is_not(visits):
+    model = AdditiveResidualizer(factors=["scanner"], preserve=["years"])
+    with pytest.raises(ValueError, match=r"'years' is confounded.*name it in covariates"):
+        model.fit(visits)
+    model.set_params(covariates=["years"])
     output = model.fit_transform(visits)
     assert model.preserve_types_ == {"years": "slope"}
     ancova = smf.ols("thickness ~ years + C(scanner)", visits).fit()
     assert_allclose(np.polyfit(output[:, 1], output[:, 0], 1)[0], ancova.params["years"])
 
 
-@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 def test_a_declaration_overrides_the_guess(visits, rng):
     model = AdditiveResidualizer(factors=["scanner", "years"], preserve=["years"])
-    with pytest.warns(DesignWarning, match="'years' is confounded"):
-        assert model.fit(visits).preserve_types_ == {"years": "classes"}
+    with pytest.raises(ValueError, match="'years' is confounded"):
+        model.fit(visits)
     visits["scanner"] = rng.integers(3, size=120)
     model.set_params(factors=["scanner"])
     assert model.fit(visits).preserve_types_ == {"years": "classes"}
     assert model.set_params(covariates=["years"]).fit(visits).preserve_types_ == {"years": "slope"}
 
 
-def test_erased_data_are_reported(rng):
-    X = np.c_[[0] * 10 + [1] * 10 + [7], rng.normal(size=(21, 25))]
-    with pytest.warns(DesignWarning, match=r"erases 1 row\(s\).*\(7"):
-        assert_allclose(AdditiveResidualizer(factors=[0]).fit_transform(X)[-1], 0, atol=1e-12)
-    assert AdditiveResidualizer(factors=[0], shrink=True).fit_transform(X)[-1].std() > 0.5
-    with pytest.warns(DesignWarning, match="no residual degrees of freedom"):
-        AdditiveResidualizer(covariates=list(range(20))).fit(X)
-    with pytest.warns(DesignWarning, match="erases the data"):
-        AdditiveResidualizer(order=2).fit(X)
-
-
-def test_only_sharp_skew_is_reported(rng):
-    site, z = rng.integers(4, size=400), rng.normal(size=400)
-    X = pd.DataFrame({"site": site, "mild": np.exp(z / 3), "shifted": z + 9 * (site == 0)})
-    with pytest.warns(DesignWarning, match="Column 'up', 'down' is sharply"):
-        AdditiveResidualizer(factors="site").fit(X.assign(up=np.exp(2 * z), down=-np.exp(2 * z)))
-    AdditiveResidualizer(factors="site").fit(X.assign(logged=2 * z))
+def test_a_batch_of_one_in_fit_loses_only_the_share_that_batches_have(rng):
+    batch = np.r_[np.arange(2000) % 200, 999]
+    X = np.c_[batch, rng.normal(size=(200, 5))[batch % 200] + rng.normal(size=(2001, 5))]
+    X[-1, 1:] = 4
+    output = AdditiveResidualizer(factors=[0]).fit_transform(X)
+    assert_allclose(output[-1], 2, atol=0.2)
+    assert_allclose(output[batch == 7], X[batch == 7, 1:] - X[batch == 7, 1:].mean(axis=0))
 
 
 def test_wide_gaps_match_one_regression_per_column(rng):

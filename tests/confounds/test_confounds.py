@@ -68,6 +68,12 @@ def by_hand(X, y, weights, train, test, column, options, share, scales):
     if target:
         A, b = A[:, :-1], b - share * solve(A, b, joint_scale)[-1] * A[:, -1]
     beta = solve(A, b, scale)
+    if target and (robust or np.ptp(w)):  # no trace of the confounds' prediction of y may stay
+        known, aim = design[train][:, :-1], y[train] - y[train].mean()
+        step = np.linalg.lstsq(known, aim, rcond=None)[0]
+        if sm.OLS(aim, known).fit().fvalue > 1:
+            along, noise = (known @ step)[rows], (b - A @ beta) / np.sqrt(w[rows])
+            beta = beta + step * (along @ noise) / (along @ along)
     count = np.hstack(removed).shape[1]
     residuals = (values - design[:, :count] @ beta[:count])[test]
     if estimate and factors and not sites[test].any():
@@ -86,6 +92,9 @@ def build(options):
         preserve_target=target,
         robust=robust,
         handle_unknown="estimate" if estimate else "ignore",
+        smooth=None,
+        equal_var=True,
+        by_ranks=False,
     )
     names = ["site"] * factors + ["sex", "dose"] * preserve + ["age"] * covariates + ["u", "v"]
     return model, names
@@ -96,7 +105,6 @@ OPTIONS = [options for options in product([False, True], repeat=6) if any(option
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda o: "".join(str(int(v)) for v in o))
-@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 def test_every_combination_in_each_fold(study, options, weighted, monkeypatch):
     monkeypatch.setattr(
         target_module, "_CLEAR_EFFECT", -1
@@ -161,14 +169,17 @@ def test_units_change_nothing(study, unit, origin, robust):
 
 
 @pytest.mark.parametrize("role", ["factor", "covariate"])
-def test_a_confounded_column_keeps_the_credit_with_a_warning(rng, role):
+def test_a_confounded_column_is_refused_and_in_an_array_keeps_the_credit(rng, role):
     site = np.repeat(np.arange(4), 25)
     group, other = site // 2, rng.normal(size=100)
     X = pd.DataFrame({"c": site if role == "factor" else 3.5 * group, "group": group})
     X = X.assign(other=other, u=5 * group + site + other + rng.normal(size=100))
     model = AdditiveResidualizer(preserve=["group", "other"], **{f"{role}s": ["c"]})
-    with pytest.warns(DesignWarning, match="Preserved 'group' is confounded"):
-        output = model.fit_transform(X)[:, 2]
+    with pytest.raises(ValueError, match="Preserved 'group' is confounded"):
+        model.fit(X)
+    model = AdditiveResidualizer(preserve=[1, 2], equal_var=True, smooth=None, **{f"{role}s": [0]})
+    with pytest.warns(DesignWarning, match="Preserved 1 is confounded"):
+        output = model.fit_transform(X.to_numpy())[:, 2]
     assert_allclose(*(np.diff(np.bincount(group, v)) for v in (output, X["u"])))
 
 
@@ -180,7 +191,9 @@ def test_rows_that_lack_a_covariate(study):
     with pytest.warns(DesignWarning, match="covariate 'age' is missing in 5"):
         output = model.transform(X)[:, 0]
     assert_allclose(output[5:], ols_residuals(np.c_[np.ones(155), X["age"][5:]], X["u"][5:]))
-    assert_allclose(output[:5], X["u"][:5] - X["u"][5:].mean())
+    assert np.isnan(output[:5]).all()
+    kept = model.set_params(handle_unknown="ignore").transform(X)[:5, 0]
+    assert_allclose(kept, X["u"][:5] - X["u"][5:].mean())
     with pytest.raises(ValueError, match="covariate 'age' is missing"):
         model.set_params(handle_unknown="error").transform(X)
 
@@ -209,13 +222,13 @@ def test_a_column_missing_for_one_site_is_unknown_there(study):
 def test_a_cell_not_seen_is_unknown(rng):
     codes = np.indices((3, 3)).reshape(2, -1).repeat(5, axis=1).T
     X, is_new = np.c_[codes, rng.normal(size=45)], (codes == 2).all(axis=1)
-    model = AdditiveResidualizer(2, factors=[0, 1]).fit(X[~is_new])
+    model = AdditiveResidualizer(2, factors=[0, 1], handle_unknown="warn").fit(X[~is_new])
     with pytest.warns(DesignWarning, match=r"unknown effects.*\(2.0, 2.0\)"):
         model.transform(X)
-    with pytest.warns(DesignWarning, match="5 row.* too small to estimate"):
+    with pytest.warns(DesignWarning, match="5 row.* as few as 5 value"):
         estimated = model.set_params(handle_unknown="estimate").transform(X)[:, 0]
     assert_allclose(estimated, ols_residuals(dummies(codes, [(0, 1)]), X[:, 2]), atol=1e-10)
-    with pytest.warns(DesignWarning, match="1 row.* alone in a new level"):
+    with pytest.warns(DesignWarning, match="1 row.* as few as 1 value"):
         model.transform(X[-1:])
 
 
@@ -272,7 +285,6 @@ def test_robust_tables_agree_with_statsmodels(rng, shape, share):
 
 
 @pytest.mark.parametrize("shape, share", [((8, 12), 0), ((40, 30), 0.2)])
-@pytest.mark.filterwarnings("ignore:.*the spread of column")
 def test_the_robust_scale_is_that_of_the_noise_whatever_an_outlier_does(rng, shape, share):
     scales = []
     for _ in range(3000 // np.prod(shape) + 1):
@@ -344,21 +356,16 @@ def test_inverse_transform(study, rng):
         model.inverse_transform(residuals)
 
 
-def test_likely_mistakes_draw_a_warning(study, rng):
+def test_likely_mistakes_draw_a_warning(study):
     X = study[0]
-    age = 20 + rng.permutation(len(X)) % 40
-    aged = pd.DataFrame({"age": age, "u": 0.2 * age + rng.normal(size=len(X))})
     labelled = X[["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
     for params, data, message in [
-        ({"factors": ["age"]}, aged, "Name it in covariates"),
         ({"factors": [0, 1], "terms": [("site",)]}, X, "'sex' is in no term.*preserve"),
         ({"factors": [1, 2]}, labelled, "label of the column at position 0"),
-        ({"factors": [0, 1]}, X.assign(flag=age > 40), "'flag' is discrete.*tree"),
         ({"factors": [0, 1], "covariates": "age"}, X.assign(age=0.1), "'age' is constant"),
     ]:
         with pytest.warns(DesignWarning, match=message):
             AdditiveResidualizer(**params).fit(data)
-    AdditiveResidualizer(factors=["age"]).fit(aged.astype({"age": "category"}))
     AdditiveResidualizer(factors=slice(2)).fit(labelled)
 
 

@@ -9,11 +9,9 @@ import pytest
 import skops.io
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skadditive import AdditiveResidualizer, DesignWarning
-
-pytestmark = pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 
 
 @pytest.fixture
@@ -25,7 +23,8 @@ def people(rng):
 
 
 def removing(**options):
-    return AdditiveResidualizer(**{"factors": ["site", "sex"], "covariates": ["age"]} | options)
+    plain = {"factors": ["site", "sex"], "covariates": ["age"], "smooth": None, "equal_var": True}
+    return AdditiveResidualizer(**plain | options)
 
 
 @pytest.mark.parametrize(
@@ -80,13 +79,14 @@ def test_the_new_options_invert_and_are_saved(people):
     step.set_params(robust="bisquare", equal_var=False, shrink=True).fit(people)
     people.loc[3, "age"] = np.nan
     out = step.transform(people)
-    assert np.isfinite(out[:, 0].astype(float)).all()
+    assert np.flatnonzero(np.isnan(out[:, 0].astype(float))).tolist() == [3]
+    people.loc[3, "m"] = np.nan
     assert_allclose(step.inverse_transform(out, original=people)[:, 3].astype(float), people.m)
     saved = skops.io.dumps(step)
     assert not [t for t in skops.io.get_untrusted_types(data=saved) if "_confounds" in t]
     trusted = skops.io.loads(saved, trusted=skops.io.get_untrusted_types(data=saved))
     for loaded in pickle.loads(pickle.dumps(step)), trusted:
-        assert (loaded.transform(people) == out).all()
+        assert_array_equal(loaded.transform(people)[:, 0].astype(float), out[:, 0].astype(float))
 
 
 @pytest.mark.parametrize(
@@ -113,14 +113,13 @@ def test_preserved_subjects_are_fitted_as_dummies_would_be(people, rng):
     assert_allclose(effects[1:] - effects[0], fit.params.filter(like="site"))
 
 
-def test_subjects_that_determine_the_site_keep_it(rng):
+def test_subjects_that_determine_the_site_are_refused(rng):
     subject = np.arange(150) // 3
     X = pd.DataFrame(
         {"site": subject % 3, "id": subject.astype(str), "m": subject % 3 + rng.normal(size=150)}
     )
-    with pytest.warns(DesignWarning, match="'id' is confounded"):
-        out = AdditiveResidualizer(factors="site", preserve="id").fit_transform(X)
-    assert_allclose(out[:, 1].astype(float), X.m - X.m.mean(), atol=1e-9)
+    with pytest.raises(ValueError, match="'id' is confounded"):
+        AdditiveResidualizer(factors="site", preserve="id").fit(X)
 
 
 def test_memory_follows_the_rows_and_limits_come_first(rng):

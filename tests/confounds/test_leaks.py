@@ -1,10 +1,8 @@
-"""The residualizer puts no confound back, whichever options meet, or it warns."""
+"""The residualizer puts no confound back, whichever options meet."""
 
-import warnings
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import RidgeClassifier
@@ -20,6 +18,7 @@ OPTIONS = {
     "robust": True,
     "bisquare": True,
     "smooth": True,
+    "by_ranks": True,
     "terms": [(0, 1)],
     "preserve": [2],
     "preserve_target": True,
@@ -46,27 +45,23 @@ def awkward_study(rng, kind):
 
 
 @pytest.mark.parametrize("kind", ["even", "precise", "constant"])
-def test_no_pair_of_options_leaks_in_silence(rng, kind):
+def test_no_pair_of_options_leaks(rng, kind):
     X, y = awkward_study(rng, kind)
-    weights, silent = rng.uniform(0.5, 2, TRAIN), 0
+    weights = rng.uniform(0.5, 2, TRAIN)
     for pair in combinations(OPTIONS, 2):
         options = {name: OPTIONS[name] for name in pair}
         options |= {"robust": "bisquare"} if options.pop("bisquare", False) else {}
         given = weights if options.pop("weights", False) else None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with pytest.warns(DesignWarning, match="determine column 3, 4"):
             step = AdditiveResidualizer(factors=[0], covariates=[1], **options)
             out = step.fit(X[:TRAIN], y[:TRAIN], sample_weight=given).transform(X)
         assert np.ptp(out[:, 1:3], axis=0).tolist() == [0, 0], pair
-        if any("spread" in str(w.message) or "trace" in str(w.message) for w in caught):
-            continue
-        out, silent = np.where(np.isnan(out), np.nanmean(out[:TRAIN], axis=0), out), silent + 1
+        out = np.where(np.isnan(out), np.nanmean(out[:TRAIN], axis=0), out)
         for target in y, X[:, 0] == 0:
             model = make_pipeline(StandardScaler(), RidgeClassifier()).fit(
                 out[:TRAIN], target[:TRAIN]
             )
             assert roc_auc_score(target[TRAIN:], model.decision_function(out[TRAIN:])) < 0.62, pair
-    assert silent >= (45 if kind == "even" else 8)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -102,17 +97,14 @@ def test_a_precise_site_is_shrunk_by_its_own_noise(rng):
     assert np.sqrt(np.mean(out[site == 0].mean(axis=0) ** 2)) < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:Column .* is discrete")
 def test_a_constant_level_stays_zero_and_has_no_part_in_the_slope(rng):
     site, age = np.arange(200) % 2, rng.normal(size=200)
     X = np.c_[site, age, site * (2 * age + rng.normal(size=200))]
-    step = AdditiveResidualizer(factors=[0], covariates=[1], equal_var=False)
+    step = AdditiveResidualizer(factors=[0], covariates=[1], equal_var=False, by_ranks=False)
     out = step.fit_transform(X)
     assert_array_equal(out[site == 0], 0)
     assert_allclose(step.slopes_[1], np.polyfit(age[1::2], X[1::2, 2], 1)[0], rtol=1e-6)
     assert_allclose(step.inverse_transform(out, original=X), X)
-    with pytest.warns(DesignWarning, match="equal_var=False"):
-        step.set_params(equal_var=True).fit(X)
 
 
 def test_a_sparse_effect_is_kept_whole_and_the_noise_beside_it_is_not(rng):
@@ -134,34 +126,18 @@ def test_repeats_of_subjects_are_told_from_the_rows(rng):
     y, noise = subject % 2, rng.normal(size=(90, 400))
     age = 2 * y + rng.normal(size=30)[subject]
     step = AdditiveResidualizer(covariates=[0], preserve_target=True)
-    with pytest.warns(DesignWarning, match="repeats of a subject"):
+    with pytest.raises(ValueError, match="repeats of a subject"):
         step.fit(np.c_[age, noise + 0.5 * rng.normal(size=(30, 400))[subject]], y)
     assert step.fit(np.c_[age, noise + 0.5 * y[:, None]], y).target_share_ > 0.3
 
 
-def test_a_curve_or_a_spread_that_matters_names_its_argument(rng):
-    site, age, noise = np.arange(3000) % 3, rng.uniform(-1, 1, 3000), rng.normal(size=(3000, 4))
-
-    def fit(markers, **options):
-        X = pd.DataFrame(markers).add_prefix("m").assign(site=site, age=age)
-        AdditiveResidualizer(factors="site", covariates="age", **options).fit(X)
-
-    curve, noisy = age[:, None] ** 2 * [1, 0, 0, 0], np.where(site, 1, 1.5)[:, None]
-    with pytest.warns(DesignWarning, match=r"'m0' still bend along 'age'.*smooth=\['age'\]"):
-        fit(noise + 2 * curve)
-    with pytest.warns(DesignWarning, match=r"site = 0.*1\.5 times.*equal_var=False"):
-        fit(noise * noisy)
-    fit((noise + 2 * curve) * noisy, smooth=["age"], terms=[("site", "age")], equal_var=False)
-    # Both are significant in so many rows, and too small to matter.
-    fit(noise * noisy**0.35 + 0.5 * curve)
-
-
-def test_numbers_that_are_labels_are_pointed_out_and_ages_are_not(rng):
+def test_numbers_that_are_labels_get_classes_and_ages_do_not(rng):
     subject, scanner = np.arange(120) // 3, rng.integers(3, size=120)
     step = AdditiveResidualizer(factors=[0], preserve=[1])
-    with pytest.warns(DesignWarning, match="look like labels"):
-        step.fit(np.c_[scanner, subject, 3 * rng.normal(size=40)[subject] + rng.normal(size=120)])
+    step.fit(np.c_[scanner, subject, 3 * rng.normal(size=40)[subject] + rng.normal(size=120)])
+    assert step.preserve_types_ == {1: "classes"}
     step.fit(np.c_[scanner, 20 + subject, subject / 3 + rng.normal(size=120)])
+    assert step.preserve_types_ == {1: "slope"}
 
 
 def test_subjects_are_told_where_each_site_has_only_a_few(rng):
@@ -169,5 +145,5 @@ def test_subjects_are_told_where_each_site_has_only_a_few(rng):
     y = subject // 8 % 2
     noise = rng.normal(size=(72, 1000)) + 0.5 * rng.normal(size=(24, 1000))[subject]
     X = np.c_[subject % 8, 2 * y + rng.normal(size=24)[subject], noise]
-    with pytest.warns(DesignWarning, match="repeats of a subject"):
+    with pytest.raises(ValueError, match="repeats of a subject"):
         AdditiveResidualizer(factors=[0], covariates=[1], preserve_target=True).fit(X, y)

@@ -8,10 +8,8 @@ from scipy import stats
 from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics import roc_auc_score
 
-from skadditive import AdditiveResidualizer, DesignWarning
+from skadditive import AdditiveResidualizer
 from skadditive._confounds.target import _row_precisions
-
-pytestmark = pytest.mark.filterwarnings("ignore:With .* keeps a trace")
 
 
 def study(rng, n, p, share_of_patients=0.5):
@@ -23,11 +21,9 @@ def step(**options):
     return AdditiveResidualizer(factors=[0], covariates=[1], **{"preserve_target": True, **options})
 
 
-@pytest.mark.filterwarnings("ignore:Column .* is sharply skewed")
 @pytest.mark.parametrize(
     "case", ["independent", "correlated", "balanced", "weights", "rows", "gaps", "number"]
 )
-@pytest.mark.filterwarnings("ignore:At .* the spread of")
 def test_wide_noise_keeps_next_to_nothing(rng, case):
     shares = []
     for _ in range(20):
@@ -77,7 +73,6 @@ def test_one_column_keeps_what_exceeds_the_critical_f(rng):
     assert_allclose(step().fit(X, y).target_share_, 1 - stats.chi2.isf(0.05, 1) / f, atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals of .* still bend")
 def test_a_class_that_differs_does_not_carry_those_that_do_not(rng):
     y = np.arange(150) % 3
     X = np.c_[rng.integers(4, size=150), 2 * (y == 1) - 2 * (y == 2) + rng.normal(size=150)]
@@ -109,18 +104,12 @@ def test_the_order_of_rows_and_the_names_of_classes_change_nothing(rng):
 
 
 @pytest.mark.parametrize("cause", ["robust=True", "sample_weight", "equal_var=False"])
-@pytest.mark.filterwarnings("ignore:At .* the spread of")
-def test_a_fit_that_leaves_a_trace_in_many_columns_says_so(rng, cause):
+def test_no_fit_leaves_a_trace_of_what_the_confounds_predict(rng, cause):
     X, y = study(rng, 60, 500)
     X[:, 2:] *= rng.lognormal(sigma=0.3, size=(4, 500))[X[:, 0].astype(int)]
     weights = rng.lognormal(size=60) if cause == "sample_weight" else None
     model = step(robust=cause == "robust=True", equal_var=cause != "equal_var=False")
-    with pytest.warns(DesignWarning, match=f"With {cause}, each column keeps a trace"):
-        model.fit(X, y, sample_weight=weights)
-
-
-@pytest.mark.filterwarnings("error")
-def test_no_trace_is_reported_of_few_columns_or_of_an_unrelated_target(rng):
-    X, y = study(rng, 200, 300)
-    assert step(robust=True).fit(X[:, :8], y).target_share_ < 0.5
-    assert step(robust=True).fit(X, rng.permutation(y)).target_share_ < 0.1
+    output = model.fit_transform(X, y, sample_weight=weights)
+    predicted = sm.OLS(y - y.mean(), np.c_[np.eye(4)[X[:, 0].astype(int)], X[:, 1]]).fit().predict()
+    assert model.target_share_ == 0
+    assert_allclose(predicted @ output, 0, atol=1e-8)

@@ -52,10 +52,11 @@ VARIANTS = [
         AdditiveResidualizer(covariates=[0]),
         preserve=[second_of_three],
         preserve_target=[True],
-        smooth=[True],
+        smooth=[True, None],
+        by_ranks=[True, False],
         shrink=[True],
-        equal_var=[False],
-        handle_unknown=["estimate"],
+        equal_var=[False, True],
+        handle_unknown=["estimate", "warn"],
     ),
     *moved(
         Tucker3Decomposer(),
@@ -124,10 +125,11 @@ REGRESSOR_FAILURES = {
 def expected_failures(estimator):
     options, failures = estimator.get_params(), {}
     if isinstance(estimator, AdditiveResidualizer) and any(
-        options[name] for name in ("robust", "preserve_target", "smooth")
+        options[name] not in (None, False, "auto")
+        for name in ("factors", "robust", "preserve_target", "smooth", "by_ranks")
     ):
         failures["check_sample_weight_equivalence_on_dense_data"] = (
-            "A weight is a precision. A scale, a share or a knot counts rows, and not repeats."
+            "A weight is a precision. Scales, shares, knots, ranks and levels of one count rows."
         )
     if options.get("layout") == "table":
         failures["check_sample_weights_shape"] = "Weights may also have the shape of the table."

@@ -115,7 +115,7 @@ def test_held_out_records_agree_with_statsmodels(trial):
 
 
 def test_unknown_levels(trial):
-    model = AdditiveResidualizer(factors=["site", "batch"]).fit(trial)
+    model = AdditiveResidualizer(factors=["site", "batch"], handle_unknown="warn").fit(trial)
     new = pd.DataFrame({"site": ["z"], "u": [1.0], "batch": [10], "v": [2.0]})
     with pytest.warns(DesignWarning, match="'z' in factor 'site'"):
         residuals = model.transform(new)
@@ -125,7 +125,6 @@ def test_unknown_levels(trial):
         model.set_params(handle_unknown="error").transform(new)
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like a continuous column")
 def test_a_barely_connected_chain_is_solved_exactly(rng):
     links = np.repeat(np.arange(400), 3)
     X = np.column_stack([links // 2, (links + 1) // 2])
@@ -140,7 +139,7 @@ def test_a_barely_connected_chain_is_solved_exactly(rng):
         ({"factors": []}, "must be a list of columns"),
         ({"factors": ["place"]}, "Unknown factor or axis 'place'"),
         ({"factors": ["site", 0]}, "twice"),
-        ({"factors": ["batch"]}, "Column 'site' holds .* add it to factors"),
+        ({"factors": ["batch"]}, "Column 'site' holds .* name it in preserve"),
         ({"factors": ["site", "u", "batch", "v"]}, "none is left"),
         ({"factors": ["site"], "table_shape": (2, 2)}, "not both"),
         ({"factors": ["site"], "handle_unknown": "skip"}, "handle_unknown must be one of"),
