@@ -6,8 +6,6 @@ python benchmarks/confounds.py [real] [leak] [options] [batches]
 
 import contextlib
 import io
-import re
-import warnings
 from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
@@ -105,29 +103,30 @@ def options() -> None:
         "Random weights": ("independent", {}),
         "`robust=True`": ("independent", {"robust": True}),
         "`shrink=True`": ("independent", {"shrink": True}),
-        "`equal_var=False`, sites of unequal variance": ("sites", {"equal_var": False}),
+        "Sites of unequal variance": ("sites", {}),
         "Three rows per subject": ("subjects", {}),
     }
 
-    def run(seed: int, name: str, keeps: bool) -> tuple[float, bool]:
+    def run(seed: int, name: str, keeps: bool) -> float:
         study = simulate(seed, 100, 1000, cases[name][0])
         y = study.y[study.train]
         weights = {
             "Class-balancing weights": 1 / np.bincount(y)[y],
             "Random weights": np.random.default_rng(seed).lognormal(size=len(y)),
         }
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        try:
             markers = removed(study, weights.get(name), preserve_target=keeps, **cases[name][1])
-        return auc(LINEAR, markers, study), any(
-            re.search("trace|subject", str(w.message)) for w in caught
-        )
+        except ValueError:
+            return np.nan
+        return auc(LINEAR, markers, study)
 
     def row(name: str) -> list[str]:
-        plain, kept = (np.array([run(s, name, k) for s in range(25)]).T for k in (False, True))
-        return [name, *map(common.mean_with_interval, (plain[0], kept[0])), common.rate(kept[1])]
+        plain, kept = (np.array([run(s, name, k) for s in range(25)]) for k in (False, True))
+        fitted = kept[~np.isnan(kept)]
+        with_it = common.mean_with_interval(fitted) if len(fitted) > 4 else ""
+        return [name, common.mean_with_interval(plain), with_it, common.rate(np.isnan(kept))]
 
-    header = ["Case", "Without `preserve_target`", "With it", "Warned, %"]
+    header = ["Case", "Without `preserve_target`", "With it", "Refused, %"]
     common.print_table(header, map(row, cases))
 
 
@@ -213,10 +212,9 @@ def batches() -> None:
     values = (values - values.mean(0)) / values.std(0)
     steps = {
         "None": FunctionTransformer(lambda X: X[:, 1:]),
-        "Plain": AdditiveResidualizer(factors=[0]),
+        "Default": AdditiveResidualizer(factors=[0]),
+        "Least squares": AdditiveResidualizer(factors=[0], equal_var=True, by_ranks=False),
         "`shrink=True`": AdditiveResidualizer(factors=[0], shrink=True),
-        "`equal_var=False`": AdditiveResidualizer(factors=[0], equal_var=False),
-        "Both": AdditiveResidualizer(factors=[0], shrink=True, equal_var=False),
         "`shrink=True, preserve_target=True`": AdditiveResidualizer(
             factors=[0], shrink=True, preserve_target=True
         ),

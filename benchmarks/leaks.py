@@ -1,7 +1,7 @@
 """What a model can still read after the confounds are removed, and what the remedies do about it.
 
 Run all of it, or some parts:
-python benchmarks/leaks.py [scores] [sparse] [curves] [plate] [quiet] [combinations]
+python benchmarks/leaks.py [scores] [sparse] [curves] [plate] [quiet] [combinations] [limits]
 """
 
 import warnings
@@ -74,7 +74,10 @@ def _aucs(name: str, seed: int, has_effect: bool) -> list[float]:
     X = np.c_[site, age, noise + rng.normal(size=(4, width))[site] + curve[:, None]]
     weights = rng.lognormal(size=n_train) if "weights" in name else None
     step = AdditiveResidualizer(factors=[0], covariates=[1], **options)
-    features = step.fit(X[:n_train], y[:n_train], sample_weight=weights).transform(X)
+    try:
+        features = step.fit(X[:n_train], y[:n_train], sample_weight=weights).transform(X)
+    except ValueError:
+        return [np.nan] * 4
     found, confounds = [], {"factors": site[n_train:], "covariates": age[n_train:]}
     for said in (decisions(model, features, y, n_train) for model in (LINEAR, FOREST)):
         found += [
@@ -95,13 +98,17 @@ def scores() -> None:
             yield [
                 name,
                 "yes" if has_effect else "no",
-                *(mean_with_interval(a[~np.isnan(a)]) for a in aucs.T),
+                common.percent(is_refused := np.isnan(aucs[:, 0]), 0),
+                *(
+                    mean_with_interval(a[~np.isnan(a)]) if (~is_refused).sum() > 4 else ""
+                    for a in aucs.T
+                ),
             ]
 
     names = (
         f"{model}, {kind}" for model in ("Linear", "Forest") for kind in ("plain", "conditional")
     )
-    common.print_table(["Setting", "True effect", *names], rows())
+    common.print_table(["Setting", "True effect", "Refused, %", *names], rows())
 
 
 def sparse() -> None:
@@ -260,7 +267,36 @@ def combinations() -> None:
     common.print_table(["Data", "Fits", *names], map(row, KINDS))
 
 
+def limits() -> None:
+    """A forest's AUC for the site, and for a target that only age predicts; 5 data sets."""
+    kinds = {
+        "Rounded; sites three standard deviations apart": lambda z, shift: np.round(
+            3 * (z + 3 * shift)
+        ),
+        "Many zeros; the same": lambda z, shift: np.maximum(z + 3 * shift, 0),
+        "Every column is zero at one site": lambda z, shift: (z + shift) * (site != 0)[:, None],
+        "The spread follows age": lambda z, shift: shift + (z - aged) * np.exp(aged / 2),
+    }
+    site, found = np.arange(2500) % 4, {kind: [] for kind in kinds}
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        y = rng.random(2500) < 0.5
+        age = 15 * y + 8 * rng.normal(size=2500)
+        aged = 0.055 * (age[:, None] - 7.5)
+        z, shift = aged + rng.normal(size=(2500, 12)), rng.normal(size=(4, 12))[site]
+        for kind, make in kinds.items():
+            X = np.c_[site, age, make(z, shift)]
+            after = AdditiveResidualizer(factors=[0], covariates=[1]).fit(X[:800]).transform(X)
+            cases = product((site == 0, y), (X[:, 2:], after))
+            found[kind].append(
+                [roc_auc_score(t[800:], decisions(FOREST, v, t, 800)) for t, v in cases]
+            )
+    names = map(": ".join, product(("Site", "Target"), ("before", "after")))
+    rows = ([kind, *map(mean_with_interval, np.transpose(aucs))] for kind, aucs in found.items())
+    common.print_table(["Columns", *names], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     common.print_machine("scikit-learn")
-    common.run_sections(quiet, sparse, plate, scores, combinations, curves)
+    common.run_sections(quiet, sparse, plate, scores, combinations, limits, curves)

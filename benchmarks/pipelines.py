@@ -72,6 +72,26 @@ def speed() -> Iterator[Row]:
     )
 
 
+def choices() -> Iterator[Row]:
+    """The default call. Run this with an earlier release on the path to compare the two."""
+    rng = np.random.default_rng(0)
+    for shape in (2000, 200), (300, 10_000):
+        X = pd.DataFrame(rng.normal(size=shape)).add_prefix("m")
+        X = X.assign(site=rng.integers(5, size=len(X)))
+        for name, more in ("site", {}), ("site and age", {"covariates": ["m0"]}):
+            job = partial(AdditiveResidualizer(factors=["site"], **more).fit_transform, X)
+            yield cost_row(f"{common.shape_label(shape)}, {name}", job, 15)
+    for n_sites in 100, 1000:
+        X = np.c_[np.arange(20 * n_sites) % n_sites, rng.normal(size=(20 * n_sites, 11))]
+        job = partial(AdditiveResidualizer(terms=[(0, 1)], **LONG).fit_transform, X)
+        yield cost_row(f"a slope for each of {n_sites:,} sites of 20 rows, 10 columns", job, 2)
+
+
+def cost_row(work: str, job: Callable[[], Any], repeats: int) -> Row:
+    seconds = cpu_times(job, repeats=repeats)[0]
+    return [work, common.duration(seconds), f"{common.peak_bytes(job) / 1e6:.0f} MB"]
+
+
 def gaps() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     whole = rng.standard_normal((300, 20_000), dtype=np.float32)
@@ -171,6 +191,7 @@ if __name__ == "__main__":
     if "speed" in parts:
         header = ["Work", "Peer", "Ours", "Theirs", "Time ratio", "Largest difference"]
         common.print_table(header, speed())
+        common.print_table(["Work", "Time", "Peak memory"], choices())
         header = [common.shape_label((300, 20_000)), "Complete", "5% NaN", "Time ratio"]
         common.print_table(header, gaps())
         common.print_table(["float32 input", "Complete", "5% NaN", "`robust`", "Both"], memory())

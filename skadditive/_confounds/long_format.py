@@ -36,7 +36,7 @@ from skadditive._confounds.preserved import Coding, Preserved, amounts
 from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.removal import RecordsFit, even_out
 from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
-from skadditive._confounds.target import set_target_aside, without_trace
+from skadditive._confounds.target import has_subjects, set_target_aside, without_trace
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
 
@@ -97,6 +97,7 @@ def fit_records(
     names = [*rows.means, *(column.name for column in rows.kept)]
     smooth = names if options.smooth is True else list(options.smooth or ())
     model, values = _model(rows, options, smooth), rows.values
+    straight = model.confounds
     model, fit, doubts, evidence = _fit_with_curves(values, rows, options, model)
     _check_design(records, rows, model, fit, doubts, options)
     rounding = find_determined(values, fit, model.confounds)
@@ -112,6 +113,11 @@ def fit_records(
         checks.check_curve_is_seen(names[j], rows.covariates[j], knots, values, records.names)
 
     columns, target_regressors, target_fit = _without_target(values, rows, confounds, options)
+    if target_fit and target_fit.share:
+        # Subjects look like a curve, and a spline in few rows then hides their likeness.
+        models = [confounds] if confounds is straight else [confounds, straight]
+        if any(has_subjects(values, target_regressors, own, options.loss) for own in models):
+            checks.refuse_subjects()
     has_spreads = evidence.spreads_differ if options.equal_var is None else not options.equal_var
     sigma = evidence.sigma if fit.scale is None else fit.scale
     if has_spreads:
@@ -293,8 +299,6 @@ def _without_target(
     kept = set_target_aside(values, regressors, confounds, options.loss)
     owners = _owners(target, codings)
     checks.check_preserved_are_separable(owners, kept.is_confounded, options.is_strict)
-    if kept.has_subjects:
-        checks.refuse_subjects()
     return kept.columns, regressors, TargetFit(kept.share, tuple(c.kind for c in codings))
 
 

@@ -40,7 +40,6 @@ class KeptTarget(NamedTuple):
     columns: Columns  # without the real part of the target's effect
     share: float
     is_confounded: Array  # each of the target's regressors
-    has_subjects: bool  # rows that share their noise and their target, which makes noise look real
 
 
 class _Ridge(NamedTuple):
@@ -61,7 +60,7 @@ def set_target_aside(
     within = confounds.residuals(free)
     # Times the free directions, these give their real part: in the other columns, and the clear.
     keeping, share = np.zeros((2, len(free), len(free))), float(not len(free))
-    is_clear, has_subjects = np.zeros(len(values), dtype=bool), False
+    is_clear = np.zeros(len(values), dtype=bool)
     if len(free) and joint.df > 1:
         directions = within * np.sqrt(confounds.row_weights)
         plain = fit_confounds(columns, confounds, loss)[0]
@@ -75,12 +74,8 @@ def set_target_aside(
         share = float(
             ratio(sizes @ shares[is_clear.astype(int), None], sizes.sum(keepdims=True))[0]
         )
-        if share and _predicted_part(confounds, target)[1]:
-            noise = noise_in(np.isin(np.arange(len(values)), columns_to_compare(len(values))))
-            removed = confounds.basis.T if values.shape[1] <= _FEW_ROWS else None
-            has_subjects = share_errors(find_repeats(np.vstack([*noise]), removed), directions)
     if not share and not slopes.is_confounded.any():
-        return KeptTarget(columns, share, slopes.is_confounded, False)
+        return KeptTarget(columns, share, slopes.is_confounded)
     fit, doubts = fit_confounds(columns, joint, loss)
     own = slice(len(confounds.preserved.numbers), len(joint.preserved.numbers))
     # What the confounds determine has no noise to judge it by, and is kept with a warning.
@@ -88,7 +83,19 @@ def set_target_aside(
     real, effects = target - loadings @ (free - keeping @ free), fit.preserved_slopes[:, own]
     effects = np.hstack([effects * ~is_clear[:, None], effects * is_clear[:, None]])
     kept = Columns(values, effects, np.concatenate(real))
-    return KeptTarget(kept, share, doubts.is_confounded[own], has_subjects)
+    return KeptTarget(kept, share, doubts.is_confounded[own])
+
+
+def has_subjects(values: Array, target: Array, confounds: Confounds, loss: str | None) -> bool:
+    """Tell whether rows share their noise and their target, which makes noise look real."""
+    if not _predicted_part(confounds, target)[1]:
+        return False
+    free = slopes_beside(target, confounds.residuals, confounds.weights).whitening @ target
+    directions = confounds.residuals(free) * np.sqrt(confounds.row_weights)
+    columns = Columns(values[columns_to_compare(len(values))])
+    noise = _standard_noise(columns, fit_confounds(columns, confounds, loss)[0], confounds)
+    removed = confounds.basis.T if values.shape[1] <= _FEW_ROWS else None
+    return share_errors(find_repeats(np.vstack([*noise]), removed), directions)
 
 
 def _clear_effects(blocks: Iterator[Array], directions: Array, df: int) -> tuple[Array, Array]:
