@@ -168,5 +168,8 @@ def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bo
 
     plain = dependence(np.nan_to_num(noise))
     scored = dependence(confounds.residuals(bases.normal_scores(filled)))
-    margin = _CLEARLY_MORE + confounds.most_parameters
-    return scored < (plain - margin if is_robust else plain + margin)
+    excess, margin = scored - plain, _CLEARLY_MORE + np.sqrt(confounds.most_parameters)
+    # The columns that cannot decide by themselves do so together.
+    is_open = np.abs(excess) < margin
+    excess[is_open] = excess[is_open].sum() / np.sqrt(max(is_open.sum(), 1))
+    return np.asarray(excess < (-margin if is_robust else margin))
