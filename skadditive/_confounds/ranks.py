@@ -159,9 +159,12 @@ def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bo
     """
     is_gap = np.isnan(values)
     filled = np.where(is_gap, np.nanmedian(values, axis=1, keepdims=True), values)
+    # A row is compared with the next of its level. The level's mean would be swayed by the tail.
+    order = np.lexsort([*confounds.covariates[:1], *confounds.codes])
+    neighbours = np.roll(order, 1)[np.argsort(order)]
 
     def dependence(residuals: Array) -> Array:
-        sizes = bases.normal_scores(np.abs(residuals))
+        sizes = bases.normal_scores(np.abs(residuals - residuals[:, neighbours]))
         sizes = np.where(is_gap, 0, sizes - np.mean(sizes, axis=1, keepdims=True, where=~is_gap))
         rest = confounds.residuals(sizes)
         return residuals.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))

@@ -96,6 +96,16 @@ def test_a_forest_reads_neither_site_nor_age_from_ranked_columns(rng, options):
     assert max(aucs("auto")) < 0.56 and min(aucs(False)) > 0.65
 
 
+@pytest.mark.parametrize("n_sites", [3, 30])
+def test_skewed_columns_go_by_ranks_where_the_confounds_multiply_and_not_where_they_add(
+    rng, n_sites
+):
+    site, age, z = np.arange(1000) % n_sites, rng.normal(size=1000), rng.normal(size=(1000, 20))
+    effect, step = 0.2 * (age + site % 3)[:, None], AdditiveResidualizer(**ROLES)
+    assert step.fit(np.c_[site, age, np.exp(z + effect)]).by_ranks_.all()
+    assert step.fit(np.c_[site, age, np.exp(z / 2) + effect]).by_ranks_.mean() <= 0.1
+
+
 def test_a_robust_fit_leaves_hits_their_size(rng):
     site, hits = np.arange(600) % 6, rng.random(600) < 0.1
     step = AdditiveResidualizer(factors=[0], robust="bisquare")
