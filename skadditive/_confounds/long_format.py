@@ -28,6 +28,7 @@ from skadditive._confounds.fit import (
     Doubts,
     find_determined,
     fit_confounds,
+    noise_of,
     subtract_fit,
 )
 from skadditive._confounds.model import Confounds
@@ -35,7 +36,7 @@ from skadditive._confounds.preserved import Coding, Preserved, amounts
 from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.removal import RecordsFit, even_out
 from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
-from skadditive._confounds.target import set_target_aside, without_trace
+from skadditive._confounds.target import has_subjects, set_target_aside, without_trace
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
 
@@ -96,6 +97,7 @@ def fit_records(
     names = [*rows.means, *(column.name for column in rows.kept)]
     smooth = names if options.smooth is True else list(options.smooth or ())
     model, values = _model(rows, options, smooth), rows.values
+    straight = model.confounds
     model, fit, doubts, evidence = _fit_with_curves(values, rows, options, model)
     _check_design(records, rows, model, fit, doubts, options)
     rounding = find_determined(values, fit, model.confounds)
@@ -111,6 +113,11 @@ def fit_records(
         checks.check_curve_is_seen(names[j], rows.covariates[j], knots, values, records.names)
 
     columns, target_regressors, target_fit = _without_target(values, rows, confounds, options)
+    if target_fit and target_fit.share:
+        # Subjects look like a curve, and a spline in few rows then hides their likeness.
+        models = [confounds] if confounds is straight else [confounds, straight]
+        if any(has_subjects(values, target_regressors, own, options.loss) for own in models):
+            checks.refuse_subjects()
     has_spreads = evidence.spreads_differ if options.equal_var is None else not options.equal_var
     sigma = evidence.sigma if fit.scale is None else fit.scale
     if has_spreads:
@@ -121,6 +128,9 @@ def fit_records(
         sigma = noise_scale(columns, fit, confounds)
     effects, shrinkage = shrink_effects(values, fit, confounds, sigma, options.shrink)
     fit = fit._replace(effects=effects)
+    if ranked and has_spreads and len(confounds.covariates):
+        # Scores stretch some levels more than others, and with them a covariate's slope.
+        fit = without_trace(columns, fit, confounds, confounds.covariates, ranked.columns)
     if target and (has_spreads or options.loss or options.shrink or weights is not None):
         fit = without_trace(columns, fit, confounds, target_regressors)
     if fit.spreads and columns.slopes is not None:
@@ -254,10 +264,11 @@ def _choose_ranks(
     """Pick the columns with heaps or a sharp skew. One without noise has nothing to rank."""
     if (chosen := options.by_ranks) is None:
         chosen = ranks.has_heaps(values)
-        # A robust fit is not moved by a long tail, whose values are to keep their size.
-        is_skewed = ranks.is_sharply_skewed(evidence.skewness, values.shape[1]) & (not options.loss)
+        is_skewed = ranks.is_sharply_skewed(values, evidence.skewness)
         if len(skewed := np.flatnonzero(is_skewed & ~chosen)):
-            chosen[skewed] = ranks.suits_ranks(values[skewed], confounds)
+            parts = noise_of(Columns(values[skewed]), fit.of_columns(skewed), confounds)
+            noise = np.vstack([part for _, part in parts]) / np.sqrt(confounds.row_weights)
+            chosen[skewed] = ranks.suits_ranks(values[skewed], noise, confounds, bool(options.loss))
     if not len(columns := np.flatnonzero(chosen & (evidence.sigma > 0) & (rounding == 0))):
         return None
     known = confounds.codes, confounds.covariates
@@ -288,8 +299,6 @@ def _without_target(
     kept = set_target_aside(values, regressors, confounds, options.loss)
     owners = _owners(target, codings)
     checks.check_preserved_are_separable(owners, kept.is_confounded, options.is_strict)
-    if kept.has_subjects:
-        checks.refuse_subjects()
     return kept.columns, regressors, TargetFit(kept.share, tuple(c.kind for c in codings))
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skadditive._arrays.centring import magnitude, standardise
+from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import ratio
 from skadditive._confounds import bases
@@ -26,8 +26,9 @@ from skadditive._typing import Array
 _MOST_QUANTILES = 1000
 # A heap is a value that has this many rows and this share of them; in few rows, a quarter of them.
 _HEAP_ROWS, _HEAP_SHARE = 20, 0.01
-_FEWEST_ROWS, _MOST_ROWS = 24, 5000
+_FEWEST_ROWS, _MOST_ROWS, _PARTS = 24, 5000, 40
 _SHARP_SKEWNESS, _BEYOND_CHANCE = 1.25, 6  # the second in standard errors
+_CLEAR_LEAN = 2.0  # standard errors
 _CLEARLY_MORE = 12.0  # a difference of two chi-squares
 
 
@@ -122,31 +123,56 @@ def has_heaps(values: Array) -> Array:
     rows = np.random.default_rng(0).permutation(n_rows)[:_MOST_ROWS] if n_rows > _MOST_ROWS else ...
     count = min(n_rows, _MOST_ROWS)
     run = int(max(min(_HEAP_ROWS, count // 4), _HEAP_SHARE * count))
-    for block in blocks_of(values):
-        ordered = np.array(values[block][:, rows], order="C")
-        ordered.sort()
-        found[block] = (ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1)
+    for block in blocks_of(values, _PARTS):
+        # Single precision sorts twice as fast, and clears most columns.
+        with np.errstate(over="ignore"):
+            suspects = np.flatnonzero(_has_run(values[block][:, rows], run, np.float32))
+        found[block][suspects] = _has_run(values[block][suspects][:, rows], run, np.float64)
     return found
 
 
-def is_sharply_skewed(skewness: Array, n_rows: int) -> Array:
-    return np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
+def _has_run(values: Array, run: int, dtype: type) -> Array:
+    ordered: Array = np.array(values, dtype, order="C")
+    ordered.sort()
+    return np.asarray((ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1))
 
 
-def suits_ranks(values: Array, confounds: Confounds) -> Array:
+def is_sharply_skewed(values: Array, skewness: Array) -> Array:
+    """Flag the columns whose noise has a sharp `skewness`, if their bulk leans that way too.
+
+    A few outliers give a column skewness, but leave half of its values on each side of the mean.
+    """
+    n_rows = values.shape[1]
+    found = np.abs(skewness) > max(_SHARP_SKEWNESS, _BEYOND_CHANCE * np.sqrt(6 / n_rows))
+    means = np.nanmean(values[found], axis=1, keepdims=True, dtype=np.float64)
+    surplus = np.nansum(np.sign(means - values[found]), axis=1) * np.sign(skewness[found])
+    found[found] = surplus > _CLEAR_LEAN * np.sqrt(n_rows)
+    return np.asarray(found)
+
+
+def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bool) -> Array:
     """Flag skewed columns, but those whose scores' spread clearly follows the confounds more.
 
-    Confounds that multiply a column add to its scores. Where they add to it, its plain residuals
-    are right as they are, and its scores' are not.
+    Confounds that multiply a column add to its scores. Where they add to it, its plain `noise`
+    is right as it is, and its scores' is not. A robust fit takes a long tail for outliers,
+    which are to keep their size, so there the scores must be clearly the better.
     """
     is_gap = np.isnan(values)
     filled = np.where(is_gap, np.nanmedian(values, axis=1, keepdims=True), values)
+    # A row is compared with the next of its level. The level's mean would be swayed by the tail.
+    order = np.lexsort([*confounds.covariates[:1], *confounds.codes])
+    neighbours = np.roll(order, 1)[np.argsort(order)]
 
-    def dependence(columns: Array) -> Array:
-        sizes = bases.normal_scores(np.abs(confounds.residuals(columns)))
+    def dependence(residuals: Array) -> Array:
+        sizes = bases.normal_scores(np.abs(residuals - residuals[:, neighbours]))
         sizes = np.where(is_gap, 0, sizes - np.mean(sizes, axis=1, keepdims=True, where=~is_gap))
         rest = confounds.residuals(sizes)
-        return columns.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
+        return residuals.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
 
-    plain, scored = dependence(standardise(filled)[0]), dependence(bases.normal_scores(filled))
-    return scored < plain + _CLEARLY_MORE + confounds.most_parameters
+    plain = dependence(np.nan_to_num(noise))
+    scored = dependence(confounds.residuals(bases.normal_scores(filled)))
+    excess, margin = scored - plain, _CLEARLY_MORE + np.sqrt(confounds.most_parameters)
+    # The columns that cannot decide by themselves do so together.
+    is_open = np.abs(excess) < margin
+    excess[is_open] = excess[is_open].sum() / np.sqrt(max(is_open.sum(), 1))
+    return np.asarray(excess < (-margin if is_robust else margin))
