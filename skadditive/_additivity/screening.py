@@ -15,12 +15,12 @@ from skadditive._additivity.noise.choice import noise_for_method
 from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settings
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
-from skadditive._data.design import Observations, arrange
+from skadditive._data.design import Observations, arrange, weighted_by_counts
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import check_counts
 from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
-from skadditive._input.reader import REPLICATES
+from skadditive._input.reader import REPLICATES, replicates_for
 from skadditive._input.records import check_lengths, read_factors
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
@@ -42,7 +42,7 @@ def nonadditivity_scores(
     equal_var: bool | str = "auto",
     method_params: Mapping[str, Any] | None = None,
     score: str = "auto",
-    replicates: str = "average",
+    replicates: str = "auto",
     n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -89,8 +89,9 @@ def nonadditivity_scores(
         What to return first: the method's statistic, or ``-log10(p)`` with ties broken by the
         statistic. ``"auto"`` is the latter where small statistics are the extreme ones, as under
         the default method, so that every selector ranks the columns rightly.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     n_resamples : int, optional
         The number of null draws, where any are needed. By default five for each column and at
         least 9,999, but fewer once no p-value is small.
@@ -140,7 +141,8 @@ def nonadditivity_scores(
     check_choice("replicates", replicates, REPLICATES)
     check_choice("score", score, ("auto", "statistic", "evidence"))
     runner = Runner.create(random_state, n_jobs, verbose)
-    responses, codes, observe = _read_screen(X, y, replicates == "average")
+    replicates = replicates_for(method, replicates)
+    responses, codes, observe = _read_screen(X, y, replicates)
     create = partial(
         Procedure.create,
         method=method,
@@ -198,7 +200,9 @@ def nonadditivity_scores(
     return 1e-9 * ranks / len(ranks) - np.log10(np.maximum(pvalues, 1e-308)), pvalues
 
 
-def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[..., Observations]]:
+def _read_screen(
+    X: Any, y: Any, replicates: str
+) -> tuple[Array, Array, Callable[..., Observations]]:
     """Return the responses (responses, rows), the codes, and what arranges some of them."""
     responses = read_numbers(X, "X holds the responses, and y the factors.")
     if isinstance(y, Experiment):
@@ -215,7 +219,11 @@ def _read_screen(X: Any, y: Any, average: bool) -> tuple[Array, Array, Callable[
     check_lengths(len(responses), len(columns[0].values))
     codes, levels, rows = read_factors(columns, ~np.isnan(np.fmax.reduce(responses, axis=1)))
     names = [column.name for column in columns]
-    observe = partial(arrange, factors=names, levels=levels, average=average)
+
+    def observe(codes: Array, values: Array) -> Observations:
+        data = arrange(codes, values, names, levels, average=replicates != "independent")
+        return weighted_by_counts(data) if replicates == "auto" else data
+
     return responses.T if rows.all() else responses.T[:, rows], codes, observe
 
 

@@ -295,6 +295,15 @@ def arrange(
     return Observations(design, values, resolution, n_averaged, variance)
 
 
+def weighted_by_counts(data: Observations) -> Observations:
+    """Weigh the means of unequal numbers of rows by those numbers."""
+    conditions = data.design.conditions
+    if (counts := conditions.subsamples) is None:
+        return data
+    weights = counts * np.mean(1 / counts)  # in the unit of `variance_of_means`
+    return data.with_design(conditions=replace(conditions, weights=weights, subsamples=None))
+
+
 def widen(values: Array) -> Array:
     """Convert responses (responses, rows) to float64, and give rounded ones their decimals back.
 

@@ -76,8 +76,9 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         with overdispersion. The weights of a proportion, if any, are its trials.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     n_resamples : int, optional
         The number of null draws, where any are needed. By default they stop once the decision is
         clear, and a small table gets up to 9,999.
@@ -153,7 +154,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         equal_var: bool | str = "auto",
         family: str = "normal",
         method_params: Mapping[str, Any] | None = None,
-        replicates: str = "average",
+        replicates: str = "auto",
         n_resamples: int | None = None,
         layout: str = "auto",
         table_shape: tuple[int, ...] | None = None,

@@ -1,6 +1,7 @@
 """The rows that multiplicative terms add to an analysis of variance."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from skadditive._arguments import check_count
 from skadditive._arrays.spectrum import squared_singular_values
 from skadditive._data.design import Observations
 from skadditive._experiments.anova_result import Line
+from skadditive._experiments.fit import ExperimentFit
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.runner import Runner
-from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
+from skadditive._tucker.fitting import ResponseFit, fit_response
 from skadditive._tucker.multiplicative import TuckerTerm, interaction_at, term_cost, term_ranks
 from skadditive._typing import Array, Shape
 
@@ -53,10 +55,33 @@ def multiplicative_ranks(model: AdditiveModel, n_components: Any) -> tuple[Addit
     return model, ranks
 
 
-def fit_with_terms(data: Observations, model: AdditiveModel, n_components: Any) -> ResponseFit:
+def fit_with_terms(fit: ExperimentFit, n_components: Any) -> ResponseFit:
     """Fit the standardised response, with the terms in place of the highest interaction."""
-    additive, ranks = multiplicative_ranks(model, n_components)
-    return fit_response(standardised(data)[0], additive if ranks else model, ranks).checked()
+    additive, ranks = multiplicative_ranks(fit.model, n_components)
+    return fit_response(fit.finite_data, additive if ranks else fit.model, ranks).checked()
+
+
+def for_terms(
+    fit: ExperimentFit, n_components: Any, equal_var: bool | str = "auto"
+) -> ExperimentFit:
+    """Take back the remedies that cannot stand beside multiplicative terms."""
+    if not multiplicative_ranks(fit.model, n_components)[1]:
+        return fit
+    # Without replicates, what the terms fit stays in the residuals, and looks like a noisy level.
+    is_error_known = bool(fit.model.df_pure_error)
+    if equal_var is False and not is_error_known:
+        raise ValueError(
+            "Without replicates, equal_var=False cannot tell multiplicative terms from noisy "
+            "levels. Set n_components=0, or leave equal_var='auto'."
+        )
+    kept = {"error term added", "sandwich", None} if is_error_known else {"error term added"}
+    return replace(
+        fit,
+        slopes=(),
+        has_sandwich=fit.has_sandwich and is_error_known,
+        remedies=tuple(remedy for remedy in fit.remedies if remedy.outcome in kept),
+        caveats=fit.caveats if is_error_known else (),
+    )
 
 
 def term_rows(data: Observations, model: AdditiveModel, ranks: Shape, fit: ResponseFit) -> TermRows:

@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._arguments import check_flag
 from skadditive._arrays.families import NORMAL
-from skadditive._experiments.ammi import multiplicative_ranks, null_degrees
+from skadditive._experiments.ammi import for_terms, multiplicative_ranks, null_degrees
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.choice import fit_experiment
-from skadditive._experiments.lines import SS_TYPES
 from skadditive._experiments.table import analyse_variance
-from skadditive._input.calls import Call
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 from skadditive._resampling.runner import Runner
@@ -30,14 +27,14 @@ def anova(
     trends: Mapping[Hashable, int] | None = None,
     family: str = "normal",
     sample_weight: Any = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int | None = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     verbose: int = 0,
     ss_type: int | str = "auto",
-    equal_var: bool = True,
+    equal_var: bool | str = "auto",
 ) -> AnovaResult:
     """Split the variation into effects, multiplicative terms and error, and test each effect.
 
@@ -56,7 +53,7 @@ def anova(
     n_components : int or tuple of int, default=0
         The number of multiplicative terms; with three or more factors, the Tucker ranks.
     order : int or "auto", default="auto"
-        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        The highest interaction order to fit. ``"auto"`` is every term where there are
         replicates. Otherwise it is one less than the number of factors if the cells present
         estimate nearly all of that model with two degrees of freedom to spare, and else 1.
     terms : list of tuples, optional
@@ -72,8 +69,9 @@ def anova(
     sample_weight : array-like, optional
         Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
         the table. A weight of zero leaves the value out.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"`` asks,
+        unless there is one factor or they are centre runs. An `Experiment` averages within blocks.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_resamples : int, optional
@@ -87,12 +85,12 @@ def anova(
         If positive, show a progress bar.
     ss_type : {"auto", 2, 3}, default="auto"
         Type II adjusts a term for all that do not contain it. Type III tests the equally weighted
-        means that `adjusted_means` shows. ``"auto"`` is type II, but type III in a two-level split
-        plot. They differ only in an unbalanced design, and the result then says which it used.
-    equal_var : bool, default=True
-        Whether the model's variances hold for all. If False, the errors come from the scatter of
-        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
-        caveat.
+        means that `adjusted_means` shows. ``"auto"`` is type III. It is type II if a cell is empty,
+        has no events, or has under five rows and under a quarter of the mean count.
+    equal_var : bool or "auto", default="auto"
+        ``"auto"`` adds the error terms and slopes that the data show, and takes the errors from
+        the data (the sandwich) where the design or the data call for it. False always takes them
+        from there. True keeps the model as declared, with a caveat for what the data refute.
 
     Returns
     -------
@@ -107,21 +105,19 @@ def anova(
 
     Notes
     -----
-    A term's sum of squares is ``RSS(others) - RSS(others + term)``, where the others are all
-    terms that neither contain it nor are nested in it (type II). Under a family, deviances take
-    the place of RSS, and the error is Pearson's dispersion.
+    A term's sum of squares is that of the hypothesis that its row tests. Under a family it is the
+    deviance, and the error is Pearson's dispersion, which for true counts is at least one.
 
     With random terms, a fixed term gets Wald's F under one linear mixed model, fitted by REML, with
     Satterthwaite's df. A variance may go negative there, so that a balanced design has the exact
-    tests of its strata [1]_. The sums of squares are then those of type II, whatever F tests.
+    tests of its strata [1]_. Under a family the model is marginal: subjects and other random terms
+    stay out of the fit, and give its errors.
 
-    The sandwich is Bell and McCaffrey's (CR2). Its units are the groups of the outermost random
-    term, and it refuses crossed ones. A term gets Box's F with Huynh and Feldt's correction. Counts
-    and proportions on 20 or more subjects always get it, unless a cell lies at a bound; otherwise
-    their F is a ratio of the strata's mean deviances.
-
-    The call warns if the data show an error that was not declared, such as a whole plot, and if the
-    Greenhouse-Geisser correction changes a verdict at 0.05.
+    The sandwich is Bell and McCaffrey's (CR2), and a term gets Box's F with Huynh and Feldt's
+    correction. It is taken if a term's cells differ in size by half or more and the larger have
+    eight rows; if 20 or more subjects each have three or more treatments, or give counts; and if
+    the data refute equal variances or sphericity. A cell of one or two rows takes the pooled
+    variance.
 
     A multiplicative term of ranks r costs ``sum(r * (q - r)) + prod(r)`` degrees of freedom,
     with q one less than the numbers of levels. It gets no F test, which would not hold its
@@ -146,8 +142,6 @@ def anova(
     >>> round(result.error_variance, 4), result.df_error
     (0.6201, 45)
     """
-    if isinstance(ss_type, bool) or ss_type not in SS_TYPES:
-        raise ValueError(f"ss_type must be 'auto', 2 or 3; got {ss_type!r}.")
     runner = Runner.create(random_state, n_jobs, verbose)
     data = read(
         X,
@@ -158,23 +152,9 @@ def anova(
         family=family,
         sample_weight=sample_weight,
     )
-    fit = fit_experiment(data, order, terms)
-    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
-    call = Call.of(
-        anova,
-        y,
-        n_components=n_components,
-        order=order,
-        terms=terms,
-        trends=trends,
-        family=family,
-        sample_weight=sample_weight,
-        replicates=replicates,
-        table_shape=table_shape,
-        ss_type=ss_type,
-        equal_var=equal_var,
-    )
-    result = analyse_variance(fit, call, n_components, trends, ss_type=ss_type).checked()
+    fit = for_terms(fit_experiment(data, order, terms, equal_var, ss_type), n_components, equal_var)
+    analysis = analyse_variance(fit, n_components, trends, pools_interaction=data.is_experiment)
+    result = analysis.checked()
     model = fit.model
     if n_components and model.is_complete_top_order and data.family is NORMAL:
         ranks = multiplicative_ranks(model, n_components)[1]

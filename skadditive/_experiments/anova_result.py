@@ -46,7 +46,8 @@ class AnovaResult(Tabular):
         The degrees of freedom of each F ratio's denominator; Satterthwaite's if it draws on
         several variances.
     partial_eta_squared : dict
-        Each tested source's effect size, ``F * df / (F * df + df_denominator)``.
+        Each tested source's effect size, ``F * df / (F * df + df_denominator)``. Under the
+        sandwich, its share of its own and its error's sums of squares.
     epsilon : dict
         Greenhouse and Geisser's measure of sphericity, for each term whose levels are all
         measured on the same subjects, blocks or sites. One means that no correction is needed.
@@ -56,7 +57,9 @@ class AnovaResult(Tabular):
         The numerator's degrees of freedom of each F ratio. They are `df`, or fewer where the errors
         come from the data.
     caveats : tuple of str
-        What the data show that casts doubt on the p-values, each with the call to use instead.
+        What the data refute of a model that was kept as declared.
+    errors : {"model", "sandwich"}
+        Whether the errors of the fixed terms come from the model's variances, or from the data.
 
     See Also
     --------
@@ -84,14 +87,18 @@ class AnovaResult(Tabular):
     epsilon: dict[Hashable, float] = field(default_factory=dict)
     corrected_pvalue: dict[Hashable, float] = field(default_factory=dict)
     _denominators: dict[Hashable, str] = field(default_factory=dict, repr=False)
-    _unspherical: tuple[Hashable, ...] = field(default=(), repr=False)  # by John's test
     df_numerator: dict[Hashable, float] = field(default_factory=dict, repr=False)
     caveats: tuple[str, ...] = field(default=(), repr=False)
+    errors: str = "model"
     _unprinted: tuple[Hashable, ...] = field(default=(), repr=False)
 
     @property
     def partial_eta_squared(self) -> dict[Hashable, float]:
-        """Each tested source's effect size, F * df / (F * df + df_denominator)."""
+        """Each tested source's effect size: its share of what it and its error explain."""
+        if self.errors == "sandwich":  # whose df measure precision, and not the size of the error
+            squares = self.sum_of_squares
+            totals = {s: squares[s] + squares[error] for s, error in self.error_source.items()}
+            return {s: squares[s] / total if total else np.nan for s, total in totals.items()}
         gains = {
             source: ratio * self.df_numerator[source] for source, ratio in self.statistic.items()
         }
@@ -159,6 +166,10 @@ class Line(NamedTuple):
     test: WaldTest | None = None  # in place of a ratio of mean squares
     pearson: float | None = None  # stands in for `squares` where this line is an error
 
+    @property
+    def error_squares(self) -> float:
+        return self.squares if self.pearson is None else self.pearson
+
     def against(self, name: Hashable) -> "Line":
         """Call the residual by another name."""
         multiples = {name if key == RESIDUAL else key: m for key, m in self.multiples.items()}
@@ -193,13 +204,12 @@ def tabulate(
 
 
 def _mean_square(line: Line) -> float:
-    squares = line.squares if line.pearson is None else line.pearson
-    return squares / line.df if line.df else np.nan
+    return line.error_squares / line.df if line.df else np.nan
 
 
 def _test(line: Line, lines: Mapping[Hashable, Line], rounding: float) -> WaldTest:
     df, error = line.df or 0, lines[line.error]
-    if error.squares <= rounding and (error.df or line.test is None):
+    if error.error_squares <= rounding and (error.df or line.test is None):
         return WaldTest(np.nan, df, np.nan, np.nan)
     if line.test is not None:
         return line.test

@@ -12,6 +12,7 @@ from skadditive._data.design import Design, Observations
 from skadditive._data.limits import check_terms
 from skadditive._data.roles import with_nesting_as_blocks, with_random
 from skadditive._data.terms import closure, join, up_to_order
+from skadditive._experiments.errors import with_settled_errors
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.sources import TREATMENT, Sources
 from skadditive._input.experiment import Experiment
@@ -33,7 +34,21 @@ def read_as_sample(X: Any, y: Any, sample_weight: Any) -> Observations:
     return data if data.is_experiment else with_random(data, data.design.factors)
 
 
-def fit_experiment(data: Observations, order: Order = "auto", terms: Terms = None) -> ExperimentFit:
+def fit_experiment(
+    data: Observations,
+    order: Order = "auto",
+    terms: Terms = None,
+    equal_var: bool | str = "auto",
+    ss_type: int | str = "auto",
+) -> ExperimentFit:
+    """Settle the model, the hypotheses and the errors, as every call does."""
+    if isinstance(ss_type, bool) or ss_type not in ("auto", 2, 3):
+        raise ValueError(f"ss_type must be 'auto', 2 or 3; got {ss_type!r}.")
+    fit = declared_fit(data, order, terms).with_errors(ss_type=ss_type)
+    return with_settled_errors(fit, equal_var)
+
+
+def declared_fit(data: Observations, order: Order = "auto", terms: Terms = None) -> ExperimentFit:
     """Settle the roles of the columns and the terms to fit, and say what was assumed."""
     check_random(data)
     is_open = terms is None and isinstance(order, str) and order == "auto"
@@ -48,12 +63,12 @@ def fit_experiment(data: Observations, order: Order = "auto", terms: Terms = Non
             f"{quote(data.design.input_factors)} has one level in these rows, so there is nothing "
             "to compare. Name a factor that varies, or check that no rows were filtered out."
         )
-    if is_open and data.is_experiment:
+    if is_open and (data.is_experiment or data.design.has_replicates):
         model, has_remainder = _fullest_model(data)
     else:
         model, has_remainder = build_model(data.design, order, terms), False
         check_terms(len(model.terms), data.design.size)
-    return _weigh_subsamples(ExperimentFit(data, model, notes, has_remainder))
+    return _weigh_subsamples(ExperimentFit(data, model, tuple(notes), has_remainder))
 
 
 def sampled_axes(design: Design) -> Axes:
@@ -72,13 +87,12 @@ def check_random(data: Observations) -> None:
     """Refuse random columns whose variance cannot be estimated."""
     design = data.design
     random = list(design.conditions.random)
-    if random and data.family is not NORMAL:
+    if (sampled := list(design.name(sampled_axes(design)))) and data.family is not NORMAL:
         raise ValueError(
-            f"Random effects need normal errors, so family={data.family.name!r} cannot honour "
-            f"random={random}. Analyse a transformed response, such as its square root or logit, "
-            "with the normal family. Or drop random, move those columns from factors to blocks, "
-            "and add their interactions there, as blocks=['site', ('gen', 'site')], to test "
-            "against their deviances."
+            f"Random treatments need normal errors, so family={data.family.name!r} cannot honour "
+            f"random={sampled}. Analyse a transformed response, such as its square root or logit, "
+            "with the normal family. Or move those columns from factors to blocks, and add their "
+            "interactions there, as blocks=['site', ('gen', 'site')]."
         )
     sizes = {name: len(column.levels) for name, column in design.columns.items()}
     if single := [name for name in random if sizes.get(name, 1) < 2]:
@@ -151,7 +165,7 @@ def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
         return fit
     nested = Spec(spec.fixed, [*spec.random, plots], counts, spec.factors)
     stages = LinearFit(nested, fit.scaled.y, pure_error=(within * df, df))
-    *_, between, within = stages.bounded.variances.values * stages.units
+    *_, between, within = stages.bounded.variances.values * stages.variance_units
     weights = 1 / (between + within / counts)
     data = data.with_design(conditions=replace(design.conditions, weights=weights / weights.mean()))
     note = (
@@ -159,4 +173,4 @@ def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
         "weighted by the variances within and between plots."
     )
     terms = AdditiveModel(data.design, fit.model.terms)
-    return ExperimentFit(data, terms, [*fit.notes, note], fit.has_remainder)
+    return ExperimentFit(data, terms, (*fit.notes, note), fit.has_remainder)

@@ -6,12 +6,21 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from skadditive._additivity.batch import Batch
 from skadditive._arrays.centring import magnitude
 from skadditive._data.terms import subsets
 from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
+from skadditive._experiments.choice import fit_experiment
+from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.lines import Lines
+from skadditive._experiments.nonadditivity import has_own_error
+from skadditive._experiments.notes import describe_errors
+from skadditive._experiments.table import residual_line
 from skadditive._experiments.weights import read_contrast
+from skadditive._input.experiment import Experiment
+from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 from skadditive._linear.additive.cell_means import cell_means
 from skadditive._linear.additive.effects import table_effect
@@ -30,14 +39,15 @@ def partition_contrast(
 ) -> AnovaResult:
     """Show how much of a factor's effect and interactions one contrast carries.
 
-    The F tests use the rest of the highest interaction as error. They hold their level only for
+    In an `Experiment` with replicates, each part has the error that `anova` gives its term.
+    Otherwise the error is the rest of the highest interaction. The tests hold their level only for
     a contrast that was chosen before seeing the data.
 
     Parameters
     ----------
     X : array-like, data frame or Experiment
-        A complete table with one axis per factor; with `y`, in long format. An `Experiment` is
-        first reduced to its treatments' means.
+        A complete table with one axis per factor; with `y`, in long format. An `Experiment`
+        with replicates need not be complete.
     y : array-like of shape (n_rows,), optional
         The response of each row.
     factor : str or int
@@ -77,6 +87,8 @@ def partition_contrast(
     >>> round(result.sum_of_squares["contrast", 0, 2], 3)
     43.124
     """
+    if isinstance(X, Experiment) and has_own_error(data := read(X, y, EXPERIMENT)):
+        return _under_own_errors(fit_experiment(data), factor, contrast)
     data = read(X, y, table_shape=table_shape)
     data, has_strata = cell_means(data), bool(data.design.conditions) or data.design.has_replicates
     design = data.design
@@ -114,7 +126,30 @@ def partition_contrast(
     return replace(result, _notes=notes if has_strata else ())
 
 
+def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> AnovaResult:
+    """Test what the contrast adds to all the other contrasts, in each fixed term of its factor."""
+    design, tests = fit.design, Lines(fit)
+    axis = design.axis_of(factor)
+    weights = read_contrast(contrast, design.levels[axis].tolist())
+    weights = weights / magnitude(weights)
+    columns = [*linalg.null_space([np.ones_like(weights), weights]).T, weights]
+    lines = []
+    for source in (s for s in fit.fixed if s.axes and axis in s.axes):
+        others = design.name(tuple(a for a in source.axes or () if a != axis))
+        slopes = [
+            design.groups_of(others)._replace(regressor=c[design.codes[axis]]) for c in columns
+        ]
+        lines.append(tests.line(source, slopes[:-1], slopes)._replace(source=("contrast", *others)))
+    if not lines:
+        raise ValueError(f"{factor!r} is random, and a contrast compares fixed levels.")
+    used = {name for line in lines for name in line.multiples}
+    errors = [tests.line(s)._replace(error=None) for s in fit.sources.all if s.name in used]
+    result = tabulate([*lines, *errors, residual_line(fit)], lambda s: s * fit.unit**2)
+    errors_used = "sandwich" if fit.has_sandwich else "model"
+    return replace(result, _notes=describe_errors(fit), errors=errors_used)
+
+
 def _planned(y: Any, factor: Hashable, contrast: Any) -> str:
-    data = "X" if y is None else "X, y, replicates='independent'"
+    data = "X" if y is None else "X, y"
     weights = dict(contrast) if hasattr(contrast, "keys") else np.asarray(contrast).tolist()
     return code(f"adjusted_means({data}, factor={factor!r}).contrast({weights!r})")

@@ -1,57 +1,100 @@
 """An experiment under its one mixed model, which its tests, means and components all read."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.families import NORMAL
-from skadditive._arrays.least_squares import Regressors
+from skadditive._arrays.least_squares import Grouping, Regressors, lies_within
 from skadditive._data.design import Observations
-from skadditive._data.limits import FEWEST_SUBJECTS
-from skadditive._data.terms import closure
+from skadditive._data.terms import closure, maximal
 from skadditive._experiments.anova_result import source_label
-from skadditive._experiments.grid import FixedWeights, Grid
-from skadditive._experiments.sources import BLOCK, Source, Sources
+from skadditive._experiments.grid import FixedWeights, Grid, count_cells
+from skadditive._experiments.sources import BLOCK, COVARIATE, OwnSlopes, Source, Sources
 from skadditive._experiments.squares import Squares
-from skadditive._linear.additive.model import AdditiveModel
+from skadditive._findings import Finding
+from skadditive._linear.additive.model import AdditiveModel, with_weights
+from skadditive._linear.additive.projections import NormalEquations
+from skadditive._linear.inference.bounds import dispersion_of, in_group_at_bound, nudged
 from skadditive._linear.inference.fit import LinearFit
-from skadditive._linear.inference.sandwich import FEWEST_UNITS, size_obstacle, units_of
+from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
+from skadditive._linear.inference.sandwich import FEWEST_UNITS, size_obstacle
 from skadditive._linear.inference.spec import Spec
 from skadditive._results import listing
 from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
-from skadditive._typing import Array, Axes
+from skadditive._typing import Array, Axes, Term
+
+# A cell is thin with fewer rows than this, and less than this share of the mean count.
+_THIN_ROWS, _THIN_SHARE = 5, 0.25
+_FEWEST_TRIALS = 10  # in a block, for its own effect not to bias the others on the logit scale
+# What a change of the errors leaves as it is.
+_OF_THE_MODEL = ("sources", "squares", "working", "random", "_confounded", "glm", "model_fit")
 
 
+@dataclass(eq=False)
 class ExperimentFit:
     """Observations with the terms of their treatments. Everything is computed once, on demand.
 
-    With `has_remainder`, what the terms leave of the cells is kept out of the error. Unless
-    `equal_var`, the errors of the fixed terms come from the sandwich.
+    Under a family the model is marginal: the random terms stay out of the fit, and give its errors.
     """
 
-    def __init__(
-        self,
-        data: Observations,
-        model: AdditiveModel,
-        notes: Sequence[str] = (),
-        has_remainder: bool = False,
-        equal_var: bool = True,
-    ) -> None:
-        self.data, self.model, self.design, self.notes = data, model, data.design, tuple(notes)
-        self.scaled, self.unit, self.origin = standardised(data)
-        self.sources, self.has_remainder = Sources(model, has_remainder), has_remainder
-        self.squares, self.equal_var = Squares(self.scaled, self.sources), equal_var
-        # An experiment's treatments are judged against all of their interaction that has no
-        # replicates. A table's are judged against what multiplicative terms leave of it.
-        self.pools_interaction = data.is_experiment
+    data: Observations
+    model: AdditiveModel
+    notes: tuple[str, ...] = ()
+    has_remainder: bool = False  # what the terms leave of the cells is kept out of the error
+    slopes: tuple[Term, ...] = ()  # each a covariate, and the treatments that change its slope
+    ss_type: int | str = "auto"
+    has_sandwich: bool = False  # the errors of the fixed terms come from the data
+    subjects: Source | None = None  # a block term whose rows are not independent, fixed or not
+    own_slopes: tuple[OwnSlopes, ...] = ()  # as they were tested
+    remedies: tuple[Finding, ...] = ()  # what was added to the declared model, and why
+    caveats: tuple[Finding, ...] = ()  # what the data refute, and still stands
+
+    def __post_init__(self) -> None:
+        self.design = self.data.design
+        self.scaled, self.unit, self.origin = standardised(self.data)
         self._means_fit: LinearFit | None = None
+
+    def with_errors(self, **changes: Any) -> "ExperimentFit":
+        """Change fields that leave the model as it is, and keep what has been computed of that."""
+        changed = replace(self, **changes)
+        vars(changed).update({k: v for k, v in vars(self).items() if k in _OF_THE_MODEL})
+        return changed
+
+    @cached_property
+    def sources(self) -> Sources:
+        return Sources(self.model, self.has_remainder, self.slopes)
+
+    @cached_property
+    def squares(self) -> Squares:
+        """The sums of squares of the values as they are. Under a family only their df count."""
+        return Squares(self.scaled, self.sources)
+
+    @cached_property
+    def working(self) -> Squares:
+        """The sums of squares of the errors; under a family, Pearson's."""
+        if self.data.family is NORMAL:
+            return self.squares
+        model = with_weights(self.model, self.glm.weights)
+        data = replace(
+            self.data, design=model.design, values=self.glm.response[None], family=NORMAL
+        )
+        return Squares(data, Sources(model, self.has_remainder, self.slopes))
 
     @cached_property
     def random(self) -> list[Source]:
         """The sampled terms, and the block terms that are the error of something else."""
         sources, random = self.sources, [*self._strata]
+        if self.data.family.name == "binomial":
+            trials = {
+                b: np.bincount(sources.groups(b).codes, self.design.weights) for b in sources.blocks
+            }
+            is_known = self.data.family.are_whole(self.data.y, self.design.weights)
+            random += [b for b in trials if is_known and np.median(trials[b]) < _FEWEST_TRIALS]
         for source in self._confounded:
             fixed = [s for s in sources.beside(source) if s not in random]
             random += self._absorbing(source, [s for s in fixed if s.kind != BLOCK], fixed, 1)
@@ -85,17 +128,45 @@ class ExperimentFit:
         return self.sources.model(self.sources.all)
 
     @cached_property
-    def least_squares(self) -> ResponseFit:
-        return fit_response(self.scaled, self.whole_model).checked()
+    def finite_data(self) -> Observations:
+        """The data, with each group of the fixed terms that is at a bound moved just inside it."""
+        family, y = self.data.family, self.scaled.y
+        groups = (self.sources.groups(s) for s in self.fixed if s.kind != COVARIATE)
+        return replace(
+            self.scaled, values=nudged(family, y, in_group_at_bound(family, y, groups))[None]
+        )
+
+    @cached_property
+    def glm(self) -> ResponseFit:
+        """The fit of the fixed sources under a family."""
+        return fit_response(self.finite_data, self.sources.model(self.fixed)).checked()
+
+    def deviance_between(self, *models: tuple[Sequence[Source], Sequence[Grouping]]) -> Gain:
+        """Compare a smaller and a larger model under a family, each as sources and slopes."""
+        fits = []
+        for sources, slopes in models:
+            model, is_whole = self.sources.model(sources, slopes), set(sources) == set(self.fixed)
+            fit = self.glm if is_whole else fit_response(self.finite_data, model).checked()
+            fits.append(Leftover(fit.deviance, model.df))
+        return compare(*fits)
 
     @cached_property
     def linear(self) -> LinearFit:
-        """The mixed model; under a family, of the working response."""
+        """The mixed model with the errors in use; under a family, of the working response."""
         fit, overlap = self.model_fit, self.design.conditions.overlap
         if not self.has_sandwich and overlap is None:
             return fit
+        spec, like = fit.spec, fit
+        if self.has_sandwich and self.data.family is not NORMAL and self.random:
+            # As in GEE, the rows are fitted as if they were independent.
+            spec, like = spec.with_terms(spec.fixed, []), None  # type: ignore[assignment]
         return LinearFit(
-            fit.spec, fit.y, like=fit, equal_var=not self.has_sandwich, overlap=overlap
+            spec,
+            fit.y,
+            like=like,
+            units=self.sandwich_units,
+            overlap=overlap,
+            dispersion=fit.dispersion,
         )
 
     @cached_property
@@ -104,8 +175,12 @@ class ExperimentFit:
         fixed = self.sources.model(self.fixed).regressors
         if self.data.family is NORMAL:
             return LinearFit(self.spec_of(fixed), self.scaled.y)
-        fit = self.least_squares
-        return LinearFit(self.spec_of(fixed, fit.weights), fit.response)
+        data, (response, weights, *_) = self.data, self.glm
+        assert weights is not None
+        left = NormalEquations(fixed, weights)((response * np.sqrt(weights))[None])[0]
+        means = data.family.mean(response - left / np.sqrt(weights))
+        dispersion = dispersion_of(data.family, data.y, self.design.weights, fixed, means)
+        return LinearFit(self.spec_of(fixed, weights), response, dispersion=dispersion)
 
     def spec_of(self, fixed: Regressors, weights: Array | None = None) -> Spec:
         """Put the random terms beside some fixed columns."""
@@ -121,60 +196,83 @@ class ExperimentFit:
         """The fit whose error comes from the replicates alone."""
         if self.model.df == self.model.df_pure_error or self.has_remainder:
             return self
-        return ExperimentFit(self.data, self.model, self.notes, True, self.equal_var)
-
-    def with_sandwich(self) -> "ExperimentFit":
-        """Return the same fit with its errors from the data, or say why it cannot have them."""
-        if obstacle := self.sandwich_obstacle:
-            raise ValueError(f"equal_var=False cannot be used here: {obstacle}")
-        return ExperimentFit(self.data, self.model, self.notes, self.has_remainder, False)
-
-    def without_sandwich(self) -> "ExperimentFit":
-        """Return the same fit with equal variances assumed."""
-        if self.equal_var:
-            return self
-        return ExperimentFit(self.data, self.model, self.notes, self.has_remainder)
+        return replace(self, has_remainder=True)
 
     @cached_property
     def units(self) -> Source | None:
-        """The outermost random term, whose groups are the independent units; None for the rows."""
-        return min(self.random, key=lambda s: self.sources.groups(s).size, default=None)
+        """The finest term whose groups are independent; None for the rows, or if there is none."""
+        groups = self.sources.groups
+        inner = [groups(s).codes for s in (*self.random, self.subjects) if s is not None]
+        around = [
+            source
+            for source in (*self.random, *self.sources.blocks)
+            if inner and all(lies_within(codes, groups(source).codes) for codes in inner)
+        ]
+        return max(around, key=lambda source: groups(source).size, default=None)
+
+    @property
+    def independent_groups(self) -> Grouping:
+        size = self.design.size
+        return self.sources.groups(self.units) if self.units else Grouping(np.arange(size), size)
+
+    @property
+    def sandwich_units(self) -> Grouping | None:
+        return self.independent_groups if self.has_sandwich else None
 
     @cached_property
     def sandwich_obstacle(self) -> str | None:
-        """Why the errors cannot come from the data, and the way out; None if they can."""
-        spec = self.model_fit.spec
-        names = [source_label(source.name) for source in self.random]
-        if (units := units_of(spec)) is None:
-            return (
-                f"the random terms {listing(names)} are crossed, so no groups of rows are "
-                "independent. Keep equal_var=True, or leave fixed all but one nested set of them."
-            )
+        """Why the errors cannot come from the data; None if they can."""
+        spec, units = self.model_fit.spec, self.independent_groups
+        if self.random and self.units is None:
+            names = listing([source_label(source.name) for source in self.random])
+            return f"the random terms {names} are crossed, so no groups of rows are independent"
         if self.units and units.size < FEWEST_UNITS:
             return (
-                f"its errors come from the scatter of {source_label(self.units.name)}, and "
-                f"{units.size} groups are too few units; it needs {FEWEST_UNITS}, and better 20. "
-                "Keep equal_var=True, or leave that term fixed."
+                f"{source_label(self.units.name)} has {units.size} groups, which are too few "
+                f"units; it needs {FEWEST_UNITS}, and better 20"
             )
-        if not spec.df:
-            return "the model leaves no residuals. Choose a smaller one, or add replicates."
-        return (too_large := size_obstacle(spec, units)) and f"{too_large}. Keep equal_var=True."
+        return size_obstacle(spec, units) if spec.df else "the model leaves no residuals"
 
     @cached_property
-    def has_sandwich(self) -> bool:
-        """Whether the errors come from the data, as those of counts on many subjects always do."""
-        if not self.equal_var or self.data.family is NORMAL or self.units is None:
-            return not self.equal_var
-        has_subjects = self.sources.groups(self.units).size >= FEWEST_SUBJECTS
-        return has_subjects and self.has_finite_effects and not self.sandwich_obstacle
+    def is_finite(self) -> Array:
+        """Which rows lie in no level or fixed block that is at its family's bound throughout."""
+        whole = (s for s in self.fixed if s.kind == BLOCK or len(s.axes or ()) == 1)
+        return ~in_group_at_bound(self.data.family, self.data.y, map(self.sources.groups, whole))
 
     @property
-    def has_finite_effects(self) -> bool:
-        """Whether no cell lies at its family's bound, where Wald's test would see nothing."""
+    def has_finite_cells(self) -> bool:
+        """Whether no cell is at its family's bound, but those of a whole level that is."""
         if self.data.family is NORMAL:
             return True
-        weights = self.model_fit.spec.weights / self.design.weights
-        return bool(weights.min() > 1e-4 * np.median(weights))
+        return not (self.model_fit.dispersion.is_at_bound & self.is_finite).any()
+
+    @cached_property
+    def weighs_margins(self) -> bool:
+        """Whether the tests are of type II, and the means weigh the cells by their margins.
+
+        Equal weights would let a cell with next to no data take most of the precision.
+        """
+        if self.ss_type != "auto":
+            return self.ss_type == 2
+        terms = [t for t in maximal([s.axes for s in self.fixed if s.axes]) if t[1:]]
+        for term in () if self.squares.is_balanced else terms:
+            counts = np.bincount(self.design.groups_of(self.design.name(term)).codes)
+            if counts.min() < min(_THIN_ROWS, _THIN_SHARE * counts.mean()):
+                return True
+            if self.design.n_missing and len(counts) < count_cells(self.design, term):
+                return True
+        return bool(terms) and not self.has_finite_cells
+
+    def grid(self, asked: Axes, *, only_seen: bool = False, listed: bool = False) -> Grid:
+        """Return the cells over which the means of some factors average."""
+        return Grid(
+            self.design,
+            asked,
+            only_seen=only_seen,
+            listed=listed,
+            by_margins=self.weighs_margins,
+            is_finite=self.is_finite,
+        )
 
     def on_means(self, grid: Grid) -> tuple[LinearFit, FixedWeights]:
         """Return the fit in the columns on which a grid's means have their weights, and those."""
@@ -187,7 +285,8 @@ class ExperimentFit:
         """Weigh the fixed terms that a model holds, the fixed blocks and the covariates."""
         terms = closure(s.axes for s in self.fixed if s.axes and model.holds(s.axes))
         blocks = [self.sources.groups(source) for source in self.fixed if source.kind == BLOCK]
-        return grid.on_fixed(terms, blocks, standardise(model.covariates)[0])
+        covariates = standardise(model.covariates)[0]
+        return grid.on_fixed(terms, blocks, covariates, self.sources.slopes.values())
 
     def adjusters(self, source: Source) -> list[Source]:
         """List the sources that one's sum of squares is adjusted for."""

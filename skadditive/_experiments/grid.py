@@ -1,6 +1,6 @@
 """The reference grid: over which cells and blocks each adjusted mean averages the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from math import prod
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from skadditive._data.limits import check_grid
 from skadditive._data.nesting import linked_groups
 from skadditive._data.terms import maximal
 from skadditive._typing import Array, Axes
+
+_NO_WEIGHT = 1e-12  # and not zero, in case nothing else is left to average
 
 
 class Cluster(NamedTuple):
@@ -36,13 +38,23 @@ class Grid:
     """Each mean has equal weight on the cells that exist and agree with its levels.
 
     The clusters are crossed. With `only_seen`, the factors that are averaged over count only in
-    the combinations that have data. With `listed`, so do the levels.
+    the combinations that have data. With `listed`, so do the levels. With `by_margins`, the levels
+    that are averaged over count by their rows. A level or block without `is_finite` rows is at its
+    family's bound, and would take every average there, so it does not count.
     """
 
     def __init__(
-        self, design: Design, asked: Axes, only_seen: bool = False, listed: bool = False
+        self,
+        design: Design,
+        asked: Axes,
+        *,
+        only_seen: bool = False,
+        listed: bool = False,
+        by_margins: bool = False,
+        is_finite: Array | None = None,
     ) -> None:
-        self.design, self.asked = design, asked
+        self.design, self.asked, self.by_margins = design, asked, by_margins
+        self._is_finite = np.ones(design.size) if is_finite is None else is_finite
         random = design.conditions.random
         axes = [a for a, name in enumerate(design.factors) if a in asked or name not in random]
         self.clusters = _clusters(design, axes)
@@ -71,7 +83,9 @@ class Grid:
             offsets = np.array([strides.get(axis, 0) for axis in cluster.axes]) @ cluster.cells
             distinct, index = np.unique(offsets, return_inverse=True)
             ours, theirs = self._keys(cluster)
-            part = sparse.csr_array((1 / np.bincount(theirs)[theirs], (theirs, index)))[ours[rows]]
+            weights = self._weights(cluster)
+            weights /= np.bincount(theirs, weights)[theirs]
+            part = sparse.csr_array((weights, (theirs, index)))[ours[rows]]
             repeats = np.diff(part.indptr)
             rows, shares = rows.repeat(repeats), shares.repeat(repeats) * part.data
             cells = cells.repeat(repeats) + distinct[part.indices]
@@ -88,7 +102,11 @@ class Grid:
         )
 
     def on_fixed(
-        self, terms: Sequence[Axes], blocks: list[Grouping], covariates: Array
+        self,
+        terms: Sequence[Axes],
+        blocks: list[Grouping],
+        covariates: Array,
+        slopes: Iterable[Grouping],
     ) -> FixedWeights:
         """Weigh some terms and blocks. Covariates are centred, so they get no weight."""
         found = [self.on_term(term) for term in maximal(terms) or [()]]
@@ -96,6 +114,7 @@ class Grid:
         for number, groups in enumerate(blocks):
             if not any(lies_within(finer.codes, groups.codes) for finer in blocks[number + 1 :]):
                 parts.append((groups, self._on_blocks(groups, blocks)))
+        parts += [(groups, sparse.csr_array((self.count, groups.size))) for groups in slopes]
         shares = [*(shares for _, shares in parts), sparse.csr_array((self.count, len(covariates)))]
         return FixedWeights(
             Regressors([groups for groups, _ in parts], covariates),
@@ -112,7 +131,18 @@ class Grid:
             if lies_within(codes := groups.codes[rows], above):
                 firsts = np.unique(codes, return_index=True)[1]
                 shares, above = shares / np.bincount(above[firsts])[above], codes
+        shares *= np.clip(np.bincount(finest.codes, self._is_finite), _NO_WEIGHT, 1)
+        shares /= shares.sum()
         return sparse.csr_array(np.broadcast_to(shares, (self.count, finest.size)))
+
+    def _weights(self, cluster: Cluster) -> Array:
+        """Weigh a cluster's combinations by their levels of the factors that are averaged over."""
+        weights = np.ones(cluster.cells.shape[1])
+        for axis, levels in zip(cluster.axes, cluster.cells, strict=True):
+            if axis not in self.asked:
+                counts = np.bincount(self.design.codes[axis], self._is_finite)
+                weights *= np.clip(counts, _NO_WEIGHT, None if self.by_margins else 1)[levels]
+        return weights
 
     def islands(self) -> Array | None:
         """Label the means so that those which no shared level links have different labels."""
@@ -130,6 +160,11 @@ class Grid:
         theirs = cluster.cells[[cluster.axes.index(axis) for axis in shared]]
         keys = group_rows(np.hstack([ours, theirs])).codes
         return keys[: self.count], keys[self.count :]
+
+
+def count_cells(design: Design, term: Axes) -> int:
+    """Count the cells that a term would have without gaps. Nested factors do not multiply."""
+    return prod(cluster.cells.shape[1] for cluster in _clusters(design, list(term)))
 
 
 def _seen(design: Design, axes: Axes) -> Array:

@@ -7,17 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from skadditive._arrays.families import NORMAL
-from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, lies_within
+from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix
 from skadditive._experiments.anova_result import RESIDUAL, Line
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.grid import Grid
 from skadditive._experiments.sources import BLOCK, Source
 from skadditive._linear.inference import hypotheses
+from skadditive._linear.inference.bounds import deviance_under
 from skadditive._linear.inference.estimates import is_seen
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Added, Functions, Gain
 
-SS_TYPES = ("auto", 2, 3)
 _MOST_CELLS = 2000  # of a term whose means are tested
 
 
@@ -28,9 +27,8 @@ class Lines:
     equally weighted means. They differ only for a `tilted` term.
     """
 
-    def __init__(self, fit: ExperimentFit, ss_type: int | str = "auto") -> None:
+    def __init__(self, fit: ExperimentFit) -> None:
         self.fit = fit
-        self.ss_type = (3 if _is_two_level_layout(fit) else 2) if ss_type == "auto" else ss_type
         self.of_means: set[Source] = set()  # the terms that have been tested by type III
 
     @cached_property
@@ -71,29 +69,43 @@ class Lines:
         gain = self._gain(source, before, after, is_apart)
         line = Line(source.name, *gain, error, multiples)
         is_fixed = source.kind != BLOCK and source not in fit.random
-        has_sandwich = is_fixed and fit.has_sandwich
-        random = fit.random if is_fixed else errors
-        is_mixed = bool(random) and fit.data.family is NORMAL and set(errors) <= set(fit.random)
-
-        means = None
-        if is_mixed or has_sandwich or not random:
+        is_normal = fit.data.family is NORMAL
+        if is_fixed:
             means = self._of_means(source, before, after, gain.df)
-        if means and not random:
-            line = line._replace(squares=means[1].gain(means[0]).squares)
-        if not (is_mixed or has_sandwich):
-            return line  # a ratio of mean squares
-        if is_apart and not has_sandwich:
+            is_ratio = not (fit.random or fit.has_sandwich or means)
+        else:
+            means, is_ratio = None, not (errors and is_normal and set(errors) <= set(fit.random))
+        if is_ratio:
+            return line
+        if is_apart and not fit.has_sandwich:
             return line._replace(test=hypotheses.test_orthogonal(fit.linear, gain))
-        hypothesis = means or self._added(source, before, after, random, is_fixed)
-        return line._replace(test=hypotheses.test(*hypothesis))
+
+        deviance = None if is_normal else self._deviance_of(*means) if means else gain.squares
+        random = fit.random if is_fixed else errors
+        linear, hypothesis = means or self._added(source, before, after, random, is_fixed)
+        test = hypotheses.test(linear, hypothesis, deviance=deviance)
+        # A random term's row keeps its own squares, which are the error of others.
+        is_own = is_fixed and not np.isnan(test.squares)
+        return line._replace(squares=test.squares if is_own else gain.squares, test=test)
 
     def _gain(
         self, source: Source, before: Sequence[Grouping], after: Sequence[Grouping], is_apart: bool
     ) -> Gain:
-        squares, adjusters = self.fit.squares, [] if is_apart else self.fit.adjusters(source)
+        """Return the sum of squares of type II; of a fixed source under a family, its deviance."""
+        fit, adjusters = self.fit, [] if is_apart else self.fit.adjusters(source)
+        if fit.data.family is not NORMAL and source not in fit.random:
+            fixed = [s for s in adjusters if s not in fit.random]
+            larger = (fixed, after) if after else ([*fixed, source], after)
+            return fit.deviance_between((fixed, before), larger)
         if not after:
-            return squares.gain_of(source, adjusters)
-        return hypotheses.compare(*(squares.left_by(adjusters, part) for part in (before, after)))
+            return fit.working.gain_of(source, adjusters)
+        return hypotheses.compare(*(fit.squares.left_by(adjusters, p) for p in (before, after)))
+
+    def _deviance_of(self, linear: LinearFit, means: Functions) -> float:
+        data = self.fit.finite_data
+        weights, fixed = data.design.weights, linear.spec.fixed
+        null = deviance_under(data.family, data.y, weights, fixed, means.functions)
+        return max(null - self.fit.glm.deviance, 0)
 
     def _added(
         self,
@@ -111,7 +123,7 @@ class Lines:
             model(fixed, after) if after else model([*fixed, source]),
         )
         linear = fit.linear if is_fixed else fit.model_fit
-        terms = [fit.random.index(term) for term in random]
+        terms = None if is_fixed else [fit.random.index(term) for term in random]
         return linear, Added(linear, small.regressors, large.regressors, terms)
 
     def _of_means(
@@ -119,18 +131,18 @@ class Lines:
     ) -> tuple[LinearFit, Functions] | None:
         """State the hypothesis of type III, if it is asked for and the means can be estimated."""
         fit, axes = self.fit, source.axes or ()
-        if self.ss_type != 3 or source not in self.tilted or fit.sources.links:
+        if source not in self.tilted or fit.weighs_margins or fit.sources.links:
             return None
-        cells, grid = fit.sources.groups(source), Grid(fit.design, axes)
+        cells, grid = fit.sources.groups(source), fit.grid(axes)
         if not df or cells.size != grid.count or grid.count > _MOST_CELLS:
             return None
         for only_seen in False, True:  # as the means are averaged
-            linear, weights = fit.on_means(Grid(fit.design, axes, True) if only_seen else grid)
+            linear, weights = fit.on_means(fit.grid(axes, only_seen=True) if only_seen else grid)
             if not weights.absent.nnz and is_seen(linear.spec, weights.shares).all():
                 break
         else:
             return None
-        if not fit.has_finite_effects:
+        if not fit.has_finite_cells:
             return None
         # The grid and the term's groups both run through the cells in their sorted order.
         rows = np.unique(cells.codes, return_index=True)[1]
@@ -151,22 +163,3 @@ class Lines:
             held = (m for s, m in multiples.items() if self.fit.sources.contains(source, s))
             multiples[source] = 1 - sum(held)
         return {s.name: m for s, m in multiples.items()} | {RESIDUAL: 1 - sum(multiples.values())}
-
-
-def _is_two_level_layout(fit: ExperimentFit) -> bool:
-    """Tell whether this is a two-level split plot, with equally many plots for each setting.
-
-    A term is then one effect, the contrast that `factorial_effects` and the means test.
-    Lost runs must not tilt it towards the cells that kept theirs, as type II weights would.
-    """
-    design = fit.design
-    if max(design.shape) > 2 or design.n_missing or fit.data.family is not NORMAL:
-        return False
-    if not fit.random or any(source.axes for source in fit.random):
-        return False
-    for codes in (fit.sources.groups(source).codes for source in fit.random):
-        between = [axis for axis in range(design.ndim) if lies_within(codes, design.codes[axis])]
-        rows = np.unique(codes, return_index=True)[1]
-        if np.ptp(np.bincount(group_rows(design.codes[between][:, rows]).codes)):
-            return False
-    return True

@@ -28,19 +28,16 @@ def marginal_estimates(fit: ExperimentFit, grid: Grid, n_components: Any = 0) ->
             "Multiplicative terms model the interaction at these very levels, and random makes it "
             "an error for new ones. Set n_components=0, or drop the treatments from random."
         )
+    if fit.has_sandwich and set(grid.asked) & set(sampled_axes(fit.design)):
+        fit = fit.with_errors(has_sandwich=False)  # only the model can give a prediction's error
     linear, weights = _with_term(fit, grid, additive, ranks) if ranks else fit.on_means(grid)
     functions, new_levels = [weights.shares], {}
-    for number, (term, groups) in enumerate(zip(fit.random, linear.spec.random, strict=True)):
+    for number, (term, groups) in enumerate(zip(fit.random, linear.spec.random, strict=False)):
         if term.axes and set(term.axes) <= set(grid.asked):
             _, shares, new_levels[number] = grid.on_term(term.axes)
             functions.append(shares)
         else:
             functions.append(sparse.csr_array((grid.count, groups.size)))
-    if new_levels and fit.has_sandwich:
-        raise ValueError(
-            "The means of a random factor are predictions, whose errors only the model can give. "
-            "Keep equal_var=True, or drop the factor from random."
-        )
     found = estimate(linear, sparse.csr_array(sparse.hstack(functions)), new_levels)
     probes = np.random.default_rng(1).standard_normal(
         (weights.absent.shape[1], found.unseen.shape[1])
@@ -53,7 +50,7 @@ def _with_term(
 ) -> tuple[LinearFit, FixedWeights]:
     """Fit a multiplicative term, and let its scores and its core move too, to first order."""
     columns, shares, absent = fit.fixed_weights(grid, model)
-    term_fit = fit_response(fit.scaled, model, ranks).checked()
+    term_fit = fit_response(fit.finite_data, model, ranks).checked()
     moving = LinearisedModel(model, term_fit.terms[0])
     on_levels = [grid.on_term((axis,))[1] for axis in range(len(moving.loadings))]
     slopes, core = moving.moves_at([w @ u for w, u in zip(on_levels, moving.loadings, strict=True)])
@@ -67,5 +64,7 @@ def _with_term(
     weights = fit.design.weights if term_fit.weights is None else term_fit.weights
     spec = like.spec.with_terms(fixed, weights=weights) if like else fit.spec_of(fixed, weights)
     overlap = fit.design.conditions.overlap
-    linear = LinearFit(spec, term_fit.response, like=like, equal_var=fit.equal_var, overlap=overlap)
+    linear = LinearFit(
+        spec, term_fit.response, like=like, units=fit.sandwich_units, overlap=overlap
+    )
     return linear, FixedWeights(fixed, shares, absent)

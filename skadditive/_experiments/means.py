@@ -1,6 +1,6 @@
 """Means of a factor's levels that can be compared, whatever the design."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -9,9 +9,7 @@ import numpy as np
 
 from skadditive._arguments import check_alpha, check_flag
 from skadditive._arrays.least_squares import group_rows
-from skadditive._data.terms import maximal
-from skadditive._experiments.anova_result import AnovaResult
-from skadditive._experiments.caveats import describe_few_units, write_caveats
+from skadditive._experiments.ammi import for_terms
 from skadditive._experiments.choice import (
     fit_experiment,
     sampled_axes,
@@ -20,18 +18,21 @@ from skadditive._experiments.choice import (
 from skadditive._experiments.comparisons import NOT_ESTIMABLE
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.grid import Grid
+from skadditive._experiments.lines import Lines
 from skadditive._experiments.marginal import marginal_estimates
 from skadditive._experiments.means_result import MeansResult
-from skadditive._experiments.notes import describe_errors, describe_lone_units
-from skadditive._experiments.table import analyse_for_means
-from skadditive._input.calls import Call
+from skadditive._experiments.notes import describe_errors, describe_fit
+from skadditive._experiments.table import analyse_variance, pvalue_of
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
+from skadditive._linear.inference.bounds import is_near_bound, one_sided_intervals
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.hypotheses import t_intervals
 from skadditive._results import factor_label, listing, quote, term_label
 from skadditive._typing import Axes, Order, Terms
 from skadditive._warnings import UntestableWarning, warn
+
+_INFINITE = 5.0  # an error on the link scale that only a mean at the bound has
 
 
 def adjusted_means(
@@ -45,12 +46,13 @@ def adjusted_means(
     terms: Terms = None,
     family: str = "normal",
     sample_weight: Any = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
     by: Hashable | Sequence[Hashable] | None = None,
     control: Any = None,
     greater_is_better: bool = True,
-    equal_var: bool = True,
+    equal_var: bool | str = "auto",
+    ss_type: int | str = "auto",
 ) -> MeansResult:
     """Estimate the mean of each level of a factor, and compare the levels.
 
@@ -73,7 +75,7 @@ def adjusted_means(
     alpha : float, default=0.05
         The level of the letters and the intervals.
     order : int or "auto", default="auto"
-        The highest interaction order to fit. ``"auto"`` is every term for an `Experiment` with
+        The highest interaction order to fit. ``"auto"`` is every term where there are
         replicates. Otherwise it is one less than the number of factors if the cells present
         estimate nearly all of that model with two degrees of freedom to spare, and else 1.
     terms : list of tuples, optional
@@ -85,8 +87,9 @@ def adjusted_means(
     sample_weight : array-like, optional
         Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
         the table. A weight of zero leaves the value out.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"`` asks,
+        unless there is one factor or they are centre runs. An `Experiment` averages within blocks.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     by : str, int or tuple of them, optional
@@ -96,10 +99,13 @@ def adjusted_means(
         A level of `factor`, with which the others are compared by Dunnett's test.
     greater_is_better : bool, default=True
         Whether the printed table and the plot lead with the largest mean, or the smallest.
-    equal_var : bool, default=True
-        Whether the model's variances hold for all. If False, the errors come from the scatter of
-        the subjects, or else of the rows (the sandwich). If True, data that refute it get a
-        caveat.
+    equal_var : bool or "auto", default="auto"
+        ``"auto"`` adds the error terms and slopes that the data show, and takes the errors from
+        the data (the sandwich) where the design or the data call for it. False always takes them
+        from there. True keeps the model as declared, with a caveat for what the data refute.
+    ss_type : {"auto", 2, 3}, default="auto"
+        As in `anova`. Under type III a mean weighs the cells equally. Under type II it weighs them
+        by their margins, and bridges empty ones by assuming that the effects add.
 
     Returns
     -------
@@ -117,8 +123,8 @@ def adjusted_means(
     -----
     A mean is the fit averaged, with equal weights, over the other fixed factors and blocks, at
     the covariates' means [1]_. Nested or disconnected treatments are averaged over the cells of
-    their own group. Under a family it is averaged on the link scale and taken back;
-    comparisons are Wald tests on that scale, which lose their power for a mean near zero.
+    their own group. Under a family it is averaged on the link scale and taken back, and
+    comparisons go by the likelihood ratio. A level without events has a one-sided interval.
 
     An error has Satterthwaite's degrees of freedom [2]_. Tukey's p-value (HSD) refers
     ``sqrt(2) * |difference| / standard error`` to the studentised range. Dunnett's is two-sided,
@@ -159,38 +165,14 @@ def adjusted_means(
         raise ValueError(
             f"factor, and by, must name one or more different factors; got {factor!r} and {by!r}."
         )
-    fit = fit_experiment(data, order, terms)
+    fit = fit_experiment(data, order, terms, equal_var, ss_type)
     if not {*names, *within} <= set(fit.design.factors):  # a nested factor was asked for itself
-        fit = fit_experiment(data, 1, None)
-    fit = fit if check_flag("equal_var", equal_var) else fit.with_sandwich()
-    call = Call.of(
-        adjusted_means,
-        y,
-        factor=factor,
-        by=by,
-        control=control,
-        n_components=n_components,
-        alpha=alpha,
-        order=order,
-        terms=terms,
-        family=family,
-        sample_weight=sample_weight,
-        replicates=replicates,
-        table_shape=table_shape,
-        greater_is_better=greater_is_better,
-        equal_var=equal_var,
-    )
-    asked = tuple(map(fit.design.axis_of, names + within))
-    analysis = analyse_for_means(fit, call, asked, n_components, alpha)
-    result = level_means(
-        fit,
-        tuple(map(fit.design.axis_of, names)),
-        analysis.checked(),
-        alpha,
-        check_flag("greater_is_better", greater_is_better),
-        n_components,
-        tuple(map(fit.design.axis_of, within)),
-    )
+        fit = fit_experiment(data, 1, None, equal_var, ss_type)
+    fit = for_terms(fit, n_components, equal_var)
+    axes, by_axes = (tuple(map(fit.design.axis_of, given)) for given in (names, within))
+    pvalues = _crossing_pvalues(fit, axes + by_axes, n_components)
+    check_flag("greater_is_better", greater_is_better)
+    result = level_means(fit, axes, pvalues, alpha, greater_is_better, n_components, by_axes)
     if isinstance(factor, tuple | list) and len(result.factors) == 1:
         keyed = {
             n: {(k,): v for k, v in getattr(result, n).items()}
@@ -199,25 +181,23 @@ def adjusted_means(
         result = replace(result, **keyed)  # type: ignore[arg-type]
     if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
         warn(result._notes[-1])
-    elif lone := _describe_unknown_errors(fit, result):
-        warn(lone, UntestableWarning)
-        result = replace(result, _notes=(*result._notes, lone))
-    notes = *fit.notes, *analysis.doubts, *describe_errors(fit), *result._notes
-    if result.factors in analysis.tilted:
-        notes += (
-            "These means weigh the cells equally, whatever their data. So does anova with "
-            "ss_type=3, but not by default.",
-        )
-    caveats = write_caveats(fit, analysis.misfit, call) + describe_few_units(fit, [asked])
-    result = replace(result, _notes=notes, caveats=caveats)
+    elif np.isnan(list(result.standard_errors.values())).all():
+        for gap in analyse_variance(fit).gaps:
+            warn(gap, UntestableWarning)
+    for doubt in (doubts := describe_fit(fit)):
+        warn(doubt)
+    notes = *fit.notes, *doubts, *describe_errors(fit), *result._notes
+    result = replace(result, _notes=notes)
     return result if control is None else result._with_control(control)
 
 
-def _describe_unknown_errors(fit: ExperimentFit, result: MeansResult) -> str:
-    """Name the means to which the sandwich can give no error."""
-    lost = [level for level, error in result.standard_errors.items() if np.isnan(error)]
-    has_lost = bool(lost) and fit.has_sandwich
-    return describe_lone_units(fit, f"The mean of {quote(lost)} has no error") if has_lost else ""
+def _crossing_pvalues(fit: ExperimentFit, asked: Axes, n_components: Any) -> dict[Hashable, float]:
+    """Test the interactions that the means of some factors average over."""
+    crossing = [
+        s for s in fit.fixed if s.axes and set(s.axes) & set(asked) and set(s.axes) - set(asked)
+    ]
+    tests = Lines(fit.with_pure_error if n_components and fit.model.df_pure_error else fit)
+    return {source.name: pvalue_of(tests, tests.line(source)) for source in crossing}
 
 
 def _as_list(names: Any) -> list[Any]:
@@ -227,27 +207,25 @@ def _as_list(names: Any) -> list[Any]:
 def level_means(
     fit: ExperimentFit,
     axes: Axes,
-    table: AnovaResult | None,
+    pvalues: Mapping[Hashable, float],
     alpha: float,
     greater_is_better: bool = True,
     n_components: Any = 0,
     by: Axes = (),
 ) -> MeansResult:
-    """Estimate the means of a fitted experiment. Its `table` tells what they average over."""
-    found = _estimate(fit, (*axes, *by), n_components, bool(by))
-    return _result(fit, *found, table, alpha, greater_is_better, n_components, by)
+    """Estimate the means of a fitted experiment. Its `pvalues` tell what they average over."""
+    asked = (*axes, *by)
+    grid, estimates = _estimate(fit, asked, n_components, bool(by))
+    notes = _describe_averaging(fit, grid, pvalues, alpha)
+    may_bridge = not (n_components or asked[1:] or fit.ss_type == 3)
+    smaller = _bridging_fit(fit, asked) if may_bridge and not _gives_all(fit, estimates) else None
+    if smaller is not None:
+        fit, (grid, estimates) = smaller, _estimate(smaller, asked, 0, False)
+    if fills_cells := smaller is not None or _fills_cells(fit, grid):
+        model = "the multiplicative model" if n_components else "additivity"
+        lack = "no data or no events" if fit.data.family.bounds else "no data"
+        notes.append(f"Some cells have {lack}, so the means rest on {model}, which is assumed.")
 
-
-def _result(
-    fit: ExperimentFit,
-    grid: Grid,
-    estimates: LinearEstimates,
-    table: AnovaResult | None,
-    alpha: float,
-    greater_is_better: bool,
-    n_components: Any,
-    by: Axes = (),
-) -> MeansResult:
     design, family = fit.design, fit.data.family
     labels = (
         design.levels[axis][codes].tolist()
@@ -258,15 +236,15 @@ def _result(
     means = family.mean(fit.origin + fit.unit * linear)
     means[np.abs(means) < 1e-12 * abs(fit.origin)] = 0  # what taking off the origin left of zeros
     low, high = (
-        family.mean(fit.origin + fit.unit * end).tolist()
-        for end in t_intervals(linear, errors, df, alpha)
+        family.mean(fit.origin + fit.unit * end) for end in t_intervals(linear, errors, df, alpha)
     )
-    notes = _describe_averaging(fit, grid, table, alpha, n_components)
-    if family.bounds and (rare := [v for v, e in zip(levels, errors, strict=True) if e > 1]):
-        way = "" if fit.has_finite_effects else _way_over_gaps(fit, grid, by)
+    if (is_at_bound := is_near_bound(family, means, fit.data.y) & (errors > _INFINITE)).any():
+        means[is_at_bound], low[is_at_bound], high[is_at_bound] = one_sided_intervals(
+            family, means[is_at_bound], errors[is_at_bound], alpha
+        )
+        extreme = [level for level, flag in zip(levels, is_at_bound, strict=True) if flag]
         notes.append(
-            f"The mean of {quote(rare)} is so near its bound that its error on the {family.scale} "
-            f"scale is huge, and comparisons with it can miss a large difference. {way}".strip()
+            f"Every value of {quote(extreme)} is at the bound, so its interval is one-sided."
         )
     if estimates.islands is not None:
         notes.append(
@@ -274,13 +252,14 @@ def _result(
             "its own group's levels, so means of different groups cannot be compared."
         )
     if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
-        way = _way_over_gaps(fit, grid, by)
-        way = way or "No smaller model links them, so analyse each linked group of levels alone."
+        way = "No smaller model links them, so analyse each linked group of levels alone."
+        if not may_bridge:
+            way = "To bridge the gaps, by assuming that the effects add, pass a lower order."
         notes.append(f"The mean of {quote(lost)} cannot be estimated: {NOT_ESTIMABLE}. {way}")
     return MeansResult(
         dict(zip(levels, means.tolist(), strict=True)),
         dict(zip(levels, (fit.unit * errors * family.variance(means)).tolist(), strict=True)),
-        dict(zip(levels, zip(low, high, strict=True), strict=True)),
+        dict(zip(levels, zip(low.tolist(), high.tolist(), strict=True), strict=True)),
         design.name(grid.asked),
         alpha,
         estimates,
@@ -290,43 +269,19 @@ def _result(
         tuple(notes),
         len(by),
         greater_is_better,
-        _fills_cells=_fills_cells(fit, grid),
+        _fills_cells=fills_cells,
+        caveats=tuple(map(str, fit.caveats)),
     )
-
-
-def _way_over_gaps(fit: ExperimentFit, grid: Grid, by: Axes) -> str:
-    if (bridge := bridging_model(fit, grid.asked, bool(by))) is None:
-        return ""
-    ((name, value),) = bridge[1].items()
-    return f"Pass {name}={value!r} to bridge the gaps, by assuming that those effects add."
-
-
-def bridged_means(
-    fit: ExperimentFit,
-    factor: Hashable,
-    table: AnovaResult | None,
-    alpha: float,
-    greater_is_better: bool = True,
-    n_components: Any = 0,
-) -> tuple[MeansResult, dict[str, Any]]:
-    """Give a factor's means, under a smaller model if need be, and the argument that names that."""
-    axes = (fit.design.axis_of(factor),)
-    grid, estimates = _estimate(fit, axes, n_components, False)
-    arguments = {"n_components": n_components} if n_components else {}
-    if not (n_components or _gives_all(fit, estimates)) and (bridge := bridging_model(fit, axes)):
-        fit, arguments = bridge
-        grid, estimates = _estimate(fit, axes, 0, False)
-    return _result(fit, grid, estimates, table, alpha, greater_is_better, n_components), arguments
 
 
 def _estimate(
     fit: ExperimentFit, axes: Axes, n_components: Any, listed: bool
 ) -> tuple[Grid, LinearEstimates]:
     """Average over all combinations of the other factors; if that fails, over those with data."""
-    grid = Grid(fit.design, axes, listed=listed)
+    grid = fit.grid(axes, listed=listed)
     estimates = marginal_estimates(fit, grid, n_components)
     if not estimates.is_estimable.all():
-        seen = Grid(fit.design, axes, only_seen=True, listed=listed)
+        seen = fit.grid(axes, only_seen=True, listed=listed)
         if len(seen.clusters) < len(grid.clusters):
             others = marginal_estimates(fit, seen, n_components)
             if others.is_estimable.sum() > estimates.is_estimable.sum():
@@ -336,37 +291,32 @@ def _estimate(
 
 def _gives_all(fit: ExperimentFit, estimates: LinearEstimates) -> bool:
     """Tell whether no mean needs a cell that is absent, or at its family's bound."""
-    return fit.has_finite_effects and bool(estimates.is_estimable.all())
+    return fit.has_finite_cells and bool(estimates.is_estimable.all())
 
 
-def bridging_model(
-    fit: ExperimentFit, axes: Axes, listed: bool = False
-) -> tuple[ExperimentFit, dict[str, Any]] | None:
-    """Find the highest lower order that gives every mean, and the argument that names it."""
+def _bridging_fit(fit: ExperimentFit, axes: Axes) -> ExperimentFit | None:
+    """Find the highest lower order that gives every mean."""
     design, sampled = fit.design, set(sampled_axes(fit.design))
     fixed = [term for term in fit.model.terms if not sampled & set(term)]
     for order in range(max(map(len, fixed), default=0) - 1, 0, -1):
         model = with_sampled(design, tuple(term for term in fixed if len(term) <= order))
-        smaller = ExperimentFit(fit.data, model, fit.notes, equal_var=fit.equal_var)
-        if _gives_all(smaller, _estimate(smaller, axes, 0, listed)[1]):
-            terms = list(map(design.name, maximal(model.terms)))
-            return smaller, {"terms": terms} if sampled else {"order": order}
+        smaller = replace(
+            fit, model=model, has_remainder=False, ss_type=2 if fit.weighs_margins else 3
+        )
+        if _gives_all(smaller, _estimate(smaller, axes, 0, False)[1]):
+            return smaller
     return None
 
 
 def _describe_averaging(
-    fit: ExperimentFit,
-    grid: Grid,
-    table: AnovaResult | None,
-    alpha: float,
-    n_components: Any,
+    fit: ExperimentFit, grid: Grid, pvalues: Mapping[Hashable, float], alpha: float
 ) -> list[str]:
     design, asked, notes = fit.design, set(grid.asked), []
 
     def named(axes: Any) -> str:
         return listing([factor_label(design.factors[axis]) for axis in sorted(axes)])
 
-    sampled, pvalues = set(sampled_axes(design)), table.pvalue if table else {}
+    sampled = set(sampled_axes(design))
     crossing = [
         term_label(design.name(s.axes))
         for s in fit.fixed
@@ -395,9 +345,10 @@ def _describe_averaging(
             notes.append(
                 f"Each mean is over the levels of {rest} that occur with it, and no others."
             )
-    if _fills_cells(fit, grid):
-        model = "the multiplicative model" if n_components else "additivity"
-        notes.append(f"Some cells have no data, so the means rest on {model}, which is assumed.")
+    if grid.by_margins and (others := {a for c in grid.clusters for a in c.axes} - asked):
+        notes.append(
+            f"They weigh the levels of {named(others)} by their numbers of rows (type II)."
+        )
     if fit.data.family.bounds:
         scale = fit.data.family.scale
         notes.append(f"The means are averaged on the {scale} scale, and taken back.")

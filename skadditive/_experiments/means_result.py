@@ -20,6 +20,7 @@ from skadditive._experiments.comparisons import (
 )
 from skadditive._experiments.weights import read_contrast
 from skadditive._input.columns import as_objects
+from skadditive._linear.inference.bounds import likelihood_ratios
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.hypotheses import t_intervals, t_pvalues
 from skadditive._results import Row, Tabular, level_label, quote, term_label
@@ -51,7 +52,9 @@ class MeansResult(Tabular):
     alpha : float
         The level of the letters and the intervals.
     caveats : tuple of str
-        What the data show that casts doubt on the errors, each with the call to use instead.
+        What the data refute of a model that was kept as declared.
+    errors : {"model", "sandwich"}
+        Whether the errors come from the model's variances, or from the data.
 
     See Also
     --------
@@ -81,6 +84,11 @@ class MeansResult(Tabular):
     _control: Any = field(default=None, repr=False)
     _fills_cells: bool = field(default=False, repr=False)  # by the model, where data are absent
     caveats: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def errors(self) -> str:
+        """Where the errors come from: "model" or "sandwich"."""
+        return "model" if self._estimates.sandwich is None else "sandwich"
 
     def compare(self, a: Any, b: Any) -> Comparison:
         """Compare two levels, allowing for all the pairs that might have been chosen.
@@ -153,6 +161,15 @@ class MeansResult(Tabular):
         23.29
         """
         shares, estimates = read_contrast(weights, list(self.means)), self._estimates
+        if extreme := [
+            v
+            for v, share in zip(self.means, shares, strict=True)
+            if share and self.means[v] in self._family.bounds
+        ]:
+            raise ValueError(
+                f"The mean of {quote(extreme)} is at the bound, so the contrast is infinite on the "
+                f"{self._family.scale} scale. Use compare, which tests such a level too."
+            )
         size = np.abs(shares).max()
         found = np.ravel(estimates.combine(shares[None] / size).of())
         if (
@@ -223,18 +240,15 @@ class MeansResult(Tabular):
         differences, errors, df = precision.of(first, second)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(differences) / errors
+        if family.bounds:
+            ratios, gaps, errors = self._on_own_scale(first, second, errors)
+            differences = np.where(np.isnan(differences), np.nan, gaps)
         pair = [self._own_level(levels[i]) for i in (first[0], second[0])]
         test = "Dunnett" if self._control is not None and self._control in pair else "Tukey"
         if test == "Dunnett" and np.isfinite(ratios).any():
             pvalues = dunnett_tail(ratios, *self._correlations(*self._against_control(members)), df)
         else:
             pvalues = range_tail(np.sqrt(2) * ratios, len(members), df)
-        if family.bounds:  # the test stays on the link scale; the rest follows by the delta method
-            linear, own, _ = precision.of()
-            means = family.mean(linear)
-            a, b = (family.variance(means)[i] for i in (first, second))
-            squares = (a - b) * (a * own[first] ** 2 - b * own[second] ** 2) + a * b * errors**2
-            differences, errors = means[first] - means[second], np.sqrt(np.abs(squares))
         reasons = np.select([np.isnan(differences), np.isnan(errors)], [1, 2]).tolist()
         columns = (v.tolist() for v in (differences * self._unit, errors * self._unit, df, pvalues))
         return [
@@ -252,6 +266,22 @@ class MeansResult(Tabular):
                 first, second, *columns, reasons, strict=True
             )
         ]
+
+    def _on_own_scale(self, first: Array, second: Array, errors: Array) -> tuple[Array, ...]:
+        """Return a family's test ratios, and by the delta method its differences and their errors.
+
+        `errors` are those of the differences on the link scale.
+        """
+        family, (linear, own, _) = self._family, self._estimates.of()
+        means, own = family.mean(linear)[[first, second],], own[[first, second],]
+        # Each mean's share of the variance of the difference: its own, less their covariance.
+        shares = np.clip((own**2 - own[::-1] ** 2 + errors**2) / 2, 1e-12 * errors**2, errors**2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = likelihood_ratios(family, means, shares)
+        a, b = family.variance(means)
+        squares = (a - b) * (a * own[0] ** 2 - b * own[1] ** 2) + a * b * errors**2
+        shown = np.array(list(self.means.values()))
+        return ratios, shown[first] - shown[second], np.sqrt(np.abs(squares))
 
     def _heading(self) -> str:
         count = len(self.factors) - self._n_by

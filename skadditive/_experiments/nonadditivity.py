@@ -11,6 +11,7 @@ from skadditive._additivity.noise.choice import choose_noise, noise_for_method
 from skadditive._additivity.procedure import check_settings
 from skadditive._additivity.suspects import ENOUGH_PURE_ERROR
 from skadditive._arguments import check_switch, is_auto
+from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.terms import closure
 from skadditive._experiments.anova_result import AnovaResult
@@ -18,9 +19,10 @@ from skadditive._experiments.choice import fit_experiment, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.sources import REMAINDER, Source
 from skadditive._experiments.table import analyse_variance
-from skadditive._input.calls import Call
+from skadditive._input.bounds import leave_out_levels_at_bounds
 from skadditive._input.experiment import Experiment
-from skadditive._input.reader import read
+from skadditive._input.purposes import ADDITIVITY_OR_F
+from skadditive._input.reader import read, replicates_for
 from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
 from skadditive._linear.additive.residual_tables import lacks_main_effects
 from skadditive._linear.inference import hypotheses
@@ -54,7 +56,7 @@ def nonadditivity_test(
     family: str = "normal",
     sample_weight: Any = None,
     method_params: Mapping[str, Any] | None = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     n_resamples: int | None = None,
     table_shape: tuple[int, ...] | None = None,
     n_jobs: int | None = None,
@@ -110,8 +112,9 @@ def nonadditivity_test(
         the table, or one for each level of its axis 0. A weight of zero leaves the value out.
     method_params : dict, optional
         The method's own options, such as ``{"axis": 1}``.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     n_resamples : int, optional
         The number of null draws, where any are needed. By default they stop once the decision is
         clear, and a small table gets up to 9,999.
@@ -210,16 +213,20 @@ def nonadditivity_test(
     data = read(
         X,
         y,
-        replicates=replicates,
+        ADDITIVITY_OR_F,
+        replicates=replicates_for(method, replicates),
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
         n_resisted=n_resisted,
     )
+    is_open = all(check_switch("", switch) is None for switch in (robust, equal_var))
+    is_default = is_open and method == null == "auto" and not method_params and within is None
+    if not (is_default and has_own_error(data)):
+        data = leave_out_levels_at_bounds(data)
     model = build_model(data.design, order, terms)
     noise = noise_for_method(method, method_params, null, robust, equal_var, data)
-    is_open = all(check_switch("", switch) is None for switch in (robust, equal_var))
-    if is_open and method == "auto" and null == "auto" and not method_params and within is None:
+    if is_default:
         is_named = terms is not None or order != "auto"
         return default_test(data, model, runner, n_resamples, is_named=is_named)
     settings = {"noise": noise, "null": null, "n_resamples": n_resamples, "within": within}
@@ -253,7 +260,7 @@ def default_test(
         )
         return replace(test, caveats=())
     fit = fit_experiment(replace(data, is_experiment=True))
-    analysis = analyse_variance(fit, Call("anova", "X", {}), ss_type=3)
+    analysis = analyse_variance(fit)
     result = f_test_of_omitted(fit, analysis.table, refitted(model, fit.data) if is_named else None)
     if np.isnan(result.pvalue):
         cause = " ".join(analysis.gaps) or "The design cannot tell any interaction from the model."
@@ -286,10 +293,15 @@ def f_test_of_omitted(
     df = table.df_numerator[name], table.df_denominator[name]
     omitted = [s for s in omitted if table.error_source[s.name] == error]
     if omitted[1:] and not np.isnan(pvalue) and not set(omitted) & set(fit.random):
-        small = fit.sources.model(s for s in fit.fixed if s not in omitted)
-        added = hypotheses.Added(fit.linear, small.regressors, fit.linear.spec.fixed)
-        statistic, *joint, pvalue = hypotheses.test(fit.linear, added)
-        df = joint[0], joint[1]
+        kept = [source for source in fit.fixed if source not in omitted]
+        added = hypotheses.Added(
+            fit.linear, fit.sources.model(kept).regressors, fit.linear.spec.fixed
+        )
+        deviance = None
+        if fit.data.family is not NORMAL:
+            deviance = fit.deviance_between((kept, ()), (fit.fixed, ())).squares
+        joint = hypotheses.test(fit.linear, added, deviance=deviance)
+        statistic, pvalue, df = joint.statistic, joint.pvalue, (joint.df, joint.df_denominator)
     else:
         omitted = omitted[-1:]
     details = {

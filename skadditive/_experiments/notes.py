@@ -1,7 +1,5 @@
 """What an experiment's tests rest on, and what they cannot do, in sentences."""
 
-from collections.abc import Hashable, Mapping
-
 import numpy as np
 
 from skadditive._arrays.families import NORMAL
@@ -9,9 +7,7 @@ from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, source_l
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines
 from skadditive._experiments.sources import BLOCK
-from skadditive._experiments.sphericity import Sphericity, corrected_pvalue
-from skadditive._input.calls import Call
-from skadditive._results import cell_label, format_value, listing, p_is, term_label
+from skadditive._results import format_value, listing, term_label
 
 # An error variance under this share of what averaged repeats imply is pointed out.
 _FAR_LESS = 0.5
@@ -23,8 +19,6 @@ def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> li
     lost = [name for name in tested if np.isnan(result.pvalue[name])]
     if (not result.df_error or is_exact) and (lost or not fit.random):
         return [_explain_lack_of_error(fit, result.df_error)]
-    if lost and fit.has_sandwich:
-        return [describe_lone_units(fit, f"{listing([*map(source_label, lost)])} cannot be tested")]
     return [
         f"{source_label(name)} cannot be tested: it varies only between the groups of "
         f"{source_label(result.error_source[name])}, and nothing is left of those for error. That "
@@ -34,46 +28,29 @@ def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> li
     ]
 
 
-def describe_lone_units(fit: ExperimentFit, what: str) -> str:
-    """Say that the sandwich gives no error for something, and which unit is the cause."""
-    assert fit.linear.sandwich is not None
-    rows = fit.linear.sandwich.lone_rows
-    where = f", such as that at ({cell_label(fit.design.cell_of(rows[0]))})," if len(rows) else ""
-    return (
-        f"{what}: one unit{where} alone fixes an estimate, so the data show nothing of its error. "
-        "Leave out that level, choose a smaller model, or keep equal_var=True."
-    )
-
-
-def describe_hypotheses(tests: Lines, result: AnovaResult, call: Call) -> list[str]:
-    """Say where the errors come from, and which hypothesis is tested where there are two."""
-    notes = describe_errors(tests.fit)
-    tilted = [s for s in tests.all if s in tests.tilted and result.df.get(s.name)]
+def describe_hypotheses(tests: Lines, result: AnovaResult) -> list[str]:
+    """Say which hypothesis is tested, where there are two."""
+    tilted, notes = [s for s in tests.all if s in tests.tilted and result.df.get(s.name)], []
     if of_means := [source_label(s.name) for s in tilted if s in tests.of_means]:
         notes.append(
             f"The tests of {listing(of_means)} are of type III: they weigh the cells equally, as "
-            "adjusted_means and factorial_effects do."
+            "the means do."
         )
     if others := [source_label(s.name) for s in tilted if s not in tests.of_means]:
-        way = (
-            "Their equally weighted means cannot be tested in this design."
-            if tests.ss_type == 3
-            else "adjusted_means and factorial_effects weigh the cells equally, as "
-            f"{call(ss_type=3)} does."
+        is_chosen = tests.fit.ss_type == "auto" and tests.fit.weighs_margins
+        cause = (
+            ", as some cells are empty, have no events or have very few rows" if is_chosen else ""
         )
         notes.append(
-            f"The tests of {listing(others)} are of type II: they weigh each cell by its data, and "
-            f"leave out the interactions that hold the term. {way}"
+            f"The tests of {listing(others)} are of type II{cause}: they weigh each cell by its "
+            "data, and leave out the interactions that hold the term."
         )
     return notes
 
 
 def describe_errors(fit: ExperimentFit) -> list[str]:
     """Say where the errors come from, if not from the model alone."""
-    notes = []
-    if fit.has_sandwich:
-        units = "single rows" if fit.units is None else source_label(fit.units.name)
-        notes.append(f"The errors of the fixed terms come from the scatter of {units} (sandwich).")
+    notes = [*map(str, fit.remedies)]
     if overlap := fit.design.conditions.overlap:
         notes.append(
             f"The splits share training rows, so every variance is multiplied by "
@@ -97,7 +74,7 @@ def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
 
 def describe_fit(fit: ExperimentFit) -> list[str]:
     """Say where the variances of the random terms cannot be relied on."""
-    if not fit.random or fit.linear.bounded.converged:
+    if not fit.random or fit.model_fit.bounded.converged:
         return []
     return [
         "The variances of the random terms did not converge, so the results that use them are "
@@ -109,10 +86,10 @@ def describe_fit(fit: ExperimentFit) -> list[str]:
 def describe_unknown_variances(fit: ExperimentFit) -> list[str]:
     """Name the variances that the design cannot part."""
     names, notes = [*(source_label(s.name) for s in fit.random), "the residual"], []
-    for direction in fit.linear.unknown if fit.random else ():
+    for direction in fit.model_fit.unknown if fit.random else ():
         involved = np.flatnonzero(direction)
-        own = [names[k] for k in involved if not fit.linear.is_estimated[k]]
-        others = [names[k] for k in involved if fit.linear.is_estimated[k]]
+        own = [names[k] for k in involved if not fit.model_fit.is_estimated[k]]
+        others = [names[k] for k in involved if fit.model_fit.is_estimated[k]]
         cause = f"that of {listing(others)}, which includes it" if others else "the fixed effects"
         notes.append(
             f"The variance of {listing(own)} cannot be told from {cause}. That needs more groups "
@@ -146,14 +123,8 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
         )
     if random := [source_label(s.name) for s in fit.random]:
         notes.append(_describe_random(fit, result, random))
-    if corrected := [
-        f"{source_label(t)} (epsilon {result.epsilon[t]:.2f}, {p_is(result.corrected_pvalue[t])})"
-        for t in result._unspherical
-        if not np.isnan(result.corrected_pvalue[t])
-    ]:
-        notes.append(f"Sphericity fails, and Greenhouse-Geisser gives {listing(corrected)}.")
     is_in_residual = design.ndim > 1 and design.factors not in result.df
-    if fit.pools_interaction and is_in_residual and not design.has_replicates:
+    if data.is_experiment and is_in_residual and not design.has_replicates:
         notes.append(
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
             "part of the residual, and assumed to be noise."
@@ -179,28 +150,10 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
 
 def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str]) -> str:
     note = f"Random effects: {', '.join(random)}."
+    if fit.data.family is not NORMAL:
+        return f"{note} The effects are averages over them (a marginal model)."
     if fit.has_sandwich:
         return note
-    if fit.data.family is not NORMAL:
-        return f"{note} Tests between their groups are approximate ratios of mean deviances."
     if any(df % 1 for df in result.df_denominator.values() if not np.isnan(df)):
-        note += (
-            " Tests with fractional df are approximate, by the mixed model (Satterthwaite), and "
-            "their F need not be a ratio of the mean squares."
-        )
+        note += " Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
     return note
-
-
-def describe_sphericity(
-    result: AnovaResult, measured: Mapping[Hashable, Sphericity], alpha: float
-) -> list[str]:
-    """Name the terms whose verdict falls with the correction, even by Huynh and Feldt's."""
-    return [
-        f"The levels of {source_label(term)} are not equally correlated within "
-        f"{term_label(found.unit)} (no sphericity; epsilon {found.epsilon:.2f}). With the "
-        f"Greenhouse-Geisser correction it is not significant: "
-        f"{p_is(result.corrected_pvalue[term])}, in place of {result.pvalue[term]:.2g}."
-        for term, found in measured.items()
-        if term in result._unspherical
-        and result.pvalue[term] <= alpha < corrected_pvalue(result, term, found.unbiased)
-    ]

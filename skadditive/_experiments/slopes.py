@@ -1,8 +1,7 @@
 """Whether the levels of each treatment share a covariate's slope, as the model assumes."""
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,27 +9,37 @@ from scipy import sparse
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import Regressors
 from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.sources import COVARIATE, OwnSlopes, Source
 from skadditive._linear.inference import hypotheses
-from skadditive._linear.inference.fit import LinearFit
+from skadditive._typing import Term
 
 _MOST_LEVELS = 200
+_LEVEL = 0.02  # for all pairs of a covariate and a treatment together
+_FEWEST_VALUES = 3  # of the covariate in a cell, for a slope of its own and a residual
 
 
-class OwnSlopes(NamedTuple):
-    covariate: Hashable
-    factor: Hashable
-    pvalue: float  # that they are all the same
-    slopes: dict[Any, float]  # by level, for one unit of the covariate
-
-
-def own_slopes(fit: ExperimentFit) -> list[OwnSlopes]:
+def own_slopes(fit: ExperimentFit) -> tuple[OwnSlopes, ...]:
     """Give each fixed treatment's levels their own slope on each covariate, one pair at a time."""
     found = []
     for number in range(len(fit.design.conditions.covariates)):
         for axis in (a for (a,) in fit.main_effects if 1 < fit.design.shape[a] <= _MOST_LEVELS):
             with suppress(ValueError):  # past the size limit of a mixed model
                 found.append(_fit_slopes(fit, number, axis))
-    return [slopes for slopes in found if not np.isnan(slopes.pvalue)]
+    return tuple(slopes for slopes in found if not np.isnan(slopes.pvalue))
+
+
+def unequal(tested: Sequence[OwnSlopes]) -> list[OwnSlopes]:
+    """Return those of some pairs whose common slope is refuted."""
+    return [slopes for slopes in tested if slopes.pvalue * len(tested) <= _LEVEL]
+
+
+def has_room_for_slopes(fit: ExperimentFit, term: Term) -> bool:
+    """Tell whether each cell of some treatments can have its own slope on a covariate."""
+    cells, values = fit.design.groups_of(term[1:]), fit.sources.groups(Source(term, COVARIATE))
+    firsts = np.unique(values.codes, return_index=True)[1]
+    is_varied = np.bincount(cells.codes[firsts]).min() > 1
+    has_rows = np.bincount(cells.codes).min() >= _FEWEST_VALUES
+    return bool(is_varied and has_rows and cells.size <= _MOST_LEVELS)
 
 
 def _fit_slopes(fit: ExperimentFit, number: int, axis: int) -> OwnSlopes:
@@ -39,9 +48,7 @@ def _fit_slopes(fit: ExperimentFit, number: int, axis: int) -> OwnSlopes:
     (scaled,), ((unit,),), _ = standardise(values[None])
     groups = design.groups_of(design.name((axis,)))._replace(regressor=scaled)
     own = Regressors([groups, *common.groupings], common.columns)
-    linear = LinearFit(
-        fit.linear.spec.with_terms(own), fit.linear.y, equal_var=not fit.has_sandwich
-    )
+    linear = fit.linear.with_columns(own, refits=True)
     pvalue = hypotheses.test(linear, hypotheses.Added(linear, common, own)).pvalue
     functions = np.eye(groups.size, own.matrix.shape[1])
     functions[:, number - len(common.columns)] = 1

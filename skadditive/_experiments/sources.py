@@ -4,10 +4,11 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import Grouping, group_rows, lies_within
 from skadditive._data.design import Design
 from skadditive._data.nesting import linked_groups
@@ -31,16 +32,31 @@ class Source(NamedTuple):
 REMAINDER = Source("remainder")
 
 
-class Sources:
-    """The blocks, coarsest first, the covariates, and the treatments of a model."""
+class OwnSlopes(NamedTuple):
+    """The slope of each level of a treatment on a covariate."""
 
-    def __init__(self, model: AdditiveModel, has_remainder: bool = False) -> None:
+    covariate: Hashable
+    factor: Hashable
+    pvalue: float  # that they are all the same
+    slopes: dict[Any, float]  # by level, for one unit of the covariate
+
+
+class Sources:
+    """The blocks, coarsest first, the covariates, and the treatments of a model.
+
+    Each of the `slopes` is a covariate and some treatments, whose cells have their own slope on it.
+    """
+
+    def __init__(
+        self, model: AdditiveModel, has_remainder: bool = False, slopes: Sequence[Term] = ()
+    ) -> None:
         self.design = design = model.design
         self.treatment_model = model
         self._groups: dict[Source, Grouping] = {}
         self.blocks = [Source(term, BLOCK) for term in design.blocks]
         self.blocks.sort(key=lambda block: self.groups(block).size)
         self.covariates = [Source((name,), COVARIATE) for name in design.conditions.covariates]
+        self.slopes = {Source(term, COVARIATE): self.slope_columns(term) for term in slopes}
         terms = [Source(design.name(term), TREATMENT, term) for term in model.terms]
         self.implied = [source for source in terms if self._is_implied(source)]
         terms = [s for s in terms if s not in self.implied and not self._is_residual(s)]
@@ -50,14 +66,21 @@ class Sources:
         if has_remainder:
             self._groups[REMAINDER] = group_rows(design.codes)
             self.treatments.append(REMAINDER)
-        self.all = [*self.blocks, *self.covariates, *self.treatments]
+        self.all = [*self.blocks, *self.covariates, *self.treatments, *self.slopes]
+
+    def slope_columns(self, term: Term) -> Grouping:
+        """Give each cell a slope, centred so that the cells meet at the covariate's mean."""
+        (values,), _, _ = standardise(self.design.conditions.covariates[term[0]][None])
+        return self.design.groups_of(term[1:])._replace(regressor=values)
 
     def groups(self, source: Source) -> Grouping:
         if source not in self._groups:
             assert isinstance(source.name, tuple)
             if source.kind == COVARIATE:
                 values = self.design.conditions.covariates[source.name[0]]
-                self._groups[source] = group_rows(np.unique(values, return_inverse=True)[1][None])
+                cells = self.design.groups_of(source.name[1:]).codes
+                codes = np.array([np.unique(values, return_inverse=True)[1], cells])
+                self._groups[source] = group_rows(codes)
             else:
                 self._groups[source] = self.design.groups_of(source.name)
         return self._groups[source]
@@ -69,8 +92,10 @@ class Sources:
 
     def contains(self, outer: Source, inner: Source) -> bool:
         """Tell whether `inner` is marginal to `outer`, and so is never adjusted for it."""
-        if outer == inner or outer.kind == COVARIATE:
+        if outer == inner:
             return False
+        if outer.kind == COVARIATE:
+            return inner.kind == COVARIATE and set(inner.name) < set(outer.name)  # type: ignore[call-overload]
         if outer.axes and inner.axes:
             if (is_part := set(inner.axes) <= set(outer.axes)) or not self.design.n_missing:
                 return is_part
@@ -116,6 +141,7 @@ class Sources:
             covariates={n: v for n, v in covariates if Source((n,), COVARIATE) in chosen},
         )
         others = [self.groups(s) for s in (*self.links, REMAINDER) if s in chosen]
+        others += [columns for source, columns in self.slopes.items() if source in chosen]
         terms = closure(source.axes for source in chosen if source.axes)
         is_whole = chosen.issuperset([*self.blocks, *self.covariates])
         if is_whole and terms == self.treatment_model.terms and not others and not slopes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,17 +13,18 @@ from skadditive._arrays.least_squares import lies_within, ratio
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.sources import BLOCK, Source
-from skadditive._typing import Array, Axes, Term
+from skadditive._typing import Array, Axes
 
 _LEAST_FILLED = 0.7
 _MOST_LEVELS = 500
+_LEVEL, _NEARLY_SPHERICAL = 0.02, 0.9  # for all terms together; an epsilon that does no harm
 _FEWEST_DF = 4  # between the units; with fewer, the data cannot show that sphericity fails
 
 
 class Sphericity(NamedTuple):
     epsilon: float
     pvalue: float  # of John's test that all of a term's contrasts have one variance
-    unit: Term
+    unit: Source
     unbiased: float = 1.0  # Huynh and Feldt's epsilon, which few units do not pull down
     pvalue_of_pattern: float = 1.0  # John's test once levels and groups are given one spread
 
@@ -32,6 +33,20 @@ def corrected_pvalue(result: AnovaResult, term: Hashable, epsilon: float) -> flo
     """Return a term's p-value with both df multiplied by an epsilon."""
     df = result.df[term] * epsilon, result.df_denominator[term] * epsilon
     return float(special.fdtrc(*df, result.statistic[term]))
+
+
+def refute_sphericity(fit: ExperimentFit) -> tuple[Hashable, Sphericity] | None:
+    """Return the term that lacks sphericity most clearly, if any does."""
+    measured = sphericity(fit)
+    count = len({found for found in measured.values() if found.epsilon < 1})
+    # Where the rows are the units, unequal spreads are the other check's business.
+    failed = [
+        (term, found)
+        for term, found in measured.items()
+        if max(found.pvalue, 0 if fit.random else found.pvalue_of_pattern) * count <= _LEVEL
+        and found.unbiased < _NEARLY_SPHERICAL
+    ]
+    return min(failed, key=lambda pair: pair[1].pvalue, default=None)
 
 
 def sphericity(fit: ExperimentFit) -> dict[Hashable, Sphericity]:
@@ -50,13 +65,13 @@ def sphericity(fit: ExperimentFit) -> dict[Hashable, Sphericity]:
                 continue
             if within not in measured:
                 measured[within] = _measure(fit, unit, within)
-            is_finer = source.name in found and _crosses(fit, unit, found[source.name].unit)
+            is_finer = source.name in found and _crosses(fit, unit, found[source.name].unit.name)
             if (result := measured[within]) is not None and not is_finer:
                 found[source.name] = result
     return found
 
 
-def _crosses(fit: ExperimentFit, unit: Source, subject: Term) -> bool:
+def _crosses(fit: ExperimentFit, unit: Source, subject: Any) -> bool:
     """Tell whether a unit is one of a subject's several responses to treatments, and no plot."""
     strata = [s for s in fit.random if isinstance(s.name, tuple) and set(subject) < set(s.name)]
     return unit in strata and sum(len(s.name) == len(subject) + 1 for s in strata) > 1  # type: ignore[arg-type]
@@ -84,11 +99,10 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
     between = (a for a, codes in enumerate(design.codes) if lies_within(units.codes, codes))
     names = tuple(n for n in design.name(tuple(between)) if n not in design.conditions.random)
     df = units.size - design.groups_of(names).size
-    assert isinstance(unit.name, tuple)
     if df < 2:
         return None
     if count == 1:
-        return Sphericity(1.0, 1.0, unit.name)
+        return Sphericity(1.0, 1.0, unit)
     kept = [s for s in sources.all if s in fit.fixed or s == unit or sources.contains(unit, s)]
     left = fit.squares.left_by(s for s in kept if s.kind != BLOCK or not sources.contains(s, unit))
     if left.residuals is None or left.deviance < 1e-20 * design.weights.sum():
@@ -103,7 +117,7 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
     pattern = _epsilon(ratio(table, np.linalg.norm(table, axis=0)), rows > 0, sizes) or 1.0
     statistics = df * count * (1 / np.array([epsilon, pattern]) - 1) / 2 * (df >= _FEWEST_DF)
     plain, of_pattern = special.chdtrc(count * (count + 1) / 2 - 1, statistics).tolist()
-    return Sphericity(epsilon, plain, unit.name, min(unbiased, 1), of_pattern)
+    return Sphericity(epsilon, plain, unit, min(unbiased, 1), of_pattern)
 
 
 def _epsilon(table: Array, is_seen: Array, sizes: list[int]) -> float | None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, lies_within
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._typing import Array
@@ -31,10 +32,14 @@ class Spread(NamedTuple):
 def unequal_spread(fit: ExperimentFit) -> Spread | None:
     """Look among the residuals, and then among the means of the subjects or whole plots."""
     design, model = fit.design, fit.whole_model
-    residuals = fit.squares.left_by(fit.sources.all).residuals  # None under a family
+    if fit.data.family is not NORMAL:
+        return None
+    residuals = fit.squares.left_by(fit.sources.all).residuals
     if residuals is None or residuals @ residuals < 1e-20 * design.weights.sum():
         return None
-    factors = {name: design.groups_of((name,)) for name in design.factors}
+    # A random factor's levels are averaged over, so their spreads do not matter.
+    fixed_names = [design.factors[axis] for (axis,) in fit.main_effects]
+    factors = {name: design.groups_of((name,)) for name in fixed_names}
     between = {}
     if fit.units is not None:
         units = fit.sources.groups(fit.units)
@@ -44,7 +49,7 @@ def unequal_spread(fit: ExperimentFit) -> Spread | None:
             for name, groups in factors.items()
             if groups.size < units.size and lies_within(units.codes, groups.codes)
         }
-    level = _LEVEL / (len(factors) + len(between))
+    level = _LEVEL / max(len(factors) + len(between), 1)
     found = _stands_out(residuals, factors, model.project, model.df, level, fit.squares.is_balanced)
     if found is None and between:
         fixed = fit.sources.model(fit.fixed)

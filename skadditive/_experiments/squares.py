@@ -1,4 +1,4 @@
-"""Sums of squares from nested least-squares fits. Under a family, they are deviances."""
+"""Sums of squares from nested least-squares fits."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -12,7 +12,6 @@ from skadditive._data.design import Observations
 from skadditive._experiments.sources import Source, Sources
 from skadditive._linear.additive.contrast_columns import ContrastColumns
 from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
-from skadditive._tucker.fitting import fit_response
 from skadditive._typing import Array, Axes
 
 
@@ -28,11 +27,8 @@ class Squares:
         if not slopes and key in self._fits:
             return self._fits[key]
         model = self._sources.model(key, slopes)
-        if self._data.family is NORMAL:
-            residuals = model.residuals(self._data.values)[0]
-            left = Leftover(float(residuals @ residuals), model.df, residuals)
-        else:
-            left = Leftover(fit_response(self._data, model).checked().deviance, model.df, None)
+        residuals = model.residuals(self._data.values)[0]
+        left = Leftover(float(residuals @ residuals), model.df, residuals)
         return left if slopes else self._fits.setdefault(key, left)
 
     def gain_of(self, source: Source, adjusters: Sequence[Source]) -> Gain:
@@ -54,7 +50,7 @@ class Squares:
             return []
         held = {source.axes for source in adjusters}
         others = [source for source in adjusters if not source.axes]
-        is_plain = others == [*sources.blocks, *sources.covariates]
+        is_plain = others == [*sources.blocks, *sources.covariates] and not sources.slopes
         return [term for term in sources.treatment_model.terms if term not in held and is_plain]
 
     @cached_property

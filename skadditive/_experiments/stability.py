@@ -11,12 +11,13 @@ from skadditive._arguments import check_alpha, check_flag, check_reachable, is_i
 from skadditive._arrays.centring import centre
 from skadditive._data.design import Observations
 from skadditive._data.roles import against_the_rest, cross_with_blocks, with_nesting_as_blocks
+from skadditive._experiments.ammi import for_terms
 from skadditive._experiments.choice import fit_experiment
-from skadditive._experiments.means import bridged_means
+from skadditive._experiments.means import level_means
 from skadditive._experiments.score_intervals import ScoreFit, score_reach
 from skadditive._experiments.winners import best_fitted, describe_winners
 from skadditive._input.names import describe_assumed_roles
-from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.purposes import STABILITY
 from skadditive._input.reader import read
 from skadditive._linear.additive.cell_means import cell_means
 from skadditive._linear.additive.model import build_model
@@ -113,7 +114,7 @@ def stability(
     n_components: int | str = "auto",
     alpha: float = 0.05,
     sample_weight: Any = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int = 499,
     n_jobs: int | None = None,
@@ -145,8 +146,9 @@ def stability(
     sample_weight : array-like, optional
         Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
         the table. A weight of zero leaves the value out.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_resamples : int, default=499
@@ -203,7 +205,7 @@ def stability(
     given = read(
         X,
         y,
-        EXPERIMENT,
+        STABILITY,
         replicates=replicates,
         table_shape=table_shape,
         sample_weight=sample_weight,
@@ -230,9 +232,11 @@ def stability(
 
     own = fit_experiment(given if factor in given.design.factors else data)
     count = fit.scores.shape[1]
-    uses_terms = own.design.ndim == 2 and not own.pools_interaction
-    uses_terms &= not is_counted or bool(design.n_missing)
-    means = bridged_means(own, factor, None, alpha, True, count if uses_terms else 0)[0].means
+    # Terms that were only counted here must not part these means from those of other calls.
+    uses_terms = own.design.ndim == 2 and not given.is_experiment and not is_counted
+    in_means = count if uses_terms else 0
+    own = for_terms(own, in_means)
+    means = level_means(own, (own.design.axis_of(factor),), {}, alpha, n_components=in_means).means
     additive = build_model(data.design, 1)
     known = fit.response_fit if design is data.design else None
     winners = best_fitted(data, additive, count, factor, design.factors[1:], sign, known)

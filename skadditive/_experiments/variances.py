@@ -8,7 +8,7 @@ import numpy as np
 
 from skadditive._data.roles import group_labels
 from skadditive._experiments.anova_result import RESIDUAL, source_label
-from skadditive._experiments.choice import fit_experiment, read_as_sample
+from skadditive._experiments.choice import declared_fit, read_as_sample
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.notes import describe_fit, describe_unknown_variances
 from skadditive._linear.inference.mixed import Solver
@@ -137,7 +137,7 @@ def variance_components(
     0.95
     """
     data = read_as_sample(X, y, sample_weight)
-    fit = fit_experiment(data)
+    fit = declared_fit(data)
     if not fit.random:
         raise ValueError(
             "This Experiment has no random term. Name the columns whose levels are a sample, as "
@@ -150,7 +150,7 @@ def variance_components(
 
 def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
     """Read the variances and predictions off an experiment that has random terms."""
-    linear, design, scale = fit.linear, fit.design, fit.unit**2 * fit.linear.units
+    linear, design, scale = fit.model_fit, fit.design, fit.unit**2 * fit.model_fit.variance_units
     (values, covariance), solver, _, is_exact = linear.bounded
     values = np.append(values[:-1], 0.0) if is_exact else values
     terms = [source.name for source in fit.random if isinstance(source.name, tuple)]

@@ -10,6 +10,7 @@ from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Observations
 from skadditive._data.limits import check_grid
 from skadditive._experiments.ammi import fit_with_terms, multiplicative_ranks
+from skadditive._experiments.fit import ExperimentFit
 from skadditive._linear.additive.effects import sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, with_weights
 from skadditive._results import factor_label, level_label, listing, term_label
@@ -33,7 +34,10 @@ def best_fitted(
     sizes = [design.shape[axis] for axis in axes]
     check_grid(tuple(sizes))
     additive, ranks = multiplicative_ranks(model, n_components)
-    fit, model = fit or fit_with_terms(data, model, n_components), additive if ranks else model
+    fit, model = (
+        fit or fit_with_terms(ExperimentFit(data, model), n_components),
+        additive if ranks else model,
+    )
     weighted = with_weights(model, fit.weights)
     rows = np.unique(group_rows(design.codes[axes]).codes, return_index=True)[1]
     codes = np.full((design.ndim, len(rows)), -1)  # the other factors are averaged over

@@ -10,7 +10,7 @@ from skadditive._factorials.columns import list_terms
 from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.estimation import EffectEstimates
 from skadditive._factorials.spare import FEW_DF
-from skadditive._factorials.strata import MIXED_ERROR, Stratum
+from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum
 from skadditive._factorials.verdicts import Verdict, has_error
 from skadditive._results import factor_label, format_value, level_label, quote, term_label
 from skadditive._typing import Array
@@ -89,7 +89,7 @@ def describe_error(design: Design, strata: Sequence[Stratum], unused_df: int) ->
     """Say where the error came from, and when it is weak or approximate."""
     if any(stratum.df for stratum in strata):
         yield "Pure error assumes that each repeat is an independent run, set up anew."
-    if any((stratum.each_df % 1).any() for stratum in strata):
+    if any((s.each_df % 1).any() and s.source == MIXED_ERROR for s in strata):
         yield "Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
     if any(not stratum.df and has_error(stratum) for stratum in strata):
         has_plots = any(stratum.plots for stratum in strata)
@@ -152,7 +152,7 @@ def describe_curvature(stratum: Stratum, verdict: Verdict, unit: float) -> str:
     test = ""
     if stratum.df and not np.isnan(verdict.pvalues[place]):
         ratio = (effect / spread / verdict.sigma) ** 2
-        is_plain = not stratum.plots and stratum.source != MIXED_ERROR
+        is_plain = not stratum.plots and stratum.source not in (MIXED_ERROR, SANDWICH_ERROR)
         squares = f"sum of squares {format_value(size * size)}, " * is_plain
         df = round(float(stratum.each_df[place]), 1)
         test = f" ({squares}F(1, {df:.10g}) = {format_value(ratio)})"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.least_squares import Regressors
+from skadditive._arrays.least_squares import Grouping, Regressors
 from skadditive._data.design import Design
 from skadditive._factorials.columns import list_terms
 from skadditive._factorials.contrasts import CURVATURE, Contrasts
@@ -19,6 +19,7 @@ from skadditive._factorials.random_blocks import (
 from skadditive._factorials.spare import FEW_DF
 from skadditive._factorials.strata import (
     MIXED_ERROR,
+    SANDWICH_ERROR,
     Homes,
     Stratum,
     balanced_stratum,
@@ -42,7 +43,7 @@ class EffectEstimates(NamedTuple):
 
 
 def estimate(
-    design: Design, y: Array, contrasts: Contrasts, random: Sequence[Term]
+    design: Design, y: Array, contrasts: Contrasts, random: Sequence[Term], units: Grouping | None
 ) -> EffectEstimates:
     """Fit the effects that fixed blocks leave. The `random` block terms come coarsest first."""
     homes: dict[Term, list[Axes]] = {home: [] for home in [*random, ()]}
@@ -52,10 +53,10 @@ def estimate(
     # Blocks absorb a confounded term at the corners, but it is zero at the centre.
     nuisance = [contrasts.column(term) for term in confounded if contrasts.is_centre.any()]
 
-    if is_balanced(design, contrasts, homes):
+    if units is None and is_balanced(design, contrasts, homes):
         strata = [balanced_stratum(design, y, contrasts, t, home) for home, t in homes.items() if t]
-    elif random:
-        strata = [*_mixed_strata(design, y, contrasts, homes, nuisance)]
+    elif random or units:
+        strata = [*_mixed_strata(design, y, contrasts, homes, nuisance, units)]
     else:
         strata = [within_blocks(design, y, contrasts, homes[()], nuisance)]
 
@@ -67,12 +68,17 @@ def estimate(
 
 
 def _mixed_strata(
-    design: Design, y: Array, contrasts: Contrasts, homes: Homes, nuisance: list[Array]
+    design: Design,
+    y: Array,
+    contrasts: Contrasts,
+    homes: Homes,
+    nuisance: list[Array],
+    units: Grouping | None,
 ) -> Iterator[Stratum]:
     """Take effects and errors from the mixed model, and least squares where it has no error."""
     random = [home for home in homes if home]
     model = without_blocks(design, random)
-    fit = fit_mixed(design, random, _fixed_part(model, design, contrasts, random), y)
+    fit = fit_mixed(design, random, _fixed_part(model, design, contrasts, random), y, units)
     df_within = fit.left_within(fit.spec.random)[1]
     has_run_error = df_within >= (1 if contrasts.is_regular else FEW_DF)
     # Without variances to weigh them by, differences of plots must stay out of finer effects.
@@ -102,7 +108,7 @@ def _mixed_strata(
                 home,
                 sigma=1.0,
                 df=float(df[rows[int(own[0] == CURVATURE and len(own) > 1)]]),
-                source=MIXED_ERROR,
+                source=SANDWICH_ERROR if units else MIXED_ERROR,
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue

@@ -1,7 +1,6 @@
 """Effects of two- and three-level factorials: find the contrasts, estimate them, judge them."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,18 +17,20 @@ from skadditive._data.centre import (
 from skadditive._data.design import Design, Observations, arrange
 from skadditive._data.levels import coded_levels, ranked_codes
 from skadditive._data.roles import with_blocks
-from skadditive._experiments.choice import fit_experiment
-from skadditive._experiments.table import analyse_variance
 from skadditive._factorials import assumptions
 from skadditive._factorials.contrasts import CURVATURE, find_contrasts
 from skadditive._factorials.estimation import EffectEstimates, estimate
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
-from skadditive._factorials.random_blocks import random_blocks
+from skadditive._factorials.random_blocks import Errors, settle_errors
 from skadditive._factorials.spare import with_spare_columns
-from skadditive._factorials.strata import MIXED_ERROR, Stratum
+from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum
 from skadditive._factorials.verdicts import Verdict, has_error, judge
-from skadditive._input.calls import Call
-from skadditive._input.checks import check_counts, is_coarse, warn_of_coarseness
+from skadditive._input.checks import (
+    check_counts,
+    check_repeats_are_runs,
+    is_coarse,
+    warn_of_coarseness,
+)
 from skadditive._input.purposes import FACTORIAL
 from skadditive._input.reader import read
 from skadditive._resampling.runner import Runner
@@ -45,12 +46,13 @@ def factorial_effects(
     y: Any = None,
     *,
     blocks: Any = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     alpha: float = 0.05,
     n_resamples: int = 19_999,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     verbose: int = 0,
+    equal_var: bool | str = "auto",
 ) -> FactorialResult:
     """Estimate and test every effect of a design whose factors have two or three levels.
 
@@ -72,9 +74,9 @@ def factorial_effects(
     blocks : str or int, or a list of them, optional
         The columns of long-format data, or the axes of the table, that are blocks. They may have
         any number of levels. Terms confounded with them are listed and left out.
-    replicates : {"average", "independent"}, default="average"
+    replicates : {"auto", "average", "independent"}, default="auto"
         Whether rows with the same settings are measurements of one run, to be averaged, or
-        independent runs, which give pure error. They are always independent in a design with
+        independent runs, which give pure error. ``"auto"`` asks. They are always independent with
         centre points, in an orthogonal array that repeats only some runs, and in an
         `Experiment` without blocks.
     alpha : float, default=0.05
@@ -87,6 +89,10 @@ def factorial_effects(
         The seed of the draws.
     verbose : int, default=0
         If positive, show the progress of the draws.
+    equal_var : bool or "auto", default="auto"
+        ``"auto"`` adds the error terms and slopes that the data show, and takes the errors from
+        the data (the sandwich) where the design or the data call for it. False always takes them
+        from there. True keeps the model as declared, with a caveat for what the data refute.
 
     Returns
     -------
@@ -163,28 +169,19 @@ def factorial_effects(
 
     design = data.design
     keeps_repeats = replicates == "independent" or has_planned_repeats(design.codes, design.levels)
+    if replicates == "auto" and not is_experiment:
+        check_repeats_are_runs(design.codes, design.levels, design.conditions.keys)
+        keeps_repeats = True
     if not keeps_repeats and (design.blocks or not is_experiment):
         data = _averaged(data)
-    result = _test_effects(
-        data,
-        alpha,
-        runner,
-        int(n_resamples),
-        find_plots=is_experiment,
-        use_pure_error=keeps_repeats or is_experiment,
-    )
-    return replace(result, _notes=(*result._notes, *_undeclared_plots(data, alpha)))
+    use_pure_error = keeps_repeats or is_experiment
+    errors = settle_errors(data, equal_var) if use_pure_error else Errors(data)
+    return _test_effects(errors, alpha, runner, int(n_resamples), use_pure_error=use_pure_error)
 
 
-def _undeclared_plots(data: Observations, alpha: float) -> list[str]:
-    """Look for whole plots within the blocks of a replicated factorial, as `anova` does."""
-    if data.design.blocks and data.design.has_replicates and max(data.design.shape) == 2:
-        with suppress(ValueError):  # past the limits of a table of all terms
-            return analyse_variance(fit_experiment(data), Call("anova"), alpha=alpha).doubts
-    return []
-
-
-def two_level_effects(data: Observations, alpha: float, runner: Runner) -> FactorialResult | None:
+def two_level_effects(
+    data: Observations, alpha: float, runner: Runner, equal_var: bool | str
+) -> FactorialResult | None:
     """Test a two-level or definitive screening design of eight or more runs, or return None.
 
     Repeats that are still in the data count as independent runs.
@@ -195,7 +192,9 @@ def two_level_effects(data: Observations, alpha: float, runner: Runner) -> Facto
     if not is_screen or design.size < 8 or data.family != NORMAL:
         return None
     try:
-        return _test_effects(data, alpha, runner, max(9999, int(5 / alpha)))
+        return _test_effects(
+            settle_errors(data, equal_var), alpha, runner, max(9999, int(5 / alpha))
+        )
     except ValueError:  # irregular, or too small: `factorial_effects` says which
         return None
 
@@ -217,30 +216,24 @@ def _averaged(data: Observations) -> Observations:
     means = arrange(
         design.codes, data.values, design.factors, design.levels, conditions, average=True
     )
-    if means.n_averaged_cells:
-        warn(
-            "Repeated runs were averaged, and the tests ignore their spread. If they are "
-            "independent, replicates='independent' tests against pure error, which is far better."
-        )
     return replace(means, resolution=data.resolution, response=data.response)
 
 
 def _test_effects(
-    data: Observations,
+    errors: Errors,
     alpha: float,
     runner: Runner,
     n_resamples: int,
     *,
-    find_plots: bool = True,
     use_pure_error: bool = True,
 ) -> FactorialResult:
-    design, random = data.design, random_blocks(data) if find_plots else []
+    data, design = errors.data, errors.data.design
     contrasts = find_contrasts(design)
     # Centred in sorted order, so that renaming the levels changes no digit of an effect.
     by_size, y = np.argsort(data.y), np.empty(design.size)
     values, units, _ = standardise(data.values[:, by_size])
     y[by_size], unit = values[0], float(units[0, 0])
-    found = estimate(design, y, contrasts, random)
+    found = estimate(design, y, contrasts, errors.random, errors.units)
     unused_df = 0 if use_pure_error else int(sum(stratum.df for stratum in found.strata))
     strata = [stratum if use_pure_error else replace(stratum, df=0) for stratum in found.strata]
     # Only single runs have spare columns, and their stratum comes first.
@@ -257,7 +250,7 @@ def _test_effects(
         for s in strata
     ]
 
-    notes = [*assumptions.describe_design(data, contrasts, found)]
+    notes = [*assumptions.describe_design(data, contrasts, found), *errors.notes]
     for stratum, verdict in zip(strata, verdicts, strict=True):
         if CURVATURE in stratum.terms:
             notes.append(assumptions.describe_curvature(stratum, verdict, unit))
@@ -266,7 +259,7 @@ def _test_effects(
             warn(notes[-1], UntestableWarning)
         elif not stratum.df and not stratum.plots and is_coarse(data.y, verdict.sigma * unit):
             warn_of_coarseness()
-    is_mixed = any(stratum.source == MIXED_ERROR for stratum in strata)
+    is_mixed = any(stratum.source in (MIXED_ERROR, SANDWICH_ERROR) for stratum in strata)
     if spare is not None or (is_mixed and not contrasts.is_regular):
         notes += assumptions.describe_spare_error(design, contrasts, is_pooled=pool is not None)
     notes += assumptions.describe_error(design, strata[spare is not None :], unused_df)

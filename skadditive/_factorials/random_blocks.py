@@ -1,11 +1,19 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+
+from skadditive._arguments import check_switch
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._data.design import Design, Observations
-from skadditive._experiments.choice import check_random, sampled_axes
+from skadditive._data.limits import LimitError
+from skadditive._experiments.anova_result import source_label
+from skadditive._experiments.choice import check_random, fit_experiment, sampled_axes
+from skadditive._experiments.errors import with_sandwich
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.estimates import LinearEstimates
@@ -20,9 +28,18 @@ _EXACT = 1e-26  # the mean square of rounding, for a standardised response
 _NO_NOISE = 1e-9  # of the variance; the likelihood has no maximum that can be found below it
 
 
-def random_blocks(data: Observations) -> list[Term]:
-    """List the block terms that are random, the coarsest first. Refuse random treatments."""
-    design = data.design
+class Errors(NamedTuple):
+    """What the runs of a factorial or a surface are judged by."""
+
+    data: Observations  # with any error terms and slopes that were added
+    random: Sequence[Term] = ()  # the block terms that are random, the coarsest first
+    units: Grouping | None = None  # those of the sandwich, if it is taken
+    notes: Sequence[str] = ()
+
+
+def settle_errors(data: Observations, equal_var: bool | str) -> Errors:
+    """Apply the rule of `anova` where most settings are repeated. Refuse random treatments."""
+    design, is_equal = data.design, check_switch("equal_var", equal_var)
     if sampled := design.name(sampled_axes(design)):
         raise ValueError(
             f"random names the treatments {quote(sampled)}, but effects and surfaces hold for the "
@@ -30,14 +47,49 @@ def random_blocks(data: Observations) -> list[Term]:
             "variance_components. Otherwise drop them from random, or move them to blocks."
         )
     check_random(data)
-    if not design.blocks:
-        return []
+    fit = None
+    if np.median(design.cell_counts) > 1:
+        with suppress(LimitError):
+            fit = fit_experiment(replace(data, is_experiment=True), equal_var=equal_var)
+            data = _with_slope_columns(fit)
+    if fit is None and is_equal is False:
+        fit = with_sandwich(_fit_of_blocks(data))
+    random = [s.name for s in _fit_of_blocks(data).random] if data.design.blocks else []
+    terms = sorted(
+        (t for t in data.design.blocks if t in random), key=lambda t: data.design.blocks[t].size
+    )
+    if fit is None:
+        return Errors(data, terms)
+    notes = [*map(str, fit.remedies), *(f"Caveat: {caveat}" for caveat in fit.caveats)]
+    return Errors(data, terms, fit.sandwich_units, notes)
+
+
+def _fit_of_blocks(data: Observations) -> ExperimentFit:
     # The factors enter as slopes. As classes, a composite design's cube and star would be
     # disconnected treatments, and the days on which they were run their whole plots.
+    design = data.design
     slopes = dict(zip(design.factors, design.codes, strict=True))
     data = data.with_design(conditions=replace(design.conditions, covariates=slopes))
-    random = {source.name for source in ExperimentFit(data, AdditiveModel(data.design, ())).random}
-    return sorted((t for t in design.blocks if t in random), key=lambda t: design.blocks[t].size)
+    return ExperimentFit(data, AdditiveModel(data.design, ()))
+
+
+def _with_slope_columns(fit: ExperimentFit) -> Observations:
+    """Write the cells' own slopes as further covariates."""
+    conditions, columns = fit.design.conditions, {}
+    terms = [
+        source
+        for source in fit.sources.slopes
+        if not any(fit.sources.contains(s, source) for s in fit.sources.slopes)
+    ]
+    for source in terms:
+        codes, size, values = fit.sources.slopes[source]
+        for cell in range(1, size):
+            columns[f"{source_label(source.name)} ({cell})"] = values * (codes == cell)
+    if not columns:
+        return fit.data
+    return fit.data.with_design(
+        conditions=replace(conditions, covariates={**conditions.covariates, **columns})
+    )
 
 
 def without_blocks(design: Design, terms: Iterable[Term]) -> AdditiveModel:
@@ -54,13 +106,24 @@ def whole_plot_settings(design: Design, random: Iterable[Term]) -> list[Grouping
     return [group_rows(design.codes[flags]) for flags in held]
 
 
-def fit_mixed(design: Design, random: Sequence[Term], fixed: Regressors, y: Array) -> LinearFit:
+def fit_mixed(
+    design: Design,
+    random: Sequence[Term],
+    fixed: Regressors,
+    y: Array,
+    units: Grouping | None = None,
+) -> LinearFit:
     """Put the random block terms beside some fixed columns."""
     groups = [design.blocks[term] for term in random]
     factors = [column.codes for column in design.columns.values()]
-    fit = LinearFit(Spec(fixed, groups, design.weights, factors), y)
+    fit = LinearFit(Spec(fixed, groups, design.weights, factors), y, units=units)
     (total, df_total), (squares, df) = fit.left_within(), fit.left_within(groups)
-    if df and total > _EXACT * design.weights.sum() and squares / df < _NO_NOISE * total / df_total:
+    if (
+        random
+        and df
+        and total > _EXACT * design.weights.sum()
+        and squares / df < _NO_NOISE * total / df_total
+    ):
         raise ValueError(
             f"The runs within {listing([*map(term_label, random)])} fit exactly, so the mixed "
             "model has no error for them. If the response was measured once for each group, pass "

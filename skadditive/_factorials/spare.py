@@ -9,7 +9,7 @@ from scipy import linalg
 from skadditive._data.design import Design
 from skadditive._factorials.columns import TOLERANCE
 from skadditive._factorials.contrasts import Contrasts
-from skadditive._factorials.strata import MIXED_ERROR, RESIDUAL_ERROR, Stratum
+from skadditive._factorials.strata import PURE_ERROR, RESIDUAL_ERROR, Stratum
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
 
@@ -81,7 +81,7 @@ def with_spare_columns(
 
     Return None if that is no more than the pure error which the stratum has already.
     """
-    if contrasts.is_regular or stratum.plots or stratum.source == MIXED_ERROR:
+    if contrasts.is_regular or stratum.plots or stratum.source != PURE_ERROR:
         return None
     model = AdditiveModel(design, ())
     effects = _basis(model, np.array([contrasts.column(term) for term in stratum.terms]))

@@ -16,6 +16,7 @@ from skadditive._linear.additive.projections import NormalEquations
 from skadditive._typing import Array, Axes, Term
 
 PURE_ERROR, RESIDUAL_ERROR, MIXED_ERROR = "pure error", "the residual", "the mixed model"
+SANDWICH_ERROR = "the sandwich"
 _MAX_JOINT_EFFECTS = 1100  # a joint fit holds a dense matrix, and so do its null draws
 
 Homes = Mapping[Term, Sequence[Axes]]  # the terms of each stratum, by its `plots`

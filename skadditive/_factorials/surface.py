@@ -23,7 +23,7 @@ from skadditive._factorials.canonical import (
 )
 from skadditive._factorials.columns import list_terms
 from skadditive._factorials.polynomials import Coding, Polynomial, monomials
-from skadditive._factorials.random_blocks import random_blocks, without_blocks
+from skadditive._factorials.random_blocks import settle_errors, without_blocks
 from skadditive._factorials.selection import Selection, select_terms
 from skadditive._factorials.surface_columns import (
     LEVEL,
@@ -47,7 +47,9 @@ _COLLINEAR = {1: 100, 2: 1000}
 _MOST_ROWS_ADD_UP = 0.75
 
 
-def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> SurfaceResult:
+def response_surface(
+    X: Any, y: Any = None, *, degree: int | str = 2, equal_var: bool | str = "auto"
+) -> SurfaceResult:
     """Fit a polynomial in numeric factors, and find where it is level.
 
     The design may be a grid, a central composite or Box-Behnken design, or any other that
@@ -69,6 +71,10 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     degree : int or "auto", default=2
         The highest total power of a term. "auto" takes the highest degree, up to 3, that the
         design supports and whose own terms are significant at 0.05; failing that, 1.
+    equal_var : bool or "auto", default="auto"
+        ``"auto"`` adds the error terms and slopes that the data show, and takes the errors from
+        the data (the sandwich) where the design or the data call for it. False always takes them
+        from there. True keeps the model as declared, with a caveat for what the data refute.
 
     Returns
     -------
@@ -131,22 +137,26 @@ def response_surface(X: Any, y: Any = None, *, degree: int | str = 2) -> Surface
     >>> result.predict(result.stationary_point).round(1)
     array([80.])
     """
-    return fit_surface(X, y, degree)
+    return fit_surface(X, y, degree, equal_var=equal_var)
 
 
-def fit_surface(X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL) -> SurfaceResult:
+def fit_surface(
+    X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL, equal_var: bool | str = "auto"
+) -> SurfaceResult:
     """Do as `response_surface`, with every verdict at some level."""
     is_auto = isinstance(degree, str) and degree == "auto"
     if not is_auto and (not is_integer(degree) or int(degree) < 1):
         raise ValueError(f"degree must be 'auto' or an integer of at least 1; got {degree!r}.")
     data, typed = _read_settings(X, y)
+    errors = settle_errors(data, equal_var)
+    data = errors.data
     design, mixture = data.design, find_mixture(typed)
     settings = mixture.rescaled(typed) if mixture else typed
     coding = scheffe.pseudo_components(settings, mixture) if mixture else Coding.of(settings)
     points = coding.encode(settings)
-    model = without_blocks(design, random := random_blocks(data))
+    model = without_blocks(design, errors.random)
     values, units, means = standardise(data.values)
-    tests = SurfaceTests(design, random, points, values[0])
+    tests = SurfaceTests(errors, points, values[0])
     unit = float(units[0, 0])
     # Of one value, and then of a sum of squares.
     precision = max(4 * data.resolution * float(magnitude(data.y)) / unit, 1e-12)
@@ -175,6 +185,7 @@ def fit_surface(X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL) -> 
     fit, df = fits[-1], fits[-1].left.df
     tests.check_errors(fit)
     anova = tabulate([*tests.lines(fits)], lambda squares: squares * unit * unit, rounding)
+    anova = replace(anova, errors="model" if errors.units is None else "sandwich")
     if not df:
         warn(
             "The polynomial has a coefficient for every run, so nothing can be tested. Add runs, "
@@ -223,6 +234,7 @@ def fit_surface(X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL) -> 
             *([surface_words.describe_mixture(design, mixture, typed)] if mixture else []),
             *surface_words.describe_coding(design.factors, coding, mixture),
             *tests.describe(fit, unit),
+            *errors.notes,
             *_assumptions(design, anova, is_auto, selection),
         ),
         _mixture=mixture,

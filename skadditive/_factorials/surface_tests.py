@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from skadditive._arrays.least_squares import Grouping, Regressors
+from skadditive._arrays.least_squares import Grouping, Regressors, group_rows
 from skadditive._data.design import Design
 from skadditive._experiments.anova_result import RESIDUAL, Line
 from skadditive._factorials.columns import TOLERANCE
 from skadditive._factorials.random_blocks import (
+    Errors,
     fit_mixed,
     generalise,
     whole_plot_settings,
@@ -21,6 +22,7 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference import hypotheses
 from skadditive._linear.inference.estimates import LinearEstimates, depends_on_unknown
+from skadditive._linear.inference.f_test import f_test
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Leftover, WaldTest, compare
 from skadditive._results import format_value, listing, term_label
@@ -28,15 +30,17 @@ from skadditive._typing import Array, Term
 
 LACK_OF_FIT, _PURE_ERROR = "lack of fit", "pure error"
 LACK_BETWEEN = f"{LACK_OF_FIT} between plots"
+_NOISIER = 0.1  # the level at which the other runs are taken for noisier than the centre
 _ORDERS = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
 class SurfaceTests:
     """Fits the polynomial of any degree beside the `random` block terms, if there are any."""
 
-    def __init__(self, design: Design, random: Sequence[Term], points: Array, y: Array) -> None:
-        self._design, self._random, self._points, self._y = design, random, points, y
-        self._model = without_blocks(design, random)
+    def __init__(self, errors: Errors, points: Array, y: Array) -> None:
+        self._design, self._random, self._units = errors.data.design, errors.random, errors.units
+        self._points, self._y = points, y
+        self._model = without_blocks(self._design, self._random)
         self._fits: dict[int, LinearFit] = {}
 
     def _columns(self, degree: Degree, groupings: Sequence[Grouping] = ()) -> Regressors:
@@ -46,8 +50,11 @@ class SurfaceTests:
 
     def _fit(self, degree: Degree) -> LinearFit:
         if (key := len(degree.terms)) not in self._fits:
-            self._fits[key] = fit_mixed(self._design, self._random, self._columns(degree), self._y)
+            self._fits[key] = self._fit_of(self._columns(degree))
         return self._fits[key]
+
+    def _fit_of(self, fixed: Regressors) -> LinearFit:
+        return fit_mixed(self._design, self._random, fixed, self._y, self._units)
 
     def has_errors(self, degree: Degree) -> bool:
         """Tell whether the runs give every variance of a random term that the coefficients need."""
@@ -80,7 +87,9 @@ class SurfaceTests:
         gain, (squares, df, _) = compare(lower.left, degree.left), degree.left
         if not df or gain.squares <= rounding:
             return 1.0
-        if self._random and (fit := self._fit(degree)).bounded.variances.values[-1]:
+        if (self._random or self._units) and (fit := self._fit(degree)).bounded.variances.values[
+            -1
+        ]:
             return _test(fit, self._columns(lower), self._columns(degree)).pvalue
         if self._random and gain.squares <= 1e-20:  # the fit is exact
             return 1.0
@@ -105,8 +114,37 @@ class SurfaceTests:
         saturated = AdditiveModel(self._design, ()).saturated
         if self._design.has_replicates and 0 < saturated.df < left[-1].df:
             pure = _left_by(saturated, self._y[None])
-            yield Line(LACK_OF_FIT, *compare(left[-1], pure), _PURE_ERROR)
+            lack = Line(LACK_OF_FIT, *compare(left[-1], pure), _PURE_ERROR)
+            pure = self._off_centre_error(saturated) or pure
+            if self._units is not None:
+                small = self._columns(degrees[-1])
+                large = self._columns(degrees[-1], [group_rows(self._design.codes)])
+                lack = lack._replace(test=_test(self._fit_of(large), small, large))
+            yield lack
             yield Line(_PURE_ERROR, pure.deviance, pure.df, None)
+
+    def _off_centre_error(self, saturated: AdditiveModel) -> Leftover | None:
+        """Return the pure error away from the centre, if it is clearly larger than at the centre.
+
+        Lack of fit lies in those runs, so it would be judged by a variance that they do not have.
+        """
+        design, residuals = self._design, saturated.residuals(self._y[None])[0]
+        is_centre = np.abs(self._points).max(axis=1) < TOLERANCE
+        df_centre = (
+            max(int(is_centre.sum()) - 1, 0)
+            * saturated.df
+            / (design.size - len(design.cell_starts))
+        )
+        df_centre = round(df_centre)
+        if not 0 < df_centre < saturated.df:
+            return None
+        others = Leftover(float(np.sum(residuals[~is_centre] ** 2)), saturated.df - df_centre)
+        variance = max(float(np.sum(residuals[is_centre] ** 2)) / df_centre, 1e-100)
+        return (
+            others
+            if f_test(others.deviance, others.df, variance, df_centre).pvalue < _NOISIER
+            else None
+        )
 
     def _lack_between(self, degree: Degree) -> Iterator[Line]:
         """Test what the whole plots' settings add to the polynomial, if those settings recur."""
@@ -114,7 +152,7 @@ class SurfaceTests:
         left = Leftover(*self._fit(degree).left_within(settings))
         if 0 < left.df < degree.left.df:
             small, large = self._columns(degree), self._columns(degree, settings)
-            fit = fit_mixed(self._design, self._random, large, self._y)
+            fit = self._fit_of(large)
             line = Line(LACK_BETWEEN, *compare(degree.left, left))
             line = _tested(line, fit, self._random, small, large)
             if line.test is not None and not np.isnan(line.test.pvalue):
@@ -126,7 +164,7 @@ class SurfaceTests:
             return
         fit = self._fit(degree)
         names = [*map(term_label, self._random), "single runs"]
-        deviations = np.sqrt(fit.bounded.variances.values * fit.units) * unit
+        deviations = np.sqrt(fit.bounded.variances.values * fit.variance_units) * unit
         parts = zip(names, deviations, fit.is_estimated, strict=True)
         yield (
             "The fit is by generalised least squares, and its tests and intervals are the mixed "
@@ -150,7 +188,7 @@ def _tested(
 ) -> Line:
     """Give a line its test beside random terms, and name the errors that its contrasts meet."""
     if not random:
-        return line
+        return line._replace(test=_test(fit, small, large)) if fit.units else line
     probe = large.matrix @ np.random.default_rng(0).standard_normal(large.matrix.shape[1])
     probe = NormalEquations(small, fit.spec.weights)((probe * fit.spec.roots)[None])[0]
     sums = zip(random, fit.spec.sums(probe), strict=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skadditive._data.centre import is_blend
+from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
@@ -194,6 +194,25 @@ def check_labels_present(columns: Sequence[Column], is_missing: Array) -> None:
             )
 
 
+def check_repeats_are_runs(
+    codes: Array, levels: Sequence[Array], keys: Sequence[Array] = ()
+) -> None:
+    """Ask about rows that agree in all factors and block `keys`, unless they can only be runs."""
+    counts = count_by_cell(np.array([*codes, *keys]))
+    if counts.max() == 1 or (sum(len(labels) > 1 for labels in levels) < 2 and not keys):
+        return
+    is_centre_alone = (counts > 1).sum() == 1 and _repeats_only_the_centre(
+        ranked_codes(codes, levels)
+    )
+    if not is_centre_alone and not has_planned_repeats(codes, levels):
+        raise ValueError(
+            f"{(counts > 1).sum():,} of the {len(counts):,} cells have several rows, and the "
+            "p-values depend on what those are. If each row is a run of its own, pass "
+            "replicates='independent'. If they are subsamples of one run, pass "
+            "replicates='average'. If they are blocks, name those in an Experiment."
+        )
+
+
 def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
     """Warn if cells about to be averaged hold very different numbers of rows; say if so."""
     counts = count_by_cell(codes)
@@ -203,7 +222,7 @@ def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
         return False
     warn(
         f"Cells are averages of very unequal counts, from {counts.min()} to {counts.max()} "
-        "rows, so their variances differ and p-values may be too small. If the rows are "
+        "rows, and this method weighs them equally, so p-values may be too small. If the rows are "
         "independent runs, set replicates='independent'."
     )
     return True

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._arguments import check_choice
+from skadditive._arguments import check_choice, is_auto
 from skadditive._arrays.families import FAMILIES, NORMAL
 from skadditive._data.design import (
     Observations,
 )
 from skadditive._data.roles import cross_with_blocks
 from skadditive._input.alignment import align, labelled_axes
-from skadditive._input.bounds import with_finite_effects, with_half_events, without_infinite_effects
+from skadditive._input.bounds import (
+    check_events,
+    leave_out_levels_at_bounds,
+    with_finite_effects,
+)
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     as_array,
@@ -29,9 +33,14 @@ from skadditive._input.tables import Table, has_nested_axes, observe_table, read
 from skadditive._input.weights import read_weights
 from skadditive._linear.additive.cell_means import cell_means
 from skadditive._typing import Array
-from skadditive._warnings import warn, warn_ignored
+from skadditive._warnings import warn_ignored
 
-REPLICATES = ("average", "independent")
+REPLICATES = ("auto", "average", "independent")
+_AT_BOUNDS = {
+    "left out": leave_out_levels_at_bounds,
+    "kept": check_events,
+    "moved inside": with_finite_effects,
+}
 
 
 def to_table(X: Any, y: Any = None) -> Table:
@@ -95,7 +104,7 @@ def read(
     check_choice("family", family, FAMILIES)
     link = FAMILIES[family]
     if y is None and not isinstance(X, Experiment):
-        if replicates != "average":
+        if replicates == "independent":
             warn_ignored(["replicates"], "a table holds one value per cell")
         labelled = read_table(X, table_shape, scrutinise=True)
         weights = None if sample_weight is None else _table_weights(labelled, sample_weight, X)
@@ -117,12 +126,13 @@ def read(
     else:  # narrow floats were widened on the way
         data = replace(data, resolution=max(data.resolution, resolution_of(X if y is None else y)))
     if link is not NORMAL:
-        clean = with_finite_effects if purpose.keeps_levels_at_a_bound else without_infinite_effects
-        data = replace(data, family=link)
-        data = clean(with_half_events(data) if purpose.has_mixed_model else data)
-    for note in data.left_out:
-        warn(note)
+        data = _AT_BOUNDS[purpose.levels_at_a_bound](replace(data, family=link))
     return data if purpose.keeps_blocks else cross_with_blocks(data)
+
+
+def replicates_for(method: Any, replicates: str) -> str:
+    """Give a test that is asked for by name the plain means that its textbook takes."""
+    return "average" if is_auto(replicates) and not is_auto(method) else replicates
 
 
 def _table_weights(labelled: Table, sample_weight: Any, X: Any) -> Array:

@@ -10,7 +10,13 @@ from skadditive._arrays.families import NORMAL, Family
 from skadditive._arrays.least_squares import group_rows
 from skadditive._data.centre import has_planned_repeats
 from skadditive._data.conditions import Conditions, Labels, Overlap
-from skadditive._data.design import Observations, arrange, count_by_cell, drop_unused_levels
+from skadditive._data.design import (
+    Observations,
+    arrange,
+    count_by_cell,
+    drop_unused_levels,
+    weighted_by_counts,
+)
 from skadditive._data.levels import tell_their_order
 from skadditive._data.limits import check_factor_count
 from skadditive._input import checks
@@ -181,15 +187,18 @@ def build(
     """Put the rows into the internal form, with their subsamples averaged."""
     (codes, levels, response, conditions), count = rows, len(records.factors)
     average, assumed = False, tuple[str, ...]()
-    if replicates == "average" and purpose.keeps_repeats != "always":
+    is_open = replicates == "auto" and records.block_terms is None
+    if is_open and purpose.asks_about_repeats:
+        checks.check_repeats_are_runs(codes, levels)
+    elif replicates != "independent" and purpose.keeps_repeats != "always":
         average, assumed = _are_subsamples(records, rows, purpose)
     if average and conditions.weights is None:
         if family is not NORMAL and count_by_cell(codes).max() > 1:
             # A mean count must remember its number of rows.
             conditions = replace(conditions, weights=np.ones(len(response)))
-        elif records.block_terms is None:
+        elif records.block_terms is None and not is_open:
             checks.check_counts(codes, levels)
-        elif not purpose.has_mixed_model:
+        elif records.block_terms is not None and not purpose.has_mixed_model:
             checks.check_counts(group_rows(codes).codes[None])
     data = arrange(
         codes[:count],
@@ -200,6 +209,7 @@ def build(
         average=average,
         keep_constant_factors=purpose.keeps_constant_factors,
     )
+    data = weighted_by_counts(data) if is_open else data
     is_experiment = records.block_terms is not None
     return replace(data, response=records.name, is_experiment=is_experiment, assumed=assumed)
 

@@ -78,7 +78,7 @@ def _reaches(source: ExperimentFit | Observations, rows: list[int], column: int)
         return None  # its means would be predictions, and not those drawn
     try:
         fit = source if isinstance(source, ExperimentFit) else fit_experiment(source, design.ndim)
-        cells = level_means(fit, (column,), None, 0.05, by=tuple(rows))
+        cells = level_means(fit, (column,), {}, 0.05, by=tuple(rows))
     except ValueError:  # past a size limit
         return None
     _, errors, df = cells._estimates.of()

@@ -5,7 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from skadditive._additivity.suspects import gross_outliers
-from skadditive._arguments import check_alpha, check_count, check_flag, check_reachable
+from skadditive._arguments import (
+    check_alpha,
+    check_count,
+    check_flag,
+    check_reachable,
+    check_switch,
+)
 from skadditive._data.centre import is_surface_design
 from skadditive._data.design import Observations
 from skadditive._data.roles import with_nesting_as_blocks
@@ -42,7 +48,7 @@ def analyze(
     family: str = "normal",
     sample_weight: Any = None,
     max_components: int | None = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int | None = None,
     n_jobs: int | None = None,
@@ -84,8 +90,9 @@ def analyze(
         the table. A weight of zero leaves the value out.
     max_components : int, optional
         The most multiplicative terms to look for. Each costs time in a large table.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"`` asks,
+        unless there is one factor or they are centre runs. An `Experiment` averages within blocks.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_resamples : int, optional
@@ -100,8 +107,9 @@ def analyze(
     greater_is_better : bool, default=True
         Whether the best level has the largest response, or the smallest.
     equal_var : bool or "auto", default="auto"
-        Whether the effects' errors come from the model, or else from the data (the sandwich).
-        ``"auto"`` takes them from the data where those refute equal variances, and says so.
+        ``"auto"`` adds the error terms and slopes that the data show, and takes the errors from
+        the data (the sandwich) where the design or the data call for it. False always takes them
+        from there. True keeps the model as declared, with a caveat for what the data refute.
 
     Returns
     -------
@@ -117,13 +125,14 @@ def analyze(
 
     Notes
     -----
-    The ranked factor is an `Experiment`'s first that is not named like a site or a subject. Each
-    effect is tested by its equally weighted means (type III), where those can be estimated.
+    The ranked factor is an `Experiment`'s first that is not named like a site or a subject. The
+    effects, their errors and their means are those of `anova` and `adjusted_means`.
 
     The p-value is that of `nonadditivity_test`. If it is significant, the cause is ``"scale"``
     where a power, or the scale of counts or proportions, makes the table additive, and otherwise
     ``"interaction"``. If it is not, but a plain test would reject, the report names the scale, the
-    ``"outlier"`` or the unequal ``"variance"`` that explains that. A replicate such as -9999 is
+    ``"outlier"`` or the unequal ``"variance"`` that explains that. A power under which the main
+    effects clearly fit better is named in either case. A replicate such as -9999 is
     left out from the start, and the report says so.
 
     This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
@@ -171,15 +180,11 @@ def analyze(
     arguments = {name: repr(value) for name, value in passed.items() if value != defaults[name]}
     arguments |= {} if sample_weight is None else {"sample_weight": "sample_weight"}
     check_flag("greater_is_better", greater_is_better)
-    if not (isinstance(equal_var, str) and equal_var == "auto"):
-        equal_var = check_flag("equal_var", equal_var)
+    check_switch("equal_var", equal_var)
     request = Request(alpha, greater_is_better, order, terms, arguments, y is not None, equal_var)
 
-    if (
-        not set(arguments) - {"replicates"}
-        and equal_var
-        and (surface := _surface(X, y, data, alpha))
-    ):
+    is_plain = not set(arguments) - {"replicates"}
+    if is_plain and (surface := _surface(X, y, data, request)):
         found = kinds.analyse_surface(data, surface, request)
     else:
         analyse = _ANALYSES[kind_of(data)]
@@ -190,7 +195,7 @@ def analyze(
     return Report._from_findings(found, write_sections(found))
 
 
-def _surface(X: Any, y: Any, data: Observations, alpha: float) -> SurfaceResult | None:
+def _surface(X: Any, y: Any, data: Observations, request: Request) -> SurfaceResult | None:
     """Fit the surface of a design that was made for one."""
     design = data.design
     has_repeats = bool(data.n_averaged_cells or design.has_replicates)
@@ -198,5 +203,5 @@ def _surface(X: Any, y: Any, data: Observations, alpha: float) -> SurfaceResult 
     is_made_for_one = is_made_for_one and not sampled_axes(design)
     if is_made_for_one and not gross_outliers(data, build_model(design)):
         with suppress(ValueError):  # too few settings for a quadratic
-            return fit_surface(X, y, alpha=alpha)
+            return fit_surface(X, y, alpha=request.alpha, equal_var=request.equal_var)
     return None

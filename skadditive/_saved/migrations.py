@@ -162,6 +162,12 @@ def _hide_second_rows(state: State) -> State:
     return state | {"_unprinted": tuple(name.replace("axis", "term") for name in axes)}
 
 
+def _name_errors(state: State) -> State:
+    """Only a note told of the sandwich."""
+    has_sandwich = any("(sandwich)" in note for note in state.get("_notes", ()))
+    return state | {"errors": "sandwich" if has_sandwich else "model"}
+
+
 def _add_drop(state: State) -> State:
     """The interval of a power came from the chi-square."""
     return state | {"_drop": float(stats.chi2.ppf(state["confidence_level"], 1) / 2)}
@@ -224,7 +230,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
             _if_fitted(_name_loss),
             _if_fitted(_expose_choices),
         ],
-        "AnovaResult": [_hide_second_rows],
+        "AnovaResult": [_hide_second_rows, _name_errors],
         "BoxCoxResult": [_add_drop],
         "InteractionRegressor": [_fitted(_links=[])],
         "Report": [_draw_panels],

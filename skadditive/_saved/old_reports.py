@@ -52,11 +52,16 @@ def _findings(old: Any) -> Findings:
         fit, growth = effects.fit, getattr(effects, "growth", None)
         equal_var = getattr(fit, "equal_var", True)
         return Effects(
-            ExperimentFit(data_of(fit.data), model_of(fit.model), (), fit.has_remainder, equal_var),
+            ExperimentFit(
+                data_of(fit.data),
+                model_of(fit.model),
+                has_remainder=fit.has_remainder,
+                ss_type=3,
+                has_sandwich=not equal_var,
+            ),
             Analysis(effects.analysis[0], [], []),
             effects.ranked,
             effects.means,
-            {},
             effects.n_components,
             winners=effects.winners and Winners(*effects.winners),
             curvature_pvalue=effects.curvature_pvalue,

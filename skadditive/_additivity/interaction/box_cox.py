@@ -77,7 +77,7 @@ def box_cox(
     alpha: float = 0.05,
     order: Order = "auto",
     terms: Terms = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
 ) -> BoxCoxResult:
     """Estimate the power of the response under which the additive model fits best.
@@ -104,8 +104,9 @@ def box_cox(
     terms : list of tuples, optional
         The model's terms instead of `order`, such as ``[("block",), ("a", "b")]``. A term
         implies its lower terms.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
 

@@ -73,12 +73,17 @@ def find_cause(
         return _retest(other, refitted(model, other), level, protected, runner, method) > level
 
     gross = gross_outliers(data, model)
-    if not interacts and not gross and fits(data, alpha):
+    better = None if gross else scales.scale_of_main_effects(data, model, alpha)
+    if not interacts and not gross and not better and fits(data, alpha):
         return Cause("none")
     for scale in scales.family_scales(data):
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=scales.power_profile(data, model, alpha))
 
+    if better and fits(better[0].apply(data)):
+        return Cause("scale", scale=better[0], profile=better[1])
+    if not interacts and not gross and better and fits(data, alpha):
+        return Cause("none")
     suspect = None if interacts else find_suspect(data, model, alpha)
     if isinstance(suspect, Outlier) and fits(data.without(suspect.observation)):
         return Cause("outlier", suspect, is_alone=True)

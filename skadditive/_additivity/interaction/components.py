@@ -91,7 +91,7 @@ def select_components(
     equal_var: bool | str = "auto",
     family: str = "normal",
     sample_weight: Any = None,
-    replicates: str = "average",
+    replicates: str = "auto",
     table_shape: tuple[int, ...] | None = None,
     n_resamples: int | None = None,
     n_jobs: int | None = None,
@@ -137,8 +137,9 @@ def select_components(
     sample_weight : array-like, optional
         Known precisions, such as the number of plots behind a mean; shaped like `y`, or like
         the table. A weight of zero leaves the value out.
-    replicates : {"average", "independent"}, default="average"
-        Whether rows in one cell are subsamples to average, or independent runs.
+    replicates : {"auto", "average", "independent"}, default="auto"
+        Whether rows in one cell are subsamples to average, or independent runs. ``"auto"``
+        averages them, and weighs the means by their counts.
     table_shape : tuple of int, optional
         The shape into which each row of a 2-D table is folded.
     n_resamples : int, optional

@@ -24,6 +24,8 @@ FAMILIAR_POWERS = {
 _RANGE_THAT_MATTERS = 1.5
 # Whole numbers that are all larger are more often weights or yields, and a power suits them.
 _SMALL_COUNT = 50
+# The levels at which the main effects must refute the given scale, and do so without one value.
+_CLEARLY, _STILL = 0.02, 0.1
 _TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 
 
@@ -40,7 +42,7 @@ class Scale:
         """Put the data on this scale; unless `exactly`, up to a factor that keeps them finite."""
         if self.family is not NORMAL:
             moved = replace(data, values=data.values / self.divisor, family=self.family)
-            return without_infinite_effects(moved)
+            return moved if exactly else without_infinite_effects(moved)
         values = data.values + self.shift
         data = replace(data, variance_of_means=np.nan)
         with np.errstate(over="ignore", under="ignore"):
@@ -83,6 +85,28 @@ def power_profile(data: Observations, model: AdditiveModel, alpha: float) -> Box
     positive = data if data.y.all() else data.without(np.flatnonzero(data.y == 0))
     model = refitted(model, positive)
     return profile_powers(positive, model, alpha) if model.df > 1 and np.ptp(positive.y) else None
+
+
+def scale_of_main_effects(
+    data: Observations, model: AdditiveModel, alpha: float
+) -> tuple[Scale, BoxCoxResult] | None:
+    """Find a power under which the main effects clearly fit better, and that `model` allows.
+
+    A model with interactions can absorb most of a wrong scale, and so hide it.
+    """
+    if data.family is not NORMAL or data.y.min() <= 0 or not range_matters(data):
+        return None
+    mains = AdditiveModel(data.design, tuple(term for term in model.terms if len(term) == 1))
+    if not power_scales(data, power_profile(data, mains, min(alpha, _CLEARLY))):
+        return None
+    # One outlier must not choose the scale.
+    rest = data.without(int(np.abs(mains.residuals(data.values)[0]).argmax()))
+    if not power_scales(rest, power_profile(rest, refitted(mains, rest), _STILL)):
+        return None
+    profile, own = power_profile(data, mains, alpha), power_profile(data, model, _CLEARLY)
+    low, high = own.confidence_interval if own else (-np.inf, np.inf)
+    allowed = [s for s in power_scales(data, profile) if not (s.power < low or s.power > high)]
+    return (allowed[0], profile) if allowed and profile else None
 
 
 def shift_for(data: Observations) -> float:

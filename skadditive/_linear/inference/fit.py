@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,18 +11,26 @@ from skadditive._arrays.least_squares import Grouping, Regressors
 from skadditive._data.conditions import Overlap
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference.mixed import Solver
-from skadditive._linear.inference.reml import Likelihood, Maximum
+from skadditive._linear.inference.reml import Likelihood, Maximum, Variances
 from skadditive._linear.inference.sandwich import Sandwich
 from skadditive._linear.inference.spec import Spec
 from skadditive._typing import Array
+
+
+class Dispersion(NamedTuple):
+    """What is known of the residual variance, where the response is a family's working one."""
+
+    least: float  # one for true counts, which are never more precise than the family says
+    is_at_bound: Array  # the rows whose fit is at the family's bound, and which show no error
+    lost_df: int  # those of the residual that lie in such rows
 
 
 class LinearFit:
     """The variances by REML, and with them the coefficients and their covariance.
 
     `pure_error` is a further sum of squares of the residual alone, with its df. A fit takes the
-    variances of the one that it is `like`, if any, which has the same random terms. Unless
-    `equal_var`, the covariance is the sandwich. An `overlap` widens either.
+    variances of the one that it is `like`, if any, which has the same random terms. Given
+    independent `units`, the covariance is the sandwich. An `overlap` widens either.
     """
 
     def __init__(
@@ -31,10 +40,13 @@ class LinearFit:
         *,
         pure_error: tuple[float, int] = (0, 0),
         like: "LinearFit | None" = None,
-        equal_var: bool = True,
+        units: Grouping | None = None,
         overlap: Overlap | None = None,
+        dispersion: Dispersion | None = None,
     ) -> None:
-        self.equal_var, self.overlap = equal_var, overlap or Overlap()
+        self.units, self.overlap = units, overlap or Overlap()
+        self.dispersion = dispersion or Dispersion(0, np.zeros(len(y), dtype=bool), 0)
+        pure_error = pure_error[0], pure_error[1] - self.dispersion.lost_df
         self.spec, self.y, self.response, self._like = spec, y, y * spec.roots, like
         self._likelihood: Likelihood = (
             like._likelihood if like else Likelihood(spec, self.response, pure_error)
@@ -45,31 +57,47 @@ class LinearFit:
     @cached_property
     def bounded(self) -> Maximum:
         """The variances that are at least zero, for components and predictions."""
-        return self._like.bounded if self._like else self._likelihood.bounded_maximum()
+        if self._like:
+            return self._like.bounded
+        maximum, least = self._likelihood.bounded_maximum(), self.dispersion.least
+        values, covariance = (part.copy() for part in maximum.variances)
+        if values[-1] >= least or not self.is_estimated[-1]:
+            return maximum
+        covariance[-1], covariance[:, -1], values[-1] = 0, 0, least
+        df = self.spec.df - self.dispersion.lost_df - maximum.solver.df_taken.sum()
+        covariance[-1, -1] = 2 * least**2 / max(df, 1)
+        return Maximum(Variances(values, covariance), Solver(self.spec, values), maximum.converged)
 
     @cached_property
     def unbounded(self) -> Maximum:
         """The variances for tests and standard errors, which may be negative."""
-        return self._like.unbounded if self._like else self._likelihood.free_maximum(self.bounded)
+        if self._like:
+            return self._like.unbounded
+        is_free = not self.dispersion.least
+        return self._likelihood.free_maximum(self.bounded) if is_free else self.bounded
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
         """The errors from the data, if they are asked for."""
-        return None if self.equal_var else Sandwich.of(self.solver(self.bounded), self.response)
+        if self.units is None:
+            return None
+        solver = self.solver(self.bounded)
+        return Sandwich.of(solver, self.response, self.units, self.dispersion.is_at_bound)
 
     @property
-    def units(self) -> Array:
+    def variance_units(self) -> Array:
         """What takes each variance to the response's units; the residual's, at a weight of one."""
         return np.append(np.full(len(self.spec.random), self.spec.effect_unit**2), 1)
 
-    def with_columns(self, fixed: Regressors) -> "LinearFit":
-        """Return the fit of other fixed columns under the same variances."""
+    def with_columns(self, fixed: Regressors, *, refits: bool = False) -> "LinearFit":
+        """Return the fit of other fixed columns, under the same variances unless it `refits`."""
         return LinearFit(
             self.spec.with_terms(fixed),
             self.y,
-            like=self,
-            equal_var=self.equal_var,
+            like=None if refits else self,
+            units=self.units,
             overlap=self.overlap,
+            dispersion=self.dispersion,
         )
 
     def solver(self, maximum: Maximum) -> Solver:

@@ -5,6 +5,9 @@ of the hypothesis scaled so that the model gives them the covariance I, F is the
 denominator's df are the harmonic mean of Satterthwaite's over those contrasts, in a form that does
 not depend on how they are chosen. Where the test is a ratio of mean squares, `test_ratio` gives it
 from those alone. With the sandwich, the data give the contrasts' variances and both df.
+
+A test's error mean square is the variance of its contrasts at unit length, and its sum of squares
+is Wald's chi-square times that. In a balanced design these are the classical ones.
 """
 
 from collections.abc import Mapping, Sequence
@@ -48,6 +51,7 @@ class WaldTest(NamedTuple):
     df: float  # under the sandwich, it may be less than the number of contrasts
     df_denominator: float
     pvalue: float
+    squares: float = np.nan  # of the hypothesis
 
 
 class _Contrasts(NamedTuple):
@@ -55,6 +59,10 @@ class _Contrasts(NamedTuple):
 
     weights: Array  # (weighted rows, contrasts), of covariance I; of very many, a sample
     squares: float  # the sum of all the contrasts' squares
+
+    @property
+    def error_mean_square(self) -> float:
+        return self.weights.shape[1] / float(np.sum(self.weights**2))
 
 
 class Added:
@@ -98,6 +106,7 @@ class Functions:
     def __init__(self, fit: LinearFit, functions: Array) -> None:
         self.random, self.df = range(len(fit.spec.random)), len(functions)
         self._columns = _on_kept_columns(fit, sparse.csr_array(functions)).toarray()
+        self.functions = functions
 
     def contrasts(self, fit: LinearFit, maximum: Maximum, count: int) -> _Contrasts:
         solver = fit.solver(maximum)
@@ -106,11 +115,6 @@ class Functions:
         mixing = vectors / np.sqrt(np.abs(values))
         estimates = (self._columns @ solver.fit(fit.response[:, None])[0][:, 0]) @ mixing
         return _Contrasts(fit.spec.matrix @ (solved @ mixing), float(estimates @ estimates))
-
-    def gain(self, fit: LinearFit) -> Gain:
-        """Return the sum of squares of the hypothesis, in a fit without random terms."""
-        squares = self.contrasts(fit, fit.bounded, self.df).squares
-        return Gain(squares * fit.solver(fit.bounded).error_variance, self.df)
 
 
 def _on_kept_columns(fit: LinearFit, functions: sparse.csr_array) -> sparse.csc_array:
@@ -154,11 +158,21 @@ def estimate(
     )
 
 
-def test(fit: LinearFit, hypothesis: Added | Functions, *, is_bounded: bool = False) -> WaldTest:
-    """Test a hypothesis by Wald's F. Unless `is_bounded`, a variance may be negative."""
+def test(
+    fit: LinearFit,
+    hypothesis: Added | Functions,
+    *,
+    is_bounded: bool = False,
+    deviance: float | None = None,
+) -> WaldTest:
+    """Test a hypothesis by Wald's F. Unless `is_bounded`, a variance may be negative.
+
+    Under a family, the hypothesis's `deviance` takes the place of its sum of squares. That keeps
+    its power near a bound, where Wald's chi-square falls to nothing.
+    """
     df, spec = hypothesis.df, fit.spec
     if df and fit.sandwich and fit.bounded.variances.values[-1]:
-        return _test_by_sandwich(fit, hypothesis)
+        return _test_by_sandwich(fit, hypothesis, deviance)
     used, found = [*hypothesis.random, len(spec.random)], WaldTest(np.nan, df, np.nan, np.nan)
     most = int(np.clip(_CONTRAST_ENTRIES // len(spec.roots), _LEAST_CONTRASTS, _MOST_CONTRASTS))
     for maximum in [fit.bounded] if is_bounded else [fit.unbounded, fit.bounded]:
@@ -173,7 +187,9 @@ def test(fit: LinearFit, hypothesis: Added | Functions, *, is_bounded: bool = Fa
             break
         spread = np.einsum("kij,lij->kl", loads, loads) * maximum.variances.covariance
         df_error = float(rounded_df(2 * loads.shape[1] / spread.sum()))
-        found = _widened(fit, contrasts.squares, df, 1, df_error)
+        error = contrasts.error_mean_square
+        gain = Gain(contrasts.squares * error if deviance is None else deviance, df)
+        found = _widened(fit, gain, df, error, df_error)
         if df_error >= LEAST_DF:
             break
     return found
@@ -184,24 +200,27 @@ def test_orthogonal(fit: LinearFit, gain: Gain) -> WaldTest:
     loads = np.eye(len(fit.spec.random) + 1)[-1:]
     (variance,), (df_error,) = fit.unbounded.variances.satterthwaite(loads)
     df_error = np.nan if depends_on_unknown(loads, fit.unknown)[0] else float(rounded_df(df_error))
-    return _widened(fit, *gain, variance, df_error)
+    return _widened(fit, gain, gain.df, variance, df_error)
 
 
-def _test_by_sandwich(fit: LinearFit, hypothesis: Added | Functions) -> WaldTest:
+def _test_by_sandwich(
+    fit: LinearFit, hypothesis: Added | Functions, deviance: float | None
+) -> WaldTest:
     spec, contrasts = fit.spec, hypothesis.contrasts(fit, fit.bounded, hypothesis.df)
     assert fit.sandwich is not None and contrasts is not None
     functions = (spec.matrix[:, np.flatnonzero(spec.terms < 0)].T @ contrasts.weights).T
     variance, df, df_error = fit.sandwich.moments(functions)
-    return _widened(fit, contrasts.squares * df / hypothesis.df, df, variance, df_error)
+    error = contrasts.error_mean_square
+    gain = Gain(contrasts.squares * error if deviance is None else deviance, hypothesis.df)
+    return _widened(fit, gain, df, variance * error, df_error)
 
 
-def _widened(
-    fit: LinearFit, squares: float, df: float, variance: float, df_error: float
-) -> WaldTest:
-    """Finish an F test, with any allowance for shared training rows."""
+def _widened(fit: LinearFit, gain: Gain, df: float, variance: float, df_error: float) -> WaldTest:
+    """Finish an F test on `df` and `df_error`, with any allowance for shared training rows."""
     df_error = float(shared_df(df_error, fit.overlap.df_share))
-    statistic, pvalue = f_test(squares, df, variance * fit.overlap.inflation, df_error)
-    return WaldTest(statistic, df, df_error, pvalue)
+    variance *= fit.overlap.inflation
+    statistic, pvalue = f_test(gain.squares * df / gain.df, df, variance, df_error)
+    return WaldTest(statistic, df, df_error, pvalue, gain.squares)
 
 
 def test_ratio(gain: Gain, errors: Sequence[tuple[float, float, int]]) -> WaldTest:

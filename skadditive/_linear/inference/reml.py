@@ -53,7 +53,7 @@ class Likelihood:
         self._floor = _SMALL_RESIDUAL * self._total
         self._is_nothing_left = self._total <= 1e-26 * (response @ response)
         # Pure error parts the residual from a term with one group for each row.
-        self.is_estimated = spec.dependencies[0] | bool(pure_error[1])
+        self.is_estimated = spec.dependencies[0] | (pure_error[1] > 0)
 
     def bounded_maximum(self) -> Maximum:
         """Maximise over variances that are at least zero."""
@@ -64,7 +64,8 @@ class Likelihood:
                 Variances(0 * last, np.zeros((len(last),) * 2)), Solver(spec, last), True
             )
         if not spec.random:
-            values, spread = np.array([self._total]), np.array([[2 * self._total**2 / spec.df]])
+            values = np.array([self._total])
+            spread = np.array([[2 * self._total**2 / (spec.df + self._pure_error[1])]])
             return Maximum(Variances(values, spread), Solver(spec, values), True)
         maximum = self._maximise(free * self._total / free.sum(), is_bounded=True)
         if maximum.is_exact or maximum.variances.values[-1] > 1.001 * self._floor:

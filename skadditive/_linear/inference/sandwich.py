@@ -10,34 +10,30 @@ The degrees of freedom come from the model's own covariance of those parts, whic
 and h is ``K[g, h] = B[g] (I - H)[g, h] B[h]'``. Its sums of squares split into a part for each
 unit and a cross part in ``T[g] = B[g] Q[g]``, so no matrix of units by units is needed. Where the
 cross part would be slow, its upper bound stands for it, which lowers the df a little.
+
+A unit's residuals show little or nothing in a direction that it fixes nearly alone, as in a cell of
+one or two rows. Such directions are pooled: they add the model's variance, on the model's df.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from skadditive._arrays.least_squares import Grouping, lies_within, ratio
+from skadditive._arrays.least_squares import Grouping, ratio
 from skadditive._data.limits import check_estimates
 from skadditive._linear.inference.mixed import Solver
 from skadditive._linear.inference.spec import Spec
 from skadditive._typing import Array
 
 FEWEST_UNITS, _LARGEST_UNIT, _MOST_COLUMNS = 4, 2000, 5000
-_MOST_LOST = 0.1  # of a variance, to units that alone fix an estimate and so leave no residual
+_MOST_LOST = 0.1  # of a variance, in directions that neither have a residual nor are pooled
+# A direction is pooled from this leverage on, if that is also this multiple of the usual one.
+_THIN_LEVERAGE, _THIN_MULTIPLE = 0.5, 1.25
 _BATCH_ENTRIES = 4_000_000
 _EXACT_CONTRAST, _EXACT_TERM = 1e8, 5e9  # the products that an exact cross part may cost
-
-
-def units_of(spec: Spec) -> Grouping | None:
-    """Return the groups of the outermost random term, else the rows; None if terms are crossed."""
-    if not spec.random:
-        return Grouping(np.arange(len(spec.roots)), len(spec.roots))
-    outermost = min(spec.random, key=lambda groups: groups.size)
-    is_nested = all(lies_within(groups.codes, outermost.codes) for groups in spec.random)
-    return outermost if is_nested else None
 
 
 def size_obstacle(spec: Spec, units: Grouping) -> str | None:
@@ -65,12 +61,18 @@ class Sandwich:
     design: sparse.csr_array  # whitened
     root: Array  # design @ root is Q
     units: list[Units]
+    pooled: Any = None  # (directions, columns): the whitened columns along each pooled direction
+    pooled_error: tuple[float, float] = (0.0, 1.0)  # the model's variance, and its df
 
     @classmethod
-    def of(cls, solver: Solver, response: Array) -> "Sandwich":
-        """Prepare from a fit whose variances are at least zero."""
-        spec, groups = solver.spec, units_of(solver.spec)
-        assert groups is not None
+    def of(
+        cls, solver: Solver, response: Array, groups: Grouping, is_at_bound: Array
+    ) -> "Sandwich":
+        """Prepare from a fit whose variances are at least zero, and whose units are `groups`.
+
+        A row at its family's bound has no residual either.
+        """
+        spec = solver.spec
         is_fixed = spec.terms < 0
         columns = sparse.csr_array(spec.matrix[:, np.flatnonzero(is_fixed)])
         residuals = response - columns @ solver.fit(response[:, None])[0][is_fixed, 0]
@@ -84,26 +86,22 @@ class Sandwich:
         design, residuals = sparse.csr_array(whitening @ columns), whitening @ residuals
         factor = linalg.cholesky((design.T @ design).toarray())
         root = linalg.solve_triangular(factor, np.eye(len(factor)))
-        units = []
-        for rows, covariance in zip(batches, covariances, strict=True):
-            parts = np.array_split(
-                rows, min(len(rows), 1 + rows.size * len(root) // _BATCH_ENTRIES)
-            )
-            bases = ((design[part.ravel()] @ root).reshape(*part.shape, -1) for part in parts)
-            leverages = np.concatenate([basis @ basis.transpose(0, 2, 1) for basis in bases])
-            units.append(
-                Units(rows, leverages, _adjustments(covariance, leverages), residuals[rows])
-            )
-        return cls(design, root, units)
+        leverages = [_leverages(design, root, rows) for rows in batches]
+        usual = np.median(np.concatenate([np.linalg.eigvalsh(h)[:, -1] for h in leverages]))
+        thin = np.clip(_THIN_MULTIPLE * usual, _THIN_LEVERAGE, 1) - 1e-9
 
-    @property
-    def lone_rows(self) -> Array:
-        """A row of each unit that alone fixes some estimate."""
-        found = (u.rows[np.linalg.eigvalsh(u.leverages)[:, -1] > 1 - 1e-9, 0] for u in self.units)
-        return np.concatenate([*found])
+        units, directions = [], []
+        for rows, covariance, leverage in zip(batches, covariances, leverages, strict=True):
+            adjustment, unseen = _adjustments(covariance, leverage, is_at_bound[rows], thin)
+            units.append(Units(rows, leverage, adjustment, residuals[rows]))
+            directions.append(unseen)
+        pooled = _block_diagonal(batches, directions)
+        pooled = pooled[np.flatnonzero(abs(pooled).sum(axis=1))]
+        df = min(spec.df, groups.size - 1) if spec.random else spec.df
+        return cls(design, root, units, pooled @ design, (solver.error_variance, df))
 
     def errors(self, functions: Array | sparse.csr_array) -> tuple[Array, Array]:
-        """Return each function's variance and df; NaN where a unit alone fixes it."""
+        """Return each function's variance and df."""
         (size, width), count = self.design.shape, functions.shape[0]
         is_exact = self._cross_cost <= _EXACT_CONTRAST
         step = max(1, _BATCH_ENTRIES // max(size, self._n_units * width * is_exact))
@@ -116,19 +114,21 @@ class Sandwich:
 
     def covariance(self, functions: Array | sparse.csr_array) -> Array:
         """Return the covariance matrix of some functions."""
-        parts = self._parts(self._loads(functions @ self.root))
+        coordinates = functions @ self.root
+        parts = self._parts(self._loads(coordinates), self._pooled_loads(coordinates))
         return parts.T @ parts
 
     def moments(self, functions: Array) -> tuple[float, float, float]:
         """Judge q contrasts that the model makes independent and equally precise.
 
         Return the mean of their variances, and the two df of Box's approximation, with Huynh and
-        Feldt's correction. The mean is NaN where units that alone fix estimates hide much of it.
+        Feldt's correction.
         """
         count, coordinates = len(functions), functions @ self.root
         model_variance = float(np.mean(np.sum(coordinates**2, axis=1)))
-        loads = self._loads(coordinates / model_variance**0.5)
-        parts = self._parts(loads)
+        coordinates = coordinates / model_variance**0.5
+        loads, pooled = self._loads(coordinates), self._pooled_loads(coordinates)
+        parts = self._parts(loads, pooled)
         # With W = B'B for each unit, these are the sums of tr(W), tr(WH), and the units' own and
         # shared parts of the squares of K: first of its entries, and then of its traces.
         totals = np.zeros(6)
@@ -144,13 +144,16 @@ class Sandwich:
                 trace @ trace,
                 trace @ shared,
             )
-        expected, cross = totals[0] - totals[1], (totals[3], totals[3] + totals[5])
+        pooled_share, pooled_df = np.sum(pooled**2), self.pooled_error[1]
+        expected = totals[0] - totals[1] + pooled_share
+        cross = totals[3], totals[3] + totals[5]
         if expected < (1 - _MOST_LOST) * count:
             return np.nan, np.nan, np.nan
         if self._cross_cost <= min(_EXACT_CONTRAST, _EXACT_TERM / count**2):
             cross = self._cross_squares(loads)
-        entries = totals[2] - 2 * totals[3] + cross[0]
+        entries = totals[2] - 2 * totals[3] + cross[0] + pooled_share**2 / pooled_df
         both = totals[2] + totals[4] - 2 * (totals[3] + totals[5]) + cross[1]
+        both += 2 * np.sum((pooled.T @ pooled) ** 2) / pooled_df
         nu, eta = expected**2 / entries, expected**2 * (count + 1) / count / both
         total = float(np.sum(parts**2))
         box = total**2 / max(float(np.sum((parts.T @ parts) ** 2)), 1e-300)
@@ -172,10 +175,17 @@ class Sandwich:
         estimators = self.design @ (self.root @ coordinates.T)
         return [units.adjustments @ estimators[units.rows] for units in self.units]
 
-    def _parts(self, loads: list[Array]) -> Array:
-        """Return what each unit adds to each contrast's error."""
+    def _pooled_loads(self, coordinates: Array) -> Array:
+        """Return A' along the pooled directions, as (directions, contrasts)."""
+        if self.pooled is None:
+            return np.empty((0, len(coordinates)))
+        return self.pooled @ (self.root @ coordinates.T)
+
+    def _parts(self, loads: list[Array], pooled: Array) -> Array:
+        """Return what each unit, and then each pooled direction, adds to each contrast's error."""
         pairs = zip(loads, self.units, strict=True)
-        return np.vstack([np.einsum("gic,gi->gc", load, units.residuals) for load, units in pairs])
+        own = [np.einsum("gic,gi->gc", load, units.residuals) for load, units in pairs]
+        return np.vstack([*own, self.pooled_error[0] ** 0.5 * pooled])
 
     def _overlaps(self, loads: list[Array]) -> Array:
         """Return T as (contrasts, units, columns)."""
@@ -186,7 +196,7 @@ class Sandwich:
         return np.ascontiguousarray(found.transpose(1, 0, 2))
 
     def _errors(self, coordinates: Array, is_exact: bool) -> Array:
-        loads = self._loads(coordinates)
+        loads, pooled = self._loads(coordinates), self._pooled_loads(coordinates)
         pairs = zip(loads, self.units, strict=True)
         shared = np.vstack(
             [np.sum(load * (units.leverages @ load), axis=1) for load, units in pairs]
@@ -196,10 +206,12 @@ class Sandwich:
         if is_exact:
             overlaps = self._overlaps(loads)
             cross = np.sum((overlaps.transpose(0, 2, 1) @ overlaps) ** 2, axis=(1, 2))
-        expected = np.sum(own - shared, axis=0)
-        df = ratio(expected**2, np.sum(own * (own - 2 * shared), axis=0) + cross)
+        pooled_share = np.sum(pooled**2, axis=0)
+        expected = np.sum(own - shared, axis=0) + pooled_share
+        spread = np.sum(own * (own - 2 * shared), axis=0) + cross
+        df = ratio(expected**2, spread + pooled_share**2 / self.pooled_error[1])
         is_seen = expected >= (1 - _MOST_LOST) * np.sum(coordinates**2, axis=1)
-        return np.where(is_seen, [np.sum(self._parts(loads) ** 2, axis=0), df], np.nan)
+        return np.where(is_seen, [np.sum(self._parts(loads, pooled) ** 2, axis=0), df], np.nan)
 
     def _cross_squares(self, loads: list[Array]) -> tuple[float, float]:
         overlaps = self._overlaps(loads)
@@ -232,13 +244,29 @@ def _inverse_roots(matrices: Array) -> Array:
     return vectors / np.sqrt(values)[:, None] @ vectors.transpose(0, 2, 1)
 
 
-def _adjustments(covariances: Array, leverages: Array) -> Array:
-    """Return ``V (V (I - H) V)**-0.5``, by a pseudo-inverse that never squares V."""
-    values, vectors = np.linalg.eigh(np.eye(leverages.shape[1]) - leverages)
-    values = np.where(values > 1e-9, values, 0)
+def _leverages(design: sparse.csr_array, root: Array, rows: Array) -> Array:
+    """Return the blocks of H for some units (units, size)."""
+    parts = np.array_split(rows, min(len(rows), 1 + rows.size * len(root) // _BATCH_ENTRIES))
+    bases = ((design[part.ravel()] @ root).reshape(*part.shape, -1) for part in parts)
+    return np.concatenate([basis @ basis.transpose(0, 2, 1) for basis in bases])
+
+
+def _adjustments(
+    covariances: Array, leverages: Array, is_at_bound: Array, thin: float
+) -> tuple[Array, Array]:
+    """Return ``V (V (I - H) V)**-0.5``, by a pseudo-inverse that never squares V.
+
+    It leaves out the leverages from `thin` on. The directions that it loses so are returned too,
+    as the rows of blocks that are otherwise zero.
+    """
+    is_free = ~(is_at_bound[:, None] | is_at_bound[:, :, None])
+    values, vectors = np.linalg.eigh((np.eye(leverages.shape[1]) - leverages) * is_free)
+    values = np.where(values > 1 - thin, values, 0)
     left, sizes, _ = np.linalg.svd(covariances @ (vectors * np.sqrt(values)[:, None]))
-    inverses = ratio(np.ones_like(sizes), sizes, values[:, ::-1] > 0)
-    return covariances @ (left * inverses[:, None]) @ left.transpose(0, 2, 1)
+    is_kept = values[:, ::-1] > 0
+    inverses = ratio(np.ones_like(sizes), sizes, is_kept)
+    adjustments = covariances @ (left * inverses[:, None]) @ left.transpose(0, 2, 1)
+    return adjustments, left.transpose(0, 2, 1) * ~is_kept[:, :, None]
 
 
 def _block_diagonal(batches: list[Array], blocks: list[Array]) -> sparse.csr_array:

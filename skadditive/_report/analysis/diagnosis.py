@@ -14,6 +14,7 @@ from skadditive._additivity.interaction.simplest import Simplest, simplest_model
 from skadditive._additivity.interaction.term_steps import count_components
 from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.suspects import Outlier, largest_studentised_residual
+from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.choice import sampled_axes
@@ -22,8 +23,8 @@ from skadditive._experiments.nonadditivity import default_test, f_test_of_omitte
 from skadditive._factorials.factorial import two_level_effects
 from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._linear.additive.model import AdditiveModel, refitted
-from skadditive._report.analysis.request import Effort
-from skadditive._report.analysis.tested import Tested
+from skadditive._linear.inference.bounds import in_group_at_bound
+from skadditive._report.analysis.request import Effort, Request
 from skadditive._tucker.fitting import fit_response
 from skadditive._typing import Array
 
@@ -77,13 +78,14 @@ def diagnose_table(
     effort: Effort,
     retest: str = "omnibus",
     is_named: bool = False,
+    equal_var: bool | str = "auto",
 ) -> Diagnosis:
     """Run the default test, and then ask why it came out so."""
     effort.announce("testing")
     test = default_test(data, model, effort.runner, effort.n_resamples, alpha, is_named)
     found = Diagnosis(data, model, test, misfit=_binomial_misfit(data, model))
     found = _explained(found, alpha, effort, retest)
-    return _with_form(_with_factorial(found, given, alpha, effort), alpha, effort)
+    return _with_form(_with_factorial(found, given, alpha, effort, equal_var), alpha, effort)
 
 
 def _binomial_misfit(data: Observations, model: AdditiveModel) -> BinomialMisfit | None:
@@ -115,22 +117,28 @@ def diagnose_by_f_test(
 
 
 def diagnose_replicated(
-    tested: Tested, model: AdditiveModel | None, alpha: float, effort: Effort
+    fit: ExperimentFit,
+    table: AnovaResult,
+    model: AdditiveModel | None,
+    request: Request,
+    effort: Effort,
 ) -> Diagnosis:
     """Test the interaction by F, and look for the cause of what the model's own errors show."""
-    fit, data = tested.fit, tested.fit.data
-    final = found = diagnose_by_f_test(fit, tested.analysis.table, alpha, model)
+    data, alpha, equal_var = fit.data, request.alpha, request.equal_var
+    final = found = diagnose_by_f_test(fit, table, alpha, model)
     if final.cause.name == "untestable":
-        return _with_factorial(final, data, alpha, effort)
-    if is_large_and_sparse(data.design) or not data.design.has_replicates:
-        reason = (
-            "is large and sparse"
-            if data.design.has_replicates
-            else "has random terms but no replicates"
-        )
+        return _with_factorial(final, data, alpha, effort, equal_var)
+    reasons = {
+        "is large and sparse": is_large_and_sparse(data.design),
+        "has random terms but no replicates": not data.design.has_replicates,
+        "has groups at a bound": in_group_at_bound(
+            data.family, data.y, [*data.design.blocks.values(), group_rows(data.design.codes)]
+        ).any(),
+    }
+    if reason := next((text for text, holds in reasons.items() if holds), None):
         return replace(final, skipped=f"The trial {reason}, so {_STEPS} were left out.")
     found = _explained(found, alpha, effort, "pure_error")
-    found = _with_factorial(found, data, alpha, effort)
+    found = _with_factorial(found, data, alpha, effort, equal_var)
     if data.design.ndim == 2 or not data.design.n_missing:
         found = _with_form(found, alpha, effort)
     # An interaction within the model is one too, whatever the errors show.
@@ -153,11 +161,11 @@ def _explained(found: Diagnosis, alpha: float, effort: Effort, retest: str) -> D
 
 
 def _with_factorial(
-    found: Diagnosis, given: Observations, alpha: float, effort: Effort
+    found: Diagnosis, given: Observations, alpha: float, effort: Effort, equal_var: bool | str
 ) -> Diagnosis:
     if sampled_axes(given.design):
         return found
-    factorial = two_level_effects(given, alpha, effort.runner.branch(14))
+    factorial = two_level_effects(given, alpha, effort.runner.branch(14), equal_var)
     is_curved = factorial and factorial.curvature_pvalue <= alpha
     cause = Cause("curvature") if is_curved and found.cause.name != "interaction" else found.cause
     return replace(found, factorial=factorial, cause=cause)

@@ -1,7 +1,8 @@
 """The effects, means and winners that a report gives, all read off one fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,15 +11,15 @@ import numpy as np
 from skadditive._arrays.families import NORMAL
 from skadditive._data.levels import level_values
 from skadditive._data.roles import with_random
-from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
-from skadditive._experiments.caveats import Misfit
-from skadditive._experiments.choice import fit_experiment, sampled_axes
+from skadditive._experiments.ammi import fit_with_terms, for_terms, multiplicative_ranks
+from skadditive._experiments.anova_result import AnovaResult
+from skadditive._experiments.choice import declared_fit, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines
-from skadditive._experiments.means import bridged_means, level_means
+from skadditive._experiments.means import level_means
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.notes import describe_unknown_variances
-from skadditive._experiments.table import Analysis, residual_line
+from skadditive._experiments.table import Analysis, analyse_variance, pvalue_of
 from skadditive._experiments.trends import read_trends, split_term
 from skadditive._experiments.variances import VarianceComponentsResult, components_of
 from skadditive._experiments.winners import best_fitted
@@ -31,7 +32,7 @@ from skadditive._input.names import (
 from skadditive._linear.inference.hypotheses import t_intervals, test_ratio
 from skadditive._report.analysis.plan import Plan, Question, dose_values
 from skadditive._report.analysis.request import Request
-from skadditive._report.analysis.tested import Tested
+from skadditive._tucker.fitting import ResponseFit
 from skadditive._typing import Term
 
 _MOST_TABLES_OF_MEANS = 3
@@ -68,15 +69,12 @@ class Effects:
     analysis: Analysis
     ranked: Hashable
     means: dict[Term, MeansResult]
-    means_options: dict[Term, dict[str, Any]]  # what `adjusted_means` needs to repeat each
     n_components: int = 0
     components: VarianceComponentsResult | None = None
     winners: Winners | None = None
     as_sample: AsSample | None = None
     curvature_pvalue: float | None = None  # if the ranked factor is a dose
-    model_options: dict[str, Any] = field(default_factory=dict)  # that name the fit in a call
     growth: Growth | None = None
-    refutation: Misfit | None = None  # what the data show against the model's own errors
 
     @property
     def shown_means(self) -> dict[Term, MeansResult]:
@@ -94,9 +92,22 @@ def treatment_terms(fit: ExperimentFit, table: AnovaResult) -> dict[Term, float]
     return {name: table.pvalue[name] for name in names if not np.isnan(table.pvalue[name])}
 
 
-def estimate_effects(tested: Tested, plan: Plan, request: Request) -> Effects:
-    """Rank the levels that matter, and estimate what else the plan's question needs."""
-    fit, analysis, _, refutation, n_components, _ = tested
+def estimate_effects(
+    fit: ExperimentFit,
+    plan: Plan,
+    request: Request,
+    n_components: int = 0,
+    analysis: Analysis | None = None,
+) -> Effects:
+    """Rank the levels that matter, and estimate what else the plan's question needs.
+
+    The effects are judged against the whole interaction, as in every other default call. Terms only
+    describe it. `analysis` may hold the table without them already.
+    """
+    n_components = _terms_that_fit(fit, n_components)
+    term_fit = fit_with_terms(fit, n_components) if n_components else None
+    if analysis is None or n_components:
+        analysis = analyse_variance(fit, n_components, term_fit=term_fit)
     design, ranked, alpha = fit.design, plan.ranked, request.alpha
     is_reversed = plan.scale is not None and plan.scale.power < 0
     greater_is_better = request.greater_is_better != is_reversed
@@ -113,23 +124,15 @@ def estimate_effects(tested: Tested, plan: Plan, request: Request) -> Effects:
         if pvalues.get((name,), 1) <= alpha and (name,) not in random and name not in tangled
         if name != ranked and not looks_like_block(name) and not looks_like_site(name)
     ]
-    # An experiment's means are judged against the whole interaction, as its tests are.
-    count = 0 if fit.pools_interaction else n_components
-    predicted = fit.without_sandwich()
-    found: dict[Term, tuple[MeansResult, dict[str, Any]]] = {
-        (name,): bridged_means(
-            predicted if (name,) in random else fit,
-            name,
-            analysis.table,
-            alpha,
-            greater_is_better,
-            count,
+    means: dict[Term, MeansResult] = {
+        (name,): level_means(
+            fit, (design.axis_of(name),), analysis.table.pvalue, alpha, greater_is_better
         )
         for name in [ranked, *others][:_MOST_TABLES_OF_MEANS]
     }
     if plan.question is Question.SETTINGS and design.ndim > 1:
         every = tuple(range(design.ndim))
-        found[design.factors] = level_means(fit, every, None, alpha, greater_is_better), {}
+        means[design.factors] = level_means(fit, every, {}, alpha, greater_is_better)
     crossing.sort(key=lambda term: (ranked not in term, -len(term), pvalues.get(term, 0)))
     pairs = sorted(
         (t for t in crossing if ranked in t and len(t) == 2), key=lambda t: pvalues.get(t, 0)
@@ -137,35 +140,42 @@ def estimate_effects(tested: Tested, plan: Plan, request: Request) -> Effects:
     components = None
     if fit.random and fit.data.family is NORMAL and plan.question is not Question.SETTINGS:
         components = replace(components_of(fit), _notes=describe_unknown_variances(fit))
-        if (
-            residual := components.variances[RESIDUAL]
-        ) > 0 and not n_components:  # the one to report
-            analysis = analysis._replace(table=replace(analysis.table, error_variance=residual))
     is_choice = plan.question in (Question.COMPARISON, Question.DOSE)
     return Effects(
         fit,
         analysis,
         ranked,
-        {
-            term: replace(means, caveats=analysis.table.caveats)
-            for term, (means, _) in found.items()
-        },
-        {term: options for term, (_, options) in found.items()},
+        means,
         n_components,
         components,
-        _winners(tested, crossing[0], ranked, alpha, greater_is_better) if crossing else None,
+        _winners(fit, n_components, term_fit, crossing[0], ranked, alpha, greater_is_better)
+        if crossing
+        else None,
         _as_sample(fit, ranked, pairs[0]) if pairs and is_choice else None,
         _curvature(fit, ranked),
-        {} if fit.equal_var else {"equal_var": False},
         _growth(fit, ranked, plan.time, alpha) if plan.question is Question.GROWTH else None,
-        refutation,
     )
 
 
+def _terms_that_fit(fit: ExperimentFit, count: int) -> int:
+    """Lower a count of multiplicative terms to what the fit has room for."""
+    if not count or fit.slopes or not (fit.has_finite_cells and fit.is_finite.all()):
+        return 0  # a term would chase a cell to its bound
+    with suppress(ValueError):
+        return count if multiplicative_ranks(fit.model, count)[1] else 0
+    return _terms_that_fit(fit, count - 1)
+
+
 def _winners(
-    tested: Tested, term: Term, ranked: Hashable, alpha: float, greater_is_better: bool
+    fit: ExperimentFit,
+    n_components: int,
+    term_fit: ResponseFit | None,
+    term: Term,
+    ranked: Hashable,
+    alpha: float,
+    greater_is_better: bool,
 ) -> Winners | None:
-    fit, n_components, design = tested.fit, tested.n_components, tested.fit.design
+    design = fit.design
     factor = ranked if ranked in term else subject_of_interest(design, term)
     others = tuple(
         name for name in term if name != factor and name not in undeclared_blocks(fit.data)[0]
@@ -181,10 +191,10 @@ def _winners(
             if fit.model.df_pure_error and fit.model.holds(tuple(sorted((axis, *by))))
             else n_components
         )
-        cells = level_means(fit, (axis,), None, alpha, greater_is_better, count, by)
+        cells = level_means(for_terms(fit, count), (axis,), {}, alpha, greater_is_better, count, by)
     if cells is None:
         sign = 1 if greater_is_better else -1
-        best = best_fitted(fit.data, fit.model, n_components, factor, others, sign, tested.term_fit)
+        best = best_fitted(fit.data, fit.model, n_components, factor, others, sign, term_fit)
         return Winners(factor, others, best)
     keys = list(cells.means)
     firsts = (keys[cells._ranked(members)[0]] for members in cells._families)
@@ -196,7 +206,7 @@ def _growth(fit: ExperimentFit, ranked: Hashable, time: Hashable, alpha: float) 
     """Fit a line to each level's means in time, and test whether those lines are parallel."""
     design, axes = fit.design, (fit.design.axis_of(ranked), fit.design.axis_of(time))
     source = next((s for s in fit.fixed if set(s.axes or ()) == set(axes)), None)
-    cells, times = level_means(fit, axes, None, alpha), level_values(design.levels[axes[1]])
+    cells, times = level_means(fit, axes, {}, alpha), level_values(design.levels[axes[1]])
     assert times is not None
     count = design.shape[axes[0]]
     if (
@@ -214,9 +224,9 @@ def _growth(fit: ExperimentFit, ranked: Hashable, time: Hashable, alpha: float) 
     )
     mean, error, df = rates.combine(np.full((1, count), 1 / count)).of()
     (low,), (high,) = t_intervals(mean, error, df, alpha)
-    lines = Lines(fit, 3)
+    lines = Lines(fit)
     linear = next(split_term(lines, source, read_trends(design, {time: 1})))
-    if low <= 0 <= high and not _pvalue_of(lines, linear) <= alpha:  # nothing grows
+    if low <= 0 <= high and not pvalue_of(lines, linear) <= alpha:  # nothing grows
         return None
     return Growth(
         replace(
@@ -228,7 +238,7 @@ def _growth(fit: ExperimentFit, ranked: Hashable, time: Hashable, alpha: float) 
             _estimates=rates,
         ),
         (mean[0] * fit.unit, low * fit.unit, high * fit.unit),
-        _pvalue_of(lines, linear),
+        pvalue_of(lines, linear),
     )
 
 
@@ -254,10 +264,8 @@ def _test_beside_sample(fit: ExperimentFit, tested: Hashable, sampled: Hashable)
     if design.ndim > _MOST_FACTORS_BESIDE_SAMPLE:
         return np.nan
     try:
-        refit = fit_experiment(with_random(fit.data, [sampled]))
-        line = Lines(refit, 3).line(
-            next(s for s in refit.sources.treatments if s.name == (tested,))
-        )
+        refit = declared_fit(with_random(fit.data, [sampled]))
+        line = Lines(refit).line(next(s for s in refit.sources.treatments if s.name == (tested,)))
     except ValueError:  # past the size limit of a mixed model
         return np.nan
     return line.test.pvalue if line.test else np.nan
@@ -267,12 +275,6 @@ def _curvature(fit: ExperimentFit, ranked: Hashable) -> float | None:
     source = next((s for s in fit.sources.treatments if s.name == (ranked,)), None)
     if source is None or dose_values(fit.design, ranked) is None:
         return None
-    lines = Lines(fit, 3)
+    lines = Lines(fit)
     _, quadratic = islice(split_term(lines, source, read_trends(fit.design, {ranked: 2})), 2)
-    return _pvalue_of(lines, quadratic)
-
-
-def _pvalue_of(lines: Lines, part: Line) -> float:
-    if part.test is not None:
-        return part.test.pvalue
-    return tabulate([*lines.all.values(), part, residual_line(lines.fit)]).pvalue[part.source]
+    return pvalue_of(lines, quadratic)

@@ -1,7 +1,7 @@
-"""What a report decides once, from the design and the checks: question, scale and errors.
+"""What a report decides once, from the design and the checks: the question and the scale.
 
-A column's name may propose the question and the factor to rank. It never moves the scale or the
-errors, on which the numbers depend.
+A column's name may propose the question and the factor to rank. It never moves the scale, on
+which the numbers depend.
 """
 
 from collections.abc import Hashable
@@ -16,9 +16,7 @@ from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import group_rows, lies_within
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import is_numbering, level_values
-from skadditive._experiments.caveats import Misfit, thin_level
 from skadditive._experiments.choice import sampled_axes
-from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.nonadditivity import has_own_error
 from skadditive._input.names import doses, factor_to_rank, looks_like_site, looks_like_time
 from skadditive._linear.additive.model import AdditiveModel
@@ -26,7 +24,6 @@ from skadditive._tucker.fitting import standardised
 from skadditive._typing import Array
 
 _MOST_DOSES = 30
-_MOST_COLUMNS, _MOST_ENTRIES = 1000, 25_000_000  # of a model that gets the sandwich unasked
 _STRAIGHT = 0.8  # the share of the change in time that straight lines must explain
 
 
@@ -58,7 +55,7 @@ class Plan:
 def kind_of(data: Observations) -> Kind:
     """Tell an experiment that has an error of its own from a table."""
     design = data.design
-    if not data.is_experiment:
+    if not data.is_experiment and not (design.ndim < 2 and design.has_replicates):
         return Kind.TABLE
     if design.conditions.overlap:
         return Kind.SCORES
@@ -82,31 +79,16 @@ def make_plan(data: Observations, cause: Cause) -> Plan:
     return Plan(question, ranked, _scale_of(data, cause), time, data.is_experiment)
 
 
-def takes_sandwich(fit: ExperimentFit, misfit: Misfit, equal_var: bool | str) -> bool:
-    """Tell whether the errors are to come from the data: as asked, or where the data insist."""
-    if equal_var != "auto":
-        return not equal_var
-    is_refuted = misfit.spread is not None or (misfit.unspherical and fit.units is not None)
-    # A random first factor is predicted, which only the model can do.
-    is_predicted = fit.design.factors[0] in fit.design.conditions.random
-    if not is_refuted or is_predicted or fit.sandwich_obstacle:
-        return False
-    columns = fit.design.size - fit.linear.spec.df
-    is_quick = columns <= _MOST_COLUMNS and columns * fit.design.size <= _MOST_ENTRIES
-    # Subjects with their own trends mislead the model far more than few of them do the sandwich.
-    thin = thin_level(fit, fit.main_effects)
-    has_trends = misfit.unspherical is not None and fit.units is not None
-    return is_quick and (not thin or (has_trends and thin[1] > 2))
-
-
 def _scale_of(data: Observations, cause: Cause) -> Scale | None:
     """Leave an experiment whose errors allow for the interaction, or that asks for a curve."""
     design = data.design
     if cause.scale is None or not data.is_experiment:
         return cause.scale
     amounts = level_values(design.levels[0]) if 2 < design.shape[0] <= _MOST_DOSES else None
-    is_curve = amounts is not None and (
-        design.levels[0].dtype == object or not is_numbering(amounts)
+    is_curve = (
+        design.ndim == 1
+        and amounts is not None
+        and (design.levels[0].dtype == object or not is_numbering(amounts))
     )
     is_replicated = design.ndim > 1 and design.has_replicates
     return None if is_replicated or design.conditions.random or is_curve else cause.scale

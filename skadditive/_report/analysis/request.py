@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
-from skadditive._input.calls import Call
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
 from skadditive._typing import Order, Terms
@@ -24,10 +23,6 @@ class Request:
     has_y: bool
     equal_var: bool | str = "auto"
 
-    def repeat(self, function: str) -> Call:
-        """Return another function's call on the user's own data and model."""
-        return Call(function, "X, y" if self.has_y else "X", self.arguments)
-
     def call(self, function: str, *, takes: str = "", data: str = "", **options: Any) -> str:
         """Write a call on the user's own data that repeats the model in use.
 
@@ -36,12 +31,17 @@ class Request:
         arguments = {k: v for k, v in self.arguments.items() if not takes or k in takes.split()}
         if {"order", "terms"} & options.keys():
             arguments = {k: v for k, v in arguments.items() if k not in ("order", "terms")}
-        if function == "analyze" and self.equal_var != "auto":
+        if function in ("analyze", "adjusted_means") and self.equal_var != "auto":
             arguments["equal_var"] = repr(self.equal_var)
         if function in ("analyze", "adjusted_means", "stability"):
             arguments |= {"alpha": repr(self.alpha)} if self.alpha != 0.05 else {}
             arguments |= {} if self.greater_is_better else {"greater_is_better": "False"}
-        return Call(function, data or ("X, y" if self.has_y else "X"), arguments)(**options)
+        arguments |= {name: repr(value) for name, value in options.items()}
+        listed = [
+            data or ("X, y" if self.has_y else "X"),
+            *(f"{k}={v}" for k, v in arguments.items()),
+        ]
+        return code(f"{function}({', '.join(listed)})")
 
     def regressor(self, *interaction: str, **options: Any) -> str:
         """Write the regressor that repeats the model in use."""

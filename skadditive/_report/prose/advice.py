@@ -44,9 +44,6 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")
     if cause.name in ("none", "variance", "outlier") and not data.design.conditions.random:
         advice += _own_scale(found)
-    if data.n_averaged_cells and not data.design.has_replicates:
-        again = request.call("analyze", replicates="independent")
-        advice.append(f"If the repeated rows are independent runs, use them as the error: {again}.")
     return [*advice, *roles]
 
 
@@ -63,18 +60,13 @@ def _supports_surface(data: Observations) -> bool:
 def _compare(found: Findings) -> list[str]:
     effects, call = found.effects, found.request.call
     term = effects.fit.design.factors if found.kind is Kind.SCORES else (effects.ranked,)
-    options = effects.model_options | effects.means_options[term]
-    if effects.ranked in effects.fit.design.conditions.random:
-        options.pop("equal_var", None)
-    means = call("adjusted_means", factor=term if term[1:] else term[0], **options)
+    means = call("adjusted_means", factor=term if term[1:] else term[0])
     advice = [f"To compare any two means, use {means}."]
     if (winners := effects.winners) and found.kind is not Kind.SCORES:
         count = 0 if effects.fit.model.df_pure_error and winners.cells else effects.n_components
         terms: dict[str, Any] = {"n_components": count} if count else {}
         by = winners.others if winners.others[1:] else winners.others[0]
-        within = call(
-            "adjusted_means", factor=winners.factor, by=by, **effects.model_options, **terms
-        )
+        within = call("adjusted_means", factor=winners.factor, by=by, **terms)
         advice.append(f"To compare them within each {term_label(winners.others)}, use {within}.")
     return advice
 
@@ -95,9 +87,7 @@ def _as_sample(found: Findings) -> list[str]:
         return []
     start, request = f"If the levels of {factor_label(sample.other)} are a sample", found.request
     if found.kind is Kind.TABLE and found.given.design.ndim == 2:
-        if found.plan.has_roles or found.given.design.has_replicates:
-            return []  # no other call tests against the whole interaction, or it is done here
-        return [f"{start}, test against the whole interaction: {request.call('anova')}."]
+        return []  # it is tested against the whole interaction already
     if not found.plan.has_roles or found.notes:  # there is no frame to declare
         return []
     random = [*found.given.design.conditions.random, sample.other]

@@ -10,10 +10,18 @@ from skadditive._additivity.interaction.scales import Scale
 from skadditive._arrays.families import NORMAL
 from skadditive._experiments.anova_result import RESIDUAL
 from skadditive._experiments.means_result import MeansResult
+from skadditive._experiments.slopes import unequal
 from skadditive._report.analysis.effects import Effects, treatment_terms
 from skadditive._report.analysis.plan import dose_values
 from skadditive._report.analysis.request import Request
-from skadditive._report.prose.leads import Lead, Units, lead_of, leads_within, with_interval
+from skadditive._report.prose.leads import (
+    Lead,
+    Units,
+    lead_of,
+    leads_within,
+    reversals,
+    with_interval,
+)
 from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 from skadditive._typing import Term
 
@@ -76,12 +84,12 @@ def describe_best(
     text = (
         f"Of the {lead.among:,} {subject}, {_label(means, lead.level)} has the {best} {kind} "
         f"{response}, {units.mean(lead.level)}, which is {gap} {side} "
-        f"{'' if is_alone else 'the next'}{_label(means, rival.second) if is_alone else ''}"
+        f"{'' if is_alone else 'the next, '}{_label(means, rival.second)}"
     )
     if is_alone:
         return f"{text} ({p_is(pvalue)})."
     if not lead.tied:
-        return f"{text}, {_label(means, rival.second)}. It differs from every other (Tukey)."
+        return f"{text}. It differs from every other (Tukey)."
     if len(lead.tied) == len(lead.comparisons):
         return f"{text}. The levels differ ({p_is(pvalue)}), but no gap to it is beyond chance."
     labels = [f"({_label(means, v)})" if means.factors[1:] else level_label(v) for v in lead.tied]
@@ -182,7 +190,7 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
         t for t in effects.table.pvalue if isinstance(t, tuple) and set(t) == {effects.ranked, time}
     )
     if effects.table.pvalue[term] <= alpha:
-        sentences.append(f"But their curves differ in shape ({_evidence(effects, term)}).")
+        sentences.append(f"But their curves differ in shape ({p_is(effects.table.pvalue[term])}).")
     return sentences
 
 
@@ -220,8 +228,8 @@ def describe_reliability(effects: Effects) -> str:
 
 def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
     """Say whether the ranked factor's effect depends on a covariate, and tell if it does."""
-    misfit, name = effects.analysis.misfit, factor_label(effects.ranked)
-    if found := misfit.unequal_slopes:
+    tested, name = effects.fit.own_slopes, factor_label(effects.ranked)
+    if found := min(unequal(tested), key=lambda slopes: slopes.pvalue, default=None):
         known = sorted((v for v in found.slopes.items() if not np.isnan(v[1])), key=lambda v: v[1])
         ends = [f"{slope:.3g} for {named(found.factor, level)}" for level, slope in known]
         mean = format_value(effects.fit.design.conditions.covariates[found.covariate].mean())
@@ -230,7 +238,7 @@ def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
             f"The effect of {factor_label(found.factor)} depends on {found.covariate} "
             f"({p_is(found.pvalue)}){slopes}. What follows holds only at its mean, {mean}."
         ), True
-    own = [s for s in misfit.slopes if s.factor == effects.ranked]
+    own = [s for s in tested if s.factor == effects.ranked]
     hints = [s for s in own if s.pvalue <= effects.means[effects.ranked,].alpha]
     labels = listing([f"{s.covariate} ({p_is(s.pvalue)})" for s in hints or own], 3, "or")
     text = f"The effect of {name} {'may' if hints else 'does not clearly'} depend on {labels}."
@@ -251,7 +259,7 @@ def describe_dependence(
 
     def partners(chosen: list[Term], word: str = "and") -> str:
         labels = (
-            f"{term_label(tuple(n for n in t if n not in own))} ({_evidence(effects, t)})"
+            f"{term_label(tuple(n for n in t if n not in own))} ({p_is(pvalues[t])})"
             for t in chosen
         )
         return listing(list(labels), 3, word)
@@ -306,6 +314,21 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
     return f"Clearly ahead {'is' if len(parts) == 1 else 'are'} {listing(parts)}."
 
 
+def describe_reversals(effects: Effects) -> str:
+    """Name the places at which the level that is best on average is clearly beaten."""
+    winners, lead = effects.winners, lead_of(effects.means[effects.ranked,])
+    if winners is None or winners.cells is None or winners.factor != effects.ranked or not lead:
+        return ""
+    if not (beaten := reversals(winners.cells, lead.level)):
+        return ""
+    places = [", ".join(map(named, winners.others, cell[1:])) for cell in beaten]
+    rivals = list(dict.fromkeys(named(winners.factor, cell[0]) for cell in beaten))
+    return (
+        f"But the order is reversed at {listing(places, _MOST_NAMED + 1)}, where "
+        f"{listing(rivals, _MOST_NAMED, 'or')} clearly beats {named(winners.factor, lead.level)}."
+    )
+
+
 def describe_parameters(effects: Effects, alpha: float) -> str:
     """Say which of a model's parameters matter, and which interact."""
     pvalues = treatment_terms(effects.fit, effects.table)
@@ -329,14 +352,6 @@ def _own_names(effects: Effects) -> set[Hashable]:
     """Return the ranked factor, and the groups into which its levels fall."""
     linked = effects.fit.sources.linked.items()
     return {effects.ranked, *(name for name, factors in linked if effects.ranked in factors)}
-
-
-def _evidence(effects: Effects, term: Term) -> str:
-    table = effects.table
-    if term in table._unspherical and table.corrected_pvalue[term] > 1e-4:
-        corrected = table.corrected_pvalue[term]
-        return f"{p_is(table.pvalue[term])}; {corrected:.2g} by Greenhouse-Geisser"
-    return p_is(table.pvalue[term])
 
 
 def describe_sample(effects: Effects, alpha: float) -> tuple[str, bool]:
@@ -376,7 +391,7 @@ def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term
         if turned and term == (turned.other,) and terms[term] <= alpha < turned.reverse_pvalue:
             ranked = factor_label(effects.ranked)
             best += f"; {turned.reverse_pvalue:.2g} if the levels of {ranked} are a sample"
-        return f"{term_label(term)} ({_evidence(effects, term)}{best})"
+        return f"{term_label(term)} ({p_is(terms[term])}{best})"
 
     real = [labelled(term) for term in terms if terms[term] <= alpha]
     unclear = [labelled(term) for term in terms if terms[term] > alpha and not term[1:]]

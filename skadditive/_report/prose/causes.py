@@ -111,7 +111,7 @@ def _scale(found: Findings) -> Explanation:
     original = f"If the original scale is the one that matters, fit {found.request.regressor()}."
     advice = [original] * (not found.plan.has_roles)
     if scale.family is NORMAL:
-        text = f"The nonadditivity goes away on another scale: {profile}."
+        text = f"The effects add on another scale: {profile}."
         text += f" As some values are zero, {scale.shift:g} was added to all." * bool(scale.shift)
         first = f"Analyse {name}, as the analysis of variance here does."
     else:
@@ -163,7 +163,7 @@ def _interaction(found: Findings) -> Explanation:
     if found.kind is Kind.ONE_TREATMENT and found.diagnosis.model.df_pure_error:
         advice = [
             "The differences between treatments vary from block to block, so the F test holds "
-            "for these blocks only. For others like them, leave replicates='average'."
+            "for these blocks only. For others like them, leave replicates='auto'."
         ]
     elif found.kind is Kind.ONE_TREATMENT:
         advice = [

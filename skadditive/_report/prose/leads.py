@@ -14,6 +14,7 @@ from skadditive._results import format_value
 from skadditive._typing import Array
 
 _MOST_PLACES = 200  # at which to look for a winner
+_WIDEST_LINK = 1.0  # an error on the link scale past which Wald's interval belies the test
 _ANGLES = np.linspace(0, 2 * np.pi, 121)
 
 
@@ -58,6 +59,17 @@ def leads_within(cells: MeansResult | None) -> list[Lead]:
     return found
 
 
+def reversals(cells: MeansResult, level: Any) -> list[Any]:
+    """List the cells that lead their place and clearly beat a level there, among all the places."""
+    keys, families, found = list(cells.means), cells._families, []
+    for members in families if len(families) <= _MOST_PLACES else ():
+        best = cells._ranked(members)[:1]
+        own = members[[keys[i][0] == level and i != best[0] for i in members]]
+        pairs = cells._compare(best[: len(own)], own, members)
+        found += [pair.first for pair in pairs if pair.pvalue * len(families) <= cells.alpha]
+    return found
+
+
 class Units:
     """Takes means, and the gaps between them, from the scale of the fit to the response's own."""
 
@@ -84,6 +96,12 @@ class Units:
         both = np.array([self._levels.index(v) for v in (pair.first, pair.second)])
         (difference,), (error,), df = means._estimates.of(both[:1], both[1:])
         (_, linear), (first, second), _ = means._estimates.of(both)
+        if family.bounds and max(first, second) > _WIDEST_LINK:
+            return (
+                abs(pair.difference) * (self._scale.divisor if self._scale else 1),
+                np.nan,
+                np.nan,
+            )
         along = (first**2 - second**2 - error**2) / (2 * error) if error > 0 else np.nan
         along, across = np.nan_to_num([along, np.sqrt(np.abs(second**2 - along**2))])
         reach = range_limits(means.alpha, count, df)[0] / np.sqrt(2)

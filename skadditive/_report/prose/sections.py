@@ -9,7 +9,6 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.centre import has_centre_points
 from skadditive._data.terms import maximal
 from skadditive._experiments.anova_result import source_label
-from skadditive._experiments.caveats import describe_variances
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.winners import describe_winners
 from skadditive._input.names import describe_assumed_roles, guess_blocks
@@ -158,7 +157,7 @@ def _describe_test(found: Findings) -> str:
         text = " ".join(
             [text, *(test._notes if test.pvalue <= alpha else test.details.get("notes", ()))]
         )
-    return text
+    return " ".join([text, *(f"For this test: {note}" for note in data.left_out)])
 
 
 def _anova_section(found: Findings) -> Section:
@@ -173,19 +172,13 @@ def _anova_section(found: Findings) -> Section:
         text += " So few make it, and the F tests, unreliable." * (analysis.df_error < _FEW_DF)
     assumed = describe_assumed_roles(found.given)[: found.given.design.ndim > 2]
     rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
-    # The mixed model has its own estimate, and the mean squares are not what it tests by.
-    own = rows[-1].get("mean_square", np.nan) if rows else np.nan
-    if found.effects.components and not np.isclose(own, analysis.error_variance, 1e-4, 0):
-        rows = [{key: v for key, v in row.items() if key != "mean_square"} for row in rows]
     title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
     title += f" of {scale_name(scale, found.response)}" if scale else ""
     title += " without the outliers" * bool(found.diagnosis.outliers.size)
-    said = {*found.effects.analysis.doubts, *found.given.left_out}  # in the summary
+    said = found.effects.analysis.doubts  # in the summary
     notes = [note for note in analysis._notes if note not in said or is_screen(found)]
-    refutation = None if found.effects.fit.equal_var else found.effects.refutation
-    cause = describe_variances(refutation) if refutation else ""
     caveats = [f"Caveat: {caveat}" for caveat in analysis.caveats]
-    return Section(title, " ".join(filter(None, [text, *assumed, cause, *notes, *caveats])), rows)
+    return Section(title, " ".join(filter(None, [text, *assumed, *notes, *caveats])), rows)
 
 
 def _describe_checks(found: Findings) -> str:
@@ -197,7 +190,7 @@ def _describe_checks(found: Findings) -> str:
         parts.append(describe_outlier(checks.outlier, data))
     if checks.noisy:
         noisy = describe_noisy_level(checks.noisy, data)
-        verb = "assume one error variance" if found.effects.fit.equal_var else "allow for that"
+        verb = "allow for that" if found.effects.fit.has_sandwich else "assume one error variance"
         parts.append(f"{noisy} The F tests and standard errors {verb}.")
     if checks.scale and found.diagnosis.cause.scale is None:
         better = scale_name(checks.scale, found.response)
@@ -265,7 +258,7 @@ def _winners_section(found: Findings) -> Section:
 
 
 def _cells_section(found: Findings) -> Section:
-    """Show the cell means of the interaction; of very many, the first at each place."""
+    """Show the fitted means of the interaction; of very many, the first at each place."""
     winners = found.effects.winners
     if winners is None or (cells := winners.cells) is None or found.kind is Kind.SCORES:
         return Section("")
@@ -294,7 +287,7 @@ def _cells_section(found: Findings) -> Section:
     ]
     level = f"{100 * (1 - cells.alpha):g}%"
     return Section(
-        "Cell means", f"Of {analysed_response(found)}, with {level} intervals.{text}", rows
+        "Fitted means", f"Of {analysed_response(found)}, with {level} intervals.{text}", rows
     )
 
 

@@ -66,9 +66,7 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*verdict, *_answer(found, _asked(found))]
     else:
         parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
-    # A scale that the report chose can leave out levels too.
-    left_out = dict.fromkeys([*found.given.left_out, *found.effects.fit.data.left_out])
-    parts = [Sentence(found.set_aside), *parts, *map(Sentence, left_out)]
+    parts = [Sentence(found.set_aside), *parts]
     parts = [part for part in parts if part.text]
     room, kept = _MOST_WORDS - 1, {}  # the title is a word too
     for part in sorted(parts, key=lambda part: part.need):
@@ -150,9 +148,16 @@ def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
         best = f"On average, {best[0].lower()}{best[1:]}"
         parts = [Sentence(dependence), Sentence(winners, 1), curve, Sentence(best)]
     else:
+        reversal = Sentence(answer.describe_reversals(effects))
         crossing = effects.winners is not None and effects.winners.factor == effects.ranked
-        hint = "That depends on other factors." * crossing
-        parts = [curve, Sentence(best), Sentence(dependence, 1, hint), Sentence(winners, 3)]
+        hint = "That depends on other factors." if crossing and not reversal.text else ""
+        parts = [
+            curve,
+            Sentence(best),
+            reversal,
+            Sentence(dependence, 1, hint),
+            Sentence(winners, 3),
+        ]
     parts.insert(0 if is_crossing else len(parts), Sentence(covariates, 0 if is_crossing else 1))
     sample, is_changed = answer.describe_sample(effects, alpha)
     if effects.as_sample and is_changed and dose_values(design, effects.as_sample.other) is None:
@@ -179,7 +184,7 @@ def _settings(found: Findings) -> list[Sentence]:
 def _qualifications(found: Findings) -> list[Sentence]:
     """Say what the answer assumes, and what casts doubt on it."""
     effects, design = found.effects, found.effects.fit.design
-    means, misfit, parts = effects.means[effects.ranked,], effects.analysis.misfit, []
+    means, parts = effects.means[effects.ranked,], []
     if (
         effects.fit.has_remainder
         and (pvalue := effects.table.pvalue[REMAINDER.name]) <= found.alpha
@@ -187,24 +192,25 @@ def _qualifications(found: Findings) -> list[Sentence]:
         parts.append(
             Sentence(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
         )
-    is_bridged = bool(effects.means_options[effects.ranked,].keys() & {"order", "terms"})
-    if is_bridged and effects.fit.data.family is not NORMAL:
-        reason = "Some cells are absent or at a bound, so these means assume that effects add."
-        parts.append(Sentence(reason, 1))
-    elif means._fills_cells and not design.conditions.random:
-        parts.append(
-            Sentence("Some cells are absent, so these means assume that the model holds there.", 3)
+    if means._fills_cells and not design.conditions.random:
+        reason = (
+            "Some cells are absent or have no events"
+            if means._family.bounds
+            else "Some cells are absent"
         )
+        parts.append(Sentence(f"{reason}, so these means assume that the model holds there.", 2))
     if means._estimates.islands is not None:
         parts.append(Sentence("Only levels that are linked through shared ones can be compared."))
     if may_be_surface(found) and design.n_missing:
         parts.append(
             Sentence("This takes each number for a level; a surface may show far more.", 2)
         )
-    if not effects.fit.equal_var:
+    added = [r.values["term"] for r in effects.fit.remedies if r.code == "undeclared error"]
+    if added:
+        parts.append(Sentence(f"The data show an error of {listing(added)}, which was added.", 1))
+    if effects.fit.has_sandwich:
         parts.append(Sentence("The intervals allow for unequal variances (sandwich).", 2))
-    if misfit.spread or misfit.unspherical:
-        parts.append(Sentence("Unequal variances may make these intervals too narrow.", 2))
+    parts += [Sentence(f"Caveat: {caveat}", 2) for caveat in effects.fit.caveats]
     return [*parts, *map(Sentence, effects.analysis.doubts)]
 
 
@@ -275,6 +281,9 @@ def _verdict(found: Findings) -> str:
         explanation = f"it goes away for {scale_name(cause.scale, found.response)}"
     elif cause.name == "outlier":
         explanation = "one value explains that" if cause.is_alone else "outliers can explain that"
+    if diagnosis.test.pvalue > found.alpha and cause.scale is not None:
+        scale = scale_name(cause.scale, found.response)
+        return f"No {subject} was found ({evidence}), but the effects add better for {scale}."
     if diagnosis.test.pvalue > found.alpha:
         return (
             f"No {subject} was found ({evidence}). A plain test would find one, but {explanation}."

@@ -1,0 +1,206 @@
+"""The one rule for an experiment's errors, which every call shares.
+
+The declared model gains the error terms and the slopes that the data show. Its errors then come
+from the sandwich where the design makes that the safer choice, or where the data refute one
+variance for all. A test of the variances alone would miss too much of what matters in the first
+case, and the sandwich alone would cost small balanced trials much of their power.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skadditive._arguments import check_switch
+from skadditive._arrays.families import NORMAL
+from skadditive._arrays.least_squares import Grouping, lies_within
+from skadditive._data.limits import FEWEST_SUBJECTS
+from skadditive._data.terms import maximal
+from skadditive._experiments.anova_result import source_label
+from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.slopes import has_room_for_slopes, own_slopes, unequal
+from skadditive._experiments.sources import BLOCK, COVARIATE, OwnSlopes, Source
+from skadditive._experiments.sphericity import refute_sphericity
+from skadditive._experiments.spread import unequal_spread
+from skadditive._experiments.undeclared import Part, undeclared_errors
+from skadditive._findings import Finding, finding
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._results import cell_label, factor_label, p_is, term_label
+from skadditive._typing import Array, Axes
+
+# The cells of a term are unequal from this ratio of sizes on, if the larger have so many units.
+_UNEQUAL, _LARGE_CELL = 1.5, 8
+_FEWEST_PER_CELL = 3  # a cell of fewer units takes the pooled variance in any case
+_FEWEST_SUBJECTS_PER_CELL = 5
+_MOST_ENTRIES = 25_000_000  # rows times fixed effects, of a model that gets the sandwich unasked
+
+
+def with_settled_errors(fit: ExperimentFit, equal_var: bool | str) -> ExperimentFit:
+    """Apply the rule. With `equal_var` true, keep the model, and list what the data refute."""
+    is_equal = check_switch("equal_var", equal_var)
+    if is_equal:
+        return _as_declared(fit)
+
+    fit = _with_slopes_within_subjects(fit)
+    subjects = _many_subjects(fit)
+    fit = _with_undeclared_errors(fit, subjects)
+    if subjects and _reason_by_subjects(fit.with_errors(subjects=subjects)):
+        # Slopes are tested under the errors that the subjects give.
+        fit = fit.with_errors(subjects=subjects, has_sandwich=True)
+    fit = _with_own_slopes(fit)
+
+    reason = _reason_by_subjects(fit) if fit.has_sandwich else _reason_by_cells(fit)
+    if reason is None and (refuted := refute_variances(fit)):
+        reason, subjects = refuted
+        fit = fit.with_errors(subjects=subjects)
+        if is_equal is None and (obstacle := _obstacle(fit)):
+            caveat = reason.leading_to("no sandwich", obstacle=obstacle)
+            return fit.with_errors(caveats=(*fit.caveats, caveat))
+    return with_sandwich(fit, reason) if reason or is_equal is False else fit
+
+
+def with_sandwich(fit: ExperimentFit, reason: Finding | None = None) -> ExperimentFit:
+    """Take the errors from the data, or say why they cannot come from there."""
+    if obstacle := fit.sandwich_obstacle:
+        raise ValueError(f"equal_var=False cannot be used here: {obstacle}. Leave it at 'auto'.")
+    units = source_label(fit.units.name) if fit.units else "single rows"
+    remedy = (
+        reason.leading_to("sandwich", units=units) if reason else finding("sandwich", units=units)
+    )
+    return fit.with_errors(has_sandwich=True, remedies=(*fit.remedies, remedy))
+
+
+def refute_variances(fit: ExperimentFit) -> tuple[Finding, Source | None] | None:
+    """Find how the data refute one variance for all, and the term whose rows go together."""
+    if failed := refute_sphericity(fit):
+        term, found = failed
+        unit, pvalue = term_label(found.unit.name), p_is(found.pvalue)  # type: ignore[arg-type]
+        return finding(
+            "no sphericity", unit=unit, term=source_label(term), pvalue=pvalue
+        ), found.unit
+    if spread := unequal_spread(fit):
+        cell = cell_label({spread.factor: spread.level})
+        return finding("noisy level", cell=cell, ratio=spread.ratio), None
+    return None
+
+
+def _as_declared(fit: ExperimentFit) -> ExperimentFit:
+    tested = own_slopes(fit)
+    found = [*map(_of_part, undeclared_errors(fit)), *map(_of_slopes, unequal(tested))]
+    if refuted := refute_variances(fit):
+        found.append(refuted[0])
+    caveats = tuple(each.leading_to("as declared") for each in found)
+    return fit.with_errors(own_slopes=tested, caveats=caveats)
+
+
+def _of_part(part: Part) -> Finding:
+    term, pvalue = term_label(part.term), p_is(part.pvalue)
+    return finding("undeclared error", term=term, statistic=part.statistic, pvalue=pvalue)
+
+
+def _of_slopes(found: OwnSlopes) -> Finding:
+    factor, pvalue = factor_label(found.factor), p_is(found.pvalue)
+    return finding("unequal slopes", factor=factor, covariate=found.covariate, pvalue=pvalue)
+
+
+def _with_undeclared_errors(fit: ExperimentFit, subjects: Source | None) -> ExperimentFit:
+    if not (parts := undeclared_errors(fit, subjects)):
+        return fit
+    conditions = fit.design.conditions
+    terms = (*conditions.block_terms, *(part.term for part in parts))
+    data = fit.data.with_design(conditions=replace(conditions, block_terms=terms))
+    remedies = (*fit.remedies, *(_of_part(p).leading_to("error term added") for p in parts))
+    return replace(
+        fit, data=data, model=AdditiveModel(data.design, fit.model.terms), remedies=remedies
+    )
+
+
+def _with_slopes_within_subjects(fit: ExperimentFit) -> ExperimentFit:
+    """Let a covariate of whole subjects adjust the effects within them too."""
+    for name in fit.design.conditions.covariates:
+        covariate = Source((name,), COVARIATE)
+        units = [s for s in fit.random if s.kind == BLOCK and fit.sources.contains(s, covariate)]
+        if not units:
+            continue
+        unit = min(units, key=lambda source: fit.sources.groups(source).size)
+        within = set(_axes_within(fit, unit))
+        terms = [
+            (name, *fit.design.name(s.axes)) for s in fit.fixed if s.axes and set(s.axes) <= within
+        ]
+        if terms := [term for term in terms if has_room_for_slopes(fit, term)]:
+            found = finding("covariate of subjects", covariate=name, unit=source_label(unit.name))
+            remedies = (*fit.remedies, found.leading_to("slopes within added"))
+            fit = replace(fit, slopes=(*fit.slopes, *terms), remedies=remedies)
+    return fit
+
+
+def _with_own_slopes(fit: ExperimentFit) -> ExperimentFit:
+    fit = fit.with_errors(own_slopes=own_slopes(fit))
+    for found in unequal(fit.own_slopes):
+        term = found.covariate, found.factor
+        if has_room_for_slopes(fit, term):
+            remedies = (*fit.remedies, _of_slopes(found).leading_to("slopes added"))
+            fit = replace(fit, slopes=(*fit.slopes, term), remedies=remedies)
+        else:
+            fit = fit.with_errors(caveats=(*fit.caveats, _of_slopes(found).leading_to("no slopes")))
+    return fit
+
+
+def _axes_within(fit: ExperimentFit, unit: Source) -> list[int]:
+    """List the fixed treatments that vary within the groups of a term."""
+    codes = fit.sources.groups(unit).codes
+    return [axis for (axis,) in fit.main_effects if not lies_within(codes, fit.design.codes[axis])]
+
+
+def _units_per_cell(fit: ExperimentFit, units: Grouping, term: Axes) -> Array:
+    cells = fit.design.groups_of(fit.design.name(term))
+    return np.bincount(np.unique(units.codes * cells.size + cells.codes) % cells.size)
+
+
+def _finest_terms(fit: ExperimentFit) -> list[Axes]:
+    return maximal([source.axes for source in fit.fixed if source.axes])
+
+
+def _many_subjects(fit: ExperimentFit) -> Source | None:
+    """Find a term with many groups, each of which has most of three or more treatments.
+
+    For counts and proportions, any random term with many groups will do.
+    """
+    groups_of, terms = fit.sources.groups, _finest_terms(fit)
+    for unit in sorted([*fit.sources.blocks, *fit.random], key=lambda s: groups_of(s).size):
+        groups = groups_of(unit)
+        if groups.size < FEWEST_SUBJECTS or not terms:
+            continue
+        levels = fit.design.groups_of(fit.design.name(tuple(_axes_within(fit, unit)))).size
+        is_repeated = 3 <= levels <= 2 * fit.design.size / groups.size
+        is_marginal = fit.data.family is not NORMAL and unit in fit.random
+        fewest = min(np.median(_units_per_cell(fit, groups, term)) for term in terms)
+        if (is_repeated or is_marginal) and fewest >= _FEWEST_SUBJECTS_PER_CELL:
+            return unit
+    return None
+
+
+def _reason_by_subjects(fit: ExperimentFit) -> Finding | None:
+    if fit.units is None or fit.independent_groups.size < FEWEST_SUBJECTS or _obstacle(fit):
+        return None
+    return finding("many subjects", unit=source_label(fit.units.name))
+
+
+def _reason_by_cells(fit: ExperimentFit) -> Finding | None:
+    """Find a term whose cells differ so much in size that a pooled variance could mislead."""
+    if fit.data.family is not NORMAL or (fit.squares.is_balanced and not fit.random):
+        return None
+    for term in _finest_terms(fit):
+        counts = _units_per_cell(fit, fit.independent_groups, term)
+        counts = counts[counts >= _FEWEST_PER_CELL]
+        is_unequal = len(counts) and counts.max() >= max(_LARGE_CELL, _UNEQUAL * counts.min())
+        if is_unequal and not _obstacle(fit):
+            return finding("unequal cells", term=term_label(fit.design.name(term)))
+    return None
+
+
+def _obstacle(fit: ExperimentFit) -> str | None:
+    """Say why the sandwich cannot be taken unasked."""
+    size = fit.design.size
+    if size * (size - fit.sources.model(fit.fixed).df) > _MOST_ENTRIES:
+        return "with so many rows and effects that is slow, and is done only for equal_var=False"
+    return fit.sandwich_obstacle
