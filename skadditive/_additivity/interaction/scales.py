@@ -25,7 +25,7 @@ _RANGE_THAT_MATTERS = 1.5
 # Whole numbers that are all larger are more often weights or yields, and a power suits them.
 _SMALL_COUNT = 50
 # The levels at which the main effects must refute the given scale, and do so without one value.
-_CLEARLY, _STILL = 0.02, 0.1
+_CLEARLY, _STILL = 0.02, 0.25
 _TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 
 
