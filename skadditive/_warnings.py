@@ -51,6 +51,10 @@ class SlipError(ValueError):
     """The data can be read, but are most likely not what the caller means."""
 
 
+class ScoresError(SlipError):
+    """The data are the output of a decomposition, where the table behind it is needed."""
+
+
 @contextmanager
 def design_warnings_muted(*more: type[Warning]) -> Iterator[None]:
     """Skip this thread's plain design warnings, and `more` kinds, whose cause is told once."""

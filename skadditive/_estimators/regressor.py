@@ -20,7 +20,7 @@ from skadditive._data.terms import read_terms
 from skadditive._estimators import base
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import is_measurement
-from skadditive._input.columns import as_frame, column_names, read_columns, to_numbers
+from skadditive._input.columns import column_names, has_names, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
 from skadditive._input.purposes import PREDICTION
@@ -263,17 +263,20 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's contract asks for it
         names = column_names(columns)
         covariates = select_columns(self.covariates, columns, names, "covariates")
-        purpose = PREDICTION
-        if self.covariates is None and not isinstance(X, Experiment):
-            covariates = [j for j, c in enumerate(read_columns(X)) if is_measurement(c)]
-        if self.covariates is None and as_frame(columns) is None:
-            # The arrays of scikit-learn's checks mean nothing, and must be fitted all the same.
-            purpose = replace(purpose, has_settings=True)
-            if len(covariates) == len(names):
-                warn(
-                    "Every column of X looks like a measurement, but each value is read as a level."
-                )
-                covariates = []
+        is_bare = not isinstance(X, Experiment) and not has_names(X)
+        measured = []
+        if not isinstance(X, Experiment):
+            measured = [j for j, column in enumerate(read_columns(X)) if is_measurement(column)]
+        if self.covariates is None and not (is_bare and len(measured) == len(names)):
+            covariates = measured
+        # The arrays of scikit-learn's checks mean nothing, and must be fitted all the same.
+        self._memorises = is_bare and not set(measured) <= set(covariates)
+        if self._memorises:
+            warn(
+                f"Column {quote([names[j] for j in measured if j not in covariates])} of X looks "
+                "like a measurement, but is read as a factor, so new values predict NaN. Name it "
+                "in covariates, beside a factor, or use LinearRegression."
+            )
         if len(covariates) == len(names):
             raise ValueError(
                 f"Every column is a covariate or a measurement (n_features={len(names)}): "
@@ -285,7 +288,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         data = read(
             X,
             y,
-            purpose,
+            replace(PREDICTION, has_settings=is_bare),
             family=self.family,
             sample_weight=sample_weight,
             covariates=covariates,
@@ -353,11 +356,15 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         check_features(self, X := predictors(X), reset=False)
         columns = read_columns(X)
         factors = [columns[j] for j in self._factor_columns]
-        codes = recode(factors, list(self.levels_.values()), self.handle_unknown)
+        is_excused = self._memorises and self.handle_unknown == "warn"  # fit has warned of NaN
+        policy = "ignore" if is_excused else self.handle_unknown
+        codes = recode(factors, list(self.levels_.values()), policy)
         check_known(self._unknown, codes, self.levels_, self.handle_unknown)
         if self.handle_unknown != "ignore":
             check_linked(self._links, codes, self.levels_)
         linear = self.grand_mean_ + self._unit * self._fit_at(codes)
+        if is_excused:
+            linear[(codes < 0).any(axis=0)] = np.nan
         for (j, mean, _), slope in zip(self._covariates, self.slopes_.values(), strict=True):
             values = to_numbers(columns[j].values, f"Covariate {columns[j].name!r}")
             linear += slope * (values.astype(float) - mean)
@@ -396,6 +403,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         check_lengths(len(predicted), len(response))
         rows = ~np.isnan(response) & ~np.isnan(predicted)
         weights = None if sample_weight is None else np.asarray(sample_weight)[rows]
+        if self._memorises and np.isnan(predicted).any():
+            return np.nan
         scale = magnitude(response)
         return float(
             r2_score(response[rows] / scale, predicted[rows] / scale, sample_weight=weights)

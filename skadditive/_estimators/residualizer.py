@@ -17,7 +17,7 @@ from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
 from skadditive._estimators import residualizer_state as state
 from skadditive._input.alignment import align, in_one_order, labelled_axes
-from skadditive._input.checks import check_codes
+from skadditive._input.checks import check_codes, check_not_scores
 from skadditive._input.columns import (
     column_names,
     read_numbers,
@@ -26,13 +26,13 @@ from skadditive._input.columns import (
     wrapped,
 )
 from skadditive._input.labels import UNKNOWN_POLICIES
-from skadditive._input.layouts import check_not_long_format, holds_scores
+from skadditive._input.layouts import check_not_long_format
 from skadditive._input.samples import check_features, read_samples, shape_of
 from skadditive._input.selectors import check_term_positions
+from skadditive._input.tables import Table
 from skadditive._input.weights import sample_weights
 from skadditive._linear.additive.robust import BISQUARE, HUBER
 from skadditive._typing import Array, Order, Shape, Terms
-from skadditive._warnings import warn
 
 
 class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, BaseEstimator):
@@ -215,8 +215,6 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     factors_: tuple[Any, ...]
     table_shape_: Shape
     _fitted_defaults: ClassVar[dict[str, Any]] = state.DEFAULTS
-    # With metadata routing, weights meant for a later step pass by unless they are requested.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def __init__(
         self,
@@ -426,12 +424,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         check_not_long_format(X, table.values, y, self)
         check_codes(table.values, "X", np.inf if loss else 0)
         fit = tables.fit_tables(table, self.order, self.terms, weights, loss)
-        if (0,) in fit.terms and holds_scores(table.values):
-            warn(
-                "The columns of X are orthogonal, as the scores of a decomposition are. A sample's "
-                "mean over its scores is no effect of the table behind them. Put this step before "
-                "the decomposition."
-            )
+        if (0,) in fit.terms and not isinstance(X, Table):
+            check_not_scores(table.values)
         self.__dict__.update(
             state.state_of_tables(fit, table.factors), _sample_shape=shape_of(X)[1:]
         )

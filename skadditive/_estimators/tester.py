@@ -18,9 +18,9 @@ from skadditive._additivity.procedure import check_settings
 from skadditive._arguments import check_choice
 from skadditive._estimators import base
 from skadditive._experiments.nonadditivity import nonadditivity_test
-from skadditive._input.columns import as_frame, check_dimensions
+from skadditive._input.columns import as_frame, check_dimensions, has_names
 from skadditive._input.experiment import Experiment
-from skadditive._input.layouts import holds_features, holds_scores
+from skadditive._input.layouts import holds_features
 from skadditive._input.samples import (
     aligned,
     check_features,
@@ -28,12 +28,19 @@ from skadditive._input.samples import (
     record_axes,
     shape_of,
 )
-from skadditive._input.tables import has_nested_axes
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import (
+    ScoresError,
     SlipError,
     UntestableWarning,
     warn,
+)
+
+_FEATURES = (
+    "X looks like the features of a supervised model, and with y given, each of its values would "
+    "be read as a level. This test needs a table: set layout='table' to test samples against "
+    "columns, or table_shape for flattened tables. To ask whether features interact in predicting "
+    "y, use feature_interaction_test."
 )
 
 
@@ -42,7 +49,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
 
     `fit` runs `nonadditivity_test`, and `transform` returns X unchanged. Put it first, where it
     sees the table itself. After `AdditiveResidualizer`, only the tests that need no main effects
-    still work, such as the likelihood ratio. After a decomposition it sees scores, and warns.
+    still work, such as the likelihood ratio. After a decomposition it sees scores, and gives NaN.
 
     Parameters
     ----------
@@ -138,8 +145,6 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     """
 
     _fitted_defaults: ClassVar[dict[str, Any]] = {"_sample_axes": None}
-    # With metadata routing, weights meant for another step pass by unless they are requested.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
 
     def __init__(
         self,
@@ -303,12 +308,12 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         is_folded = len(shape_of(X)) > 2 or self.table_shape is not None
         is_table = layout == "table" or (layout == "auto" and is_folded)
         y = None if is_table else y
-        if obstacle := _wrong_input(X, y, layout, is_folded):
-            return self._untested(obstacle)
+        if y is not None and layout == "auto" and holds_features(X):
+            return self._untested(_FEATURES)
         try:
             return nonadditivity_test(X, y, **options)
         except SlipError as error:
-            if as_frame(X) is not None:
+            if has_names(X) and not isinstance(error, ScoresError):
                 raise
             return self._untested(str(error))  # an array may be the output of any step before
 
@@ -325,23 +330,6 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         tags.target_tags.required = self.layout == "records"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _wrong_input(X: Any, y: Any, layout: str, is_folded: bool) -> str | None:
-    """Say why the output of other steps is no table, if it is none."""
-    if y is None and not is_folded and not has_nested_axes(X) and holds_scores(X):
-        return (
-            "The columns of X are orthogonal, as the scores of a decomposition are, and say "
-            "nothing of the table behind them. Put this step before the decomposition."
-        )
-    if y is not None and layout == "auto" and holds_features(X):
-        return (
-            "X looks like the features of a supervised model, and with y given, each of its values "
-            "would be read as a level. This test needs a table: set layout='table' to test samples "
-            "against columns, or table_shape for flattened tables. To ask whether features "
-            "interact in predicting y, use feature_interaction_test."
-        )
-    return None
 
 
 def _columns(X: Any) -> Any:

@@ -271,10 +271,10 @@ class MeansResult(Tabular):
         return members[np.argsort(means[members], kind="stable")]
 
     def _in_print_order(self, members: Array) -> Array:
-        """Order doses with units from the smallest up, and other levels from the best down."""
+        """Keep doses with units in a contrast's order, and put other levels from the best down."""
         levels = list(self.means)
         amounts = amounts_with_units([self._own_level(levels[i]) for i in members])
-        return self._ranked(members) if amounts is None else members[np.argsort(amounts)]
+        return self._ranked(members) if amounts is None else members
 
     @property
     def _has_many_levels(self) -> bool:
@@ -330,11 +330,7 @@ class MeansResult(Tabular):
         ]
 
     def _printed_rows(self) -> Sequence[Row]:
-        families, levels = self._families, list(self.means)
-        within = [levels[members[0]][-1] for members in families] if self._n_by == 1 else []
-        if (amounts := amounts_with_units(within)) is not None:
-            families = [families[i] for i in np.argsort(amounts)]
-        table = self._table(families, self._in_print_order)[:_MOST_PRINTED]
+        table = self._table(self._families, self._in_print_order)[:_MOST_PRINTED]
         rows = [{**row, "level": level_label(row["level"])} for row in table]
         if more := len(self.means) - len(rows):
             rows.append(dict.fromkeys(rows[0]) | {"level": f"({more:,} more)"})

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from skadditive._arrays.centring import magnitude
 from skadditive._data.centre import is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import level_values, ranked_codes
@@ -16,15 +17,17 @@ from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
 from skadditive._input.margins import find_margins, is_named_margin, margin_error
-from skadditive._input.strays import AS_IT_STANDS
+from skadditive._input.strays import AS_A_TABLE, AS_IT_STANDS
 from skadditive._typing import Array
-from skadditive._warnings import SlipError, warn
+from skadditive._warnings import ScoresError, SlipError, warn
 
 _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
 _FEWEST_MEASURED, _MANY_MEASURED = 8, 15  # distinct values, if most are alone, and if they repeat
 _CODE = re.compile(r"-?(9{2,}|8{3,}|7{3,})(\.9+)?")  # as files mark a missing value
+_CONTROL = re.compile(r"control|ctrl|check|untreated|none|placebo|baseline|before|pre", re.I)
+_MOST_SCORES, _CHANCE = 500, 1e-3
+_FEWEST_COUNTED = 7  # rows, from which whole numbers seldom fall into even steps by chance
 _FAR = 3  # times the range of the other values
-_AS_A_TABLE = "If X is right as it stands, pass Table(X)."
 _COMPOSITE_LEVELS = 5  # two for the corners, two for the axial runs, and the centre
 
 
@@ -36,7 +39,7 @@ def check_factors(
         return
     for column, own, labels in zip(columns, codes, levels, strict=True):
         counts = np.bincount(own)
-        if column.categories is None and _mostly_alone(counts, labels):
+        if column.categories is None and _is_no_label(counts, labels):
             raise SlipError(
                 f"Factor {column.name!r} has {len(labels)} levels in {len(own)} rows, and "
                 f"{(counts == 1).sum()} of them occur once: it looks like an identifier or a "
@@ -46,9 +49,23 @@ def check_factors(
     check_connected(codes, [column.name for column in columns], levels, may_have_control)
 
 
-def _mostly_alone(counts: Array, labels: Array) -> bool:
-    is_lone = len(labels) >= _FEWEST_MEASURED and 2 * (counts == 1).sum() > len(labels)
-    return bool(is_lone and not _is_augmented(counts, labels))
+def _is_no_label(counts: Array, labels: Array) -> bool:
+    """Tell whether most levels occur once, or are decimals that thin out as measurements do."""
+    if len(labels) < _FEWEST_MEASURED:
+        return False
+    is_number, lone = labels.dtype.kind in "fi", np.mean(counts == 1)
+    has_decimals = is_number and len(labels) >= _MANY_MEASURED and (labels % 1).any()
+    # The commonest level may be a control, and a few rare ones may have lost rows.
+    if has_decimals and np.sort(counts)[-2] > 3 * np.quantile(counts, 0.2):
+        return True
+    if is_number and lone < 0.85 and _fill_their_range(labels):
+        return False  # numbered entries, many of which have lost a replicate
+    return bool(lone > 0.5 and not _is_augmented(counts, labels))
+
+
+def _fill_their_range(labels: Array) -> bool:
+    steps = np.diff(labels.astype(float))
+    return bool(len(steps) * steps.min() >= 0.7 * steps.sum())
 
 
 def is_measurement(column: Column) -> bool:
@@ -59,26 +76,26 @@ def is_measurement(column: Column) -> bool:
     counts = np.bincount(codes[codes >= 0])
     if counts.max() == 1 and (np.diff(labels) == 1).all():
         return False  # the rows' own numbers
-    is_rounded = len(labels) >= _MANY_MEASURED and (labels % 1).any()
-    return _mostly_alone(counts, labels) or bool(is_rounded and counts.max() > 3 * counts.min())
+    return _is_no_label(counts, labels)
 
 
 def check_codes(values: Array, what: str, n_resisted: float = 0) -> None:
     """Refuse a code for a missing value, far from the data, in more than so many places."""
-    for value in np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None):
-        if not _CODE.fullmatch(f"{value:.7g}"):
-            continue
+    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    # Single precision holds -999.9 to seven digits.
+    codes = [v for v in ends if _CODE.fullmatch(f"{v:.{7 if abs(v) < 1e5 else 12}g}")]
+    for value in codes:
         is_code = values == value
-        rest = values[~is_code & ~np.isnan(values)]
-        rest = rest[np.abs(rest) < abs(value)]  # a second code may lie at the other end
+        # A second code may lie at the other end.
+        rest = values[~np.isin(values, codes) & ~np.isnan(values)]
         if is_code.sum() <= n_resisted or len(rest) < 4 or not np.ptp(rest):
             continue
         distance = max(rest.min() - value, value - rest.max()) / np.ptp(rest)
-        if distance > _FAR or (value < 0 <= rest.min() and distance > 1):
+        if distance > _FAR or value < 0 <= rest.min():
             raise SlipError(
                 f"{what} holds {value:g} in {is_code.sum()} place(s), where the other values lie "
                 f"from {rest.min():.4g} to {rest.max():.4g}. If it marks a missing value, replace "
-                f"it by NaN. If it was measured, write it as {value + 0.01:.7g}."
+                f"it by NaN. If it was measured, write it as {float(value) + 0.01:.2f}."
             )
 
 
@@ -229,24 +246,46 @@ def check_matrix(values: Array, levels: Sequence[Array]) -> None:
     if looks_like_records(values):
         raise SlipError(
             "X looks like long format, with one column per factor, but y was not given. Pass the "
-            f"response as y, and leave it out of X. {_AS_A_TABLE}"
+            f"response as y, and leave it out of X. {AS_A_TABLE}"
         )
     if _has_label_column(values, levels[1]):
         raise SlipError(
             f"Column {levels[1].tolist()[0]!r} looks like the labels of the rows, as a saved "
             "index does. Drop it, or make it the index, as index_col=0 does in read_csv. "
-            + _AS_A_TABLE
+            + AS_A_TABLE
         )
     for table, labels, kind in ((values, levels[0], "row"), (values.T, levels[1], "column")):
-        if min(table.shape) < 3:
+        if len(table) < 3 or table.shape[1] < 2:
             continue
         sample = table[:, :50]  # a few columns tell as much as all of them
         is_there = ~np.isnan(sample)
         found = find_margins(np.where(is_there, sample, 0.0), is_there, sample[is_there])
         named = (i for i, label in enumerate(labels) if is_named_margin(label, sample, i))
         # A dose between the others equals their mean wherever the response is straight.
-        for index in [*named, *(i for i in found if i in (0, len(table) - 1))]:
-            raise margin_error(f"The {kind} {labels.tolist()[index]!r}", _AS_A_TABLE)
+        found = [i for i in found if i in (0, len(table) - 1) or level_values(labels) is None]
+        for index in [*named, *found]:
+            raise margin_error(f"The {kind} {labels.tolist()[index]!r}", AS_A_TABLE)
+    check_not_scores(values)
+
+
+def check_not_scores(values: Array) -> None:
+    """Refuse columns that are orthogonal, far beyond chance, and ever shorter."""
+    if values.ndim != 2 or not 2 <= values.shape[1] <= min(len(values), _MOST_SCORES):
+        return
+    values = np.divide(values, magnitude(values), dtype=float)
+    lengths = np.linalg.norm(values, axis=0)
+    if not (np.diff(lengths) <= 0).all() or 2 * np.count_nonzero(values) <= values.size:
+        return
+    is_kept = lengths > 1e-7 * lengths[0]
+    units = values[:, is_kept] / lengths[is_kept]
+    cosines = (units.T @ units)[np.triu_indices(is_kept.sum(), 1)]
+    limit = min(_CHANCE ** (1 / max(len(cosines), 1)), 0.02) / np.sqrt(len(values))
+    if len(cosines) and np.abs(cosines).max() < limit:
+        raise ScoresError(
+            "The columns of X are orthogonal, as the scores of a decomposition are, and say "
+            "nothing of the table behind them. Put this step before the decomposition. "
+            + AS_A_TABLE
+        )
 
 
 def looks_like_records(values: Array, n_responses: int = 1) -> bool:
@@ -268,17 +307,26 @@ def looks_like_records(values: Array, n_responses: int = 1) -> bool:
 
 
 def _has_label_column(values: Array, header: Array) -> bool:
-    if min(values.shape) < 3:
+    if values.shape[1] < 3:
         return False
-    if _INDEX_LABEL.fullmatch(str(header[0]).strip()):
+    name = str(header[0]).strip()
+    if _INDEX_LABEL.fullmatch(name):
         return True
-    steps, beside = np.diff(values[:, :2], axis=0).T
-    if not ((steps > 0).all() or (steps < 0).all()):
+    first, rest = values[:, 0], values[:, 1:]
+    steps, beside = np.diff(np.sort(values[:, :2], axis=0), axis=0).T
+    if len(values) < 3 or not (steps > 0).all():
         return False
-    if not _is_number(header[0]) and all(map(_is_number, header[1:])):  # as "dose", 1, 2, 3
-        return bool(len(values) > 4 and not (values[:, 0] % 1).any()) or not np.ptp(steps)
-    counts_up = values[0, 0] in (0, 1) and steps[0] == 1
-    return bool(len(values) > 4 - counts_up and not np.ptp(steps) and np.ptp(beside) > 0)
+    is_even = np.allclose(steps, steps[0], atol=0)
+    is_sorted = abs(np.sign(np.diff(first)).sum()) == len(steps)
+    is_whole, all_are_whole = (not (np.nan_to_num(v) % 1).any() for v in (first, rest))
+    if not _is_number(name) and not _CONTROL.fullmatch(name) and all(map(_is_number, header[1:])):
+        # As "dose", 1, 2, 3.
+        return is_even or (len(values) > 4 and is_whole and (is_sorted or not all_are_whole))
+    # A few ratings or counts fall into even steps by chance, and ranks always do.
+    is_among = all_are_whole and (np.abs(rest - first.mean()) <= len(values) * steps[0]).any()
+    if not is_even or np.allclose(steps, beside) or (is_among and len(values) < _FEWEST_COUNTED):
+        return False
+    return len(values) > 4 or (len(values) == 4 and first.tolist() in ([0, 1, 2, 3], [1, 2, 3, 4]))
 
 
 def _is_number(label: object) -> bool:

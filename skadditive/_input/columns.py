@@ -19,6 +19,7 @@ class Column(NamedTuple):
     name: Hashable  # its position, where the input has no names
     values: Array
     categories: list[Any] | None = None  # the order of a categorical column
+    is_ordered: bool = False
 
 
 def as_frame(X: Any) -> nw.DataFrame[Any] | None:
@@ -29,6 +30,12 @@ def as_frame(X: Any) -> nw.DataFrame[Any] | None:
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first.")
     return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def has_names(X: Any) -> bool:
+    """Tell whether X is a frame with named columns, which scikit-learn's checks seldom pass."""
+    frame = as_frame(X)
+    return frame is not None and any(isinstance(name, str) for name in frame.columns)
 
 
 def with_plain_labels(X: Any) -> Any:
@@ -118,7 +125,7 @@ def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
     if 0 in frame.shape:
         raise ValueError(f"X is empty: it has shape {frame.shape}.")
     return [
-        Column(name, _series_values(series), _categories(series))
+        Column(name, _series_values(series), *_categories(series))
         for name in (frame.columns if names is None else names)
         for series in [frame.get_column(name)]
     ]
@@ -140,8 +147,8 @@ def check_separator(columns: Sequence[Column]) -> None:
 def read_column(values: Any, name: Hashable) -> Column:
     """Convert a series or a flat array to a column."""
     series = nw.from_native(values, pass_through=True, allow_series=True)
-    categories = _categories(series) if isinstance(series, nw.Series) else None
-    return Column(name, as_array(values), categories)
+    categories = _categories(series) if isinstance(series, nw.Series) else (None, False)
+    return Column(name, as_array(values), *categories)
 
 
 def _series_values(series: nw.Series[Any]) -> Array:
@@ -166,19 +173,20 @@ def _present_values(series: nw.Series[Any]) -> Array:
     return np.array(series[first].to_list(), dtype=object)[codes]
 
 
-def _categories(series: nw.Series[Any]) -> list[Any] | None:
+def _categories(series: nw.Series[Any]) -> tuple[list[Any] | None, bool]:
+    """Return the categories, if there are any, and whether they are declared to be in order."""
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
-        return list(dtype.categories)
+        return list(dtype.categories), True
     # Polars keeps no order for its plain categoricals.
     if dtype == nw.Categorical and series.implementation.is_pandas_like():
         native = series.to_native()
         if hasattr(native.dtype, "pyarrow_dtype"):
             arrow = series.to_arrow()
             whole = arrow.combine_chunks() if hasattr(arrow, "combine_chunks") else arrow
-            return whole.dictionary.to_pylist()
-        return native.dtype.categories.tolist()
-    return None
+            return whole.dictionary.to_pylist(), whole.type.ordered
+        return native.dtype.categories.tolist(), bool(native.dtype.ordered)
+    return None, False
 
 
 def as_objects(values: Array) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 
 from skadditive._data.levels import label_array, natural_ranks, to_float
 from skadditive._input.columns import Column, as_objects, is_missing
+from skadditive._input.strays import AS_IT_STANDS, spelling
 from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._warnings import SlipError, warn
 
 UNKNOWN_POLICIES = ("warn", "ignore", "error")
 # Marks of width zero and of direction. The joiners stay, as some scripts spell with them.
@@ -53,6 +54,7 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
         renumber = _places(labels, known)
         coded.append(renumber[codes])
         if unknown := [labels[i] for i in np.flatnonzero(renumber < 0)]:
+            _check_are_new(column, unknown, known)
             complaints.append(f"{quote(unknown)} in factor {column.name!r}")
     if complaints and handle_unknown != "ignore":
         found = f"Found unknown levels, not seen in fit: {'; '.join(complaints)}."
@@ -60,6 +62,17 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
             raise ValueError(f"{found} Set handle_unknown='warn' to give them effect zero.")
         warn(f"{found} They get effect zero.")
     return np.array(coded)
+
+
+def _check_are_new(column: Column, unknown: Sequence[Any], known: Array) -> None:
+    """Refuse a known level in another spelling, which would lose its effect."""
+    spellings = {spelling(level): level for level in known.tolist()}
+    for label in unknown if column.categories is None else ():
+        if not is_missing(label) and (key := spelling(tidy(label))) in spellings:
+            raise SlipError(
+                f"Factor {column.name!r} holds {label!r}, where fit saw {spellings[key]!r}. If "
+                f"they are the same, spell them alike. {AS_IT_STANDS}"
+            )
 
 
 def extend_codes(column: Column, known: Array) -> Array:

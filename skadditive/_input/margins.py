@@ -34,7 +34,12 @@ def is_named_margin(label: Any, table: Array, index: int) -> bool:
 
 
 def check_margins(
-    codes: Array, columns: Sequence[Column], levels: Sequence[Array], y: Array, n_treatments: int
+    codes: Array,
+    columns: Sequence[Column],
+    levels: Sequence[Array],
+    y: Array,
+    n_treatments: int,
+    way_out: str = AS_IT_STANDS,
 ) -> None:
     """Refuse a level in long format whose response sums up the rows with its other labels.
 
@@ -46,7 +51,7 @@ def check_margins(
     for axis, level in found:
         if (column := columns[axis]).categories is None:
             subject = f"Level {levels[axis].tolist()[level]!r} of {column.name!r}"
-            raise margin_error(subject, AS_IT_STANDS)
+            raise margin_error(subject, way_out)
 
 
 def _closing_rows(codes: Array, levels: Sequence[Array], y: Array) -> Iterator[tuple[int, int]]:

@@ -161,17 +161,15 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
 
 def _check_order_is_known(factors: Sequence[Column], levels: Sequence[Array]) -> None:
     for column, labels in zip(factors, levels, strict=False):
-        is_text = any(isinstance(label, str) for label in labels)
-        if (
-            len(labels) == 3
-            and is_text
-            and column.categories is None
-            and not tell_their_order(labels)
-        ):
+        if len(labels) != 3 or column.is_ordered or not any(isinstance(v, str) for v in labels):
+            continue
+        # astype("category") sorts by the alphabet, which tells nothing.
+        is_chosen = column.categories and column.categories != sorted(column.categories, key=str)
+        if not is_chosen and not tell_their_order(labels):
             raise SlipError(
                 f"Factor {column.name!r} has the levels {quote(labels.tolist())}, whose order is "
-                "unknown. Replace them by numbers, or by low, mid and high, or make the column "
-                "categorical, with the levels in order. If they have no order, use anova."
+                "unknown. Replace them by numbers, or by low, mid and high, or make the column an "
+                "ordered categorical. If they have no order, use anova."
             )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from importlib.util import find_spec
 from itertools import compress
 from math import prod
@@ -17,6 +17,7 @@ from skadditive._arguments import is_integer
 from skadditive._data.conditions import Overlap
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
+from skadditive._input.margins import is_named_margin
 from skadditive._results import cell_label, listing, optional_import, quote
 from skadditive._typing import Array
 from skadditive._warnings import warn
@@ -28,7 +29,8 @@ _SHUFFLES = (ms.ShuffleSplit, ms.StratifiedShuffleSplit, ms.GroupShuffleSplit)
 _DEFAULT_FOLDS = 5  # of a search whose cv is None
 _FEWEST_FOLDS = 5  # from which repeats add no degrees of freedom
 
-_ONE_COLUMN_EACH = "A table needs one column for each model and no other: pivot long format."
+_BY_MODEL = "Pass a dict with each model's cross_val_score, or its cross_validate, under its name."
+_ONE_COLUMN_EACH = f"A table needs one column for each model: pivot long format. {_BY_MODEL}"
 Settings = dict[Hashable, list[Any]]  # by factor, each candidate's level
 
 
@@ -90,7 +92,7 @@ def _of_table(scores: Any) -> tuple[Array, Settings]:
             "scores must be a data frame or a dict, with the scores of each model under its name, "
             f"or a fitted search; got {type(scores).__name__}."
         )
-    if "params" in columns and "mean_test_score" in columns:
+    if "mean_test_score" in columns:
         raise ValueError("scores is the cv_results_ of a search. Pass the fitted search itself.")
     if "fit_time" in columns:
         raise ValueError(
@@ -99,24 +101,28 @@ def _of_table(scores: Any) -> tuple[Array, Settings]:
         )
     if len(shapes := {values.shape for values in columns.values()}) != 1 or len(min(shapes)) != 1:
         raise ValueError(
-            f"Each model needs one score for each of the same splits; got shapes {sorted(shapes)}."
+            f"Each model needs one score for each of the same splits; got shapes {sorted(shapes)}. "
+            + _BY_MODEL
         )
     values = [
         v if v.dtype.kind == "f" else to_numbers(v, f"The scores of {name!r}", _ONE_COLUMN_EACH)
         for name, v in columns.items()
     ]
-    for name, column in zip(columns, values, strict=True):
-        if len(column) > 2 and column[0] in (0, 1) and (np.diff(column) == 1).all():
+    table = np.array(values, dtype=float)
+    for index, (name, column) in enumerate(zip(columns, table, strict=True)):
+        if len(table) > 2 and is_named_margin(name, table, index):
+            raise ValueError(f"Column {name!r} sums up the others, and is no model. Drop it.")
+        if len(column) > 2 and column.min() in (0, 1) and (np.diff(np.sort(column)) == 1).all():
             raise ValueError(f"Column {name!r} numbers the splits, and is no model. Drop it.")
-    return np.array(values, dtype=float), {MODEL: _labels(list(columns))}
+    return table, {MODEL: _labels(list(columns))}
 
 
 def _of_mapping(scores: Mapping[Any, Any]) -> dict[Any, Array]:
     """Take each model's scores from a sequence, from cross_validate, or from a dict by split."""
     columns, splits = {}, None
     for name, values in zip(scores, in_one_order(*scores.values()), strict=True):
-        if isinstance(values, Mapping) and "fit_time" in values:
-            tests = [key for key in values if key.startswith("test_")]
+        keys = list(values) if isinstance(values, Mapping) else []
+        if tests := [key for key in keys if str(key).startswith("test_")]:
             if len(tests) != 1:
                 raise ValueError(
                     f"The results of {name!r} hold the metrics {quote(tests)}. Pass one of them "
@@ -222,6 +228,7 @@ def _overlap(cv: Any, test_size: Any, n_splits: int) -> Overlap:
             f"Pass the splitter as cv, or cv={n_splits} if they are one set of folds, or test_size."
         )
     cv = list(cv.split()) if isinstance(cv, ms.PredefinedSplit) else cv
+    cv = (list(cv) or cv) if isinstance(cv, Iterator) else cv  # a search has used its own up
     if isinstance(cv, list | tuple):
         cv = [[_positions(part) for part in split] for split in cv]
         if len(cv) != n_splits:

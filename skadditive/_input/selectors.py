@@ -39,21 +39,22 @@ def select_columns(selector: Any, X: Any, names: list[Hashable], argument: str) 
 def check_term_positions(
     terms: Any, names: list[Hashable], factors: Sequence[Hashable], argument: str = "terms"
 ) -> None:
-    """Refuse a number in a frame's terms that would mean another factor in the frame's array."""
+    """Refuse a number in terms that means one factor among the factors, and another in X."""
     listed = (
-        [term for term in terms if isinstance(term, list | tuple)]
-        if isinstance(terms, list | tuple)
-        else []
+        [t for t in terms if isinstance(t, list | tuple)] if isinstance(terms, list | tuple) else []
     )
-    items = [item for term in listed for item in term if is_integer(item)]
-    if any(0 <= item < len(names) and names[item] not in factors for item in items):
-        return  # they can only count the factors
-    for item in items:
+    items = [i for term in listed for i in term if is_integer(i) and -len(names) <= i < len(names)]
+    strays = [item for item in items if names[item] not in factors]
+    if strays and any(item in factors for item in items):  # an array's factors bear their positions
+        raise ValueError(
+            f"{argument} holds {strays[0]}, but that column of X is no factor. The factors are "
+            f"the columns {quote(list(factors))}."
+        )
+    for item in () if strays else items:  # beside a stray, they can only count the factors
         if (
             item not in factors
-            and 0 <= item < len(factors)
+            and -len(factors) <= item < len(factors)
             and factors[item] != names[item]
-            and names[item] in factors
         ):
             raise ValueError(
                 f"{argument} holds {item}, which could mean factor {factors[item]!r}, counting the "

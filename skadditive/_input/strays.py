@@ -3,9 +3,12 @@
 A categorical column is taken at its word.
 """
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from difflib import SequenceMatcher
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +24,7 @@ _MOST_QUOTED = 3
 _EVEN = 0.75  # the rarest level's count over the commonest's, in a design that is whole
 _DOUBLE = 1.7  # times the usual size of a block, which leaves room for a lost plot
 AS_IT_STANDS = "If the labels are right as they stand, make the column categorical."
+AS_A_TABLE = "If X is right as it stands, pass Table(X)."
 
 
 def check_spellings(
@@ -34,8 +38,7 @@ def check_spellings(
         return
     spellings = defaultdict(list)
     for code, level in enumerate(levels):
-        text = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
-        spellings[text.rstrip(".\N{IDEOGRAPHIC FULL STOP}")].append(code)
+        spellings[spelling(level)].append(code)
     twins = [group for group in spellings.values() if len(group) > 1]
     counts = np.bincount(codes, minlength=len(levels))
     is_even = counts.min() >= max(min(_EVEN * counts.max(), counts.max() - 1), 2)
@@ -47,6 +50,12 @@ def check_spellings(
             f"Factor {name!r} has levels that differ only in case, spaces, letter width, type or a "
             f"final full stop: {listed}. If they are the same, spell them alike. {AS_IT_STANDS}"
         )
+
+
+def spelling(label: Any) -> str:
+    """Return what is left of a label without its case, spaces, letter width, type and full stop."""
+    text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return text.rstrip(".\N{IDEOGRAPHIC FULL STOP}")
 
 
 def _meet(twins: list[int], codes: Array, others: Array) -> bool:
@@ -75,6 +84,9 @@ def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array
         rows = np.flatnonzero(counts[axis][codes[axis]] == 1)
         found = []
         for row, home in _homes(codes, axis, rows[lone_in[rows] == 1], counts[axis]):
+            # Two plots lost from two replicates leave the same pattern, so the label must tell.
+            if counts[axis].max() == 2 and not _is_mistyped(levels[axis], [codes[axis, row], home]):
+                continue
             cell = codes[:, row].copy()
             cell[axis] = home
             labels = [lv.tolist()[code] for lv, code in zip(levels, cell, strict=True)]
@@ -87,6 +99,14 @@ def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array
                 f"and lacks a row: {'; '.join(found[:_MOST_QUOTED])}{more}. If it is a slip, "
                 f"correct the label. {AS_IT_STANDS}"
             )
+
+
+def _is_mistyped(levels: Array, pair: list[int]) -> bool:
+    """Tell whether two levels are nearly one word, or one has a sign that no other level has."""
+    words = [re.sub(r"[\d.]+", "", str(level)) for level in levels]
+    first, second = (words[code] for code in pair)
+    signs = set(re.findall(r"[^\w\s-]", first + second)) - set("".join(np.delete(words, pair)))
+    return bool(signs) or 0.75 <= SequenceMatcher(None, first, second).ratio() < 1
 
 
 def _is_even(counts: Array) -> bool:

@@ -18,7 +18,7 @@ from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
 from skadditive._input.columns import Column, as_frame, as_objects, read_numbers
 from skadditive._input.margins import check_margins
-from skadditive._input.strays import check_spellings
+from skadditive._input.strays import AS_A_TABLE, check_spellings
 from skadditive._results import frame_from, plain_table, quote
 from skadditive._typing import Array, Shape
 from skadditive._warnings import warn
@@ -100,23 +100,28 @@ def read_table(X: Any, table_shape: Any = None, *, scrutinise: bool = False) -> 
     """Read a table as it stands, keeping float32 and making no needless copy."""
     if scrutinise and table_shape is None and has_nested_axes(X):
         labelled = unfold(X, read_numbers(X if X.ndim == 2 else X.to_frame(), _TABLE_ADVICE))
-        cells, columns = np.nonzero(~np.isnan(labelled.values)), labelled.factors
-        check_margins(
-            np.array(cells),
-            [Column(name, cells[0]) for name in columns],
-            labelled.levels,
-            labelled.values[cells],
-            len(cells),
-        )
+        _check_totals(labelled)
         return labelled
     values = read_numbers(X, _TABLE_ADVICE)
     if table_shape is not None and values.shape[1:] != _check_cells(values, table_shape):
         values = values.reshape(len(values), *table_shape)
         X = None  # flat columns label no axis of the folded table
     factors, levels = _table_labels(X, values.shape)
-    if scrutinise and values.ndim == 2 and not isinstance(X, Table):
-        checks.check_matrix(values, levels)
-    return Table(values, factors, levels)
+    labelled = Table(values, factors, levels)
+    if scrutinise and not isinstance(X, Table):
+        if values.ndim == 2:
+            checks.check_matrix(values, levels)
+        elif any(labels.dtype == object for labels in levels):
+            _check_totals(labelled)
+    return labelled
+
+
+def _check_totals(table: Table) -> None:
+    cells = np.nonzero(~np.isnan(table.values))
+    if len(cells[0]):
+        columns = [Column(name, cells[0]) for name in table.factors]
+        values = table.values[cells]
+        check_margins(np.array(cells), columns, table.levels, values, len(cells), AS_A_TABLE)
 
 
 def has_nested_axes(X: Any) -> bool:

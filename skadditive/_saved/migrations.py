@@ -226,7 +226,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
         ],
         "AnovaResult": [_hide_second_rows],
         "BoxCoxResult": [_add_drop],
-        "InteractionRegressor": [_fitted(_links=[])],
+        "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
         "Report": [_draw_panels],
         "Tucker3Decomposer": [_if_fitted(_convert_prior)],
     },

@@ -249,13 +249,13 @@ def test_weights_of_tables_count_as_repeats(rng, share):
     assert_allclose(weighted, repeated, atol=1e-10)
 
 
-def test_routed_weights_pass_by_unless_requested(study):
+def test_routed_weights_go_where_they_are_requested(study):
     X, y, weights = study
     X = X[["site", "u"]]
     with sklearn.config_context(enable_metadata_routing=True):
         for requested in False, True:
             remove = AdditiveResidualizer(factors=["site"])
-            remove = remove.set_fit_request(sample_weight=True) if requested else remove
+            remove = remove.set_fit_request(sample_weight=requested)
             ridge = Ridge().set_fit_request(sample_weight=True)
             output = make_pipeline(remove, ridge).fit(X, y, sample_weight=weights)[0].transform(X)
             assert (abs(weights @ output[:, 0]) < 1e-9) == requested

@@ -1,12 +1,11 @@
 """scikit-learn's own checks, with the defaults and with each option moved from its default."""
 
-import warnings
-
 import numpy as np
 import pytest
 from sklearn import config_context
 from sklearn.base import TransformerMixin, clone
-from sklearn.model_selection import cross_validate
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks as checks
 
 import skadditive
@@ -148,16 +147,21 @@ def test_check_estimator_with_each_option(estimator):
     assert {r["check_name"] for r in results if r["status"] == "failed"} == set(expected)
 
 
-def test_weights_that_routing_drops_are_pointed_out(rng):
+@pytest.mark.parametrize(
+    "step",
+    [InteractionRegressor("none"), NonadditivityTest("tukey"), AdditiveResidualizer(factors=[0])],
+    ids=repr,
+)
+def test_weights_that_routing_would_drop_are_refused(rng, step):
     X, y = np.indices((5, 4)).reshape(2, -1).T, rng.normal(size=20)
-    options = {"cv": [(np.arange(20),) * 2], "params": {"sample_weight": 1 + rng.random(20)}}
+    weights, step = 1 + rng.random(20), clone(step)
     with config_context(enable_metadata_routing=True):
-        model = InteractionRegressor("none").set_score_request(sample_weight=True)
-        with pytest.warns(UserWarning, match="sample_weight"):
-            cross_validate(model, X, y, **options)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            cross_validate(model.set_fit_request(sample_weight=False), X, y, **options)
+        last = [Ridge().set_fit_request(sample_weight=True)] * isinstance(step, TransformerMixin)
+        with pytest.raises(ValueError, match=f"sample_weight.*{type(step).__name__}"):
+            make_pipeline(step, *last).fit(X, y, sample_weight=weights)
+        step.set_fit_request(sample_weight=True)
+        make_pipeline(step, *last).fit(X, y, sample_weight=weights)
+    assert step.score(X, y) == clone(step).fit(X, y, sample_weight=weights).score(X, y)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)

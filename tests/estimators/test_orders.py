@@ -22,7 +22,7 @@ from skadditive.plot import BiplotDisplay, JointPlotDisplay, NullDistributionDis
 
 @pytest.mark.parametrize("layout", ["table", "flat", "long"])
 @pytest.mark.parametrize("order", ["".join(order) for order in permutations("TRD")])
-def test_every_order_is_right_or_warns(gold, order, layout):
+def test_every_order_is_right_or_gives_no_number(gold, order, layout):
     def shape(letter):  # scores are no longer tables
         return (3, 8) if layout == "flat" and "D" not in order[: order.index(letter)] else None
 
@@ -33,11 +33,15 @@ def test_every_order_is_right_or_warns(gold, order, layout):
     }
     data = {"table": (gold,), "flat": (gold.reshape(5, -1),), "long": records(gold)}[layout]
     pipeline = make_pipeline(*map(steps.get, order))
-    if layout == "long" or order[-1] != "D":
-        with pytest.warns(DesignWarning) as caught:
+    if layout == "long" or order.index("D") < order.index("R"):
+        advice = "to_table" if layout == "long" else "before the decomposition"
+        with warnings.catch_warnings(), pytest.raises(ValueError, match=advice):
+            warnings.simplefilter("ignore", sa.UntestableWarning)  # of a test in between
             pipeline.fit(*data)
-        advice = "to_table(X, y)" if layout == "long" else "before the decomposition"
-        assert advice in str(caught[0].message)
+        return
+    if order[-1] == "T":
+        with pytest.warns(sa.UntestableWarning, match="before the decomposition"):
+            assert np.isnan(pipeline.fit(*data)[-1].pvalue_)
         return
     pipeline.fit(*data)
     assert_allclose(
@@ -216,10 +220,15 @@ def test_a_number_in_terms_that_an_array_would_read_otherwise(rng):
     sa.InteractionRegressor("none", **options).fit(X, y)
     X.insert(0, "x", rng.normal(size=90))
     sa.InteractionRegressor("none", covariates=["x"], terms=[(0,), (1, 2)]).fit(X, y)  # 0 is no x
-    with pytest.warns(DesignWarning, match="means 'b'.*mean 'a'"):
+    with pytest.raises(ValueError, match="factor 'b'.* or 'a'"):
         sa.InteractionRegressor("none", covariates=["x"], **options).fit(X, y)
-    with pytest.warns(match="in no term"), pytest.warns(match="means 'b'.*mean 'a'"):
+    with pytest.raises(ValueError, match="factor 'b'.* or 'a'"):
         AdditiveResidualizer(factors=list("abc"), **options).fit(X)
+    with pytest.raises(ValueError, match="factor 'b'.* or 'c'"):
+        sa.InteractionRegressor("none", terms=[(-2,)]).fit(X[[*"abcx"]], y)
+    with pytest.raises(ValueError, match="holds 0, but that column of X is no factor"):
+        sa.InteractionRegressor("none", terms=[(0, 1)]).fit(X.to_numpy(), y)
+    assert (1, 2) in sa.InteractionRegressor("none", **options).fit(X.to_numpy(), y).terms_
 
 
 def largest(residuals):

@@ -1,4 +1,4 @@
-"""Columns whose types NumPy lacks, and labels that only look alike."""
+"""Columns whose types NumPy lacks."""
 
 import io
 from datetime import datetime
@@ -19,6 +19,7 @@ def test_arrow_dictionaries_keep_their_order(rng, last):
     pytest.importorskip("pyarrow")
     site = pd.Categorical([*"abc" * 9, last], categories=list("cab"))
     frame, buffer = pd.DataFrame({"site": site, "u": rng.normal(size=28)}), io.BytesIO()
+    frame.loc[frame.site.isna(), "u"] = np.nan  # a blank line
     frame.to_parquet(buffer)
     arrow = pd.read_parquet(buffer, dtype_backend="pyarrow")
     model = AdditiveResidualizer(factors=["site"])
@@ -66,12 +67,3 @@ def test_the_resolution_is_that_of_the_input(dtype):
     values = np.ones((3, 2), dtype)
     for container in values, pd.DataFrame(values).assign(n=1), pd.Series(values[:, 0]):
         assert resolution_of(container) == np.finfo(dtype).eps
-
-
-@pytest.mark.parametrize(
-    "pair", [("caf\u00e9", "cafe\u0301"), ("A1", "\uff21\uff11"), ("Univ", "Univ.")]
-)
-def test_labels_that_look_alike_draw_a_warning(pair):
-    with pytest.warns(DesignWarning, match="differ only in"):
-        table = to_table([[label, j] for label in pair for j in range(2)], [1.0, 2.5, 3.0, 5.0])
-    assert table.shape == (2, 2)

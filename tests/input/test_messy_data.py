@@ -36,7 +36,7 @@ def decomposer(X):
 
 # Each gives numbers that depend on neither the labels nor the response's units.
 EITHER_LAYOUT = {
-    "test": lambda X, y: sa.nonadditivity_test(X, y).pvalue,
+    "test": lambda X, y: sa.nonadditivity_test(X, y, n_resamples=19, random_state=0).pvalue,
     "covariates": lambda X, y: sa.nonadditivity_test(X, y, method="marasinghe_boik").pvalue,
     "robust": lambda X, y: sa.nonadditivity_test(X, y, robust=True, n_resamples=1).statistic,
     "estimator": lambda X, y: sa.NonadditivityTest("tukey").fit(X, y).pvalue_,
@@ -48,7 +48,9 @@ EITHER_LAYOUT = {
     "structure": lambda X, y: [
         min(p.values()) for p in sa.diagnose_structure(X, y).lack_of_fit.values()
     ],
-    "analyze": lambda X, y: sa.analyze(X, y, n_resamples=99).to_frame()["statistic"],
+    "analyze": lambda X, y: sa.analyze(X, y, n_resamples=19, random_state=0).to_frame()[
+        "statistic"
+    ],
 }
 RECORDS_ONLY = {
     "ammi": regressor("multiplicative"),
@@ -109,6 +111,14 @@ RECORDS = {
     "int8": (CODES.astype(np.uint8), Y.astype(np.int8)),
     "read-only": (read_only(np.asfortranarray(CODES)), read_only(Y)),
     "lists": (relabel("p", "q", "r").to_numpy().tolist(), Y.tolist()),
+    "stray spaces": (
+        relabel("p", "q", "r")
+        .replace({"b": {"q": " q"}})
+        .mask(FRAME.a > 2, relabel("p\u200b", "q\xa0", "r"), axis=0),
+        Y,
+    ),
+    "objects": (CODES.astype(object), Y.astype(object)),
+    "y in another order": (FRAME.rename(index=str), pd.Series(Y).rename(index=str)[::-1]),
     "constant factor": (FRAME.assign(year=2024), Y),
 }
 
@@ -157,9 +167,9 @@ def test_extreme_offsets_and_scales(offset, scale):
 
 def test_two_way_frames_keep_their_labels(sorghum):
     frame = pd.DataFrame(sorghum, list("abcde"), list("wxyz")).rename_axis(index="t", columns="h")
-    expected = sa.nonadditivity_test(sorghum).pvalue
+    expected = sa.nonadditivity_test(sorghum, method="tukey").pvalue
     for X in frame, frame.astype("Float64"), frame.astype(str), pl.DataFrame(sorghum):
-        assert sa.nonadditivity_test(X).pvalue == pytest.approx(expected)
+        assert sa.nonadditivity_test(X, method="tukey").pvalue == pytest.approx(expected)
     table = sa.to_table(frame)
     assert table.factors == ("t", "h") and table.levels[0].tolist() == list("abcde")
     long = table.to_frame()
@@ -224,7 +234,7 @@ def test_an_empty_level_is_dropped():
 
 
 @pytest.mark.parametrize("library", ["pandas", "nullable", "polars", "lists"])
-def test_rows_without_a_label_or_a_response_are_dropped_and_counted(library):
+def test_rows_without_a_response_are_dropped_and_counted(library):
     X = [
         *relabel("p", "q", "r").to_numpy().tolist(),
         [None, "p", 0],
@@ -232,13 +242,13 @@ def test_rows_without_a_label_or_a_response_are_dropped_and_counted(library):
         [0, None, 1],
         [0, "z", 0],
     ]
-    y = [*Y, 1.0, 2.0, 3.0, None]
+    y = [*Y, None, None, None, None]
     if library == "polars":
         X, y = pl.DataFrame(X, orient="row"), pl.Series(y)
     elif library != "lists":
         X, y = pd.DataFrame(X), pd.Series(y)
         X, y = (X.convert_dtypes(), y.convert_dtypes()) if library == "nullable" else (X, y)
-    message = "Dropped 4 of 49 rows.*3 without a label and 1 without a response"
+    message = "Dropped 4 of 49 rows"
     for name, run in (EITHER_LAYOUT | {"scores": RECORDS_ONLY["scores"]}).items():
         with pytest.warns(DesignWarning, match=message):
             assert_allclose(run(X, y), EXPECTED[name], 1e-6)
@@ -255,25 +265,37 @@ ISLANDS = np.where(
     np.kron(np.eye(2), np.ones((3, 3))), np.random.default_rng(0).random((6, 6)), np.nan
 )
 SUSPICIOUS = {
-    "'Hand ', 'hand'": (relabel("hand", "Hand ", "mallet"), Y),
-    "1, '1'": (relabel(1, "1", 2), Y),
-    "MultiIndex": (pd.Series(Y, pd.MultiIndex.from_frame(FRAME)).unstack(), None),
     "from 1 to 2 rows": (np.r_[CODES, CODES[:33]], np.r_[Y, Y[:33]]),
+    "disconnected.* 2 groups": (ISLANDS, None),
+    "factors 0 and 1 fall into 2 groups": records(ISLANDS),
+    "very unequal counts, from 1 to 6": (np.r_[CODES, [CODES[0]] * 5], np.r_[Y, Y[:5]]),
+}
+SLIPS = {
+    "'Hand', 'hand'": (
+        relabel("hand", "q", "r").mask(FRAME.a > 2, relabel("Hand ", "q", "r"), axis=0),
+        Y,
+    ),
+    "1, '1'": (FRAME.assign(b=FRAME.b.astype(object).mask(FRAME.index == 3, "1")), Y),
+    "'b' has no label in 15 row": (relabel(None, "q", "r"), Y),
     "looks like long format": (FRAME.assign(y=Y), None),
     "long format, with one column per factor": (np.c_[CODES, Y][:-2], None),
     "'temperature' looks like the labels": (pd.read_csv(io.StringIO(WIDE)), None),
-    "last row .5. looks like totals": (np.r_[SORGHUM, SORGHUM.sum(0, keepdims=True)], None),
-    "last column .'Mean'. looks like totals": (
+    "row 5 looks like totals": (np.r_[SORGHUM, SORGHUM.sum(0, keepdims=True)], None),
+    "column 'Mean' looks like totals": (
         pd.DataFrame(SORGHUM).assign(Mean=SORGHUM.mean(1)),
         None,
     ),
     "'y' of X equals the response": (FRAME.assign(y=Y), Y),
     "'plot' has 45 levels in 45 rows.*identifier": (FRAME.assign(plot=np.arange(45)), Y),
-    "'rain' .* continuous": (FRAME.assign(rain=np.random.default_rng(0).random(45).round(2)), Y),
-    "disconnected.* 2 groups": (ISLANDS, None),
-    "factors 0 and 1 fall into 2 groups": records(ISLANDS),
-    "very unequal counts, from 1 to 6": (np.r_[CODES, [CODES[0]] * 5], np.r_[Y, Y[:5]]),
+    "'rain' .* measurement": (FRAME.assign(rain=np.random.default_rng(0).random(45).round(2)), Y),
 }
+
+
+@pytest.mark.parametrize("message", SLIPS)
+def test_slips_get_an_error(message):
+    for entry_point in sa.nonadditivity_test, sa.anova, sa.analyze, sa.to_table:
+        with pytest.raises(ValueError, match=message):
+            entry_point(*SLIPS[message])
 
 
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
@@ -332,10 +354,31 @@ def test_a_huge_grid_is_refused_before_it_is_allocated(rng):
     assert 0 < sa.nonadditivity_test(X, y).pvalue < 1
 
 
-@pytest.mark.parametrize(
-    "twin", ["cafe\u0301", "\uff43af\u00e9", "caf\u00e9.", "caf\u00e9\0", "caf\u200b\u00e9"]
-)
-def test_labels_that_look_alike_are_flagged(twin):
-    X = np.array([(a, b) for a in ("caf\u00e9", twin, "tea") for b in "xyz"], dtype=object)
-    with pytest.warns(sa.DesignWarning, match="differ only in"):
-        assert sa.to_table(X, np.arange(9.0) ** 2).values.shape == (3, 3)
+def typed(twin):
+    """Three drinks in four blocks, with one label written another way."""
+    X = np.array([(a, b) for a in ("caf\u00e9", "milk", "tea") for b in "wxyz"], dtype=object)
+    X[1, 0] = twin
+    return X, np.arange(12.0) ** 2
+
+
+@pytest.mark.parametrize("twin", ["cafe\u0301", "caf\u00e9\0", "caf\u200b\u00e9", " caf\u00e9\t"])
+def test_labels_that_no_reader_tells_apart_are_one(twin):
+    assert_array_equal(sa.to_table(*typed(twin)).values, np.arange(12).reshape(3, 4) ** 2)
+
+
+@pytest.mark.parametrize("twin", ["\uff43af\u00e9", "caf\u00e9.", "Caf\u00e9"])
+def test_labels_that_look_alike_are_refused_unless_categorical(twin):
+    X, y = typed(twin)
+    with pytest.raises(ValueError, match="differ only in"):
+        sa.to_table(X, y)
+    assert sa.to_table(pd.DataFrame(X, dtype="category"), y).shape == (4, 4)
+    with pytest.raises(ValueError, match="where fit saw 'caf\u00e9'"):
+        sa.InteractionRegressor("none").fit(*typed("caf\u00e9")).predict(X)
+
+
+def test_a_multiindex_gives_each_of_its_levels_an_axis():
+    series = pd.Series(Y, pd.MultiIndex.from_frame(FRAME))
+    for X in series, series.unstack(), series.unstack([1, 2]):
+        table = sa.to_table(X)
+        assert table.factors == ("a", "b", "c")
+        assert_array_equal(table.values, TABLE)

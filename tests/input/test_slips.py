@@ -1,17 +1,30 @@
-"""Rows and labels that are no data. A false warning is an error in every test."""
+"""Rows and labels that are no data. Sound ones are neither refused nor warned of."""
 
+import io
+import re
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.decomposition import PCA
+from sklearn.pipeline import make_pipeline
 
 from skadditive import (
     AdditiveResidualizer,
     DesignWarning,
     Experiment,
+    InteractionRegressor,
     NonadditivityTest,
+    Table,
+    Tucker3Decomposer,
+    UntestableWarning,
+    adjusted_means,
+    anova,
+    factorial_effects,
     nonadditivity_scores,
     nonadditivity_test,
     response_surface,
@@ -38,23 +51,23 @@ def test_a_margin_in_long_format(rng, how, digits, column, label):
     frame = trial(rng).drop(7)
     others = [name for name in ("rep", "gen", "nitro") if name != column]
     margin = frame.groupby(others, as_index=False).y.agg(how).round({"y": digits})
-    with pytest.warns(DesignWarning, match=f"Level {label!r} of '{column}' looks like totals"):
+    with pytest.raises(ValueError, match=f"Level {label!r} of '{column}' looks like totals"):
         read_trial(pd.concat([frame, margin.assign(**{column: label})]).sample(frac=1))
 
 
 def test_margins_over_replicates_side_by_side_and_in_a_wide_table(rng):
     frame = trial(rng)
     means, totals = (frame.groupby("nitro", as_index=False).y.agg(f) for f in ("mean", "sum"))
-    with pytest.warns(DesignWarning, match="Level 'M' of 'gen' looks like totals"):
+    with pytest.raises(ValueError, match="Level 'M' of 'gen' looks like totals"):
         read_trial(pd.concat([frame, means.assign(gen="M", rep=0)]))
-    with pytest.warns(DesignWarning, match="Level 'T' of 'gen' looks like totals"):
+    with pytest.raises(ValueError, match="Level 'T' of 'gen' looks like totals"):
         both = pd.concat([frame, totals.assign(gen="T")])
         read(both[["gen", "nitro"]], both.y, replicates="independent")
     wide = frame.pivot_table("y", "gen", "nitro").T
-    with pytest.warns(DesignWarning, match=r"last column \('Mittel'\) looks like totals"):
+    with pytest.raises(ValueError, match="column 'Mittel' looks like totals"):
         to_table(wide.assign(Mittel=wide.mean(axis=1)))
     long = wide.assign(M=wide.mean(axis=1), T=wide.sum(axis=1)).stack().reset_index()
-    with pytest.warns(DesignWarning, match="Level 'M' of 'gen' looks like totals"):
+    with pytest.raises(ValueError, match="Level 'M' of 'gen' looks like totals"):
         to_table(long[["gen", "nitro"]], long[0])
 
 
@@ -76,18 +89,18 @@ def test_a_slip_is_quoted_with_its_cell(rng, column, slip, lost):
         typed, (rep, gen, nitro, _) = frame.copy(), frame.loc[row]
         typed.loc[row, column] = slip
         cell = f"gen = '{gen}', nitro = {nitro}, rep = {rep}"
-        with pytest.warns(DesignWarning, match=f"{slip!r} may belong to {cell}"):
+        with pytest.raises(ValueError, match=f"{slip!r} may belong to {cell}"):
             read_trial(typed)
 
 
 def test_slips_in_a_latin_square_and_in_two_replicates(rng):
     X = pd.DataFrame([(r, c, "ABCDE"[(r + c) % 5]) for r, c in product(range(5), repeat=2)])
     X.loc[[1, 7], 2] = "8", "O"
-    with pytest.warns(DesignWarning, match="'8' may belong to .* = 'B'; 'O' may .* = 'D'"):
+    with pytest.raises(ValueError, match="'8' may belong to .* = 'B'; 'O' may .* = 'D'"):
         read(X, rng.normal(size=25))
     X = pd.DataFrame(product([1, 2], "ABCDEFG"), columns=["rep", "gen"])
     X.loc[9, "gen"] = "G?"
-    with pytest.warns(DesignWarning, match=r"'G\?' may belong to rep = 2, gen = 'C'"):
+    with pytest.raises(ValueError, match=r"'G\?' may belong to rep = 2, gen = 'C'"):
         read(X, rng.normal(size=14))
 
 
@@ -124,9 +137,9 @@ def test_a_lazy_frame_in_fit_transform(rng, estimator):
 
 def test_the_advice_keeps_none_as_a_level():
     X = pd.DataFrame(product([1, 10, 100], [None, 5]), columns=["C", "depth"])
-    with pytest.warns(DesignWarning, match="If None or a blank is a real setting") as caught:
+    with pytest.raises(ValueError, match="if that is a real level") as caught:
         to_table(X, np.arange(6.0) ** 2)
-    kept = eval(str(caught[0].message).split("`")[1], {"X": X})
+    kept = eval(re.search(r"as in (X.*?\))\. ", str(caught.value))[1], {"X": X})
     assert to_table(X.assign(depth=kept), np.arange(6.0) ** 2).shape == (3, 2)
 
 
@@ -142,14 +155,159 @@ def test_a_picture_puts_worded_doses_at_their_values(rng, labels, places):
     assert [tick.get_text() for tick in display.ax_.get_xticklabels()] == labels
 
 
-def test_the_same_row_labels_in_another_order_are_pointed_out(rng):
+def test_the_same_row_labels_in_another_order_are_paired(rng):
     X = pd.DataFrame(np.indices((5, 4)).reshape(2, -1).T, index=[f"w{i}" for i in range(20)])
-    y = pd.Series(rng.normal(size=20), X.index)
-    with pytest.warns(DesignWarning, match=r"y.loc\[X.index\]"):
-        nonadditivity_test(X, y[::-1])
-    with pytest.warns(DesignWarning, match="different orders"):
-        nonadditivity_scores(y[::-1].to_frame(), X)
-    shuffled = X.reset_index(drop=True)[::-1]
-    assert nonadditivity_test(shuffled, pd.Series(y[::-1].to_numpy())).pvalue == pytest.approx(
-        nonadditivity_test(X, y).pvalue
+    y, weights = (pd.Series(rng.uniform(1, 3, 20), X.index) for _ in range(2))
+    for run in (
+        lambda y, w: nonadditivity_test(X, y, method="tukey", sample_weight=w).pvalue,
+        lambda y, w: nonadditivity_scores(y.to_frame(), X, method="tukey")[1],
+        lambda y, w: InteractionRegressor().fit(X, y, w).score(X, y, w),
+    ):
+        assert_allclose(run(y[::-1], weights.sort_values()), run(y, weights))
+    for index, cause in (range(20), "counts from zero"), (np.arange(20) // 2, "label repeats"):
+        with pytest.raises(ValueError, match=cause):
+            to_table(X.set_axis(index), y.set_axis(index)[::-1])
+
+
+def test_samples_whose_labels_partly_overlap_have_gaps(rng):
+    whole = pd.DataFrame(rng.normal(size=(4, 3)), list("abcd"), list("xyz"))
+    table = to_table([whole[:3], whole[1:], whole])
+    assert table.levels[1].tolist() == list("abcd")
+    assert_array_equal(
+        table.values, [whole[i].reindex(whole.index) for i in (slice(3), slice(1, 4), slice(4))]
     )
+
+
+@pytest.mark.parametrize(
+    "code, mean", [(-9999, 100), (9999, 100), (-999, 5000), (-99, 500), (99999999, 100)]
+)
+def test_a_code_for_a_missing_value_and_the_way_out(rng, code, mean):
+    table = mean * rng.uniform(0.5, 1.5, (5, 4))
+    table[2, 1] = code
+    for call in anova, to_table, Tucker3Decomposer().fit, AdditiveResidualizer().fit:
+        with pytest.raises(ValueError, match="marks a missing value") as caught:
+            call(table)
+    assert np.isfinite(nonadditivity_test(table, n_resamples=19).pvalue)  # it resists outliers
+    table[2, 1] = float(str(caught.value).split()[-1].rstrip("."))
+    assert to_table(table).values[2, 1] == pytest.approx(code + 0.01)
+
+
+def test_totals_anywhere_in_a_table(rng):
+    wide = pd.DataFrame(rng.normal(50, 9, (6, 4)).round(1), list("abcxyz"))
+    cube = rng.normal(50, 9, (3, 4, 5))
+    cube = xr.DataArray(
+        np.r_[cube, cube.sum(axis=0)[None]], {"s": [*"abc", "Summe"]}, dims=[*"stu"]
+    )
+    for X in (
+        pd.concat([wide, wide.mean().to_frame("m").T]).sort_index(),
+        pd.concat([wide, wide.sum().to_frame("Total").T])[[0, 1]],
+        cube,
+    ):
+        with pytest.raises(ValueError, match=r"totals or means.*Table\(X\)"):
+            to_table(X)
+        assert to_table(Table(X)).shape == X.shape
+
+
+def test_a_column_of_labels_in_any_order_of_the_rows(rng):
+    wide = pd.DataFrame(rng.normal(50, 9, (6, 3)), columns=[10, 20, 40])
+    for X in (
+        pd.read_csv(io.StringIO(wide.to_csv())),
+        wide.set_axis(pd.Index([0, 5, 10, 20, 50, 100], name="dose")).reset_index(),
+        pd.DataFrame(np.c_[np.arange(6) / 10, wide]),
+    ):
+        for rows in X, X.iloc[[3, 0, 5, 1, 4, 2]]:
+            with pytest.raises(ValueError, match="labels of the rows"):
+                to_table(rows)
+
+
+def test_sorted_ranks_ratings_and_controls_are_no_labels(rng):
+    ranks = np.column_stack([np.arange(9), *(rng.permutation(9) for _ in range(3))]) + 1
+    ratings = np.c_[1:6, rng.integers(1, 6, (5, 3))]
+    counts = pd.DataFrame(
+        np.c_[[3, 8, 9, 14, 22], rng.poisson(9, (5, 2))], columns=["control", 5, 9]
+    )
+    for X in ranks, ratings, counts:
+        assert_array_equal(to_table(X).values, X)
+
+
+@pytest.mark.parametrize("labels", [np.arange(12), [f"G{i}" for i in range(12)]])
+def test_plots_lost_from_two_replicates_are_no_slips(rng, labels):
+    X = pd.DataFrame(product(labels, [1, 2]), columns=["gen", "rep"])
+    for lost in [2, 9], [0, 3, 4, 7, 8, 11, 12]:
+        model = InteractionRegressor("none").fit(X.drop(lost), rng.normal(size=24 - len(lost)))
+        assert len(model.levels_["gen"]) == 12
+
+
+def test_a_measurement_is_a_covariate_and_a_dose_is_a_factor(rng):
+    doses = np.r_[np.zeros(12), np.repeat(0.1 * 1.5 ** np.arange(16), 3)]
+    X = pd.DataFrame({"dose": doses, "height": rng.normal(size=60).round(1)})
+    for form, height in (X, "height"), (X.to_numpy(), 1):
+        model = InteractionRegressor("none").fit(form, np.sqrt(X.dose) + 3 * X.height)
+        assert model.slopes_ == pytest.approx({height: 3})
+
+
+def test_features_are_not_read_as_factors(rng):
+    X, y = rng.normal(size=(300, 2)).round(1), rng.normal(size=300)
+    with pytest.raises(ValueError, match="measurement"):
+        nonadditivity_test(X, y)
+    with pytest.raises(ValueError, match="LinearRegression"):
+        InteractionRegressor().fit(pd.DataFrame(X, columns=["u", "v"]), y)
+    with pytest.warns(DesignWarning, match="predict NaN"):
+        model = InteractionRegressor("none").fit(X, y)
+    assert np.isnan(model.predict(X + 0.01)).all() and np.isnan(model.score(X + 0.01, y))
+
+
+def test_scores_of_a_decomposition_give_no_pvalue(rng):
+    X = rng.normal(size=(30, 6))
+    scores = PCA(3).fit_transform(X)
+    with pytest.raises(ValueError, match="before the decomposition"):
+        nonadditivity_test(scores)
+    for output in "default", "pandas":
+        steps = make_pipeline(PCA(3), NonadditivityTest()).set_output(transform=output)
+        with pytest.warns(UntestableWarning, match="before the decomposition"):
+            assert np.isnan(steps.fit(X)[-1].pvalue_)
+    assert NonadditivityTest("likelihood_ratio").fit(Table(scores)).pvalue_ > 0
+
+
+def test_three_words_need_an_order(rng):
+    words = ["cold", "warm", "hot"]
+    X = pd.DataFrame(product(words, [0, 1], [0, 1]), columns=["heat", "b", "c"])
+    y = 5 * X.heat.map(words.index) + 0.01 * rng.normal(size=12)
+    for unordered in X, X.astype({"heat": "category"}):
+        with pytest.raises(ValueError, match="order is unknown"):
+            factorial_effects(unordered, y)
+    for kind, effect in (
+        (pd.CategoricalDtype(words), 10),
+        (pd.CategoricalDtype(sorted(words), True), 5),
+    ):
+        found = factorial_effects(X.astype({"heat": kind}), y).effects["heat",]
+        assert found == pytest.approx(effect, rel=0.01)
+
+
+@pytest.mark.parametrize("kind, order", [(str, [5, 10, 20]), ("category", [10, 20, 5])])
+def test_doses_are_printed_in_the_order_of_a_contrast(rng, kind, order):
+    X = pd.DataFrame(product(["20 mg", "5 mg", "10 mg"], range(4)), columns=["dose", "b"])
+    result = adjusted_means(X.astype({"dose": kind}), rng.normal(size=12), factor="dose")
+    printed = re.findall(r"^ *(\d+ mg)", str(result), re.M)
+    assert printed == [f"{dose} mg" for dose in order]
+    difference = result.means[printed[2]] - result.means[printed[0]]
+    assert result.contrast([-1, 0, 1]).estimate == pytest.approx(difference)
+
+
+def test_a_cell_that_no_data_link_is_not_predicted(rng):
+    X = pd.DataFrame(
+        [(a, b) for a, b in product(range(6), repeat=2) if a // 3 == b // 3], columns=[*"ab"]
+    )
+    with pytest.warns(DesignWarning, match="disconnected"):
+        model = InteractionRegressor("none").fit(X, X.a + X.b)
+    assert_allclose(model.predict(X), X.a + X.b, atol=1e-8)
+    with pytest.raises(ValueError, match="No data link"):
+        model.predict(pd.DataFrame({"a": [0], "b": [5]}))
+
+
+@pytest.mark.parametrize("separator", ";\t|")
+def test_a_frame_of_one_column_is_told_its_separator(rng, separator):
+    frame = pd.read_csv(io.StringIO(trial(rng).to_csv(sep=separator, index=False)))
+    for call in to_table, read_trial:
+        with pytest.raises(ValueError, match=re.escape(f"sep={separator!r}")):
+            call(frame)
