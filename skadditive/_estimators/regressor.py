@@ -23,6 +23,7 @@ from skadditive._input.checks import is_measurement
 from skadditive._input.columns import column_names, has_names, read_columns, to_numbers
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
+from skadditive._input.layouts import holds_features
 from skadditive._input.purposes import PREDICTION
 from skadditive._input.reader import read
 from skadditive._input.records import check_lengths, read_response
@@ -269,20 +270,21 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             measured = [j for j, column in enumerate(read_columns(X)) if is_measurement(column)]
         if self.covariates is None and not (is_bare and len(measured) == len(names)):
             covariates = measured
-        # The arrays of scikit-learn's checks mean nothing, and must be fitted all the same.
-        self._memorises = is_bare and not set(measured) <= set(covariates)
-        if self._memorises:
-            warn(
-                f"Column {quote([names[j] for j in measured if j not in covariates])} of X looks "
-                "like a measurement, but is read as a factor, so new values predict NaN. Name it "
-                "in covariates, beside a factor, or use LinearRegression."
-            )
         if len(covariates) == len(names):
             raise ValueError(
                 f"Every column is a covariate or a measurement (n_features={len(names)}): "
                 f"{quote(names)}. Keep a factor, and make it categorical, or use LinearRegression."
             )
         factors = [name for j, name in enumerate(names) if j not in covariates]
+        # The arrays of scikit-learn's checks mean nothing, and must be fitted all the same.
+        self._memorises = is_bare and (
+            not set(measured) <= set(covariates) or holds_features(X, factors)
+        )
+        if self._memorises:
+            warn(
+                "Columns of X that look like measurements are read as factors, so new values "
+                "predict NaN. Name them in covariates, beside a factor, or use LinearRegression."
+            )
         for argument in "terms", "multiplicative_terms":
             check_term_positions(getattr(self, argument), names, factors, argument)
         data = read(
@@ -350,7 +352,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_rows,)
-            On the response's own scale; NaN where a covariate is missing.
+            On the response's own scale; NaN where a covariate is missing, or at a new value of a
+            measurement that was read as a factor.
         """
         check_is_fitted(self, "effects_")
         check_features(self, X := predictors(X), reset=False)

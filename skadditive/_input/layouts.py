@@ -17,11 +17,11 @@ _CELLS_PER_ROW = 4
 _FEWEST_RESPONSES = 4
 
 
-def holds_features(X: Any) -> bool:
+def holds_features(X: Any, names: list[Any] | None = None) -> bool:
     """Tell whether most columns are measurements, whose values could fill no table as levels."""
-    if len(column_names(X)) > MAX_FACTORS:
+    if len(names or column_names(X)) > MAX_FACTORS:
         return True
-    columns = [column.values for column in read_columns(X)]
+    columns = [column.values for column in read_columns(X, names)]
     distinct = [
         np.unique(values[np.isfinite(values)]) for values in columns if values.dtype.kind == "f"
     ]

@@ -220,11 +220,11 @@ def test_a_number_in_terms_that_an_array_would_read_otherwise(rng):
     sa.InteractionRegressor("none", **options).fit(X, y)
     X.insert(0, "x", rng.normal(size=90))
     sa.InteractionRegressor("none", covariates=["x"], terms=[(0,), (1, 2)]).fit(X, y)  # 0 is no x
-    with pytest.raises(ValueError, match="factor 'b'.* or 'a'"):
+    with pytest.raises(ValueError, match=r"factor 'b'.* or 'a'"):
         sa.InteractionRegressor("none", covariates=["x"], **options).fit(X, y)
-    with pytest.raises(ValueError, match="factor 'b'.* or 'a'"):
+    with pytest.raises(ValueError, match=r"factor 'b'.* or 'a'"):
         AdditiveResidualizer(factors=list("abc"), **options).fit(X)
-    with pytest.raises(ValueError, match="factor 'b'.* or 'c'"):
+    with pytest.raises(ValueError, match=r"factor 'b'.* or 'c'"):
         sa.InteractionRegressor("none", terms=[(-2,)]).fit(X[[*"abcx"]], y)
     with pytest.raises(ValueError, match="holds 0, but that column of X is no factor"):
         sa.InteractionRegressor("none", terms=[(0, 1)]).fit(X.to_numpy(), y)

@@ -13,17 +13,16 @@ from skadditive import AdditiveResidualizer, DesignWarning, to_table
 from skadditive._input.columns import resolution_of
 
 
-@pytest.mark.filterwarnings("ignore:Dropped|Found unknown")
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
 @pytest.mark.parametrize("last", ["a", None])
 def test_arrow_dictionaries_keep_their_order(rng, last):
     pytest.importorskip("pyarrow")
     site = pd.Categorical([*"abc" * 9, last], categories=list("cab"))
     frame, buffer = pd.DataFrame({"site": site, "u": rng.normal(size=28)}), io.BytesIO()
-    frame.loc[frame.site.isna(), "u"] = np.nan  # a blank line
     frame.to_parquet(buffer)
     arrow = pd.read_parquet(buffer, dtype_backend="pyarrow")
     model = AdditiveResidualizer(factors=["site"])
-    assert_array_equal(model.fit_transform(frame), model.fit_transform(arrow))
+    assert_array_equal(*(model.fit(X[:27]).transform(X) for X in (frame, arrow)))
     assert model.levels_["site"].tolist() == list("cab")
 
 

@@ -29,6 +29,10 @@ def regressor(interaction):
     return run
 
 
+def column(y):
+    return y.to_frame() if isinstance(y, pd.Series) else np.reshape(np.asarray(y), (-1, 1))
+
+
 def decomposer(X):
     model = sa.Tucker3Decomposer().fit(sa.AdditiveResidualizer().fit_transform(X))
     return model.explained_variance_ratio_
@@ -55,7 +59,7 @@ EITHER_LAYOUT = {
 RECORDS_ONLY = {
     "ammi": regressor("multiplicative"),
     "product": regressor("harter_lum"),
-    "scores": lambda X, y: sa.nonadditivity_scores(np.reshape(np.asarray(y), (-1, 1)), X)[1],
+    "scores": lambda X, y: sa.nonadditivity_scores(column(y), X, n_resamples=99, random_state=0)[1],
 }
 TABLES_ONLY = {
     "residualizer": lambda X, y: sa.AdditiveResidualizer().fit(X).score(X),

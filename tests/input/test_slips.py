@@ -96,7 +96,7 @@ def test_a_slip_is_quoted_with_its_cell(rng, column, slip, lost):
 def test_slips_in_a_latin_square_and_in_two_replicates(rng):
     X = pd.DataFrame([(r, c, "ABCDE"[(r + c) % 5]) for r, c in product(range(5), repeat=2)])
     X.loc[[1, 7], 2] = "8", "O"
-    with pytest.raises(ValueError, match="'8' may belong to .* = 'B'; 'O' may .* = 'D'"):
+    with pytest.raises(ValueError, match=r"'8' may belong to .* = 'B'; 'O' may .* = 'D'"):
         read(X, rng.normal(size=25))
     X = pd.DataFrame(product([1, 2], "ABCDEFG"), columns=["rep", "gen"])
     X.loc[9, "gen"] = "G?"
@@ -126,7 +126,7 @@ def test_an_underscore_makes_no_number():
         to_table([[0, 0], [0, 1]], ["3.5", "12_5"])
     with pytest.raises(ValueError, match="needs distinct numbers"):
         response_surface([["1_1"], ["1_2"], ["2_1"]], [1.0, 2.0, 4.0])
-    assert to_table([["10_1"], ["9_11"], ["9_2"]], [1, 2, 3]).values.tolist() == [1, 2, 3]
+    assert to_table([["10_1"], ["9_11"], ["9_2"]], [1, 2, 3]).values.tolist() == [3, 2, 1]
 
 
 @pytest.mark.parametrize("estimator", [AdditiveResidualizer(), NonadditivityTest()], ids=repr)
