@@ -417,7 +417,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         design, count = model.design, self.n_components
         if self.multiplicative_terms is None:
             if isinstance(count, str) and count == "auto":
-                count = count_components(data, model, _AUTO_ALPHA, runner)
+                count = count_components(data, model, _AUTO_ALPHA, runner) if model.df else 0
             axes = tuple(range(design.ndim))
             ranks = term_ranks(model, axes, design.per_axis(count))
             return {axes: ranks} if ranks else {}

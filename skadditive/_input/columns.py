@@ -112,7 +112,7 @@ def column_names(X: Any) -> list[Hashable]:
     if frame is None:
         return list(range(check_dimensions(X, allow_nd=False).shape[1]))
     if 0 in frame.shape:
-        raise ValueError(f"X is empty: it has shape {frame.shape}.")
+        raise _empty_error(frame)
     return list(frame.columns)
 
 
@@ -123,12 +123,17 @@ def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
         array = check_dimensions(X, allow_nd=False)
         return [Column(j, array[:, j]) for j in (range(array.shape[1]) if names is None else names)]
     if 0 in frame.shape:
-        raise ValueError(f"X is empty: it has shape {frame.shape}.")
+        raise _empty_error(frame)
     return [
         Column(name, _series_values(series), *_categories(series))
         for name in (frame.columns if names is None else names)
         for series in [frame.get_column(name)]
     ]
+
+
+def _empty_error(frame: nw.DataFrame[Any]) -> ValueError:
+    hint = " If its index holds whole lines of a file, read that again with the right sep."
+    return ValueError(f"X is empty: it has shape {frame.shape}.{hint * bool(len(frame))}")
 
 
 def check_separator(columns: Sequence[Column]) -> None:

@@ -50,8 +50,8 @@ def to_table(X: Any, y: Any = None) -> Table:
     Returns
     -------
     Table
-        With NaN in cells that have no row. Levels are sorted, or in the order of a
-        categorical column.
+        With NaN in cells that have no row. Levels are in their natural order, 5 mg before 10 mg,
+        or in that of a categorical column.
 
     See Also
     --------

@@ -34,7 +34,7 @@ class Table:
     """A dense table with its labels, accepted wherever a table is.
 
     `to_table` makes one from records. ``Table(X)`` takes any table as it stands, so that it is not
-    searched for totals or for a column of labels.
+    searched for totals, a column of labels, long format or the scores of a decomposition.
 
     Attributes
     ----------
