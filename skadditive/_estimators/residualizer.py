@@ -442,7 +442,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         records = columns.split_records(X, roles)
         n_rows = records.values.shape[1]
         if self.terms is not None:
-            check_term_positions(self.terms, column_names(X), [c.name for c in records.factors])
+            named = [column.name for column in (*records.factors, *records.covariates)]
+            check_term_positions(self.terms, column_names(X), named)
         options = Options(
             self.order,
             self.terms,

@@ -361,11 +361,12 @@ def test_likely_mistakes_draw_a_warning(study):
     labelled = X[["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
     for params, data, message in [
         ({"factors": [0, 1], "terms": [("site",)]}, X, "'sex' is in no term.*preserve"),
-        ({"factors": [1, 2]}, labelled, "label of the column at position 0"),
         ({"factors": [0, 1], "covariates": "age"}, X.assign(age=0.1), "'age' is constant"),
     ]:
         with pytest.warns(DesignWarning, match=message):
             AdditiveResidualizer(**params).fit(data)
+    with pytest.raises(ValueError, match="with that label, at position 0"):
+        AdditiveResidualizer(factors=[1, 2]).fit(labelled)
     AdditiveResidualizer(factors=slice(2)).fit(labelled)
 
 
