@@ -7,7 +7,7 @@ import ast
 import dataclasses
 import inspect
 import json
-from functools import cache
+from functools import cache, partial
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -117,7 +117,16 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(imports).static_order())) > len(imports)
 
 
-def fitted_examples():
+# A saved estimator keeps the arguments that were the defaults when it was made.
+Residualizer = partial(
+    sa.AdditiveResidualizer, smooth=None, equal_var=True, by_ranks=False, handle_unknown="warn"
+)
+Tester = partial(
+    sa.NonadditivityTest, robust=False, equal_var=True, replicates="average", n_resamples=9999
+)
+
+
+def examples_of_format_1():
     """Return (estimator, method, input) for every kind of fitted state."""
     table = datasets.load_toxicity().table
     X, y = datasets.load_gold_fillings(return_X_y=True)
@@ -125,25 +134,24 @@ def fitted_examples():
     both = np.c_[X, y]
     models = ["none", "tukey", "mandel", "harter_lum", "marasinghe_boik", "multiplicative"]
     return [
-        (sa.AdditiveResidualizer().fit(table), "transform", table),
-        (sa.AdditiveResidualizer(factors=[0, 1, 2]).fit(both), "transform", both[:9]),
+        (Residualizer().fit(table), "transform", table),
+        (Residualizer(factors=[0, 1, 2]).fit(both), "transform", both[:9]),
         (sa.Tucker3Decomposer().fit(table), "transform", table),
-        (sa.NonadditivityTest("marasinghe_boik").fit(table), "score", table),
-        (sa.NonadditivityTest("omnibus", n_resamples=19).fit(table), "transform", table),
+        (Tester("marasinghe_boik").fit(table), "score", table),
+        (Tester("omnibus", n_resamples=19).fit(table), "transform", table),
         *((sa.InteractionRegressor(m).fit(X[1:], y[1:]), "predict", X[:9]) for m in models),
     ]
 
 
-def later_examples():
+def examples_of_format_2():
     """Return the same for the fitted state that format 2 added."""
     X, y = datasets.load_gold_fillings(return_X_y=True)
     X = np.c_[X.astype(float), np.cos(np.arange(len(y)))]
     gappy = np.where(np.arange(45).reshape(5, 3, 3) % 7, datasets.load_toxicity().table, np.nan)
     regressor = sa.InteractionRegressor(order=1, covariates=[3], family="poisson")
-    residualizer = sa.AdditiveResidualizer(factors=[0, 1], covariates=[3], preserve=[2])
-    tester = sa.NonadditivityTest(robust=True, equal_var=False, n_resamples=19, random_state=0)
-    with pytest.warns(sa.DesignWarning, match="spread"):  # the third method's fillings vary more
-        residualizer.fit(np.c_[X, y])
+    residualizer = Residualizer(factors=[0, 1], covariates=[3], preserve=[2])
+    tester = Tester(robust=True, equal_var=False, n_resamples=19, random_state=0)
+    residualizer.fit(np.c_[X, y])
     return [
         (regressor.fit(X, y), "predict", X[:9]),
         (residualizer, "transform", np.c_[X, y][:9]),
@@ -152,36 +160,55 @@ def later_examples():
     ]
 
 
-def latest_examples():
+def examples_of_format_3():
     """Return the same for the fitted state that format 3 added."""
     X, y = datasets.load_gold_fillings(return_X_y=True)
     X, table = np.c_[X.astype(float), y], datasets.load_toxicity().table
-    residualizer = sa.AdditiveResidualizer(
-        factors=[0, 1, 2], shrink=True, equal_var=False, keep_mean=True
-    )
+    residualizer = Residualizer(factors=[0, 1, 2], shrink=True, equal_var=False, keep_mean=True)
     decomposer = sa.Tucker3Decomposer("auto", center=True, scale=1, rotation="varimax")
     return [(residualizer.fit(X), "transform", X[:9]), (decomposer.fit(table), "transform", table)]
 
 
-def newest_examples():
+def examples_of_format_4():
     """Return the same for the fitted state that format 4 added."""
     rng = np.random.default_rng(0)
     site, age = np.arange(90) % 3, rng.uniform(20, 80, 90)
     X = np.c_[site, age, np.sin(age / 20) + site + rng.normal(size=90)]
     options = {"smooth": True, "robust": "bisquare"}, {"terms": [(0, 1)]}
-    steps = (sa.AdditiveResidualizer(factors=[0], covariates=[1], **given) for given in options)
+    steps = (Residualizer(factors=[0], covariates=[1], **given) for given in options)
     return [(step.fit(X), "transform", X[:9]) for step in steps]
+
+
+def examples_of_format_5():
+    """Return the same for the choices that the defaults make."""
+    rng = np.random.default_rng(0)
+    site, age = np.arange(240) % 3, rng.uniform(20, 80, 240)
+    noise = rng.normal(size=240)
+    columns = [3 * np.sin(age / 9) + noise, noise * 3.0**site, rng.poisson(0.3 + site)]
+    X, table = np.column_stack([site, age, *columns]), datasets.load_toxicity().table
+    return [
+        (sa.AdditiveResidualizer(factors=[0], covariates=[1]).fit(X), "transform", X[:9]),
+        (sa.NonadditivityTest(n_resamples=19, random_state=0).fit(table), "transform", table),
+        (sa.InteractionRegressor().fit(X[:, :2], columns[0]), "predict", X[:9, :2]),
+    ]
 
 
 @cache
 def examples_of(version):
     """Fit the examples that the file of one format holds."""
-    added = [fitted_examples, later_examples, latest_examples, newest_examples][version - 1]()
+    makers = (
+        examples_of_format_1,
+        examples_of_format_2,
+        examples_of_format_3,
+        examples_of_format_4,
+        examples_of_format_5,
+    )
+    added = makers[version - 1]()
     return (examples_of(version - 1) if version > 1 else []) + added
 
 
 def save(path):
-    examples = examples_of(4)
+    examples = examples_of(5)
     joblib.dump([(e, call, X, getattr(e, call)(X)) for e, call, X in examples], path, 3)
 
 
@@ -196,7 +223,7 @@ def assert_opens_whole(path, examples):
 
 def test_estimators_survive_dump_and_load(tmp_path):
     save(tmp_path / "fitted.joblib")
-    assert_opens_whole(tmp_path / "fitted.joblib", examples_of(4))
+    assert_opens_whole(tmp_path / "fitted.joblib", examples_of(5))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

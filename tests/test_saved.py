@@ -59,7 +59,7 @@ def names_in(item):
 
 def test_a_new_file_of_each_kind_names_one_module():
     items = [item for _, item in [*examples(), *reports()]]
-    items += [estimator for estimator, *_ in examples_of(4)]
+    items += [estimator for estimator, *_ in examples_of(5)]
     items.append(sa.make_conditional_scorer(factors=[0]))
     public = {item for item in map(vars(sa).get, sa.__all__) if isinstance(item, type)}
     unsaved = {cls for cls in public if cls.__name__ not in names_in(items)}

@@ -84,6 +84,7 @@ class MeansResult(Tabular):
     _control: Any = field(default=None, repr=False)
     _fills_cells: bool = field(default=False, repr=False)  # by the model, where data are absent
     caveats: tuple[str, ...] = field(default=(), repr=False)
+    _by_likelihood: bool = field(default=True, repr=False)  # the comparisons under a family
 
     @property
     def errors(self) -> str:
@@ -241,7 +242,8 @@ class MeansResult(Tabular):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(differences) / errors
         if family.bounds:
-            ratios, gaps, errors = self._on_own_scale(first, second, errors)
+            roots, gaps, errors = self._on_own_scale(first, second, errors)
+            ratios = roots if self._by_likelihood else ratios
             differences = np.where(np.isnan(differences), np.nan, gaps)
         pair = [self._own_level(levels[i]) for i in (first[0], second[0])]
         test = "Dunnett" if self._control is not None and self._control in pair else "Tukey"

@@ -165,6 +165,7 @@ def _hide_second_rows(state: State) -> State:
 def _name_errors(state: State) -> State:
     """Only a note told of the sandwich."""
     has_sandwich = any("(sandwich)" in note for note in state.get("_notes", ()))
+    state = {name: value for name, value in state.items() if name != "_unspherical"}
     return state | {"errors": "sandwich" if has_sandwich else "model"}
 
 
@@ -233,6 +234,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
         "AnovaResult": [_hide_second_rows, _name_errors],
         "BoxCoxResult": [_add_drop],
         "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
+        "MeansResult": [_adding(_by_likelihood=False)],  # a family's comparisons were Wald's
         "Report": [_draw_panels],
         "Tucker3Decomposer": [_if_fitted(_convert_prior)],
     },
