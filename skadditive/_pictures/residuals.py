@@ -6,6 +6,7 @@ import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.registry import METHODS
+from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.levels import natural_ranks
@@ -93,7 +94,9 @@ def spread_plot(data: Observations, model: AdditiveModel, axis: int | None = Non
 
 def _largest(data: Observations, residuals: Array) -> dict[int, str]:
     """Label the three largest residuals by their cells, blocks included."""
-    rows = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
+    # Twins are equal but for rounding, which must not decide which of them gets the label.
+    sizes = np.abs(residuals / magnitude(residuals)).round(9)
+    rows = [i for i in np.argsort(sizes, kind="stable")[::-1][:3].tolist() if residuals[i]]
     return {i: ", ".join(shorten([*data.design.cell_of(i).values()], 20)) for i in rows}
 
 
