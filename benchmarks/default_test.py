@@ -60,6 +60,40 @@ def counts(rng: Rng) -> Arguments:
     return {"X": rng.negative_binomial(3, 3 / (3 + means)), "family": "poisson"}
 
 
+def staircase(rng: Rng) -> Arguments:
+    """Grow each of 30 varieties in four of ten years, in turn."""
+    since = np.arange(10) - np.arange(30)[:, None] * 7 // 30
+    values = additive(rng, since.shape) + UNEQUAL(rng, since.shape)
+    return {"X": np.where((since >= 0) & (since < 4), values, np.nan)}
+
+
+def four_factors(rng: Rng) -> Arguments:
+    shape = 4, 4, 3, 3
+    return {"X": additive(rng, shape) + rng.normal(size=shape[:3] + (1,)) + SKEWED(rng, shape)}
+
+
+def spoilt_row(rng: Rng) -> Arguments:
+    """Slip the decimal point in three values of one row."""
+    values = 20 + additive(rng, (12, 7)) + rng.normal(size=(12, 7))
+    values[0, :3] *= 10
+    return {"X": values}
+
+
+def repeated(rng: Rng, **options: Any) -> Arguments:
+    """Measure each cell one to six times, with skewed errors of unequal variances."""
+    X = np.repeat(np.indices((6, 4)).reshape(2, -1).T, rng.integers(1, 7, 24), axis=0)
+    spreads = np.exp(rng.normal(size=6) / 2)[X[:, 0]]
+    errors = spreads * (rng.exponential(size=len(X)) - 1)
+    return {"X": X, "y": additive(rng, (6, 4))[tuple(X.T)] + errors, **options}
+
+
+def rare_events(rng: Rng) -> Arguments:
+    trials = rng.integers(5, 200, (12, 5))
+    chances = 1 / (1 + np.exp(3 - additive(rng, trials.shape, 0.7)))
+    shares = rng.binomial(trials, rng.beta(30 * chances, 30 * (1 - chances))) / trials
+    return {"X": shares, "family": "binomial", "sample_weight": trials}
+
+
 OTHER_TABLES: dict[str, Callable[[Rng], Arguments]] = {
     "Whole-number ratings": ratings,
     "Known weights, t3 errors": weighted,
@@ -69,6 +103,12 @@ OTHER_TABLES: dict[str, Callable[[Rng], Arguments]] = {
     'Unequal variances, `null="permutation"`': permuted,
     "Residuals of lognormal errors": residualized,
     "Negative binomial counts": counts,
+    "A staircase with 60% gaps, unequal variances": staircase,
+    "Four factors, lognormal errors": four_factors,
+    "Three slipped decimal points in one row": spoilt_row,
+    "Uneven, skewed repeats, averaged": repeated,
+    "The same as independent replicates": partial(repeated, replicates="independent"),
+    "Rare events in 5 to 200 trials, overdispersed": rare_events,
 }
 
 

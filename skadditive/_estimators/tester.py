@@ -101,7 +101,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     pvalue_ : float
         NaN if the table cannot be tested.
     caveats_ : tuple of str
-        What else could have made the p-value small, with the call to use instead.
+        For a test that was asked for by name, the outlier or noisy level that refutes its errors.
     null_distribution_ : ndarray or None
         None if the p-value needed no draws.
     result_ : NonadditivityResult
@@ -118,16 +118,14 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
 
     Notes
     -----
-    The default statistic is the share of the additive model's residual sum of squares in the
-    best product of one score per level of each factor [1]_, with the closed-form tail of [2]_.
+    The default test takes the smallest p-value of a battery, and calibrates it by simulation, so
+    set `random_state` for a p-value that repeats. Its free term is the likelihood ratio of [1]_.
 
     References
     ----------
     .. [1] Johnson, D. E. and Graybill, F. A. (1972). "An analysis of a two-way model with
        interaction and no replication". Journal of the American Statistical Association 67(340),
        862-868.
-    .. [2] Kuriki, S. and Takemura, A. (2001). "Tail probabilities of the maxima of multilinear
-       forms and their applications". Annals of Statistics 29(2), 328-371.
 
     Examples
     --------

@@ -95,8 +95,8 @@ def box_cox(
     y : array-like of shape (n_rows,), optional
         The response in each row. The response must be positive.
     alpha : float, default=0.05
-        One minus the level of the chi-square interval. The interval is a large-sample one, and
-        too short where few residual degrees of freedom remain.
+        One minus the level of the interval, which is that of an F test on the residual degrees of
+        freedom.
     order : int or "auto", default="auto"
         The highest interaction order in the additive model. ``"auto"`` is one less than the
         number of factors if the cells present estimate nearly all of that model, with two residual
