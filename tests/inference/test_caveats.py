@@ -156,9 +156,7 @@ def test_features_beside_a_class_label_get_one_warning():
     for data in (X, y), (X, np.array(list("abc"))[y]), (wide, y):
         with pytest.warns(sa.DesignWarning, match="layout='table'") as caught:
             model = make_pipeline(sa.NonadditivityTest(n_resamples=9), RidgeClassifier()).fit(*data)
-        assert len(caught) == 1 and np.isnan(model[0].pvalue_) == (
-            data[1] is not y or data[0] is wide
-        )
+        assert len(caught) == 1 and np.isnan(model[0].pvalue_)
 
 
 @pytest.mark.parametrize(

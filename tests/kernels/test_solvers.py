@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import RFE, GenericUnivariateSelect, SelectKBest
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import KFold
 
 import skadditive as sa
 from skadditive import DesignWarning, InteractionRegressor, Tucker3Decomposer
@@ -151,7 +151,7 @@ def test_the_regressor_credits_the_coarser_factor_and_knows_what_it_never_saw(rn
         InteractionRegressor("none", order=2, handle_unknown="error").fit(X[1:], y[1:]).predict(X)
 
 
-def test_selectors_and_folds_that_would_mislead_get_a_warning_and_a_way(rng):
+def test_selectors_and_folds_are_not_misled(rng):
     X = np.indices((5, 5, 5)).reshape(3, -1).T
     y = 10.0 * X[:, 0] + X[:, 1] + X[:, 0] * X[:, 1] + rng.normal(size=125)
     model = InteractionRegressor("tukey", order=1)
@@ -159,17 +159,14 @@ def test_selectors_and_folds_that_would_mislead_get_a_warning_and_a_way(rng):
         assert not InteractionRegressor("none", order=1).fit(X, y).coef_.size
     chosen = RFE(model, n_features_to_select=2, importance_getter="feature_importances_").fit(X, y)
     assert chosen.support_.tolist() == [True, True, False]
-    with pytest.warns(DesignWarning, match="folds would score another model"):
-        cross_val_score(
-            InteractionRegressor("none"), X, y, cv=KFold(3, shuffle=True, random_state=0)
-        )
+    folds = KFold(3, shuffle=True, random_state=0).split(X)
+    fits = (InteractionRegressor("none").fit(X[rows], y[rows]) for rows, _ in folds)
+    assert {max(map(len, fit.terms_)) for fit in fits} == {2}
 
     responses = rng.normal(size=(25, 12))
     responses[:, :2] += 20 * rank_one(rng, (5, 5)).reshape(-1, 1)
     scores = partial(sa.nonadditivity_scores, method="tusell", n_resamples=199, random_state=0)
-    with pytest.warns(DesignWarning, match="score='evidence'"):
-        SelectKBest(scores, k=2).fit(responses, X[:25, 1:])
-    best = SelectKBest(partial(scores, score="evidence"), k=2).fit(responses, X[:25, 1:])
+    best = SelectKBest(scores, k=2).fit(responses, X[:25, 1:])
     assert best.get_support(True).tolist() == [0, 1]
 
 
@@ -181,5 +178,5 @@ def test_evidence_ranks_columns_whose_pvalues_tie_at_the_floor(rng):
     selector = GenericUnivariateSelect(partial(scores, score="evidence"), mode="k_best", param=2)
     assert selector.fit(responses, factors).get_support(True).tolist() == [0, 1]
     assert set(selector.pvalues_) == {0.05}
-    with pytest.warns(DesignWarning, match="score='evidence'"):
-        scores(responses, factors)
+    with pytest.warns(DesignWarning, match="Leave score='auto'"):
+        scores(responses, factors, score="statistic")
