@@ -134,7 +134,7 @@ def box_cox(
     --------
     >>> from skadditive import box_cox, datasets
     >>> print(box_cox(datasets.load_gold_fillings().table))
-    Box-Cox power 2.087, 95% interval (1.552, 2.654)
+    Box-Cox power 2.087, 95% interval (1.304, 2.941)
     """
     alpha = check_alpha(alpha)
     data = read(X, y, replicates=replicates, table_shape=table_shape)

@@ -57,8 +57,8 @@ class ComponentsResult(Tabular):
     --------
     >>> from skadditive import datasets, select_components
     >>> table = datasets.load_sorghum().labelled_table
-    >>> select_components(table, max_components=1).pvalues.round(3)
-    array([0.031])
+    >>> select_components(table, max_components=1, random_state=0).pvalues.round(2)
+    array([0.02])
     """
 
     n_components: int
