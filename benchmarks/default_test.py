@@ -69,7 +69,7 @@ def staircase(rng: Rng) -> Arguments:
 
 def four_factors(rng: Rng) -> Arguments:
     shape = 4, 4, 3, 3
-    return {"X": additive(rng, shape) + rng.normal(size=shape[:3] + (1,)) + SKEWED(rng, shape)}
+    return {"X": additive(rng, shape) + rng.normal(size=(*shape[:3], 1)) + SKEWED(rng, shape)}
 
 
 def spoilt_row(rng: Rng) -> Arguments:
