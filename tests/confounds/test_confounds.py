@@ -356,12 +356,16 @@ def test_inverse_transform(study, rng):
         model.inverse_transform(residuals)
 
 
+def test_an_integer_that_is_one_columns_label_and_anothers_position_is_refused(study):
+    labelled = study[0][["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
+    with pytest.raises(ValueError, match="with that label, at position 0"):
+        AdditiveResidualizer(factors=[1, 2]).fit(labelled)
+
+
 def test_likely_mistakes_draw_a_warning(study):
     X = study[0]
-    labelled = X[["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
     for params, data, message in [
         ({"factors": [0, 1], "terms": [("site",)]}, X, "'sex' is in no term.*preserve"),
-        ({"factors": [1, 2]}, labelled, "label of the column at position 0"),
         ({"factors": [0, 1], "covariates": "age"}, X.assign(age=0.1), "'age' is constant"),
     ]:
         with pytest.warns(DesignWarning, match=message):
