@@ -3,6 +3,7 @@ Site and age
 ============
 
 Remove site and age, but not the diagnosis, and test on sites that the fit never saw.
+Each one's offset comes from its own rows, without y.
 """
 
 import numpy as np
@@ -25,10 +26,7 @@ print("patients read 1.00 higher than controls of their age and site")
 figure, panels = plt.subplots(2, figsize=(6, 4.5), sharex=True, layout="constrained")
 for preserve_target, ax in zip((False, True), panels, strict=True):
     remove = AdditiveResidualizer(
-        factors=["site"],
-        covariates=["age"],
-        preserve_target=preserve_target,
-        handle_unknown="estimate",  # a held-out site's offset comes from its own rows, without y
+        factors=["site"], covariates=["age"], preserve_target=preserve_target
     )
     folds = cross_validate(
         make_pipeline(remove, LogisticRegression()),

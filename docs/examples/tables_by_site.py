@@ -23,7 +23,7 @@ tables += rng.normal(size=tables.shape)
 # Each table becomes a row beside its site, and the decomposer folds it again.
 X = np.column_stack([site, tables.reshape(n, -1)])
 model = make_pipeline(
-    AdditiveResidualizer(factors=[0], preserve_target=True, handle_unknown="estimate"),
+    AdditiveResidualizer(factors=[0], preserve_target=True),
     Tucker3Decomposer(table_shape=shape),
     LogisticRegression(),
 )
