@@ -36,7 +36,9 @@ class Spline(NamedTuple):
         knots, places = (self.knots - low) / width, (values - low) / width
         curve = interpolate.CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
         inside = places.clip(0, 1)  # NaN stays NaN
-        return np.asarray(curve(inside).T + curve(inside, 1).T * (places - inside))
+        bends, beyond = curve(inside), places != inside
+        bends[beyond] += curve(inside[beyond], 1) * (places - inside)[beyond, None]
+        return np.asarray(bends.T)
 
 
 def indicators(codes: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from skadditive._arrays.centring import magnitude, standardise
-from skadditive._arrays.gaps import spaced
+from skadditive._arrays.gaps import blocks_of, spaced
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._confounds import bases
 from skadditive._confounds.fit import Columns, ConfoundFit, noise_of
@@ -114,11 +114,11 @@ def _unit_variance(values: Array, df: int) -> Array:
 def _bends(values: Array, confounds: Confounds, n_splines: int) -> Array:
     """Return the orthonormal directions (rows, count) that a spline would add to the fit."""
     bends = bases.Spline.through(values, n_splines).bends(values)
-    if not len(bends):
-        return np.empty((len(values), 0), np.float32)
-    rest = confounds.residuals(bends) * np.sqrt(confounds.row_weights)
-    _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
-    return directions[sizes > 1e-6 * np.sqrt(len(values))].T.astype(np.float32)
+    for block in blocks_of(bends):  # in place, since with few columns these outweigh the data
+        bends[block] = confounds.residuals(bends[block]) * np.sqrt(confounds.row_weights)
+    squares, turn = np.linalg.eigh(bends @ bends.T)
+    is_new = squares > 1e-12 * len(values)
+    return np.asarray(bends.T @ (turn[:, is_new] / np.sqrt(squares[is_new])), np.float32)
 
 
 class _Levels(NamedTuple):
@@ -132,7 +132,8 @@ class _Levels(NamedTuple):
     def of(cls, codes: Array) -> "_Levels":
         sizes = np.bincount(codes)
         is_large = sizes >= _FEWEST_IN_LEVEL
-        members = indicator_matrix([Grouping(codes, len(sizes))])[:, is_large].astype(np.float32)
+        members = indicator_matrix([Grouping(codes, len(sizes))]).astype(np.float32, copy=False)
+        members = members if is_large.all() else members[:, is_large]
         stretch = np.sqrt(sizes / np.maximum(sizes - 1, 1)) * is_large
         dense = members.toarray() if is_large.sum() <= _PROBES else members
         return cls(dense, sizes[is_large], stretch[codes].astype(np.float32))

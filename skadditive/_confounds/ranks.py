@@ -119,9 +119,9 @@ def has_heaps(values: Array) -> Array:
     found, n_rows = np.zeros(len(values), dtype=bool), values.shape[1]
     if n_rows < _FEWEST_ROWS:
         return found
-    # At random, since rows in order may repeat with the levels.
-    rows = np.random.default_rng(0).permutation(n_rows)[:_MOST_ROWS] if n_rows > _MOST_ROWS else ...
     count = min(n_rows, _MOST_ROWS)
+    # At random, since rows in order may repeat with the levels.
+    rows = np.random.default_rng(0).choice(n_rows, count, replace=False) if count < n_rows else ...
     run = int(max(min(_HEAP_ROWS, count // 4), _HEAP_SHARE * count))
     for block in blocks_of(values, _PARTS):
         # Single precision sorts twice as fast, and clears most columns.
