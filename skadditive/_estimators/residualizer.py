@@ -65,7 +65,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     factors : column selector, optional
         The columns of X that hold labels, such as the site. A selector is a name, a
         position, a list of those, a slice, a boolean mask, or a callable that takes X and
-        returns one of these. An integer that is also a column's label means that label.
+        returns one of these. An integer that could be a label or another position is refused.
     covariates : column selector, optional
         The numeric columns of X, such as age, that are removed by a slope or a curve each.
     preserve : column selector, optional

@@ -360,6 +360,7 @@ def test_an_integer_that_is_one_columns_label_and_anothers_position_is_refused(s
     labelled = study[0][["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
     with pytest.raises(ValueError, match="with that label, at position 0"):
         AdditiveResidualizer(factors=[1, 2]).fit(labelled)
+    assert AdditiveResidualizer(factors=slice(2)).fit(labelled).factors_ == (1, 2)
 
 
 def test_likely_mistakes_draw_a_warning(study):
@@ -370,7 +371,6 @@ def test_likely_mistakes_draw_a_warning(study):
     ]:
         with pytest.warns(DesignWarning, match=message):
             AdditiveResidualizer(**params).fit(data)
-    AdditiveResidualizer(factors=slice(2)).fit(labelled)
 
 
 @pytest.mark.parametrize(
