@@ -178,7 +178,7 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
         for table, cell in zip(tables, cells, strict=True):
             rest -= table[block].take(cell, axis=1)
         for line, table in lines:
-            rest -= table[block].take(line.codes, axis=1) * line.regressor
+            rest -= table[block].take(line.codes, axis=1) * np.asarray(line.regressor)
         np.subtract(rest, coefficients[block] @ design if len(design) else 0, out=residuals[block])
     return residuals
 
