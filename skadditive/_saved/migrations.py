@@ -162,6 +162,13 @@ def _hide_second_rows(state: State) -> State:
     return state | {"_unprinted": tuple(name.replace("axis", "term") for name in axes)}
 
 
+def _name_errors(state: State) -> State:
+    """Only a note told of the sandwich."""
+    has_sandwich = any("(sandwich)" in note for note in state.get("_notes", ()))
+    state = {name: value for name, value in state.items() if name != "_unspherical"}
+    return state | {"errors": "sandwich" if has_sandwich else "model"}
+
+
 def _add_drop(state: State) -> State:
     """The interval of a power came from the chi-square."""
     return state | {"_drop": float(stats.chi2.ppf(state["confidence_level"], 1) / 2)}
@@ -224,9 +231,10 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
             _if_fitted(_name_loss),
             _if_fitted(_expose_choices),
         ],
-        "AnovaResult": [_hide_second_rows],
+        "AnovaResult": [_hide_second_rows, _name_errors],
         "BoxCoxResult": [_add_drop],
-        "InteractionRegressor": [_fitted(_links=[])],
+        "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
+        "MeansResult": [_adding(_by_likelihood=False)],  # a family's comparisons were Wald's
         "Report": [_draw_panels],
         "Tucker3Decomposer": [_if_fitted(_convert_prior)],
     },

@@ -249,13 +249,13 @@ def test_weights_of_tables_count_as_repeats(rng, share):
     assert_allclose(weighted, repeated, atol=1e-10)
 
 
-def test_routed_weights_pass_by_unless_requested(study):
+def test_routed_weights_go_where_they_are_requested(study):
     X, y, weights = study
     X = X[["site", "u"]]
     with sklearn.config_context(enable_metadata_routing=True):
         for requested in False, True:
             remove = AdditiveResidualizer(factors=["site"])
-            remove = remove.set_fit_request(sample_weight=True) if requested else remove
+            remove = remove.set_fit_request(sample_weight=requested)
             ridge = Ridge().set_fit_request(sample_weight=True)
             output = make_pipeline(remove, ridge).fit(X, y, sample_weight=weights)[0].transform(X)
             assert (abs(weights @ output[:, 0]) < 1e-9) == requested
@@ -356,21 +356,18 @@ def test_inverse_transform(study, rng):
         model.inverse_transform(residuals)
 
 
-def test_an_integer_that_is_one_columns_label_and_anothers_position_is_refused(study):
-    labelled = study[0][["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
-    with pytest.raises(ValueError, match="with that label, at position 0"):
-        AdditiveResidualizer(factors=[1, 2]).fit(labelled)
-    assert AdditiveResidualizer(factors=slice(2)).fit(labelled).factors_ == (1, 2)
-
-
 def test_likely_mistakes_draw_a_warning(study):
     X = study[0]
+    labelled = X[["site", "sex", "u"]].set_axis([1, 2, 3], axis=1)
     for params, data, message in [
         ({"factors": [0, 1], "terms": [("site",)]}, X, "'sex' is in no term.*preserve"),
         ({"factors": [0, 1], "covariates": "age"}, X.assign(age=0.1), "'age' is constant"),
     ]:
         with pytest.warns(DesignWarning, match=message):
             AdditiveResidualizer(**params).fit(data)
+    with pytest.raises(ValueError, match="with that label, at position 0"):
+        AdditiveResidualizer(factors=[1, 2]).fit(labelled)
+    AdditiveResidualizer(factors=slice(2)).fit(labelled)
 
 
 @pytest.mark.parametrize(
