@@ -16,10 +16,11 @@ _CATALOGUE = {
         "The rows within {term} share an error that was not declared (F = {statistic:.3g}, "
         "{pvalue}), as whole plots or a subject's own responses do."
     ),
-    "unequal slopes": "The levels of {factor} do not share a slope on {covariate} ({pvalue}).",
+    "unequal slopes": "The levels of {factor} do not seem to share a slope on {covariate}.",
     "covariate of subjects": "{covariate} belongs to whole groups of {unit}.",
     # What follows from that.
     "sandwich": "The errors of the fixed terms come from the scatter of {units} (sandwich).",
+    "own variances": "Each level of {term} has its own error variance.",
     "error term added": "It was added to the model, as a random term.",
     "slopes added": "Each level has its own, and they are compared at the mean of {covariate}.",
     "slopes within added": "It adjusts the effects within them too.",

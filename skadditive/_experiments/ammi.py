@@ -74,7 +74,11 @@ def for_terms(
             "Without replicates, equal_var=False cannot tell multiplicative terms from noisy "
             "levels. Set n_components=0, or leave equal_var='auto'."
         )
-    kept = {"error term added", "sandwich", None} if is_error_known else {"error term added"}
+    kept = (
+        {"error term added", "sandwich", "own variances", None}
+        if is_error_known
+        else {"error term added"}
+    )
     return replace(
         fit,
         slopes=(),

@@ -58,8 +58,9 @@ class AnovaResult(Tabular):
         come from the data.
     caveats : tuple of str
         What the data refute of a model that was kept as declared.
-    errors : {"model", "sandwich"}
-        Whether the errors of the fixed terms come from the model's variances, or from the data.
+    errors : {"model", "sandwich", "sites"}
+        Whether the errors of the fixed terms come from the model's variances, from the scatter of
+        independent units, or from a residual variance for each site.
 
     See Also
     --------
@@ -95,7 +96,7 @@ class AnovaResult(Tabular):
     @property
     def partial_eta_squared(self) -> dict[Hashable, float]:
         """Each tested source's effect size: its share of what it and its error explain."""
-        if self.errors == "sandwich":  # whose df measure precision, and not the size of the error
+        if self.errors != "model":  # whose df measure precision, and not the size of the error
             squares = self.sum_of_squares
             totals = {s: squares[s] + squares[error] for s, error in self.error_source.items()}
             return {s: squares[s] / total if total else np.nan for s, total in totals.items()}

@@ -145,8 +145,7 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
     used = {name for line in lines for name in line.multiples}
     errors = [tests.line(s)._replace(error=None) for s in fit.sources.all if s.name in used]
     result = tabulate([*lines, *errors, residual_line(fit)], lambda s: s * fit.unit**2)
-    errors_used = "sandwich" if fit.has_sandwich else "model"
-    return replace(result, _notes=describe_errors(fit), errors=errors_used)
+    return replace(result, _notes=describe_errors(fit), errors=fit.errors)
 
 
 def _planned(y: Any, factor: Hashable, contrast: Any) -> str:

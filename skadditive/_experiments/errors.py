@@ -4,6 +4,7 @@ The declared model gains the error terms and the slopes that the data show. Its 
 from the sandwich where the design makes that the safer choice, or where the data refute one
 variance for all. A test of the variances alone would miss too much of what matters in the first
 case, and the sandwich alone would cost small balanced trials much of their power.
+Sites with a few large blocks give the sandwich too few units, and get a variance each instead.
 """
 
 from dataclasses import replace
@@ -20,10 +21,12 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.slopes import has_room_for_slopes, own_slopes, unequal
 from skadditive._experiments.sources import BLOCK, COVARIATE, OwnSlopes, Source
 from skadditive._experiments.sphericity import refute_sphericity
-from skadditive._experiments.spread import unequal_spread
+from skadditive._experiments.spread import Spread, unequal_spread
 from skadditive._experiments.undeclared import Part, undeclared_errors
 from skadditive._findings import Finding, finding
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.inference.bounds import df_among
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import cell_label, factor_label, p_is, term_label
 from skadditive._typing import Array, Axes
 
@@ -31,6 +34,7 @@ from skadditive._typing import Array, Axes
 _UNEQUAL, _LARGE_CELL = 1.5, 8
 _FEWEST_PER_CELL = 3  # a cell of fewer units takes the pooled variance in any case
 _FEWEST_SUBJECTS_PER_CELL = 5
+_FEWEST_SITE_DF, _OWN_SHARE = 10, 0.8
 _MOST_ENTRIES = 25_000_000  # rows times fixed effects, of a model that gets the sandwich unasked
 
 
@@ -49,6 +53,8 @@ def with_settled_errors(fit: ExperimentFit, equal_var: bool | str) -> Experiment
     fit = _with_own_slopes(fit)
 
     reason = _reason_by_subjects(fit) if fit.has_sandwich else _reason_by_cells(fit)
+    if reason is None and is_equal is None and (by_site := _with_own_spreads(fit)):
+        return by_site
     if reason is None and (refuted := refute_variances(fit)):
         reason, subjects = refuted
         fit = fit.with_errors(subjects=subjects)
@@ -78,9 +84,38 @@ def refute_variances(fit: ExperimentFit) -> tuple[Finding, Source | None] | None
             "no sphericity", unit=unit, term=source_label(term), pvalue=pvalue
         ), found.unit
     if spread := unequal_spread(fit):
-        cell = cell_label({spread.factor: spread.level})
-        return finding("noisy level", cell=cell, ratio=spread.ratio), None
+        return _of_spread(spread), None
     return None
+
+
+def _with_own_spreads(fit: ExperimentFit) -> ExperimentFit | None:
+    """Give each site its own variance, if they differ and have too few blocks for the sandwich."""
+    if not fit.random or fit.units is None or fit.data.family is not NORMAL:
+        return None
+    units, within = fit.independent_groups, _axes_within(fit, fit.units)
+    names = fit.design.name(tuple(axis for (axis,) in fit.main_effects if axis not in within))
+    sites = fit.design.groups_of(names)
+    if not names or units.size >= _FEWEST_SUBJECTS_PER_CELL * sites.size or _obstacle(fit):
+        return None
+    if not (spread := unequal_spread(fit, names)) or refute_sphericity(fit, beyond_spreads=True):
+        return None
+    left = fit.squares.left_by(fit.sources.all)
+    regressors = fit.whole_model.regressors
+    df = np.array([df_among(regressors, sites.codes == site) for site in range(sites.size)])
+    # Each site must have a residual of its own, but for the few df of common slopes.
+    if df.min() < _FEWEST_SITE_DF or df.sum() < _OWN_SHARE * left.df or left.residuals is None:
+        return None
+    df = df * left.df / df.sum()
+    ratios = np.bincount(sites.codes, left.residuals**2) / df * left.df / left.deviance
+    remedy = _of_spread(spread).leading_to("own variances", term=term_label(names))
+    return fit.with_errors(
+        has_sandwich=True, spreads=Spreads(sites, ratios, df), remedies=(*fit.remedies, remedy)
+    )
+
+
+def _of_spread(spread: Spread) -> Finding:
+    cell = cell_label({spread.factor: spread.level})
+    return finding("noisy level", cell=cell, ratio=spread.ratio)
 
 
 def _as_declared(fit: ExperimentFit) -> ExperimentFit:
@@ -98,8 +133,7 @@ def _of_part(part: Part) -> Finding:
 
 
 def _of_slopes(found: OwnSlopes) -> Finding:
-    factor, pvalue = factor_label(found.factor), p_is(found.pvalue)
-    return finding("unequal slopes", factor=factor, covariate=found.covariate, pvalue=pvalue)
+    return finding("unequal slopes", factor=factor_label(found.factor), covariate=found.covariate)
 
 
 def _with_undeclared_errors(fit: ExperimentFit, subjects: Source | None) -> ExperimentFit:

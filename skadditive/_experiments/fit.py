@@ -24,6 +24,7 @@ from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
 from skadditive._linear.inference.sandwich import FEWEST_UNITS, size_obstacle
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing
 from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
 from skadditive._typing import Array, Axes, Term
@@ -50,6 +51,7 @@ class ExperimentFit:
     ss_type: int | str = "auto"
     has_sandwich: bool = False  # the errors of the fixed terms come from the data
     subjects: Source | None = None  # a block term whose rows are not independent, fixed or not
+    spreads: Spreads | None = None  # if each site's own variance takes the sandwich's place
     own_slopes: tuple[OwnSlopes, ...] = ()  # as they were tested
     remedies: tuple[Finding, ...] = ()  # what was added to the declared model, and why
     caveats: tuple[Finding, ...] = ()  # what the data refute, and still stands
@@ -216,8 +218,13 @@ class ExperimentFit:
         return self.sources.groups(self.units) if self.units else Grouping(np.arange(size), size)
 
     @property
-    def sandwich_units(self) -> Grouping | None:
-        return self.independent_groups if self.has_sandwich else None
+    def errors(self) -> str:
+        """Where the errors of the fixed terms come from."""
+        return "model" if not self.has_sandwich else "sites" if self.spreads else "sandwich"
+
+    @property
+    def sandwich_units(self) -> Grouping | Spreads | None:
+        return (self.spreads or self.independent_groups) if self.has_sandwich else None
 
     @cached_property
     def sandwich_obstacle(self) -> str | None:

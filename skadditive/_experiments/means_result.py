@@ -53,8 +53,8 @@ class MeansResult(Tabular):
         The level of the letters and the intervals.
     caveats : tuple of str
         What the data refute of a model that was kept as declared.
-    errors : {"model", "sandwich"}
-        Whether the errors come from the model's variances, or from the data.
+    errors : {"model", "sandwich", "sites"}
+        Where the errors come from, as in `AnovaResult`.
 
     See Also
     --------
@@ -87,7 +87,9 @@ class MeansResult(Tabular):
 
     @property
     def errors(self) -> str:
-        """Where the errors come from: "model" or "sandwich"."""
+        """Where the errors come from."""
+        if self._estimates.has_spreads:
+            return "sites"
         return "model" if self._estimates.sandwich is None else "sandwich"
 
     def compare(self, a: Any, b: Any) -> Comparison:

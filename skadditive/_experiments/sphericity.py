@@ -35,15 +35,18 @@ def corrected_pvalue(result: AnovaResult, term: Hashable, epsilon: float) -> flo
     return float(special.fdtrc(*df, result.statistic[term]))
 
 
-def refute_sphericity(fit: ExperimentFit) -> tuple[Hashable, Sphericity] | None:
+def refute_sphericity(
+    fit: ExperimentFit, *, beyond_spreads: bool = False
+) -> tuple[Hashable, Sphericity] | None:
     """Return the term that lacks sphericity most clearly, if any does."""
     measured = sphericity(fit)
     count = len({found for found in measured.values() if found.epsilon < 1})
     # Where the rows are the units, unequal spreads are the other check's business.
+    beyond_spreads = beyond_spreads or not fit.random
     failed = [
         (term, found)
         for term, found in measured.items()
-        if max(found.pvalue, 0 if fit.random else found.pvalue_of_pattern) * count <= _LEVEL
+        if max(found.pvalue, found.pvalue_of_pattern if beyond_spreads else 0) * count <= _LEVEL
         and found.unbiased < _NEARLY_SPHERICAL
     ]
     return min(failed, key=lambda pair: pair[1].pvalue, default=None)

@@ -13,11 +13,11 @@ from scipy import special
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, lies_within
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 
 _LEVEL = 0.04  # for all the factors together
 _LEAST_RATIO = 1.5  # of variances; a smaller one moves no p-value, however sure it is
-_FIRST_DRAWS, _EXCEEDANCES = 24, 4  # the draws stop once so many are as extreme as the data
+_FIRST_DRAWS, _EXCEEDANCES = 24, 10  # the draws stop once so many are as extreme as the data
 _NEARLY_FREE = 0.95  # the share of df from which residuals are as good as independent
 
 
@@ -29,8 +29,11 @@ class Spread(NamedTuple):
     ratio: float  # of its variance to theirs
 
 
-def unequal_spread(fit: ExperimentFit) -> Spread | None:
-    """Look among the residuals, and then among the means of the subjects or whole plots."""
+def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Spread | None:
+    """Look among the residuals, and then among the means of the subjects or whole plots.
+
+    With `names`, look only at those factors, and only among the residuals.
+    """
     design, model = fit.design, fit.whole_model
     if fit.data.family is not NORMAL:
         return None
@@ -39,9 +42,9 @@ def unequal_spread(fit: ExperimentFit) -> Spread | None:
         return None
     # A random factor's levels are averaged over, so their spreads do not matter.
     fixed_names = [design.factors[axis] for (axis,) in fit.main_effects]
-    factors = {name: design.groups_of((name,)) for name in fixed_names}
+    factors = {name: design.groups_of((name,)) for name in names or fixed_names}
     between = {}
-    if fit.units is not None:
+    if fit.units is not None and not names:
         units = fit.sources.groups(fit.units)
         firsts = np.unique(units.codes, return_index=True)[1]
         between = {
@@ -49,7 +52,7 @@ def unequal_spread(fit: ExperimentFit) -> Spread | None:
             for name, groups in factors.items()
             if groups.size < units.size and lies_within(units.codes, groups.codes)
         }
-    level = _LEVEL / max(len(factors) + len(between), 1)
+    level = _LEVEL / max(len(fixed_names) + len(between), 1)
     found = _stands_out(residuals, factors, model.project, model.df, level, fit.squares.is_balanced)
     if found is None and between:
         fixed = fit.sources.model(fit.fixed)

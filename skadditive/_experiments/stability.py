@@ -256,7 +256,7 @@ def stability(
         [
             *notes,
             f"{'Largest' if sign > 0 else 'Smallest'} fitted value: "
-            f"{describe_winners(winners, factor, design.factors[1:])}.",
+            f"{describe_winners(winners, factor, design.factors[1:], len(winners))}.",
         ],
         sign,
     )

@@ -62,8 +62,7 @@ def analyse_variance(
     if data.family is not NORMAL:
         rounding = 1e-9 * float(data.design.weights @ data.y)
     result = tabulate(lines, lambda squares: squares * unit * unit, rounding)
-    errors = "sandwich" if fit.has_sandwich else "model"
-    result = _with_sphericity(replace(result, _family=data.family.name, errors=errors), fit)
+    result = _with_sphericity(replace(result, _family=data.family.name, errors=fit.errors), fit)
     gaps = notes.describe_gaps(fit, result, lines[-1].error_squares <= rounding)
     doubts = notes.describe_fit(fit)
     said = (

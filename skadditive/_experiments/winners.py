@@ -18,6 +18,8 @@ from skadditive._tucker.fitting import ResponseFit
 from skadditive._tucker.multiplicative import interaction_at
 from skadditive._typing import Term
 
+_MOST_WINNERS = 8
+
 
 def best_fitted(
     data: Observations,
@@ -51,8 +53,8 @@ def best_fitted(
     return dict(zip(zip(*where, strict=True) if others[1:] else where[0], levels, strict=True))
 
 
-def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, most: int = 8) -> str:
-    """Say which level wins where, the most frequent first."""
+def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, count: int) -> str:
+    """Say which level wins where, among `count` places, the most frequent first."""
     places: dict[Any, list[str]] = {}
     for place, level in winners.items():
         label = level_label(place)
@@ -61,8 +63,9 @@ def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, mo
     def named(level: Any) -> str:  # a bare number would be lost among those of the places
         return f"{factor_label(factor)} = " * (not isinstance(level, str)) + level_label(level)
 
-    if len(places) == 1:
+    if len(places) == 1 and len(winners) == count:
         return f"{named(next(iter(places)))} everywhere"
+    most = _MOST_WINNERS
     ranked = sorted(places.items(), key=lambda item: -len(item[1]))
     at = f"at {term_label(others)} =" if isinstance(next(iter(winners), ""), Real) else "at"
     parts = [f"{named(level)} {at} {listing(where, 6)}" for level, where in ranked[:most]]

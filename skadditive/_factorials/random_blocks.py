@@ -20,6 +20,7 @@ from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import estimate
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
@@ -33,7 +34,7 @@ class Errors(NamedTuple):
 
     data: Observations  # with any error terms and slopes that were added
     random: Sequence[Term] = ()  # the block terms that are random, the coarsest first
-    units: Grouping | None = None  # those of the sandwich, if it is taken
+    units: Grouping | Spreads | None = None  # those of the sandwich, if it is taken
     notes: Sequence[str] = ()
 
 
@@ -111,7 +112,7 @@ def fit_mixed(
     random: Sequence[Term],
     fixed: Regressors,
     y: Array,
-    units: Grouping | None = None,
+    units: Grouping | Spreads | None = None,
 ) -> LinearFit:
     """Put the random block terms beside some fixed columns."""
     groups = [design.blocks[term] for term in random]

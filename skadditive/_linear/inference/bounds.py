@@ -46,13 +46,13 @@ def dispersion_of(
     is_at_bound = np.isin(y, family.bounds) & is_near_bound(family, means, y)
     least, lost = float(family.are_whole(y, weights)), 0
     if is_at_bound.any():
-        df, df_free = (_df_among(fixed, rows) for rows in (np.ones_like(is_at_bound), ~is_at_bound))
+        df, df_free = (df_among(fixed, rows) for rows in (np.ones_like(is_at_bound), ~is_at_bound))
         # Without any free df, true counts still have the family's own variance.
         lost = df - df_free if df_free or not least else 0
     return Dispersion(least, is_at_bound, lost)
 
 
-def _df_among(fixed: Regressors, rows: Array) -> int:
+def df_among(fixed: Regressors, rows: Array) -> int:
     """Count the residual df of some rows alone."""
     if not rows.any():
         return 0

@@ -39,6 +39,7 @@ class LinearEstimates:
     functions: Any = None  # for the sandwich: (count, independent fixed columns)
     inflation: float = 1.0  # of every variance
     df_share: float = 1.0
+    has_spreads: bool = False  # each stratum has its own residual variance
 
     @property
     def is_estimable(self) -> Array:

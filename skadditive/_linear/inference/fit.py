@@ -14,6 +14,7 @@ from skadditive._linear.inference.mixed import Solver
 from skadditive._linear.inference.reml import Likelihood, Maximum, Variances
 from skadditive._linear.inference.sandwich import Sandwich
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._typing import Array
 
 
@@ -30,7 +31,8 @@ class LinearFit:
 
     `pure_error` is a further sum of squares of the residual alone, with its df. A fit takes the
     variances of the one that it is `like`, if any, which has the same random terms. Given
-    independent `units`, the covariance is the sandwich. An `overlap` widens either.
+    independent `units`, the covariance is the sandwich; given `Spreads` in their place, each stratum
+    has its own residual variance. An `overlap` widens any of these.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class LinearFit:
         *,
         pure_error: tuple[float, int] = (0, 0),
         like: "LinearFit | None" = None,
-        units: Grouping | None = None,
+        units: Grouping | Spreads | None = None,
         overlap: Overlap | None = None,
         dispersion: Dispersion | None = None,
     ) -> None:
@@ -79,7 +81,7 @@ class LinearFit:
     @cached_property
     def sandwich(self) -> Sandwich | None:
         """The errors from the data, if they are asked for."""
-        if self.units is None:
+        if not isinstance(self.units, Grouping):
             return None
         solver = self.solver(self.bounded)
         return Sandwich.of(solver, self.response, self.units, self.dispersion.is_at_bound)

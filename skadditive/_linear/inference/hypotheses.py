@@ -14,10 +14,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import linalg, sparse, special, stats
 
 from skadditive._arrays.least_squares import Regressors
+from skadditive._data.limits import check_estimates
 from skadditive._linear.inference.estimates import (
+    Form,
     LinearEstimates,
     depends_on_unknown,
     variance_forms,
@@ -26,6 +28,7 @@ from skadditive._linear.inference.f_test import LEAST_DF, f_test, rounded_df, sh
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.mixed import Solver
 from skadditive._linear.inference.reml import Maximum, Variances
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._typing import Array
 
 # The df of a larger hypothesis are averaged over a sample of its contrasts.
@@ -92,10 +95,12 @@ class Added:
         mixing = np.random.default_rng(0).standard_normal((matrix.shape[1], count + _SPARE))
         columns = small.least_squares((matrix @ mixing).T * small.roots).T
         projected = without.project(columns)
-        values, vectors = np.linalg.eigh(columns.T @ projected)
+        # Pivoting leaves out the spare columns, which add the least to the span.
+        factor, order, *_ = linalg.lapack.dpstrf(columns.T @ projected, tol=0)
+        chosen = projected[:, order[:count] - 1]
         left = small.least_squares(fit.response[None])[0]
         return _Contrasts(
-            projected @ (vectors[:, _SPARE:] / np.sqrt(np.abs(values[_SPARE:]))),
+            linalg.solve_triangular(factor[:count, :count], chosen.T, trans="T").T,
             without.squares(left) - within.squares(left),
         )
 
@@ -134,15 +139,23 @@ def estimate(
     `new_levels` holds, by random term that is predicted, their weights on groups without rows.
     """
     spec = fit.spec
-    maxima = [fit.bounded] if new_levels or fit.sandwich else [fit.unbounded, fit.bounded]
+    maxima = [fit.bounded] if new_levels or fit.units else [fit.unbounded, fit.bounded]
     solver, columns = fit.solver(maxima[0]), _on_kept_columns(fit, functions)
     unseen = spec.least_squares.unseen(sparse.csc_array(functions)[:, : spec.fixed.matrix.shape[1]])
-    forms, mixing = ([], np.eye(0)) if fit.sandwich else variance_forms(solver, columns)
+    variances = [maximum.variances for maximum in maxima]
+    forms: list[Form]
+    if isinstance(fit.units, Spreads):
+        check_estimates(columns.shape[0], len(spec.roots))
+        parts = fit.units.parts(spec, spec.matrix @ solver.equations.solve(columns.T.toarray()))
+        forms, mixing = [[(part.T, part.T)] for part in parts], np.eye(len(parts))
+        variances, unknown = [fit.units.split(variances[0])], np.empty((0, len(parts)))
+    else:
+        forms, mixing = ([], np.eye(0)) if fit.sandwich else variance_forms(solver, columns)
+        unknown = fit.unknown
     for term, weights in (new_levels or {}).items():
         forms.append([(weights, weights * spec.effect_unit**2)])
         mixing = np.vstack([mixing, np.eye(mixing.shape[1])[term]])
     values = columns @ solver.fit(fit.response[:, None])[0][:, 0]
-    variances = [maximum.variances for maximum in maxima]
     fixed = sparse.csr_array(columns[:, np.flatnonzero(spec.terms < 0)]) if fit.sandwich else None
     return LinearEstimates(
         values,
@@ -150,11 +163,13 @@ def estimate(
         forms,
         mixing,
         variances,
-        fit.unknown,
+        unknown,
         None,
         fit.sandwich,
         fixed,
-        *fit.overlap,
+        fit.overlap.inflation,
+        fit.overlap.df_share,
+        isinstance(fit.units, Spreads),
     )
 
 
@@ -171,7 +186,7 @@ def test(
     its power near a bound, where Wald's chi-square falls to nothing.
     """
     df, spec = hypothesis.df, fit.spec
-    if df and fit.sandwich and fit.bounded.variances.values[-1]:
+    if df and fit.units and fit.bounded.variances.values[-1]:
         return _test_by_sandwich(fit, hypothesis, deviance)
     used, found = [*hypothesis.random, len(spec.random)], WaldTest(np.nan, df, np.nan, np.nan)
     most = int(np.clip(_CONTRAST_ENTRIES // len(spec.roots), _LEAST_CONTRASTS, _MOST_CONTRASTS))
@@ -207,9 +222,13 @@ def _test_by_sandwich(
     fit: LinearFit, hypothesis: Added | Functions, deviance: float | None
 ) -> WaldTest:
     spec, contrasts = fit.spec, hypothesis.contrasts(fit, fit.bounded, hypothesis.df)
-    assert fit.sandwich is not None and contrasts is not None
-    functions = (spec.matrix[:, np.flatnonzero(spec.terms < 0)].T @ contrasts.weights).T
-    variance, df, df_error = fit.sandwich.moments(functions)
+    assert contrasts is not None
+    if isinstance(fit.units, Spreads):
+        variance, df, df_error = fit.units.moments(spec, fit.bounded.variances, contrasts.weights)
+    else:
+        assert fit.sandwich is not None
+        functions = (spec.matrix[:, np.flatnonzero(spec.terms < 0)].T @ contrasts.weights).T
+        variance, df, df_error = fit.sandwich.moments(functions)
     error = contrasts.error_mean_square
     gain = Gain(contrasts.squares * error if deviance is None else deviance, hypothesis.df)
     return _widened(fit, gain, df, variance * error, df_error)

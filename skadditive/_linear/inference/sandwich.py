@@ -87,8 +87,8 @@ class Sandwich:
         factor = linalg.cholesky((design.T @ design).toarray())
         root = linalg.solve_triangular(factor, np.eye(len(factor)))
         leverages = [_leverages(design, root, rows) for rows in batches]
-        usual = np.median(np.concatenate([np.linalg.eigvalsh(h)[:, -1] for h in leverages]))
-        thin = np.clip(_THIN_MULTIPLE * usual, _THIN_LEVERAGE, 1) - 1e-9
+        largest = np.concatenate([np.linalg.eigvalsh(h)[:, -1] for h in leverages])
+        thin = np.clip(_THIN_MULTIPLE * np.median(largest), _THIN_LEVERAGE, 1) - 1e-9
 
         units, directions = [], []
         for rows, covariance, leverage in zip(batches, covariances, leverages, strict=True):
@@ -97,7 +97,8 @@ class Sandwich:
             directions.append(unseen)
         pooled = _block_diagonal(batches, directions)
         pooled = pooled[np.flatnonzero(abs(pooled).sum(axis=1))]
-        df = min(spec.df, groups.size - 1) if spec.random else spec.df
+        # A random term's variance has the df that the fixed effects leave between its units.
+        df = min(spec.df, max(np.sum(1 - largest), 1)) if spec.random else spec.df
         return cls(design, root, units, pooled @ design, (solver.error_variance, df))
 
     def errors(self, functions: Array | sparse.csr_array) -> tuple[Array, Array]:
@@ -144,16 +145,16 @@ class Sandwich:
                 trace @ trace,
                 trace @ shared,
             )
-        pooled_share, pooled_df = np.sum(pooled**2), self.pooled_error[1]
+        pooled_share = np.sum(pooled**2)
         expected = totals[0] - totals[1] + pooled_share
         cross = totals[3], totals[3] + totals[5]
         if expected < (1 - _MOST_LOST) * count:
             return np.nan, np.nan, np.nan
         if self._cross_cost <= min(_EXACT_CONTRAST, _EXACT_TERM / count**2):
             cross = self._cross_squares(loads)
-        entries = totals[2] - 2 * totals[3] + cross[0] + pooled_share**2 / pooled_df
+        entries = totals[2] - 2 * totals[3] + cross[0] + self._pooled_spread(pooled_share, expected)
         both = totals[2] + totals[4] - 2 * (totals[3] + totals[5]) + cross[1]
-        both += 2 * np.sum((pooled.T @ pooled) ** 2) / pooled_df
+        both += 2 * np.sum((pooled.T @ pooled) ** 2) / self.pooled_error[1]
         nu, eta = expected**2 / entries, expected**2 * (count + 1) / count / both
         total = float(np.sum(parts**2))
         box = total**2 / max(float(np.sum((parts.T @ parts) ** 2)), 1e-300)
@@ -180,6 +181,13 @@ class Sandwich:
         if self.pooled is None:
             return np.empty((0, len(coordinates)))
         return self.pooled @ (self.root @ coordinates.T)
+
+    def _pooled_spread(self, share: Any, expected: Any) -> Any:
+        """Return what the pooled variance adds to the squares of K.
+
+        It comes from the same residuals as the units' own parts, and so moves with them.
+        """
+        return share * (2 * expected - share) / self.pooled_error[1]
 
     def _parts(self, loads: list[Array], pooled: Array) -> Array:
         """Return what each unit, and then each pooled direction, adds to each contrast's error."""
@@ -209,7 +217,7 @@ class Sandwich:
         pooled_share = np.sum(pooled**2, axis=0)
         expected = np.sum(own - shared, axis=0) + pooled_share
         spread = np.sum(own * (own - 2 * shared), axis=0) + cross
-        df = ratio(expected**2, spread + pooled_share**2 / self.pooled_error[1])
+        df = ratio(expected**2, spread + self._pooled_spread(pooled_share, expected))
         is_seen = expected >= (1 - _MOST_LOST) * np.sum(coordinates**2, axis=1)
         return np.where(is_seen, [np.sum(self._parts(loads, pooled) ** 2, axis=0), df], np.nan)
 

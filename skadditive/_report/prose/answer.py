@@ -232,11 +232,15 @@ def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
     if found := min(unequal(tested), key=lambda slopes: slopes.pvalue, default=None):
         known = sorted((v for v in found.slopes.items() if not np.isnan(v[1])), key=lambda v: v[1])
         ends = [f"{slope:.3g} for {named(found.factor, level)}" for level, slope in known]
-        mean = format_value(effects.fit.design.conditions.covariates[found.covariate].mean())
+        values = effects.fit.design.conditions.covariates[found.covariate]
+        mean = format_value(values.mean() if abs(values.mean()) > 1e-9 * values.std() else 0)
+        # Slopes that were added have a row of their own, under the final errors.
+        pvalue = effects.table.pvalue.get((found.covariate, found.factor), found.pvalue)
+        verb = "depends" if pvalue <= effects.means[effects.ranked,].alpha else "may depend"
         slopes = f": the slope of {response} is {ends[0]} and {ends[-1]}" if ends[1:] else ""
         return (
-            f"The effect of {factor_label(found.factor)} depends on {found.covariate} "
-            f"({p_is(found.pvalue)}){slopes}. What follows holds only at its mean, {mean}."
+            f"The effect of {factor_label(found.factor)} {verb} on {found.covariate} "
+            f"({p_is(pvalue)}){slopes}. What follows holds only at its mean, {mean}."
         ), True
     own = [s for s in tested if s.factor == effects.ranked]
     hints = [s for s in own if s.pvalue <= effects.means[effects.ranked,].alpha]

@@ -117,10 +117,7 @@ def _scale(found: Findings) -> Explanation:
     else:
         kind = {"poisson": "counts", "binomial": "proportions"}[scale.family.name]
         looks = "percentages" if scale.divisor != 1 else kind
-        text = (
-            f"The values look like {looks}, and the "
-            f"nonadditivity goes away on their own, {scale.family.scale} scale."
-        )
+        text = f"The values look like {looks}, and add on their own, {scale.family.scale} scale."
         again = found.request.call("analyze", family=scale.family.name)
         first = f"If the values are {looks}, analyse them as such"
         first += f"{', as the table here does' * bool(found.scale)}: {again}"

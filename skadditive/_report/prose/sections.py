@@ -183,8 +183,7 @@ def _anova_section(found: Findings) -> Section:
 
 def _describe_checks(found: Findings) -> str:
     if (checks := found.checks) is None:
-        too_few = "The residuals are too few to check for outliers, scale or variance."
-        return too_few * (found.kind is Kind.REPLICATED)
+        return "The residuals could not be checked." * (found.kind is Kind.REPLICATED)
     data, parts = found.effects.fit.data, []
     if checks.outlier:
         parts.append(describe_outlier(checks.outlier, data))
@@ -250,7 +249,7 @@ def _winners_section(found: Findings) -> Section:
         text = (
             f"The levels of {factor_label(factor)} clearly differ at {len(best)} of the "
             f"{len(winners.levels)} levels of {where}. The best there: "
-            f"{describe_winners(best, factor, others)}. It need not differ from the next."
+            f"{describe_winners(best, factor, others, len(winners.levels))}. It need not differ from the next."
         )
     elif winners.cells is None or len(winners.levels) > 200:
         text = f"The cells are too many to test each {where} here, so no winner is named."

@@ -209,7 +209,8 @@ def _qualifications(found: Findings) -> list[Sentence]:
     if added:
         parts.append(Sentence(f"The data show an error of {listing(added)}, which was added.", 1))
     if effects.fit.has_sandwich:
-        parts.append(Sentence("The intervals allow for unequal variances (sandwich).", 2))
+        how = " (sandwich)" if effects.fit.errors == "sandwich" else ""
+        parts.append(Sentence(f"The intervals allow for unequal variances{how}.", 2))
     parts += [Sentence(f"Caveat: {caveat}", 2) for caveat in effects.fit.caveats]
     return [*parts, *map(Sentence, effects.analysis.doubts)]
 
@@ -219,7 +220,8 @@ def _replicated_doubt(found: Findings) -> Sentence:
     diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
     factors, is_single = diagnosis.data.design.factors, found.kind is Kind.ONE_TREATMENT
     is_said = not is_single and found.effects.table.pvalue.get(factors, 1) <= found.alpha
-    if cause.scale is not None and (is_said or is_single):
+    is_found = is_said or (is_single and diagnosis.test.pvalue <= found.alpha)
+    if cause.scale is not None and is_found:
         scale = scale_name(cause.scale, found.response)
         return Sentence(f"The interaction {term_label(factors)} goes away for {scale}.")
     if cause.outlier and is_single and not _misfits(found):
