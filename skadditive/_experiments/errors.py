@@ -50,9 +50,12 @@ def with_settled_errors(fit: ExperimentFit, equal_var: bool | str) -> Experiment
     if subjects and _reason_by_subjects(fit.with_errors(subjects=subjects)):
         # Slopes are tested under the errors that the subjects give.
         fit = fit.with_errors(subjects=subjects, has_sandwich=True)
+    reason = _reason_by_subjects(fit) if fit.has_sandwich else None
+    if is_equal is False and not fit.sandwich_obstacle:
+        fit = fit.with_errors(has_sandwich=True)
     fit = _with_own_slopes(fit)
 
-    reason = _reason_by_subjects(fit) if fit.has_sandwich else _reason_by_cells(fit)
+    reason = reason or _reason_by_cells(fit)
     if reason is None and is_equal is None and (by_site := _with_own_spreads(fit)):
         return by_site
     if reason is None and (refuted := refute_variances(fit)):

@@ -32,6 +32,7 @@ from skadditive._typing import Array, Axes, Term
 # A cell is thin with fewer rows than this, and less than this share of the mean count.
 _THIN_ROWS, _THIN_SHARE = 5, 0.25
 _FEWEST_TRIALS = 10  # in a block, for its own effect not to bias the others on the logit scale
+_SEPARATED = 0.01  # a deviance of yes-or-no data that only infinite effects reach
 # What a change of the errors leaves as it is.
 _OF_THE_MODEL = ("sources", "squares", "working", "random", "_confounded", "glm", "model_fit")
 
@@ -141,7 +142,19 @@ class ExperimentFit:
     @cached_property
     def glm(self) -> ResponseFit:
         """The fit of the fixed sources under a family."""
-        return fit_response(self.finite_data, self.sources.model(self.fixed)).checked()
+        data, y = self.finite_data, self.finite_data.y
+        fit = fit_response(data, self.sources.model(self.fixed))
+        # Rows that no group explains are at a bound too, if the fit leaves no deviance at all.
+        if (
+            np.isin(self.data.y, data.family.bounds).all()
+            and np.isin(y, data.family.bounds).any()
+            and fit.deviance < _SEPARATED
+        ):
+            raise ValueError(
+                "The terms separate the outcomes completely, so no effect is finite. Fit fewer "
+                "terms, merge levels, or add replicates."
+            )
+        return fit.checked()
 
     def deviance_between(self, *models: tuple[Sequence[Source], Sequence[Grouping]]) -> Gain:
         """Compare a smaller and a larger model under a family, each as sources and slopes."""

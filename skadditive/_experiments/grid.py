@@ -137,11 +137,13 @@ class Grid:
 
     def _weights(self, cluster: Cluster) -> Array:
         """Weigh a cluster's combinations by their levels of the factors that are averaged over."""
+        others = [k for k, axis in enumerate(cluster.axes) if axis not in self.asked]
+        codes, size = self.design.codes[list(cluster.axes)], self.design.size
         weights = np.ones(cluster.cells.shape[1])
-        for axis, levels in zip(cluster.axes, cluster.cells, strict=True):
-            if axis not in self.asked:
-                counts = np.bincount(self.design.codes[axis], self._is_finite)
-                weights *= np.clip(counts, _NO_WEIGHT, None if self.by_margins else 1)[levels]
+        for margin in [others] if self.by_margins else [[k] for k in others]:
+            keys = group_rows(np.hstack([codes[margin], cluster.cells[margin]]))
+            counts = np.bincount(keys.codes[:size], self._is_finite, keys.size)[keys.codes[size:]]
+            weights *= np.clip(counts, _NO_WEIGHT, None if self.by_margins else 1)
         return weights
 
     def islands(self) -> Array | None:

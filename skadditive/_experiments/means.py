@@ -29,7 +29,7 @@ from skadditive._linear.inference.bounds import is_near_bound, one_sided_interva
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.hypotheses import t_intervals
 from skadditive._results import factor_label, listing, quote, term_label
-from skadditive._typing import Axes, Order, Terms
+from skadditive._typing import Array, Axes, Order, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 _INFINITE = 5.0  # an error on the link scale that only a mean at the bound has
@@ -238,7 +238,14 @@ def level_means(
     low, high = (
         family.mean(fit.origin + fit.unit * end) for end in t_intervals(linear, errors, df, alpha)
     )
-    if (is_at_bound := is_near_bound(family, means, fit.data.y) & (errors > _INFINITE)).any():
+    is_at_bound = is_near_bound(family, means, fit.data.y) & (errors > _INFINITE)
+    if is_at_bound.any():
+        # An infinite effect of something else must not pass for this level's own.
+        is_dragged = is_at_bound & ~_has_only(fit, grid, np.round(means))
+        for column in means, errors, low, high:
+            column[is_dragged] = np.nan
+        is_at_bound &= ~is_dragged
+    if is_at_bound.any():
         means[is_at_bound], low[is_at_bound], high[is_at_bound] = one_sided_intervals(
             family, means[is_at_bound], errors[is_at_bound], alpha
         )
@@ -272,6 +279,14 @@ def level_means(
         _fills_cells=fills_cells,
         caveats=tuple(map(str, fit.caveats)),
     )
+
+
+def _has_only(fit: ExperimentFit, grid: Grid, values: Array) -> Array:
+    """Tell for each level of a grid whether all its rows have one given value."""
+    size, y = fit.design.size, fit.data.y
+    keys = group_rows(np.hstack([fit.design.codes[list(grid.asked)], grid.levels]))
+    rows, own = keys.codes[:size], keys.codes[size:]
+    return np.bincount(rows, y, keys.size)[own] == values * np.bincount(rows, None, keys.size)[own]
 
 
 def _estimate(

@@ -85,6 +85,8 @@ def _stands_out(
     if not is_even and df < _NEARLY_FREE * size:  # roughly one less the leverage, from draws
         scales = np.sqrt(np.mean(project(rng.standard_normal((64, size))) ** 2, axis=0))
     is_free = scales > 1e-6
+    if not is_free.any():
+        return None
     sizes = np.abs(residuals[is_free]) / scales[is_free]
     for name, (codes, count, _) in factors.items():
         groups = Grouping(np.unique(codes[is_free], return_inverse=True)[1], count)

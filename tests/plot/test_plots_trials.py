@@ -144,7 +144,7 @@ def test_a_mean_that_cannot_be_estimated_is_counted_in_the_title(rng):
     frame = in_blocks(rng, trial(rng, 5), noise=0.3).data.query("gen != 'SM2' or env != 'E3'")
     experiment = sa.Experiment(frame, "yield", ["gen", "env"], blocks=[("env", "rep")])
     with pytest.warns(UserWarning, match="cannot be estimated"):
-        display = plot.MeansDisplay.from_data(experiment, factor="gen")
+        display = plot.MeansDisplay(sa.adjusted_means(experiment, factor="gen", ss_type=3)).plot()
     assert "SM2" not in texts(display.ax_.get_yticklabels())
     assert len(points(display.scatter_)) == 4 and "1 more cannot" in display.ax_.get_title()
 

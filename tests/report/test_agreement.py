@@ -133,18 +133,14 @@ def test_a_verdict_that_rests_on_these_sites_is_said_to(rng):
     report = analyze(Experiment(data, "y", ["env", "gen"], blocks=[("env", "rep")]), n_resamples=39)
     squares = report.anova.to_frame().mean_square
     assert report.anova.pvalue["gen",] < 0.001 and squares["gen"] / squares["env x gen"] < 2
-    assert "Were they a sample of many, the levels of gen would not clearly differ" in summary(
-        report
-    )
+    assert "Were they a sample of many, the levels of gen would not clearly differ" in text(report)
     assert "random=['env']" in text(report)
 
 
 def test_effects_that_multiply_get_their_baseline(rng):
     surviving = np.outer(np.linspace(1, 0.1, 6), np.linspace(1, 0.05, 6))
     report = analyze(100 - 100 * surviving + rng.normal(size=(6, 6)) - 5, n_resamples=99)
-    baseline = re.search(
-        r"multiply, measured down from a baseline of about ([\d.]+)", summary(report)
-    )
+    baseline = re.search(r"multiply, measured down from a baseline of about ([\d.]+)", text(report))
     assert float(baseline[1]) == pytest.approx(95, abs=1.5)
 
 
@@ -188,7 +184,7 @@ def test_a_large_sparse_trial_names_the_steps_that_it_leaves_out(rng, monkeypatc
     assert "the multiplicative terms were left out" in text(report) and np.isnan(
         report.robust_pvalue
     )
-    assert report.means["gen",].means == sa.adjusted_means(trial, factor="gen", order=1).means
+    assert report.means["gen",].means == sa.adjusted_means(trial, factor="gen").means
 
 
 def test_backticks_in_labels_stay_text_and_the_calls_still_run(rng):

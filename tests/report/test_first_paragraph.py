@@ -82,13 +82,15 @@ def test_nested_samples_are_told_by_where_the_variance_lies(rng):
     assert intervals(first(report))[0, 0] == pytest.approx(
         found.variances["lot", "drum"] ** 0.5, abs=0.051
     )
-    assert report.error_variance == found.variances["residual"]
+    assert report.error_variance == pytest.approx(found.variances["residual"])
 
 
 def test_scores_are_told_by_model_and_never_by_split(rng):
     scores = pd.DataFrame(0.8 + 0.01 * rng.normal(size=(10, 3)), columns=["knn", "svm", "tree"])
     paragraph = first(
-        analyze(Experiment.from_scores(scores + [0, 0.05, 0] + 0.1 * rng.normal(size=(10, 1))))
+        analyze(
+            Experiment.from_scores(scores + [0, 0.05, 0] + 0.1 * rng.normal(size=(10, 1)), cv=10)
+        )
     )
     assert "svm has the highest" in paragraph and "split" not in paragraph
 
@@ -138,8 +140,8 @@ def test_a_clear_interaction_is_not_blamed_on_the_variances_and_shows_its_cells(
         trial = sites(rng, 1.5)
         report = analyze(trial, n_resamples=39, max_components=0, equal_var=True)
         assert report.cause != "variance"
-    cells = sa.adjusted_means(trial, factor="gen", by="site")
-    (section,) = (s for s in report._sections if s.title == "Cell means")
+    cells = sa.adjusted_means(trial, factor="gen", by="site", equal_var=True)
+    (section,) = (s for s in report._sections if s.title == "Fitted means")
     assert sorted(row["low"] for row in section.rows) == sorted(
         low for low, _ in cells.intervals.values()
     )
@@ -174,7 +176,7 @@ def advised(rng):
         Experiment(split, "y", ["a", "b"], blocks=["block"]),
         Experiment(lost, "y", ["a", "b"]),
         Experiment(growth.data, "y", ["week"], blocks=["animal"]),
-        Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 3)) * [1, 1, 9])),
+        Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 3)) * [1, 1, 9]), cv=10),
         growth,
         sites(rng, 2),
     ):
@@ -194,7 +196,7 @@ def advised(rng):
     yield None, *sorghum, analyze, {"n_resamples": 99}
 
 
-def test_the_advice_of_reports_warnings_and_errors_runs(rng):
+def test_the_advice_of_reports_and_errors_runs(rng):
     sources = []
     for data, X, y, function, options in advised(rng):
         with warnings.catch_warnings(record=True) as caught:
@@ -209,7 +211,7 @@ def test_the_advice_of_reports_warnings_and_errors_runs(rng):
                     quick = re.sub(r"^(analyze\(.*)\)$", r"\1, n_resamples=39)", call)
                     assert eval(quick, vars(sa) | {"data": data, "X": X, "y": y}) is not None
                     sources.append(source)
-    assert set(sources) == {"result", "warning", "error"} and len(sources) > 30
+    assert set(sources) == {"result", "error"} and len(sources) > 10
 
 
 def test_a_gap_between_counts_has_one_interval_from_either_side(rng):
@@ -228,12 +230,12 @@ def test_a_gap_between_counts_has_one_interval_from_either_side(rng):
 def test_the_test_is_that_of_the_means_where_a_combination_of_other_factors_is_absent(rng):
     data = crossed(arm=2, b=3, c=2, run=6).query("b + c < 3").sample(frac=0.8, random_state=0)
     data["y"] = data.arm * data.b + rng.normal(size=len(data))
-    report = analyze(Experiment(data, "y", ["arm", "b", "c"]), equal_var=True)
+    table = sa.anova(Experiment(data, "y", ["arm", "b", "c"]), equal_var=True, ss_type=3)
     cells = data.groupby(["arm", "b", "c"]).y
     gap = np.diff(cells.mean().groupby("arm").mean())[0]
     df = len(data) - 10
     variance = ((data.y - cells.transform("mean")) ** 2).sum() / df * (1 / cells.size()).sum() / 25
-    assert report.anova.pvalue["arm",] == pytest.approx(stats.f.sf(gap**2 / variance, 1, df))
+    assert table.pvalue["arm",] == pytest.approx(stats.f.sf(gap**2 / variance, 1, df))
 
 
 def test_a_cell_without_events_does_not_send_a_mean_to_zero(rng):
@@ -288,8 +290,8 @@ def test_a_scale_is_not_said_to_remove_what_it_leaves_significant(rng):
     assert {"gone", "close"} <= seen
 
 
-def test_a_level_that_the_chosen_scale_leaves_out_is_named(rng):
+def test_a_level_without_events_stays_on_the_chosen_scale(rng):
     counts = rng.poisson(np.outer([0, 3, 10, 30, 60], [0.3, 1, 2, 3]))
     table = pd.DataFrame(counts, index=["drug", "s1", "s2", "s3", "s4"])
     report = analyze(table, greater_is_better=False, n_resamples=199)
-    assert report.cause == "scale" and "'drug'" in str(report).partition("\n\n")[0]
+    assert report.cause == "scale" and "drug has the lowest" in first(report)

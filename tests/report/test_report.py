@@ -1,7 +1,6 @@
 """What `analyze` says of real kinds of data, and that its advice runs."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from helpers import additive, outer, rank_one, records, unit
 from scipy.special import expit
 
 import skadditive as sa
-from skadditive import UntestableWarning, analyze
+from skadditive import analyze
 
 
 def text(report):
@@ -49,7 +48,7 @@ def test_the_robust_pvalue_is_the_robust_omnibus_test(sorghum):
 
 def test_a_sentinel_beside_an_interaction_is_named_and_left_out(rng):
     table = additive(rng, (12, 8)) + 30 * rank_one(rng, (12, 8)) + rng.normal(size=(12, 8))
-    table[2, 3] = -9999
+    table[2, 3] = -9998.99
     report = analyze(table)
     assert (report.cause, report.n_components) == ("interaction", 1)
     assert "-9999 at (factor 0 = 2, factor 1 = 3)" in text(report) and report.error_variance < 1.5
@@ -161,10 +160,9 @@ def test_the_residuals_of_a_replicated_trial_are_checked(rng):
 def test_a_replicated_two_by_two_is_led_to_its_replicates(rng):
     data = crossed(a=2, b=2, run=4).assign(y=rng.normal(size=16))
     X, y = data[["a", "b"]], data.y + 5 * data.a * data.b
-    with pytest.warns(UntestableWarning, match="replicates='independent'"):
-        report = analyze(X, y)
-    assert "factorial_effects" not in text(report)
-    assert advice(report, X=X, y=y)[-1].anova.pvalue["a", "b"] < 0.01
+    with pytest.raises(ValueError, match="replicates='independent'"):
+        analyze(X, y)
+    assert analyze(X, y, replicates="independent").anova.pvalue["a", "b"] < 0.01
 
 
 def test_centre_runs_show_curvature(rng):
@@ -192,10 +190,12 @@ def test_a_report_keeps_its_own_copy_of_the_data(rng):
 @pytest.mark.parametrize("design", ["split", "sites"])
 def test_a_sentinel_among_replicates_is_named_first_and_hides_nothing(rng, design):
     clean = experiment(design, rng, effects=3)
-    spoilt = with_data(clean, clean.data.assign(y=clean.data.y.mask(clean.data.index == 5, -9999)))
+    spoilt = with_data(
+        clean, clean.data.assign(y=clean.data.y.mask(clean.data.index == 5, -9998.99))
+    )
     report = analyze(spoilt, n_resamples=99)
     assert summary(report).startswith("Summary. Far beyond all others, and left out here: -9999")
-    without = sa.anova(with_data(clean, clean.data.drop(5)), ss_type=3)
+    without = sa.anova(with_data(clean, clean.data.drop(5)))
     assert report.anova.pvalue["gen",] == pytest.approx(without.pvalue["gen",])
 
 
@@ -209,14 +209,19 @@ def test_replicates_that_agree_are_no_outliers(rng):
     assert report.cause == "interaction"
 
 
-def test_a_level_without_events_is_named_in_every_result(rng):
+def test_a_level_without_events_stays_in_every_result(rng):
     data = crossed(spray=5, block=4).eval("y = spray > 0").astype(int)
     trial = sa.Experiment(
         data.assign(y=data.y * rng.poisson(30, 20)), "y", ["spray"], blocks=["block"]
     )
-    for call in analyze, sa.anova, partial(sa.adjusted_means, factor="spray"):
-        with pytest.warns(sa.DesignWarning, match="no finite effect"):
-            assert "Every value is 0 at spray 0" in text(call(trial, family="poisson"))
+    report = analyze(trial, family="poisson")
+    assert report.anova.pvalue == sa.anova(trial, family="poisson").pvalue
+    assert report.anova.df["spray",] == 4 and report.anova.pvalue["spray",] < 1e-6
+    means = sa.adjusted_means(trial, factor="spray", family="poisson")
+    assert means.means[0] == 0 and means.compare(0, 1).pvalue < 1e-4
+    # No event in four plots has a chance of 5% at this mean, if there is no overdispersion.
+    reach = -np.log(0.05) / 4 * report.error_variance
+    assert means.intervals[0] == pytest.approx((0, reach), rel=0.05)
 
 
 def test_the_advised_experiment_keeps_the_family_and_weights(rng):
@@ -263,14 +268,14 @@ def test_ties_and_skew_among_replicates_are_no_outliers(kind):
         }[kind]
         trial = sa.Experiment(data, "y", ["gen", "env"])
         report = analyze(trial, n_resamples=39, max_components=0, equal_var=True)
-        assert report.pvalue == pytest.approx(sa.anova(trial).pvalue["gen", "env"])
+        assert report.pvalue == pytest.approx(sa.anova(trial, equal_var=True).pvalue["gen", "env"])
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 2), (5, 2), (3, 3)])
 def test_a_sentinel_in_the_smallest_tables_is_an_outlier(rng, shape):
     for cell in range(0, np.prod(shape), 3):
         table = 20 + additive(rng, shape) + rng.normal(size=shape)
-        table.flat[cell] = -9999
+        table.flat[cell] = -9998.99
         assert analyze(table, n_resamples=199).cause == "outlier"
 
 

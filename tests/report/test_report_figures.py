@@ -38,7 +38,7 @@ def test_box_cox_comes_with_a_power_and_the_lines_are_on_its_scale(rng):
     assert "power" not in shown["Tukey's"].ax_.get_title()
     lines = shown["Interaction"]
     assert lines.ax_.get_ylabel() == shown["Adjusted"].ax_.get_xlabel() == "logarithm of yield"
-    np.testing.assert_allclose(lines.means, np.log(table.sort_index()))
+    np.testing.assert_allclose(lines.means, np.log(table))
 
 
 @pytest.mark.parametrize("family", ["normal", "poisson"])
@@ -99,7 +99,7 @@ def test_centre_runs_do_not_break_the_lines(rng):
     corners = pd.DataFrame(2 * np.indices([2] * 4).reshape(4, -1).T - 1, columns=list("ABCD"))
     runs = pd.concat([corners, 0 * corners[:4]], ignore_index=True)
     y = 3 * runs.A * runs.C + 0.2 * rng.normal(size=20)
-    means = y[:16].groupby([corners.C, corners.A]).mean().unstack()
+    means = y[:16].groupby([corners.A, corners.C]).mean().unstack()
     np.testing.assert_allclose(panels(runs, y)[1]["Interaction"].means, means)
 
 

@@ -31,8 +31,8 @@ class LinearFit:
 
     `pure_error` is a further sum of squares of the residual alone, with its df. A fit takes the
     variances of the one that it is `like`, if any, which has the same random terms. Given
-    independent `units`, the covariance is the sandwich; given `Spreads` in their place, each stratum
-    has its own residual variance. An `overlap` widens any of these.
+    independent `units`, the covariance is the sandwich; given `Spreads` in their place, each
+    stratum has its own residual variance. An `overlap` widens any of these.
     """
 
     def __init__(

@@ -39,10 +39,15 @@ class Solver:
         """Multiply by P, the inverse covariance of what the fixed columns leave."""
         return self.fit(values)[1] / self.error_variance
 
+    def products(self, values: Array) -> Array:
+        """Return Y'PY for weighted values (rows, batch), in a form that rounding barely moves."""
+        coefficients, residuals = self.fit(values)
+        penalised = coefficients.T @ (self.penalties[:, None] * coefficients)
+        return (residuals.T @ residuals + penalised) / self.error_variance
+
     def squares(self, values: Array) -> float:
-        """Return y'Py for one weighted response, in a form that rounding barely moves."""
-        coefficients, residuals = (part[:, 0] for part in self.fit(values[:, None]))
-        return float(residuals @ residuals + self.penalties @ coefficients**2) / self.error_variance
+        """Return y'Py for one weighted response."""
+        return float(self.products(values[:, None])[0, 0])
 
     @cached_property
     def df_taken(self) -> Array:

@@ -148,7 +148,7 @@ class Likelihood:
         projected = solver.project(self._left[:, None])[:, 0]
         images, taken = spec.covariance_parts(projected), solver.df_taken
         traces = np.append(taken / solver.ratios, spec.df + df - taken.sum()) / variance
-        gradient, information = projected @ images - traces, images.T @ solver.project(images)
+        gradient, information = projected @ images - traces, solver.products(images)
         gradient[-1] += squares / variance**2
         information[-1, -1] += squares / variance**3
         # A stratum in which y has next to nothing gives no curvature; the design still has some.

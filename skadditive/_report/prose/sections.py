@@ -175,8 +175,9 @@ def _anova_section(found: Findings) -> Section:
     title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
     title += f" of {scale_name(scale, found.response)}" if scale else ""
     title += " without the outliers" * bool(found.diagnosis.outliers.size)
-    said = found.effects.analysis.doubts  # in the summary
-    notes = [note for note in analysis._notes if note not in said or is_screen(found)]
+    said = describe_assumed_roles(found.given)  # here, or under What next
+    said += [] if is_screen(found) else found.effects.analysis.doubts  # in the summary
+    notes = [note for note in analysis._notes if note not in said]
     caveats = [f"Caveat: {caveat}" for caveat in analysis.caveats]
     return Section(title, " ".join(filter(None, [text, *assumed, *notes, *caveats])), rows)
 
@@ -246,10 +247,11 @@ def _winners_section(found: Findings) -> Section:
     )
     text = f"At no single {where} do the levels of {factor_label(factor)} clearly differ."
     if best := {place: winners.levels[place] for place in places}:
+        named = describe_winners(best, factor, others, len(winners.levels))
         text = (
             f"The levels of {factor_label(factor)} clearly differ at {len(best)} of the "
             f"{len(winners.levels)} levels of {where}. The best there: "
-            f"{describe_winners(best, factor, others, len(winners.levels))}. It need not differ from the next."
+            f"{named}. It need not differ from the next."
         )
     elif winners.cells is None or len(winners.levels) > 200:
         text = f"The cells are too many to test each {where} here, so no winner is named."

@@ -74,7 +74,7 @@ def test_missing_cells_give_type_two_sums(gold, rng, order, formula):
     frame = pd.DataFrame(X, columns=list("abc")).astype(str)
     formula = "".join(f"C({x}, Sum)" if x in "abc" else x for x in formula)
     expected = sm.stats.anova_lm(smf.ols(f"y ~ {formula}", frame.assign(y=y)).fit(), typ=2)
-    found = anova(frame, y, order=order).to_frame()
+    found = anova(frame, y, order=order, ss_type=2, equal_var=True).to_frame()
     assert_allclose(found[["sum_of_squares", "df", "F", "pvalue"]], expected, rtol=1e-7)
 
 

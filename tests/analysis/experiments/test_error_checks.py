@@ -1,8 +1,5 @@
 """Errors that were not declared, and sphericity."""
 
-import re
-import warnings
-
 import numpy as np
 import pytest
 from designs import crossed, with_effects, with_mean_squares
@@ -10,23 +7,24 @@ from scipy import linalg, stats
 from statsmodels.stats.anova import AnovaRM
 
 import skadditive as sa
-from skadditive import DesignWarning, Experiment, anova
+from skadditive import Experiment, anova
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.sphericity import sphericity
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 
 
-def corrected(trial):
-    """Run the call that the warning gives."""
-    with pytest.warns(DesignWarning, match="not declared") as caught:
-        anova(trial)
-    return eval(re.search("`(.*)`", str(caught[0].message))[1], vars(sa) | {"data": trial.data})
+def settled(trial, **options):
+    return fit_experiment(read(trial, None, EXPERIMENT, **options))
+
+
+def codes(fit):
+    return [remedy.code for remedy in fit.remedies]
 
 
 def test_two_factors_within_subjects_get_their_own_errors(rng):
     data = with_effects(rng, crossed(s=16, a=3, b=4), {("s",): 1, ("s", "a"): 1, ("s", "b"): 1})
-    table = anova(corrected(Experiment(data, "y", ["a", "b"], blocks=["s"])))
+    table = anova(Experiment(data, "y", ["a", "b"], blocks=["s"]))
     expected = AnovaRM(data, "y", "s", ["a", "b"]).fit().anova_table["Pr > F"]
     assert [table.pvalue[t] for t in [("a",), ("b",), ("a", "b")]] == pytest.approx(list(expected))
 
@@ -39,46 +37,37 @@ def test_two_factors_within_subjects_get_their_own_errors(rng):
 def test_a_hidden_stratum_is_found_and_the_other_roles_are_kept(rng, sizes):
     data = with_effects(rng, crossed(**sizes), {("r", "a"): 3})
     data = data.assign(x=rng.normal(size=48), w=1.0 + data.b)
-    trial = corrected(
-        Experiment(data, "y", ["a", "b"], blocks=["r"], covariates=["x"], weights="w")
+    plain, declared = (
+        Experiment(data, "y", ["a", "b"], blocks=blocks, covariates=["x"], weights="w")
+        for blocks in (["r"], ["r", ("r", "a")])
     )
-    assert (trial.blocks, trial.covariates, trial.weights) == (("r", ("r", "a")), ("x",), "w")
+    assert "undeclared error" in codes(settled(plain))
+    assert anova(plain).pvalue == pytest.approx(anova(declared).pvalue)
+    kept = anova(plain, equal_var=True)
+    assert kept.caveats and kept.error_source["a",] == "residual"
 
 
-def test_sound_designs_are_seldom_doubted_and_false_alarms_seldom_silent(rng):
-    def outcomes(size, effect):
-        for _ in range(60):
+def test_sound_designs_seldom_gain_a_term_and_hidden_whole_plots_seldom_mislead(rng):
+    def tables(size):
+        for _ in range(40):
             data = with_effects(rng, crossed(r=4, a=3, b=4), {("r",): 1, ("r", "a"): size})
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                table = anova(
-                    Experiment(data.eval(f"y = y + {effect} * a"), "y", ["a", "b"], blocks=["r"])
-                )
-            yield table.pvalue["a",] <= 0.05, bool(caught)
+            yield anova(Experiment(data, "y", ["a", "b"], blocks=["r"]))
 
-    assert sum(warned for _, warned in outcomes(0, 1)) <= 2
-    alarms = [warned for is_alarm, warned in outcomes(1.5, 0) if is_alarm]
-    assert len(alarms) > 15 and alarms.count(False) <= 8  # three, at the nominal level
+    assert sum(len(table.df) > 5 for table in tables(0)) <= 4
+    assert sum(table.pvalue["a",] <= 0.05 for table in tables(1.5)) <= 6
 
 
-@pytest.mark.parametrize(
-    "pvalue, effect, warns",
-    [(0.01, 9, True), (0.035, 9, False), (0.01, 90, False), (0.0002, 90, True)],
-)
-def test_a_weak_stratum_is_named_only_if_it_would_overturn_a_verdict(rng, pvalue, effect, warns):
-    # Two parts share the level. An effect of 9 is significant against the pooled error only.
-    squares = {"a": effect, "ra": stats.f.isf(pvalue, 6, 27), "rb": 1, "rab": 1}
+@pytest.mark.parametrize("pvalue, error", [(0.01, ("r", "a")), (0.035, "residual")])
+def test_two_parts_share_the_level_at_which_a_stratum_is_added(rng, pvalue, error):
+    squares = {"a": 9, "ra": stats.f.isf(pvalue, 6, 27), "rb": 1, "rab": 1}
     data = with_mean_squares(rng, {"r": 4, "a": 3, "b": 4}, squares)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        table = anova(Experiment(data, "y", ["a", "b"], blocks=["r"]))
-    assert table.pvalue["a",] < 0.05 and bool(caught) == warns
+    assert anova(Experiment(data, "y", ["a", "b"], blocks=["r"])).error_source["a",] == error
 
 
 def test_johns_test_holds_its_level_and_dropouts_are_no_lack_of_sphericity(rng):
     def measure(data):
         trial = Experiment(data.assign(y=rng.normal(size=len(data))), "y", ["visit"], blocks=["s"])
-        return sphericity(fit_experiment(read(trial, None, EXPERIMENT)))["visit",]
+        return sphericity(fit_experiment(read(trial, None, EXPERIMENT), equal_var=True))["visit",]
 
     pvalues = [measure(crossed(s=40, visit=3)).pvalue for _ in range(60)]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
@@ -92,29 +81,18 @@ def greenhouse_geisser(table, groups):
     return values.sum() ** 2 / (len(values) * (values**2).sum())
 
 
-def test_epsilon_is_greenhouse_and_geissers_and_a_changed_verdict_is_said(rng):
-    data, said = crossed(s=20, visit=8).eval("group = s % 2"), []
-    for _ in range(30):
-        values = rng.normal(size=(20, 1)) * np.arange(8) + rng.normal(size=(20, 8))
-        study = Experiment(data.assign(y=values.ravel()), "y", ["group", "visit"], blocks=["s"])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = anova(study)
-        epsilon, terms = (
-            greenhouse_geisser(values, np.arange(20) % 2),
-            [("visit",), ("group", "visit")],
-        )
-        assert table.epsilon == pytest.approx(dict.fromkeys(terms, epsilon))
-        expected = [stats.f.sf(table.statistic[t], 7 * epsilon, 126 * epsilon) for t in terms]
-        assert list(table.corrected_pvalue.values()) == pytest.approx(expected)
-        changed = sum(table.pvalue[t] <= 0.05 < p for t, p in zip(terms, expected, strict=True))
-        assert len(caught) == changed and "Sphericity fails" in " ".join(str(table).split())
-        said.append(changed)
-    assert sum(said) > 2
-    gaps = Experiment(study.data.drop([3, 50, 77]), "y", ["group", "visit"], blocks=["s"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DesignWarning)
-        assert anova(gaps).epsilon["visit",] == pytest.approx(epsilon, abs=0.02)
+def test_epsilon_is_greenhouse_and_geissers(rng):
+    values = rng.normal(size=(20, 1)) * np.arange(8) + rng.normal(size=(20, 8))
+    data = crossed(s=20, visit=8).eval("group = s % 2").assign(y=values.ravel())
+    study = Experiment(data, "y", ["group", "visit"], blocks=["s"])
+    table, terms = anova(study, equal_var=True), [("visit",), ("group", "visit")]
+    epsilon = greenhouse_geisser(values, np.arange(20) % 2)
+    assert table.epsilon == pytest.approx(dict.fromkeys(terms, epsilon))
+    expected = [stats.f.sf(table.statistic[t], 7 * epsilon, 126 * epsilon) for t in terms]
+    assert list(table.corrected_pvalue.values()) == pytest.approx(expected)
+    assert table.caveats and anova(study).errors == "sandwich"
+    gaps = Experiment(data.drop([3, 50, 77]), "y", ["group", "visit"], blocks=["s"])
+    assert anova(gaps).epsilon["visit",] == pytest.approx(epsilon, abs=0.02)
 
 
 def test_each_factor_within_subjects_has_its_own_epsilon(rng):
@@ -131,20 +109,23 @@ def test_a_hidden_whole_plot_of_counts_is_found(rng):
     trial = Experiment(
         data.assign(y=rng.poisson(40 * np.exp(data.y))), "y", ["a", "b"], blocks=["r"]
     )
-    with pytest.warns(DesignWarning, match="within r x a .* not declared"):
-        anova(trial, family="poisson")
+    assert anova(trial, family="poisson").error_source["a",] == ("r", "a")
 
 
 def test_an_interaction_that_the_model_lacks_is_not_taken_for_whole_plots(rng):
     data = crossed(a=2, b=2, c=2, d=2).eval("day = (a + b + c + d) % 2")
     data["y"] = 5 * data.a + 8 * data.a * data.b + 0.5 * rng.normal(size=16)
-    table = sa.anova(sa.Experiment(data, "y", list("abcd"), blocks=["day"]))  # or it would warn
+    table = sa.anova(sa.Experiment(data, "y", list("abcd"), blocks=["day"]))
+    assert set(table.error_source.values()) == {"residual"}
     assert "Every interaction without a row" in " ".join(str(table).split())
 
 
-def test_factorial_effects_point_out_undeclared_whole_plots(rng):
-    data = crossed(rep=4, a=2, b=2, c=2)
-    data["y"] = 5 * rng.normal(size=(4, 2))[data.rep, data.a] + rng.normal(size=32)
-    for blocks in ["rep"], ["rep", ("rep", "a")]:
-        found = sa.factorial_effects(sa.Experiment(data, "y", list("abc"), blocks=blocks))
-        assert ("not declared" in " ".join(str(found).split())) == (len(blocks) == 1)
+def test_factorial_effects_allow_for_undeclared_whole_plots(rng):
+    data = with_effects(rng, crossed(rep=4, a=2, b=2, c=2), {("rep", "a"): 5})
+    plain, declared = (
+        sa.factorial_effects(Experiment(data, "y", list("abc"), blocks=blocks), n_resamples=99)
+        for blocks in (["rep"], ["rep", ("rep", "a")])
+    )
+    assert plain.pvalues == pytest.approx(declared.pvalues)
+    differences = data.groupby(["rep", "a"]).y.mean().unstack().diff(axis=1)[1]
+    assert plain.pvalues["a",] == pytest.approx(stats.ttest_1samp(differences, 0).pvalue)

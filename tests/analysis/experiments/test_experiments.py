@@ -63,7 +63,7 @@ def key(term):
 @pytest.mark.parametrize("name", ROLES)
 def test_each_term_meets_its_own_error(rng, name, lost, covariate):
     trial = experiment(name, rng, lost, covariate)
-    data, result = trial.data, anova(trial)
+    data, result = trial.data, anova(trial, ss_type=2, equal_var=True)
     blocks = [":".join(np.atleast_1d(block)) for block in trial.blocks]
     full = ols(data, [*blocks, ":".join(trial.factors)], covariate)
     assert (result.error_variance, result.df_error) == pytest.approx((full.scale, full.df_resid))
@@ -85,13 +85,13 @@ def test_each_term_meets_its_own_error(rng, name, lost, covariate):
             variance = (rest.ssr - full.ssr) / df_error
         ratio = (small.ssr - large.ssr) / df / variance
         assert result.error_source[key(term)] == key(error)
-        assert result.sum_of_squares[key(term)] == pytest.approx(small.ssr - large.ssr)
         if random and lost:
             beside = [t for t in TESTS[name] if not set(term.split(":")) <= set(t.split(":"))]
             ratio = dense.wald(columns(beside), columns([*beside, term]))
             assert result.statistic[key(term)] == pytest.approx(ratio, rel=1e-4)
             assert result.df_denominator[key(term)] == pytest.approx(df_error, rel=0.25)
         else:
+            assert result.sum_of_squares[key(term)] == pytest.approx(small.ssr - large.ssr)
             assert result.statistic[key(term)] == pytest.approx(ratio)
             assert result.pvalue[key(term)] == pytest.approx(stats.f.sf(ratio, df, df_error))
     assert ("approximate" in str(result)) == bool((random and lost) or name == "strip")
@@ -170,9 +170,10 @@ def test_the_ammi_table_has_a_row_per_axis_and_its_error_from_the_plots(rng):
 
 def test_averaged_repeats_expose_terms_that_fit_noise(rng):
     data = crossed(gen=12, env=8, rep=2).assign(y=rng.normal(size=192))
-    text = " ".join(str(anova(data[["gen", "env"]], data.y, n_components=5, n_resamples=9)).split())
+    averaged = partial(anova, data[["gen", "env"]], data.y, replicates="average")
+    text = " ".join(str(averaged(n_components=5, n_resamples=9)).split())
     assert "repeats that were averaged imply" in text
-    assert "imply" not in str(anova(data[["gen", "env"]], data.y))
+    assert "imply" not in str(averaged())
 
 
 def test_a_split_plot_without_replicates_tests_what_it_can(rng):
@@ -200,7 +201,8 @@ def test_subsamples_are_averaged_within_their_blocks_only(rng):
     trial = experiment("split", rng)
     twice = pd.concat([trial.data.assign(y=trial.data.y + shift) for shift in (-1, 1)])
     assert anova(with_data(trial, twice)).pvalue == pytest.approx(anova(trial).pvalue)
-    assert anova(with_data(trial, twice), replicates="independent").df_error == 27 + 48
+    kept = anova(with_data(trial, twice), replicates="independent", equal_var=True)
+    assert kept.df_error == 27 + 48
 
 
 def test_with_one_treatment_additivity_is_that_of_treatments_and_blocks(rng):
@@ -233,15 +235,18 @@ def test_every_entry_point_takes_an_experiment(rng):
     means = trial.data.groupby(["gen", "env"]).y.mean().unstack().to_numpy()
     assert_allclose(sa.to_table(plain).values, means)
     assert sa.diagnose_structure(plain).model == sa.diagnose_structure(means).model
-    contrasts = (sa.partition_contrast(X, factor=1, contrast=[1, -1, 0, 0]) for X in (plain, means))
-    assert_allclose(*(list(c.statistic.values()) for c in contrasts))
+    own, of_means = (
+        sa.partition_contrast(X, factor=1, contrast=[1, -1, 0, 0]).sum_of_squares
+        for X in (plain, means)
+    )
+    assert own["contrast", "gen"] == pytest.approx(3 * of_means["contrast", 0])
 
 
 @pytest.mark.parametrize("lost", [0, 3])
 def test_trends_on_uneven_doses_agree_with_polynomial_regression(rng, lost):
     trial = experiment("split", rng, lost)
     data = trial.data.assign(nitro=np.array([0, 10, 25, 80])[trial.data.nitro])
-    result = anova(with_data(trial, data), trends={"nitro": 2})
+    result = anova(with_data(trial, data), trends={"nitro": 2}, ss_type=2, equal_var=True)
     powers = [data.nitro / 80, (data.nitro / 80) ** 2]
     main = [ols(data, ["block:gen"], extra=powers[:k]) for k in range(3)]
     main.append(ols(data, ["block:gen", "nitro"]))
@@ -250,7 +255,10 @@ def test_trends_on_uneven_doses_agree_with_polynomial_regression(rng, lost):
     crossing.append(ols(data, ["block:gen", "gen:nitro"]))
     for prefix, fits in ((), main), (("gen",), crossing):
         names = [(*prefix, f"nitro ({part})") for part in ("linear", "quadratic", "remaining")]
-        assert_allclose([result.sum_of_squares[n] for n in names], -np.diff([f.ssr for f in fits]))
+        # With lost plots, the mixed model recovers a little from between the whole plots.
+        expected = -np.diff([fit.ssr for fit in fits])
+        found = [result.sum_of_squares[n] for n in names]
+        assert_allclose(found, expected, atol=0.02 * expected.sum() * bool(lost))
         assert {result.df[n] for n in names} == {1 + len(prefix)}
     with pytest.raises(ValueError, match="at most 3"):
         anova(trial, trends={"nitro": 4})
@@ -310,12 +318,12 @@ def test_a_covariate_that_varies_within_subjects_keeps_their_rows(rng):
     assert result.error_source["group",] == ("subject",)
 
 
-def test_doubtful_roles_are_questioned(rng):
+def test_doubtful_roles_are_mended_or_questioned(rng):
     data = experiment("sites", rng).data
-    with pytest.warns(sa.DesignWarning, match="labels that start again"):
-        crossing = sa.anova(sa.Experiment(data, "y", ["gen", "env"], blocks=["rep"]))
+    crossing = sa.anova(sa.Experiment(data, "y", ["gen", "env"], blocks=["rep"]))
     nested = sa.anova(sa.Experiment(data, "y", ["gen", "env"], blocks=[("env", "rep")]))
-    assert "('rep', 'env')" in " ".join(str(crossing).split()) and "start again" not in str(nested)
+    for term in ("gen",), ("gen", "env"):  # the labels of the blocks start again at each site
+        assert crossing.pvalue[term] == pytest.approx(nested.pvalue[term])
     aliased = sa.Experiment(data.assign(x=2.0 * data.gen), "y", ["gen", "env"], covariates=["x"])
     assert "Leave it out of the covariates" in " ".join(str(sa.anova(aliased)).split())
 

@@ -1,5 +1,6 @@
 """Adjusted means, Tukey's comparisons and stability."""
 
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -53,12 +54,12 @@ def test_means_and_errors_agree_with_statsmodels(rng, name, formula, weighted):
 
 def test_differences_in_a_split_plot_take_their_errors_from_their_strata(rng):
     trial = experiment("split", rng)
-    table = sa.anova(trial)
+    table, means = sa.anova(trial, equal_var=True), partial(adjusted_means, trial, equal_var=True)
     whole, sub = table.sum_of_squares["block", "gen"] / 6, table.error_variance
-    cells = adjusted_means(trial, factor=("gen", "nitro"))
+    cells = means(factor=("gen", "nitro"))
     for pair, variance, df in (
-        (adjusted_means(trial, factor="gen").compare(0, 1), 2 * whole / 16, 6),
-        (adjusted_means(trial, factor="nitro").compare(0, 1), 2 * sub / 12, 27),
+        (means(factor="gen").compare(0, 1), 2 * whole / 16, 6),
+        (means(factor="nitro").compare(0, 1), 2 * sub / 12, 27),
         (cells.compare((0, 0), (0, 1)), 2 * sub / 4, 27),
         (
             cells.compare((0, 0), (1, 0)),
@@ -84,7 +85,7 @@ def test_comparisons_are_tukeys_and_letters_sum_them_up(rng):
     ]
     data = pd.DataFrame([(g, y) for g, ys in enumerate(groups) for y in ys], columns=["g", "y"])
     result, expected = (
-        adjusted_means(Experiment(data, "y", ["g"]), factor="g"),
+        adjusted_means(Experiment(data, "y", ["g"]), factor="g", equal_var=True),
         stats.tukey_hsd(*groups),
     )
     pairs, letters = result.comparisons(), result.to_frame()["letters"]
@@ -110,10 +111,11 @@ def test_what_cannot_be_estimated_is_nan_with_the_reason(rng):
     trial = experiment("sites", rng)
     trial = with_data(trial, trial.data.query("gen != 0 or env != 0"))
     with pytest.warns(DesignWarning, match="mean of 0 cannot be estimated"):
-        result = adjusted_means(trial, factor="gen")
+        result = adjusted_means(trial, factor="gen", ss_type=3)
     assert np.isnan(result.compare(0, 1).difference) and "missing" in result.compare(0, 1).reason
     assert result.compare(1, 2).pvalue > 0
-    assert not np.isnan(adjusted_means(trial, factor="gen", order=1).means[0])
+    bridged, plain = (adjusted_means(trial, factor="gen", order=o) for o in ("auto", 1))
+    assert bridged.compare(0, 1).difference == pytest.approx(plain.compare(0, 1).difference)
 
     islands = np.where(np.kron(np.eye(2), np.ones((3, 3))), rng.normal(size=(6, 6)), np.nan)
     with pytest.warns(DesignWarning):
@@ -168,7 +170,8 @@ def test_stability_agrees_with_the_textbook_formulas(rng):
 def test_stability_with_missing_cells_and_with_replicates(rng):
     slopes, sites = np.linspace(0.5, 1.5, 10), np.linspace(-10, 10, 9)
     truth = rng.normal(size=(10, 1)) + np.outer(slopes, sites)
-    result = stability(with_gaps(rng, truth + 0.1 * rng.normal(size=truth.shape), 0.1), factor=0)
+    table = with_gaps(rng, truth + 0.1 * rng.normal(size=truth.shape), 0.1)
+    result = stability(table, factor=0, n_components=1)
     assert_allclose(list(result.mean.values()), truth.mean(axis=1), atol=0.2)
     assert_allclose(list(result.slope.values()), slopes, atol=0.06)
     data = crossed(gen=10, env=9, rep=2)
@@ -192,13 +195,19 @@ def test_shuklas_variances_are_unbiased_with_gaps(rng):
     assert_allclose(np.mean(found, axis=0), spreads[:, 0] ** 2, rtol=0.12, atol=0.08)
 
 
-def test_a_level_with_hardly_any_events_is_said_to_compare_badly():
-    counts = np.array([[20, 25, 18, 30], [9, 14, 8, 11], [0, 1, 0, 0]])
-    assert "mean of 2 is so near" not in str(
-        sa.adjusted_means(counts + 5, factor=0, family="poisson")
-    )
-    counts[:2, 0] = 60, 2  # overdispersed
-    assert "mean of 2 is so near" in str(sa.adjusted_means(counts, factor=0, family="poisson"))
+def test_two_groups_of_counts_are_compared_by_the_likelihood_ratio():
+    data = crossed(g=2, run=4).assign(y=[4, 5, 4, 5, 0, 1, 0, 0])
+    means = adjusted_means(Experiment(data, "y", ["g"]), factor="g", family="poisson")
+    deviance = stats.power_divergence([18, 1], lambda_="log-likelihood").statistic
+    assert means.compare(0, 1).pvalue == pytest.approx(stats.f.sf(deviance, 1, 6), rel=1e-3)
+
+
+def test_a_mean_that_an_empty_cell_drags_to_the_bound_is_not_given(rng):
+    data = crossed(a=2, b=2, run=4).assign(y=np.r_[np.zeros(4), rng.poisson(9, 12)])
+    means = partial(adjusted_means, Experiment(data, "y", ["a", "b"]), factor="a", family="poisson")
+    with pytest.warns(DesignWarning, match="cannot be estimated"):
+        assert np.isnan(means(ss_type=3).means[0])
+    assert means().means[0] == pytest.approx(data.y[:8].mean(), rel=0.1)
 
 
 def test_a_mean_within_subjects_has_the_error_of_the_subjects_too(rng):
@@ -239,7 +248,7 @@ def test_levels_are_compared_within_those_of_by(rng):
 def test_comparisons_with_a_control_are_dunnetts(rng, sizes):
     groups = [rng.normal(number % 3, size=n) for number, n in enumerate(sizes)]
     data = pd.DataFrame([(g, y) for g, ys in enumerate(groups) for y in ys], columns=["g", "y"])
-    result = adjusted_means(Experiment(data, "y", ["g"]), factor="g", control=0)
+    result = adjusted_means(Experiment(data, "y", ["g"]), factor="g", control=0, equal_var=True)
     expected = stats.dunnett(*groups[1:], control=groups[0], random_state=0).pvalue
     assert_allclose([pair.pvalue for pair in result.comparisons()], expected, atol=1e-3)
     assert result.to_frame().pvalue[1] == result.compare(0, 1).pvalue

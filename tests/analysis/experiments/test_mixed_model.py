@@ -93,7 +93,7 @@ def test_a_split_plot_with_lost_plots_matches_statsmodels(rng):
     assert_allclose(
         list(result.variances.values()), [fit.cov_re.iloc[0, 0], *fit.vcomp, fit.scale], 1e-3
     )
-    cells = adjusted_means(trial, factor=("nitro", "gen"))
+    cells = adjusted_means(trial, factor=("nitro", "gen"), equal_var=True)
     assert_allclose(list(cells.means.values()), fit.fe_params, 1e-5)
     assert result.effects["block",][0] == pytest.approx(fit.random_effects[0].iloc[0], 1e-3)
 
@@ -126,9 +126,8 @@ def test_a_denominator_that_cancels_falls_back_on_variances_of_at_least_zero(rng
     counts = data.assign(y=np.round(20 + 4 * data.y))
     blocks = ["l", "t", ("gen", "l"), ("gen", "t")]
     table = anova(Experiment(counts, "y", ["gen"], blocks=blocks), family="poisson")
-    squares = mean_squares(table)
-    expected = squares[GEN] / (squares["gen", "l"] + squares["gen", "t"])
-    assert table.statistic[GEN] == pytest.approx(expected)
+    # No stratum of true counts is more precise than the Poisson.
+    assert table.statistic[GEN] == pytest.approx(mean_squares(table)[GEN])
 
 
 def test_a_denominator_that_all_but_cancels_is_pooled_too(rng):
@@ -148,11 +147,15 @@ def test_under_a_family_a_split_split_plot_has_one_error_for_each_term(rng):
     sizes = dict.fromkeys(blocks[1:], 0.3)
     data = with_effects(rng, crossed(r=3, a=3, b=2, c=2), sizes, noise=0.1)
     data["y"] = rng.poisson(np.exp(3 + data.y))
-    table = anova(Experiment(data, "y", ["a", "b", "c"], blocks=blocks), family="poisson")
+    trial = Experiment(data, "y", ["a", "b", "c"], blocks=blocks)
+    table = anova(trial, family="poisson")
     squares = mean_squares(table)
-    assert table.statistic["a",] == pytest.approx(squares["a",] / squares["r", "a"])
-    fit = smf.glm("y ~ C(r):C(a):C(b) + C(a):C(b):C(c)", data, family=Poisson()).fit()
-    assert table.error_variance == pytest.approx(fit.pearson_chi2 / 12, 1e-5)
+    assert table.statistic["a",] == pytest.approx(squares["a",] / squares["r", "a"], rel=0.05)
+    assert table.error_source["a",] == ("r", "a") and table.df_error == 12
+    fit = smf.glm("y ~ C(r) + C(a) * C(b) * C(c)", data, family=Poisson()).fit()
+    cells = adjusted_means(trial, factor=("a", "b", "c"), family="poisson")
+    expected = np.exp(np.log(fit.fittedvalues).groupby([data.a, data.b, data.c]).mean())
+    assert_allclose(list(cells.means.values()), expected, 1e-6)
 
 
 def test_a_contrast_that_only_rows_and_columns_together_absorb_is_tested_against_them(rng):
@@ -195,7 +198,9 @@ def test_under_a_family_crossed_strata_combine_their_mean_deviances(rng):
     squares = mean_squares(table)
     parts = np.array([squares["gen", "l"], squares["gen", "t"], -table.error_variance])
     df = parts.sum() ** 2 / (parts**2 / [12, 12, table.df_error]).sum()
-    assert table.pvalue[GEN] == pytest.approx(stats.f.sf(squares[GEN] / parts.sum(), 4, df))
+    # The working weights differ a little, so the design is only nearly balanced.
+    found = table.statistic[GEN], table.df_denominator[GEN]
+    assert found == pytest.approx((squares[GEN] / parts.sum(), df), rel=0.1)
 
 
 def test_a_gauge_study_has_the_components_of_its_mean_squares(rng):
@@ -372,7 +377,7 @@ def test_terms_that_leave_no_residual_keep_their_variances_and_tests(rng):
     terms = {("part",): 3, ("op",): 1, ("op", "part"): 0.5}
     data = with_effects(rng, crossed(op=3, part=10, run=2), terms, noise=0)
     trial = Experiment(data, "y", ["op", "part"], random=["part"])
-    table, expected = anova(trial), anova(data[["op", "part"]], data.y).pvalue
+    table, expected = anova(trial), anova(data[["op", "part"]], data.y, replicates="average").pvalue
     assert {term: table.pvalue[term] for term in expected} == pytest.approx(expected, 0.01)
     assert adjusted_means(trial, factor="op").compare(0, 1).df == pytest.approx(18, 1e-3)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from designs import crossed, with_effects
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.anova import anova_lm
@@ -14,13 +15,12 @@ from skadditive import (
     analyze,
     anova,
     factorial_effects,
+    partition_contrast,
     response_surface,
     stability,
     variance_components,
 )
 from skadditive._linear.additive import contrast_columns
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*not declared")
 
 
 def unbalanced(rng, shape, blocks=4):
@@ -34,27 +34,68 @@ def unbalanced(rng, shape, blocks=4):
     return frame[ranks >= rng.integers(3, size=len(frame) // blocks).repeat(blocks)]
 
 
-@pytest.mark.parametrize("seed", range(9))
-def test_all_calls_agree_on_one_hypothesis(seed):
-    rng = np.random.default_rng(seed)
-    frame, found = unbalanced(rng, (2, 2, 2), 6), []
-    for names, unit in ("abc", 1), (["year", "dose", "rep"], 10.0 ** rng.integers(-8, 8)):
-        a, rows = names[0], frame.sample(frac=1, random_state=rng)
-        rows = rows.assign(y=rows.y * unit, w=rows.w / unit**2).rename(
-            columns=dict(zip("abc", names, strict=True))
-        )
-        blocks = [[], ["block"], ["block", ("block", a)]][seed % 3]
-        trial = Experiment(rows, "y", list(names), blocks=blocks, weights="w" if seed % 2 else None)
-        means = adjusted_means(trial, factor=a)
-        found += [
-            anova(trial, ss_type=3).pvalue[a,],
-            factorial_effects(trial, n_resamples=99).pvalues[a,],
-            means.compare(0, 1).pvalue,
-            means.contrast([1, -1]).pvalue,
-        ]
-        if not seed % 4:
-            found.append(analyze(trial, equal_var=True, n_resamples=19).anova.pvalue[a,])
-    assert_allclose(found, found[0], 1e-4)
+LAYOUTS = {
+    "runs": [],
+    "blocks": ["block"],
+    "split": ["block", ("block", "a")],
+    "subjects": [("block", "a")],
+}
+
+
+def drawn_trial(rng, layout, family):
+    """Draw the sizes, the gaps, the weights and a noisy level. The factor a has two levels."""
+    levels, many = int(rng.integers(2, 5)), layout == "subjects" or rng.random() < 0.3
+    frame = crossed(a=2, b=levels, block=12 if many else int(rng.integers(4, 7)))
+    shared = dict.fromkeys((tuple(np.atleast_1d(term)) for term in LAYOUTS[layout]), 0.5)
+    frame = with_effects(rng, frame, {("a", "b"): 0.3, **shared}, noise=0)
+    noise = rng.normal(size=len(frame)) * np.where(frame.a, 0.3, rng.choice([0.3, 1]))
+    frame["w"] = rng.integers(12, 30, len(frame))
+    frame["y"] = {
+        "normal": frame.y + noise,
+        "poisson": rng.poisson(np.exp(2.5 + frame.y)),
+        "binomial": rng.binomial(frame.w, special.expit(frame.y)) / frame.w,
+    }[family]
+    is_kept = (rng.random(len(frame)) > rng.choice([0, 0.2])) | (frame.block < 3)
+    is_weighted = family == "binomial" or (family == "normal" and rng.random() < 0.3)
+    return frame[is_kept], {"blocks": LAYOUTS[layout], "weights": "w" if is_weighted else None}
+
+
+@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 2))))
+@pytest.mark.parametrize("family", ["normal", "poisson", "binomial"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_all_default_calls_agree_on_each_effect(layout, family, seed):
+    rng = np.random.default_rng([seed, len(layout), len(family)])
+    frame, roles = drawn_trial(rng, layout, family)
+    trial = Experiment(frame, "y", ["a", "b"], **roles)
+    table, means = anova(trial, family=family), adjusted_means(trial, factor="a", family=family)
+    report = analyze(trial, family=family, n_resamples=19, max_components=0)
+    assert report.anova.pvalue == pytest.approx(table.pvalue)
+    assert report.anova.errors == table.errors == means.errors
+    if ("a",) in report.means:
+        assert report.means["a",].intervals == means.intervals
+
+    names = {"a": "year", "b": "dose"}
+    blocks = [tuple(names.get(n, n) for n in np.atleast_1d(t).tolist()) for t in roles["blocks"]]
+    rows = frame.sample(frac=1, random_state=rng).rename(columns=names)
+    renamed = Experiment(rows, "y", ["year", "dose"], **roles | {"blocks": blocks})
+    assert anova(renamed, family=family).pvalue["year",] == pytest.approx(table.pvalue["a",], 1e-4)
+
+    pair = means.compare(0, 1)
+    assert pair.df == pytest.approx(table.df_denominator["a",], 1e-3)
+    if family != "normal":  # a comparison's likelihood ratio is that of two equivalent samples
+        ratio = stats.t.isf(pair.pvalue / 2, pair.df)
+        assert ratio == pytest.approx(table.statistic["a",] ** 0.5, rel=0.05, abs=0.01)
+        return
+    parts = partition_contrast(trial, factor="a", contrast=[1, -1])
+    found = [pair.pvalue, means.contrast([1, -1]).pvalue, parts.pvalue["contrast",]]
+    assert_allclose(found, table.pvalue["a",], 1e-4)
+    assert parts.pvalue["contrast", "b"] == pytest.approx(table.pvalue["a", "b"], 1e-4)
+    if frame.b.nunique() == 2:
+        effects = factorial_effects(trial, n_resamples=99).pvalues
+        assert effects == pytest.approx({term: table.pvalue[term] for term in effects}, 1e-4)
+    else:
+        expected = adjusted_means(trial, factor="b").means
+        assert stability(trial, factor="b", n_resamples=39).mean == pytest.approx(expected)
 
 
 def test_both_types_match_statsmodels_and_each_result_says_which(rng):
@@ -62,13 +103,12 @@ def test_both_types_match_statsmodels_and_each_result_says_which(rng):
     trial = Experiment(frame, "y", list("abc"), weights="w")
     fit = smf.wls("y ~ C(a, Sum) * C(b, Sum) * C(c, Sum)", frame, weights=frame.w).fit()
     for ss_type, word in (2, "type II:"), (3, "type III:"):
-        table, expected = anova(trial, ss_type=ss_type), anova_lm(fit, typ=ss_type)
+        table, expected = anova(trial, ss_type=ss_type, equal_var=True), anova_lm(fit, typ=ss_type)
         for term, pvalue in table.pvalue.items():
             row = expected.loc[":".join(f"C({name}, Sum)" for name in term)]
             assert_allclose([table.sum_of_squares[term], pvalue], row[["sum_sq", "PR(>F)"]], 1e-7)
         assert word in " ".join(str(table).split())
-    assert anova(trial).pvalue == anova(trial, ss_type=2).pvalue
-    assert "ss_type=3" in str(adjusted_means(trial, factor="a"))
+    assert anova(trial).pvalue == anova(trial, ss_type=3).pvalue
     with pytest.raises(ValueError, match="ss_type"):
         anova(trial, ss_type=1)
 
@@ -84,9 +124,7 @@ def test_means_that_cannot_be_estimated_leave_type_two_and_say_so(rng):
     frame = unbalanced(rng, (3, 3))
     trial = Experiment(frame[frame.a + frame.b > 0], "y", ["a", "b"])
     table = anova(trial, ss_type=3)
-    assert table.pvalue == anova(trial).pvalue and "cannot be tested" in " ".join(
-        str(table).split()
-    )
+    assert table.pvalue == anova(trial).pvalue and "of type II:" in " ".join(str(table).split())
 
 
 def test_stability_and_adjusted_means_give_one_mean(rng):
@@ -95,7 +133,10 @@ def test_stability_and_adjusted_means_give_one_mean(rng):
     found = stability(table, factor=0, n_components=1, n_resamples=39).mean
     assert found == pytest.approx(adjusted_means(table, factor=0, n_components=1).means)
     frame = unbalanced(rng, (6, 5))
-    for options in {"replicates": "independent"}, {"sample_weight": frame.w}:
+    for options in (
+        {"replicates": "independent"},
+        {"sample_weight": frame.w, "replicates": "average"},
+    ):
         data = {"X": frame[["a", "b"]], "y": frame.y, "factor": "a", **options}
         assert stability(**data, n_resamples=39).mean == pytest.approx(adjusted_means(**data).means)
 
@@ -204,7 +245,7 @@ def test_small_things_that_a_table_of_means_must_get_right(rng):
     assert "10 more" in str(means(range(70), control=0))
     doses = means(["5 mg", "10 mg", "20 mg"])
     assert [line.split()[0] for line in str(doses).splitlines()[2:5]] == ["5", "10", "20"]
-    assert list(doses.means) == ["10 mg", "20 mg", "5 mg"]
+    assert list(doses.means) == ["5 mg", "10 mg", "20 mg"]
     with pytest.raises(ValueError, match="one level"):
         means(["only"])
     with pytest.raises(ValueError, match="'x' is all NaN"):

@@ -5,20 +5,22 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from designs import crossed, with_effects
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from skadditive import (
-    DesignWarning,
     Experiment,
-    UntestableWarning,
     adjusted_means,
     anova,
     variance_components,
 )
+from skadditive._experiments.choice import fit_experiment
+from skadditive._input.purposes import EXPERIMENT
+from skadditive._input.reader import read
 from skadditive._linear.inference import sandwich
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*not declared", "ignore:.*no sphericity")
 
 
 def growth(seed=0, animals=24, weeks=5, fan=3.0, lost=0.1):
@@ -60,7 +62,9 @@ CLUB_SANDWICH = {
 
 
 @pytest.mark.parametrize("name", CLUB_SANDWICH)
-def test_a_contrast_matches_clubsandwich(name):
+def test_a_contrast_matches_clubsandwich(name, monkeypatch):
+    if name == "blocks":  # those left with two rows are pooled, which clubSandwich does not do
+        monkeypatch.setattr(sandwich, "_THIN_LEVERAGE", 1)
     means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
     for result in means, pickle.loads(pickle.dumps(means)):
         found, pair = result.contrast({0: 1, 1: -1}), result.compare(0, 1)
@@ -118,6 +122,7 @@ def test_the_bound_for_large_designs_lowers_the_df_only_a_little(name, monkeypat
         means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
         return means.compare(0, 1).df
 
+    monkeypatch.setattr(sandwich, "_THIN_LEVERAGE", 1)
     exact = df()
     monkeypatch.setattr(sandwich, "_EXACT_CONTRAST", 0)
     assert 0.85 * exact <= df() <= exact * (1 + 1e-9)
@@ -137,26 +142,34 @@ def test_trends_by_and_control_take_their_errors_from_the_subjects():
     assert welch.pvalue * 0.9 < found.pvalue < 2 * welch.pvalue
 
 
-def test_the_default_names_the_sandwich_where_the_data_refute_it():
-    for result in anova(growth()), adjusted_means(growth(), factor="a", by="b"):
-        (caveat,) = result.caveats
-        assert "equal_var=False" in caveat and "Caveat" in str(result)
-    assert "a = 0" in anova(dict(designs())["groups"]).caveats[0]
-    assert sum(bool(anova(growth(seed, fan=0)).caveats) for seed in range(20)) <= 3
+def test_the_default_takes_the_sandwich_by_design_or_where_the_data_refute_the_model():
+    few = growth(animals=12, lost=0)
+    for trial, code in [
+        (growth(fan=0), "many subjects"),
+        (few, "no sphericity"),
+        (dict(designs())["groups"], "unequal cells"),
+    ]:
+        fit = fit_experiment(read(trial, None, EXPERIMENT))
+        assert [remedy.code for remedy in fit.remedies] == [code]
+        assert anova(trial).pvalue == anova(trial, equal_var=False).pvalue
+    kept = anova(few, equal_var=True)
+    assert kept.errors == "model" and kept.caveats and not anova(few).caveats
+    sound = (growth(seed, animals=12, fan=0, lost=0) for seed in range(20))
+    assert sum(anova(trial).errors == "sandwich" for trial in sound) <= 3
 
 
-def test_subjects_that_vary_more_in_one_group_get_the_caveat():
+def test_subjects_that_vary_more_in_one_group_refute_the_declared_model():
     trial = growth(animals=60, fan=0)
     frame = trial.data
     extra = 15 * np.random.default_rng(0).normal(size=60)[frame.animal] * (frame.a == 0)
     noisy = Experiment(frame.assign(y=frame.y + extra), "y", ["a", "b"], blocks=["animal"])
-    assert "a = 0" in anova(noisy).caveats[0]
+    assert "a = 0" in anova(noisy, equal_var=True).caveats[0]
 
 
 def test_designs_without_enough_independent_units_say_so(rng):
     rep, a, b = np.indices((5, 3, 3)).reshape(3, -1)
     frame = pd.DataFrame({"rep": rep, "a": a, "b": b, "y": rng.normal(size=45)})
-    strips = Experiment(frame, "y", ["a", "b"], blocks=["rep", ("rep", "a"), ("rep", "b")])
+    strips = Experiment(frame, "y", ["a", "b"], blocks=[("rep", "a"), ("rep", "b")])
     with pytest.raises(ValueError, match="crossed"):
         anova(strips, equal_var=False)
     with pytest.raises(ValueError, match="too few units"):
@@ -164,29 +177,74 @@ def test_designs_without_enough_independent_units_say_so(rng):
             Experiment(frame[rep < 3], "y", ["a", "b"], blocks=["rep"], random=["rep"]),
             equal_var=False,
         )
-    lone = Experiment(frame[(a > 0) | (rep + b == 0)], "y", ["a"])
-    with pytest.warns(UntestableWarning, match="a = 0.*alone fixes"):
-        assert np.isnan(anova(lone, equal_var=False).pvalue["a",])
-    with pytest.warns(UntestableWarning, match="alone fixes"):
-        means = adjusted_means(lone, factor="a", equal_var=False)
-    assert np.isnan(means.standard_errors[0]) and means.compare(1, 2).standard_error > 0
-    few = anova(Experiment(frame[(a > 0) | (rep == 0)], "y", ["a"]), equal_var=False)
-    assert "3 independent" in few.caveats[0]
 
 
-def test_counts_on_subjects_take_their_errors_from_the_subjects(rng):
-    subject, visit = np.indices((40, 4)).reshape(2, -1)
-    level = 3 + 0.5 * rng.normal(size=40)
-    frame = pd.DataFrame({"subject": subject, "arm": subject % 2, "visit": visit})
-    frame["y"] = rng.poisson(np.exp(level)[subject])
-    trial = Experiment(frame, "y", ["arm", "visit"], blocks=["subject"])
-    logs = np.log(frame.groupby("subject").y.mean())
-    expected = stats.ttest_ind(logs[::2], logs[1::2], equal_var=False)
-    found = adjusted_means(trial, factor="arm", family="poisson").contrast([1, -1])
-    assert found.standard_error == pytest.approx(
-        (logs[::2].mean() - logs[1::2].mean()) / expected.statistic, rel=0.05
+def test_a_cell_of_one_row_takes_the_pooled_variance(rng):
+    frame = pd.DataFrame({"a": np.repeat([0, 1, 2], [1, 15, 15]), "y": rng.normal(size=31)})
+    means = adjusted_means(Experiment(frame, "y", ["a"]), factor="a", equal_var=False)
+    variances = frame.groupby("a").y.var()
+    expected = np.sqrt([variances.mean(), *variances[1:] / 15])
+    assert_allclose(list(means.standard_errors.values()), expected)
+
+
+def test_pooled_cells_of_subjects_add_no_degrees_of_freedom(rng):
+    frame = with_effects(rng, crossed(s=16, visit=4), {("s",): 2})
+    frame["a"] = np.repeat(range(6), [2, 2, 2, 3, 3, 4])[frame.s]
+    table = anova(Experiment(frame, "y", ["a", "visit"], blocks=["s"]), equal_var=False)
+    assert 7 < table.df_denominator["a",] <= 10  # sixteen subjects in six groups
+
+
+def test_sites_with_few_blocks_get_a_variance_each(rng):
+    frame = with_effects(rng, crossed(gen=20, site=4, rep=3), {("site", "rep"): 2}, noise=0)
+    frame["y"] += rng.normal(size=240) * np.where(frame.site, 1, 3)
+    trial = Experiment(frame, "y", ["gen", "site"], blocks=[("site", "rep")])
+    own = np.array(
+        [smf.ols("y ~ C(gen) + C(rep)", rows).fit().scale for _, rows in frame.groupby("site")]
     )
-    assert anova(trial, family="poisson").df_denominator["arm",] == pytest.approx(38, rel=0.02)
+    table, df = anova(trial), 38 * own.sum() ** 2 / np.sum(own**2)
+    assert (table.df_numerator["gen",], table.df_denominator["gen",]) == pytest.approx((19, df))
+    covariance = linalg.helmert(4) * own @ linalg.helmert(4).T
+    box = 19 * covariance.trace() ** 2 / np.sum(covariance**2)
+    assert table.df_numerator["gen", "site"] == pytest.approx(box)
+    cells = pickle.loads(pickle.dumps(adjusted_means(trial, factor="gen", by="site")))
+    assert table.errors == cells.errors == "sites"
+    for site, variance in enumerate(own):
+        pair = cells.compare((0, site), (1, site))
+        assert (pair.standard_error**2, pair.df) == pytest.approx((2 * variance / 3, 38))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_the_marginal_model_matches_gee(rng, family):
+    frame = with_effects(rng, crossed(subject=60, visit=4), {("subject",): 0.8}, noise=0)
+    frame = frame.eval("arm = subject % 2").sample(frac=0.9, random_state=0)
+    linear = frame.y + 0.4 * frame.arm + 0.1 * frame.visit
+    is_count = family == "poisson"
+    frame["y"] = rng.poisson(np.exp(linear)) if is_count else rng.binomial(1, special.expit(linear))
+    theirs = sm.families.Poisson() if is_count else sm.families.Binomial()
+    model = smf.gee("y ~ arm + C(visit)", "subject", frame, family=theirs)
+    plain, reduced = (model.fit(cov_type=kind) for kind in ("robust", "bias_reduced"))
+    trial = Experiment(frame, "y", ["arm", "visit"], blocks=["subject"])
+    found = adjusted_means(trial, factor="arm", family=family, order=1).contrast([-1, 1])
+    assert found.estimate == pytest.approx(plain.params["arm"], rel=1e-6)
+    assert plain.bse["arm"] < found.standard_error < reduced.bse["arm"]
+    assert found.df == pytest.approx(58, rel=0.1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_deviances_of_type_three_match_statsmodels(rng, family):
+    frame = with_effects(rng, crossed(a=3, b=2, run=8), {("a", "b"): 0.5}, noise=0.5)
+    frame = frame.sample(frac=0.8, random_state=0).assign(w=1 if family == "poisson" else 20)
+    counts = rng.poisson(np.exp(2 + frame.y)), rng.binomial(20, special.expit(frame.y)) / 20
+    frame["y"] = counts[family == "binomial"]
+    theirs = sm.families.Poisson() if family == "poisson" else sm.families.Binomial()
+    full = smf.glm("y ~ C(a, Sum) * C(b, Sum)", frame, family=theirs, var_weights=frame.w).fit()
+    table = anova(Experiment(frame, "y", ["a", "b"], weights="w"), family=family)
+    for term, columns in {("a",): [1, 2], ("b",): [3], ("a", "b"): [4, 5]}.items():
+        rest = np.delete(full.model.exog, columns, axis=1)
+        gain = sm.GLM(frame.y, rest, theirs, var_weights=frame.w).fit().deviance - full.deviance
+        ratio = gain / len(columns) / (full.pearson_chi2 / full.df_resid)
+        found = table.sum_of_squares[term], table.statistic[term]
+        assert found == pytest.approx((gain, ratio), rel=1e-5)
 
 
 def two_within():
@@ -216,14 +274,18 @@ def test_a_sound_trial_in_three_blocks_hears_nothing_of_sphericity():
         assert "pheric" not in str(anova(Experiment(frame, "y", ["a", "b"], blocks=["block"])))
 
 
-def test_slopes_that_differ_get_a_caveat(rng):
+def test_slopes_that_differ_are_fitted_and_the_levels_compared_at_the_mean(rng):
     frame = pd.DataFrame({"arm": np.arange(80) % 2, "age": rng.uniform(20, 80, 80)})
     noise = rng.normal(size=80)
-    for slope in 0.1, 0:
+    for slope, formula in (0.1, "y ~ arm * center(age)"), (0, "y ~ arm + age"):
         frame["y"] = slope * frame.arm * (50 - frame.age) + noise
-        caveats = anova(Experiment(frame, "y", ["arm"], covariates=["age"])).caveats
-        own = np.polyfit(frame.age[1::2], frame.y[1::2], 1)[0]
-        assert any("slope" in text and f"{own:.3g}" in text for text in caveats) == bool(slope)
+        trial = Experiment(frame, "y", ["arm"], covariates=["age"])
+        expected = smf.ols(formula, frame).fit().pvalues["arm"]
+        assert anova(trial).pvalue["arm",] == pytest.approx(expected)
+        assert adjusted_means(trial, factor="arm").compare(0, 1).pvalue == pytest.approx(
+            expected, 1e-4
+        )
+        assert bool(anova(trial, equal_var=True).caveats) == bool(slope)
 
 
 def test_nested_samples_keep_a_variance_for_each_stage(rng):
@@ -243,7 +305,7 @@ def test_nested_samples_keep_a_variance_for_each_stage(rng):
 def test_a_block_of_twice_the_size_is_named(rng):
     gen, rep = np.indices((8, 5)).reshape(2, -1)
     frame = pd.DataFrame({"gen": gen, "rep": np.minimum(rep, 3), "y": rng.normal(size=40)})
-    with pytest.warns(DesignWarning, match="rep = 3 has 16 rows"):
+    with pytest.raises(ValueError, match="rep = 3 has 16 rows"):
         anova(Experiment(frame, "y", ["gen"], blocks=["rep"]))
 
 

@@ -20,7 +20,7 @@ GRID = {"max_depth": [1, 3, None], "min_samples_leaf": [1, 20]}
 @pytest.mark.parametrize(
     "options, splits, ratio, df",
     [
-        ({}, 10, 1 / 9, 9),
+        ({"cv": 10}, 10, 1 / 9, 9),
         ({"cv": 4}, 4, 1 / 3, 3),
         ({"cv": ms.RepeatedKFold(n_splits=5, n_repeats=4)}, 20, 1 / 4, 4),
         ({"cv": ms.RepeatedKFold(n_splits=2, n_repeats=5)}, 10, 1, 9),
@@ -81,10 +81,10 @@ def test_splits_that_cannot_be_read_are_refused(rng, options, message):
 
 def test_a_call_that_cannot_allow_for_shared_rows_warns(rng):
     with pytest.warns(DesignWarning, match="training rows"):
-        nonadditivity_test(Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 4)))))
+        nonadditivity_test(Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 4))), cv=10))
 
 
 def test_candidates_without_any_score_are_named():
     scores = {"a": [0.8, 0.7, 0.9], "b": [0.7, 0.8, 0.7], "broken": [np.nan] * 3}
     with pytest.warns(DesignWarning, match="1 of 3 candidates .*broken"):
-        assert set(Experiment.from_scores(scores).data["model"]) == {"a", "b"}
+        assert set(Experiment.from_scores(scores, cv=3).data["model"]) == {"a", "b"}

@@ -122,7 +122,7 @@ def test_designs_that_cannot_be_tested(runs, rng):
         factorial_effects([[0], [1]], [1.0, 2.0])
     with pytest.raises(ValueError, match="every factor"):
         factorial_effects(runs, rng.normal(size=16), blocks=list("ABCD"))
-    with pytest.warns(DesignWarning, match="Repeated runs were averaged"):
+    with pytest.raises(ValueError, match="replicates='independent'"):
         factorial_effects(runs[["A", "B", "C"]], rng.normal(size=16))
     with pytest.warns(UntestableWarning, match="most are exactly zero"):
         assert np.isnan(factorial_effects(runs, 0.1 * runs.A + 0.7 * runs.B).pvalues["A",])
@@ -141,10 +141,9 @@ def test_replicates_are_tested_against_pure_error(rng, lost):
     assert all(result.pvalues[t] <= result.simultaneous_pvalues[t] for t in result.effects)
 
 
-def test_records_in_blocks_keep_lenths_method_unless_told(rng):
+def test_records_in_blocks_are_judged_by_their_replicates(rng):
     runs, y = grid("ABC", repeats=2).assign(day=np.arange(16) // 8), rng.normal(size=16)
-    assert "replicates='independent'" in words(factorial_effects(runs, y, blocks="day"))
-    result = factorial_effects(runs, y, blocks="day", replicates="independent")
+    result = factorial_effects(runs, y, blocks="day")
     assert_agrees(result, smf.ols("y ~ day + A * B * C", runs.assign(y=y)).fit())
 
 
@@ -258,7 +257,7 @@ def test_whole_plots_are_judged_among_themselves(split):
         "between plots (plot)",
         "within plots",
     ]
-    assert "Experiment" in words(within) and not result.confounded
+    assert not result.confounded
 
     lost = factorial_effects(Experiment(split[1:], "y", list("ABCDE"), blocks=["plot"]))
     fit = smf.ols("y ~ (A + B + C + D + E) ** 4", split[1:]).fit()
@@ -334,7 +333,7 @@ def test_a_three_level_fraction_and_its_aliases(rng):
 
 def test_the_entry_for_data_that_are_read(runs, split, rng):
     def test(X, y=None, **options):
-        return two_level_effects(read(X, y, PICTURE, **options), 0.05, Runner(0))
+        return two_level_effects(read(X, y, PICTURE, **options), 0.05, Runner(0), "auto")
 
     X, y = with_centre(runs, 4), rng.normal(size=20)
     assert has_centre_points(read(X, y).design) and not has_centre_points(read(runs, y[:16]).design)

@@ -81,7 +81,7 @@ def hill():
     ],
 )
 def test_effects_agree_with_lme4(gaps, roles, expected):
-    result = factorial_effects(trial(gaps, **roles))
+    result = factorial_effects(trial(gaps, **roles), equal_var=True)
     found, expected = result.to_frame().loc[["A", "B"]], np.array(expected)
     assert_allclose(found[["effect", "standard_error"]], expected[:, :2], rtol=1e-5)
     # lmerTest's df rest on the observed information, and ours on the average information.
