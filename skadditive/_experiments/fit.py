@@ -181,7 +181,7 @@ class ExperimentFit:
             like=like,
             units=self.sandwich_units,
             overlap=overlap,
-            dispersion=fit.dispersion,
+            dispersion=None if self.data.family is NORMAL else fit.dispersion,
         )
 
     @cached_property

@@ -25,14 +25,18 @@ from skadditive._experiments.notes import describe_errors, describe_fit
 from skadditive._experiments.table import analyse_variance, pvalue_of
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
-from skadditive._linear.inference.bounds import is_near_bound, one_sided_intervals
+from skadditive._linear.inference.bounds import (
+    is_near_bound,
+    least_error_at_bound,
+    one_sided_intervals,
+)
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.hypotheses import t_intervals
 from skadditive._results import factor_label, listing, quote, term_label
 from skadditive._typing import Array, Axes, Order, Terms
 from skadditive._warnings import UntestableWarning, warn
 
-_INFINITE = 5.0  # an error on the link scale that only a mean at the bound has
+_INFINITE = 5.0  # an error on the link scale, at unit dispersion, that only infinite effects have
 
 
 def adjusted_means(
@@ -238,13 +242,9 @@ def level_means(
     low, high = (
         family.mean(fit.origin + fit.unit * end) for end in t_intervals(linear, errors, df, alpha)
     )
-    is_at_bound = is_near_bound(family, means, fit.data.y) & (errors > _INFINITE)
-    if is_at_bound.any():
-        # An infinite effect of something else must not pass for this level's own.
-        is_dragged = is_at_bound & ~_has_only(fit, grid, np.round(means))
-        for column in means, errors, low, high:
-            column[is_dragged] = np.nan
-        is_at_bound &= ~is_dragged
+    is_at_bound, is_dragged = _infinite_means(fit, grid, means, errors)
+    for column in means, errors, low, high:
+        column[is_dragged] = np.nan
     if is_at_bound.any():
         means[is_at_bound], low[is_at_bound], high[is_at_bound] = one_sided_intervals(
             family, means[is_at_bound], errors[is_at_bound], alpha
@@ -281,12 +281,22 @@ def level_means(
     )
 
 
-def _has_only(fit: ExperimentFit, grid: Grid, values: Array) -> Array:
-    """Tell for each level of a grid whether all its rows have one given value."""
-    size, y = fit.design.size, fit.data.y
+def _infinite_means(
+    fit: ExperimentFit, grid: Grid, means: Array, errors: Array
+) -> tuple[Array, Array]:
+    """Mark the means whose rows are all at a bound, and those that a few such cells drag along."""
+    size, family, y = fit.design.size, fit.data.family, fit.data.y
+    if not family.bounds or not fit.model_fit.dispersion.is_at_bound.any():
+        return np.zeros(len(means), dtype=bool), np.zeros(len(means), dtype=bool)
     keys = group_rows(np.hstack([fit.design.codes[list(grid.asked)], grid.levels]))
     rows, own = keys.codes[:size], keys.codes[size:]
-    return np.bincount(rows, y, keys.size)[own] == values * np.bincount(rows, None, keys.size)[own]
+    counts, totals = (np.bincount(rows, values, keys.size)[own] for values in (None, y))
+    is_pure = totals == counts * np.round(means) * len(family.bounds[1:])
+    # The error of a nudged group falls as the other counts grow.
+    least = min(_INFINITE, least_error_at_bound(family, y, fit.design.weights))
+    is_at_bound = is_pure & is_near_bound(family, means, y) & (errors > least)
+    spread = max(fit.model_fit.bounded.variances.values[-1], 1) ** 0.5
+    return is_at_bound, (errors > _INFINITE * spread) & ~is_at_bound
 
 
 def _estimate(

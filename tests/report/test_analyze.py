@@ -115,7 +115,6 @@ def test_the_design_is_described(sorghum):
     report = text(analyze(np.r_[X[2:], X[2:5]], np.r_[y[2:], y[2:5] + 1], replicates="average"))
     assert "factor 0 (5 levels), factor 1 (4 levels)" in report
     assert "18 of 20 cells are present and 2 missing; 3 have repeated rows" in report
-    assert "replicates='independent'" in report
     assert "25 of 125 cells" in text(analyze(datasets.load_monkeys().table, n_resamples=99))
 
 

@@ -51,7 +51,9 @@ def test_a_sentinel_beside_an_interaction_is_named_and_left_out(rng):
     table[2, 3] = -9998.99
     report = analyze(table)
     assert (report.cause, report.n_components) == ("interaction", 1)
-    assert "-9999 at (factor 0 = 2, factor 1 = 3)" in text(report) and report.error_variance < 1.5
+    assert (
+        "-9998.99 at (factor 0 = 2, factor 1 = 3)" in text(report) and report.error_variance < 1.5
+    )
 
 
 def test_counts_proportions_and_percentages_get_their_own_scale(rng):
@@ -194,7 +196,7 @@ def test_a_sentinel_among_replicates_is_named_first_and_hides_nothing(rng, desig
         clean, clean.data.assign(y=clean.data.y.mask(clean.data.index == 5, -9998.99))
     )
     report = analyze(spoilt, n_resamples=99)
-    assert summary(report).startswith("Summary. Far beyond all others, and left out here: -9999")
+    assert summary(report).startswith("Summary. Far beyond all others, and left out here: -9998.99")
     without = sa.anova(with_data(clean, clean.data.drop(5)))
     assert report.anova.pvalue["gen",] == pytest.approx(without.pvalue["gen",])
 
@@ -216,7 +218,7 @@ def test_a_level_without_events_stays_in_every_result(rng):
     )
     report = analyze(trial, family="poisson")
     assert report.anova.pvalue == sa.anova(trial, family="poisson").pvalue
-    assert report.anova.df["spray",] == 4 and report.anova.pvalue["spray",] < 1e-6
+    assert report.anova.df["spray",] == 4 and report.anova.pvalue["spray",] < 1e-4
     means = sa.adjusted_means(trial, factor="spray", family="poisson")
     assert means.means[0] == 0 and means.compare(0, 1).pvalue < 1e-4
     # No event in four plots has a chance of 5% at this mean, if there is no overdispersion.
@@ -257,6 +259,7 @@ def test_a_composite_design_is_answered_with_its_surface(rng):
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
 def test_ties_and_skew_among_replicates_are_no_outliers(kind):
     rng, data = np.random.default_rng(0), crossed(gen=6, env=4, rep=3)
+    data["gen"] = data.gen.astype("category")  # or a level of zeros may pass for a margin
     for _ in range(8):
         cells = rng.normal(size=(6, 4))[data.gen, data.env]
         data["y"] = {

@@ -32,6 +32,11 @@ def nudged(family: Family, y: Array, rows: Array) -> Array:
     return y + rows * _NUDGE * (y.mean() - y)
 
 
+def least_error_at_bound(family: Family, y: Array, weights: Array) -> float:
+    """Return the link scale's error of a nudged mean that has all the rows."""
+    return float(_NUDGE * weights.sum() * np.abs(y.mean() - np.array(family.bounds)).max()) ** -0.5
+
+
 def is_near_bound(family: Family, means: Array, y: Array) -> Array:
     """Tell which fitted means stand for the bound itself."""
     if not family.bounds:

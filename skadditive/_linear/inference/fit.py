@@ -47,6 +47,9 @@ class LinearFit:
         dispersion: Dispersion | None = None,
     ) -> None:
         self.units, self.overlap = units, overlap or Overlap()
+        # Under a family the random terms only give the errors, as in GEE.
+        self.is_marginal = dispersion is not None and bool(spec.random)
+        self._given_dispersion = dispersion
         self.dispersion = dispersion or Dispersion(0, np.zeros(len(y), dtype=bool), 0)
         pure_error = pure_error[0], pure_error[1] - self.dispersion.lost_df
         self.spec, self.y, self.response, self._like = spec, y, y * spec.roots, like
@@ -99,8 +102,16 @@ class LinearFit:
             like=None if refits else self,
             units=self.units,
             overlap=self.overlap,
-            dispersion=self.dispersion,
+            dispersion=self._given_dispersion,
         )
+
+    def weighing(self, maximum: Maximum) -> Maximum:
+        """Return the variances that weigh the rows. A marginal fit takes those as independent."""
+        if not self.is_marginal:
+            return maximum
+        values = np.eye(len(self.spec.random) + 1)[-1] * maximum.variances.values
+        variances = maximum.variances._replace(values=values)
+        return maximum._replace(variances=variances, solver=Solver(self.spec, values))
 
     def solver(self, maximum: Maximum) -> Solver:
         """Return the equations of this spec at one of the two sets of variances."""

@@ -140,18 +140,20 @@ def estimate(
     """
     spec = fit.spec
     maxima = [fit.bounded] if new_levels or fit.units else [fit.unbounded, fit.bounded]
-    solver, columns = fit.solver(maxima[0]), _on_kept_columns(fit, functions)
+    solver, columns = fit.solver(fit.weighing(maxima[0])), _on_kept_columns(fit, functions)
     unseen = spec.least_squares.unseen(sparse.csc_array(functions)[:, : spec.fixed.matrix.shape[1]])
     variances = [maximum.variances for maximum in maxima]
+    spreads, unknown = fit.units if isinstance(fit.units, Spreads) else None, fit.unknown
     forms: list[Form]
-    if isinstance(fit.units, Spreads):
+    if spreads or fit.is_marginal:  # the fit's own equations do not hold these errors
         check_estimates(columns.shape[0], len(spec.roots))
-        parts = fit.units.parts(spec, spec.matrix @ solver.equations.solve(columns.T.toarray()))
+        estimators = spec.matrix @ solver.equations.solve(columns.T.toarray())
+        parts = spreads.parts(spec, estimators) if spreads else spec.sums(estimators)
         forms, mixing = [[(part.T, part.T)] for part in parts], np.eye(len(parts))
-        variances, unknown = [fit.units.split(variances[0])], np.empty((0, len(parts)))
     else:
         forms, mixing = ([], np.eye(0)) if fit.sandwich else variance_forms(solver, columns)
-        unknown = fit.unknown
+    if spreads:
+        variances, unknown = [spreads.split(variances[0])], np.empty((0, len(forms)))
     for term, weights in (new_levels or {}).items():
         forms.append([(weights, weights * spec.effect_unit**2)])
         mixing = np.vstack([mixing, np.eye(mixing.shape[1])[term]])
@@ -169,7 +171,7 @@ def estimate(
         fixed,
         fit.overlap.inflation,
         fit.overlap.df_share,
-        isinstance(fit.units, Spreads),
+        spreads is not None,
     )
 
 
@@ -193,7 +195,7 @@ def test(
     for maximum in [fit.bounded] if is_bounded else [fit.unbounded, fit.bounded]:
         if not df or not maximum.variances.values[-1]:
             break
-        if (contrasts := hypothesis.contrasts(fit, maximum, min(df, most))) is None:
+        if (contrasts := hypothesis.contrasts(fit, fit.weighing(maximum), min(df, most))) is None:
             continue
         # What each variance adds to the covariance of the contrasts.
         loads = np.array([sums.T @ sums for sums in spec.sums(contrasts.weights)])
@@ -201,11 +203,14 @@ def test(
         if depends_on_unknown(np.einsum("kii->k", loads)[None], fit.unknown)[0]:
             break
         spread = np.einsum("kij,lij->kl", loads, loads) * maximum.variances.covariance
-        df_error = float(rounded_df(2 * loads.shape[1] / spread.sum()))
+        # The contrasts' mean variance, which is one unless the fit is marginal.
+        scale = np.einsum("kii,k", loads, maximum.variances.values) / loads.shape[1]
+        scale = scale if fit.is_marginal else 1
+        df_error = float(rounded_df(2 * loads.shape[1] * scale**2 / spread.sum()))
         error = contrasts.error_mean_square
         gain = Gain(contrasts.squares * error if deviance is None else deviance, df)
-        found = _widened(fit, gain, df, error, df_error)
-        if df_error >= LEAST_DF:
+        found = _widened(fit, gain, df, error * scale, df_error)
+        if df_error >= LEAST_DF and scale > 0:
             break
     return found
 

@@ -121,11 +121,12 @@ def test_an_interaction_that_the_model_lacks_is_not_taken_for_whole_plots(rng):
 
 
 def test_factorial_effects_allow_for_undeclared_whole_plots(rng):
-    data = with_effects(rng, crossed(rep=4, a=2, b=2, c=2), {("rep", "a"): 5})
+    squares = dict.fromkeys(["rb", "rc", "rab", "rac", "rbc", "rabc"], 1) | {"a": 90, "ra": 30}
+    data = with_mean_squares(rng, {"r": 4, "a": 2, "b": 2, "c": 2}, squares)
     plain, declared = (
         sa.factorial_effects(Experiment(data, "y", list("abc"), blocks=blocks), n_resamples=99)
-        for blocks in (["rep"], ["rep", ("rep", "a")])
+        for blocks in (["r"], ["r", ("r", "a")])
     )
     assert plain.pvalues == pytest.approx(declared.pvalues)
-    differences = data.groupby(["rep", "a"]).y.mean().unstack().diff(axis=1)[1]
+    differences = data.groupby(["r", "a"]).y.mean().unstack().diff(axis=1)[1]
     assert plain.pvalues["a",] == pytest.approx(stats.ttest_1samp(differences, 0).pvalue)

@@ -202,6 +202,14 @@ def test_two_groups_of_counts_are_compared_by_the_likelihood_ratio():
     assert means.compare(0, 1).pvalue == pytest.approx(stats.f.sf(deviance, 1, 6), rel=1e-3)
 
 
+@pytest.mark.parametrize("rate", [3, 100_000])
+def test_a_level_without_events_has_the_exact_one_sided_interval(rate):
+    data = crossed(g=3, run=6).eval(f"y = g * {rate} + (g > 0) * run % 2")
+    means = adjusted_means(Experiment(data, "y", ["g"]), factor="g", family="poisson")
+    assert means.means[0] == 0
+    assert means.intervals[0] == pytest.approx((0, stats.gamma.isf(0.05, 1) / 6), rel=1e-3)
+
+
 def test_a_mean_that_an_empty_cell_drags_to_the_bound_is_not_given(rng):
     data = crossed(a=2, b=2, run=4).assign(y=np.r_[np.zeros(4), rng.poisson(9, 12)])
     means = partial(adjusted_means, Experiment(data, "y", ["a", "b"]), factor="a", family="poisson")

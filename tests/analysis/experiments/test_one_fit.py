@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from designs import crossed, with_effects
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from statsmodels.stats.anova import anova_lm
 
 from skadditive import (
@@ -60,6 +60,7 @@ def drawn_trial(rng, layout, family):
     return frame[is_kept], {"blocks": LAYOUTS[layout], "weights": "w" if is_weighted else None}
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than three environments")
 @pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 2))))
 @pytest.mark.parametrize("family", ["normal", "poisson", "binomial"])
 @pytest.mark.parametrize("layout", LAYOUTS)

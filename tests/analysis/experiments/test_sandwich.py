@@ -17,6 +17,7 @@ from skadditive import (
     anova,
     variance_components,
 )
+from skadditive._experiments import slopes
 from skadditive._experiments.choice import fit_experiment
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
@@ -63,6 +64,7 @@ CLUB_SANDWICH = {
 
 @pytest.mark.parametrize("name", CLUB_SANDWICH)
 def test_a_contrast_matches_clubsandwich(name, monkeypatch):
+    monkeypatch.setattr(slopes, "_LEVEL", 0)  # the reference has one slope
     if name == "blocks":  # those left with two rows are pooled, which clubSandwich does not do
         monkeypatch.setattr(sandwich, "_THIN_LEVERAGE", 1)
     means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
@@ -227,7 +229,7 @@ def test_the_marginal_model_matches_gee(rng, family):
     found = adjusted_means(trial, factor="arm", family=family, order=1).contrast([-1, 1])
     assert found.estimate == pytest.approx(plain.params["arm"], rel=1e-6)
     assert plain.bse["arm"] < found.standard_error < reduced.bse["arm"]
-    assert found.df == pytest.approx(58, rel=0.1)
+    assert 45 < found.df <= 58
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])

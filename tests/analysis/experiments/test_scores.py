@@ -79,8 +79,8 @@ def test_splits_that_cannot_be_read_are_refused(rng, options, message):
         Experiment.from_scores(pd.DataFrame(rng.normal(size=(5, 3))), **options)
 
 
-def test_a_call_that_cannot_allow_for_shared_rows_warns(rng):
-    with pytest.warns(DesignWarning, match="training rows"):
+def test_a_call_that_cannot_allow_for_shared_rows_refuses_them(rng):
+    with pytest.raises(ValueError, match="training rows"):
         nonadditivity_test(Experiment.from_scores(pd.DataFrame(rng.normal(size=(10, 4))), cv=10))
 
 
