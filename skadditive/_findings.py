@@ -4,8 +4,17 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 _CATALOGUE = {
+    # What stands out among the residuals.
+    "outlier": "One value ({cell}) lies {distance} {side} what the others predict{scale}.",
+    "twins": "In this design it could as well be the value at {twins}.",
+    "gross outliers": "Far beyond all others, and left out here: {values}.",
+    "trap": "A plain test would reject, but that can come from {suspect}. {detail}",
+    "not allowed for": (
+        "The data show {suspect}, which this test can take for an interaction. {detail} The "
+        "default test allows for that."
+    ),
     # Why the errors of an experiment are not those of its declared model.
-    "noisy level": "The errors at {cell} have {ratio:.2g} times the variance of the others.",
+    "noisy level": "The errors at {cell} have {ratio:.3g} times the variance of the others.",
     "no sphericity": (
         "Each {unit} responds to {term} in its own way, or some levels vary more than others (no "
         "sphericity, {pvalue})."

@@ -13,9 +13,10 @@ from skadditive._additivity.omnibus import Omnibus
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.level_scores import LevelScores
 from skadditive._additivity.statistics.rivals import nonnested
-from skadditive._additivity.suspects import Outlier, find_suspect, name_suspect
+from skadditive._additivity.suspects import NoisyLevel, Outlier, find_suspect, finding_of
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
+from skadditive._findings import finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.runner import Runner
 from skadditive._resampling.stopping import Stopping
@@ -74,9 +75,7 @@ def describe_trap(data: Observations, model: AdditiveModel) -> str:
     plain = Procedure.create(model, with_closed_form(model), stopping=Stopping(_ALPHA))
     if not plain.decide(data, Runner.create(0)).pvalue <= _ALPHA:
         return ""
-    return (
-        f"A plain test would reject, but that can come from {name_suspect(suspect, data.design)}."
-    )
+    return _describe("trap", suspect, data)
 
 
 def find_caveats(data: Observations, model: AdditiveModel, noise: Noise) -> tuple[str, ...]:
@@ -90,7 +89,9 @@ def find_caveats(data: Observations, model: AdditiveModel, noise: Noise) -> tupl
         with np.errstate(divide="ignore", invalid="ignore"):
             if nonnested(Batch.observe(model, data.values, data.resolution))[0] > 0:
                 return ()
-    return (
-        f"The data show {name_suspect(suspect, data.design)}, which this test can take for an "
-        "interaction. The default test allows for that.",
-    )
+    return (_describe("not allowed for", suspect, data),)
+
+
+def _describe(code: str, suspect: Outlier | NoisyLevel, data: Observations) -> str:
+    kind = "an outlier" if isinstance(suspect, Outlier) else "unequal variances"
+    return str(finding(code, suspect=kind, detail=finding_of(suspect, data)))

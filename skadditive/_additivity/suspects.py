@@ -1,5 +1,6 @@
 """The values and the level whose residuals stand out most."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from skadditive._additivity.batch import Batch
 from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.noise.resistant import winsorise_outliers
 from skadditive._arrays.families import NORMAL
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Observations
+from skadditive._findings import Finding, finding
 from skadditive._linear.additive.model import AdditiveModel, refitted
-from skadditive._results import cell_label
+from skadditive._results import cell_label, format_value, listing
 from skadditive._typing import Array
 
 # Leverages are computed only for this many of the largest residuals.
@@ -68,11 +70,28 @@ def _stays_noisy(noisy: NoisyLevel, rest: Observations, model: AdditiveModel, al
     return bool(again and is_same and again.pvalue <= alpha)
 
 
-def name_suspect(suspect: Outlier | NoisyLevel, design: Design) -> str:
-    if isinstance(suspect, Outlier):
-        return f"an outlier at {cell_label(design.cell_of(suspect.observation))}"
-    level = {design.factors[suspect.axis]: design.levels[suspect.axis].tolist()[suspect.level]}
-    return f"unequal variances, with the noisiest level at {cell_label(level)}"
+def finding_of(suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
+    """Record a suspect by the user's labels."""
+    design = data.design
+    if isinstance(suspect, NoisyLevel):
+        level = design.levels[suspect.axis].tolist()[suspect.level]
+        cell = cell_label({design.factors[suspect.axis]: level})
+        return finding("noisy level", cell=cell, ratio=suspect.ratio)
+    found = finding(
+        "outlier",
+        cell=cell_label(design.cell_of(suspect.observation)),
+        distance=format_value(abs(suspect.excess)),
+        side="above" if suspect.excess > 0 else "below",
+        scale="" if data.family is NORMAL else f" on the {data.family.scale} scale",
+    )
+    twins = [cell_label(design.cell_of(row)) for row in suspect.twins[:3]]
+    return found.leading_to("twins", twins=" or at ".join(twins)) if twins else found
+
+
+def finding_of_gross(rows: Sequence[int], data: Observations) -> Finding:
+    """Record the values that are left out as gross outliers."""
+    values = [f"{data.y[row]:.6g} at ({cell_label(data.design.cell_of(row))})" for row in rows]
+    return finding("gross outliers", values=listing(values, 4))
 
 
 def largest_studentised_residual(batch: Batch) -> Outlier:

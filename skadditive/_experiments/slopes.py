@@ -8,6 +8,7 @@ from scipy import sparse
 
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import Regressors
+from skadditive._data.limits import LimitError
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.sources import COVARIATE, OwnSlopes, Source
 from skadditive._linear.inference import hypotheses
@@ -23,7 +24,7 @@ def own_slopes(fit: ExperimentFit) -> tuple[OwnSlopes, ...]:
     found = []
     for number in range(len(fit.design.conditions.covariates)):
         for axis in (a for (a,) in fit.main_effects if 1 < fit.design.shape[a] <= _MOST_LEVELS):
-            with suppress(ValueError):  # past the size limit of a mixed model
+            with suppress(LimitError):
                 found.append(_fit_slopes(fit, number, axis))
     return tuple(slopes for slopes in found if not np.isnan(slopes.pvalue))
 

@@ -22,20 +22,12 @@ from skadditive._input.purposes import REPORT
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._report.analysis import kinds
-from skadditive._report.analysis.plan import Kind, kind_of
 from skadditive._report.analysis.request import Effort, Request
 from skadditive._report.prose.sections import write_sections
 from skadditive._report.result import Report
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
-
-_ANALYSES = {
-    Kind.ONE_TREATMENT: kinds.analyse_one_treatment,
-    Kind.REPLICATED: kinds.analyse_replicated,
-    Kind.SCORES: kinds.analyse_scores,
-    Kind.TABLE: kinds.analyse_table,
-}
 
 
 def analyze(
@@ -166,7 +158,6 @@ def analyze(
     )
     check_random(data)
     notes: list[str] = []
-    build_model(data.design, order, terms)  # to refuse a bad model whatever the design
     if terms is None:
         data, notes = with_nesting_as_blocks(data)
     passed = {
@@ -187,8 +178,7 @@ def analyze(
     if is_plain and (surface := _surface(X, y, data, request)):
         found = kinds.analyse_surface(data, surface, request)
     else:
-        analyse = _ANALYSES[kind_of(data)]
-        found = analyse(data, request, Effort(runner, n_resamples, max_components))
+        found = kinds.analyse(data, request, Effort(runner, n_resamples, max_components))
     found = replace(found, notes=tuple(notes))
     for gap in found.effects.analysis.gaps if found.surface is None else ():
         warn(gap, UntestableWarning)

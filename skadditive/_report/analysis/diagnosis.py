@@ -74,18 +74,19 @@ def diagnose_table(
     data: Observations,
     model: AdditiveModel,
     given: Observations,
-    alpha: float,
+    request: Request,
     effort: Effort,
-    retest: str = "omnibus",
-    is_named: bool = False,
-    equal_var: bool | str = "auto",
 ) -> Diagnosis:
     """Run the default test, and then ask why it came out so."""
     effort.announce("testing")
-    test = default_test(data, model, effort.runner, effort.n_resamples, alpha, is_named)
+    alpha, retest = (
+        request.alpha,
+        "pure_error" if given.design.ndim < data.design.ndim else "omnibus",
+    )
+    test = default_test(data, model, effort.runner, effort.n_resamples, alpha, request.names_model)
     found = Diagnosis(data, model, test, misfit=_binomial_misfit(data, model))
     found = _explained(found, alpha, effort, retest)
-    return _with_form(_with_factorial(found, given, alpha, effort, equal_var), alpha, effort)
+    return _with_form(_with_factorial(found, given, request, effort), alpha, effort)
 
 
 def _binomial_misfit(data: Observations, model: AdditiveModel) -> BinomialMisfit | None:
@@ -124,10 +125,10 @@ def diagnose_replicated(
     effort: Effort,
 ) -> Diagnosis:
     """Test the interaction by F, and look for the cause of what the model's own errors show."""
-    data, alpha, equal_var = fit.data, request.alpha, request.equal_var
+    data, alpha = fit.data, request.alpha
     final = found = diagnose_by_f_test(fit, table, alpha, model)
     if final.cause.name == "untestable":
-        return _with_factorial(final, data, alpha, effort, equal_var)
+        return _with_factorial(final, data, request, effort)
     reasons = {
         "is large and sparse": is_large_and_sparse(data.design),
         "has random terms but no replicates": not data.design.has_replicates,
@@ -138,7 +139,7 @@ def diagnose_replicated(
     if reason := next((text for text, holds in reasons.items() if holds), None):
         return replace(final, skipped=f"The trial {reason}, so {_STEPS} were left out.")
     found = _explained(found, alpha, effort, "pure_error")
-    found = _with_factorial(found, data, alpha, effort, equal_var)
+    found = _with_factorial(found, data, request, effort)
     if data.design.ndim == 2 or not data.design.n_missing:
         found = _with_form(found, alpha, effort)
     # An interaction within the model is one too, whatever the errors show.
@@ -161,12 +162,12 @@ def _explained(found: Diagnosis, alpha: float, effort: Effort, retest: str) -> D
 
 
 def _with_factorial(
-    found: Diagnosis, given: Observations, alpha: float, effort: Effort, equal_var: bool | str
+    found: Diagnosis, given: Observations, request: Request, effort: Effort
 ) -> Diagnosis:
     if sampled_axes(given.design):
         return found
-    factorial = two_level_effects(given, alpha, effort.runner.branch(14), equal_var)
-    is_curved = factorial and factorial.curvature_pvalue <= alpha
+    factorial = two_level_effects(given, request.alpha, effort.runner.branch(14), request.equal_var)
+    is_curved = factorial and factorial.curvature_pvalue <= request.alpha
     cause = Cause("curvature") if is_curved and found.cause.name != "interaction" else found.cause
     return replace(found, factorial=factorial, cause=cause)
 

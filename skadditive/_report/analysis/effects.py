@@ -10,6 +10,7 @@ import numpy as np
 
 from skadditive._arrays.families import NORMAL
 from skadditive._data.levels import level_values
+from skadditive._data.limits import LimitError
 from skadditive._data.roles import with_random
 from skadditive._experiments.ammi import fit_with_terms, for_terms, multiplicative_ranks
 from skadditive._experiments.anova_result import AnovaResult
@@ -60,7 +61,6 @@ class AsSample(NamedTuple):
 
     other: Hashable
     pvalue: float
-    reverse_pvalue: float  # of that other factor, if the ranked one's levels were the sample
 
 
 @dataclass(frozen=True)
@@ -244,12 +244,8 @@ def _growth(fit: ExperimentFit, ranked: Hashable, time: Hashable, alpha: float) 
 
 def _as_sample(fit: ExperimentFit, ranked: Hashable, pair: Term) -> AsSample | None:
     (other,) = set(pair) - {ranked}
-    if np.isnan(pvalue := _test_beside_sample(fit, ranked, other)):
-        return None
-    is_plausible = dose_values(fit.design, ranked) is None and not looks_like_site(other)
-    return AsSample(
-        other, pvalue, _test_beside_sample(fit, other, ranked) if is_plausible else np.nan
-    )
+    pvalue = _test_beside_sample(fit, ranked, other)
+    return None if np.isnan(pvalue) else AsSample(other, pvalue)
 
 
 def _test_beside_sample(fit: ExperimentFit, tested: Hashable, sampled: Hashable) -> float:
@@ -266,7 +262,7 @@ def _test_beside_sample(fit: ExperimentFit, tested: Hashable, sampled: Hashable)
     try:
         refit = declared_fit(with_random(fit.data, [sampled]))
         line = Lines(refit).line(next(s for s in refit.sources.treatments if s.name == (tested,)))
-    except ValueError:  # past the size limit of a mixed model
+    except LimitError:
         return np.nan
     return line.test.pvalue if line.test else np.nan
 

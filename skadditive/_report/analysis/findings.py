@@ -45,5 +45,12 @@ class Findings:
         return not (self.set_aside or self.scale or self.diagnosis.outliers.size)
 
     @property
+    def misfits(self) -> bool:
+        """Whether only the binomial's own variance shows that the additive model does not fit."""
+        misfit, cause = self.diagnosis.misfit, self.diagnosis.cause.name
+        is_refuted = misfit is not None and misfit.pvalue <= self.alpha
+        return is_refuted and cause not in ("interaction", "scale")
+
+    @property
     def is_transformed(self) -> bool:
         return self.scale is not None and self.scale.family is NORMAL

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -23,14 +23,20 @@ class Request:
     has_y: bool
     equal_var: bool | str = "auto"
 
+    @property
+    def names_model(self) -> bool:
+        return bool({"order", "terms"} & self.arguments.keys())
+
+    def with_open_model(self) -> "Request":
+        arguments = {k: v for k, v in self.arguments.items() if k not in ("order", "terms")}
+        return replace(self, order="auto", terms=None, arguments=arguments)
+
     def call(self, function: str, *, takes: str = "", data: str = "", **options: Any) -> str:
         """Write a call on the user's own data that repeats the model in use.
 
         `takes` lists the arguments of that model which the function has, if not all.
         """
         arguments = {k: v for k, v in self.arguments.items() if not takes or k in takes.split()}
-        if {"order", "terms"} & options.keys():
-            arguments = {k: v for k, v in arguments.items() if k not in ("order", "terms")}
         if function in ("analyze", "adjusted_means") and self.equal_var != "auto":
             arguments["equal_var"] = repr(self.equal_var)
         if function in ("analyze", "adjusted_means", "stability"):

@@ -1,25 +1,19 @@
 """What to do next, as calls that repeat the report's own numbers."""
 
-from itertools import combinations_with_replacement
+from math import comb
 from typing import Any
 
 from skadditive._additivity.interaction import scales
 from skadditive._arrays.families import NORMAL
-from skadditive._data.design import Observations
-from skadditive._data.levels import settings_of
-from skadditive._factorials.polynomials import Coding
-from skadditive._factorials.surface_columns import fit_orders
 from skadditive._input.experiment import write_experiment
 from skadditive._input.names import describe_assumed_roles
-from skadditive._linear.additive.model import AdditiveModel
 from skadditive._report.analysis.effects import treatment_terms
 from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind, Question
+from skadditive._report.prose.causes import MANY_TERMS
 from skadditive._report.prose.summary import is_screen
-from skadditive._report.prose.wording import may_be_surface
+from skadditive._report.prose.wording import advise_family, may_be_surface
 from skadditive._results import factor_label, term_label
-
-_MANY_TERMS = 7
 
 
 def advise(found: Findings, for_cause: list[str]) -> list[str]:
@@ -28,33 +22,23 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
     roles = describe_assumed_roles(data)[data.design.ndim > 2 :]
     if found.if_blocks is not None:  # nothing else can be trusted until the roles are settled
         return [*roles, *(for_cause if cause.name == "outlier" else ())]
-    advice = ["Correct or remove the outliers in your data, before any other call."]
-    advice = [*advice[: bool(found.set_aside)], *for_cause]
+    first = "Correct or remove the outliers in your data, before any other call."
+    advice = [first, *for_cause] if found.set_aside else [*for_cause]
     is_choice = found.plan.question is not Question.VARIANCE or not data.design.blocks
     if found.is_as_given and not is_screen(found) and is_choice:
         advice += [*_compare(found), *_steadiness(found), *_as_sample(found)]
-    if may_be_surface(found) and _supports_surface(data):
+    has_settings = len(data.design.cell_starts) > comb(data.design.ndim + 2, 2)  # of a quadratic
+    if may_be_surface(found) and has_settings:
         surface = request.call("response_surface", takes="nothing")
         advice.append(f"For a smooth fit to the numeric levels, use {surface}.")
     pvalues = treatment_terms(found.effects.fit, found.effects.table)
-    is_quiet = not any(p <= found.alpha for term, p in pvalues.items() if term[1:])
-    is_quiet &= found.kind is not Kind.ONE_TREATMENT
-    is_quiet &= not ((misfit := found.diagnosis.misfit) and misfit.pvalue <= found.alpha)
-    if cause.name == "none" and found.diagnosis.test.pvalue > found.alpha and is_quiet:
+    is_found = any(p <= found.alpha for term, p in pvalues.items() if term[1:]) or found.misfits
+    is_quiet = cause.name == "none" and found.diagnosis.test.pvalue > found.alpha and not is_found
+    if is_quiet and found.kind is not Kind.ONE_TREATMENT:
         advice.append("No evidence is no proof: a small experiment can hide an interaction.")
     if cause.name in ("none", "variance", "outlier") and not data.design.conditions.random:
         advice += _own_scale(found)
     return [*advice, *roles]
-
-
-def _supports_surface(data: Observations) -> bool:
-    """Tell whether the settings are enough for a quadratic, beside any blocks."""
-    settings = settings_of(data.design.codes, data.design.levels)
-    if settings is None:
-        return False
-    axes, points = range(data.design.ndim), Coding.of(settings).encode(settings)
-    terms = [term for order in (1, 2) for term in combinations_with_replacement(axes, order)]
-    return not fit_orders(AdditiveModel(data.design, ()), points, data.values, [terms])[1]
 
 
 def _compare(found: Findings) -> list[str]:
@@ -75,7 +59,7 @@ def _steadiness(found: Findings) -> list[str]:
     effects, design = found.effects, found.given.design
     count = found.diagnosis.n_components
     is_two_way = design.ndim == 2 and min(design.shape) > 2 and found.given.family is NORMAL
-    if not is_two_way or not 0 < count <= _MANY_TERMS or effects.curvature_pvalue is not None:
+    if not is_two_way or not 0 < count <= MANY_TERMS or effects.curvature_pvalue is not None:
         return []
     takes = "replicates table_shape sample_weight"
     steady = found.request.call("stability", takes=takes, factor=effects.ranked, n_components=count)
@@ -103,8 +87,4 @@ def _own_scale(found: Findings) -> list[str]:
         data.y.min() > 5 and (scale.family.name == "poisson" or scale.divisor > 1)
     ):
         return []
-    kind = "counts" if scale.family.name == "poisson" else "proportions"
-    again = found.request.call("analyze", family=scale.family.name)
-    first = ", divide them by 100 and" * (scale.divisor != 1) or ","
-    kind = "percentages" if scale.divisor != 1 else kind
-    return [f"If the values are {kind}{first} use their own scale: {again}."]
+    return [advise_family(found, scale)]

@@ -391,10 +391,6 @@ def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term
         is_sure = term in effects.means and terms[term] <= alpha * _BEYOND_DOUBT
         lead = lead_of(effects.means[term]) if is_sure else None
         best = f"; {side} at {level_label(lead.level)}" if lead and not lead.tied else ""
-        turned = effects.as_sample
-        if turned and term == (turned.other,) and terms[term] <= alpha < turned.reverse_pvalue:
-            ranked = factor_label(effects.ranked)
-            best += f"; {turned.reverse_pvalue:.2g} if the levels of {ranked} are a sample"
         return f"{term_label(term)} ({p_is(terms[term])}{best})"
 
     real = [labelled(term) for term in terms if terms[term] <= alpha]

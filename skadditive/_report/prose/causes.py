@@ -4,33 +4,24 @@ import numpy as np
 
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._additivity.interaction import scales
+from skadditive._additivity.suspects import finding_of, finding_of_gross
 from skadditive._arrays.families import NORMAL
+from skadditive._experiments.choice import sampled_axes
 from skadditive._report.analysis.effects import treatment_terms
 from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind
-from skadditive._report.prose.wording import (
-    describe_gross,
-    describe_noisy_level,
-    describe_outlier,
-    scale_name,
-)
+from skadditive._report.prose.wording import advise_family, kind_of_values, scale_name
 from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
 
 Explanation = tuple[str, list[str]]
 
-_MANY_TERMS = 7
+MANY_TERMS = 7
 
 
 def explain(found: Findings) -> Explanation:
     """Return the explanation of the cause, and the advice that follows from it."""
-    explainers = {
-        "outlier": _outlier,
-        "scale": _scale,
-        "variance": _variance,
-        "interaction": _interaction,
-    }
-    if found.diagnosis.cause.name in explainers:
-        return explainers[found.diagnosis.cause.name](found)
+    if explainer := _EXPLAINERS.get(found.diagnosis.cause.name):
+        return explainer(found)
     if found.diagnosis.cause.name == "curvature":
         return (
             "The centre runs lie off the plane of the others, so at least one factor acts along "
@@ -39,7 +30,7 @@ def explain(found: Findings) -> Explanation:
         )
     if found.diagnosis.cause.name != "none":
         return "", []
-    if (misfit := found.diagnosis.misfit) and misfit.pvalue <= found.alpha:
+    if found.misfits:
         return (
             "The tests here allow for overdispersion, and find no pattern beyond it. But if each "
             "trial is independent there is none, and what the model leaves is interaction.",
@@ -85,13 +76,14 @@ def describe_product(found: Findings) -> str:
 
 
 def _gross_outliers(found: Findings) -> str:
-    return f" {describe_gross(found.diagnosis.data, found.diagnosis.cause.gross)}".rstrip()
+    rows = found.diagnosis.cause.gross
+    return f" {finding_of_gross(rows, found.diagnosis.data)}" if rows else ""
 
 
 def _outlier(found: Findings) -> Explanation:
     cause = found.diagnosis.cause
     assert cause.outlier is not None
-    value = describe_outlier(cause.outlier, found.diagnosis.data)
+    value = finding_of(cause.outlier, found.diagnosis.data)
     if cause.is_alone:
         advice = "Check that value for a mistake. If it is right, that combination is special."
         return f"{value} Without it, the additive model fits.", [advice]
@@ -104,35 +96,34 @@ def _outlier(found: Findings) -> Explanation:
 
 
 def _scale(found: Findings) -> Explanation:
-    scale, profile = found.diagnosis.cause.scale, found.diagnosis.cause.profile
+    cause = found.diagnosis.cause
+    scale = cause.scale
     assert scale is not None
     name = scale_name(scale, found.response)
-    doubt = " Outliers or unequal variances remain there, and the test allows for them."
-    original = f"If the original scale is the one that matters, fit {found.request.regressor()}."
-    advice = [original] * (not found.plan.has_roles)
     if scale.family is NORMAL:
-        text = f"The effects add on another scale: {profile}."
-        text += f" As some values are zero, {scale.shift:g} was added to all." * bool(scale.shift)
+        text = f"The effects add on another scale: {cause.profile}."
         first = f"Analyse {name}, as the analysis of variance here does."
     else:
-        kind = {"poisson": "counts", "binomial": "proportions"}[scale.family.name]
-        looks = "percentages" if scale.divisor != 1 else kind
-        text = f"The values look like {looks}, and add on their own, {scale.family.scale} scale."
-        again = found.request.call("analyze", family=scale.family.name)
-        first = f"If the values are {looks}, analyse them as such"
-        first += f"{', as the table here does' * bool(found.scale)}: {again}"
-        first += ", after dividing by 100" * (scale.divisor != 1)
-        first += ", with the trials as weights if you have them" * (kind == "proportions") + "."
-    # A family cannot honour random effects.
-    if found.scale is None and (scale.family is NORMAL or found.given.design.conditions.random):
-        first = f"The results here are on the original scale. Effects add for {name}."
-    return text + doubt * (not found.diagnosis.cause.is_evident), [first, *advice]
+        values, link = kind_of_values(scale), scale.family.scale
+        text = f"The values look like {values}, and add on their own, {link} scale."
+        first = advise_family(found, scale)
+    if not cause.is_evident:
+        text += " Outliers or unequal variances remain there, and the test allows for them."
+    advice = [first]
+    if found.scale is None:
+        kept = f"The results here are on the original scale. Effects add for {name}."
+        advice = [kept] if scale.family is NORMAL or sampled_axes(found.given.design) else [first]
+    if not found.plan.has_roles:
+        advice.append(
+            f"If the original scale is the one that matters, fit {found.request.regressor()}."
+        )
+    return text, advice
 
 
 def _variance(found: Findings) -> Explanation:
     cause = found.diagnosis.cause
     assert cause.noisy is not None
-    level = describe_noisy_level(cause.noisy, found.diagnosis.data)
+    level = finding_of(cause.noisy, found.diagnosis.data)
     text = f"A plain test would reject, but unequal error variances can explain that. {level}"
     if not found.diagnosis.model.df_pure_error and found.if_blocks is None:
         text += " Without replicates, that cannot be told from an interaction in a few levels."
@@ -140,82 +131,53 @@ def _variance(found: Findings) -> Explanation:
 
 
 def _interaction(found: Findings) -> Explanation:
-    data, count = found.diagnosis.data, found.diagnosis.n_components
-    design = data.design
-    if not found.diagnosis.test.pvalue <= found.alpha:
+    diagnosis = found.diagnosis
+    if not diagnosis.test.pvalue <= found.alpha:
         return f"The interaction lies within the model: {_held_interactions(found)}.", []
-    if found.diagnosis.skipped or found.kind is Kind.SCORES:
-        return found.diagnosis.skipped, []
-    if no_residual_df(found.diagnosis.model):
-        return (
-            "The interaction lies between blocks, so outliers, the scale and multiplicative "
-            "terms were not tried as explanations.",
-            [],
-        )
-    text = "The factors interact."
-    if found.diagnosis.test.robust:
-        text = "The factors interact: neither outliers nor unequal variances explain it."
-    text += _scales_tried(found) + _gross_outliers(found)
+    if diagnosis.skipped or found.kind is Kind.SCORES:
+        return diagnosis.skipped, []
+    if no_residual_df(diagnosis.model):
+        return "The interaction lies between blocks, so no explanation was tried.", []
+
+    verdict = ": neither outliers nor unequal variances explain it" if diagnosis.test.robust else ""
+    form, model = _form(found)
+    text = f"The factors interact{verdict}.{_scales_tried(found)}{_gross_outliers(found)} {form}"
+    if diagnosis.is_capped:
+        text += " The count stopped at max_components, so there may be more."
     advice = []
-    if found.kind is Kind.ONE_TREATMENT and found.diagnosis.model.df_pure_error:
-        advice = [
-            "The differences between treatments vary from block to block, so the F test holds "
-            "for these blocks only. For others like them, leave replicates='auto'."
-        ]
-    elif found.kind is Kind.ONE_TREATMENT:
-        advice = [
-            "The differences between treatments vary from block to block. The F test still "
-            "holds for their average, if the blocks are a sample of those that matter."
-        ]
-    simplest = (
-        found.diagnosis.simplest.interaction if found.diagnosis.simplest else "multiplicative"
-    )
-    model = found.request.regressor(n_components=count) if 0 < count <= _MANY_TERMS else ""
-    if simplest == "tukey":
-        text += (
-            " Tukey's model, a multiple of the product of the effects, is the simplest that fits."
-        )
-        model = found.request.regressor("tukey")
-    elif found.diagnosis.simplest and simplest == "mandel":
-        factor = factor_label(found.diagnosis.simplest.factor)
-        text += f" Mandel's model, a slope for each level of {factor}, is the simplest that fits."
-        first = f", with {factor} as the first column" * (
-            found.diagnosis.simplest.factor != design.factors[0]
-        )
-        model = found.request.regressor("mandel") + first
-    elif count:
-        terms = (
-            "One multiplicative term describes"
-            if count == 1
-            else f"{count} multiplicative terms describe"
-        )
-        text += f" {terms} it" + ", tested against the replicates" * bool(
-            found.diagnosis.model.df_pure_error
-        )
-        text += (
-            "; Tukey's and Mandel's simpler models do not fit" * bool(found.diagnosis.simplest)
-            + "."
-        )
-    elif design.ndim > 2 and design.n_missing and found.kind is Kind.REPLICATED:
-        text += " With so many factors and absent cells, no multiplicative terms were counted."
-    elif not found.diagnosis.factorial and not found.diagnosis.is_capped:
-        text += " No single multiplicative term stands out."
-    if found.effects.n_components and simplest != "multiplicative":
-        text += " The table and the winners allow one free term, which includes that model."
-        model += f"; for the fit behind the winners, {found.request.regressor(n_components=count)}"
-    if count > _MANY_TERMS:
-        text += (
-            " So many mean that it has no simple form, or that the errors are not independent, "
-            "as in neighbouring years or plots."
-        )
-    text += (
-        " The count stopped at max_components, so there may be more." * found.diagnosis.is_capped
-    )
+    if found.kind is Kind.ONE_TREATMENT:
+        scope = "still holds for their average, if the blocks are a sample of those that matter"
+        if diagnosis.model.df_pure_error:
+            scope = "holds for these blocks only. For others like them, leave replicates='auto'"
+        advice.append(f"The differences vary from block to block. The F test {scope}.")
     if model and not found.plan.has_roles:
         advice.append(f"To see and predict it, fit {model}.")
-    if not count and found.kind is Kind.TABLE and not found.diagnosis.factorial:
-        advice.append("The error variance here includes the interaction, so it is too large.")
-    return text, advice
+    return text.rstrip(), advice
+
+
+def _form(found: Findings) -> tuple[str, str]:
+    """Say which model describes the interaction, and write its regressor if it is worth fitting."""
+    count, simplest = found.diagnosis.n_components, found.diagnosis.simplest
+    if simplest and simplest.interaction == "tukey":
+        text = "Tukey's model, a multiple of the product of the effects, is the simplest that fits."
+        return text, found.request.regressor("tukey")
+    if simplest and simplest.interaction == "mandel":
+        factor = factor_label(simplest.factor)
+        text = f"Mandel's model, a slope for each level of {factor}, is the simplest that fits."
+        return text, f"{found.request.regressor('mandel')}, with {factor} as the first column"
+    if not count:
+        return "", ""
+    terms = (
+        "One multiplicative term describes"
+        if count == 1
+        else f"{count} multiplicative terms describe"
+    )
+    if count > MANY_TERMS:
+        return (
+            f"{terms} it. So many mean that it has no simple form, or that the errors are not "
+            "independent, as in neighbouring years or plots."
+        ), ""
+    return f"{terms} it.", found.request.regressor(n_components=count)
 
 
 def _scales_tried(found: Findings) -> str:
@@ -228,3 +190,11 @@ def _scales_tried(found: Findings) -> str:
         return " No power was tried, as the values span too small a range for one to matter."
     links = [f"the {scale.family.scale} scale" for scale in scales.family_scales(data)]
     return f" It stays under {' and '.join([f'any power of {found.response}', *links])}."
+
+
+_EXPLAINERS = {
+    "outlier": _outlier,
+    "scale": _scale,
+    "variance": _variance,
+    "interaction": _interaction,
+}

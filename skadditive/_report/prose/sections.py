@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from skadditive._additivity.hypothesis import no_residual_df
+from skadditive._additivity.suspects import finding_of
 from skadditive._arrays.families import NORMAL
 from skadditive._data.centre import has_centre_points
 from skadditive._data.terms import maximal
@@ -19,14 +20,7 @@ from skadditive._report.prose.answer import describe_sample
 from skadditive._report.prose.causes import explain
 from skadditive._report.prose.leads import leads_within
 from skadditive._report.prose.summary import is_screen, summarise
-from skadditive._report.prose.wording import (
-    Section,
-    analysed_response,
-    degrees,
-    describe_noisy_level,
-    describe_outlier,
-    scale_name,
-)
+from skadditive._report.prose.wording import Section, analysed_response, degrees, scale_name
 from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 
 _FEW_DF = 5
@@ -115,14 +109,9 @@ def _describe_design(found: Findings) -> str:
         parts.append(f"Effects add on the {data.family.scale} scale ({data.family.name}).")
     if found.kind is not Kind.TABLE or design.ndim < 2:
         return " ".join(parts)
-    held = "the main effects"
-    mains = [term_label(term) for term in model.named_terms if len(term) == 1]
-    if len(mains) < model.design.ndim:
-        held += f" of {listing(mains)}"
-    if highest := [term_label(model.design.name(t)) for t in maximal(model.terms) if len(t) > 1]:
-        listed = ", ".join(highest) if len(highest) <= 6 else f"up to order {model.order}"
-        held += f" and the interactions {listed}"
-    return " ".join([*parts, f"The additive model holds {held}, and leaves {degrees(model.df)}."])
+    held = listing([term_label(model.design.name(term)) for term in maximal(model.terms)])
+    parts.append(f"The additive model holds {held}, and leaves {degrees(model.df)}.")
+    return " ".join(parts)
 
 
 def _describe_test(found: Findings) -> str:
@@ -187,24 +176,17 @@ def _describe_checks(found: Findings) -> str:
         return "The residuals could not be checked." * (found.kind is Kind.REPLICATED)
     data, parts = found.effects.fit.data, []
     if checks.outlier:
-        parts.append(describe_outlier(checks.outlier, data))
+        parts.append(str(finding_of(checks.outlier, data)))
     if checks.noisy:
-        noisy = describe_noisy_level(checks.noisy, data)
+        noisy = finding_of(checks.noisy, data)
         verb = "allow for that" if found.effects.fit.has_sandwich else "assume one error variance"
         parts.append(f"{noisy} The F tests and standard errors {verb}.")
     if checks.scale and found.diagnosis.cause.scale is None:
         better = scale_name(checks.scale, found.response)
         parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
-    passed = ["outlier"] * (not checks.outlier) + ["noisy level"] * (not checks.noisy)
-    is_in_doubt = checks.scale or found.diagnosis.cause.scale
-    if data.family is NORMAL and data.y.min() >= 0 and not is_in_doubt:
-        passed.append("need of another scale")
-    parts += [f"The residuals show no {listing(passed).replace(' and ', ' or ')}."] * bool(passed)
-    return " ".join(
-        parts
-        + ["No power was tried, as some values are negative."]
-        * bool(data.y.min() < 0 and not found.diagnosis.cause.scale)
-    )
+    if not any(checks) and not found.diagnosis.cause.scale:
+        parts.append("The residuals show no outlier, noisy level or need of another scale.")
+    return " ".join(parts)
 
 
 def _factorial_section(found: Findings) -> Section:

@@ -4,32 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._additivity.batch import Batch
-from skadditive._additivity.binding import has_room_for_terms
-from skadditive._additivity.statistics.level_scores import LevelScores
-from skadditive._arrays.families import NORMAL
+from skadditive._additivity.suspects import finding_of
 from skadditive._data.centre import surface_kind
 from skadditive._data.levels import coded_levels
 from skadditive._experiments.sources import REMAINDER
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.names import cautious_blocks, guess_blocks
-from skadditive._linear.additive.cell_means import cell_means
-from skadditive._linear.additive.model import build_model
 from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
 from skadditive._report.analysis.effects import Effects, treatment_terms
 from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind, Question, dose_values
 from skadditive._report.prose import answer
 from skadditive._report.prose.causes import describe_misfit, describe_product
-from skadditive._report.prose.wording import (
-    describe_outlier,
-    may_be_surface,
-    scale_name,
-)
+from skadditive._report.prose.wording import may_be_surface, scale_name
 from skadditive._results import (
     cell_label,
     factor_label,
-    level_label,
     listing,
     p_is,
     term_label,
@@ -57,15 +47,14 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*map(Sentence, _screen(found))]
     elif found.kind is Kind.TABLE:
         # That the highest of an experiment's interactions is absent matters less than the others.
-        is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not _misfits(found)
+        is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not found.misfits
         verdict = [
             Sentence(_verdict(found), 2 * (is_minor and found.diagnosis.cause.name == "none")),
-            Sentence(_carriers(found), 1),
             Sentence(describe_product(found), 2),
         ]
         parts = [*verdict, *_answer(found, _asked(found))]
     else:
-        parts = [*_answer(found, ()), Sentence(_carriers(found), 1), _replicated_doubt(found)]
+        parts = [*_answer(found, ()), _replicated_doubt(found)]
     parts = [Sentence(found.set_aside), *parts]
     parts = [part for part in parts if part.text]
     room, kept = _MOST_WORDS - 1, {}  # the title is a word too
@@ -140,7 +129,7 @@ def _best(found: Findings) -> str:
 def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     effects, alpha, design = found.effects, found.alpha, found.effects.fit.design
     is_tangled = found.diagnosis.cause.name in ("interaction", "scale") and bool(asked)
-    dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or _misfits(found))
+    dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or found.misfits)
     winners, best = answer.describe_local_winners(effects, found.scale), _best(found)
     curve = Sentence(answer.describe_curve(effects, found.response, found.scale))
     covariates, is_crossing = answer.describe_covariates(effects, found.response)
@@ -224,29 +213,19 @@ def _replicated_doubt(found: Findings) -> Sentence:
     if cause.scale is not None and is_found:
         scale = scale_name(cause.scale, found.response)
         return Sentence(f"The interaction {term_label(factors)} goes away for {scale}.")
-    if cause.outlier and is_single and not _misfits(found):
-        kept = f"{describe_outlier(cause.outlier, diagnosis.data)} It was kept."
+    if cause.outlier and is_single and not found.misfits:
+        kept = f"{finding_of(cause.outlier, diagnosis.data)} It was kept."
         return Sentence(kept * (not diagnosis.outliers.size), 1)
-    if cause.name in ("scale", "outlier", "variance") or _misfits(found):
-        is_minor = cause.name == "variance" and not _misfits(found)
+    if cause.name in ("scale", "outlier", "variance") or found.misfits:
+        is_minor = cause.name == "variance" and not found.misfits
         return Sentence(_verdict(found), 3 if is_minor else 0)
     if is_single and cause.name == "interaction":
         return Sentence(
             f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
         )
     if checks and checks.outlier and checks.outlier.pvalue <= BEYOND_CHANCE:
-        return Sentence(
-            f"{describe_outlier(checks.outlier, found.effects.fit.data)} It was kept.", 3
-        )
+        return Sentence(f"{finding_of(checks.outlier, found.effects.fit.data)} It was kept.", 3)
     return Sentence(describe_product(found), 2)
-
-
-def _misfits(found: Findings) -> bool:
-    """Tell whether only the binomial's own variance shows that the additive model does not fit."""
-    misfit = found.diagnosis.misfit
-    return (
-        misfit is not None and misfit.pvalue <= found.alpha and found.diagnosis.cause.name == "none"
-    )
 
 
 def _verdict(found: Findings) -> str:
@@ -259,11 +238,7 @@ def _verdict(found: Findings) -> str:
     if model.is_top_order or model.order == 1:
         kind = f"{design.ndim}-factor " if design.ndim > 2 and model.is_top_order else ""
         subject = f"{kind}interaction of {listing([factor_label(f) for f in design.factors])}"
-    if (
-        diagnosis.misfit
-        and diagnosis.misfit.pvalue <= found.alpha
-        and cause.name in ("none", "untestable", "outlier", "variance")
-    ):
+    if found.misfits:
         return describe_misfit(found)
     if np.isnan(diagnosis.test.pvalue):
         return f"The {subject} cannot be tested."
@@ -291,31 +266,6 @@ def _verdict(found: Findings) -> str:
             f"No {subject} was found ({evidence}). A plain test would find one, but {explanation}."
         )
     return f"There is {subject} ({evidence}), but {explanation}."
-
-
-def _carriers(found: Findings) -> str:
-    """Name the levels that carry an interaction of three or more factors."""
-    diagnosis = found.diagnosis
-    is_real = diagnosis.cause.name == "interaction" and diagnosis.test.pvalue <= found.alpha
-    if not is_real or diagnosis.data.design.ndim < 3 or not diagnosis.model.is_top_order:
-        return ""
-    data = cell_means(diagnosis.data)
-    model = build_model(data.design, data.design.ndim - 1)
-    if (
-        not model.is_complete_top_order
-        or not has_room_for_terms(model)
-        or data.family is not NORMAL
-    ):
-        return ""
-    batch = Batch.observe(model, data.values, data.resolution)
-    parts = [
-        f"{factor_label(factor)} = {listing([level_label(v) for v in levels[chosen].tolist()], 4)}"
-        for factor, levels, chosen in zip(
-            data.design.factors, data.design.levels, LevelScores.of(batch).carriers(), strict=True
-        )
-        if 0 < len(chosen) < len(levels)
-    ]
-    return f"It is carried by {'; '.join(parts)}." if parts else ""
 
 
 def _screen(found: Findings) -> list[str]:

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from skadditive._additivity.interaction.scales import FAMILIAR_POWERS, Scale
-from skadditive._additivity.suspects import NoisyLevel, Outlier
 from skadditive._arrays.families import NORMAL
 from skadditive._data.centre import are_settings
-from skadditive._data.design import Observations
 from skadditive._input.names import doses, looks_like_site
 from skadditive._report.analysis.findings import Findings
-from skadditive._results import Row, cell_label, format_value, listing
+from skadditive._results import Row
 
 
 class Section(NamedTuple):
@@ -26,35 +24,6 @@ def degrees(df: int) -> str:
     return f"{df:,} degree{'s' * (df != 1)} of freedom"
 
 
-def describe_outlier(outlier: Outlier, data: Observations) -> str:
-    """Say where a value is, and how far out."""
-    cell, *twins = (
-        cell_label(data.design.cell_of(i)) for i in (outlier.observation, *outlier.twins)
-    )
-    side = "above" if outlier.excess > 0 else "below"
-    scale = "" if data.family is NORMAL else f" on the {data.family.scale} scale"
-    doubt = f" In this design it could as well be the value at {' or at '.join(twins[:3])}."
-    return (
-        f"One value ({cell}) lies {format_value(abs(outlier.excess))} {side} what the others "
-        f"predict{scale}.{doubt * bool(twins)}"
-    )
-
-
-def describe_gross(data: Observations, rows: Sequence[int]) -> str:
-    """List the values that are left out as gross outliers; nothing if there are none."""
-    cells = [f"{data.y[i]:.6g} at ({cell_label(data.design.cell_of(i))})" for i in rows]
-    return f"Far beyond all others, and left out here: {listing(cells, 4)}." * bool(rows)
-
-
-def describe_noisy_level(noisy: NoisyLevel, data: Observations) -> str:
-    """Say which level scatters most, and how much."""
-    design = data.design
-    level = cell_label(
-        {design.factors[noisy.axis]: design.levels[noisy.axis].tolist()[noisy.level]}
-    )
-    return f"The residuals at {level} have {noisy.ratio:.3g} times the variance of the others."
-
-
 def scale_name(scale: Scale, response: str) -> str:
     """Name the response on another scale, as people say it."""
     if scale.family is not NORMAL:
@@ -62,6 +31,23 @@ def scale_name(scale: Scale, response: str) -> str:
         return f"{divided} on the {scale.family.scale} scale"
     shifted = f"{response} + {scale.shift:g}" if scale.shift else response
     return f"{FAMILIAR_POWERS.get(scale.power, f'the power {scale.power:g}')} of {shifted}"
+
+
+def kind_of_values(scale: Scale) -> str:
+    """Name the values that a family's scale is for."""
+    if scale.family.name == "poisson":
+        return "counts"
+    return "proportions" if scale.divisor == 1 else "percentages"
+
+
+def advise_family(found: Findings, scale: Scale) -> str:
+    """Say how to analyse values that look like a family's."""
+    again = found.request.call("analyze", family=scale.family.name)
+    first = "divide them by 100 and " if scale.divisor != 1 else ""
+    weights = ", with any trials as weights" if scale.family.name == "binomial" else ""
+    return (
+        f"If the values are {kind_of_values(scale)}, {first}use their own scale: {again}{weights}."
+    )
 
 
 def analysed_response(found: Findings) -> str:
