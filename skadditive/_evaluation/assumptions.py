@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
 from skadditive._evaluation.dependence import ask_for_groups, find_dependence, numeric_columns
 from skadditive._evaluation.guard import Residuals, guard_pvalue
@@ -16,6 +17,7 @@ from skadditive._results import listing
 
 _CLEARLY = 3.3  # a normal deviate that 0.1% of sound data pass
 _LINK_LEVEL = 0.02
+_SMOOTH = 0.1  # the mean squared step of a curve in y, over its variance; noise has 2
 # Of the change that a free shuffle makes: under the first there is no test, and under the
 # second little power.
 _NOTHING_MOVES, _LITTLE_MOVES = 0.02, 0.25
@@ -100,7 +102,17 @@ def _follows_target(name: str, value: Any, residuals: Residuals, units: Units) -
     values = np.asarray(value)
     if values.ndim != 1 or values.dtype.kind not in ("fiub" if "weight" in name else "f"):
         return False
+    if _is_function_of(units.target, values):  # which a rare class gives too few rows to show
+        return True
     scores = bases.standard_scores(bases.normal_scores(values[residuals.rows])[None])
     of_rows = units.of_rows[residuals.rows]
     products = np.array([np.bincount(of_rows, row) for row in residuals.of_target * scores])
     return bool((np.abs(products.sum(axis=1)) > _CLEARLY * np.linalg.norm(products, axis=1)).any())
+
+
+def _is_function_of(target: Array, values: Array) -> bool:
+    distinct, codes = np.unique(target, return_inverse=True)
+    places = bases.rank_places(values)
+    if len(distinct) <= len(target) / 2:
+        return bool(np.ptp(places)) and lies_within(codes, places)
+    return bool((np.diff(places[np.argsort(codes)]) ** 2).mean() < _SMOOTH * places.var())

@@ -57,8 +57,7 @@ def choose_basis(confounds: ConfoundValues, targets: Array, most_units: float = 
     cells = _number_distinct([*confounds.factors.values(), *confounds.covariates.values()], targets)
     of_cells = confounds.take(np.unique(cells, return_index=True)[1])
     counts, factors = np.bincount(cells), [*of_cells.factors.values()]
-    dense_levels = sum(sorted(int(codes.max()) for codes in factors)[:-1])
-    _check_size(len(counts), max(dense_levels + 6 * len(of_cells.covariates), len(targets)))
+    check_size(len(counts), plain_width(of_cells))
 
     columns = [np.empty((0, len(counts)))]
     for values in of_cells.covariates.values():
@@ -73,7 +72,7 @@ def choose_basis(confounds: ConfoundValues, targets: Array, most_units: float = 
         n_units = len(compared)
     else:
         rows = spaced(len(cells), _MOST_COMPARED)
-        compared, values = cells[rows], targets[:, rows]
+        compared, values = cells[rows], targets[:, rows].astype(float)
         n_copies = np.gcd.reduce(np.bincount(_number_distinct([cells, *targets], targets)))
         n_units = min(len(rows), len(cells) // n_copies)
     chosen = _choose_more(plain, of_cells, compared, values, int(min(n_units, most_units)))
@@ -89,12 +88,18 @@ def _number_distinct(keys: Sequence[Array], like: Array) -> Array:
     return codes
 
 
-def _check_size(n_cells: int, n_columns: int) -> None:
-    if n_cells * n_columns > _MOST_NUMBERS:
+def plain_width(confounds: ConfoundValues) -> int:
+    """Count the columns of the splines and the levels. The largest factor needs none."""
+    levels = sorted(int(codes.max()) for codes in confounds.factors.values())
+    return sum(levels[:-1]) + 6 * len(confounds.covariates)
+
+
+def check_size(n_rows: int, n_columns: int) -> None:
+    if n_rows * n_columns > _MOST_NUMBERS:
         raise ValueError(
-            f"Too large: {n_cells:,} distinct rows of confounds by {n_columns:,} columns or "
-            f"classes, past the limit of {_MOST_NUMBERS:,} numbers. Score a sample of the rows, "
-            "round the covariates, or check that no identifier is among the factors."
+            f"Too large: {n_rows:,} rows by {n_columns:,} classes or columns of confounds, past "
+            f"the limit of {_MOST_NUMBERS:,} numbers. Score a sample of the rows, and check that "
+            "no identifier is among the factors or the classes."
         )
 
 
@@ -107,7 +112,7 @@ def _choose_more(
     families = partial(candidates_of, of_cells, has_steps=True, has_coarse_steps=False)
     sampled = [family.take(compared) for family in families()]
     choices = choose_columns(span, sampled, values, n_units, _CLEAR_GAIN)
-    _check_size(plain.columns.shape[1], len(plain.columns) + len(choices))
+    check_size(plain.columns.shape[1], len(plain.columns) + len(choices))
     return [
         family.column(choice.place)
         for number, family in enumerate(families() if choices else ())

@@ -18,6 +18,7 @@ from skadditive._confounds.values import (
     read_codes,
     read_confounds,
 )
+from skadditive._evaluation.balancing import check_size
 from skadditive._evaluation.metrics import ConditionalAuc, prepare_metric, score_rows
 from skadditive._evaluation.scoring import Responses, predicted_numbers
 from skadditive._input.alignment import align, in_one_order
@@ -155,8 +156,8 @@ def make_conditional_scorer(
 ) -> "ConditionalScorer":
     """Make a scorer of `conditional_score`, whose confounds are columns of X.
 
-    Each test fold is balanced by itself, which needs about a hundred rows. With fewer, score the
-    pooled output of ``cross_val_predict`` by `conditional_score`.
+    Each test fold is balanced by itself, which needs about a hundred rows. With fewer, use
+    `conditional_permutation_test`, whose score takes the confounds out of all folds together.
 
     Parameters
     ----------
@@ -266,6 +267,7 @@ def _score_numbers(
 def _score_classes(
     target: Column, model: Any, confounds: ConfoundValues, scoring: str | None, X: Any = None
 ) -> float:
+    check_size(len(target.values), len(model.classes_))
     members = target.values == np.asarray(model.classes_)[:, None]
     if not members.any(axis=0).all():
         raise ValueError(

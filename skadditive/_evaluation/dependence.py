@@ -27,7 +27,8 @@ _STRONG = 0.3  # the mean autocorrelation of the columns that counts where the r
 _CLEAR_LINK = 0.001
 _OUT_OF_ORDER = 0.1  # of the steps in a sorted column, where a key above it is unknown
 _FEWEST_STEPS = 10
-_MOST_KEYS, _MOST_LABELS, _MOST_NUMBERS = 4, 10, 2**23
+_CHANCE_COPIES = 0.02  # for each row, if the columns were independent
+_MOST_KEYS, _MOST_LABELS, _MOST_NUMBERS = 10, 10, 2**23
 
 
 def find_dependence(
@@ -45,9 +46,10 @@ def find_dependence(
     keys = _sort_keys(np.vstack([y, X, *known]))
     is_sorted_by_y = any(key < len(y) for key in keys)
     sorting = {(None, k): X[k - len(y)] for k in keys if len(y) <= k < len(y) + len(X)}
-    for candidate in ("series", "subjects"):
-        more = sorting if candidate == "series" else {}
-        basis = choose_basis(confounds._replace(covariates=confounds.covariates | more), own)
+    plain = choose_basis(confounds, own)
+    with_keys = confounds._replace(covariates=confounds.covariates | sorting)
+    in_order = choose_basis(with_keys, own) if sorting else plain
+    for candidate, basis in {"series": in_order, "subjects": plain}.items():
         span = basis.span(np.arange(n_rows))
         rest, noise = _residual_scores(own, span), _residual_scores(X, span)
         if not len(rest) or not len(noise):
@@ -57,7 +59,7 @@ def find_dependence(
             span.add(np.vstack([y, *_curves(y)]))
             is_dependent = _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
         else:
-            pairs = find_repeats(noise)
+            pairs = find_repeats(_residual_scores(_off_the_grid(X), span))
             is_dependent = share_errors(pairs, rest)
         if is_dependent and (errors is not None or not _has_local_link(noise, rest, pairs)):
             return _SENTENCES[candidate]
@@ -89,6 +91,18 @@ def _residual_scores(values: Array, span: Span) -> Array:
     rest = span.residuals(bases.standard_scores(values))
     spreads = rest.std(axis=1)
     return rest[spreads > 1e-6] / spreads[spreads > 1e-6, None]
+
+
+def _off_the_grid(X: Array) -> Array:
+    """Spread each value over its step, where the columns are so coarse that rows meet by chance."""
+    n_copies, steps = float(X.shape[1]), []
+    for column in X:
+        values, counts = np.unique(column, return_counts=True)
+        n_copies *= (counts @ counts) / len(column) ** 2
+        if n_copies < _CHANCE_COPIES:
+            return X
+        steps.append(np.diff(values).min(initial=np.ptp(values)))
+    return X + np.c_[steps] * np.random.default_rng(0).random(X.shape)
 
 
 def _sort_keys(columns: Array) -> list[int]:

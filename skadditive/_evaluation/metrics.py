@@ -13,7 +13,13 @@ import numpy as np
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.values import ConfoundValues
-from skadditive._evaluation.balancing import Basis, choose_basis, class_chances
+from skadditive._evaluation.balancing import (
+    Basis,
+    check_size,
+    choose_basis,
+    class_chances,
+    plain_width,
+)
 from skadditive._evaluation.splits import Split
 from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
@@ -137,6 +143,7 @@ def prepare_metric(
 ) -> Metric:
     """Prepare the score of a target of numbers, or of the codes of so many classes."""
     if not n_classes:
+        check_size(len(target), plain_width(confounds))
         return PartialCorrelation(choose_basis(confounds, target[None], most_units))
     members = target == np.arange(n_classes)[:, None]
     basis = choose_basis(confounds, members[n_classes == 2 :], most_units)

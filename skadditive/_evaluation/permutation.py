@@ -40,7 +40,7 @@ from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
 _ALPHA = 0.05
 _REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
-_TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many draws that equal the score show it to be blind
+_TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many equal draws show a score to be blind
 _BLIND = (
     "This score cannot answer: the draws do not vary, as when the model always predicts the "
     "commonest class. Leave scoring out."
@@ -222,8 +222,7 @@ def conditional_permutation_test(
             "The score stands out among the draws, but the guard finds no clear correlation of y "
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
-    n_tied = np.isclose(draws, observed.score, 1e-7, 0).sum()
-    if n_tied >= max(_TIED_SHARE * len(draws), _FEWEST_TIED):
+    if _is_blind(observed.score, draws):
         if scoring is None:
             notes.append("The predictions do not vary beyond the confounds, whatever y is.")
         else:
@@ -240,6 +239,14 @@ def conditional_permutation_test(
         scoring=refits.scorer.label,
         n_dropped=samples.n_dropped,
     )
+
+
+def _is_blind(score: float, draws: Array) -> bool:
+    """Tell whether nearly all draws have one score, which the data do not beat."""
+    usual = np.median(draws)
+    is_tied = np.isclose(np.r_[score, draws], usual, 1e-7, 0)
+    is_flat = is_tied[1:].sum() >= max(_TIED_SHARE * len(draws), _FEWEST_TIED)
+    return bool(is_flat and (is_tied[0] or score < usual))
 
 
 def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Refits:

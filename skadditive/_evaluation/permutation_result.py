@@ -24,8 +24,8 @@ class ConditionalPermutationResult(Tabular):
         predictions.
     pvalue : float
         The share of the draws, with the data among them, that score at least as well; or the
-        guard's p-value, where there is one and it is larger. It is NaN if a named score is the
-        same for the data and the draws.
+        guard's p-value, where there is one and it is larger. It is NaN if the draws of a named
+        score do not vary, and the data do not beat them.
     null_distribution : ndarray of shape (n_draws,)
         The draws' scores. Their mean is what the model scores through the confounds alone.
     caveats : tuple of str

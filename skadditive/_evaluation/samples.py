@@ -36,7 +36,7 @@ def read_samples(
         raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
     params = params or {}
     if groups is None and get_config()["enable_metadata_routing"]:
-        groups = params.get("groups")
+        groups = params.get(splitting.routed_name(cv))
     X, y, factors, covariates, groups, *values = in_one_order(
         X, y, factors, covariates, groups, *params.values()
     )

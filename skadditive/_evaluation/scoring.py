@@ -89,10 +89,9 @@ class Responses(BaseEstimator):
     def of(cls, model: Any, X: Any, has_classes: bool) -> "Responses":
         outputs = {}
         for method in _METHODS if has_classes else ("predict",):
-            with suppress(Exception):  # a scorer that needs the method will say so
-                outputs[method] = np.asarray(
-                    getattr(model, method)(deepcopy(X))
-                )  # a step may work in place
+            # A scorer that needs the method will say so. A step may work in place.
+            with suppress(Exception):
+                outputs[method] = np.asarray(getattr(model, method)(deepcopy(X)))
         return cls(outputs, getattr(model, "classes_", None) if has_classes else None)
 
     @classmethod
@@ -150,7 +149,8 @@ def predicted_numbers(
         methods = [*finer, *methods * takes_classes]
     if (method := next((m for m in methods if hasattr(model, m)), None)) is None:
         return None
-    output = np.asarray(getattr(model, method)(deepcopy(X)))  # a step may work in place
+    X = X if isinstance(model, Responses) else deepcopy(X)  # a step may work in place
+    output = np.asarray(getattr(model, method)(X))
     if labels is not None and method == "predict":
         numbers = (labels[:, None] == output.ravel()).astype(float)[len(labels) == 2 :]
     elif output.dtype.kind not in "fiub":

@@ -60,7 +60,14 @@ def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
 def _uses_groups(splitter: Any) -> bool:
     if not type(splitter).__module__.startswith("sklearn."):
         return hasattr(splitter, "split") and not isinstance(splitter, str)
-    return bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
+    return bool(get_routing_for_object(splitter).consumes("split", [routed_name(splitter)]))
+
+
+def routed_name(splitter: Any) -> str:
+    """Return the name under which metadata routing hands a splitter its groups."""
+    request = getattr(get_routing_for_object(splitter), "split", None)
+    alias = request and request.requests.get("groups")
+    return alias if isinstance(alias, str) and alias.isidentifier() else "groups"
 
 
 def inner_splitters(estimator: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The score that confounds cannot earn."""
 
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn import metrics
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_score
 from sklearn.naive_bayes import GaussianNB
@@ -17,6 +19,8 @@ from sklearn.svm import SVC
 
 import skadditive as sa
 from skadditive import conditional_score, make_conditional_scorer
+
+PLAIN = {"smooth": None, "equal_var": True, "by_ranks": False}
 
 
 @pytest.fixture
@@ -38,9 +42,11 @@ def test_classes_get_the_overlap_weights_of_statsmodels(study, rng, n_classes):
     chances = smf.mnlogit(f"y ~ {basis(X)}", X.assign(y=y)).fit(disp=False).predict()
     weights = 1 / chances[np.arange(400), y] / (1 / chances).sum(axis=1)
     said = rng.dirichlet(np.ones(n_classes), 400) + 0.3 * np.eye(n_classes)[y]
+    said /= 1.3
     confounds, labels = {"factors": X.site, "covariates": X.age}, np.array(list("xyz"))
     each = [
-        metrics.roc_auc_score(y == k, said[:, k], sample_weight=weights) for k in range(n_classes)
+        metrics.roc_auc_score(y == k, said[:, k], sample_weight=np.abs((y == k) - chances[:, k]))
+        for k in range(n_classes)
     ]
     expected = each[1] if n_classes == 2 else np.mean(each)
     assert_allclose(conditional_score(labels[y], said, **confounds), expected, atol=1e-6)
@@ -63,7 +69,7 @@ def test_numbers_get_the_partial_correlation(study):
 def test_the_scorer_is_at_chance_until_there_is_an_effect(study, last):
     (X, y), chance = study, 0 if isinstance(last, Ridge) else 0.5
     y, roles = y > 1.5 if chance else y, {"factors": ["site"], "covariates": ["age"]}
-    model = make_pipeline(sa.AdditiveResidualizer(**roles), last)
+    model = make_pipeline(sa.AdditiveResidualizer(**roles, **PLAIN), last)
     scorer = pickle.loads(pickle.dumps(make_conditional_scorer(**roles)))
     plain = cross_val_score(model, X, y, cv=2, scoring="roc_auc" if chance else "r2").mean()
     assert plain > chance + 0.15
@@ -104,7 +110,7 @@ def test_rows_that_the_confounds_separate_get_no_weight(rng):
         (said > 0, {"covariates": said}),
         (said, {"covariates": said}),
     ):
-        with pytest.warns(sa.UntestableWarning, match="cross_val_predict"):
+        with pytest.warns(sa.UntestableWarning, match="the score is NaN"):
             assert np.isnan(conditional_score(y, rng.normal(size=120), **confounds))
 
 
@@ -137,7 +143,59 @@ def test_steps_logarithms_and_products_of_the_confounds_earn_nothing(rng):
 def test_scores_are_matched_to_their_classes(rng):
     names, codes = np.array(["low", "mid", "high"]), np.arange(90) % 3
     said = pd.DataFrame(np.eye(3)[codes] + 0.1 * rng.random((90, 3)), columns=names)
-    assert conditional_score(names[codes], said) == 1
-    paired = SVC(decision_function_shape="ovo").fit(said, codes)
-    with pytest.raises(ValueError, match="'ovr'"):
-        make_conditional_scorer()(paired, said, codes)
+    assert_allclose(conditional_score(names[codes], said), 1)
+
+
+@pytest.mark.parametrize("n_classes", [3, 4])  # three classes have three pairs too
+def test_scores_of_pairs_are_not_read_as_classes(rng, n_classes):
+    y = np.arange(120) % n_classes
+    X = 4 * np.eye(n_classes)[y] + rng.normal(size=(120, n_classes))
+    paired = make_pipeline(SVC(decision_function_shape="ovo")).fit(X, y)
+    assert make_conditional_scorer()(paired, X, y) > 0.98
+
+
+def test_ordered_classes_are_ranked_by_their_probabilities(rng):
+    y = np.arange(150) % 3
+    X = (6 * y + rng.normal(size=150))[:, None]
+    model = LogisticRegression().fit(X, y)
+    expected = metrics.roc_auc_score(y, model.predict_proba(X), multi_class="ovr")
+    assert_allclose(make_conditional_scorer()(model, X, y), expected)
+    assert_allclose(conditional_score(y, model.decision_function(X)), expected)
+
+
+@pytest.mark.parametrize("has_classes", [False, True])
+@pytest.mark.parametrize("roles", [("factors",), ("covariates",), ("factors", "covariates")])
+def test_copies_of_the_rows_change_nothing(study, has_classes, roles):
+    X, y = study[0][:120], study[1][:120] > 1.5 if has_classes else study[1][:120]
+    columns = {"factors": np.c_[X.site, X.m > 1], "covariates": X.age.to_numpy()}
+
+    def score(rows):
+        confounds = {role: columns[role][rows] for role in roles}
+        return conditional_score(y[rows], X.m.to_numpy()[rows], **confounds)
+
+    assert_allclose(score(np.arange(120).repeat(7)), score(np.arange(120)), atol=1e-6)
+
+
+def test_rows_without_a_covariate_are_left_out(study):
+    X, y = study[0].assign(age=lambda X: X.age.where(X.index % 9 > 0)), study[1]
+    kept, model = (
+        X.age.notna(),
+        make_pipeline(make_column_transformer(("passthrough", ["m"])), Ridge()),
+    )
+    expected = conditional_score(y[kept], X.m[kept], covariates=X.age[kept])
+    assert_allclose(conditional_score(y, X.m, covariates=X.age), expected)
+    assert_allclose(make_conditional_scorer(covariates=["age"])(model.fit(X, y), X, y), expected)
+
+
+@pytest.mark.parametrize("kind", ["levels", "classes"])
+def test_too_many_levels_or_classes_are_refused_before_the_memory_is_taken(rng, kind):
+    codes, y = np.arange(30_000) % 3000, rng.normal(size=30_000)
+    arguments = (y, y) if kind == "levels" else (codes.astype(str),) * 2
+    options = {"factors": np.c_[codes, codes]} if kind == "levels" else {"scoring": "accuracy"}
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="Too large"):
+            conditional_score(*arguments, **options)
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from itertools import permutations
 
 import numpy as np
@@ -12,16 +13,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
-from skadditive import AdditiveResidualizer, DesignWarning, conditional_permutation_test
+from skadditive import DesignWarning, UntestableWarning, conditional_permutation_test
 from skadditive._evaluation.shuffling import Shuffler
 from skadditive._resampling import runner
+from skadditive._warnings import warn
 from skadditive.plot import NullDistributionDisplay
 
 
@@ -31,23 +33,30 @@ class Reader(RegressorMixin, BaseEstimator):
     def fit(self, X, y):
         return self
 
+    def predict(self, X):
+        return X[:, 0]
+
     def score(self, X, y):
         return float(X[:, 0] @ (y - y.mean()))
 
 
 class ClassReader(ClassifierMixin, BaseEstimator):
-    fit, score = Reader.fit, Reader.score
+    decision_function, score = Reader.predict, Reader.score
+
+    def fit(self, X, y):
+        self.classes_ = np.unique(y)
+        return self
 
 
 def on_all_rows(estimator, x, y, **options):
     rows = np.arange(len(y))
-    options = {"cv": [(rows, rows)], "random_state": 0, **options}
+    options = {"cv": [(rows, rows)], "scoring": type(estimator).score, "random_state": 0, **options}
     return conditional_permutation_test(estimator, x[:, None], y, **options)
 
 
 def drawn_targets(y, **options):
     seen = []
-    on_all_rows(ClassReader(), y, y, scoring=lambda _, X, y: seen.append(y) or 0.0, **options)
+    on_all_rows(ClassReader(), y, y, scoring=lambda _, X, y: seen.append(y) or len(seen), **options)
     return np.array(seen[1:])
 
 
@@ -104,9 +113,9 @@ def test_subjects_trade_whole_targets_within_their_site(rng):
     assert (draws != y).mean() > 0.4
 
 
-def test_a_target_that_varies_within_subjects_stays_within_them(rng):
+def test_a_shuffle_within_subjects_stays_within_them(rng):
     y = rng.integers(2, size=60)
-    draws = drawn_targets(y, groups=np.arange(60) // 6, n_resamples=20)
+    draws = drawn_targets(y, groups=np.arange(60) // 6, shuffle="within", n_resamples=20)
     assert (draws.reshape(20, 10, 6).sum(axis=2) == y.reshape(10, 6).sum(axis=1)).all()
     assert (draws != y).mean() > 0.3
 
@@ -125,9 +134,9 @@ def test_the_statistic_is_scikit_learns_score(study, kind):
     elif kind == "numbers":
         model, y, options = Ridge(), X[:, 0] ** 2, {"scoring": "neg_mean_squared_error"}
     elif kind == "frame":
-        X, y = pd.DataFrame(X, index=np.arange(90)[::-1]), pd.Series(np.array(["no", "yes"])[y])
+        X, y = pd.DataFrame(X, ROWS[::-1]), pd.Series(np.array(["no", "yes"])[y], ROWS[::-1])
     else:
-        options = {"cv": GroupKFold(3), "groups": site}
+        options = {"cv": GroupKFold(3), "groups": site, "scoring": "accuracy"}
     result = conditional_permutation_test(model, X, y, factors=site, n_resamples=3, **options)
     assert_allclose(result.statistic, cross_val_score(model, X, y, **options).mean())
     assert result.null_distribution.shape == (3,)
@@ -135,7 +144,7 @@ def test_the_statistic_is_scikit_learns_score(study, kind):
 
 def test_it_stops_early_only_at_a_large_p(study):
     X, y, site = study
-    null = on_all_rows(ClassReader(), site * 1.0, y, factors=site)
+    null = on_all_rows(ClassReader(), -1.0 * y, y, factors=site)
     real = on_all_rows(ClassReader(), X[:, 0] + 5 * y, y, factors=site, n_resamples=299)
     assert (null.pvalue, len(null.null_distribution)) == (1, 39)
     assert (real.pvalue, len(real.null_distribution)) == (1 / 300, 299)
@@ -148,7 +157,7 @@ def test_the_result_prints_and_plots_what_the_confounds_would_score(study):
     )
     text = " ".join(str(result).split())
     assert f"alone, the model would score {result.null_distribution.mean():.4g}" in text
-    assert "shuffled within site" in text
+    assert "shuffled within site" in text and result.scoring == "conditional AUC" in text
     assert NullDistributionDisplay(result).plot().line_.get_xdata()[0] == result.statistic
 
 
@@ -179,15 +188,60 @@ def test_workers_change_no_draw(study, backend, monkeypatch, capsys):
     assert_array_equal(shared.null_distribution, serial.null_distribution)
 
 
-@pytest.mark.filterwarnings("ignore:.*the spread of column")
 def test_the_steps_warnings_come_from_the_data_and_not_from_each_draw(study):
+    class Doubter(GaussianNB):
+        def fit(self, X, y):
+            warn("A doubt.")
+            return super().fit(X, y)
+
     X, y, site = study
-    model = make_pipeline(AdditiveResidualizer(factors=[0]), GaussianNB())
-    X = np.c_[site, X[:, 0] > 2]
-    with pytest.warns(DesignWarning, match="discrete") as caught:
-        conditional_permutation_test(model, X, y, factors=site, cv=2, n_resamples=5)
-        model.fit(X, y)
-    assert sum("discrete" in str(warning.message) for warning in caught) == 3
+    with pytest.warns(DesignWarning, match="doubt") as caught:
+        conditional_permutation_test(Doubter(), X, y, factors=site, cv=2, n_resamples=5)
+    assert len(caught) == 2
+
+
+@pytest.mark.parametrize("cv", [3, list(KFold(3).split(range(90)))], ids=["number", "listed"])
+def test_rows_without_a_covariate_are_left_out_and_counted(study, rng, cv):
+    (X, y, _), age, weights = study, rng.normal(size=90), rng.random(90)
+    kept = ROWS % 10 > 0
+
+    def run(rows, age, cv):
+        options = {"params": {"sample_weight": weights[rows]}, "n_resamples": 5, "random_state": 0}
+        return conditional_permutation_test(
+            RidgeClassifier(), X[rows], y[rows], covariates=age[rows], cv=cv, **options
+        )
+
+    result = run(ROWS, np.where(kept, age, np.nan), cv)
+    expected = run(kept, age, cv if cv == 3 else list(KFold(3).split(range(81))))
+    assert_array_equal(result.null_distribution, expected.null_distribution)
+    assert (result.statistic, result.n_dropped) == (expected.statistic, 9)
+    assert "9 row(s)" in str(result)
+
+
+def test_the_default_score_finds_what_accuracy_and_r2_miss(rng):
+    run = partial(conditional_permutation_test, n_resamples=39, random_state=0)
+    X = rng.normal(size=(600, 1))
+    y = rng.random(600) < special.expit(0.7 * X[:, 0] - 2.5)
+    assert run(RidgeClassifier(), X, y).pvalue == 1 / 40
+    with pytest.warns(UntestableWarning, match="cannot answer"):
+        assert np.isnan(run(RidgeClassifier(), X, y, scoring="accuracy").pvalue)
+    sex = np.arange(600) // 300
+    result = run(Ridge(), X, 6 * sex + X[:, 0] + 0.3 * rng.normal(size=600), factors=sex)
+    assert result.statistic > 0.9 and result.pvalue == 1 / 40
+
+
+@pytest.mark.filterwarnings("ignore:This score cannot answer")
+@pytest.mark.parametrize("of_data, expected", [(0, np.nan), (1, np.nan), (2, 0.05)])
+def test_draws_that_do_not_vary_answer_only_if_the_data_beat_them(of_data, expected):
+    y = np.arange(40.0) * 7 % 40
+    result = on_all_rows(
+        Reader(),
+        ROWS[:40],
+        y,
+        scoring=lambda _, X, t: of_data if (t == y).all() else 1,
+        n_resamples=19,
+    )
+    assert_allclose(result.pvalue, expected)
 
 
 ROWS = np.arange(90)
@@ -197,7 +251,7 @@ ROWS = np.arange(90)
     "options, message",
     [
         ({"factors": np.where(ROWS == 4, None, ROWS % 3)}, "factors is missing in 1 row.*tion 4"),
-        ({"covariates": pd.DataFrame({"age": [np.nan, *ROWS[1:]]})}, r"'age'\) is missing"),
+        ({"covariates": np.full(90, np.nan)}, "No row has all"),
         ({"factors": ROWS[1:] % 3}, "different lengths: 89 and 90"),
         ({"groups": ROWS[1:]}, "different lengths: 89 and 90"),
         ({"factors": ["site"]}, "not names or positions"),

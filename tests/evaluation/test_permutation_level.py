@@ -1,11 +1,13 @@
-"""What keeps the permutation test's level: its columns, its guard, its units and its caveats."""
+"""What keeps the permutation test's level: its columns, its guard, its units and its refusals."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
-from sklearn import metrics
+from sklearn import datasets, metrics
+from sklearn.base import BaseEstimator
 from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 from test_permutation import Reader, on_all_rows
@@ -15,10 +17,12 @@ from skadditive._confounds.bases import span_of
 from skadditive._confounds.likeness import find_repeats
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation import null
+from skadditive._evaluation.dependence import find_dependence
 from skadditive._evaluation.selection import Steps, candidates_of, choose_columns
 from skadditive._evaluation.units import find_units
 
 QUICK = {"cv": 3, "n_resamples": 19, "random_state": 0}
+NONE = ConfoundValues({}, {})
 
 
 def test_columns_are_chosen_as_by_refitting_with_each_candidate(rng):
@@ -122,30 +126,61 @@ def test_groups_trade_their_means_or_all_their_values(rng):
     groups = rng.permutation(np.repeat(np.arange(6), [2, 2, 2, 3, 3, 3]))
     order, y = np.array([[1, 2, 0, 4, 5, 3]]), rng.normal(size=15)
     means = np.bincount(groups, y) / np.bincount(groups)
-    drawn = find_units(y, False, groups, "between").targets(order)[0]
+    drawn = find_units(y, False, groups, "between", NONE).targets(order, rng)[0]
     assert_allclose(drawn - means[order[0]][groups], y - means[groups])
     for bounded, has_classes in (
         (rng.poisson(2.0, 15) * 1.0, False),
         (rng.integers(3, size=15), True),
     ):
-        units = find_units(bounded, has_classes, groups, "between")
-        drawn = units.targets(order)[0]
-        assert_array_equal(*units.bounds.values(), [2, 2, 2, 3, 3, 3])
+        units = find_units(bounded, has_classes, groups, "between", NONE)
+        drawn = units.targets(order, rng)[0]
         for group, giver in enumerate(order[0]):
             assert_array_equal(drawn[groups == group], bounded[groups == giver])
 
 
-def test_a_trait_of_subjects_is_found_between_them_and_the_default_says_so(rng):
+def test_numbers_trade_their_means_and_flip_their_deviations(rng):
+    groups, y = np.repeat(np.arange(8), rng.integers(2, 6, 8)), rng.normal(size=50)
+    y, orders = y[: len(groups)], np.array([rng.permutation(8) for _ in range(20)])
+    means = np.bincount(groups, y) / np.bincount(groups)
+    drawn = find_units(y, False, groups, "auto", NONE).targets(orders, rng)
+    signs = (drawn - means[orders][:, groups]) / (y - means[groups])
+    assert_allclose(signs, np.sign(signs)[:, np.searchsorted(groups, groups)])
+    assert abs(signs.mean()) < 0.3
+
+
+@pytest.mark.parametrize("link, found", [("between", [1, 0, 1]), ("within", [1, 1, 0])])
+def test_the_default_finds_a_link_between_subjects_or_within_them(rng, link, found):
     subject = np.arange(120) // 2
-    trait = rng.normal(size=60)[subject]
-    X, y = trait[:, None] + rng.normal(size=(60, 3))[subject], trait + 0.3 * rng.normal(size=120)
-    results = {
-        way: permute(Ridge(), X, y, groups=subject, shuffle=way, **QUICK)
-        for way in ("auto", "within", "between")
+    trait, change = rng.normal(size=60)[subject], np.outer(rng.normal(size=60), [1, -1]).ravel()
+    X = (trait if link == "between" else change)[:, None] + 0.3 * rng.normal(size=(60, 1))[subject]
+    results = [
+        permute(Ridge(), X, trait + change, groups=subject, shuffle=way, scoring=scoring, **QUICK)
+        for way, scoring in [("auto", None), ("within", None), ("between", "r2")]
+    ]
+    assert [result.pvalue <= 0.05 for result in results] == found
+
+
+def test_the_text_names_the_confounds_when_groups_move(rng):
+    subject, visit = np.indices((40, 4)).reshape(2, -1)
+    confounds = {
+        "factors": pd.Series(subject % 2, name="sex"),
+        "covariates": pd.Series(visit, name="week"),
     }
-    assert [result.pvalue <= 0.05 for result in results.values()] == [False, False, True]
-    assert [len(result.caveats) for result in results.values()] == [1, 0, 0]
-    assert "shuffle='between'" in results["auto"].caveats[0]
+    X, y = rng.normal(size=(160, 2)), visit + rng.normal(size=160)
+    text = str(permute(Ridge(), X, y, groups=subject, **confounds, **QUICK))
+    assert all(word in text for word in ("groups", "sex", "week"))
+
+
+@pytest.mark.parametrize("has_classes", [False, True])
+def test_subjects_that_drift_are_not_taken_for_signal(rng, has_classes):
+    def pvalue():
+        values = rng.normal(size=(30, 6, 4)).cumsum(axis=1).reshape(180, 4)
+        rows = np.flatnonzero(rng.random(180) < 0.8)
+        model, y = (RidgeClassifier(), values[:, 0] > 0) if has_classes else (Ridge(), values[:, 0])
+        return permute(model, values[rows, 1:], y[rows], groups=rows // 6, **QUICK).pvalue
+
+    pvalues = np.array([pvalue() for _ in range(12)])
+    assert (pvalues <= 0.05).sum() <= 2 and pvalues.mean() > 0.3
 
 
 @pytest.mark.parametrize(
@@ -156,11 +191,7 @@ def test_a_trait_of_subjects_is_found_between_them_and_the_default_says_so(rng):
         (np.arange(60) > 0, {"shuffle": "between", "groups": None}, "needs groups"),
         (np.arange(60) % 2, {"shuffle": "across"}, "shuffle must be one of"),
         (np.arange(60) % 2, {"params": [1]}, "params must be a dict"),
-        (
-            np.arange(60) % 2,
-            {"shuffle": "between", "groups": np.sqrt(np.arange(60)).astype(int) ** 2 % 49},
-            "one value of y",
-        ),
+        (np.arange(60) % 25 < 9, {"groups": np.arange(60) // 15}, "too few"),
     ],
 )
 def test_a_shuffle_that_cannot_work_names_the_way_out(rng, y, options, message):
@@ -169,22 +200,26 @@ def test_a_shuffle_that_cannot_work_names_the_way_out(rng, y, options, message):
         permute(RidgeClassifier(), rng.normal(size=(60, 2)), y, **options)
 
 
-def test_a_series_gets_a_caveat_and_sorted_rows_do_not(rng):
+def test_a_series_is_refused_and_sorted_rows_are_not(rng):
     values = signal.lfilter([1], [1, -0.9], rng.normal(size=(300, 4)), axis=0)
-    X, y, blocks = values[:, 1:], values[:, 0], np.arange(300) // 30
-    assert "series" in permute(Ridge(), X, y, **QUICK).caveats[0]
-    assert not permute(Ridge(), X, y, groups=blocks, shuffle="between", **QUICK).caveats
+    X, y, rows = values[:, 1:], values[:, 0], np.arange(300)
+    with pytest.raises(ValueError, match=r"series.*groups"):
+        permute(Ridge(), X, y, **QUICK)
+    for groups in rows // 30, rows:
+        assert not permute(Ridge(), X, y, groups=groups, **QUICK).caveats
+    assert permute(Ridge(), X, y, groups=rows // 100, shuffle="within", **QUICK).caveats
     age, own = rng.normal(size=(2, 300))
     X, y = np.tanh(2 * (age + own))[:, None] + 0.2 * rng.normal(size=(300, 3)), age + own
-    for rows in np.argsort(y), np.argsort(age):
+    for rows in np.argsort(y), np.argsort(age), np.argsort(X[:, 0]):
         options = QUICK | {"cv": KFold(3, shuffle=True, random_state=0), "covariates": age[rows]}
         assert not permute(Ridge(), X[rows], y[rows], **options).caveats
 
 
-def test_subjects_in_any_order_get_a_caveat_until_they_are_declared(rng):
+def test_subjects_in_any_order_are_refused_until_they_are_declared(rng):
     subject = rng.permutation(120) // 3
     X, y = rng.normal(size=(40, 40))[subject] + 0.6 * rng.normal(size=(120, 40)), np.sin(subject)
-    assert "subjects as groups" in permute(Ridge(), X, y, **QUICK).caveats[0]
+    with pytest.raises(ValueError, match=r"subject.*groups"):
+        permute(Ridge(), X, y, **QUICK)
     assert not permute(Ridge(), X, y, groups=subject, **QUICK).caveats
     assert not permute(Ridge(), X, rng.normal(size=120), **QUICK).caveats
 
@@ -198,10 +233,40 @@ def test_independent_rows_are_no_repeats_whatever_their_shape(rng, width):
         assert not find_repeats(stats.zscore(rows * 1.0, axis=1)).size
 
 
-def test_weights_made_from_y_and_a_model_without_predictions_get_caveats(rng):
-    X, y = rng.normal(size=(100, 2)), rng.random(100) < 0.3
-    for weights, count in (np.where(y, 2.0, 1.0), 1), (rng.random(100), 0):
-        result = permute(RidgeClassifier(), X, y, params={"sample_weight": weights}, **QUICK)
-        assert len(result.caveats) == count
-    result = on_all_rows(Reader(), X[:, 0], y * 1.0, covariates=X[:, 1], n_resamples=3)
-    assert "no predictions" in result.caveats[0] and "Caveat" in str(result)
+def test_rows_that_meet_on_a_coarse_grid_are_no_subjects(rng):
+    for _ in range(8):
+        X = np.round(2 * rng.normal(size=(5, 1000)))
+        y = X[:3].sum(axis=0) + rng.normal(size=(1, 1000))
+        assert find_dependence(X, y, NONE) is None
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits", "diabetes"])
+def test_the_toy_data_sets_are_taken_as_they_come(name):
+    X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    model = Ridge() if name == "diabetes" else RidgeClassifier()
+    assert permute(model, X, y, **QUICK).pvalue == 0.05
+
+
+def test_weights_made_from_y_are_refused(rng):
+    X, y, noise = rng.normal(size=(100, 2)), *rng.normal(size=(2, 100))
+    is_rare = y > np.sort(y)[-7]
+    for model, target, weights in [
+        (RidgeClassifier(), is_rare, np.where(is_rare, 15, 1)),
+        (Ridge(), y, np.exp(-(y**2))),
+        (Ridge(), y, np.exp(y + noise)),
+    ]:
+        with pytest.raises(ValueError, match="follows y"):
+            permute(model, X, target, params={"sample_weight": weights}, **QUICK)
+        for sound in np.exp(noise), np.ones(100), np.arange(100) + 1:
+            assert permute(model, X, target, params={"sample_weight": sound}, **QUICK).pvalue > 0
+
+
+def test_a_model_without_predictions_needs_a_scorer_and_an_exact_shuffle(rng):
+    class Mute(BaseEstimator):
+        fit, score = Reader.fit, Reader.score
+
+    x, age = rng.normal(size=(2, 100))
+    assert on_all_rows(Mute(), x, x, factors=age > 0, n_resamples=19).pvalue == 0.05
+    for options in {"covariates": age}, {"scoring": None}:
+        with pytest.raises(ValueError, match="a predict method"):
+            on_all_rows(Mute(), x, x, **options)

@@ -1,6 +1,7 @@
 """The permutation test's fast paths, splits, parameters and workers."""
 
 import warnings
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context, get_config, metrics
 from sklearn import model_selection as selection
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest, f_regression
@@ -23,6 +24,7 @@ from sklearn.preprocessing import StandardScaler
 import skadditive as sa
 from skadditive import conditional_permutation_test as permute
 from skadditive._evaluation import linear, permutation, steps
+from skadditive._evaluation.shuffling import Shuffler
 from skadditive._resampling import runner
 
 
@@ -54,12 +56,12 @@ def scaled(*later):
 WEIGHTS = np.linspace(0.2, 3, 60)
 BOTH = {"ridge__sample_weight": WEIGHTS, "standardscaler__sample_weight": WEIGHTS[::-1]}
 LINEAR = [
-    (scaled(Ridge()), 0, None, None),
+    (scaled(Ridge()), 0, "r2", None),
     (scaled(Ridge()), 0, "neg_mean_absolute_error", BOTH),
     (Ridge(fit_intercept=False, solver="svd"), 0, "neg_root_mean_squared_error", None),
     (LinearRegression(), 0, "neg_mean_squared_error", {"sample_weight": WEIGHTS}),
     (KernelRidge(kernel="rbf"), 0, "explained_variance", {"sample_weight": WEIGHTS}),
-    (RidgeClassifier(), 2, None, {"sample_weight": WEIGHTS}),
+    (RidgeClassifier(), 2, "accuracy", {"sample_weight": WEIGHTS}),
     (scaled(PCA(3), RidgeClassifier()), 2, "roc_auc", None),
     (RidgeClassifier(), 2, "average_precision", None),
     (RidgeClassifier(), 3, "balanced_accuracy", None),
@@ -67,20 +69,20 @@ LINEAR = [
 ]
 REFITTED = [
     (scaled(PCA(3), LogisticRegression()), 2, "neg_log_loss", None),
-    (scaled(SelectKBest(f_regression, k=2), Ridge()), 0, None, BOTH),
+    (scaled(SelectKBest(f_regression, k=2), Ridge()), 0, "r2", BOTH),
     (
         scaled(Ridge()),
         0,
         lambda model, X, y: X[0, 0] * model[0].scale_[0] + model.score(X, y),
         None,
     ),
-    (scaled(Ridge(positive=True)), 0, None, None),
-    (RidgeClassifier(class_weight="balanced"), 2, None, None),
-    (type("Own", (Ridge,), {})(), 0, None, None),
+    (scaled(Ridge(positive=True)), 0, "r2", None),
+    (RidgeClassifier(class_weight="balanced"), 2, "accuracy", None),
+    (type("Own", (Ridge,), {})(), 0, "r2", None),
     (
         make_pipeline(sa.Tucker3Decomposer(2, table_shape=(2, 3)), LogisticRegression()),
         2,
-        None,
+        "accuracy",
         None,
     ),
 ]
@@ -109,7 +111,9 @@ def test_other_features_are_refitted(study, drawn, convert):
 
 def test_a_draw_whose_training_rows_lack_a_class_is_refitted(study, drawn):
     X, y, cv = study[0], np.r_[2, np.arange(58) % 2, 2], selection.KFold(2)
-    result = permute(RidgeClassifier(), X, y, cv=cv, n_resamples=12, random_state=0)
+    result = permute(
+        RidgeClassifier(), X, y, cv=cv, scoring="accuracy", n_resamples=12, random_state=0
+    )
     assert any(np.ptp(np.flatnonzero(t == 2) // 30) == 0 for t in drawn["targets"])
     plain = [selection.cross_val_score(RidgeClassifier(), X, t, cv=cv) for t in drawn["targets"]]
     assert_allclose(result.null_distribution, np.mean(plain, axis=1))
@@ -183,12 +187,13 @@ def test_stratified_splits_are_kept_only_where_y_can_still_move(rng, drawn):
         (RidgeClassifier(), "matthews_corrcoef", metrics.matthews_corrcoef, "predict"),
         (RidgeClassifier(), "roc_auc", metrics.roc_auc_score, "decision_function"),
         (LogisticRegression(), "f1", metrics.f1_score, "predict"),
-        (Ridge(), None, metrics.r2_score, "predict"),
+        (RidgeClassifier(), metrics.get_scorer("f1"), metrics.f1_score, "predict"),
+        (Ridge(), "r2", metrics.r2_score, "predict"),
     ],
 )
 def test_folds_that_are_too_small_are_pooled(study, drawn, model, scoring, metric, method):
     X, y, cv = study[0][:14], study[1][:14], selection.LeaveOneOut()
-    y = 1 * (y > np.median(y)) if scoring else y
+    y = 1 * (y > np.median(y)) if is_classifier(model) else y
     result = permute(model, X, y, cv=cv, scoring=scoring, n_resamples=1, random_state=0)
     targets = y, *drawn["targets"]
     pooled = [
@@ -223,7 +228,7 @@ def test_a_search_gets_the_groups(study):
     search = selection.GridSearchCV(Ridge(), {"alpha": [1, 30, 1000]}, cv=cv)
     params = {"gridsearchcv__groups": subject}
     expected = selection.cross_val_score(scaled(search), X, y, groups=subject, cv=cv, params=params)
-    result = permute(scaled(search), X, y, groups=subject, cv=cv, n_resamples=1)
+    result = permute(scaled(search), X, y, groups=subject, cv=cv, scoring="r2", n_resamples=1)
     assert_allclose(result.statistic, expected.mean())
     assert search.cv is cv
 
@@ -252,7 +257,99 @@ def test_the_draws_are_scored_in_blocks_of_bounded_size(study, monkeypatch):
     sizes = []
     monkeypatch.setattr(permutation, "_LINEAR_NUMBERS_PER_BLOCK", 6000)
     monkeypatch.setattr(
-        linear.LinearRefits, "scores", lambda _, t: sizes.append(len(t)) or -np.ones(len(t))
+        permutation, "_score_draws", lambda _, __, t, ___: sizes.append(len(t)) or -np.abs(t[:, 0])
     )
     result = permute(Ridge(), *study[:2], n_resamples=2000)
     assert_array_equal([max(sizes), sum(sizes), len(result.null_distribution)], [100, 2000, 2000])
+
+
+def test_a_step_that_works_in_place_is_run_once(rng):
+    X = rng.normal(70, 10, (60, 2))
+    y, given = X[:, 0] + rng.normal(0, 5, 60) > 70, X.copy()
+    for scoring in None, "neg_log_loss":
+        in_place, copying = (
+            permute(
+                make_pipeline(SelectKBest(k=2), StandardScaler(copy=copy), LogisticRegression()),
+                X,
+                y,
+                cv=2,
+                scoring=scoring,
+                n_resamples=2,
+                random_state=0,
+            )
+            for copy in (False, True)
+        )
+        assert in_place.statistic == copying.statistic
+        assert_array_equal(in_place.null_distribution, copying.null_distribution)
+    assert_array_equal(X, given)
+
+
+def test_a_pooled_scorer_is_answered_only_for_the_rows_that_it_was_given(study):
+    def on(rows):
+        return lambda model, X, y: model.predict(rows(X)) @ y if len(y) > 1 else np.nan
+
+    X, y, cv = study[0][:12], study[1][:12], selection.LeaveOneOut()
+    result = permute(Ridge(), X, y, cv=cv, scoring=on(lambda X: X), n_resamples=1)
+    assert_allclose(result.statistic, selection.cross_val_predict(Ridge(), X, y, cv=cv) @ y)
+    with pytest.raises(ValueError, match="cannot be pooled"):
+        permute(Ridge(), X, y, cv=cv, scoring=on(lambda X: X[::-1]), n_resamples=1)
+
+
+@pytest.mark.parametrize("name", ["groups", "subject"])
+def test_routed_groups_reach_the_splitter_and_the_shuffle(study, drawn, name):
+    X, subject = study[0], np.arange(60) % 20
+    with config_context(enable_metadata_routing=True):
+        cv = selection.GroupKFold(4).set_split_request(groups=name)
+        options = {"cv": cv, "scoring": "r2", "params": {name: subject}}
+        expected = selection.cross_val_score(Ridge(), X, np.sin(subject), **options).mean()
+        result = permute(Ridge(), X, np.sin(subject), n_resamples=1, **options)
+    assert_allclose(result.statistic, expected)
+    assert_array_equal(drawn["targets"][0], drawn["targets"][0][subject])
+
+
+def test_a_pipeline_scores_the_test_of_additivity_under_routing(study):
+    model, table = make_pipeline(sa.NonadditivityTest(method="tukey")), study[0][:8]
+    expected = model.fit(table).score(table)
+    with config_context(enable_metadata_routing=True):
+        assert model.fit(table).score(table) == expected
+
+
+@pytest.mark.filterwarnings("ignore:This score cannot answer", "ignore::scipy.linalg.LinAlgWarning")
+@pytest.mark.parametrize("seed", range(40))
+def test_the_data_score_as_a_draw_does_on_every_path_and_in_any_units(seed, monkeypatch):
+    """The first draw is made to be the data. The rest must equal those of plain refits."""
+    rng, n_classes = np.random.default_rng(seed), [0, 2, 3, 0, 2][seed % 5]
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    X, (age, y) = rng.normal(size=(36, 3)), rng.normal(size=(2, 36))
+    X = pick(X, X.round()) * pick(1e-12, 1e-8, 1e-4, 1, 1e6) + pick(0, 0, 1e3, 1e9)
+    if n_classes:
+        y, kind = np.argsort(y) % n_classes, RidgeClassifier
+        named = "accuracy", "f1_macro", "roc_auc" if n_classes == 2 else "balanced_accuracy"
+    else:
+        y, kind = (y + pick(0, 1e4, 1e11)) * pick(1e-30, 1, 1e30), pick(Ridge, LinearRegression)
+        named = "r2", "neg_mean_absolute_error", "explained_variance"
+    head = pick([], [], [StandardScaler()])
+    options = {
+        "scoring": pick(None, None, None, *named),
+        "cv": pick(
+            selection.KFold(2),
+            selection.KFold(3),
+            2,
+            selection.ShuffleSplit(2, test_size=15, random_state=0),
+        ),
+        "groups": np.arange(36),
+        "n_resamples": pick(3, 25),  # fitted as targets, or by way of the identity
+        "random_state": seed,
+    } | pick({}, {"factors": age > 0}, {"covariates": age * pick(1e-9, 1e9)})
+    orders = Shuffler.orders
+    monkeypatch.setattr(Shuffler, "orders", lambda *given: chain([np.arange(36)], orders(*given)))
+    fast = permute(make_pipeline(*head, kind()), X, y, **options)
+    own = make_pipeline(*head, type("Own", (kind,), {})())
+    slow = permute(own, X, y, **options | {"n_resamples": 3})
+    assert fast.statistic == slow.statistic
+    assert_allclose(slow.null_distribution[0], slow.statistic, rtol=1e-12)
+    assert_allclose(fast.null_distribution[0], fast.statistic, rtol=1e-8)
+    assert_allclose(fast.null_distribution[:3], slow.null_distribution, rtol=1e-5)

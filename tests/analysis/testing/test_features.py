@@ -192,7 +192,9 @@ def test_groups_stop_repeated_rows_from_counting_as_evidence(rng):
     groups = np.repeat(np.arange(60), 10)
     X = rng.normal(size=(60, 3))[groups]
     y = X[:, 0] + rng.normal(size=60)[groups] + 0.1 * rng.normal(size=600)
-    assert run(X, y).pvalue < 1e-4
+    with pytest.raises(ValueError, match="as groups"):
+        run(X, y)
+    assert run(X, y, groups=np.arange(len(y))).pvalue < 1e-4
     assert run(X, y, groups=[f"subject {group}" for group in groups]).pvalue > 0.05
 
 
