@@ -14,6 +14,7 @@ from skadditive._evaluation.refits import Refits, is_per_row
 from skadditive._evaluation.samples import Samples
 from skadditive._evaluation.units import Units
 from skadditive._results import listing
+from skadditive._typing import Array
 
 _CLEARLY = 3.3  # a normal deviate that 0.1% of sound data pass
 _LINK_LEVEL = 0.02

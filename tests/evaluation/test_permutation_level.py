@@ -154,8 +154,8 @@ def test_the_default_finds_a_link_between_subjects_or_within_them(rng, link, fou
     trait, change = rng.normal(size=60)[subject], np.outer(rng.normal(size=60), [1, -1]).ravel()
     X = (trait if link == "between" else change)[:, None] + 0.3 * rng.normal(size=(60, 1))[subject]
     results = [
-        permute(Ridge(), X, trait + change, groups=subject, shuffle=way, scoring=scoring, **QUICK)
-        for way, scoring in [("auto", None), ("within", None), ("between", "r2")]
+        permute(Ridge(), X, trait + change, groups=subject, shuffle=way, **QUICK)
+        for way in ("auto", "within", "between")
     ]
     assert [result.pvalue <= 0.05 for result in results] == found
 
