@@ -1,6 +1,6 @@
 """The level, power and cost of `conditional_permutation_test`, beside scikit-learn's test.
 
-Run all of it, or some parts: python benchmarks/permutation.py [level] [power] [cost] [columns]
+Run all of it, or some parts: python benchmarks/permutation.py [level] [power] [refusals] ...
 """
 
 import time
@@ -24,9 +24,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
-from skadditive import Tucker3Decomposer, conditional_permutation_test
-from skadditive._confounds.bases import span_of
+from skadditive import Tucker3Decomposer, conditional_permutation_test, conditional_score
+from skadditive._confounds.bases import span_of, standard_scores
 from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.dependence import find_dependence
 from skadditive._evaluation.selection import candidates_of, choose_columns
 
 NULL_SETS, POWER_SETS = 200, 50
@@ -92,11 +93,17 @@ def visits(rng: Rng, effect: float) -> Study:
     return SVC(), markers(rng, mean + look, own, effect), y, options
 
 
-def undeclared_subjects(rng: Rng, effect: float) -> Study:
-    subject = rng.permutation(180) // 3
-    X = rng.normal(size=(60, 50))[subject] + 0.7 * rng.normal(size=(180, 50))
-    y = rng.normal(size=60)[subject] + effect * X[:, :9].sum(axis=1)
-    return Ridge(), X, y, {"factors": subject % 3}
+def drifting(rng: Rng, effect: float, has_classes: bool = False) -> Study:
+    """Fifty subjects drift in X and y, on top of a common trend, and drop out at random."""
+    subject, visit = np.indices((50, 8)).reshape(2, -1)
+    walks = (2 * rng.normal(size=(50, 1, 5)) + rng.normal(size=(50, 8, 5)).cumsum(axis=1)) / 3
+    values, kept = (
+        walks.reshape(400, 5) + visit[:, None] / 4,
+        visit < rng.integers(2, 9, 50)[subject],
+    )
+    X, y = values[kept, 1:] + effect * values[kept, :1] * [1, -1, 0, 0], values[kept, 0]
+    options = {"covariates": visit[kept], "groups": subject[kept]}
+    return (RidgeClassifier(), X, y > 0.6, options) if has_classes else (Ridge(), X, y, options)
 
 
 STUDIES: dict[str, Callable[[Rng, float], Study]] = {
@@ -108,7 +115,8 @@ STUDIES: dict[str, Callable[[Rng, float], Study]] = {
     "Classes that vary over visits; SVM, F1, between subjects": visits,
     "10 sites alone; ridge classifier": partial(small_sites, n_sites=10, has_age=False),
     "40 sites alone; ridge classifier": partial(small_sites, has_age=False),
-    "Subjects that are not declared, in random order; ridge": undeclared_subjects,
+    "Subjects that drift and drop out; ridge, default score": drifting,
+    "The same, with classes": partial(drifting, has_classes=True),
 }
 
 
@@ -136,7 +144,7 @@ def level() -> None:
 
 def power() -> None:
     """Percent rejected at 5% when two of the four markers also read the rest of y."""
-    studies = list(STUDIES.items())[:-1]
+    studies = STUDIES.items()
     rows = ([name, common.rate(outcomes(study, 0.5, POWER_SETS)[0])] for name, study in studies)
     common.print_table(["Setting", "Rejected"], rows)
 
@@ -160,7 +168,8 @@ def _times(name: str, n_rows: int, n_columns: int, draws: int) -> list[float]:
     X = rng.normal(size=(n_rows, n_columns)) + np.outer(y, rng.normal(size=n_columns))
     arguments = _model(name, n_columns), X, y if name == "Scaled ridge" else y > 0.5
     options = {"factors": site, "n_resamples": draws, "random_state": 0}
-    ours = partial(conditional_permutation_test, *arguments, **options)
+    scoring = "r2" if name == "Scaled ridge" else "accuracy"
+    ours = partial(conditional_permutation_test, *arguments, scoring=scoring, **options)
     # Each of scikit-learn's draws costs the same, as does its observed fit, so a few suffice.
     count = 99 if X.size < 10**4 else 9 if X.size < 10**7 else 1
     theirs = partial(permutation_test_score, *arguments, n_permutations=count)
@@ -208,7 +217,110 @@ def columns() -> None:
     common.print_table(["Predictions", "Columns chosen", "Time"], rows())
 
 
+def _sound_rows(rng: Rng, kind: str, order: str) -> tuple[np.ndarray, np.ndarray]:
+    """Draw independent rows, as X and y (count, rows), of a random size, link and kind of y."""
+    n_rows, width = rng.choice([40, 100, 300, 1000]), rng.choice([1, 2, 5, 30])
+    Z = rng.normal(size=(width, n_rows))
+    X = {
+        "Normal": Z,
+        "Correlated": Z / 2 + rng.normal(size=n_rows),
+        "Lognormal": np.exp(Z),
+        "Yes or no": 1.0 * (Z > 0.5),
+        "Rounded": np.round(2 * Z),
+        "Four clusters": Z + 3 * rng.normal(size=(width, 4))[:, rng.integers(4, size=n_rows)],
+    }[kind]
+    s = standard_scores(X)
+    links = 0, s[0] / 5, s[:3].sum(axis=0), 2 * np.abs(s[0]) + s[0] * s[-1], 5 * np.sin(3 * s[0])
+    y = links[rng.integers(5)] + rng.normal(size=n_rows)
+    Y = y[None]
+    if cuts := [[], [], [], [0.5], [0.87], [0.33, 0.66]][rng.integers(6)]:
+        y = np.digitize(y, np.quantile(y, cuts))
+        Y = np.eye(len(cuts) + 1)[len(cuts) == 1 :, y]
+    keys = {"none": np.arange(n_rows), "y": y, "x": X[0], "another x": X[-1]}
+    rows = np.lexsort([keys[name] for name in order.split(", then ")[::-1]])
+    return X[:, rows], Y[:, rows]
+
+
+def _dependent_rows(rng: Rng) -> dict[str, np.ndarray]:
+    """Draw 240 rows of each kind, as y above X (count, rows). X says nothing of y."""
+    noise, subject = rng.normal(size=(21, 240)), np.arange(240) // 4
+    visits = rng.normal(size=(21, 60))[:, subject] + noise / 2
+    return {
+        "Four visits in a row": visits[:4],
+        "Four visits in random order, 20 features": rng.permutation(visits, axis=1),
+        "Four visits in random order, 3 features": rng.permutation(visits[:4], axis=1),
+        "Four visits, sorted by the arm, which is X": np.array([visits[0], subject // 30]),
+        "Random walks": noise[:4].cumsum(axis=1),
+        "A random walk, and time as X": np.array([noise[0].cumsum(), np.arange(240)]),
+    }
+
+
+def refusals() -> None:
+    """Percent of data sets that are refused for undeclared subjects or series."""
+    rng = np.random.default_rng(0)
+
+    def refused(X: np.ndarray, y: np.ndarray) -> bool:
+        return bool(find_dependence(X, y, ConfoundValues({}, {})))
+
+    kinds = "Normal", "Correlated", "Lognormal", "Yes or no", "Rounded", "Four clusters"
+    orders = "none", "y", "x", "y, then x", "x, then y", "x, then another x"
+    found = np.reshape(
+        [
+            refused(*_sound_rows(rng, kind, order))
+            for kind, order, _ in product(kinds, orders, range(100))
+        ],
+        (len(kinds), len(orders), -1),
+    )
+    rows = [
+        *([kind, common.rate(part)] for kind, part in zip(kinds, found, strict=True)),
+        *([f"Sorted by {order}", common.rate(found[:, j])] for j, order in enumerate(orders)),
+        ["All", common.rate(found)],
+    ]
+    common.print_table(["Independent rows", "Refused"], rows)
+    sets = [_dependent_rows(rng) for _ in range(100)]
+    rows = [[k, common.rate([refused(s[k][1:], s[k][:1]) for s in sets])] for k in sets[0]]
+    common.print_table(["Dependent rows", "Refused"], rows)
+
+
+def _score_job(n_rows: int, n_classes: int, n_sites: int, n_scanners: int = 0) -> Callable[[], Any]:
+    rng = np.random.default_rng(0)
+    site, (age, own) = rng.integers(n_sites, size=n_rows), rng.normal(size=(2, n_rows))
+    y, said = age + own + rng.normal(size=n_sites)[site] / 2, own + rng.normal(size=n_rows)
+    if n_classes:
+        y = (np.argsort(np.argsort(y)) * n_classes // n_rows).astype("U2")
+        said = rng.normal(size=(n_rows, n_classes)) if n_classes > 2 else said
+    factors = np.c_[site, rng.integers(n_scanners, size=n_rows)] if n_scanners else site
+
+    def job() -> Any:
+        try:
+            return f"{conditional_score(y, said, factors=factors, covariates=age):.2f}"
+        except ValueError:
+            return "refused"
+
+    return job
+
+
+def growth() -> None:
+    """Processor time and peak memory of `conditional_score`, with sites and a covariate."""
+    sizes = [
+        *((2000, n_classes, 5) for n_classes in (3, 30)),
+        *((20_000, kind, n_sites) for kind in (2, 0) for n_sites in (20, 200, 2000)),
+        *((n_rows, kind, 20) for kind in (2, 0) for n_rows in (100_000, 1_000_000)),
+        (1_000_000, 2, 1000, 1000),
+    ]
+
+    def rows() -> Iterator[list[Any]]:
+        for n_rows, n_classes, *levels in sizes:
+            job, start = _score_job(n_rows, n_classes, *levels), time.process_time()
+            score, seconds = job(), common.duration(time.process_time() - start)
+            memory = f"{common.peak_bytes(job) / 1e6:.0f} MB"
+            kind = f"{n_classes} classes" if n_classes else "Numbers"
+            yield [f"{n_rows:,}", kind, common.shape_label(levels), score, seconds, memory]
+
+    common.print_table(["Rows", "y", "Sites", "Score", "Time", "Memory"], rows())
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     common.print_machine("scikit-learn")
-    common.run_sections(level, power, cost, columns)
+    common.run_sections(level, power, refusals, growth, cost, columns)

@@ -24,6 +24,7 @@ from skadditive._typing import Array
 _LEVEL = 0.005  # for y, and again for all columns of X together
 _HARMLESS = 0.05  # a product of autocorrelations, which inflates a variance by about twice that
 _STRONG = 0.3  # the mean autocorrelation of the columns that counts where the rows are sorted by y
+_PLAIN = 0.2  # the autocorrelation of y that counts where they are sorted by a feature
 _CLEAR_LINK = 0.001
 _OUT_OF_ORDER = 0.1  # of the steps in a sorted column, where a key above it is unknown
 _FEWEST_STEPS = 10
@@ -46,24 +47,28 @@ def find_dependence(
     keys = _sort_keys(np.vstack([y, X, *known]))
     is_sorted_by_y = any(key < len(y) for key in keys)
     sorting = {(None, k): X[k - len(y)] for k in keys if len(y) <= k < len(y) + len(X)}
-    plain = choose_basis(confounds, own)
+    rows, plain = np.arange(n_rows), choose_basis(confounds, own)
     with_keys = confounds._replace(covariates=confounds.covariates | sorting)
-    in_order = choose_basis(with_keys, own) if sorting else plain
-    for candidate, basis in {"series": in_order, "subjects": plain}.items():
-        span = basis.span(np.arange(n_rows))
-        rest, noise = _residual_scores(own, span), _residual_scores(X, span)
-        if not len(rest) or not len(noise):
-            continue
-        if candidate == "series":
-            pairs = np.array([np.arange(n_rows - 1), np.arange(1, n_rows)])
-            span.add(np.vstack([y, *_curves(y)]))
-            is_dependent = _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
-        else:
-            pairs = find_repeats(_residual_scores(_off_the_grid(X), span))
-            is_dependent = share_errors(pairs, rest)
-        if is_dependent and (errors is not None or not _has_local_link(noise, rest, pairs)):
-            return _SENTENCES[candidate]
-    return None
+
+    def misleads(noise: Array, rest: Array, pairs: Array) -> bool:
+        return errors is not None or not _has_local_link(noise, rest, pairs)
+
+    span = (choose_basis(with_keys, own) if sorting else plain).span(rows)
+    rest, noise = _residual_scores(own, span), _residual_scores(X, span)
+    # A feature that sorts the rows is as alike in neighbours as can be, so y alone decides.
+    is_series = bool(sorting) and errors is None and not is_sorted_by_y and _drifts(rest)
+    span.add(np.vstack([y, *_curves(y)]))
+    is_series = is_series or _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
+    if is_series and misleads(noise, rest, np.array([rows[:-1], rows[1:]])):
+        return _SENTENCES["series"]
+
+    span = plain.span(rows)
+    rest, noise = _residual_scores(own, span), _residual_scores(X, span)
+    if not len(noise):
+        return None
+    pairs = find_repeats(_residual_scores(_off_the_grid(X), span))
+    is_shared = share_errors(pairs, rest)
+    return _SENTENCES["subjects"] if is_shared and misleads(noise, rest, pairs) else None
 
 
 _SENTENCES = {
@@ -120,8 +125,13 @@ def _sort_keys(columns: Array) -> list[int]:
     return keys
 
 
+def _drifts(errors: Array) -> bool:
+    by_chance = -special.ndtri(_CLEAR_LINK) / np.sqrt(errors.shape[1])
+    return bool(len(errors) and (errors[:, 1:] * errors[:, :-1]).mean() > max(by_chance, _PLAIN))
+
+
 def _is_series(errors: Array, noise: Array, is_sorted_by_y: bool) -> bool:
-    if not len(noise):
+    if not len(errors) or not len(noise):
         return False
     of_y = (errors[:, 1:] * errors[:, :-1]).mean()
     of_columns = (noise[:, 1:] * noise[:, :-1]).mean(axis=1)
@@ -140,10 +150,10 @@ def _has_local_link(noise: Array, errors: Array, pairs: Array) -> bool:
     for change in errors[:, pairs[1]] - errors[:, pairs[0]]:
         products = changes * change
         strongest = max(
-            strongest, ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max()
+            strongest, ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max(initial=0)
         )
     # Consecutive differences share a row, which raises the variance by up to a half.
-    return bool(special.chdtrc(1, strongest / 1.5) * len(noise) * len(errors) < _CLEAR_LINK)
+    return bool(special.chdtrc(1, strongest / 1.5) * max(len(noise), 1) * len(errors) < _CLEAR_LINK)
 
 
 def numeric_columns(X: Any) -> Array:

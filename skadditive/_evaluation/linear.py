@@ -14,6 +14,7 @@ from skadditive._typing import Array
 
 _MOST_IDENTITY_ROWS, _MOST_OPERATOR_ENTRIES = 2000, 2**24
 _AGREEMENT = 1e-7  # with the observed predictions, beside their spread in the fold
+_ROUNDING = 1e-14
 _TIE_STEP = 2.0**-40  # for decisions, whose targets are plus and minus one
 
 
@@ -110,7 +111,8 @@ def as_linear(
         said = responses.outputs["predict" if refits.labels is None else "decision_function"]
         ours = linear.outputs(fold, operator, target[None])[:, 0].T
         limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
-        if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() > limit:
+        rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
+        if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
             return None
     return linear if np.isclose(linear.scores(target[None])[0], observed.score, 1e-8, 0) else None
 

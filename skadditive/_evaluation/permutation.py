@@ -90,7 +90,8 @@ def conditional_permutation_test(
         without them. One group for each row declares the rows independent.
     cv : int, splitter or iterable, optional
         A number of folds, 5 by default, or the splits themselves. With `groups`, a number of
-        folds keeps each group whole.
+        folds keeps each group whole. Without, the default score deals the rows out at random,
+        always alike, and a named one takes the folds of ``cross_val_score``.
     scoring : str or callable, optional
         One scorer, for which larger is better. By default, that of `conditional_score`: the
         conditional AUC for classes, and the partial correlation for numbers. Where the folds are
@@ -170,7 +171,7 @@ def conditional_permutation_test(
     runner = Runner.create(random_state, n_jobs, verbose)
     n_resamples = check_count("n_resamples", n_resamples)
     check_choice("shuffle", shuffle, SHUFFLES)
-    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, params)
+    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, scoring, params)
     y, confounds, has_classes = samples.y, samples.confounds, is_classifier(estimator)
     target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
     group_codes = None if samples.groups is None else read_groups(samples.groups, len(y))

@@ -30,7 +30,15 @@ class Samples(NamedTuple):
 
 
 def read_samples(
-    estimator: Any, X: Any, y: Any, factors: Any, covariates: Any, groups: Any, cv: Any, params: Any
+    estimator: Any,
+    X: Any,
+    y: Any,
+    factors: Any,
+    covariates: Any,
+    groups: Any,
+    cv: Any,
+    scoring: Any,
+    params: Any,
 ) -> Samples:
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
@@ -50,7 +58,7 @@ def read_samples(
     confounds, rows = read_confounds(factors, covariates, n_rows)
     is_grouped = groups is not None and read_groups(groups, n_rows).max() < n_rows - 1
     groups = None if groups is None else as_array(groups).ravel()
-    splitter = splitting.make_splitter(cv, y, is_grouped, estimator)
+    splitter = splitting.make_splitter(cv, y, is_grouped, estimator, deals=scoring is None)
     if len(rows) == n_rows:
         return Samples(X, y, confounds, groups, params, splitter, 0)
 

@@ -31,13 +31,15 @@ _IGNORE_Y = (
 )
 
 
-def make_splitter(cv: Any, y: Array, is_grouped: bool, estimator: Any) -> Any:
-    """Do as `check_cv`, but let a number of folds keep each group whole."""
-    has_classes = is_classifier(estimator)
-    if is_grouped and (cv is None or is_integer(cv)):
-        kind = selection.StratifiedGroupKFold if has_classes else selection.GroupKFold
-        return kind(5 if cv is None else cv)
-    return selection.check_cv(cv, y, classifier=has_classes)
+def make_splitter(cv: Any, y: Array, is_grouped: bool, estimator: Any, deals: bool) -> Any:
+    """Do as `check_cv`, but let a number of folds keep each group whole, or deal out the rows."""
+    has_classes, n_folds = is_classifier(estimator), 5 if cv is None else cv
+    if is_grouped and is_integer(n_folds):
+        return (selection.StratifiedGroupKFold if has_classes else selection.GroupKFold)(n_folds)
+    splitter = selection.check_cv(cv, y, classifier=has_classes)
+    if deals and is_integer(n_folds):  # a stretch of sorted rows hides what they are sorted by
+        return type(splitter)(n_folds, shuffle=True, random_state=0)
+    return splitter
 
 
 def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:

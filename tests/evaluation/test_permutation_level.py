@@ -9,7 +9,7 @@ from scipy import signal, stats
 from sklearn import datasets, metrics
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import Ridge, RidgeClassifier
-from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit, cross_val_predict
 from test_permutation import Reader, on_all_rows
 
 from skadditive import conditional_permutation_test as permute
@@ -173,11 +173,13 @@ def test_the_text_names_the_confounds_when_groups_move(rng):
 
 @pytest.mark.parametrize("has_classes", [False, True])
 def test_subjects_that_drift_are_not_taken_for_signal(rng, has_classes):
+    options = QUICK | {"cv": GroupKFold(3)}
+
     def pvalue():
         values = rng.normal(size=(30, 6, 4)).cumsum(axis=1).reshape(180, 4)
         rows = np.flatnonzero(rng.random(180) < 0.8)
         model, y = (RidgeClassifier(), values[:, 0] > 0) if has_classes else (Ridge(), values[:, 0])
-        return permute(model, values[rows, 1:], y[rows], groups=rows // 6, **QUICK).pvalue
+        return permute(model, values[rows, 1:], y[rows], groups=rows // 6, **options).pvalue
 
     pvalues = np.array([pvalue() for _ in range(12)])
     assert (pvalues <= 0.05).sum() <= 2 and pvalues.mean() > 0.3
@@ -231,6 +233,20 @@ def test_independent_rows_are_no_repeats_whatever_their_shape(rng, width):
     shared = noise + rng.normal(size=(width, 4)) @ rng.normal(size=(4, 150))
     for rows in noise, noise > 0, noise * rng.lognormal(size=150), np.exp(noise), clusters, shared:
         assert not find_repeats(stats.zscore(rows * 1.0, axis=1)).size
+
+
+def test_visits_in_the_order_of_their_arm_are_refused(rng):
+    arm, y = np.arange(240)[:, None] // 120, rng.normal(size=60).repeat(4) + rng.normal(size=240)
+    with pytest.raises(ValueError, match="as groups"):
+        permute(Ridge(), arm, y, **QUICK)
+
+
+def test_a_feature_that_sorts_the_rows_is_found(rng):
+    grade = np.arange(300) // 100
+    y = rng.random(300) < 0.2 + 0.3 * grade
+    result = permute(RidgeClassifier(), grade[:, None], y, **QUICK)
+    assert_allclose(result.statistic, metrics.roc_auc_score(y, grade), atol=0.02)
+    assert result.pvalue == 0.05
 
 
 def test_rows_that_meet_on_a_coarse_grid_are_no_subjects(rng):

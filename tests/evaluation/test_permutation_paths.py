@@ -176,7 +176,8 @@ def test_stratified_splits_are_kept_only_where_y_can_still_move(rng, drawn):
         assert keeps(cv, factors=np.arange(200) % 2)
         assert all(t[rows].sum() == y[rows].sum() for t in drawn["targets"] for _, rows in listed)
     assert keeps(4, covariates=age)
-    assert not keeps(4, np.argsort(age), covariates=np.sort(age))
+    assert keeps(4, np.argsort(age), covariates=np.sort(age))
+    assert not keeps(selection.StratifiedKFold(4), np.argsort(age), covariates=np.sort(age))
     assert not keeps(4, factors=np.arange(200) % 40)
     assert not keeps(selection.RepeatedStratifiedKFold(n_splits=2, n_repeats=2, random_state=0))
 
