@@ -25,11 +25,12 @@ _LEVEL = 0.005  # for y, and again for all columns of X together
 _HARMLESS = 0.05  # a product of autocorrelations, which inflates a variance by about twice that
 _STRONG = 0.3  # the mean autocorrelation of the columns that counts where the rows are sorted by y
 _PLAIN = 0.2  # the autocorrelation of y that counts where they are sorted by a feature
+_STEADY = 0.8  # the spread of steps over their mean; a sorted sample has one or more
 _CLEAR_LINK = 0.001
 _OUT_OF_ORDER = 0.1  # of the steps in a sorted column, where a key above it is unknown
 _FEWEST_STEPS = 10
 _CHANCE_COPIES = 0.02  # for each row, if the columns were independent
-_MOST_KEYS, _MOST_LABELS, _MOST_NUMBERS = 10, 10, 2**23
+_MOST_KEYS, _MOST_LEVELS, _MOST_LABELS, _MOST_NUMBERS = 10, 50, 10, 2**23
 
 
 def find_dependence(
@@ -48,15 +49,22 @@ def find_dependence(
     is_sorted_by_y = any(key < len(y) for key in keys)
     sorting = {(None, k): X[k - len(y)] for k in keys if len(y) <= k < len(y) + len(X)}
     rows, plain = np.arange(n_rows), choose_basis(confounds, own)
-    with_keys = confounds._replace(covariates=confounds.covariates | sorting)
+    codes = {name: np.unique(key, return_inverse=True)[1] for name, key in sorting.items()}
+    levels = {name: key for name, key in codes.items() if key.max() < min(_MOST_LEVELS, n_rows / 4)}
+    amounts = {name: key for name, key in sorting.items() if name not in levels}
+    with_keys = ConfoundValues(confounds.factors | levels, confounds.covariates | amounts)
 
     def misleads(noise: Array, rest: Array, pairs: Array) -> bool:
         return errors is not None or not _has_local_link(noise, rest, pairs)
 
     span = (choose_basis(with_keys, own) if sorting else plain).span(rows)
     rest, noise = _residual_scores(own, span), _residual_scores(X, span)
-    # A feature that sorts the rows is as alike in neighbours as can be, so y alone decides.
-    is_series = bool(sorting) and errors is None and not is_sorted_by_y and _drifts(rest)
+    # Levels in a row, or steady steps as of time, are as alike as can be, so y alone decides.
+    is_planned = all(
+        np.diff(key).std() < _STEADY * abs(np.diff(key).mean()) for key in amounts.values()
+    )
+    is_series = bool(sorting) and is_planned and errors is None and not is_sorted_by_y
+    is_series = is_series and _drifts(rest)
     span.add(np.vstack([y, *_curves(y)]))
     is_series = is_series or _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
     if is_series and misleads(noise, rest, np.array([rows[:-1], rows[1:]])):

@@ -172,7 +172,7 @@ def test_stratified_splits_are_kept_only_where_y_can_still_move(rng, drawn):
         return isinstance(*drawn["paths"], linear.LinearRefits)
 
     listed = list(selection.StratifiedKFold(4).split(X, y))
-    for cv in 4, listed:
+    for cv in selection.StratifiedKFold(4), listed:
         assert keeps(cv, factors=np.arange(200) % 2)
         assert all(t[rows].sum() == y[rows].sum() for t in drawn["targets"] for _, rows in listed)
     assert keeps(4, covariates=age)
