@@ -5,42 +5,36 @@ A score beyond the confounds
 Five blood tests of 442 patients predict how far their diabetes progresses in a year. So do sex,
 age, body mass and blood pressure, which need no needle. Does the blood say anything more?
 
-The null keeps the target's tie to those four. As measured, the blood tests follow them, so even
-the null scores above zero. Once they are removed inside each fold, it does not.
+The null keeps the target's tie to those four. As measured, the blood tests follow them, so their
+R² is above zero even in the null. The default score gives no credit for that.
 """
 
 from matplotlib import pyplot as plt
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skadditive import AdditiveResidualizer, conditional_permutation_test
+from skadditive import conditional_permutation_test
 from skadditive.plot import NullDistributionDisplay
 
 X, progression = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
 X = X.drop(columns="s4")  # a rounded ratio of two other tests
 factors, covariates = ["sex"], ["age", "bmi", "bp"]
-remove = AdditiveResidualizer(factors=factors, covariates=covariates)
-analyses = {
-    "Blood tests as measured": ([], X.drop(columns=factors + covariates)),
-    "Confounds removed in each fold": ([remove], X),
-}
+blood = X.drop(columns=factors + covariates)
 
-figure, panels = plt.subplots(2, figsize=(6.5, 6.5), sharex=True, layout="constrained")
-for ax, (name, (steps, data)) in zip(panels, analyses.items(), strict=True):
+figure, panels = plt.subplots(2, figsize=(6.5, 6.5), layout="constrained")
+for ax, scoring in zip(panels, [None, "r2"], strict=True):
     result = conditional_permutation_test(
-        make_pipeline(*steps, StandardScaler(), Ridge()),
-        data,
+        make_pipeline(StandardScaler(), Ridge()),
+        blood,
         progression,
         factors=X[factors],
         covariates=X[covariates],
-        cv=KFold(5, shuffle=True, random_state=0),
-        n_resamples=999,
+        scoring=scoring,
         random_state=0,
     )
-    print(f"{name}\n{result}\n")
+    print(f"{result}\n")
     NullDistributionDisplay(result).plot(ax)
-    ax.set(title=f"{name}: p = {result.pvalue:.2g}", xlabel="cross-validated R²")
+    ax.set(title=f"p = {result.pvalue:.2g}")
     ax.margins(y=0.35)

@@ -156,7 +156,7 @@ def _newton_step(span: Span, counts: Array, chances: Array) -> tuple[Array, floa
     Conjugate gradients solve the equations of all classes together. They are preconditioned by
     each class's own equations, from which the levels are eliminated, so levels cost little.
     """
-    levels, columns, totals = indicator_matrix([span.levels]), span.basis, counts.sum(axis=0)
+    levels, columns, totals = indicator_matrix([span.levels]).T, span.basis, counts.sum(axis=0)
     n_levels, shape = span.levels.size, (len(counts), span.levels.size + len(columns))
 
     def at_cells(theta: Array) -> Array:
@@ -164,7 +164,7 @@ def _newton_step(span: Span, counts: Array, chances: Array) -> tuple[Array, floa
         return theta[:, span.levels.codes] + theta[:, n_levels:] @ columns
 
     def sums(values: Array) -> Array:
-        return np.hstack([values @ levels, values @ columns.T]).ravel()
+        return np.hstack([(levels @ values.T).T, values @ columns.T]).ravel()
 
     gradient = sums(counts - totals * chances)
     ridge = _DAMPING * np.abs(gradient).max() + 1e-14
@@ -175,8 +175,8 @@ def _newton_step(span: Span, counts: Array, chances: Array) -> tuple[Array, floa
 
     own = []
     for weights in totals * chances * (1 - chances):
-        sizes = weights @ levels + ridge
-        means = (columns * weights) @ levels / sizes  # (columns, levels)
+        sizes = levels @ weights + ridge
+        means = (levels @ (columns * weights).T).T / sizes  # (columns, levels)
         centred = columns - means[:, span.levels.codes]
         inner = (centred * weights) @ centred.T + ridge * np.eye(len(columns))
         own.append((sizes, means, np.linalg.pinv(inner, 1e-15, hermitian=True)))

@@ -107,14 +107,15 @@ def as_linear(
     operators = [_predict(refits, f, np.eye(len(f.train))) if is_short else None for f in folds]
     linear = LinearRefits(refits, operators)
     # An ill-conditioned fit is linear only on paper, and rounding can drown a slight spread.
+    twice = np.array([target, target])  # a lone target would be rounded as the observed fit was
     for fold, operator, responses in zip(folds, operators, observed.responses, strict=True):
         said = responses.outputs["predict" if refits.labels is None else "decision_function"]
-        ours = linear.outputs(fold, operator, target[None])[:, 0].T
+        ours = linear.outputs(fold, operator, twice)[:, 0].T
         limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
         rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
         if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
             return None
-    return linear if np.isclose(linear.scores(target[None])[0], observed.score, 1e-8, 0) else None
+    return linear if np.isclose(linear.scores(twice)[0], observed.score, 1e-8, 0) else None
 
 
 def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:
