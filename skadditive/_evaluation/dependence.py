@@ -111,7 +111,7 @@ def _off_the_grid(X: Array) -> Array:
     n_copies, steps = float(X.shape[1]), []
     for column in X:
         values, counts = np.unique(column, return_counts=True)
-        n_copies *= (counts @ counts) / len(column) ** 2
+        n_copies *= float(counts @ counts) / len(column) ** 2
         if n_copies < _CHANCE_COPIES:
             return X
         steps.append(np.diff(values).min(initial=np.ptp(values)))
