@@ -81,7 +81,7 @@ def level_rows(shape: Shape) -> Iterator[list[str]]:
     for method, null in (*tests, ("likelihood_ratio", "permutation")):
         row = [f"`{method}`" + ("" if null == "auto" else ", permutation")]
         for noise, options in CASES.values():
-            if method in TWO_WAY_ONLY and (noise is with_missing_cells or options is BOTH):
+            if method in TWO_WAY_ONLY and noise is with_missing_cells:
                 row.append("n/a")
             else:
                 row.append(f"{rejected(means, method, noise, null=null, **options):.1f}")

@@ -45,7 +45,7 @@ from skadditive._report.analyze import analyze
 from skadditive._report.result import Report
 from skadditive._warnings import DesignWarning, UntestableWarning
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 _saved.install()
 
 __all__ = [

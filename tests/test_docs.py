@@ -28,6 +28,7 @@ FINDINGS = {
     "own_statistic": r"(?s)monte_carlo_null: p = 0.000.*permutation_null: p = 0.000.*p = 0.005",
     "three_way_table": r"(?s)p = 0\.[2-6].*method = 3.*Plain p = 0.009.*noise: \(1, 1, 1\)",
     "screening": r"(3[5-9]|40) of them are among the true 40",
+    "sorghum": r"(?s)There is interaction of temperature and humidity.*Likely cause: interaction",
     "table_samples": r"with it: (9\d|100)%",
     "two_level_design": r"\nA x C +[45]\.\d+ +0\.00",
 }

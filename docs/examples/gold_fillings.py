@@ -3,13 +3,7 @@ Gold fillings
 =============
 
 Do dentist, method and type of gold act additively on the hardness of a filling?
-
-Give a file name, as in ``python gold_fillings.py report.html``, to save the report too.
 """
-
-import sys
-from importlib.util import find_spec
-from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
 
@@ -24,8 +18,7 @@ from skadditive import (
 table = datasets.load_gold_fillings().labelled_table
 report = analyze(table)
 print(report)
-if find_spec("matplotlib"):
-    figure = report.plot()
+figure = report.plot()
 
 # The default test allows for a noisy level, and finds nothing. The published tests assume one
 # variance, and two of them reject.
@@ -38,7 +31,3 @@ print(f"\nOne Tucker3 term holds {pipeline.score(table):.0%} of the three-factor
 for factor, levels, scores in zip(table.factors, table.levels, pipeline[-1].loadings_, strict=True):
     pairs = zip(levels, scores[:, 0], strict=True)
     print(f"  {factor:8}", "  ".join(f"{level}: {score:+.2f}" for level, score in pairs))
-
-if len(sys.argv) > 1:
-    Path(sys.argv[1]).write_text(report.to_html())
-    print(f"\nSaved the report as {sys.argv[1]}")
