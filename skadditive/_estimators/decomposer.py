@@ -22,7 +22,7 @@ from skadditive._input.columns import read_numbers
 from skadditive._input.layouts import check_not_long_format
 from skadditive._input.samples import read_samples, shape_of
 from skadditive._tucker.ranks import resolve_ranks
-from skadditive._tucker.scores import score_prior
+from skadditive._tucker.scores import score_prior, variance_shares
 from skadditive._tucker.search import search_ranks
 from skadditive._tucker.solver import fit_tucker
 from skadditive._tucker.tensors import level_units, sample_components
@@ -45,8 +45,8 @@ class Tucker3Decomposer(
     ----------
     n_components : int, tuple of int or "auto", default=2
         The rank of each mode. A single number is capped for each mode. ``"auto"`` keeps the
-        components that stand out of the noise, and at least one. It assumes independent noise
-        of one variance, so set `scale` if the units differ. With missing cells it also stops
+        components that stand out of the noise, and at least one. The noise may differ in size
+        from level to level, but must be independent. With missing cells it also stops
         the sweeps, before `tol` is met, once they gain far less than noise would.
     center : bool, default=False
         Whether to fit a mean table together with the components. With missing cells this is
@@ -84,7 +84,8 @@ class Tucker3Decomposer(
     components_ : ndarray of shape (n_scores, n_cells)
         Orthonormal rows over a sample's flattened cells, largest entry positive.
     explained_variance_ratio_ : ndarray of shape (n_scores,)
-        Each component's share of the sum of squares, after any centring and scaling.
+        Each component's share of the variance between samples, after any scaling. As in
+        ``TruncatedSVD``, the mean counts for nothing, so without `center` they need not be sorted.
     mean_ : ndarray of shape `table_shape_`, or None
         The mean table, in the units of X. Only with `center`.
     scale_ : ndarray or None
@@ -220,12 +221,14 @@ class Tucker3Decomposer(
                 "Raise max_iter or tol, or lower n_components.",
             )
         self.components_, self.core_, self.loadings_ = sample_components(fit.core, fit.loadings)
-        self._prior = score_prior(fit._replace(core=self.core_, loadings=self.loadings_))
+        fit = fit._replace(core=self.core_, loadings=self.loadings_)
+        self._prior = score_prior(fit)
+        shares = variance_shares(values.reshape(len(values), -1), fit, self.components_)
         if self.rotation is not None:
             self.core_, self.loadings_ = rotate_modes(self.core_, self.loadings_)
         if fit.mean is not None:
             self.mean_ = fit.mean if self.scale_ is None else fit.mean * self.scale_ + origins
-        self.explained_variance_ratio_ = fit.shares.astype(values.dtype)
+        self.explained_variance_ratio_ = shares.astype(values.dtype)
         self.n_iter_, self._sample_shape = fit.n_iter, shape_of(X)[1:]
         return self
 

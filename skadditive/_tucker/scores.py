@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
+from skadditive._arrays.gaps import blocks_of
 from skadditive._tucker.solver import TuckerFit
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array
@@ -40,6 +41,28 @@ def score_prior(fit: TuckerFit) -> ScorePrior:
     # The mean is itself uncertain, which keeps a direction open even with one sample.
     values, vectors = np.linalg.eigh(np.eye(len(mean)) / n - (1 - 1 / n) * np.outer(mean, mean))
     return ScorePrior(sizes * mean, sizes[:, None] * vectors * np.sqrt(np.abs(values)), fit.noise)
+
+
+def variance_shares(cells: Array, fit: TuckerFit, components: Array) -> Array:
+    """Return each component's share of the variance between samples (samples, cells).
+
+    The whole is the variance of the scores plus that of the residuals, which also serves with gaps.
+    """
+    unit = float(magnitude(fit.core))
+    scores = fit.loadings[0] * np.linalg.norm(unfold(fit.core / unit, 0), axis=1)
+    if fit.n_levels[0] < len(cells):
+        has_data = ~np.isnan(cells).all(axis=1)
+        cells, scores = cells[has_data], scores[has_data]
+    explained = scores.var(axis=0, dtype=float)
+    total = explained.sum()
+    for block in blocks_of(cells.T):
+        residuals = cells[:, block] / unit - scores @ components[:, block]
+        variances = residuals.var(axis=0, dtype=float)
+        gappy = residuals[:, np.isnan(variances)]
+        total += (
+            np.nansum(variances) + np.nanvar(gappy[:, ~np.isnan(gappy).all(axis=0)], axis=0).sum()
+        )
+    return explained / (total or 1)
 
 
 def _signal_shares(squares: Array, rows: float, columns: float) -> Array:

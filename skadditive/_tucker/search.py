@@ -1,5 +1,6 @@
 """Tucker ranks from the singular values that stand out of the noise."""
 
+from functools import reduce
 from math import prod
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from skadditive._typing import Array, Shape
 _MARGIN = 1.05  # on the largest singular value that noise is expected to have
 _MAX_ROUNDS = 10
 _TRIAL_SWEEPS, _TRIAL_TOL = 40, 0.05
+_SCALING_PASSES = 5
+_LEAST_VARIANCE = 0.01  # of a level, beside the mean one; less would blow up what a fit misses
 _MAX_HELD_OUT = 5000  # cells, or a tenth of those seen if that is fewer
 
 
@@ -29,13 +32,58 @@ def search_ranks(
     rounding = max(1e-13, float(np.finfo(table.dtype).eps) ** 2)
     unit = float(magnitude(table))
     table, shape = np.divide(table, unit, dtype=float), centred_shape(table.shape, (1,), center)
+    scales = _noise_scales(table, shape, center, rounding)
+    table /= scales  # which changes no rank
     if np.isnan(table).any():
         ranks, guess = _grow(table, shape, center, rounding, rng)
         ranks, guess = _prune(table, shape, center, rounding, ranks, guess)
-        return ranks, guess * unit
+        return ranks, guess * scales * unit
     if center:
         table -= table.mean(axis=0)
     return _count_ranks(table, shape, np.ones(table.ndim), rounding), None
+
+
+def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> Array:
+    """Estimate the size of the noise in each cell, as a product of one factor for each level.
+
+    Noisy levels, large counts and outliers would otherwise each pass for a component. A fit of too
+    high ranks would hide them, so the ranks grow from one.
+    """
+    seen = ~np.isnan(table)
+    widening = np.ones(table.ndim) if seen.all() else _pattern_widening(seen)
+    ranks, scales, fitted, tried = (1,) * table.ndim, np.ones(table.shape), None, set()
+    while ranks not in tried and len(tried) < _MAX_ROUNDS:
+        tried.add(ranks)
+        guess = None if fitted is None or seen.all() else fitted / scales
+        trial = _trial(table / scales, ranks, center, guess)
+        term, fitted = trial.term * scales, trial.fitted * scales
+        left = np.where(seen, table - fitted, 0)
+        if np.sum(left**2) <= rounding * np.sum(fitted**2):
+            return np.ones(table.shape)  # there is no noise
+        scales = np.sqrt(_level_variances(left**2, seen))
+        counts = _count_ranks((seen.mean() * term + left) / scales, shape, widening, rounding)
+        ranks = possible_ranks(
+            [min(count, rank + 1) for count, rank in zip(counts, ranks, strict=True)]
+        )
+    return scales
+
+
+def _level_variances(squares: Array, seen: Array) -> Array:
+    """Fit a product of the levels' factors to squared residuals, each shrunk by its own noise."""
+    squares = squares / squares.sum() * seen.sum()
+    factors = [np.ones([1] * squares.ndim) for _ in range(squares.ndim)]
+    for axis in list(range(squares.ndim)) * _SCALING_PASSES:
+        others = tuple(a for a in range(squares.ndim) if a != axis)
+        counts = np.maximum(seen.sum(axis=others, keepdims=True), 1)
+        squares = squares * factors[axis]
+        means = squares.sum(axis=others, keepdims=True) / counts
+        means = np.maximum(means / means.mean(), _LEAST_VARIANCE)
+        # Under one variance, the logarithm of a mean of n squares has a variance of 2 / n.
+        logs, noise = np.log(means), 2 / counts
+        real = max(logs.var() - noise.mean(), 0)
+        factors[axis] = np.exp((logs - logs.mean()) * real / (real + noise))
+        squares = squares / factors[axis]
+    return np.broadcast_to(reduce(np.multiply, factors), squares.shape)
 
 
 def _count_ranks(table: Array, shape: Shape, widening: Array, rounding: float) -> Shape:

@@ -10,7 +10,7 @@ from tensorly import tucker_to_tensor
 from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kinetic
 from tensorly.decomposition import tucker
 
-from skadditive import Tucker3Decomposer, datasets
+from skadditive import Tucker3Decomposer, datasets, select_tucker_ranks
 
 
 def low_rank(rng, shape, ranks):
@@ -303,3 +303,34 @@ def test_stopping_early_warns(rng):
 def test_bad_arguments(rng, params, message):
     with pytest.raises(ValueError, match=message):
         Tucker3Decomposer(**params).fit(rng.normal(size=(6, 5, 4)))
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_explained_variance_is_that_of_the_scores(center):
+    rng = np.random.default_rng(0)
+    X = 50 + rng.normal(size=(80, 1, 1)) * rng.normal(size=(5, 4)) + rng.normal(size=(80, 5, 4))
+    model = Tucker3Decomposer(2, center=center).fit(X)
+    shares = model.transform(X).var(axis=0) / X.var(axis=0).sum()
+    assert_allclose(model.explained_variance_ratio_, shares, rtol=1e-6)
+    X[rng.random(X.shape) < 0.1] = X[0] = np.nan
+    assert_allclose(model.fit(X).explained_variance_ratio_.sum(), shares.sum(), atol=0.04)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize("noise", ["counts", "noisy samples", "long tails"])
+def test_automatic_ranks_do_not_count_uneven_noise(noise, gaps):
+    rng = np.random.default_rng(1)
+    truth = np.einsum("ir,jr,kr->ijk", *(rng.gamma(1, size=(n, 2)) for n in (30, 24, 16)))
+    X = {
+        "counts": rng.poisson(2 * truth) * 1.0,
+        "noisy samples": truth + rng.normal(size=truth.shape) * rng.lognormal(-1, 0.8, (30, 1, 1)),
+        "long tails": truth + 0.3 * rng.standard_t(3, truth.shape),
+    }[noise]
+    X[rng.random(X.shape) < gaps] = np.nan
+    assert Tucker3Decomposer("auto").fit(X).n_components_ == (2, 2, 2)
+
+
+def test_the_search_for_ranks_passes_its_first_limit():
+    rng = np.random.default_rng(0)
+    X = np.einsum("ir,jr,kr->ijk", *(np.linalg.qr(rng.normal(size=(n, 4)))[0] for n in (9, 8, 7)))
+    assert select_tucker_ranks(X + 0.002 * rng.normal(size=X.shape)).n_components == (4, 4, 4)

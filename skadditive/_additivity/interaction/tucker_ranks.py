@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise, product
 from math import prod
 from typing import Any
@@ -18,6 +19,7 @@ from skadditive._warnings import warn, warn_unconverged
 
 # Per parameter, noise gives a further component about two to four times its own share.
 _CLEAR_GAIN = 6
+_FIRST_LIMIT, _LAST_LIMIT = 3, 8  # of a search that widens by itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,9 @@ class TuckerRanksResult(Tabular):
         return [{"ranks": r, "parameters": n, "fit": f, "bend": b} for r, n, f, b in columns]
 
 
-def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -> TuckerRanksResult:
+def select_tucker_ranks(
+    table: Any, max_components: int | tuple[int, ...] | None = None
+) -> TuckerRanksResult:
     """Choose ranks for `Tucker3Decomposer` where more parameters stop paying.
 
     Like the decomposer, this does not centre. To study an interaction, pass the residuals from
@@ -77,8 +81,9 @@ def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -
     ----------
     table : table
         NaN or a mask marks a missing cell.
-    max_components : int or tuple of int, default=3
-        The largest rank to try, for all modes or for each.
+    max_components : int or tuple of int, optional
+        The largest rank to try, for all modes or for each. By default it is 3, and grows for as
+        long as the choice touches it and larger ranks fit clearly better.
 
     Returns
     -------
@@ -120,35 +125,46 @@ def select_tucker_ranks(table: Any, max_components: int | tuple[int, ...] = 3) -
         size - bool(np.abs(np.nansum(values, axis=axis)).max() < size * data.resolution**0.5)
         for axis, size in enumerate(values.shape)
     )
-    limits = np.broadcast_to(_check_limits(max_components, values.ndim), values.ndim)
-    choices = (
-        range(1, min(limit, size) + 1) for limit, size in zip(limits, dimensions, strict=True)
-    )
-    candidates = sorted(
-        filter(are_possible, product(*choices)), key=lambda r: free_parameters(r, dimensions)
-    )
-    fits = [fit_tucker(values, ranks, max_iter=2000, tol=1e-7) for ranks in candidates]
-    if not all(fit.converged for fit in fits):
-        warn_unconverged("The fit of some candidates", "Lower max_components.")
-    shares = np.array([fit.shares.sum() for fit in fits])
-    sizes = np.array([free_parameters(ranks, dimensions) for ranks in candidates])
     saturated = prod(dimensions) - data.design.n_missing
-    bends = _bends(sizes, shares, saturated)
-    best = int(np.nanargmax(bends))
-    chosen = candidates[best]
-    beyond = tuple(
-        rank + bool(rank == limit < min(size, prod(dimensions) // size))
-        for rank, limit, size in zip(chosen, limits, dimensions, strict=True)
-    )
-    if beyond != chosen and are_possible(beyond):
-        size, share = free_parameters(beyond, dimensions), fit_tucker(values, beyond).shares.sum()
-        gain = (share - shares[best]) / max(size - sizes[best], 1)
-        if gain > _CLEAR_GAIN * (1 - share) / max(saturated - size, 1) + 1e-9:
+    first = _FIRST_LIMIT if max_components is None else max_components
+    limits = np.broadcast_to(_check_limits(first, values.ndim), values.ndim)
+
+    @cache
+    def share_of(ranks: Shape) -> float:
+        fit = fit_tucker(values, ranks, max_iter=2000, tol=1e-7)
+        if not fit.converged:
+            warn_unconverged(f"The fit of the ranks {ranks}", "Lower max_components.")
+        return float(fit.shares.sum())
+
+    while True:
+        choices = (range(1, limit + 1) for limit in np.minimum(limits, dimensions))
+        candidates = sorted(
+            filter(are_possible, product(*choices)), key=lambda r: free_parameters(r, dimensions)
+        )
+        shares = np.array([share_of(ranks) for ranks in candidates])
+        sizes = np.array([free_parameters(ranks, dimensions) for ranks in candidates])
+        bends = _bends(sizes, shares, saturated)
+        chosen = candidates[int(np.nanargmax(bends))]
+        beyond = tuple(
+            rank + bool(rank == limit < min(size, prod(dimensions) // size))
+            for rank, limit, size in zip(chosen, limits, dimensions, strict=True)
+        )
+        result = TuckerRanksResult(
+            chosen, tuple(candidates), shares, sizes, bends, beyond != chosen
+        )
+        if beyond == chosen or not are_possible(beyond):
+            return result
+        size, share = free_parameters(beyond, dimensions), share_of(beyond)
+        gain = (share - share_of(chosen)) / max(size - free_parameters(chosen, dimensions), 1)
+        if gain <= _CLEAR_GAIN * (1 - share) / max(saturated - size, 1) + 1e-9:
+            return result
+        if max_components is not None or max(beyond) > _LAST_LIMIT:
             warn(
                 f"The chosen ranks {chosen} touch max_components, and {beyond} fit clearly "
                 "better. Raise max_components."
             )
-    return TuckerRanksResult(chosen, tuple(candidates), shares, sizes, bends, beyond != chosen)
+            return result
+        limits = np.maximum(limits, beyond)
 
 
 def _check_limits(max_components: Any, modes: int) -> Array:
