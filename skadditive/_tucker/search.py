@@ -32,15 +32,16 @@ def search_ranks(
     rounding = max(1e-13, float(np.finfo(table.dtype).eps) ** 2)
     unit = float(magnitude(table))
     table, shape = np.divide(table, unit, dtype=float), centred_shape(table.shape, (1,), center)
+    has_gaps = bool(np.isnan(table).any())
+    if center and not has_gaps:
+        table, center = table - table.mean(axis=0), False
     scales = _noise_scales(table, shape, center, rounding)
     table /= scales  # which changes no rank
-    if np.isnan(table).any():
-        ranks, guess = _grow(table, shape, center, rounding, rng)
-        ranks, guess = _prune(table, shape, center, rounding, ranks, guess)
-        return ranks, guess * scales * unit
-    if center:
-        table -= table.mean(axis=0)
-    return _count_ranks(table, shape, np.ones(table.ndim), rounding), None
+    if not has_gaps:
+        return _count_ranks(table, shape, np.ones(table.ndim), rounding), None
+    ranks, guess = _grow(table, shape, center, rounding, rng)
+    ranks, guess = _prune(table, shape, center, rounding, ranks, guess)
+    return ranks, guess * scales * unit
 
 
 def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> Array:
@@ -60,7 +61,7 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
         left = np.where(seen, table - fitted, 0)
         if np.sum(left**2) <= rounding * np.sum(fitted**2):
             return np.ones(table.shape)  # there is no noise
-        scales = np.sqrt(_level_variances(left**2, seen))
+        scales = np.sqrt(_level_variances(left**2, seen, first_axis=int(center)))
         counts = _count_ranks((seen.mean() * term + left) / scales, shape, widening, rounding)
         ranks = possible_ranks(
             [min(count, rank + 1) for count, rank in zip(counts, ranks, strict=True)]
@@ -68,11 +69,14 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
     return scales
 
 
-def _level_variances(squares: Array, seen: Array) -> Array:
-    """Fit a product of the levels' factors to squared residuals, each shrunk by its own noise."""
+def _level_variances(squares: Array, seen: Array, first_axis: int) -> Array:
+    """Fit a product of the levels' factors to squared residuals, each shrunk by its own noise.
+
+    Samples must keep one scale while their mean is still to be fitted.
+    """
     squares = squares / squares.sum() * seen.sum()
     factors = [np.ones([1] * squares.ndim) for _ in range(squares.ndim)]
-    for axis in list(range(squares.ndim)) * _SCALING_PASSES:
+    for axis in list(range(first_axis, squares.ndim)) * _SCALING_PASSES:
         others = tuple(a for a in range(squares.ndim) if a != axis)
         counts = np.maximum(seen.sum(axis=others, keepdims=True), 1)
         squares = squares * factors[axis]

@@ -55,7 +55,9 @@ def test_structure_and_agreement_with_tensorly(rng, shape, ranks):
     expected = tucker_to_tensor(tucker(X, list(ranks), tol=1e-13))
     assert_allclose(tucker_to_tensor((model.core_, model.loadings_)), expected, atol=1e-5)
     assert_allclose(model.inverse_transform(model.transform(X)), expected, atol=1e-5)
-    assert model.explained_variance_ratio_.sum() == pytest.approx(model.score(X))
+    assert_allclose(
+        model.explained_variance_ratio_, model.transform(X).var(0) / X.var(0).sum(), 1e-3
+    )
     assert_allclose(model.components_ @ model.components_.T, np.eye(ranks[0]), atol=1e-12)
     for axis, loading in enumerate(model.loadings_):
         assert_allclose(loading.T @ loading, np.eye(ranks[axis]), atol=1e-12)
