@@ -15,7 +15,7 @@ from skadditive._typing import Array, Shape
 _MARGIN = 1.05  # on the largest singular value that noise is expected to have
 _MAX_ROUNDS = 10
 _TRIAL_SWEEPS, _TRIAL_TOL = 40, 0.05
-_SCALING_PASSES = 5
+_SCALING_PASSES, _LEAST_SHARE = 5, 0.05
 _LEAST_VARIANCE = 0.01  # of a level, beside the mean one; less would blow up what a fit misses
 _MAX_HELD_OUT = 5000  # cells, or a tenth of those seen if that is fewer
 
@@ -61,7 +61,7 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
         left = np.where(seen, table - fitted, 0)
         if np.sum(left**2) <= rounding * np.sum(fitted**2):
             return np.ones(table.shape)  # there is no noise
-        scales = np.sqrt(_level_variances(left**2, seen, first_axis=int(center)))
+        scales = np.sqrt(_level_variances(left**2, seen * _unfitted_shares(trial.fit), int(center)))
         counts = _count_ranks((seen.mean() * term + left) / scales, shape, widening, rounding)
         ranks = possible_ranks(
             [min(count, rank + 1) for count, rank in zip(counts, ranks, strict=True)]
@@ -69,16 +69,27 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
     return scales
 
 
-def _level_variances(squares: Array, seen: Array, first_axis: int) -> Array:
+def _unfitted_shares(fit: TuckerFit) -> Array:
+    """Return about one minus each cell's leverage, as a product over its levels."""
+    shape = np.array([len(loading) for loading in fit.loadings])
+    costs = shape * fit.core.shape / shape.prod()  # the share of the cells that each mode takes
+    shares = []
+    for loading, cost in zip(fit.loadings, costs, strict=True):
+        weights = np.sum(loading**2, axis=1)
+        shares.append(np.maximum(1 - (costs.sum() - cost) * weights / weights.mean(), _LEAST_SHARE))
+    return np.asarray(reduce(np.multiply.outer, shares))
+
+
+def _level_variances(squares: Array, df: Array, first_axis: int) -> Array:
     """Fit a product of the levels' factors to squared residuals, each shrunk by its own noise.
 
     Samples must keep one scale while their mean is still to be fitted.
     """
-    squares = squares / squares.sum() * seen.sum()
+    squares = squares / squares.sum() * df.sum()
     factors = [np.ones([1] * squares.ndim) for _ in range(squares.ndim)]
     for axis in list(range(first_axis, squares.ndim)) * _SCALING_PASSES:
         others = tuple(a for a in range(squares.ndim) if a != axis)
-        counts = np.maximum(seen.sum(axis=others, keepdims=True), 1)
+        counts = np.maximum(df.sum(axis=others, keepdims=True), 1)
         squares = squares * factors[axis]
         means = squares.sum(axis=others, keepdims=True) / counts
         means = np.maximum(means / means.mean(), _LEAST_VARIANCE)
