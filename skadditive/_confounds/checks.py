@@ -14,6 +14,7 @@ from skadditive._input.columns import Column
 from skadditive._results import quote
 from skadditive._typing import Array, Axes
 from skadditive._warnings import warn
+from skadditive._input.checks import check_codes
 
 _MANY_LEVELS = 15
 _FEWEST_LEVELS = 8  # to look like an identifier
@@ -48,6 +49,17 @@ def check_factor_is_a_label(
         "the column categorical.",
         is_strict,
     )
+
+
+def check_no_codes(values: Array, names: Sequence[Hashable]) -> None:
+    """Refuse a code for a missing value, such as -9999, in any of the columns (columns, rows)."""
+    ends = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+    # The last two digits clear nearly every column at once.
+    may_be_code = (np.abs(ends) >= 99) & np.isin(np.floor(np.abs(ends)) % 100, (77, 88, 99))
+    for side, j in np.argwhere(may_be_code):
+        # Among many columns of counts, one ends at 99 by chance, as others do at 98 and at 100.
+        is_chance = np.isin(np.abs(ends[side] - ends[side, j]), range(1, 11)).any()
+        check_codes(values[j], f"Column {names[j]!r}", n_resisted=int(is_chance))
 
 
 def check_data_are_left(confounds: Confounds, is_strict: bool) -> None:

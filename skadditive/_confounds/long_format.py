@@ -39,6 +39,7 @@ from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale,
 from skadditive._confounds.target import has_subjects, set_target_aside, without_trace
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
+from skadditive._input.checks import check_codes
 
 _MANY_CLASSES = 20
 
@@ -98,6 +99,11 @@ def fit_records(
     smooth = names if options.smooth is True else list(options.smooth or ())
     model, values = _model(rows, options, smooth), rows.values
     straight = model.confounds
+    if not options.loss:
+        checks.check_no_codes(values, records.names)
+    for column, coding in zip(rows.kept, model.codings, strict=True):
+        if coding.kind == SLOPE:
+            check_codes(amounts(column), f"Column {column.name!r}")
     model, fit, doubts, evidence = _fit_with_curves(values, rows, options, model)
     _check_design(records, rows, model, fit, doubts, options)
     rounding = find_determined(values, fit, model.confounds)
@@ -163,6 +169,7 @@ def _usable_rows(records: Records, target: Sequence[Column], weights: Array | No
     is_whole = np.all([~np.isnan(covariates).any(axis=0), *has_values], 0)
     codes, levels, rows = usable_rows(records.factors, is_whole, weights)
     covariates, weights = covariates[:, rows], None if weights is None else weights[rows]
+    checks.check_no_codes(covariates, [column.name for column in records.covariates])
     means = np.average(covariates, axis=1, weights=weights) if len(covariates) else np.empty(0)
     return _Rows(
         records.values if rows.all() else records.values.compress(rows, axis=1),

@@ -222,3 +222,27 @@ def test_the_fitted_size_does_not_grow_with_the_rows(rng):
     fits = [clone(step).fit(mixed_columns(rng, n_rows)) for n_rows in (2000, 20_000)]
     assert fits[0].by_ranks_.sum() == fits[1].by_ranks_.sum() == 3
     assert len(pickle.dumps(fits[1])) <= len(pickle.dumps(fits[0]))
+
+
+@pytest.mark.parametrize("column", ["age", "weight", "m1"])
+@pytest.mark.parametrize("code", [-9999, 999, -99.9])
+def test_a_code_for_a_missing_value_is_refused_in_any_column(rng, column, code):
+    X = pd.DataFrame(rng.normal(size=(90, 4)), columns=["age", "weight", "m0", "m1"])
+    X = X.assign(site=np.arange(90) % 3, m0=1e6 * X.m0)  # a wider column must not hide it
+    X.loc[7, column] = code
+    step = AdditiveResidualizer(factors="site", covariates="age", preserve="weight")
+    with pytest.raises(ValueError, match=f"'{column}' holds {code} in 1 place"):
+        step.fit(X)
+    step.fit(X, sample_weight=np.arange(90) != 7)
+    if column == "m1":
+        assert_allclose(step.set_params(robust=True).fit_transform(X)[7, -1], code, atol=1)
+
+
+def test_one_of_many_counts_may_end_at_99_by_chance(rng):
+    counts = rng.poisson(np.linspace(3, 120, 200), size=(20, 200))
+    counts[0, 0] = 99
+    step = AdditiveResidualizer(factors=[0])
+    assert step.fit_transform(np.c_[np.arange(20) % 2, counts])[0, 0] > 80
+    counts[1, 0] = 99
+    with pytest.raises(ValueError, match="holds 99 in 2 place"):
+        step.fit(np.c_[np.arange(20) % 2, counts])
