@@ -40,6 +40,7 @@ from skadditive._confounds.target import has_subjects, set_target_aside, without
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
 from skadditive._input.checks import check_codes
+from skadditive._confounds.unknown import Links, unlinked_parts
 
 _MANY_CLASSES = 20
 
@@ -147,6 +148,7 @@ def fit_records(
     whole = RecordsFit(
         rows.levels,
         confounds.terms,
+        _links(confounds),
         rows.means,
         model.curves,
         model.codings,
@@ -258,6 +260,16 @@ def _check_design(
     owners = _owners(rows.kept, model.codings, model.subjects)
     checks.check_preserved_are_separable(owners, doubts.is_confounded, is_strict)
     checks.check_covariates_vary(list(rows.means), doubts.is_constant)
+
+
+def _links(confounds: Confounds) -> Links:
+    """Find the unlinked factors that add. In a term of both, a new cell is an unknown effect."""
+    terms = confounds.terms
+    return [
+        (a, b, first, second)
+        for a, b, first, second in unlinked_parts(confounds.codes)
+        if (a,) in terms and (b,) in terms and (a, b) not in terms
+    ]
 
 
 def _choose_ranks(

@@ -16,7 +16,7 @@ from skadditive._confounds.new_levels import FEWEST_ROWS, remove_new_effects, sp
 from skadditive._confounds.preserved import Coding, Preserved
 from skadditive._confounds.ranks import Ranks, row_keys
 from skadditive._confounds.shrinkage import Shrinkage
-from skadditive._confounds.unknown import check_known, report_unknown
+from skadditive._confounds.unknown import Links, check_known, check_linked, report_unknown
 from skadditive._input.labels import extend_codes, recode
 from skadditive._results import quote
 from skadditive._typing import Array, Axes
@@ -28,6 +28,7 @@ class RecordsFit(NamedTuple):
 
     levels: dict[Hashable, Array]
     terms: Sequence[Axes]
+    links: Links
     covariate_means: dict[Hashable, float]
     curves: Curves
     codings: Sequence[Coding]  # of the preserved columns
@@ -57,6 +58,8 @@ def remove_confounds(
     unknown = {t: mask for t, mask in fit.unknown.items() if not (is_estimated and t)}
     if unknown:
         check_known(unknown, codes, whole.levels, policy, ~np.isnan(values), records.names)
+    if policy != "ignore":
+        check_linked(whole.links, codes, whole.levels)
     lacks = _report_gaps("covariate", list(whole.covariate_means), np.isnan(covariates), policy)
     if is_estimated and (codes < 0).any():
         codes = np.array(list(map(extend_codes, records.factors, levels)))

@@ -89,6 +89,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         estimates it from the rows being transformed and shrinks it by their noise, and returns
         NaN for a row that lacks a label or a covariate. ``"estimate"`` shrinks only with `shrink`.
         ``"warn"`` and ``"ignore"`` leave the effect in the data, as ``"auto"`` does in a table.
+        A row whose known levels no data link to each other is refused, unless this is ``"ignore"``.
     shrink : bool, default=False
         Whether to draw each level's effect towards zero by the share of it that is noise
         (empirical Bayes). It suits many small batches. A level with one row is always shrunk.

@@ -32,6 +32,7 @@ DEFAULTS: State = {
     "equal_var_": True,
     "by_ranks_": None,
     "_ranks": None,
+    "_links": [],
     "_effect_variances": {},
     "_sigma": None,
     "_shrinks": False,
@@ -89,6 +90,7 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
     return state | {
         "terms_": (*state["terms_"], *by_level),
         "levels_": fit.levels,
+        "_links": fit.links,
         "slopes_": dict(zip(covariates, columns.slopes.T, strict=False)) | by_level,
         "covariate_means_": fit.covariate_means,
         "scale_": columns.scale,
@@ -133,6 +135,7 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
     return RecordsFit(
         state["levels_"],
         [term for term in effects if term],
+        state["_links"],
         means,
         shapes,
         [Coding(*coding) for coding in state["_preserved_codings"]],

@@ -228,6 +228,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
     4: {
         "AdditiveResidualizer": [
             _adding(by_ranks=False),
+            _fitted(_links=[]),
             _if_fitted(_name_loss),
             _if_fitted(_expose_choices),
         ],
