@@ -13,6 +13,11 @@ from skadditive._input.tables import Table, read_table, sample_labels
 from skadditive._results import quote
 from skadditive._typing import Array, Shape
 
+_ADVICE = (
+    "To keep a column of labels, pass it around this step with a ColumnTransformer. To remove its "
+    "effect, name it in the factors of an AdditiveResidualizer."
+)
+
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
     """Record or check the number and names of the features, without converting X."""
@@ -40,7 +45,7 @@ def read_samples(estimator: Any, X: Any, *, reset: bool) -> Table:
     """Read a table whose first axis is samples, and record or check the other axes."""
     X = with_plain_labels(X)
     check_features(estimator, X, reset=reset)
-    labelled = read_table(X, estimator.table_shape)
+    labelled = read_table(X, estimator.table_shape, advice=_ADVICE)
     if reset:
         estimator.table_shape_ = labelled.shape[1:]
         record_axes(estimator, X)

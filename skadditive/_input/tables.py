@@ -96,13 +96,15 @@ class Table:
         return frame_from(columns | {response: self.values[cells]})
 
 
-def read_table(X: Any, table_shape: Any = None, *, scrutinise: bool = False) -> Table:
+def read_table(
+    X: Any, table_shape: Any = None, *, scrutinise: bool = False, advice: str = _TABLE_ADVICE
+) -> Table:
     """Read a table as it stands, keeping float32 and making no needless copy."""
     if scrutinise and table_shape is None and has_nested_axes(X):
         labelled = unfold(X, read_numbers(X if X.ndim == 2 else X.to_frame(), _TABLE_ADVICE))
         _check_totals(labelled)
         return labelled
-    values = read_numbers(X, _TABLE_ADVICE)
+    values = read_numbers(X, advice)
     if table_shape is not None and values.shape[1:] != _check_cells(values, table_shape):
         values = values.reshape(len(values), *table_shape)
         X = None  # flat columns label no axis of the folded table

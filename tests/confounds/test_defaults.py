@@ -258,3 +258,11 @@ def test_a_cell_that_no_data_link_is_refused(rng):
     with pytest.raises(ValueError, match="No data link the levels of 1 row"):
         step.transform([[0, 0, 1.0], [0, 3, 1.0]])
     assert np.isfinite(step.set_params(handle_unknown="ignore").transform([[0, 3, 1.0]])).all()
+
+
+@pytest.mark.parametrize("roles", [{}, {"covariates": "m0"}])
+def test_the_advice_keeps_a_column_of_text(rng, roles):
+    X = pd.DataFrame(rng.normal(size=(20, 3))).add_prefix("m").assign(sex=["f", "m"] * 10)
+    with pytest.raises(ValueError, match="'sex' holds 'f'.*To keep a column of labels") as caught:
+        AdditiveResidualizer(**roles).fit(X)
+    assert "drop" not in str(caught.value).lower()
