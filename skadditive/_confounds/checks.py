@@ -10,11 +10,11 @@ from scipy import special
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import group_rows, indicator_matrix, ratio
 from skadditive._confounds.model import Confounds
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._results import quote
 from skadditive._typing import Array, Axes
 from skadditive._warnings import warn
-from skadditive._input.checks import check_codes
 
 _MANY_LEVELS = 15
 _FEWEST_LEVELS = 8  # to look like an identifier

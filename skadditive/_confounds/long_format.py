@@ -37,10 +37,10 @@ from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.removal import RecordsFit, even_out
 from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
 from skadditive._confounds.target import has_subjects, set_target_aside, without_trace
+from skadditive._confounds.unknown import Links, unlinked_parts
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
-from skadditive._input.checks import check_codes
-from skadditive._confounds.unknown import Links, unlinked_parts
 
 _MANY_CLASSES = 20
 

@@ -263,6 +263,6 @@ def test_a_cell_that_no_data_link_is_refused(rng):
 @pytest.mark.parametrize("roles", [{}, {"covariates": "m0"}])
 def test_the_advice_keeps_a_column_of_text(rng, roles):
     X = pd.DataFrame(rng.normal(size=(20, 3))).add_prefix("m").assign(sex=["f", "m"] * 10)
-    with pytest.raises(ValueError, match="'sex' holds 'f'.*To keep a column of labels") as caught:
+    with pytest.raises(ValueError, match=r"'sex' holds 'f'.*To keep a column of labels") as caught:
         AdditiveResidualizer(**roles).fit(X)
     assert "drop" not in str(caught.value).lower()
