@@ -65,7 +65,7 @@ def factorial_rows() -> Iterator[list[str]]:
     for name, runs, spread, count in factorial_designs():
         rng = np.random.default_rng(0)
         results = [
-            sa.factorial_effects(trial, n_resamples=DRAWS, random_state=rng)
+            sa.factorial_effects(trial, n_resamples=DRAWS, random_state=rng, equal_var=True)
             for trial in experiments(runs, spread, count, rng)
         ]
         rates = np.mean([np.array([*r.pvalues.values()]) <= ALPHA for r in results], axis=0)
@@ -105,7 +105,7 @@ def split_surface_rows() -> Iterator[list[str]]:
     runs = in_plots(grid("AB", (-1, 0, 1), repeats=2), 3).drop([0, 13])
     for spread in 3, 0:
         trials = experiments(runs, spread, SURFACES // 2, np.random.default_rng(0))
-        results = [sa.response_surface(trial) for trial in trials]
+        results = [sa.response_surface(trial, equal_var=True) for trial in trials]
         sources = "linear", "quadratic", "lack of fit"
         rates = [np.mean([r.anova.pvalue[s] <= ALPHA for r in results]) for s in sources]
         ends = np.array([r.optimum(bounds={"A": (1, 1), "B": (0, 0)}).interval for r in results])

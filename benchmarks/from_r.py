@@ -40,6 +40,7 @@ get <- function(name) {
 full <- get("full.csv"); lost <- get("lost.csv"); batch <- factor(scan("batch.txt", quiet = TRUE))
 genes <- t(as.matrix(read.table("genes.txt"))); tab <- as.matrix(read.table("table.txt"))
 """
+AS_DECLARED = {"equal_var": True}  # R fits the model that it is given
 Row = tuple[str, str, str, Callable[[], Any]]  # the job, R's package and code, and ours
 
 
@@ -70,14 +71,18 @@ def rows() -> Iterator[Row]:
             name,
             "car",
             f"Anova({lm}, type = {kind})[c('a', 'b', 'a:b'), 'F value']",
-            lambda kind=kind: f_values(sa.anova(plain, ss_type=kind), "a", "b", "a:b"),
+            lambda kind=kind: f_values(
+                sa.anova(plain, ss_type=kind, **AS_DECLARED), "a", "b", "a:b"
+            ),
         )
     yield (
         "Complete blocks",
         "stats",
         "anova(lm(y ~ block + a * b, full))$F[1:4]",
         lambda: f_values(
-            sa.anova(FULL[["block", "a", "b"]], FULL.y, terms=[("block",), ("a", "b")]),
+            sa.anova(
+                FULL[["block", "a", "b"]], FULL.y, terms=[("block",), ("a", "b")], **AS_DECLARED
+            ),
             "block",
             "a",
             "b",
@@ -89,22 +94,39 @@ def rows() -> Iterator[Row]:
         "stats",
         "na.omit(unlist(lapply(summary(aov(y ~ a * b + Error(block / a), full)), function(s) "
         "s[[1]]$F)))",
-        lambda: f_values(sa.anova(split), "a", "b", "a:b"),
+        lambda: f_values(sa.anova(split, **AS_DECLARED), "a", "b", "a:b"),
     )
     yield (
         "Trend",
         "stats",
         "{d <- factor(full$dose); contrasts(d) <- contr.poly(3, c(0, 10, 40)); "
         "summary(aov(full$y ~ d), split = list(d = list(1, 2)))[[1]]$F[2:3]}",
-        lambda: f_values(sa.anova(doses, trends={"dose": 2}), "dose (linear)", "dose (quadratic)"),
+        lambda: f_values(
+            sa.anova(doses, trends={"dose": 2}, **AS_DECLARED), "dose (linear)", "dose (quadratic)"
+        ),
     )
     yield (
         "Counts",
         "car",
-        "Anova(glm(count ~ a * b, quasipoisson, lost), test = 'F')$F[1:3]",
+        "Anova(glm(count ~ a * b, quasipoisson, lost), type = 3, test = 'F')$F[1:3]",
         lambda: f_values(
             sa.anova(Experiment(LOST, "count", ["a", "b"]), family="poisson"), "a", "b", "a:b"
         ),
+    )
+    subjects = Experiment(LOST.eval("s = 4 * block + a"), "count", ["a", "b"], blocks=["s"])
+    yield (
+        "Marginal model",
+        "geepack",
+        "summary(emmeans::emmeans(geeglm(count ~ a * b, poisson, lost, id = paste(block, a) |> "
+        "factor()), 'a', type = 'response'))$rate",
+        lambda: [*sa.adjusted_means(subjects, factor="a", family="poisson").means.values()],
+    )
+    groups = Experiment(LOST, "y", ["a"])
+    yield (
+        "Sandwich",
+        "sandwich",
+        "sqrt(diag(vcovHC(lm(y ~ 0 + a, lost), 'HC2')))",
+        lambda: [*sa.adjusted_means(groups, factor="a", equal_var=False).standard_errors.values()],
     )
     yield (
         "Box-Cox",
@@ -117,7 +139,10 @@ def rows() -> Iterator[Row]:
         "Mixed model",
         "lmerTest",
         f"unlist(anova({lmer})[c('F value', 'DenDF')])",
-        lambda: [sa.anova(mixed).statistic["a",], sa.anova(mixed).df_denominator["a",]],
+        lambda: [
+            (table := sa.anova(mixed, **AS_DECLARED)).statistic["a",],
+            table.df_denominator["a",],
+        ],
     )
     yield (
         "Variances and predictions",
@@ -142,7 +167,7 @@ def rows() -> Iterator[Row]:
             "emmeans",
             f"{{set.seed(0); m <- {lm}; with(summary({theirs}), c(estimate, SE, p.value))}}",
             lambda ours=ours: (
-                sa.adjusted_means(plain, factor="a", **ours)
+                sa.adjusted_means(plain, factor="a", **ours, **AS_DECLARED)
                 .comparisons()
                 .to_frame()[["difference", "standard_error", "pvalue"]]
                 .to_numpy()

@@ -15,17 +15,16 @@ import common  # isort: split
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import stats
 
 import skadditive as sa
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.lines import Lines
-from skadditive._experiments.means import bridged_means
+from skadditive._experiments.means import level_means
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 
-DESIGNS, DRAWS = 24, 500
+DESIGNS, DRAWS = 12, 200
 KINDS = "crossed", "nested", "split", "strip", "years", "incomplete"
 
 
@@ -64,7 +63,7 @@ def measure(number: int) -> list:
     warnings.simplefilter("ignore")
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     rows, roles = layout(kind, rng)
-    lost = (0, 0.1, 0.2, 0.3)[number // len(KINDS) % 4]
+    lost = (0, 0.2)[number // len(KINDS)]
     rows = rows.sample(frac=1 - lost, random_state=number)
     groups = [rows.groupby(term).ngroup().to_numpy() for term in error_terms(roles)]
     spreads = rng.choice([0, 0.5, 1, 2], len(groups))
@@ -77,7 +76,7 @@ def measure(number: int) -> list:
         fit = fit_experiment(read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT))
         lines = map(Lines(fit).line, (source for source in fit.fixed if source.axes))
         alarms.append([line.test.pvalue <= 0.05 for line in lines])
-        means = bridged_means(fit, "a", None, 0.05)[0]._estimates
+        means = level_means(fit, (0,), {}, 0.05)._estimates
         difference, error, df = means.of(*np.triu_indices(len(means.values), 1))
         covered.append(np.mean(np.abs(difference) <= stats.t.isf(0.025, df) * error))
     rates = "; ".join(map(common.rate, np.transpose(alarms)))
@@ -87,8 +86,7 @@ def measure(number: int) -> list:
 
 def levels() -> None:
     header = ["Design", "Rows", "Lost", "Random", "False alarms, % by term", "Coverage, %"]
-    jobs = (delayed(measure)(number) for number in range(DESIGNS))
-    common.print_table(header, Parallel(n_jobs=-1, return_as="generator")(jobs))
+    common.print_table(header, map(measure, range(DESIGNS)))
 
 
 def repeated() -> None:
@@ -112,12 +110,10 @@ def repeated() -> None:
         found = []
         for _ in range(DRAWS):
             frame = rows.assign(y=errors() + rng.normal(size=len(rows)))
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                table = sa.anova(sa.Experiment(frame, "y", ["a", "b"], blocks=["s"]))
-            is_alarm = table.pvalue[term] <= 0.05
-            is_doubted = bool(caught or table.caveats)
-            found.append([is_alarm, is_alarm and not is_doubted, is_doubted])
+            trial = sa.Experiment(frame, "y", ["a", "b"], blocks=["s"])
+            found.append(
+                [sa.anova(trial, equal_var=e).pvalue[term] <= 0.05 for e in ("auto", True)]
+            )
         return [*map(common.rate, np.transpose(found))]
 
     cases = {
@@ -127,7 +123,7 @@ def repeated() -> None:
         "The first design, with sound errors": (visits, lambda: 0, ("a", "b")),
         "The second design, with sound errors": (within, lambda: 0, ("a",)),
     }
-    header = ["Declared with blocks=['s']", "False alarms, %", "Silent", "Warning or caveat"]
+    header = ["Declared with blocks=['s']", "Default", "`equal_var=True`"]
     common.print_table(header, ([name, *rates(*case)] for name, case in cases.items()))
 
 

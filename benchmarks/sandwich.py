@@ -1,4 +1,4 @@
-"""Errors from the data: python benchmarks/sandwich.py [level] [speed] [growth]
+"""Errors from the data: python benchmarks/sandwich.py [level] [sites] [speed] [growth]
 
 The section speed needs R with lme4 and clubSandwich.
 """
@@ -60,20 +60,41 @@ def shuffled_splits(rng: np.random.Generator) -> Trial:
     return sa.Experiment.from_scores(pd.DataFrame(scores), cv=cv), ("model",), {}
 
 
+def noisy_site(rng: np.random.Generator, varieties: int = 20, blocks: int = 3) -> Trial:
+    """Varieties in complete blocks at six sites, one of which has three times the spread."""
+    variety, site, block = np.indices((varieties, 6, blocks)).reshape(3, -1)
+    y = rng.normal(size=(6, blocks))[site, block] + rng.normal(size=len(site)) * np.where(
+        site, 1, 3
+    )
+    frame = pd.DataFrame({"variety": variety, "site": site, "block": block, "y": y})
+    trial = sa.Experiment(frame, "y", ["variety", "site"], blocks=[("site", "block")])
+    return trial, ("variety", "site"), {}
+
+
 def level() -> None:
     def row(design: Callable[[np.random.Generator], Trial]) -> list[str]:
         rng, found = np.random.default_rng(0), []
         for _ in range(SETS):
             trial, term, options = design(rng)
-            plain, robust = (sa.anova(trial, equal_var=flag, **options) for flag in (True, False))
-            is_alarm = plain.pvalue[term] <= 0.05
-            found.append([is_alarm, is_alarm and not plain.caveats, robust.pvalue[term] <= 0.05])
+            tables = (sa.anova(trial, equal_var=flag, **options) for flag in ("auto", True))
+            found.append([table.pvalue[term] <= 0.05 for table in tables])
         return [f"`{design.__name__}`", *map(common.rate, np.transpose(found))]
 
     designs = lopsided_factorial, drifting_patients, proportions_on_subjects, shuffled_splits
-    common.print_table(
-        ["Design", "Default", "Without a caveat", "`equal_var=False`"], map(row, designs)
-    )
+    common.print_table(["Design", "Default", "`equal_var=True`"], map(row, (*designs, noisy_site)))
+
+
+def sites() -> None:
+    def row(blocks: int) -> list[str]:
+        trial = noisy_site(np.random.default_rng(0), 300, blocks)[0]
+        if blocks == 1:
+            trial = sa.Experiment(trial.data, "y", trial.factors)
+        calls = sa.anova, partial(sa.adjusted_means, factor="variety")
+        jobs = [partial(call, trial) for call in calls]
+        return [str(blocks), jobs[0]().errors, *map(common.duration, common.side_by_side(*jobs))]
+
+    header = ["Blocks at a site", "Errors", "`anova`", "`adjusted_means`"]
+    common.print_table(header, map(row, (1, 2, 3)))
 
 
 def subjects(count: int) -> sa.Experiment:
@@ -147,4 +168,4 @@ def growth() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    common.run_sections(level, speed, growth)
+    common.run_sections(level, sites, speed, growth)

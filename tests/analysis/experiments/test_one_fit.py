@@ -61,7 +61,7 @@ def drawn_trial(rng, layout, family):
 
 
 @pytest.mark.filterwarnings("ignore:.*fewer than three environments")
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 2))))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("family", ["normal", "poisson", "binomial"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_all_default_calls_agree_on_each_effect(layout, family, seed):
