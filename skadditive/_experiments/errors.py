@@ -226,7 +226,11 @@ def _reason_by_cells(fit: ExperimentFit) -> Finding | None:
     """Find a term whose cells differ so much in size that a pooled variance could mislead."""
     if fit.data.family is not NORMAL or (fit.squares.is_balanced and not fit.random):
         return None
-    for term in _finest_terms(fit):
+    terms = _finest_terms(fit)
+    if fit.has_remainder or 0 < fit.model.df == fit.model.df_pure_error:
+        # In a repeated fraction or mixture, the cells are the settings, whatever their margins.
+        terms = [tuple(axis for (axis,) in fit.main_effects)] if terms else []
+    for term in terms:
         counts = _units_per_cell(fit, fit.independent_groups, term)
         counts = counts[counts >= _FEWEST_PER_CELL]
         is_unequal = len(counts) and counts.max() >= max(_LARGE_CELL, _UNEQUAL * counts.min())

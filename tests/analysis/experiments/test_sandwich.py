@@ -181,6 +181,12 @@ def test_designs_without_enough_independent_units_say_so(rng):
         )
 
 
+def test_settings_that_are_repeated_equally_keep_the_models_errors(rng):
+    blends = crossed(a=4, b=4, c=4, run=2).query("a + b + c == 3")
+    trial = Experiment(blends.assign(y=rng.normal(size=20)), "y", ["a", "b", "c"])
+    assert not fit_experiment(read(trial, None, EXPERIMENT)).remedies
+
+
 def test_a_cell_of_one_row_takes_the_pooled_variance(rng):
     frame = pd.DataFrame({"a": np.repeat([0, 1, 2], [1, 15, 15]), "y": rng.normal(size=31)})
     means = adjusted_means(Experiment(frame, "y", ["a"]), factor="a", equal_var=False)
