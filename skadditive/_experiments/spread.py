@@ -16,6 +16,8 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._typing import Array, Term
 
 _LEVEL = 0.04  # for all the factors together
+# The spreads of two levels of equal size move no term's F, so they count only on plain evidence.
+_TWO_EVEN_LEVELS = 0.25
 _LEAST_RATIO = 1.5  # of variances; a smaller one moves no p-value, however sure it is
 _FIRST_DRAWS, _EXCEEDANCES = 24, 10  # the draws stop once so many are as extreme as the data
 _NEARLY_FREE = 0.95  # the share of df from which residuals are as good as independent
@@ -75,7 +77,7 @@ def _stands_out(
     factors: dict[Hashable, Grouping],
     project: Callable[[Array], Array],
     df: int,
-    level: float,
+    alpha: float,
     is_even: bool,
 ) -> Spread | None:
     size, rng = len(residuals), np.random.default_rng(0)
@@ -92,6 +94,7 @@ def _stands_out(
         groups = Grouping(np.unique(codes[is_free], return_inverse=True)[1], count)
         if not 1 < (count := int(groups.codes.max()) + 1) < len(sizes):
             continue
+        level = alpha * (_TWO_EVEN_LEVELS if is_even and count == 2 else 1)
         (share,) = _share_between(sizes[None], groups)
         # Correlation only makes this p-value too small, so most factors need no draws.
         if not special.betaincc((count - 1) / 2, (len(sizes) - count) / 2, min(share, 1)) < level:
