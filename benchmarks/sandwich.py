@@ -1,10 +1,14 @@
-"""Errors from the data: python benchmarks/sandwich.py [level] [sites] [speed] [growth]
+"""Errors from the data: python benchmarks/sandwich.py [level] [sites] [speed] [growth] [trials]
 
-The section speed needs R with lme4 and clubSandwich.
+The section speed needs R with lme4 and clubSandwich. The section trials needs a folder as the last
+argument, whose trials.json gives the file in data/ and the roles of each experiment.
 """
 
+import json
 import subprocess
+import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -71,6 +75,12 @@ def noisy_site(rng: np.random.Generator, varieties: int = 20, blocks: int = 3) -
     return trial, ("variety", "site"), {}
 
 
+def cpu_seconds(job: Callable[[], object]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
 def level() -> None:
     def row(design: Callable[[np.random.Generator], Trial]) -> list[str]:
         rng, found = np.random.default_rng(0), []
@@ -91,7 +101,7 @@ def sites() -> None:
             trial = sa.Experiment(trial.data, "y", trial.factors)
         calls = sa.anova, partial(sa.adjusted_means, factor="variety")
         jobs = [partial(call, trial) for call in calls]
-        return [str(blocks), jobs[0]().errors, *map(common.duration, common.side_by_side(*jobs))]
+        return [str(blocks), jobs[0]().errors, *(common.duration(cpu_seconds(job)) for job in jobs)]
 
     header = ["Blocks at a site", "Errors", "`anova`", "`adjusted_means`"]
     common.print_table(header, map(row, (1, 2, 3)))
@@ -166,6 +176,21 @@ def growth() -> None:
     common.print_table(header, (row(*job) for job in jobs.items()))
 
 
+def trials() -> None:
+    folder, seconds = Path(sys.argv[-1]), {"Under 5,000 rows": [], "Larger": []}
+    if not folder.is_dir():
+        return
+    for design in json.loads((folder / "trials.json").read_text()).values():
+        frame = pd.read_csv(folder / "data" / design["file"])
+        blocks = [term if isinstance(term, str) else tuple(term) for term in design["blocks"]]
+        roles = {"blocks": blocks, "random": design["random"]}
+        trial = sa.Experiment(frame, design["response"], design["factors"], **roles)
+        group = "Under 5,000 rows" if len(frame) < 5000 else "Larger"
+        seconds[group].append(cpu_seconds(partial(sa.analyze, trial)))
+    rows = ([name, len(s), common.duration(sum(s))] for name, s in seconds.items())
+    common.print_table(["Trials", "Count", "`analyze`, in all"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    common.run_sections(level, sites, speed, growth)
+    common.run_sections(level, sites, speed, growth, trials)

@@ -295,3 +295,27 @@ def test_a_level_without_events_stays_on_the_chosen_scale(rng):
     table = pd.DataFrame(counts, index=["drug", "s1", "s2", "s3", "s4"])
     report = analyze(table, greater_is_better=False, n_resamples=199)
     assert report.cause == "scale" and "drug has the lowest" in first(report)
+
+
+def test_the_summary_names_the_next_level_and_a_reversal(rng):
+    data = crossed(site=5, gen=3, rep=4)
+    data["y"] = np.where(data.site == 2, -1, 2) * data.gen + 0.3 * rng.normal(size=60)
+    data["gen"] = np.array(["ash", "beech", "cedar"])[data.gen]
+    paragraph = first(analyze(Experiment(data, "y", ["gen", "site"]), n_resamples=39))
+    assert "the next, beech" in paragraph
+    assert "reversed at site = 2, where ash clearly beats cedar" in paragraph
+
+
+def test_an_outlier_that_is_left_out_costs_the_table_no_term(rng):
+    data = crossed(a=2, b=4, c=3)
+    y = 3 * data.a * data.b + 0.3 * rng.normal(size=24) + 500 * (data.index == 7)
+    report = analyze(data, y, n_resamples=199)
+    assert report.cause == "outlier" and report.anova.pvalue["a", "b"] < 0.001
+
+
+def test_a_wrong_scale_is_found_though_the_interactions_absorb_it(rng):
+    data = crossed(a=3, b=3, c=3)
+    data["y"] = np.exp(data.eval("a + 0.7 * b + 0.4 * c") + 0.15 * rng.normal(size=27))
+    report = analyze(Experiment(data, "y", list("abc")), n_resamples=199)
+    logs = sa.anova(Experiment(data.assign(y=np.log(data.y)), "y", list("abc")))
+    assert report.cause == "scale" and report.anova.pvalue == pytest.approx(logs.pvalue)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from designs import crossed, with_effects, with_mean_squares
 from scipy import linalg, stats
 from statsmodels.stats.anova import AnovaRM
@@ -130,3 +131,14 @@ def test_factorial_effects_allow_for_undeclared_whole_plots(rng):
     assert plain.pvalues == pytest.approx(declared.pvalues)
     differences = data.groupby(["r", "a"]).y.mean().unstack().diff(axis=1)[1]
     assert plain.pvalues["a",] == pytest.approx(stats.ttest_1samp(differences, 0).pvalue)
+
+
+def test_a_covariate_of_whole_subjects_adjusts_their_changes_too(rng):
+    data = with_effects(rng, crossed(s=18, visit=2).eval("arm = s % 2"), {("s",): 3})
+    data["age"] = rng.normal(size=18)[data.s] + data.arm
+    data["y"] += 2 * data.age * data.visit
+    study = Experiment(data, "y", ["arm", "visit"], blocks=["s"], covariates=["age"])
+    changes = data[1::2].assign(y=np.diff(data.y)[::2])
+    expected = smf.ols("y ~ arm + age", changes).fit().pvalues["arm"]
+    assert codes(settled(study)) == ["covariate of subjects"]
+    assert anova(study).pvalue["arm", "visit"] == pytest.approx(expected, rel=1e-4)

@@ -188,3 +188,14 @@ def test_one_factor_is_a_curve():
     x, y = display.line_.get_data()
     assert_allclose(y, np.polyval(np.polyfit([0, 10, 20, 30], [1.0, 4.1, 4.9, 4.0], 2), x))
     assert_allclose(display.scatter_.get_offsets()[:, 1], [1.0, 4.1, 4.9, 4.0])
+
+
+def test_lack_of_fit_is_not_judged_by_quiet_centre_runs(rng):
+    ring = [run for run in product([-1, 0, 1], repeat=2) if any(run)]
+    runs = pd.DataFrame(ring * 2 + [(0, 0)] * 10, columns=["u", "v"])
+    y = runs.u - runs.v**2 + rng.normal(size=26) * np.where(runs.index < 16, 1, 0.02)
+    table = response_surface(runs, y, equal_var=True).anova
+    outer = y[:16].groupby([runs.u, runs.v]).var().mean()
+    expected = table.sum_of_squares["lack of fit"] / 3 / outer
+    assert table.statistic["lack of fit"] == pytest.approx(expected)
+    assert table.df_denominator["lack of fit"] == 8
