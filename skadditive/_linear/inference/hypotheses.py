@@ -91,16 +91,18 @@ class Added:
         without, within = Solver(small, variances), Solver(large, variances)
         if not without.equations.is_definite:
             return None
-        matrix = large.fixed.matrix
+        matrix = sparse.diags_array(small.roots) @ large.fixed.matrix
         mixing = np.random.default_rng(0).standard_normal((matrix.shape[1], count + _SPARE))
-        columns = small.least_squares((matrix @ mixing).T * small.roots).T
-        projected = without.project(columns)
+        projected = without.project(matrix @ mixing)
         # Pivoting leaves out the spare columns, which add the least to the span.
-        factor, order, *_ = linalg.lapack.dpstrf(columns.T @ projected, tol=0)
-        chosen = projected[:, order[:count] - 1]
+        factor, order, *_ = linalg.lapack.dpstrf(mixing.T @ (matrix.T @ projected), tol=0)
+        inverse = linalg.lapack.dtrtri(factor[:count, :count])[0]
+        chosen = np.take(projected, order[:count] - 1, axis=1)
         left = small.least_squares(fit.response[None])[0]
         return _Contrasts(
-            linalg.solve_triangular(factor[:count, :count], chosen.T, trans="T").T,
+            linalg.solve_triangular(
+                factor[:count, :count], chosen.T, trans="T", check_finite=False
+            ).T,
             without.squares(left) - within.squares(left),
         )
 
