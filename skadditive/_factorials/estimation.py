@@ -31,6 +31,7 @@ from skadditive._factorials.strata import (
 )
 from skadditive._factorials.verdicts import has_error
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import term_label
 from skadditive._typing import Array, Axes, Term
 
@@ -43,7 +44,11 @@ class EffectEstimates(NamedTuple):
 
 
 def estimate(
-    design: Design, y: Array, contrasts: Contrasts, random: Sequence[Term], units: Grouping | None
+    design: Design,
+    y: Array,
+    contrasts: Contrasts,
+    random: Sequence[Term],
+    units: Grouping | Spreads | None,
 ) -> EffectEstimates:
     """Fit the effects that fixed blocks leave. The `random` block terms come coarsest first."""
     homes: dict[Term, list[Axes]] = {home: [] for home in [*random, ()]}
@@ -73,7 +78,7 @@ def _mixed_strata(
     contrasts: Contrasts,
     homes: Homes,
     nuisance: list[Array],
-    units: Grouping | None,
+    units: Grouping | Spreads | None,
 ) -> Iterator[Stratum]:
     """Take effects and errors from the mixed model, and least squares where it has no error."""
     random = [home for home in homes if home]
@@ -108,7 +113,7 @@ def _mixed_strata(
                 home,
                 sigma=1.0,
                 df=float(df[rows[int(own[0] == CURVATURE and len(own) > 1)]]),
-                source=SANDWICH_ERROR if units else MIXED_ERROR,
+                source=SANDWICH_ERROR if isinstance(units, Grouping) else MIXED_ERROR,
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue

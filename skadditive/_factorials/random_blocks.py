@@ -1,6 +1,6 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,7 +76,8 @@ def _fit_of_blocks(data: Observations) -> ExperimentFit:
 
 def _with_slope_columns(fit: ExperimentFit) -> Observations:
     """Write the cells' own slopes as further covariates."""
-    conditions, columns = fit.design.conditions, {}
+    conditions = fit.design.conditions
+    columns: dict[Hashable, Array] = {}
     terms = [
         source
         for source in fit.sources.slopes

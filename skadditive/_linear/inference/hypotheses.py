@@ -100,9 +100,7 @@ class Added:
         chosen = np.take(projected, order[:count] - 1, axis=1)
         left = small.least_squares(fit.response[None])[0]
         return _Contrasts(
-            linalg.solve_triangular(
-                factor[:count, :count], chosen.T, trans="T", check_finite=False
-            ).T,
+            linalg.blas.dtrmm(1.0, inverse, chosen.T, trans_a=True, overwrite_b=True).T,
             without.squares(left) - within.squares(left),
         )
 
