@@ -1,6 +1,6 @@
 """The mixed model: python benchmarks/mixed.py [section] [folder of trials]
 
-The sections are levels, repeated, growth, factorials and lme4. The last needs R with lme4, and a
+The sections are levels, growth, factorials and lme4. The last needs R with lme4, and a
 folder with barrero_maize.csv and george_wheat.csv from the R package agridat.
 """
 
@@ -15,6 +15,7 @@ import common  # isort: split
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import stats
 
 import skadditive as sa
@@ -24,7 +25,7 @@ from skadditive._experiments.means import level_means
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 
-DESIGNS, DRAWS = 12, 200
+DESIGNS, DRAWS = 24, 500
 KINDS = "crossed", "nested", "split", "strip", "years", "incomplete"
 
 
@@ -63,7 +64,7 @@ def measure(number: int) -> list:
     warnings.simplefilter("ignore")
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     rows, roles = layout(kind, rng)
-    lost = (0, 0.2)[number // len(KINDS)]
+    lost = (0, 0.1, 0.2, 0.3)[number // len(KINDS) % 4]
     rows = rows.sample(frac=1 - lost, random_state=number)
     groups = [rows.groupby(term).ngroup().to_numpy() for term in error_terms(roles)]
     spreads = rng.choice([0, 0.5, 1, 2], len(groups))
@@ -73,10 +74,11 @@ def measure(number: int) -> list:
         for spread, codes in zip(spreads, groups, strict=True):
             y += spread * rng.normal(size=codes.max() + 1)[codes]
         # These are the steps of anova and adjusted_means, on one fit and without other rows.
-        fit = fit_experiment(read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT))
+        data = read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT)
+        fit = fit_experiment(data, equal_var=True, ss_type=2)
         lines = map(Lines(fit).line, (source for source in fit.fixed if source.axes))
         alarms.append([line.test.pvalue <= 0.05 for line in lines])
-        means = level_means(fit, (0,), {}, 0.05)._estimates
+        means = level_means(fit.with_errors(ss_type=3), (0,), {}, 0.05)._estimates
         difference, error, df = means.of(*np.triu_indices(len(means.values), 1))
         covered.append(np.mean(np.abs(difference) <= stats.t.isf(0.025, df) * error))
     rates = "; ".join(map(common.rate, np.transpose(alarms)))
@@ -86,45 +88,8 @@ def measure(number: int) -> list:
 
 def levels() -> None:
     header = ["Design", "Rows", "Lost", "Random", "False alarms, % by term", "Coverage, %"]
-    common.print_table(header, map(measure, range(DESIGNS)))
-
-
-def repeated() -> None:
-    rng = np.random.default_rng(0)
-    visits, within = crossed(s=20, b=8).eval("a = s % 2"), crossed(s=16, a=3, b=4)
-    split = crossed(s=4, a=3, b=4)
-
-    def slopes() -> np.ndarray:
-        return rng.normal(size=20)[visits.s] + rng.normal(size=20)[visits.s] * (visits.b - 3.5)
-
-    def responses() -> np.ndarray:
-        s, a, b = within.to_numpy().T
-        return (
-            rng.normal(size=16)[s] + rng.normal(size=(16, 3))[s, a] + rng.normal(size=(16, 4))[s, b]
-        )
-
-    def whole_plots() -> np.ndarray:
-        return rng.normal(size=4)[split.s] + rng.normal(size=(4, 3))[split.s, split.a]
-
-    def rates(rows: pd.DataFrame, errors: object, term: tuple) -> list[str]:
-        found = []
-        for _ in range(DRAWS):
-            frame = rows.assign(y=errors() + rng.normal(size=len(rows)))
-            trial = sa.Experiment(frame, "y", ["a", "b"], blocks=["s"])
-            found.append(
-                [sa.anova(trial, equal_var=e).pvalue[term] <= 0.05 for e in ("auto", True)]
-            )
-        return [*map(common.rate, np.transpose(found))]
-
-    cases = {
-        "Subjects have their own slopes": (visits, slopes, ("a", "b")),
-        "Subjects respond to each of two factors": (within, responses, ("a",)),
-        "A split plot, without its whole plots": (split, whole_plots, ("a",)),
-        "The first design, with sound errors": (visits, lambda: 0, ("a", "b")),
-        "The second design, with sound errors": (within, lambda: 0, ("a",)),
-    }
-    header = ["Declared with blocks=['s']", "Default", "`equal_var=True`"]
-    common.print_table(header, ([name, *rates(*case)] for name, case in cases.items()))
+    jobs = (delayed(measure)(number) for number in range(DESIGNS))
+    common.print_table(header, Parallel(n_jobs=-1, return_as="generator")(jobs))
 
 
 def varieties(count: int, random: list[str]) -> sa.Experiment:
@@ -216,4 +181,4 @@ def lme4() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    common.run_sections(levels, repeated, growth, factorials, lme4)
+    common.run_sections(levels, growth, factorials, lme4)
