@@ -22,7 +22,7 @@ from sklearn.model_selection import ShuffleSplit
 
 import skadditive as sa
 
-SETS = 200
+SETS = 100
 Trial = tuple[sa.Experiment, tuple[str, ...], dict]  # with its null term, and anova's options
 
 
@@ -187,7 +187,7 @@ def trials() -> None:
         trial = sa.Experiment(frame, design["response"], design["factors"], **roles)
         group = "Under 5,000 rows" if len(frame) < 5000 else "Larger"
         seconds[group].append(cpu_seconds(partial(sa.analyze, trial)))
-    rows = ([name, len(s), common.duration(sum(s))] for name, s in seconds.items())
+    rows = ([name, len(s), common.duration(sum(s))] for name, s in seconds.items() if s)
     common.print_table(["Trials", "Count", "`analyze`, in all"], rows)
 
 
