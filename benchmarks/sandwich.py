@@ -1,10 +1,14 @@
-"""Errors from the data: python benchmarks/sandwich.py [level] [speed] [growth]
+"""Errors from the data: python benchmarks/sandwich.py [level] [sites] [speed] [growth] [trials]
 
-The section speed needs R with lme4 and clubSandwich.
+The section speed needs R with lme4 and clubSandwich. The section trials needs a folder as the last
+argument, whose trials.json gives the file in data/ and the roles of each experiment.
 """
 
+import json
 import subprocess
+import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +22,7 @@ from sklearn.model_selection import ShuffleSplit
 
 import skadditive as sa
 
-SETS = 200
+SETS = 100
 Trial = tuple[sa.Experiment, tuple[str, ...], dict]  # with its null term, and anova's options
 
 
@@ -60,20 +64,47 @@ def shuffled_splits(rng: np.random.Generator) -> Trial:
     return sa.Experiment.from_scores(pd.DataFrame(scores), cv=cv), ("model",), {}
 
 
+def noisy_site(rng: np.random.Generator, varieties: int = 20, blocks: int = 3) -> Trial:
+    """Varieties in complete blocks at six sites, one of which has three times the spread."""
+    variety, site, block = np.indices((varieties, 6, blocks)).reshape(3, -1)
+    y = rng.normal(size=(6, blocks))[site, block] + rng.normal(size=len(site)) * np.where(
+        site, 1, 3
+    )
+    frame = pd.DataFrame({"variety": variety, "site": site, "block": block, "y": y})
+    trial = sa.Experiment(frame, "y", ["variety", "site"], blocks=[("site", "block")])
+    return trial, ("variety", "site"), {}
+
+
+def cpu_seconds(job: Callable[[], object]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
 def level() -> None:
     def row(design: Callable[[np.random.Generator], Trial]) -> list[str]:
         rng, found = np.random.default_rng(0), []
         for _ in range(SETS):
             trial, term, options = design(rng)
-            plain, robust = (sa.anova(trial, equal_var=flag, **options) for flag in (True, False))
-            is_alarm = plain.pvalue[term] <= 0.05
-            found.append([is_alarm, is_alarm and not plain.caveats, robust.pvalue[term] <= 0.05])
+            tables = (sa.anova(trial, equal_var=flag, **options) for flag in ("auto", True))
+            found.append([table.pvalue[term] <= 0.05 for table in tables])
         return [f"`{design.__name__}`", *map(common.rate, np.transpose(found))]
 
     designs = lopsided_factorial, drifting_patients, proportions_on_subjects, shuffled_splits
-    common.print_table(
-        ["Design", "Default", "Without a caveat", "`equal_var=False`"], map(row, designs)
-    )
+    common.print_table(["Design", "Default", "`equal_var=True`"], map(row, (*designs, noisy_site)))
+
+
+def sites() -> None:
+    def row(blocks: int) -> list[str]:
+        trial = noisy_site(np.random.default_rng(0), 300, blocks)[0]
+        if blocks == 1:
+            trial = sa.Experiment(trial.data, "y", trial.factors)
+        calls = sa.anova, partial(sa.adjusted_means, factor="variety")
+        jobs = [partial(call, trial) for call in calls]
+        return [str(blocks), jobs[0]().errors, *(common.duration(cpu_seconds(job)) for job in jobs)]
+
+    header = ["Blocks at a site", "Errors", "`anova`", "`adjusted_means`"]
+    common.print_table(header, map(row, (1, 2, 3)))
 
 
 def subjects(count: int) -> sa.Experiment:
@@ -145,6 +176,21 @@ def growth() -> None:
     common.print_table(header, (row(*job) for job in jobs.items()))
 
 
+def trials() -> None:
+    folder, seconds = Path(sys.argv[-1]), {"Under 5,000 rows": [], "Larger": []}
+    if not folder.is_dir():
+        return
+    for design in json.loads((folder / "trials.json").read_text()).values():
+        frame = pd.read_csv(folder / "data" / design["file"])
+        blocks = [term if isinstance(term, str) else tuple(term) for term in design["blocks"]]
+        roles = {"blocks": blocks, "random": design["random"]}
+        trial = sa.Experiment(frame, design["response"], design["factors"], **roles)
+        group = "Under 5,000 rows" if len(frame) < 5000 else "Larger"
+        seconds[group].append(cpu_seconds(partial(sa.analyze, trial)))
+    rows = ([name, len(s), common.duration(sum(s))] for name, s in seconds.items() if s)
+    common.print_table(["Trials", "Count", "`analyze`, in all"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    common.run_sections(level, speed, growth)
+    common.run_sections(level, sites, speed, growth, trials)

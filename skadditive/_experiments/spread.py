@@ -13,11 +13,13 @@ from scipy import special
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, lies_within
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 
 _LEVEL = 0.04  # for all the factors together
+# The spreads of two levels of equal size move no term's F, so they count only on plain evidence.
+_TWO_EVEN_LEVELS = 0.25
 _LEAST_RATIO = 1.5  # of variances; a smaller one moves no p-value, however sure it is
-_FIRST_DRAWS, _EXCEEDANCES = 24, 4  # the draws stop once so many are as extreme as the data
+_FIRST_DRAWS, _EXCEEDANCES = 24, 10  # the draws stop once so many are as extreme as the data
 _NEARLY_FREE = 0.95  # the share of df from which residuals are as good as independent
 
 
@@ -29,8 +31,11 @@ class Spread(NamedTuple):
     ratio: float  # of its variance to theirs
 
 
-def unequal_spread(fit: ExperimentFit) -> Spread | None:
-    """Look among the residuals, and then among the means of the subjects or whole plots."""
+def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Spread | None:
+    """Look among the residuals, and then among the means of the subjects or whole plots.
+
+    With `names`, look only at those factors, and only among the residuals.
+    """
     design, model = fit.design, fit.whole_model
     if fit.data.family is not NORMAL:
         return None
@@ -39,9 +44,9 @@ def unequal_spread(fit: ExperimentFit) -> Spread | None:
         return None
     # A random factor's levels are averaged over, so their spreads do not matter.
     fixed_names = [design.factors[axis] for (axis,) in fit.main_effects]
-    factors = {name: design.groups_of((name,)) for name in fixed_names}
+    factors = {name: design.groups_of((name,)) for name in names or fixed_names}
     between = {}
-    if fit.units is not None:
+    if fit.units is not None and not names:
         units = fit.sources.groups(fit.units)
         firsts = np.unique(units.codes, return_index=True)[1]
         between = {
@@ -49,7 +54,7 @@ def unequal_spread(fit: ExperimentFit) -> Spread | None:
             for name, groups in factors.items()
             if groups.size < units.size and lies_within(units.codes, groups.codes)
         }
-    level = _LEVEL / max(len(factors) + len(between), 1)
+    level = _LEVEL / max(len(fixed_names) + len(between), 1)
     found = _stands_out(residuals, factors, model.project, model.df, level, fit.squares.is_balanced)
     if found is None and between:
         fixed = fit.sources.model(fit.fixed)
@@ -72,7 +77,7 @@ def _stands_out(
     factors: dict[Hashable, Grouping],
     project: Callable[[Array], Array],
     df: int,
-    level: float,
+    alpha: float,
     is_even: bool,
 ) -> Spread | None:
     size, rng = len(residuals), np.random.default_rng(0)
@@ -82,11 +87,14 @@ def _stands_out(
     if not is_even and df < _NEARLY_FREE * size:  # roughly one less the leverage, from draws
         scales = np.sqrt(np.mean(project(rng.standard_normal((64, size))) ** 2, axis=0))
     is_free = scales > 1e-6
+    if not is_free.any():
+        return None
     sizes = np.abs(residuals[is_free]) / scales[is_free]
     for name, (codes, count, _) in factors.items():
         groups = Grouping(np.unique(codes[is_free], return_inverse=True)[1], count)
         if not 1 < (count := int(groups.codes.max()) + 1) < len(sizes):
             continue
+        level = alpha * (_TWO_EVEN_LEVELS if is_even and count == 2 else 1)
         (share,) = _share_between(sizes[None], groups)
         # Correlation only makes this p-value too small, so most factors need no draws.
         if not special.betaincc((count - 1) / 2, (len(sizes) - count) / 2, min(share, 1)) < level:
