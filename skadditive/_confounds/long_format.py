@@ -37,6 +37,8 @@ from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.removal import RecordsFit, even_out
 from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
 from skadditive._confounds.target import has_subjects, set_target_aside, without_trace
+from skadditive._confounds.unknown import Links, unlinked_parts
+from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._typing import Array, Order, Terms
 
@@ -98,6 +100,11 @@ def fit_records(
     smooth = names if options.smooth is True else list(options.smooth or ())
     model, values = _model(rows, options, smooth), rows.values
     straight = model.confounds
+    if not options.loss:
+        checks.check_no_codes(values, records.names)
+    for column, coding in zip(rows.kept, model.codings, strict=True):
+        if coding.kind == SLOPE:
+            check_codes(amounts(column), f"Column {column.name!r}")
     model, fit, doubts, evidence = _fit_with_curves(values, rows, options, model)
     _check_design(records, rows, model, fit, doubts, options)
     rounding = find_determined(values, fit, model.confounds)
@@ -141,6 +148,7 @@ def fit_records(
     whole = RecordsFit(
         rows.levels,
         confounds.terms,
+        _links(confounds),
         rows.means,
         model.curves,
         model.codings,
@@ -163,6 +171,7 @@ def _usable_rows(records: Records, target: Sequence[Column], weights: Array | No
     is_whole = np.all([~np.isnan(covariates).any(axis=0), *has_values], 0)
     codes, levels, rows = usable_rows(records.factors, is_whole, weights)
     covariates, weights = covariates[:, rows], None if weights is None else weights[rows]
+    checks.check_no_codes(covariates, [column.name for column in records.covariates])
     means = np.average(covariates, axis=1, weights=weights) if len(covariates) else np.empty(0)
     return _Rows(
         records.values if rows.all() else records.values.compress(rows, axis=1),
@@ -251,6 +260,16 @@ def _check_design(
     owners = _owners(rows.kept, model.codings, model.subjects)
     checks.check_preserved_are_separable(owners, doubts.is_confounded, is_strict)
     checks.check_covariates_vary(list(rows.means), doubts.is_constant)
+
+
+def _links(confounds: Confounds) -> Links:
+    """Find the unlinked factors that add. In a term of both, a new cell is an unknown effect."""
+    terms = confounds.terms
+    return [
+        (a, b, first, second)
+        for a, b, first, second in unlinked_parts(confounds.codes)
+        if (a,) in terms and (b,) in terms and (a, b) not in terms
+    ]
 
 
 def _choose_ranks(

@@ -40,7 +40,7 @@ from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
 _ALPHA = 0.05
 _REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
-_TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many draws that equal the score show it to be blind
+_TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many equal draws show a score to be blind
 _BLIND = (
     "This score cannot answer: the draws do not vary, as when the model always predicts the "
     "commonest class. Leave scoring out."
@@ -90,7 +90,8 @@ def conditional_permutation_test(
         without them. One group for each row declares the rows independent.
     cv : int, splitter or iterable, optional
         A number of folds, 5 by default, or the splits themselves. With `groups`, a number of
-        folds keeps each group whole.
+        folds keeps each group whole. Without, the default score deals the rows out at random,
+        always alike, and a named one takes the folds of ``cross_val_score``.
     scoring : str or callable, optional
         One scorer, for which larger is better. By default, that of `conditional_score`: the
         conditional AUC for classes, and the partial correlation for numbers. Where the folds are
@@ -170,7 +171,7 @@ def conditional_permutation_test(
     runner = Runner.create(random_state, n_jobs, verbose)
     n_resamples = check_count("n_resamples", n_resamples)
     check_choice("shuffle", shuffle, SHUFFLES)
-    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, params)
+    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, scoring, params)
     y, confounds, has_classes = samples.y, samples.confounds, is_classifier(estimator)
     target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
     group_codes = None if samples.groups is None else read_groups(samples.groups, len(y))
@@ -222,8 +223,7 @@ def conditional_permutation_test(
             "The score stands out among the draws, but the guard finds no clear correlation of y "
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
-    n_tied = np.isclose(draws, observed.score, 1e-7, 0).sum()
-    if n_tied >= max(_TIED_SHARE * len(draws), _FEWEST_TIED):
+    if _is_blind(observed.score, draws):
         if scoring is None:
             notes.append("The predictions do not vary beyond the confounds, whatever y is.")
         else:
@@ -240,6 +240,14 @@ def conditional_permutation_test(
         scoring=refits.scorer.label,
         n_dropped=samples.n_dropped,
     )
+
+
+def _is_blind(score: float, draws: Array) -> bool:
+    """Tell whether nearly all draws have one score, which the data do not beat."""
+    usual = np.median(draws)
+    is_tied = np.isclose(np.r_[score, draws], usual, 1e-7, 0)
+    is_flat = is_tied[1:].sum() >= max(_TIED_SHARE * len(draws), _FEWEST_TIED)
+    return bool(is_flat and (is_tied[0] or score < usual))
 
 
 def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Refits:
