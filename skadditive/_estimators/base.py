@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from skadditive._input.samples import shape_of
 from skadditive._typing import Array, Shape
@@ -82,29 +81,6 @@ def cell_names(names: Array, sample_shape: Shape) -> Array:
 
 def _name_every_cell(names: Any, sample_shape: Shape) -> bool:
     return len(sample_shape) > 1 and len(names) == prod(sample_shape) != sample_shape[0]
-
-
-class ScoreNamesMixin:
-    """Names `_n_features_out` scores after the class, for samples of any number of axes."""
-
-    def get_feature_names_out(self: Any, input_features: Any = None) -> Array:
-        """Name the output columns.
-
-        Parameters
-        ----------
-        input_features : array-like of str, optional
-            The names of the input's columns, or of each cell of a sample. They are only
-            checked against what `fit` saw.
-
-        Returns
-        -------
-        ndarray of str
-            The name of the class in lower case, followed by the number of each score.
-        """
-        check_is_fitted(self)
-        input_names(self, input_features)
-        prefix = type(self).__name__.lower()
-        return np.array([f"{prefix}{i}" for i in range(self._n_features_out)], dtype=object)
 
 
 class TableTransformerMixin(TransformerMixin, auto_wrap_output_keys=None):  # type: ignore[call-arg]

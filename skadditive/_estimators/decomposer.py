@@ -31,9 +31,7 @@ from skadditive._typing import Array, Seed
 from skadditive._warnings import warn, warn_unconverged
 
 
-class Tucker3Decomposer(
-    base.ScoreNamesMixin, TransformerMixin, base.SavedStateMixin, BaseEstimator
-):
+class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     """Principal components for samples that are tables.
 
     The table is approximated by a small core times one orthonormal matrix per mode. Axis 0 is
@@ -135,11 +133,7 @@ class Tucker3Decomposer(
     0.9858
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {
-        "mean_": None,
-        "scale_": None,
-        "_sample_axes": None,
-    }
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"mean_": None, "scale_": None}
 
     def __init__(
         self,
@@ -243,7 +237,8 @@ class Tucker3Decomposer(
         ndarray of shape (n_samples, n_scores)
             NaN for a sample without any observed cell.
         """
-        return self._scores(self._cells(X))
+        cells = self._cells(X)
+        return self._prior.scores(cells, self.components_)
 
     def inverse_transform(self, X: Any) -> Array:
         """Rebuild tables from scores, in the layout and the units that `fit` was given.
@@ -323,11 +318,30 @@ class Tucker3Decomposer(
         squares = np.nansum(np.square(residuals, dtype=float), axis=1)
         return np.asarray(-squares / np.where(counts, counts, np.nan))
 
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the output columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns, or of each cell of a sample. They are only
+            checked against what `fit` saw.
+
+        Returns
+        -------
+        ndarray of str
+            The name of the class in lower case, followed by the number of each score.
+        """
+        check_is_fitted(self)
+        base.input_names(self, input_features)
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{i}" for i in range(len(self.components_))], dtype=object)
+
     def _cells_and_residuals(self, X: Any) -> tuple[Array, Array]:
         cells = self._cells(X)
         if self._unseen is not None:
             cells = np.where(self._unseen.ravel(), np.nan, cells)
-        return cells, cells - self._scores(cells) @ self.components_
+        return cells, cells - self._prior.scores(cells, self.components_) @ self.components_
 
     def _cells(self, X: Any) -> Array:
         check_is_fitted(self, "components_")
@@ -338,13 +352,6 @@ class Tucker3Decomposer(
             values = (values / self.scale_).astype(values.dtype, copy=False)
         return values.reshape(len(values), -1)
 
-    def _scores(self, cells: Array) -> Array:
-        return self._prior.scores(cells, self.components_)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -354,7 +361,8 @@ class Tucker3Decomposer(
 
 
 def _unseen_cells(values: Array) -> Array | None:
-    if not np.isnan(values[0]).any():
+    """Mark the cells of a sample that lie in a level without any data, if there are some."""
+    if not np.isnan(values[0]).any():  # spares a large table a pass over all its cells
         return None
     is_empty = np.asarray(np.isnan(values).all(axis=0))
     axes, unseen = range(is_empty.ndim), np.zeros(is_empty.shape, dtype=bool)

@@ -328,10 +328,11 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     def feature_importances_(self) -> Array:
         """Each column's share in the variance of the fit, its interactions included."""
         check_is_fitted(self, "effects_")
-        sizes, rng = [len(levels) for levels in self.levels_.values()], np.random.default_rng(0)
-        codes, others = rng.integers(sizes, size=(2, _IMPORTANCE_PROBES, len(sizes))).transpose(
-            0, 2, 1
-        )
+        sizes = [len(levels) for levels in self.levels_.values()]
+        # A factor's share is half the mean squared change in the fit when its level alone is
+        # drawn afresh: Sobol's total index. Both sets of random cells are (factors, probes).
+        draws = np.random.default_rng(0).integers(sizes, size=(2, _IMPORTANCE_PROBES, len(sizes)))
+        codes, others = draws.transpose(0, 2, 1)
         variances, fitted = np.zeros(self.n_features_in_), self._fit_at(codes)
         for axis, column in enumerate(self._factor_columns):
             changed = np.where(np.arange(len(sizes))[:, None] == axis, others, codes)

@@ -1,7 +1,7 @@
 """The test of additivity as a pipeline step."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -145,8 +145,6 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     0.000241
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {"_sample_axes": None}
-
     def __init__(
         self,
         method: MethodLike = "auto",
@@ -210,7 +208,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         self.pvalue_ = self.result_.pvalue
         self.caveats_ = self.result_.caveats
         self.null_distribution_ = self.result_.null_distribution
-        self._sample_shape = shape_of(_columns(X))[1:]
+        self._sample_shape = shape_of(X)[1:]
         return self
 
     def transform(self, X: Any) -> Any:
@@ -298,17 +296,16 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
         check_sample_shape(self, shape_of(X)[1:], self._sample_shape)
 
     def _test(self, X: Any, y: Any, sample_weight: Any) -> NonadditivityResult:
-        options = self.get_params(deep=False)
+        options = self.get_params(deep=False) | {"sample_weight": sample_weight}
         layout = options.pop("layout")
         check_choice("layout", layout, ("auto", "table", "records"))
-        options["sample_weight"] = sample_weight
         if isinstance(X, Experiment):
             return nonadditivity_test(X, y, **options)
         if layout == "records" and y is None:
             raise ValueError("layout='records' requires y to be passed, but the target y is None.")
         is_folded = len(shape_of(X)) > 2 or self.table_shape is not None
-        is_table = layout == "table" or (layout == "auto" and is_folded)
-        y = None if is_table else y
+        if layout == "table" or (layout == "auto" and is_folded):
+            y = None
         if y is not None and layout == "auto" and holds_features(X):
             return self._untested(_FEATURES)
         try:

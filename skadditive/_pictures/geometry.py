@@ -25,7 +25,7 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._pictures.layout import Picture, observe, response_label
 from skadditive._tucker.fitting import standardised, working_response
 from skadditive._tucker.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
 
 
@@ -41,9 +41,8 @@ def biplot(
             "it so in an Experiment."
         )
     if factor is None:
-        subject = design.factors.index(subject_of_interest(design, design.factors))
-    else:
-        subject = design.axis_of(factor)
+        factor = subject_of_interest(design, design.factors)
+    subject = design.axis_of(factor)
     if kind == "raw":
         means = cell_means(data)
         geometry = raw_geometry(means, 2, "A raw biplot")[0]
@@ -52,18 +51,35 @@ def biplot(
         geometry = mean_geometry(data, subject)
     else:
         geometry = fitted_geometry(data, [1 - subject] if kind == "gge" else [0, 1], one_term)
-    response = response_label(data)
+    response = response_label(data.response)
     if data.family is not NORMAL:
         response += f" ({data.family.scale} scale)"
     seen = ~np.isnan(design.mean_table(data.y))
-    return with_roles(geometry, kind, subject).with_values(seen=seen, response=response)
+    return _with_roles(geometry, kind, subject).with_values(seen=seen, response=response)
 
 
-def with_roles(geometry: BiplotGeometry, kind: str, subject: int) -> Picture:
+def estimator_biplot(estimator: Any, pair: Term) -> Picture:
+    """Take the markers from a fitted regressor's multiplicative term of two factors."""
+    design = Design(pair, tuple(estimator.levels_[factor] for factor in pair), pair)
+    removed = [axis for axis in (0, 1) if (pair[axis],) in estimator.terms_]
+    core, loadings = estimator.multiplicative_terms_[pair]
+    term = _principal_axes(core, loadings, removed)
+    geometry = _geometry(design, term, removed, estimator._axis_shares)
+    if len(removed) == 1:  # the other factor's effects are in the term
+        picture = _with_roles(geometry, "gge", subject=1 - removed[0])
+    else:
+        picture = _with_roles(geometry, "ammi", pair.index(subject_of_interest(design, pair)))
+    if estimator._axis_shares is None:  # they are those of the first term alone
+        return picture.with_values(whole="the fitted term")
+    return picture
+
+
+def _with_roles(geometry: BiplotGeometry, kind: str, subject: int) -> Picture:
     """Say which side holds the genotypes, and what the axes' shares are of."""
     whole = "G + GE" if kind == "gge" else "the interaction"
-    values = {"geometry": geometry, "kind": kind, "subject": subject, "whole": whole}
-    return Picture("biplot", values)
+    return Picture(
+        "biplot", {"geometry": geometry, "kind": kind, "subject": subject, "whole": whole}
+    )
 
 
 def fitted_geometry(
@@ -95,13 +111,6 @@ def fitted_geometry(
     return _geometry(data.design, term._replace(core=term.core * unit * is_real), removed, shares)
 
 
-def estimator_geometry(estimator: Any, design: Design, removed: Sequence[int]) -> BiplotGeometry:
-    """Take the markers from the estimator's term of the design's two factors."""
-    core, loadings = estimator.multiplicative_terms_[design.factors]
-    term = _principal_axes(core, loadings, removed)
-    return _geometry(design, term, removed, estimator._axis_shares)
-
-
 def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
     """Place each level at its mean and its score in a fit of one multiplicative term."""
     fit = TwoWayFit(against_the_rest(data, subject), 1)
@@ -120,9 +129,8 @@ def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
 
 def _principal_axes(core: Array, loadings: Sequence[Array], removed: Sequence[int]) -> TuckerTerm:
     """Rewrite a term as an SVD. With gaps, its loadings may hold some of the removed effects."""
-    (left, a), (right, b) = (
-        np.linalg.qr(u - u.mean(axis=0) * (1 - axis in removed)) for axis, u in enumerate(loadings)
-    )
+    centred = [u - u.mean(axis=0) if 1 - axis in removed else u for axis, u in enumerate(loadings)]
+    (left, a), (right, b) = map(np.linalg.qr, centred)
     u, values, vt = np.linalg.svd(a @ core @ b.T, full_matrices=False)
     return TuckerTerm((0, 1), np.diag(values), [left @ u, right @ vt.T])
 
@@ -157,7 +165,7 @@ def sector_borders(polygon: Array) -> Array:
 
 
 def winners_of(
-    geometry: BiplotGeometry, subject: int, sign: int = 1, seen: Array | bool = True
+    geometry: BiplotGeometry, subject: int, sign: int, seen: Array | bool
 ) -> dict[Any, Any]:
     """Name the level with the best inner product, of those seen at each level of the other."""
     products = sign * geometry.markers[0] @ geometry.markers[1].T

@@ -1,12 +1,15 @@
 """From data to the matrices and labels that the table plots draw."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from math import prod
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.noise.choice import choose_noise
+from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import natural_ranks
 from skadditive._data.limits import check_grid
@@ -15,6 +18,7 @@ from skadditive._results import level_label
 from skadditive._typing import Array
 
 _LONGEST = 30  # letters in a label
+LONGEST_PART = 20  # letters for each level, in the label of a combination
 
 
 class Picture(NamedTuple):
@@ -27,12 +31,6 @@ class Picture(NamedTuple):
         return Picture(self.kind, self.values | changes)
 
 
-class Matrix(NamedTuple):
-    values: Array
-    row_labels: list[str]
-    row_order: Array  # the natural one
-
-
 def observe(data: Observations, model: AdditiveModel) -> Batch:
     """Fit an additive model, on the scale of the data's family."""
     return choose_noise(data=data).observe(model, data.values, data.resolution)
@@ -43,37 +41,35 @@ def telling_axes(design: Design, axis: int) -> list[int]:
     if design.ndim < 2:
         raise ValueError("This plot needs two factors with two or more levels each.")
     others = [a for a in range(design.ndim) if a != axis]
-    for count in range(1, len(others) * (not design.is_complete)):
-        cells = np.unique(design.codes[[axis, *others[:count]]], axis=1).shape[1]
-        if cells == len(design.cell_starts):
+    for count in range(1, len(others)):
+        if group_rows(design.codes[[axis, *others[:count]]]).size == len(design.cell_starts):
             return others[:count]
     return others
 
 
-def lay_out(design: Design, values: Array, rows: list[int], column: int) -> Matrix:
-    """Average values into a matrix whose rows are the observed combinations of `rows`."""
+def lay_out(
+    design: Design, values: Array, rows: list[int], column: int
+) -> tuple[Array, list[str], Array]:
+    """Average values into a matrix whose rows are the observed combinations of `rows`.
+
+    Returns the matrix, with NaN in empty cells; the rows' labels; and their natural order.
+    """
     if column in rows:
         raise ValueError("The factor along the axis cannot also make the lines.")
+    # combinations holds codes: (factors in rows, rows of the matrix).
     combinations, row = np.unique(design.codes[rows], axis=1, return_inverse=True)
     shape = combinations.shape[1], design.shape[column]
     check_grid(shape)
-    cell = row.ravel() * shape[1] + design.codes[column]
-    sums, counts = (
-        np.bincount(cell, w, shape[0] * shape[1]).reshape(shape) for w in (values, None)
-    )
+    cell = np.ravel_multi_index((row.ravel(), design.codes[column]), shape)
+    counts = np.bincount(cell, minlength=prod(shape))
+    means = np.bincount(cell, values, prod(shape)) / np.where(counts, counts, np.nan)
+
+    longest = _LONGEST if len(rows) == 1 else LONGEST_PART
+    names = [shorten(design.levels[axis].tolist(), longest) for axis in rows]
+    labels = [", ".join(map(getitem, names, codes)) for codes in combinations.T]
     ranks = [natural_ranks(design.levels[a])[c] for a, c in zip(rows, combinations, strict=True)]
-    return Matrix(
-        sums / np.where(counts, counts, np.nan),
-        combination_labels(design, rows, combinations),
-        np.lexsort(ranks[::-1]) if rows else np.zeros(1, dtype=int),
-    )
-
-
-def combination_labels(design: Design, axes: Sequence[int], codes: Array) -> list[str]:
-    """Label cells, given as codes (axes, cells), by their levels."""
-    longest = 30 if len(axes) == 1 else 20
-    names = [shorten(design.levels[axis].tolist(), longest) for axis in axes]
-    return [", ".join(n[c] for n, c in zip(names, cell, strict=True)) for cell in codes.T]
+    order = np.lexsort(ranks[::-1]) if rows else np.zeros(1, dtype=int)
+    return means.reshape(shape), labels, order
 
 
 def shorten(labels: Sequence[Any], longest: int = _LONGEST) -> list[str]:
@@ -90,5 +86,5 @@ def shorten(labels: Sequence[Any], longest: int = _LONGEST) -> list[str]:
         longest += 4
 
 
-def response_label(data: Observations) -> str:
-    return "response" if data.response is None else str(data.response)
+def response_label(name: Hashable | None) -> str:
+    return "response" if name is None else str(name)

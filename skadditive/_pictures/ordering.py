@@ -37,11 +37,10 @@ def horizontal_axis(design: Design, axes: Sequence[int]) -> int:
     return max(axes, key=rank)
 
 
-def pattern_orders(residuals: Array) -> tuple[Array, Array]:
+def pattern_orders(residuals: Array) -> list[Array]:
     """Order rows and columns by their first scores, so that like ones lie together."""
     filled = np.nan_to_num(residuals)
     left, _, right = np.linalg.svd(filled / magnitude(filled), full_matrices=False)
     (sign,) = peak_signs(right[:1])
-    return np.argsort(-sign * left[:, 0], kind="stable"), np.argsort(
-        -sign * right[0], kind="stable"
-    )
+    scores = sign * left[:, 0], sign * right[0]
+    return [np.argsort(-side, kind="stable") for side in scores]

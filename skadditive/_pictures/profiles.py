@@ -54,7 +54,7 @@ def interaction_plot(
         "line_order": line_order,
         "family": data.family,
         "title": "Interaction plot" if others else "Means",
-        "response": response_label(data),
+        "response": response_label(data.response),
     }
     if given.design.has_replicates and len(means) <= MOST_IN_LEGEND and means.size <= _MOST_BARS:
         values["reaches"] = _reaches(fit or given, others, axis)
@@ -82,7 +82,7 @@ def _reaches(source: ExperimentFit | Observations, rows: list[int], column: int)
     except ValueError:  # past a size limit
         return None
     _, errors, df = cells._estimates.of()
-    reach = cells._unit * np.array(t_intervals(0 * errors, errors, df, 0.05))
+    reach = cells._unit * np.array(t_intervals(np.zeros_like(errors), errors, df, 0.05))
     seen = np.unique(design.codes[[column, *rows]], axis=1)
     if seen.shape[1] != len(errors) or np.isnan(reach).all():
         return None

@@ -10,7 +10,15 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.levels import natural_ranks
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._pictures.layout import Picture, lay_out, observe, shorten, telling_axes
+from skadditive._pictures.layout import (
+    LONGEST_PART,
+    Picture,
+    lay_out,
+    observe,
+    response_label,
+    shorten,
+    telling_axes,
+)
 from skadditive._pictures.ordering import has_own_order, pattern_orders
 from skadditive._results import factor_label, term_label
 from skadditive._typing import Array
@@ -55,46 +63,43 @@ def tukey_plot(data: Observations, model: AdditiveModel) -> Picture:
     if np.isnan(pvalue):  # a factor has no effects to multiply
         comparisons[:] = 0
     mean = (batch.origin / batch.unit)[0, 0] + batch.effects[()][0]
+    # Over the grand mean, the slope is one minus the power to try.
     is_ladder = bool(data.family is NORMAL and data.y.min() > 0 and model.order == 1)
     comparisons *= batch.unit[0, 0] / (mean if is_ladder else batch.fitted.std() or 1)
-    residuals = residuals_of(batch)
-    values = {
-        "comparison_values": comparisons,
-        "residuals": residuals,
-        "labels": _largest(data, residuals),
-        "suggests_power": is_ladder and bool(pvalue <= 0.05),
-        "response": residual_name(data),
-    }
-    return Picture("tukey", values)
+    return Picture("tukey", _labelled_residuals(data, batch)).with_values(
+        comparison_values=comparisons, suggests_power=is_ladder and bool(pvalue <= 0.05)
+    )
 
 
 def spread_plot(data: Observations, model: AdditiveModel, axis: int | None = None) -> Picture:
     """Set the residuals against the levels of one factor, or else against the fitted values."""
     design, batch = data.design, observe(data, model)
-    residuals = residuals_of(batch)
-    values: dict[str, Any] = {
-        "residuals": residuals,
-        "labels": _largest(data, residuals),
-        "response": residual_name(data),
-    }
+    picture = Picture("spread", _labelled_residuals(data, batch))
     if axis is None:
         scale = "" if data.family is NORMAL else f", {data.family.scale} scale"
-        values["places"] = batch.origin[0] + batch.unit[0] * batch.fitted[0]
-        values["along"] = f"fitted {data.response or 'response'}{scale}"
-        values["title"] = "Residuals against the fit"
-    else:
-        ranks = natural_ranks(design.levels[axis])
-        values["places"] = ranks[design.codes[axis]]
-        values["levels"] = shorten(design.levels[axis][np.argsort(ranks)].tolist())
-        values["along"] = factor_label(design.factors[axis])
-        values["title"] = f"Residuals by {values['along']}"
-    return Picture("spread", values)
+        return picture.with_values(
+            places=batch.origin[0] + batch.unit[0] * batch.fitted[0],
+            along=f"fitted {response_label(data.response)}{scale}",
+            title="Residuals against the fit",
+        )
+    ranks = natural_ranks(design.levels[axis])
+    factor = factor_label(design.factors[axis])
+    return picture.with_values(
+        places=ranks[design.codes[axis]],
+        levels=shorten(design.levels[axis][np.argsort(ranks)].tolist()),
+        along=factor,
+        title=f"Residuals by {factor}",
+    )
 
 
-def _largest(data: Observations, residuals: Array) -> dict[int, str]:
-    """Label the three largest residuals by their cells, blocks included."""
-    rows = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
-    return {i: ", ".join(shorten([*data.design.cell_of(i).values()], 20)) for i in rows}
+def _labelled_residuals(data: Observations, batch: Batch) -> dict[str, Any]:
+    """Give the residuals, and label the three largest by their cells, blocks included."""
+    residuals = residuals_of(batch)
+    largest = [i for i in np.argsort(-np.abs(residuals))[:3].tolist() if residuals[i]]
+    labels = {
+        i: ", ".join(shorten([*data.design.cell_of(i).values()], LONGEST_PART)) for i in largest
+    }
+    return {"residuals": residuals, "labels": labels, "response": residual_name(data)}
 
 
 def residuals_of(batch: Batch) -> Array:
@@ -103,6 +108,7 @@ def residuals_of(batch: Batch) -> Array:
 
 
 def residual_name(data: Observations) -> str:
-    kind = "weighted " * (data.design.conditions.weights is not None)
-    name = f"{kind if data.family is NORMAL else 'Pearson '}residual"
+    name = "residual" if data.design.conditions.weights is None else "weighted residual"
+    if data.family is not NORMAL:
+        name = "Pearson residual"
     return name if data.response is None else f"{name} of {data.response}"

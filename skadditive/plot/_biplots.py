@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
-from matplotlib import rcParams
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -12,13 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.interaction.markers import BiplotGeometry
 from skadditive._arguments import check_choice, check_flag
-from skadditive._data.design import Design
-from skadditive._input.names import subject_of_interest
 from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
 from skadditive._pictures import geometry as shapes
 from skadditive._pictures.layout import shorten
 from skadditive._results import factor_label
+from skadditive._typing import Array
 from skadditive.plot import _labels as text
 from skadditive.plot._display import BLUE, GREY, PLAIN, RED, Display, add_legend, below, name_axes
 
@@ -93,6 +92,8 @@ class BiplotDisplay(Display):
 
     def __init__(self, geometry: BiplotGeometry, fit_lines: bool = False) -> None:
         self.geometry, self.fit_lines = geometry, fit_lines
+        self._n_markers = sum(map(len, geometry.levels))
+        self._projection = "3d" if len(geometry.shares) == 3 else None
         self._kind, self._subject, self._shows_winners = "ammi", 0, False
         self._whole = ""  # what the shares are of, where that is known
         self._remark = ""  # a second line for the title
@@ -146,9 +147,8 @@ class BiplotDisplay(Display):
                 "Only a GGE biplot shows which genotype wins, as its markers hold the genotypes' "
                 f"effects too; got kind={kind!r}. Pass kind='gge' with winners=True."
             )
-        better = check_flag("greater_is_better", greater_is_better)
+        sign = 1 if check_flag("greater_is_better", greater_is_better) else -1
         picture = shapes.biplot(read(X, y, TABLE_PICTURE), kind, factor)
-        sign = 1 if better else -1
         return cls._of(picture.with_values(shows_winners=winners, sign=sign)).plot(ax)
 
     @classmethod
@@ -176,30 +176,15 @@ class BiplotDisplay(Display):
             raise ValueError(
                 "A biplot needs an InteractionRegressor with a multiplicative term of two factors."
             )
-        design = Design(pair, tuple(estimator.levels_[factor] for factor in pair), pair)
-        removed = [axis for axis in (0, 1) if (pair[axis],) in estimator.terms_]
-        kind, subject = "ammi", pair.index(subject_of_interest(design, pair))
-        if len(removed) == 1:
-            kind, subject = "gge", 1 - removed[0]
-        geometry = shapes.estimator_geometry(estimator, design, removed)
-        display = cls._of(shapes.with_roles(geometry, kind, subject))
-        if estimator._axis_shares is None:  # they are those of the first term alone
-            display._whole = "the fitted term"
-        return display.plot(ax)
-
-    @property
-    def _is_crowded(self) -> bool:
-        return sum(map(len, self.geometry.levels)) > _CROWD
+        return cls._of(shapes.estimator_biplot(estimator, pair)).plot(ax)
 
     def _size(self) -> tuple[float, float]:
-        count = sum(map(len, self.geometry.levels))
-        return (8.5, 7.5) if count > 60 else (6.8, 6.0) if self._is_crowded else (5.6, 5.0)
-
-    def _projection(self) -> str | None:
-        return "3d" if len(self.geometry.shares) == 3 else None
+        if self._n_markers > 3 * _CROWD:
+            return 8.5, 7.5
+        return (6.8, 6.0) if self._n_markers > _CROWD else (5.6, 5.0)
 
     def _draw(self, ax: Any) -> None:
-        geometry, is_flat = self.geometry, len(self.geometry.shares) == 2
+        geometry, is_flat = self.geometry, self._projection is None
         if not is_flat and ax.name != "3d":
             raise ValueError("A plot in three dimensions needs axes made with projection='3d'.")
         self.scatters_, self.lines_ = [], []
@@ -227,14 +212,15 @@ class BiplotDisplay(Display):
         name_axes(ax, labels[0], labels[1], f"{self._title()}\n{self._remark}".strip())
         if is_flat:
             self._draw_guides(ax)
-            add_legend(ax, self.scatters_, names, ncols=2 - self.fit_lines, **below(ax))
+            add_legend(ax, self.scatters_, names, ncols=1 if self.fit_lines else 2, **below(ax))
         else:
             _fit_cube(ax, np.vstack(geometry.markers), labels[2])
             add_legend(ax, self.scatters_, names, frameon=False, loc="upper left")
         self._label_levels(ax)
 
     def _axis_labels(self) -> list[str]:
-        whole, shares = f" of {self._whole}" * bool(self._whole), self.geometry.shares
+        whole = f" of {self._whole}" if self._whole else ""
+        shares = self.geometry.shares
         if self._kind == "mean":
             return [f"mean {self._response}", f"first score ({shares[1]:.1%}{whole})"]
         return [
@@ -245,17 +231,17 @@ class BiplotDisplay(Display):
     def _title(self) -> str:
         if self.fit_lines:
             return f"The lines meet at {self.geometry.angle:.1f}\N{DEGREE SIGN}"
-        if self._kind == "gge":
-            return f"GGE biplot of {self._response}" + ": which won where" * self._shows_winners
-        if self._kind == "joint":
-            return "Joint plot of " + " and ".join(
-                shorten([*map(factor_label, self.geometry.factors)])
-            )
-        if self._kind == "mean":
-            return "Mean against first interaction score"
-        return "Biplot of the interaction" + f" in {self._response}" * (
-            self._response != "response"
-        )
+        response = self._response
+        factors = shorten([factor_label(factor) for factor in self.geometry.factors])
+        titles = {
+            "ammi": "Biplot of the interaction"
+            + ("" if response == "response" else f" in {response}"),
+            "gge": f"GGE biplot of {response}"
+            + (": which won where" if self._shows_winners else ""),
+            "joint": "Joint plot of " + " and ".join(factors),
+            "mean": "Mean against first interaction score",
+        }
+        return titles[self._kind]
 
     def _draw_guides(self, ax: Axes) -> None:
         # Room for labels goes into the data's limits, since equal scales can eat a margin.
@@ -270,51 +256,51 @@ class BiplotDisplay(Display):
         if self.fit_lines:
             return
         if self._shows_winners:
-            self._draw_sectors(ax)
+            self._draw_sectors(ax, genotypes)
         else:
             ax.axhline(0, color=GREY, linewidth=0.6)
-            ax.axvline(genotypes[:, 0].mean() * (self._kind == "mean"), color=GREY, linewidth=0.6)
-        if self._kind == "gge" or (self._kind == "ammi" and self._is_crowded):
+            ax.axvline(
+                genotypes[:, 0].mean() if self._kind == "mean" else 0, color=GREY, linewidth=0.6
+            )
+        if self._kind == "gge" or (self._kind == "ammi" and self._n_markers > _CROWD):
             self.vectors_ = _rays(ax, places, colors=RED, linewidths=0.7, alpha=0.5)
 
-    def _draw_sectors(self, ax: Axes) -> None:
-        genotypes = self.geometry.markers[self._subject]
+    def _draw_sectors(self, ax: Axes, genotypes: Array) -> None:
         polygon = genotypes[shapes.corners(genotypes)]
         (self.polygon_,) = ax.plot(*np.r_[polygon, polygon[:1]].T, color=BLUE, linewidth=0.9)
         reach = 10 * np.abs(np.vstack(self.geometry.markers)).max()  # past the edge of the axes
         ends = self._sign * reach * shapes.sector_borders(polygon)
         self.sectors_ = _rays(ax, ends, colors=GREY, linewidths=0.9, linestyles="--")
-        self.winners_ = self._winners()
-
-    def _winners(self) -> dict[Any, Any]:
-        return shapes.winners_of(self.geometry, self._subject, self._sign, self._seen)
+        self.winners_ = shapes.winners_of(self.geometry, self._subject, self._sign, self._seen)
 
     def _label_levels(self, ax: Axes) -> None:
         """Label the winners and the environments, and then genotypes from the outside in."""
         sides = self._subject, 1 - self._subject
+        genotypes, places = (self.geometry.markers[side] for side in sides)
+        levels = [self.geometry.levels[side].tolist() for side in sides]
         winners = set(self._picked or (self.winners_ or {}).values())
-        entries = []
-        for side, colour in zip(sides, (rcParams["text.color"], RED), strict=True):
-            markers, levels = self.geometry.markers[side], self.geometry.levels[side].tolist()
-            offsets = markers - markers.mean(axis=0)
-            offsets /= np.where(np.ptp(offsets, axis=0) > 0, np.ptp(offsets, axis=0), 1)
-            names = shorten(levels, 22)
-            for i in np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable"):
-                turn = 1 if side != self._subject else 0 if levels[i] in winners else 2
-                entries.append((turn, markers[i], names[i], colour))
-        turns, points, labels, colours = zip(*sorted(entries, key=lambda e: e[0]), strict=True)
-        needed = sum(turn < 2 for turn in turns)
-        count = needed + _MOST_GENOTYPE_LABELS
-        self.labels_ = text.label_points(
-            ax, np.array(points), labels[:count], colours, needed if self._is_crowded else count
-        )
-        for label in self.labels_[: len(winners)]:
-            label.set_fontweight("bold")
+        # Markers and names are numbered through the genotypes, and on through the environments.
+        names = [*shorten(levels[0], 22), *shorten(levels[1], 22)]
+        bold = [i for i in _outermost_first(genotypes) if levels[0][i] in winners]
+        red = [len(genotypes) + i for i in _outermost_first(places)]
+        others = [i for i in _outermost_first(genotypes) if i not in bold][:_MOST_GENOTYPE_LABELS]
+        labels = {i: names[i] for i in [*bold, *red, *others]}
+        n_needed = len(bold) + len(red) if self._n_markers > _CROWD else len(labels)
+        self.labels_ = text.label_points(ax, np.vstack([genotypes, places]), labels, n_needed)
+        setp(self.labels_[: len(bold)], fontweight="bold")
+        setp(self.labels_[len(bold) : len(bold) + len(red)], color=RED)
+
+
+def _outermost_first(markers: Array) -> list[int]:
+    """Order markers by their distance from the middle, with each axis scaled by its range."""
+    ranges = np.ptp(markers, axis=0)
+    offsets = (markers - markers.mean(axis=0)) / np.where(ranges > 0, ranges, 1)
+    return list(np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable"))
 
 
 def _rays(ax: Axes, ends: Any, **style: Any) -> LineCollection:
     """Draw lines from the origin, without moving the limits."""
-    rays = LineCollection(list(np.stack([0 * ends, ends], axis=1)), **style)
+    rays = LineCollection(list(np.stack([np.zeros_like(ends), ends], axis=1)), **style)
     ax.add_collection(rays, autolim=False)
     return rays
 

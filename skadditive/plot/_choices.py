@@ -280,10 +280,8 @@ class RankChoiceDisplay(Display):
     def _draw(self, ax: Axes) -> None:
         result = self.result
         points = np.column_stack([result.n_parameters, result.fits])
-        hull, choice = (
-            np.flatnonzero(~np.isnan(result.bends)),
-            result.candidates.index(result.n_components),
-        )
+        hull = np.flatnonzero(~np.isnan(result.bends)).tolist()
+        choice = result.candidates.index(result.n_components)
         self.scatter_ = ax.scatter(result.n_parameters, result.fits, color=GREY, s=12)
         (self.hull_line_,) = ax.plot(*points[hull].T, color=BLUE, marker="o", markersize=5)
         (self.choice_marker_,) = ax.plot(*points[choice], "D", color=RED, markersize=7)
@@ -294,8 +292,7 @@ class RankChoiceDisplay(Display):
             ["convex hull", "sharpest bend"],
             loc="lower right",
         )
-        order = [*hull, *np.setdiff1d(range(len(points)), hull)]
-        text.label_points(ax, points[order], [str(result.candidates[i]) for i in hull])
+        text.label_points(ax, points, {i: str(result.candidates[i]) for i in hull})
         name_axes(
             ax,
             "free parameters",

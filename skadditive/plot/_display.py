@@ -1,6 +1,6 @@
 """What all displays share: their axes, their colours, and plain text."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from inspect import signature
 from typing import Any, TypeVar
 
@@ -29,6 +29,7 @@ class Display:
     """A plot's data, which `plot` draws. It stores `ax_`, `figure_` and its artists."""
 
     _response = "response"
+    _projection: str | None = None
 
     def plot(self: D, ax: Axes | None = None) -> D:
         """Draw the display, or draw it again.
@@ -45,7 +46,7 @@ class Display:
         """
         if ax is None:
             figure = plt.figure(figsize=self._size(), layout="constrained")
-            ax = figure.add_subplot(projection=self._projection())
+            ax = figure.add_subplot(projection=self._projection)
         self.ax_, self.figure_ = ax, ax.figure
         self._draw(ax)
         cover_glyphs(ax.figure)
@@ -61,16 +62,8 @@ class Display:
                 setattr(display, f"_{name}", value)
         return display
 
-    def _name_response(self: D, name: Hashable | None) -> D:
-        if name is not None:
-            self._response = str(name)
-        return self
-
     def _size(self) -> tuple[float, float]:
         return 6.0, 4.2
-
-    def _projection(self) -> str | None:
-        return None
 
     def _draw(self, ax: Any) -> None:
         raise NotImplementedError
@@ -91,14 +84,12 @@ def add_legend(ax: Axes, artists: Sequence[Any], labels: Sequence[str], **option
     legend.get_title().set(fontsize="small", **PLAIN)
 
 
-def below(ax: Axes) -> dict[str, Any]:
+def below(ax: Any) -> dict[str, Any]:
     """Place a legend under the axis label, whatever the size of the axes."""
-    figure: Any = ax.figure
-    shifted = offset_copy(ax.transAxes, figure, y=-32, units="points")
     return {
         "loc": "upper center",
         "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": shifted,
+        "bbox_transform": offset_copy(ax.transAxes, ax.figure, y=-32, units="points"),
         "frameon": False,
     }
 

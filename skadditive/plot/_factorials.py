@@ -19,7 +19,7 @@ from skadditive._factorials.optimum import format_setting
 from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._factorials.surface_words import moving_axes, printed_units
-from skadditive._pictures.layout import shorten
+from skadditive._pictures.layout import response_label, shorten
 from skadditive._results import factor_label, p_is
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
@@ -114,6 +114,7 @@ class HalfNormalDisplay(Display):
 
     def _draw(self, ax: Axes) -> None:
         result, strata = self.result, self.result._error_terms
+        is_split = len(strata) > 1
         self.margin_lines_: list[Line2D] = []
         points: list[tuple[float, float]] = []
         styles, keys, active = [], {}, {}
@@ -124,19 +125,20 @@ class HalfNormalDisplay(Display):
             style = line_style(number)
             margin = stratum.critical_value * stratum.standard_error
             for term, quantile in zip(terms, quantiles, strict=True):
-                if not sizes[term] <= margin:
+                if not sizes[term] <= margin:  # the margin may be NaN
                     active[len(points)] = power_label(term)
                 points.append((quantile, sizes[term]))
                 styles.append(style)
-            colours = (GREY, RED) if len(strata) == 1 else (style["color"],) * 2
-            lines = self._draw_lines(ax, stratum, quantiles[0], *colours)
-            if len(strata) > 1:
-                name = stratum.name + " (not tested)" * bool(np.isnan(margin))
+            self._draw_lines(ax, stratum, quantiles[0], style["color"] if is_split else None)
+            if is_split:
+                name = f"{stratum.name} (not tested)" if np.isnan(margin) else stratum.name
                 keys[name] = Line2D([], [], linestyle="", **style)
-                lines = [
-                    Line2D([], [], color=GREY, linestyle=dashes) for dashes in ("-", "--", ":")
-                ]
-        keys |= zip(["noise alone", "margin of error", "simultaneous margin"], lines, strict=True)
+        margin_colour = GREY if is_split else RED
+        keys |= {
+            "noise alone": Line2D([], [], color=GREY, linewidth=0.9),
+            "margin of error": Line2D([], [], color=margin_colour, linestyle="--"),
+            "simultaneous margin": Line2D([], [], color=margin_colour, linestyle=":"),
+        }
 
         xy = np.array(points)
         self.scatter_ = ax.scatter(*xy.T, color=[s["color"] for s in styles], zorder=2.5)
@@ -144,28 +146,24 @@ class HalfNormalDisplay(Display):
         self.scatter_.set_paths([m.get_path().transformed(m.get_transform()) for m in markers])
         ax.margins(0.08)
         add_legend(ax, list(keys.values()), list(keys), loc="upper left")
-        # The labelled points go first; the others only keep labels off themselves.
-        order = [*active, *(index for index in range(len(xy)) if index not in active)]
         labels = shorten(list(active.values()))
-        self.labels_ = text.label_points(ax, xy[order], labels)
-        is_scaled = any(not np.allclose([*s.relative_errors.values()], 1) for s in strata)
+        self.labels_ = text.label_points(ax, xy, dict(zip(active, labels, strict=True)))
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")
+        if any(not np.allclose([*s.relative_errors.values()], 1) for s in strata):
+            size += ", at equal precision"
         title = "Half-normal plot of the effects"
         if not np.isnan(result.curvature_pvalue):
             title += f"; curvature {p_is(result.curvature_pvalue)}"
-        name_axes(ax, "half-normal quantile", size + ", at equal precision" * is_scaled, title)
+        name_axes(ax, "half-normal quantile", size, title)
 
-    def _draw_lines(
-        self, ax: Axes, stratum: ErrorTerm, end: float, noise_colour: str, margin_colour: str
-    ) -> list[Line2D]:
-        error, ends = stratum.standard_error, np.array([0, end])
-        (noise,) = ax.plot(ends, error * ends, color=noise_colour, linewidth=0.9)
-        margins = [
-            ax.axhline(error * stratum.critical_value, color=margin_colour, ls="--"),
-            ax.axhline(error * stratum.simultaneous_critical_value, color=margin_colour, ls=":"),
+    def _draw_lines(self, ax: Axes, stratum: ErrorTerm, end: float, colour: str | None) -> None:
+        """Draw a stratum's line of noise and its two margins, in its colour if it has one."""
+        error = stratum.standard_error
+        ax.plot([0, end], [0, error * end], color=colour or GREY, linewidth=0.9)
+        self.margin_lines_ += [
+            ax.axhline(error * stratum.critical_value, color=colour or RED, ls="--"),
+            ax.axhline(error * stratum.simultaneous_critical_value, color=colour or RED, ls=":"),
         ]
-        self.margin_lines_ += margins
-        return [noise, *margins]
 
 
 class SurfaceDisplay(Display):
@@ -275,7 +273,7 @@ class SurfaceDisplay(Display):
         settings[:, axes] = np.column_stack([grid.ravel() for grid in grids])
         fitted = self._fitted(settings).reshape(grids[0].shape)
 
-        response = "response" if result._response is None else str(result._response)
+        response = response_label(result._response)
         names = [factor_label(result._factors[axis]) for axis in axes]
         self.contours_ = self.line_ = self.stationary_marker_ = None
         if len(axes) == 1:
@@ -333,7 +331,7 @@ class SurfaceDisplay(Display):
             for a in moving_axes(result._surface, result._mixture)
             if a not in (*self._axes, self._filler)
         ]
-        title = f"Fitted {response}" + f" at {', '.join(held)}" * bool(held)
+        title = f"Fitted {response} at {', '.join(held)}" if held else f"Fitted {response}"
         if self._filler is not None:
             title += f"; the rest is {factor_label(result._factors[self._filler])}"
         return textwrap.fill(title, 60)

@@ -140,21 +140,17 @@ class NullDistributionDisplay(Display):
         # A heavy tail would squeeze all else into one bar.
         top = np.quantile(finite, 0.995) if len(finite) else 1.0
         shown = finite[finite <= top + abs(top)]
-        self.bars_ = ax.hist(
-            shown,
-            bins=min(50, len(shown) // 8 + 5)
-            if len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max()
-            else [top - 0.01, top + 0.01],
-            color=BLUE,
-            alpha=0.75,
-        )[2]
-        hidden = f" ({len(draws) - len(shown):,} more off the axis)" * (len(shown) < len(draws))
-        entries, self.line_ = {f"{len(shown):,} null draws{hidden}": self.bars_[0]}, None
-        statistic = result.statistic if hasattr(result, "statistic") else self.statistic
-        if statistic is not None:
-            observed = statistic if np.isfinite(statistic) else 1.1 * top
+        is_spread = len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max()
+        bins = min(50, len(shown) // 8 + 5) if is_spread else [top - 0.01, top + 0.01]
+        _, _, self.bars_ = ax.hist(shown, bins, color=BLUE, alpha=0.75)
+        counted = f"{len(shown):,} null draws"
+        if len(shown) < len(draws):
+            counted += f" ({len(draws) - len(shown):,} more off the axis)"
+        entries, self.line_ = {counted: self.bars_[0]}, None
+        if self.statistic is not None:
+            observed = self.statistic if np.isfinite(self.statistic) else 1.1 * top
             self.line_ = ax.axvline(observed, ymax=0.82, color=RED, linewidth=2)
-            entries[f"observed: {statistic:.4g}"] = self.line_
+            entries[f"observed: {self.statistic:.4g}"] = self.line_
         ax.margins(y=0.22)
         add_legend(ax, list(entries.values()), list(entries), loc="upper center")
         # Plain draws do not say which of their tails is the extreme one, so they get no p-value.

@@ -98,9 +98,8 @@ class InteractionDisplay(Display):
         self._is_dose = self._is_by_mean = False
         self._family, self._title = NORMAL, "Interaction plot"
         self._picked: Sequence[int] = ()  # the lines to name, where there are too many for all
-        self._reaches: Array | None = (
-            None  # (2, lines, levels): from each mean to its interval's ends
-        )
+        # (2, lines, levels): from each mean to the ends of its interval.
+        self._reaches: Array | None = None
         self._trends: Array | None = None  # (lines, levels): fitted values
 
     @classmethod
@@ -178,14 +177,14 @@ class InteractionDisplay(Display):
             self._add_bars_and_trends(ax, x, means)
         name = f"effect of {self.factor}"
         if self.effects is None:
-            name = self.factor + ", in order of mean" * self._is_by_mean
+            name = f"{self.factor}, in order of mean" if self._is_by_mean else self.factor
             self._mark_levels(ax, order)
         name_axes(ax, name, response, self._title)
 
     def _name_lines(self, ax: Axes) -> None:
         is_few = len(self.lines_) <= MOST_IN_LEGEND
         named: Sequence[int] = self._line_order.tolist() if is_few else self._picked
-        for line in () if is_few else self.lines_:
+        for line in self.lines_:  # those that are not named stay so
             line.set(color=GREY, linewidth=0.6, alpha=0.35)
         for number, index in enumerate(named):
             self.lines_[index].set(**line_style(number), linewidth=1.4, alpha=1, zorder=3)
@@ -261,7 +260,9 @@ def _use_link_scale(ax: Axes, means: Array, family: Family) -> tuple[Array, str]
     else:
         ax.yaxis.set_minor_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
-    moved = [f"0 drawn at {least:.2g}"] * bool((means <= 0).any())
-    moved += [f"1 at 1 - {least:.2g}"] * bool(is_share and (means >= 1).any())
-    note = "".join(f"; {words}" for words in moved)
-    return np.clip(means, least, 1 - least if is_share else None), f"\n({family.scale} scale{note})"
+    note = f"{family.scale} scale"
+    if (means <= 0).any():
+        note += f"; 0 drawn at {least:.2g}"
+    if is_share and (means >= 1).any():
+        note += f"; 1 at 1 - {least:.2g}"
+    return np.clip(means, least, 1 - least if is_share else None), f"\n({note})"

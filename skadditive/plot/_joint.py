@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.interaction.markers import (
@@ -24,6 +24,7 @@ from skadditive._input.reader import read
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._linear.additive.cell_means import cell_means
+from skadditive._pictures.layout import Picture
 from skadditive._tucker.tensors import canonical_form, mode_product
 from skadditive.plot._biplots import BiplotDisplay
 
@@ -130,8 +131,9 @@ class JointPlotDisplay:
         JointPlotDisplay
             The display, already drawn.
         """
-        is_pipeline = isinstance(estimator, Pipeline)
-        if not isinstance(last := estimator[-1] if is_pipeline else estimator, Tucker3Decomposer):
+        steps = estimator if isinstance(estimator, Pipeline) else make_pipeline(estimator)
+        last = steps[-1]
+        if not isinstance(last, Tucker3Decomposer):
             raise ValueError(
                 "Joint plots need a Tucker3Decomposer, or a pipeline that ends in one; got "
                 f"{type(last).__name__}. Slice the pipeline, as in pipeline[:-1]."
@@ -142,12 +144,10 @@ class JointPlotDisplay:
                 f"Joint plots need three factors; got {len(last.table_shape_) + 1}. For flat "
                 "samples, give the decomposer table_shape."
             )
-        given = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
+        given = steps[:-1].transform(X) if len(steps) > 1 else X
         cells, residuals = last._cells_and_residuals(given)
-        scores, table = (
-            last.transform(given),
-            _labelled(X, estimator[0] if is_pipeline else last, last),
-        )
+        scores = last.transform(given)
+        table = _labelled(X, steps[0], last)
         # The samples' markers are their scores, so that they need not be those of `fit`.
         core = last.components_.reshape(-1, *last.table_shape_).astype(float)
         for axis in 1, 2:
@@ -191,19 +191,18 @@ class JointPlotDisplay:
         JointPlotDisplay
             This display, with its artists as attributes.
         """
-        self.displays_ = [BiplotDisplay(geometry, self._is_raw) for geometry in self.geometries]
-        for display in self.displays_:
-            display._kind = "joint"
+        settings = Picture("biplot", {"kind": "joint", "fit_lines": self._is_raw})
+        self.displays_ = [
+            BiplotDisplay._of(settings.with_values(geometry=g)) for g in self.geometries
+        ]
         count = len(self.displays_)
         if ax is None:
             side = max(display._size()[1] for display in self.displays_)
-            options = {"projection": self.displays_[0]._projection()}
             _, ax = plt.subplots(
-                1,
-                count,
+                ncols=count,
                 figsize=(0.85 * side * count + 0.5, side),
                 layout="constrained",
-                subplot_kw=options,
+                subplot_kw={"projection": self.displays_[0]._projection},
             )
         self.ax_ = list(np.ravel(ax))
         if len(self.ax_) != count:

@@ -1,11 +1,10 @@
 """Keeping labels legible: shortened, thinned, and moved out of each other's way."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import Any
 
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -38,54 +37,54 @@ def set_level_ticks(axis: Any, labels: Sequence[str], inches: float) -> None:
         range(0, len(labels), step),
         labels[::step],
         fontsize=FONT_SIZE,
-        rotation=90 * is_crowded,
+        rotation=90 if is_crowded else 0,
         **PLAIN,
     )
 
 
-def room(ax: Axes) -> tuple[float, float]:
+def room(ax: Any) -> tuple[float, float]:
     """Return the inches that the axes and their labels have together."""
-    figure: Any = ax.figure
-    width, height = ax.get_position(original=True).size * figure.bbox.size / figure.dpi
+    width, height = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
     return width / 0.78, height / 0.78  # the default margins, which the layout takes back
 
 
 def label_points(
-    ax: Axes,
-    points: Array,
-    labels: Sequence[str],
-    colours: Sequence[Any] = (),
-    n_needed: int = 0,
+    ax: Axes, points: Array, labels: Mapping[int, str], n_needed: int = 0
 ) -> list[Annotation]:
-    """Label the first points, in order of importance. A label that finds no room is hidden.
+    """Label some of the points, given by position and in order of importance.
 
-    The first `n_needed` labels look further for room, and may cover other markers.
+    A label keeps off all the points, and is hidden if it finds no room. The first `n_needed`
+    look further for room, and may cover other markers.
     """
-    colours = colours or [rcParams["text.color"]] * len(labels)
-    notes = [
-        ax.annotate(
-            label,
-            point[:2],
+    notes = {
+        position: ax.annotate(
+            labels[position],
+            points[position, :2],
             (0, 0),
             textcoords="offset points",
-            color=colour,
             fontsize=FONT_SIZE,
+            ha="center",
+            va="center",
             annotation_clip=False,
             in_layout=False,
             **PLAIN,
         )
-        for point, label, colour in zip(points[:_MOST_POINT_LABELS], labels, colours, strict=False)
-    ]
+        for position in list(labels)[:_MOST_POINT_LABELS]
+    }
     ax.add_artist(_Arranger(points, notes, n_needed))
-    return notes
+    return list(notes.values())
 
 
 class _Arranger(Artist):
-    """Places the labels just before they are drawn, when the axes' size is known."""
+    """Places the labels just before they are drawn, when the axes' size is known.
+
+    Each label in turn takes the cheapest free place around its marker. All is measured in
+    pixels, and a box is a row (left, bottom, right, top).
+    """
 
     zorder = Text.zorder - 0.1
 
-    def __init__(self, points: Array, notes: list[Annotation], n_needed: int) -> None:
+    def __init__(self, points: Array, notes: dict[int, Annotation], n_needed: int) -> None:
         super().__init__()
         self._points, self._notes, self._n_needed = points, notes, n_needed
         self._crowded_out: set[int] = set()
@@ -97,36 +96,35 @@ class _Arranger(Artist):
         if points.shape[1] == 3:
             points = np.column_stack(proj3d.proj_transform(*points.T, ax.get_proj())[:2])
         pixels, dot = ax.transData.transform(points), renderer.points_to_pixels(1)
-        markers, taken = np.c_[pixels - 2.9 * dot, pixels + 2.9 * dot], [np.zeros(4)]
-        if ax.get_legend() is not None:
-            taken.append(ax.get_legend().get_window_extent(renderer).extents)
+        # What is in the way: the markers, points along the lines, the legend and earlier labels.
+        markers = np.c_[pixels - 2.9 * dot, pixels + 2.9 * dot]
         paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
-        strokes = np.tile(
-            np.vstack([np.empty((0, 2)), *(p.interpolated(100).vertices for p in paths)]), 2
-        )
+        strokes = [np.tile(path.interpolated(100).vertices, 2) for path in paths]
+        legend = ax.get_legend()
+        taken = [] if legend is None else [legend.get_window_extent(renderer).extents]
         leaders = []
-        for number, (note, pixel) in enumerate(zip(self._notes, pixels, strict=False)):
-            if note.axes is None or not (note.get_visible() or number in self._crowded_out):
+        for number, (position, note) in enumerate(self._notes.items()):
+            if note.axes is None or not (note.get_visible() or position in self._crowded_out):
                 continue  # the user has removed or hidden it
-            note.xy = points[number]
-            note.set(visible=True, ha="center", va="center")
+            note.xy, pixel = points[position], pixels[position]
+            note.set_visible(True)  # a hidden text has no size
             half = np.array(Text.get_window_extent(note, renderer).size) / 2
             is_needed = number < self._n_needed
-            gaps = np.repeat(_NEAR_GAPS + _FAR_GAPS * is_needed, len(_SIDES))
+            # The places to try: each side at each gap.
+            gaps = np.repeat(_NEAR_GAPS + _FAR_GAPS if is_needed else _NEAR_GAPS, len(_SIDES))
             offsets = np.resize(_SIDES, (len(gaps), 2)) * (half + gaps[:, None] * dot)
             low, high = pixel + offsets - half, pixel + offsets + half
-            is_free = (low >= ax.bbox.p0).all(axis=1) & (high <= ax.bbox.p1).all(axis=1)
-            is_free &= ~_overlap(low, high, np.array(taken))
-            covers = _overlap(low, high, markers)
-            is_free &= is_needed | ~covers
+            is_inside = (low >= ax.bbox.p0).all(axis=1) & (high <= ax.bbox.p1).all(axis=1)
+            covers = _overlap(low, high, [markers])
+            is_free = is_inside & ~_overlap(low, high, taken) & (is_needed | ~covers)
+            if not is_free.any():
+                note.set_visible(False)
+                self._crowded_out.add(position)
+                continue
+            self._crowded_out.discard(position)
             # In points of distance: what it is worth to keep off a line, or off a marker.
             costs = gaps + 5 * _overlap(low, high, strokes) + 18 * covers
             best = np.where(is_free, costs, np.inf).argmin()
-            note.set_visible(bool(is_free[best]))
-            if not is_free[best]:
-                self._crowded_out.add(number)
-                continue
-            self._crowded_out.discard(number)
             note.xyann = tuple(offsets[best] / dot)
             taken.append(np.r_[low[best] - dot, high[best] + dot])
             if gaps[best] in _FAR_GAPS:
@@ -136,7 +134,8 @@ class _Arranger(Artist):
         lines.draw(renderer)
 
 
-def _overlap(low: Array, high: Array, boxes: Array) -> Array:
-    """Tell which of the boxes from `low` to `high` meet any of the others."""
-    meets = (boxes[:, :2] < high[:, None]) & (boxes[:, 2:] > low[:, None])
-    return np.any(meets[..., 0] & meets[..., 1], axis=1)
+def _overlap(low: Array, high: Array, boxes: Sequence[Array]) -> Array:
+    """Tell which of the places, with corners `low` and `high`, meet any of the boxes."""
+    left, bottom, right, top = np.vstack([np.empty((0, 4)), *boxes]).T
+    meets = (left < high[:, :1]) & (right > low[:, :1])  # (places, boxes)
+    return np.any(meets & (bottom < high[:, 1:]) & (top > low[:, 1:]), axis=1)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from skadditive._experiments.means import adjusted_means
 from skadditive._experiments.means_result import MeansResult
-from skadditive._pictures.layout import shorten
+from skadditive._pictures.layout import response_label, shorten
 from skadditive._results import format_value, term_label
 from skadditive._typing import Array
 from skadditive.plot import _labels as text
@@ -69,7 +69,7 @@ class MeansDisplay(Display):
                 "to draw. Choose a smaller model, such as order=1."
             )
         self.result = result
-        self._name_response(result._response)
+        self._response = response_label(result._response)
 
     @classmethod
     def from_data(
@@ -121,7 +121,7 @@ class MeansDisplay(Display):
         names = shorten(list(result.means))
         labels, means = [names[i] for i in order], means[order]
         is_named = len(names) <= _MOST_NAMED
-        rows = np.arange(len(order)) + (not is_named)  # ranks start at one
+        rows = np.arange(len(order)) + (0 if is_named else 1)  # ranks start at one
         self.intervals_ = ax.hlines(
             rows, low, high, color=BLUE, linewidth=1.4, alpha=1 if is_named else 0.3
         )
@@ -160,7 +160,7 @@ class CurveDisplay(Display):
 
     def __init__(self, result: MeansResult, doses: Array) -> None:
         self.result, self.doses = result, doses
-        self._name_response(result._response)
+        self._response = response_label(result._response)
 
     def _draw(self, ax: Axes) -> None:
         result, means = self.result, np.array(list(self.result.means.values()))

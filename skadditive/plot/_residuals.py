@@ -120,8 +120,9 @@ class TukeyDisplay(Display):
         self.scatter_ = _scatter(ax, x, y, self.labels)
         ends = np.array([x.min(), x.max()])
         (self.line_,) = ax.plot(ends, self.slope_ * ends, color=RED)
-        power = f", which suggests the power {1 - self.slope_:.2g}" * self.suggests_power
-        title = f"Tukey's plot: slope {self.slope_:.2g}{power}"
+        title = f"Tukey's plot: slope {self.slope_:.2g}"
+        if self.suggests_power:
+            title += f", which suggests the power {1 - self.slope_:.2g}"
         name_axes(ax, "comparison value", self._response, title)
 
 
@@ -144,10 +145,7 @@ class SpreadDisplay(Display):
 def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollection:
     """Draw residuals about their zero line, and label some by position."""
     ax.axhline(0, color=GREY, linewidth=0.6)
-    is_sparse = len(x) < 500
-    scatter = ax.scatter(x, y, s=18 if is_sparse else 5, color=BLUE, alpha=0.8, linewidths=0)
+    scatter = ax.scatter(x, y, s=18 if len(x) < 500 else 5, color=BLUE, alpha=0.8, linewidths=0)
     ax.margins(0.08)
-    others = [i for i in range(len(x)) if i not in labels] if is_sparse else []
-    points = np.column_stack([x, y])[[*labels, *others]]
-    text.label_points(ax, points, list(labels.values()), n_needed=len(labels))
+    text.label_points(ax, np.column_stack([x, y]), labels, n_needed=len(labels))
     return scatter
