@@ -106,13 +106,17 @@ def fitted_geometry(
     if not fit.converged:
         warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
     term = _principal_axes(fit.terms[0].core, fit.terms[0].loadings, removed)
+    # What is only rounding error gets markers and shares of zero.
     is_real = observe(data, model).has_residuals[0]
     shares = axis_shares(model, response, term, weights) * is_real
     return _geometry(data.design, term._replace(core=term.core * unit * is_real), removed, shares)
 
 
 def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
-    """Place each level at its mean and its score in a fit of one multiplicative term."""
+    """Place each level at its mean and its score in a fit of one multiplicative term.
+
+    The term is ``scores[i] * others[j]``, for genotype i and environment j.
+    """
     fit = TwoWayFit(against_the_rest(data, subject), 1)
     whole, left = np.nansum(fit.residuals**2), np.nansum((fit.table - fit.fitted) ** 2)
     is_real = whole > 1e-24 * fit.table.size  # the table has about unit size
@@ -128,7 +132,11 @@ def mean_geometry(data: Observations, subject: int) -> BiplotGeometry:
 
 
 def _principal_axes(core: Array, loadings: Sequence[Array], removed: Sequence[int]) -> TuckerTerm:
-    """Rewrite a term as an SVD. With gaps, its loadings may hold some of the removed effects."""
+    """Rewrite the term ``loadings[0] @ core @ loadings[1].T`` as an SVD.
+
+    With gaps, it may hold some of the removed effects. Centring one factor's loadings takes
+    out those of the other factor.
+    """
     centred = [u - u.mean(axis=0) if 1 - axis in removed else u for axis, u in enumerate(loadings)]
     (left, a), (right, b) = map(np.linalg.qr, centred)
     u, values, vt = np.linalg.svd(a @ core @ b.T, full_matrices=False)
@@ -165,7 +173,7 @@ def sector_borders(polygon: Array) -> Array:
 
 
 def winners_of(
-    geometry: BiplotGeometry, subject: int, sign: int, seen: Array | bool
+    geometry: BiplotGeometry, subject: int, sign: int = 1, seen: Array | bool = True
 ) -> dict[Any, Any]:
     """Name the level with the best inner product, of those seen at each level of the other."""
     products = sign * geometry.markers[0] @ geometry.markers[1].T

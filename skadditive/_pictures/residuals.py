@@ -59,6 +59,7 @@ def tukey_plot(data: Observations, model: AdditiveModel) -> Picture:
     batch = observe(data, model)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = METHODS["tukey"].analytic(batch)[1][0]
+    # Half the squared fit, less its additive part, is the product of the effects.
     comparisons = batch.project(batch.treatment_fit[None] ** 2 / 2)[0, 0]
     if np.isnan(pvalue):  # a factor has no effects to multiply
         comparisons[:] = 0

@@ -250,8 +250,9 @@ class InteractionDisplay(Display):
 def _use_link_scale(ax: Axes, means: Array, family: Family) -> tuple[Array, str]:
     """Scale the axis so that additive means are parallel; bring those at a bound onto it."""
     is_share = len(family.bounds) == 2
-    room = np.minimum(means, 1 - means) if is_share else means
-    least = room[room > 0].min(initial=1) / 2
+    # A mean at a bound is drawn half as far from it as the nearest other mean.
+    distances = np.minimum(means, 1 - means) if is_share else means
+    least = distances[distances > 0].min(initial=1) / 2
     ax.set_yscale(family.scale)
     if not is_share and np.nanmax(means) < 1000 * least:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

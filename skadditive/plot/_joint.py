@@ -149,10 +149,12 @@ class JointPlotDisplay:
         scores = last.transform(given)
         table = _labelled(X, steps[0], last)
         # The samples' markers are their scores, so that they need not be those of `fit`.
+        # The fit is scores @ components. Write it as a core times three orthonormal matrices.
         core = last.components_.reshape(-1, *last.table_shape_).astype(float)
         for axis in 1, 2:
             core = mode_product(core, last.loadings_[axis].T, axis)
         unseen = np.zeros(last.table_shape_, bool) if last._unseen is None else last._unseen
+        # Along each axis, the levels that have data.
         shown = [~np.isnan(scores[:, 0]), ~unseen.all(axis=1), ~unseen.all(axis=0)]
         samples, triangle = np.linalg.qr(scores[shown[0]].astype(float))
         loadings = [samples, *(last.loadings_[axis][shown[axis]] for axis in (1, 2))]
@@ -160,8 +162,13 @@ class JointPlotDisplay:
         levels = tuple(labels[rows] for labels, rows in zip(table.levels, shown, strict=True))
         design = Design(table.factors, levels, table.factors)
         total = length(np.r_[core.ravel(), residuals[~np.isnan(residuals)]])
+        # Lines and angles can be read only if no step has changed the raw table.
         is_whole = np.array_equal(cells.ravel(), table.values.ravel(), equal_nan=True)
-        has_readings = is_whole and min(core.shape) > 1 and is_raw(observe_table(table, True))
+        has_readings = (
+            is_whole
+            and min(core.shape) > 1
+            and is_raw(observe_table(table, keep_constant_factors=True))
+        )
         return cls._of_pair(
             design, joint_geometry(design, core, loadings, total), pair, has_readings
         ).plot(ax)

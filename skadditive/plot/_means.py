@@ -178,6 +178,7 @@ def _list_extremes(ax: Axes, labels: Sequence[str], means: Array) -> None:
     """Name the ends of the ranking in the two corners that a sorted curve leaves free."""
     lines = [f"{label}: {format_value(mean)}" for label, mean in zip(labels, means, strict=True)]
     style = {"transform": ax.transAxes, "fontsize": text.FONT_SIZE, **PLAIN}
+    # Each end of the axis: its heading, its place across the axes, and its alignment.
     ends = [("Largest", 0.02, "left"), ("Smallest", 0.98, "right")]
     (best, x, side), (worst, other_x, other_side) = ends if means[0] >= means[-1] else ends[::-1]
     ax.text(x, 0.98, "\n".join([best, *lines[:_BEST_LISTED]]), va="top", ha=side, **style)
