@@ -59,7 +59,7 @@ def label_points(
     notes = {
         position: ax.annotate(
             labels[position],
-            points[position, :2],
+            (points[position, 0], points[position, 1]),
             (0, 0),
             textcoords="offset points",
             fontsize=FONT_SIZE,
@@ -134,8 +134,10 @@ class _Arranger(Artist):
         lines.draw(renderer)
 
 
-def _overlap(low: Array, high: Array, boxes: Sequence[Array]) -> Array:
-    """Tell which of the places, with corners `low` and `high`, meet any of the boxes."""
-    left, bottom, right, top = np.vstack([np.empty((0, 4)), *boxes]).T
-    meets = (left < high[:, :1]) & (right > low[:, :1])  # (places, boxes)
-    return np.any(meets & (bottom < high[:, 1:]) & (top > low[:, 1:]), axis=1)
+def _overlap(low: Array, high: Array, obstacles: Sequence[Array]) -> Array:
+    """Tell which of the places, with corners `low` and `high`, meet any obstacle's boxes."""
+    boxes = np.vstack([np.empty((0, 4)), *obstacles])
+    # Most of a large scatter lies to one side of all the places.
+    near = boxes[(boxes[:, 0] < high[:, 0].max()) & (boxes[:, 2] > low[:, 0].min())]
+    meets = (near[:, :2] < high[:, None]) & (near[:, 2:] > low[:, None])  # (places, boxes, 2)
+    return np.any(meets[..., 0] & meets[..., 1], axis=1)
