@@ -137,7 +137,5 @@ class _Arranger(Artist):
 def _overlap(low: Array, high: Array, obstacles: Sequence[Array]) -> Array:
     """Tell which of the places, with corners `low` and `high`, meet any obstacle's boxes."""
     boxes = np.vstack([np.empty((0, 4)), *obstacles])
-    # Most of a large scatter lies to one side of all the places.
-    near = boxes[(boxes[:, 0] < high[:, 0].max()) & (boxes[:, 2] > low[:, 0].min())]
-    meets = (near[:, :2] < high[:, None]) & (near[:, 2:] > low[:, None])  # (places, boxes, 2)
+    meets = (boxes[:, :2] < high[:, None]) & (boxes[:, 2:] > low[:, None])  # (places, boxes, 2)
     return np.any(meets[..., 0] & meets[..., 1], axis=1)

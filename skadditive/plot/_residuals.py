@@ -145,7 +145,12 @@ class SpreadDisplay(Display):
 def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollection:
     """Draw residuals about their zero line, and label some by position."""
     ax.axhline(0, color=GREY, linewidth=0.6)
-    scatter = ax.scatter(x, y, s=18 if len(x) < 500 else 5, color=BLUE, alpha=0.8, linewidths=0)
+    is_sparse = len(x) < 500
+    scatter = ax.scatter(x, y, s=18 if is_sparse else 5, color=BLUE, alpha=0.8, linewidths=0)
     ax.margins(0.08)
-    text.label_points(ax, np.column_stack([x, y]), labels, n_needed=len(labels))
+    points = np.column_stack([x, y])
+    if not is_sparse:  # to keep the labels off so many markers would take longer than all else
+        points = points[list(labels)]
+        labels = dict(enumerate(labels.values()))
+    text.label_points(ax, points, labels, n_needed=len(labels))
     return scatter
