@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.interaction.markers import (
@@ -24,6 +24,7 @@ from skadditive._input.reader import read
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._linear.additive.cell_means import cell_means
+from skadditive._pictures.layout import Picture
 from skadditive._tucker.tensors import canonical_form, mode_product
 from skadditive.plot._biplots import BiplotDisplay
 
@@ -130,8 +131,9 @@ class JointPlotDisplay:
         JointPlotDisplay
             The display, already drawn.
         """
-        is_pipeline = isinstance(estimator, Pipeline)
-        if not isinstance(last := estimator[-1] if is_pipeline else estimator, Tucker3Decomposer):
+        steps = estimator if isinstance(estimator, Pipeline) else make_pipeline(estimator)
+        last = steps[-1]
+        if not isinstance(last, Tucker3Decomposer):
             raise ValueError(
                 "Joint plots need a Tucker3Decomposer, or a pipeline that ends in one; got "
                 f"{type(last).__name__}. Slice the pipeline, as in pipeline[:-1]."
@@ -142,17 +144,17 @@ class JointPlotDisplay:
                 f"Joint plots need three factors; got {len(last.table_shape_) + 1}. For flat "
                 "samples, give the decomposer table_shape."
             )
-        given = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
+        given = steps[:-1].transform(X) if len(steps) > 1 else X
         cells, residuals = last._cells_and_residuals(given)
-        scores, table = (
-            last.transform(given),
-            _labelled(X, estimator[0] if is_pipeline else last, last),
-        )
+        scores = last.transform(given)
+        table = _labelled(X, steps[0], last)
         # The samples' markers are their scores, so that they need not be those of `fit`.
+        # The fit is scores @ components. Write it as a core times three orthonormal matrices.
         core = last.components_.reshape(-1, *last.table_shape_).astype(float)
         for axis in 1, 2:
             core = mode_product(core, last.loadings_[axis].T, axis)
         unseen = np.zeros(last.table_shape_, bool) if last._unseen is None else last._unseen
+        # Along each axis, the levels that have data.
         shown = [~np.isnan(scores[:, 0]), ~unseen.all(axis=1), ~unseen.all(axis=0)]
         samples, triangle = np.linalg.qr(scores[shown[0]].astype(float))
         loadings = [samples, *(last.loadings_[axis][shown[axis]] for axis in (1, 2))]
@@ -160,8 +162,13 @@ class JointPlotDisplay:
         levels = tuple(labels[rows] for labels, rows in zip(table.levels, shown, strict=True))
         design = Design(table.factors, levels, table.factors)
         total = length(np.r_[core.ravel(), residuals[~np.isnan(residuals)]])
+        # Lines and angles can be read only if no step has changed the raw table.
         is_whole = np.array_equal(cells.ravel(), table.values.ravel(), equal_nan=True)
-        has_readings = is_whole and min(core.shape) > 1 and is_raw(observe_table(table, True))
+        has_readings = (
+            is_whole
+            and min(core.shape) > 1
+            and is_raw(observe_table(table, keep_constant_factors=True))
+        )
         return cls._of_pair(
             design, joint_geometry(design, core, loadings, total), pair, has_readings
         ).plot(ax)
@@ -191,19 +198,18 @@ class JointPlotDisplay:
         JointPlotDisplay
             This display, with its artists as attributes.
         """
-        self.displays_ = [BiplotDisplay(geometry, self._is_raw) for geometry in self.geometries]
-        for display in self.displays_:
-            display._kind = "joint"
+        settings = Picture("biplot", {"kind": "joint", "fit_lines": self._is_raw})
+        self.displays_ = [
+            BiplotDisplay._of(settings.with_values(geometry=g)) for g in self.geometries
+        ]
         count = len(self.displays_)
         if ax is None:
             side = max(display._size()[1] for display in self.displays_)
-            options = {"projection": self.displays_[0]._projection()}
             _, ax = plt.subplots(
-                1,
-                count,
+                ncols=count,
                 figsize=(0.85 * side * count + 0.5, side),
                 layout="constrained",
-                subplot_kw=options,
+                subplot_kw={"projection": self.displays_[0]._projection},
             )
         self.ax_ = list(np.ravel(ax))
         if len(self.ax_) != count:
