@@ -20,7 +20,6 @@ NULLS: list[tuple[str, common.Shape, str, dict[str, Any]]] = [
     ("plain `omnibus`", (20, 10), "omnibus", {"robust": False, "equal_var": True}),
     ("robust `omnibus`", (20, 10), "omnibus", {"robust": True, "equal_var": False}),
 ]
-# Work is first shared at about the second of these, so there it has the least to gain.
 SECONDS = 0.1, 0.5, 3.0
 TRIAL_DRAWS = 15_000
 

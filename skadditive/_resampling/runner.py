@@ -1,18 +1,18 @@
 """Running blocks of work: seeds, joblib and progress."""
 
+import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from time import perf_counter
-from typing import Any
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
+from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
-from sklearn.utils import parallel
 
 from skadditive._arguments import check_count, entropy, is_integer
 from skadditive._typing import Array, Seed
@@ -20,9 +20,9 @@ from skadditive._typing import Array, Seed
 # A block holds about this many numbers, which bounds memory and the wait for Ctrl-C.
 _BLOCK_NUMBERS = 2**19
 _MAX_BLOCK, _FIRST_BLOCKS = 4096, 3
-# Work expected to end sooner than the first is not shared. Threads start at once but queue
-# for the interpreter, so only work longer than the second repays the start of processes.
-_WORTH_SHARING_SECONDS, _WORTH_PROCESSES_SECONDS = 0.3, 10.0
+# Threads start at once but queue for the interpreter. This many blocks take about ten seconds,
+# which repays the start of processes.
+_BLOCKS_FOR_PROCESSES = 250
 
 
 def block_slices(count: int, numbers_per_item: int, growth: int = 1) -> list[slice]:
@@ -72,9 +72,24 @@ class Runner:
     def silent(self) -> "Runner":
         return replace(self, verbose=0)
 
-    def progress(self, total: int, label: str) -> AbstractContextManager[Callable[[int], Any]]:
+    @contextmanager
+    def progress(self, total: int, label: str) -> Iterator[Callable[[int], None]]:
         """Show a bar if verbose; the context gives the function that advances it."""
-        return _progress(total, label, self.verbose)
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            if self.verbose:
+                bar = "#" * (20 * done // total)
+                print(f"\r{label}: [{bar:20}] {done}/{total}", end="", file=sys.stderr, flush=True)
+
+        try:
+            advance(0)
+            yield advance
+        finally:
+            if self.verbose:
+                print(file=sys.stderr)
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.path))
@@ -96,7 +111,7 @@ class Runner:
         )
         total, result = blocks[-1].stop, np.empty(0)
         with self.progress(total, label) as advance:
-            for values, block in zip(self._map(work, tasks, blocks), blocks, strict=True):
+            for values, block in zip(self._map(work, tasks, len(blocks)), blocks, strict=True):
                 if not block.start:
                     result = np.empty((total, *values.shape[1:]))
                 result[block] = values
@@ -104,65 +119,34 @@ class Runner:
         return result
 
     def _map(
-        self, work: Callable[..., Array], tasks: Iterator[tuple[Any, ...]], blocks: Sequence[slice]
+        self, work: Callable[..., Array], tasks: Iterator[tuple[Any, ...]], n_blocks: int
     ) -> Iterable[Array]:
-        backend, _ = get_active_backend()
-        # Counting the cores takes a millisecond, which a short job should not pay.
-        is_parallel = cache(lambda: self.n_jobs != 1 and effective_n_jobs(self.n_jobs) > 1)
-        ahead = np.inf
-        # Any other backend, such as a cluster, was chosen on purpose and gets all the work.
-        if isinstance(backend, LokyBackend | ThreadingBackend) or not is_parallel():
-            start = perf_counter()
-            for done, task in enumerate(tasks, start=1):
-                yield work(*task)
-                ahead = (perf_counter() - start) * (blocks[-1].stop / blocks[done - 1].stop - 1)
-                if ahead > _WORTH_SHARING_SECONDS and len(blocks) - done > 1 and is_parallel():
-                    break
-            else:
-                return
-        options: dict[str, Any] = {"n_jobs": effective_n_jobs(self.n_jobs)}
-        with parallel_config() as settings:
-            chosen = settings["prefer"] if isinstance(settings["prefer"], str) else None
-        if ahead < _WORTH_PROCESSES_SECONDS and not chosen:
-            options["prefer"] = "threads"
-        if backend.supports_return_generator:
-            options["return_as"] = "generator"
-        if isinstance(get_active_backend(options.get("prefer", chosen))[0], ThreadingBackend):
-            run = delayed(partial(_configured, get_config(), work))
-            yield from Parallel(**options)(run(task) for task in tasks)
-        else:  # these hand the caller's settings and warning filters to other processes
-            yield from parallel.Parallel(**options)(parallel.delayed(work)(*task) for task in tasks)
+        """Give the tasks' results in order: here, from threads, or from processes."""
+        n_workers = effective_n_jobs(self.n_jobs) if n_blocks > 1 else 1
+        if n_workers == 1:
+            return starmap(work, tasks)
+        # The size gives only a preference, which yields to the caller's `parallel_config`.
+        with parallel_config() as chosen:
+            prefer = chosen["prefer"]
+        if not isinstance(prefer, str):  # joblib's default is processes
+            prefer = "threads" if n_blocks < _BLOCKS_FOR_PROCESSES else None
+        return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
+        run = delayed(_CallerSettings(os.getpid(), get_config(), list(warnings.filters)).run)
+        workers = Parallel(n_workers, prefer=prefer, return_as=return_as)
+        return workers(run(work, task) for task in tasks)
 
 
-def _configured(config: dict[str, Any], work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
-    """Pass scikit-learn's settings to a thread. Its own wrapper resets the shared filters."""
-    with config_context(**config):
-        return work(*task)
+class _CallerSettings(NamedTuple):
+    """What a worker takes over. scikit-learn's own wrapper would reset the filters of threads."""
 
+    process: int
+    config: dict[str, Any]  # scikit-learn's
+    filters: list[Any]  # of warnings
 
-@contextmanager
-def _progress(total: int, label: str, verbose: int) -> Iterator[Callable[[int], Any]]:
-    if not verbose:
-        yield lambda count: None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        pass
-    else:
-        with tqdm(total=total, desc=label) as bar:
-            yield bar.update
-        return
-
-    done = 0
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        bar = "#" * (20 * done // total)
-        print(f"\r{label}: [{bar:20}] {done}/{total}", end="", file=sys.stderr, flush=True)
-
-    try:
-        yield advance
-    finally:
-        print(file=sys.stderr)
+    def run(self, work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
+        with config_context(**self.config):
+            if os.getpid() == self.process:  # threads share the filters already
+                return work(*task)
+            with warnings.catch_warnings():
+                warnings.filters = list(self.filters)
+                return work(*task)

@@ -153,7 +153,7 @@ def test_the_result_prints_and_plots_what_the_confounds_would_score(study):
 
 
 @pytest.mark.parametrize("backend", ["threading", "dask"])
-def test_workers_change_no_draw(study, backend, monkeypatch, capsys):
+def test_workers_change_no_draw(study, backend, capsys):
     X, y, site = study
     model = RandomForestClassifier(2, random_state=0)
     options = {
@@ -165,7 +165,6 @@ def test_workers_change_no_draw(study, backend, monkeypatch, capsys):
     }
     serial = conditional_permutation_test(model, X, y, verbose=1, **options)
     assert "16/16" in capsys.readouterr().err
-    monkeypatch.setattr(runner, "_WORTH_SHARING_SECONDS", 0)
     with ExitStack() as stack:
         if backend == "dask":
             from distributed import Client, LocalCluster

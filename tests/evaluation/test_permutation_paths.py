@@ -231,13 +231,12 @@ def test_a_search_gets_the_groups(study):
 @pytest.mark.xfail(
     sklearn.__version__.startswith("1.6."), reason="It hands no filters to workers.", strict=True
 )
-def test_processes_get_the_callers_filters_and_settings_and_the_same_draws(study, monkeypatch):
+def test_processes_get_the_callers_filters_and_settings_and_the_same_draws(study):
     def scoring(model, X, y):
         is_filtered = any(f[1] and f[1].pattern == "marked" for f in warnings.filters)
         return model.score(X, y) + 10 * is_filtered + get_config()["working_memory"]
 
     (X, y, _, age), options = study, {"cv": 2, "n_resamples": 16, "random_state": 0}
-    monkeypatch.setattr(runner, "_WORTH_SHARING_SECONDS", 0)
     warnings.filterwarnings("ignore", "marked")
     with config_context(working_memory=100), parallel_config(backend="loky"):
         one, two = (

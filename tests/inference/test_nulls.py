@@ -27,6 +27,7 @@ from skadditive._additivity.registry import NAMES
 from skadditive._additivity.tails import likelihood_ratio_tail
 from skadditive._resampling import runner as blocks
 from skadditive._tucker.rank_one import rank_one_sum_of_squares
+import os
 
 
 def assert_level(means, method, n=8000, **options):
@@ -196,8 +197,7 @@ def assert_identical(first, second):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_a_seed_gives_the_same_draws_for_every_n_jobs(backend, monkeypatch):
-    monkeypatch.setattr(blocks, "_WORTH_SHARING_SECONDS", 0)
+def test_a_seed_gives_the_same_draws_for_every_n_jobs(backend):
     with parallel_config(backend=backend):
         assert_identical(parallel_jobs(n_jobs=2), parallel_jobs(n_jobs=1))
 
@@ -212,9 +212,23 @@ def test_a_dask_cluster_gives_the_same_draws():
     assert_identical(remote, parallel_jobs())
 
 
-def test_a_short_job_starts_no_workers(monkeypatch):
+def test_a_job_of_one_block_starts_no_workers(monkeypatch):
     monkeypatch.delattr(blocks, "Parallel")
-    assert len(monte_carlo_null((5, 4), "lbi", n_resamples=20_000, n_jobs=-1)) == 20_000
+    assert len(monte_carlo_null((5, 4), "lbi", n_resamples=4000, n_jobs=-1)) == 4000
+
+
+@pytest.mark.parametrize(
+    ("n_blocks", "settings", "is_here"),
+    [(2, {}, True), (250, {}, False), (2, {"prefer": "processes"}, False)]
+    + [(250, {"prefer": "threads"}, True), (250, {"require": "sharedmem"}, True)],
+)
+def test_the_size_chooses_threads_or_processes_unless_the_caller_has(n_blocks, settings, is_here):
+    def process(size, _):
+        return np.full(size, os.getpid())
+
+    with parallel_config(**settings):
+        found = blocks.Runner(0, n_jobs=2).run(process, blocks.slices(n_blocks, 1), "")
+    assert set(found == os.getpid()) == {is_here}
 
 
 @pytest.mark.parametrize("make", [int, np.random.RandomState, np.random.default_rng])
@@ -283,10 +297,7 @@ def test_blocks_cover_the_draws_once_and_extend_a_shorter_run(count, numbers):
     assert all(0 < blocks.block_size(b) <= max(2**19 // numbers, 1) for b in cut)
 
 
-@pytest.mark.parametrize("has_tqdm", [True, False])
-def test_progress_bar(has_tqdm, monkeypatch, capsys):
-    if not has_tqdm:
-        monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+def test_progress_bar(capsys):
     monte_carlo_null((5, 4))
     assert not capsys.readouterr().err
     monte_carlo_null((5, 4), verbose=1)

@@ -115,11 +115,10 @@ def test_a_small_alpha_is_reached_or_refused(rng):
     )
 
 
-def test_workers_honour_joblibs_settings_and_get_scikit_learns(rng, monkeypatch):
+def test_workers_honour_joblibs_settings_and_get_scikit_learns(rng):
     def memory(tables):
         return np.full(len(tables), sklearn.get_config()["working_memory"])
 
-    monkeypatch.setattr(blocks, "_WORTH_SHARING_SECONDS", 0)
     table = rng.normal(size=(6, 5))
     for settings in {}, {"backend": "threading", "require": "sharedmem"}, {"prefer": "threads"}:
         with parallel_config(**settings), sklearn.config_context(working_memory=7):
