@@ -16,11 +16,6 @@ def centre(values: Array, axes: Iterable[int]) -> Array:
     return values
 
 
-def effect(values: Array, term: Iterable[int], others: Iterable[int]) -> Array:
-    """Return the sum-to-zero effect of the axes `term`, averaged over `others`."""
-    return centre(values.mean(axis=tuple(others), keepdims=True), term)
-
-
 def to_contrasts(tables: Array) -> Array:
     """Give a batch of tables as orthonormal contrasts, one shorter on each axis.
 
@@ -83,7 +78,7 @@ def explained_share(values: Array, residuals: Array) -> float:
     return float(1 - left / total) if total else float(left == 0)
 
 
-def sorted_medians(ordered: Array, counts: Array | None = None) -> Array:
+def sorted_medians(ordered: Array, counts: Array | int | None = None) -> Array:
     """Return the median of each sorted row, or of its first `counts` entries.
 
     For many short rows, a vectorised sort and this are faster than `np.median`.

@@ -1,4 +1,8 @@
-"""Weighted least squares on groups of rows: direct for exact ranks, iterative for size."""
+"""The columns of a linear model on groups of rows, and least squares on them by iteration.
+
+`Regressors` fits by conjugate gradients, at any size and under any weights. Where the exact rank
+is wanted, or many responses share their weights, `AdditiveModel` factorises instead.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -7,11 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from skadditive._typing import Array
+from skadditive._typing import Array, Axes, Shape
 from skadditive._warnings import warn_unconverged
-
-# Up to this many entries, a dense indicator matrix multiplies faster than a sparse one.
-_DENSE_INDICATORS = 2**13
 
 
 class Grouping(NamedTuple):
@@ -37,6 +38,14 @@ def group_rows(codes: Array) -> Grouping:
     return Grouping(groups, size)
 
 
+def cell_numbers(codes: Array, shape: Shape, term: Axes) -> Array:
+    """Give each coded row its place in the flattened table of a term's factors."""
+    cells = np.zeros(codes.shape[1], dtype=np.intp)
+    for axis in term:
+        cells = cells * shape[axis] + codes[axis]
+    return cells
+
+
 def lies_within(inner: Array, outer: Array) -> bool:
     """Tell whether the rows of each `inner` group all share one `outer` group."""
     for rows in (slice(200), slice(None)):  # crossed factors show it at once
@@ -60,29 +69,6 @@ def indicator_matrix(groupings: Sequence[Grouping]) -> sparse.csr_array:
     return sparse.csr_array(
         (entries.ravel(), columns.ravel(), starts), shape=(len(columns), offsets[-1])
     )
-
-
-def solve_indicators(
-    matrix: sparse.csr_array, responses: Array, weights: Array | None = None, tol: float = 1e-13
-) -> Array:
-    """Fit each row of `responses`, with weights for all of them or for each.
-
-    Among equally good fits this finds the smallest, so an empty column gets zero.
-    """
-    transposed, responses = matrix.T, responses.T
-    if weights is None:
-        weighted, diagonal = responses, np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
-    else:
-        weights = np.ascontiguousarray(np.atleast_2d(weights).T)
-        weighted, diagonal = responses * weights, transposed.power(2) @ weights
-
-    def gram(direction: Array) -> Array:
-        image = matrix @ direction
-        return transposed @ (image if weights is None else image * weights)
-
-    target = tol**2 * np.einsum("nm,nm->m", weighted, responses)
-    diagonal = diagonal.reshape(len(diagonal), -1)
-    return conjugate_gradients(gram, transposed @ weighted, diagonal, target).T
 
 
 def conjugate_gradients(
@@ -142,31 +128,29 @@ class GramSolver:
 
 
 class GroupSums:
-    """Sums within groups and their way back to the rows, for arrays (rows, batch)."""
+    """A grouping's columns Z, for arrays (rows, batch) and coefficients (groups, batch)."""
 
     def __init__(self, grouping: Grouping, dtype: Any) -> None:
-        matrix = indicator_matrix([grouping]).astype(dtype)
-        self._is_dense = matrix.shape[0] * matrix.shape[1] <= _DENSE_INDICATORS
-        self._spread = matrix.toarray() if self._is_dense else matrix
-        self._sums = self._spread.T if self._is_dense else matrix.T.tocsr()
-        self._has_regressor, self._codes = grouping.regressor is not None, grouping.codes
-        self._squares = self._sums**2
-        self.squared_regressor = matrix.data[:, None] ** 2 if self._has_regressor else None
+        self._matrix = indicator_matrix([grouping]).astype(dtype)
+        self._transposed = self._matrix.T.tocsr()
+        self._squares = self._matrix**2
+        self._transposed_squares = self._transposed**2
 
     def sums(self, values: Array) -> Array:
-        return self._sums @ values
+        """Return Z' values."""
+        return self._transposed @ values
+
+    def at_rows(self, coefficients: Array) -> Array:
+        """Return Z coefficients."""
+        return self._matrix @ coefficients
 
     def totals(self, weights: Array) -> Array:
-        """Return each coefficient's weight, which is never quite zero."""
-        return self._squares @ weights + np.finfo(weights.dtype).tiny
+        """Return the diagonal of Z' W Z, which is never quite zero."""
+        return self._transposed_squares @ weights + np.finfo(weights.dtype).tiny
 
-    def spread(self, coefficients: Array) -> Array:
-        if self._is_dense or self._has_regressor:
-            return self._spread @ coefficients
-        return self.at_rows(coefficients)
-
-    def at_rows(self, per_group: Array) -> Array:
-        return per_group.take(self._codes, axis=0, mode="wrap")  # the mode without a buffer
+    def leverages(self, weights: Array, totals: Array) -> Array:
+        """Return the diagonal of W Z inv(Z' W Z) Z'."""
+        return weights * (self._squares @ (1 / totals))
 
 
 class Regressors:
@@ -182,9 +166,32 @@ class Regressors:
         whole = np.zeros_like(self.groupings[0].codes)
         return indicator_matrix([*self.groupings, *(Grouping(whole, 1, c) for c in self.columns)])
 
+    def coefficients(
+        self, values: Array, weights: Array | None = None, tol: float = 1e-13
+    ) -> Array:
+        """Fit responses (batch, rows), with weights for all of them or for each.
+
+        Among equally good fits this finds the smallest, so an empty column gets zero.
+        """
+        matrix, transposed = self.matrix, self.matrix.T
+        weighted = responses = values.T
+        if weights is None:
+            diagonal = np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])[:, None]
+        else:
+            weights = np.ascontiguousarray(np.atleast_2d(weights).T)
+            weighted = responses * weights
+            diagonal = transposed.power(2) @ weights
+
+        def gram(direction: Array) -> Array:
+            image = matrix @ direction
+            return transposed @ (image if weights is None else image * weights)
+
+        target = tol**2 * np.einsum("nm,nm->m", weighted, responses)
+        return conjugate_gradients(gram, transposed @ weighted, diagonal, target).T
+
     def residuals(self, values: Array, weights: Array, tol: float = 1e-11) -> Array:
-        """Return the residuals of responses (batch, rows), each under its own weights."""
-        return values - (self.matrix @ solve_indicators(self.matrix, values, weights, tol).T).T
+        """Return what `coefficients` leave of the responses."""
+        return values - (self.matrix @ self.coefficients(values, weights, tol).T).T
 
     def sweeper(self, weights: Array) -> "Sweeper":
         """Prepare passes under weights (rows, batch)."""
@@ -209,7 +216,7 @@ class Sweeper:
     def subtract_fit(self, values: Array) -> Array:
         """Take each grouping's fit, then the columns', off the values in place."""
         for group, totals in zip(self._groups, self._totals, strict=True):
-            values -= group.spread(group.sums(values * self._weights) / totals)
+            values -= group.at_rows(group.sums(values * self._weights) / totals)
         if len(self._columns):
             moments = self._columns @ (values * self._weights)
             values -= self._columns.T @ np.einsum("bij,jb->ib", self._inverses, moments)
@@ -219,9 +226,5 @@ class Sweeper:
         """Return about one minus each row's leverage."""
         shares = np.ones_like(self._weights)
         for group, totals in zip(self._groups, self._totals, strict=True):
-            leverage = group.at_rows(1 / totals)
-            leverage *= self._weights
-            if group.squared_regressor is not None:
-                leverage *= group.squared_regressor
-            shares *= np.subtract(1, leverage, out=leverage)
+            shares *= 1 - group.leverages(self._weights, totals)
         return shares

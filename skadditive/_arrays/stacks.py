@@ -4,7 +4,6 @@ Small tables are also stored that way, so that `einsum` runs its inner loop acro
 batch. Large ones are stored table by table, for BLAS. Only this module knows which.
 """
 
-from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -13,7 +12,6 @@ from skadditive._typing import Array
 
 # Above this many cells, one BLAS call per table beats a loop across the batch.
 _SMALL_TABLE = 256
-_JACOBI_SIZE, _JACOBI_BATCH = 5, 500
 
 
 def stack(tables: Array, dtype: type = np.float64) -> Array:
@@ -75,22 +73,6 @@ def eigenvectors(grams: Array) -> Array:
     """Return the eigenvectors of symmetric matrices as columns, the largest first."""
     vectors = np.linalg.eigh(grams.transpose(2, 0, 1))[1][:, :, ::-1].transpose(1, 2, 0)
     return np.ascontiguousarray(vectors) if _is_interleaved(grams) else vectors
-
-
-def rough_eigenvectors(grams: Array) -> Array:
-    """Return eigenvectors to single precision, as columns in no particular order."""
-    size, _, batch = grams.shape
-    if size > _JACOBI_SIZE or batch < _JACOBI_BATCH:
-        return eigenvectors(grams)
-    # LAPACK pays a toll per matrix, where Jacobi rotations run across the batch.
-    both = np.concatenate([grams, np.zeros_like(grams)])
-    both[range(size, 2 * size), range(size)] = 1
-    for p, q in list(combinations(range(size), 2)) * size:
-        angle = np.arctan2(2 * both[p, q], both[p, p] - both[q, q]) / 2
-        cos, sin = np.cos(angle), np.sin(angle)
-        for first, second in (both[:, p], both[:, q]), (both[p], both[q]):
-            first[:], second[:] = cos * first + sin * second, cos * second - sin * first
-    return both[size:]
 
 
 def normalise(vectors: Array) -> Array:

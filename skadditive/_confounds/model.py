@@ -12,9 +12,8 @@ from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import (
     Grouping,
     Regressors,
+    cell_numbers,
     group_rows,
-    indicator_matrix,
-    solve_indicators,
 )
 from skadditive._confounds.covariates import LevelLines, lines_at_rows
 from skadditive._confounds.preserved import Preserved, SubjectFit
@@ -175,7 +174,7 @@ class Confounds:
             return []
         groupings = [*self._lines, *term_regressors(self.codes, self.terms).groupings]
         centred, unit, _ = standardise(values)
-        solution = unit * solve_indicators(indicator_matrix(groupings), centred, self.weights)
+        solution = unit * Regressors(groupings).coefficients(centred, self.weights)
         ends = np.cumsum([lines.size for lines in self._lines])
         return np.split(solution, ends, axis=1)[:-1]
 
@@ -207,9 +206,7 @@ class Confounds:
     @cached_property
     def _cells(self) -> tuple[Array, sparse.csc_array, Array]:
         """The cells' codes, what averages them, and their weights: these give the same fit."""
-        cells = np.zeros(self.codes.shape[1], dtype=np.intp)
-        for levels, size in zip(self.codes, self.shape, strict=True):
-            cells = cells * size + levels
+        cells = cell_numbers(self.codes, self.shape, tuple(range(len(self.shape))))
         totals = np.bincount(cells, self.row_weights)
         cells, totals = (np.cumsum(totals > 0) - 1)[cells], totals[totals > 0]
         codes = np.empty((len(self.codes), len(totals)), dtype=np.intp)

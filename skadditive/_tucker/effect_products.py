@@ -5,13 +5,16 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from skadditive._arrays.centring import centre, standardise
+from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix
 from skadditive._linear.additive import products
 from skadditive._linear.additive.effects import at_rows, sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.products import Product
+from skadditive._tucker.multiplicative import TuckerTerm
 from skadditive._typing import Array, Axes
 
 _PRODUCTS = {
@@ -29,13 +32,18 @@ _RUNAWAY, _PROBES = 3, 2000
 _COLLAPSE = 0.1
 
 
-class ProductFit(NamedTuple):
+class Regression(NamedTuple):
+    """The effects hold at the covariates' means, and for the average block."""
+
     effects: dict[Axes, Array]
-    coefficients: Array
-    products: list[products.Product]
-    fitted: Array  # without the covariates
     n_iter: int
     converged: bool
+    slopes: Array = np.empty(0)
+    tuckers: Sequence[TuckerTerm] = ()
+    shares: Array | None = None  # of the leading axes of the first term, if it has two factors
+    products: Sequence[Product] = ()
+    coefficients: Array = np.empty(0)  # of the products
+    fitted: Array = np.empty(0)  # by the effects and their products, without the covariates
     fault: str = ""  # why the steps were given up, and the way out
 
 
@@ -43,20 +51,21 @@ def products_at(
     interaction: str,
     effects: Mapping[Axes, Array],
     coefficients: Array,
-    factors: Sequence[products.Product],
+    factors: Sequence[Product],
     codes: Array,
 ) -> Array:
     """Evaluate the interaction at coded rows."""
     total = np.zeros(codes.shape[1])
     for number, terms in enumerate(factors):
-        weight = _weight(interaction, coefficients, number, codes)
+        places = _places(interaction, number, codes)
+        weight = np.where(places >= 0, coefficients[places], 0)  # a new level has no slope
         total += prod((at_rows(effects[t][None], t, codes)[0] for t in terms), start=weight)
     return total
 
 
 def fit_products(
     interaction: str, model: AdditiveModel, y: Array, weights: Array, *, max_iter: int, tol: float
-) -> ProductFit:
+) -> Regression:
     """Fit a response of about unit size by Gauss-Newton steps from the additive fit.
 
     The objective is the weighted sum of squares, with the covariates' slopes profiled out
@@ -107,13 +116,15 @@ def fit_products(
         mean = 1 + coefficients.mean()
         coefficients = (1 + coefficients) / mean - 1
         effects |= {term: effects[term] * mean for (term,) in factors}
-    return ProductFit(
-        effects, coefficients, factors, problem.predict(parameters), n_iter, converged, advice
+    return Regression(
+        effects,
+        n_iter,
+        converged,
+        products=factors,
+        coefficients=coefficients,
+        fitted=problem.predict(parameters),
+        fault=advice,
     )
-
-
-def _weight(interaction: str, coefficients: Array, number: int, codes: Array) -> Array:
-    return at_rows(coefficients[None], (0,), _places(interaction, number, codes)[None])[0]
 
 
 def _places(interaction: str, number: int, codes: Array) -> Array:
@@ -131,7 +142,7 @@ class _Problem:
         self,
         interaction: str,
         model: AdditiveModel,
-        factors: list[products.Product],
+        factors: list[Product],
         weights: Array,
     ) -> None:
         self.interaction, self.model, self.factors = interaction, model, factors
@@ -173,54 +184,45 @@ class _Problem:
 
     def step(self, parameters: Parameters, residuals: Array) -> Parameters:
         """Solve the linearised problem, within the effects that sum to zero."""
-        # Each piece of the Jacobian: a parameter array, each row's entry in it, the slope.
-        pieces: list[tuple[Axes | None, Array, Any]] = [
-            (t, self._cells(t), np.ones(len(residuals))) for t in ((), *self.model.terms)
-        ]
+        # By parameter array: the entry on which each row depends, and its derivative by that.
+        codes, shape = self.codes, self.model.design.shape
+        cells = {t: cell_numbers(codes, shape, t) for t in parameters if t is not None}
+        blocks: dict[Any, list[tuple[Array, Any]]] = {
+            term: [(cells[term], np.ones(len(residuals)))] for term in cells
+        } | {None: []}
         for number, terms in enumerate(self.factors):
-            rows = {term: self._rows(parameters, term) for term in terms}
-            weight = _weight(self.interaction, parameters[None], number, self.codes)
-            pieces.append(
-                (None, _places(self.interaction, number, self.codes), prod(rows.values()))
-            )
+            rows = {term: parameters[term].ravel()[cells[term]] for term in terms}
+            places = _places(self.interaction, number, codes)
+            blocks[None].append((places, prod(rows.values())))
             for term in terms:
-                slope = prod((rows[other] for other in terms if other != term), start=weight)
-                pieces.append((term, self._cells(term), slope))
-        scales = {}
-        for key, values in parameters.items():
-            square = sum(slope @ slope for k, _, slope in pieces if k == key) / values.size
-            scales[key] = square**-0.5 if square > 1e-24 else 0.0
+                others = (rows[other] for other in terms if other != term)
+                blocks[term].append((cells[term], prod(others, start=parameters[None][places])))
+        scales, columns = {}, []
+        for key, pieces in blocks.items():
+            size = parameters[key].size
+            square = sum(slope @ slope for _, slope in pieces) / size
+            scales[key] = square**-0.5 if square > 1e-24 else 0.0  # to about unit length
+            groupings = (Grouping(places, size, slope * self._roots) for places, slope in pieces)
+            columns.append(sum(indicator_matrix([grouping]) for grouping in groupings))
         ends = np.cumsum([values.size for values in parameters.values()])
+        matrix = sparse.hstack(columns, format="csr")
+        transposed = matrix.T
 
-        def constrain(key: Axes | None, values: Array) -> Array:
-            values = scales[key] * values.reshape(parameters[key].shape)
-            return values if key is None else centre(values, range(values.ndim))
+        def constrained(vector: Array) -> Parameters:
+            change = {}
+            for key, part in zip(parameters, np.split(vector, ends[:-1]), strict=True):
+                values = scales[key] * part.reshape(parameters[key].shape)
+                change[key] = values if key is None else centre(values, range(values.ndim))
+            return change
 
-        def unpack(vector: Array) -> Parameters:
-            parts = zip(parameters, np.split(vector, ends[:-1]), strict=True)
-            return {key: constrain(key, part) for key, part in parts}
+        def constrain(vector: Array) -> Array:
+            return np.concatenate([values.ravel() for values in constrained(vector).values()])
 
-        def forward(vector: Array) -> Array:
-            change = unpack(vector)
-            image = np.sum([slope * change[k].ravel()[cells] for k, cells, slope in pieces], axis=0)
-            return self._off_covariates(self._roots * image)
-
-        def backward(vector: Array) -> Array:
-            vector = self._roots * self._off_covariates(vector)
-            sums = {key: np.zeros(values.size) for key, values in parameters.items()}
-            for key, cells, slope in pieces:
-                sums[key] += np.bincount(cells, slope * vector, len(sums[key]))
-            return np.concatenate([constrain(key, s).ravel() for key, s in sums.items()])
-
-        jacobian = LinearOperator((len(residuals), ends[-1]), forward, backward, dtype=float)
-        return unpack(lsmr(jacobian, residuals, atol=1e-10, btol=1e-10, maxiter=4 * ends[-1])[0])
-
-    def _rows(self, parameters: Parameters, term: Axes) -> Array:
-        return np.ravel(parameters[term])[self._cells(term)]
-
-    def _cells(self, term: Axes) -> Array:
-        shape = self.model.design.shape
-        cells = np.zeros(self.codes.shape[1], dtype=int)
-        for axis in term:
-            cells = cells * shape[axis] + self.codes[axis]
-        return cells
+        jacobian = LinearOperator(
+            matrix.shape,
+            matvec=lambda change: self._off_covariates(matrix @ constrain(change)),
+            rmatvec=lambda rows: constrain(transposed @ self._off_covariates(rows)),
+            dtype=float,
+        )
+        solution = lsmr(jacobian, residuals, atol=1e-10, btol=1e-10, maxiter=4 * ends[-1])[0]
+        return constrained(solution)

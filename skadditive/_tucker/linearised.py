@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skadditive._arrays.least_squares import Grouping, Regressors, conjugate_gradients, ratio
+from skadditive._arrays.least_squares import Grouping, Regressors, ratio
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._tucker.multiplicative import TuckerTerm, term_cost
@@ -106,18 +106,5 @@ class LinearisedModel(AdditiveModel):
     def _residuals_of(self, values: Array) -> Array:
         if self._equations is not None:
             return self._equations(values)
-        additive, moves = self._additive, self._turned.matrix
-
-        def image(coefficients: Array) -> Array:
-            return additive.residuals((moves @ coefficients).T)
-
-        def moments(residuals: Array) -> Array:
-            return moves.T @ additive.weigh(residuals).T
-
-        residuals = additive.project(values)
-        target = 1e-12 * np.einsum("mn,mn->m", values, values)
-        diagonal = (moves.power(2).T @ self.design.weights)[:, None]
-        solution = conjugate_gradients(
-            lambda c: moments(image(c)), moments(residuals), diagonal, target
-        )
-        return residuals - image(solution)
+        rest = self.weigh(self._additive.project(values), -0.5)
+        return self.weigh(self.regressors.residuals(rest, self.design.weights, tol=1e-8))

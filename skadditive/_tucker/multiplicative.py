@@ -1,7 +1,7 @@
 """An additive model plus Tucker terms, fitted to the observed cells."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -19,9 +19,8 @@ from skadditive._tucker.solver import fit_tucker, mode_order
 from skadditive._tucker.tensors import term_at
 from skadditive._typing import Array, Axes, Shape
 
-# Up to these sizes, a dense start and an exact projection are the cheaper ways.
+# Up to this size, a term starts from the whole grid of its factors.
 _DENSE_START_CELLS = 1_000_000
-_EXACT_EQUATIONS = 2000
 
 
 class TuckerTerm(NamedTuple):
@@ -138,8 +137,8 @@ class MultiplicativeModel:
     def __init__(
         self, model: AdditiveModel, ranks: dict[Axes, Shape], rng: np.random.Generator | None = None
     ) -> None:
-        self._model, self._ranks, self._rng = model, ranks, rng or np.random.default_rng(0)
-        self._margins = [_Margin(model.design, axes) for axes in ranks]
+        self._model, self._rng = model, rng or np.random.default_rng(0)
+        self._margins = [_Margin(model.design, axes, ranks[axes]) for axes in ranks]
         self._costs = [
             term_cost(with_terms(model, list(ranks)[:number]), axes, ranks[axes])
             for number, axes in enumerate(ranks)
@@ -155,31 +154,29 @@ class MultiplicativeModel:
     ) -> MultiplicativeFit:
         """Fit a response of about unit size, under the design's weights or the given ones."""
         model, design, terms = self._model, self._model.design, self._terms
-        project, df = _projection(model, weights)
+        project = partial(model.raw_residuals, weights=weights)
         is_plain = weights is None and design.is_plain_table and not terms
         weights = design.weights if weights is None else weights
         interaction = interaction_at(terms, model.terms, design.codes)
-        residuals, n_iter, converged = project(y - interaction), 1, True
-        for margin, ranks in list(zip(self._margins, self._ranks.values(), strict=True))[
-            len(terms) :
-        ]:
-            term, n_iter, settled = margin.start(
-                residuals, weights, ranks, max_iter, tol, self._rng
-            )
+        residuals = project((y - interaction)[None])[0]
+        n_iter, converged = 1, True
+        for margin in self._margins[len(terms) :]:  # each new term starts on what is left
+            term, n_iter, settled = margin.start(residuals, weights, max_iter, tol, self._rng)
             terms.append(term)
             converged &= settled
             interaction = interaction_at(terms, model.terms, design.codes)
-            residuals = project(y - interaction)
+            residuals = project((y - interaction)[None])[0]
         held = [_held_parts(terms, number, model.terms) for number in range(len(terms))]
         redundant = [_redundant_parts(term, parts) for term, parts in zip(terms, held, strict=True)]
         if not terms or (is_plain and held == redundant):  # all parts are orthogonal
             return MultiplicativeFit(list(terms), interaction, residuals, n_iter, converged)
 
         parts = [_without_effects(t, h, design.codes) for t, h in zip(terms, held, strict=True)]
-        for n_iter in range(1, max_iter + 1):
+        df = max(model.rough_df - sum(self._costs), 1)
+        for n_iter in range(1, max_iter + 1):  # noqa: B007
             error, before = float(weights @ residuals**2), residuals
             for number, (margin, cost) in enumerate(zip(self._margins, self._costs, strict=True)):
-                noise = cost * error / max(df - sum(self._costs), 1)
+                noise = cost * error / df
                 target = residuals + parts[number]
                 if held[number] != redundant[number]:
                     whole = _without_effects(terms[number], redundant[number], design.codes)
@@ -187,13 +184,13 @@ class MultiplicativeModel:
                     target += (1 - shrinkage) * (whole - parts[number])
                 terms[number] = margin.sweep(terms[number], target, weights, noise)
                 part = _without_effects(terms[number], held[number], design.codes)
-                residuals, parts[number] = project(residuals + parts[number] - part), part
+                residuals = project((residuals + parts[number] - part)[None])[0]
+                parts[number] = part
             # Shrinkage can turn the error round, so it is the fit that must stand still.
-            if weights @ (residuals - before) ** 2 <= tol * error / 10 + 1e-22 * weights.sum():
-                return MultiplicativeFit(
-                    list(terms), np.sum(parts, axis=0), residuals, n_iter, True
-                )
-        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, max_iter, False)
+            change = weights @ (residuals - before) ** 2
+            if converged := bool(change <= tol * error / 10 + 1e-22 * weights.sum()):
+                break
+        return MultiplicativeFit(list(terms), np.sum(parts, axis=0), residuals, n_iter, converged)
 
 
 def axis_shares(
@@ -201,25 +198,25 @@ def axis_shares(
 ) -> Array:
     """Return each leading axis's share of two factors' whole interaction, on the observed cells."""
     design = model.design
-    known, project = design.weights if weights is None else weights, _projection(model, weights)[0]
-    residuals = project(y)
-    left = [known @ residuals**2]
-    for k in range(1, min(most, len(term.core)) + 1):
+    known = design.weights if weights is None else weights
+    fits = np.zeros((1 + min(most, len(term.core)), design.size))  # of no axis, of one, and so on
+    for k in range(1, len(fits)):
         part = TuckerTerm(term.axes, term.core[:k, :k], [u[:, :k] for u in term.loadings])
-        left.append(
-            known @ project(residuals - interaction_at([part], model.terms, design.codes)) ** 2
-        )
+        fits[k] = interaction_at([part], model.terms, design.codes)
+    residuals = model.raw_residuals(y[None], weights)
+    left = model.raw_residuals(residuals - fits, weights) ** 2 @ known
     whole = left[0]
     if group_rows(design.codes[list(term.axes)]).size < design.size:  # some of it is error
-        whole -= known @ _projection(with_terms(model, [term.axes]), weights)[0](residuals) ** 2
+        whole -= with_terms(model, [term.axes]).raw_residuals(residuals, weights)[0] ** 2 @ known
     return -np.diff(left) / (whole or 1)
 
 
 class _Margin:
     """The table of means over the distinct observed cells of some of a design's factors."""
 
-    def __init__(self, design: Design, axes: Axes) -> None:
-        self.axes, self.shape = axes, tuple(design.shape[axis] for axis in axes)
+    def __init__(self, design: Design, axes: Axes, ranks: Shape) -> None:
+        self.axes, self.ranks = axes, ranks
+        self.shape = tuple(design.shape[axis] for axis in axes)
         self._cell = group_rows(design.codes[list(axes)]).codes
         self.codes = design.codes[list(axes)][:, np.unique(self._cell, return_index=True)[1]]
         self._order = np.argsort(self.shape, kind="stable")[::-1].tolist()
@@ -238,12 +235,13 @@ class _Margin:
         self,
         residuals: Array,
         weights: Array,
-        ranks: Shape,
         max_iter: int,
         tol: float,
         rng: np.random.Generator,
     ) -> tuple[TuckerTerm, int, bool]:
-        totals, cells = np.bincount(self._cell, weights), prod(self.shape)
+        """Return a first term for the residuals, its sweeps, and whether they converged."""
+        ranks, cells = self.ranks, prod(self.shape)
+        totals = np.bincount(self._cell, weights)
         # A light cell, like a missing one, starts near the additive fit.
         means = np.bincount(self._cell, weights * residuals) / np.maximum(totals, np.median(totals))
         if cells <= max(_DENSE_START_CELLS, 4 * len(means)) and len(ranks) <= MAX_GRID_AXES:
@@ -260,22 +258,3 @@ class _Margin:
         core *= means.std() * (float(cells) / prod(ranks)) ** 0.5
         term = TuckerTerm(self.axes, core, [drawn[axis] for axis in range(len(ranks))])
         return self.sweep(term, residuals, weights, np.inf), 1, True
-
-
-def _projection(
-    model: AdditiveModel, weights: Array | None
-) -> tuple[Callable[[Array], Array], int]:
-    """Return the residual projection of one response, and at least a count of its df."""
-    design = model.design
-    is_affordable = design.is_plain_table or design.size <= _EXACT_EQUATIONS
-    if not is_affordable:
-        is_affordable = (
-            sum(sorted(g.size for g in model.regressors.groupings)[:-1]) <= _EXACT_EQUATIONS
-        )
-    df = design.size - 1 - sum(prod(design.shape[a] - 1 for a in term) for term in model.terms)
-    if is_affordable and weights is None:
-        return lambda y: model.weigh(model.residuals(y[None]), -0.5)[0], model.df
-    known = design.weights if weights is None else weights
-    return lambda y: model.regressors.residuals(y[None], known)[
-        0
-    ], model.df if is_affordable else df

@@ -86,7 +86,7 @@ def _starts(tables: Array) -> list[Array]:
     shape = tables.shape[1:-1]
     bases = []
     for axis in range(1, tables.ndim - 1):
-        bases.append(stacks.rough_eigenvectors(stacks.gram(stacks.unfold(tables, axis))))
+        bases.append(stacks.eigenvectors(stacks.gram(stacks.unfold(tables, axis))))
         tables = stacks.contract(tables, bases[-1], axis)
     fibres = stacks.unfold(tables, 0)
     weights = np.einsum("ijb,ijb->bj", fibres, fibres)

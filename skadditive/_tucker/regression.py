@@ -1,31 +1,14 @@
 """The fit behind `InteractionRegressor`: effects, slopes and an interaction, in any family."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from skadditive._data.design import Observations
 from skadditive._linear.additive.effects import fit_slopes, sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, full_model, with_weights
-from skadditive._linear.additive.products import Product
-from skadditive._tucker.effect_products import fit_products
+from skadditive._tucker.effect_products import Regression, fit_products
 from skadditive._tucker.fitting import working_response
-from skadditive._tucker.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
+from skadditive._tucker.multiplicative import MultiplicativeModel, axis_shares
 from skadditive._typing import Array, Axes, Shape
-
-
-class Regression(NamedTuple):
-    """The effects hold at the covariates' means, and for the average block."""
-
-    effects: dict[Axes, Array]
-    slopes: Array
-    tuckers: list[TuckerTerm]
-    products: list[Product]
-    coefficients: Array
-    n_iter: int
-    converged: bool
-    shares: Array | None = None  # of the leading axes of the first term, if it has two factors
-    fault: str = ""  # as in `ProductFit`
 
 
 def fit_free_scores(
@@ -46,16 +29,8 @@ def fit_free_scores(
     is_two_way = fit.terms and len(fit.terms[0].axes) == 2
     shares = axis_shares(model, response, fit.terms[0], weights) if is_two_way else None
     first = {term: values[0] for term, values in effects.items()}
-    return Regression(
-        first,
-        slopes[0],
-        fit.terms,
-        [],
-        np.empty(0),
-        fit.n_iter,
-        fit.converged and converged,
-        shares,
-    )
+    converged = fit.converged and converged
+    return Regression(first, fit.n_iter, converged, slopes[0], fit.terms, shares)
 
 
 def fit_effect_products(
@@ -74,18 +49,7 @@ def fit_effect_products(
             slopes = fit_slopes(codes, model.design.shape, [], left, covariates, weights)[0]
         level = np.average(rest - product.fitted - slopes @ covariates, weights=weights)
         effects = product.effects | {(): product.effects[()] + level}
-        fits.append(
-            Regression(
-                effects,
-                slopes,
-                [],
-                product.products,
-                product.coefficients,
-                product.n_iter,
-                product.converged,
-                fault=product.fault,
-            )
-        )
+        fits.append(product._replace(effects=effects, slopes=slopes))
         return response - rest + product.fitted + level + slopes @ covariates
 
     response, weights, _ = working_response(data, fit, 1e-8)  # the last fit speaks for itself
@@ -99,5 +63,5 @@ def _block_part(model: AdditiveModel, response: Array, covariates: Array) -> Arr
         return np.zeros_like(response)
     model = full_model(model.design) or model
     effects, slopes = model.effects_and_slopes(response[None])
-    fitted = response - model.weigh(model.residuals(response[None]), -0.5)
+    fitted = response - model.raw_residuals(response[None])
     return (fitted - sum_at_rows(effects, model.design.codes) - slopes @ covariates)[0]

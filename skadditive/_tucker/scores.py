@@ -24,7 +24,24 @@ class ScorePrior:
     noise: float
 
     def scores(self, cells: Array, components: Array) -> Array:
-        return expected_scores(cells, components, self.mean, self.root, self.noise)
+        """Project each sample on the components, with its gaps filled by their expected values.
+
+        The model is that of probabilistic PCA: normal scores with this `mean` and covariance
+        `root @ root.T`, plus independent noise. A sample without any observed cell gets NaN.
+        """
+        scores = cells @ components.astype(cells.dtype, copy=False).T
+        gappy = np.flatnonzero(np.isnan(cells.sum(axis=1)))
+        gappy = gappy[~np.isnan(cells[gappy]).all(axis=1)]
+        if not len(gappy):
+            return scores
+        components = components.astype(float, copy=False)
+        centre, directions = self.mean @ components, self.root.T @ components
+        step = max(_BLOCK // (len(self.mean) * max(len(centre), _NOISE_LEVELS)), 1)
+        for start in range(0, len(gappy), step):
+            rows = gappy[start : start + step]
+            expected = centre + _posterior_mean(cells[rows] - centre, directions, self.noise)
+            scores[rows] = np.where(np.isnan(cells[rows]), expected, cells[rows]) @ components.T
+        return scores
 
 
 def score_prior(fit: TuckerFit) -> ScorePrior:
@@ -54,29 +71,6 @@ def _signal_shares(squares: Array, rows: float, columns: float) -> Array:
     spread = np.sqrt(excess - edge) * np.sqrt(excess + edge)
     true = (excess + spread) / 2
     return true / (true + columns) * spread / np.maximum(squares, edge)
-
-
-def expected_scores(
-    cells: Array, components: Array, mean: Array, root: Array, noise: float
-) -> Array:
-    """Project each sample on the components, with its gaps filled by their expected values.
-
-    The model is that of probabilistic PCA: normal scores with this `mean` and covariance
-    `root @ root.T`, plus independent noise. A sample without any observed cell gets NaN.
-    """
-    scores = cells @ components.astype(cells.dtype, copy=False).T
-    gappy = np.flatnonzero(np.isnan(cells.sum(axis=1)))
-    gappy = gappy[~np.isnan(cells[gappy]).all(axis=1)]
-    if not len(gappy):
-        return scores
-    components = components.astype(float, copy=False)
-    centre, directions = mean @ components, root.T @ components
-    step = max(_BLOCK // (len(mean) * max(len(centre), _NOISE_LEVELS)), 1)
-    for start in range(0, len(gappy), step):
-        rows = gappy[start : start + step]
-        expected = centre + _posterior_mean(cells[rows] - centre, directions, noise)
-        scores[rows] = np.where(np.isnan(cells[rows]), expected, cells[rows]) @ components.T
-    return scores
 
 
 def _posterior_mean(cells: Array, directions: Array, noise: float) -> Array:

@@ -46,10 +46,7 @@ def _count_ranks(table: Array, shape: Shape, widening: Array, rounding: float) -
     `shape` holds the modes' degrees of freedom.
     """
     axes = range(table.ndim)
-    if table.ndim == 2 and table.shape[0] != table.shape[1]:  # both have the same short side
-        pairs = [np.linalg.eigh(short_gram(table, 0))] * 2
-    else:
-        pairs = [np.linalg.eigh(short_gram(table, axis)) for axis in axes]
+    pairs = [np.linalg.eigh(short_gram(table, axis)) for axis in axes]
     spectra = [values[::-1] for values, _ in pairs]
     total = spectra[0].sum()
     shape = _noisy_shape([int((values > rounding * total).sum()) for values in spectra], shape)

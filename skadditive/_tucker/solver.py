@@ -304,7 +304,10 @@ def _other_starts(
 
 def _leading_vectors(table: Array, axis: int, rank: int) -> Array:
     """Return the first singular vectors along an axis, without an unfolded copy."""
-    return left_vectors(table, axis, _eigenvectors(short_gram(table, axis), rank))
+    gram = short_gram(table, axis)
+    wanted = (len(gram) - rank, len(gram) - 1)
+    _, vectors = linalg.eigh(gram.T, subset_by_index=wanted, overwrite_a=True, check_finite=False)
+    return left_vectors(table, axis, vectors[:, ::-1])
 
 
 def left_vectors(table: Array, axis: int, vectors: Array) -> Array:
@@ -335,12 +338,6 @@ def short_gram(table: Array, axis: int) -> Array:
     else:
         rows = unfold(table, axis)
     return rows @ rows.T
-
-
-def _eigenvectors(gram: Array, rank: int) -> Array:
-    wanted = (len(gram) - rank, len(gram) - 1)
-    _, vectors = linalg.eigh(gram.T, subset_by_index=wanted, overwrite_a=True, check_finite=False)
-    return vectors[:, ::-1]
 
 
 def _sum_of_squares(values: Array) -> float:

@@ -21,7 +21,6 @@ from sklearn.svm import SVC
 
 from skadditive import AdditiveResidualizer, DesignWarning, conditional_permutation_test
 from skadditive._evaluation.shuffling import Shuffler
-from skadditive._resampling import runner
 from skadditive.plot import NullDistributionDisplay
 
 

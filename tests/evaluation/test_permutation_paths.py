@@ -23,7 +23,6 @@ from sklearn.preprocessing import StandardScaler
 import skadditive as sa
 from skadditive import conditional_permutation_test as permute
 from skadditive._evaluation import linear, permutation, steps
-from skadditive._resampling import runner
 
 
 @pytest.fixture

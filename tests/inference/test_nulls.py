@@ -1,5 +1,6 @@
 """The null engine, the closed-form tail, and the level of the p-values."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -27,7 +28,6 @@ from skadditive._additivity.registry import NAMES
 from skadditive._additivity.tails import likelihood_ratio_tail
 from skadditive._resampling import runner as blocks
 from skadditive._tucker.rank_one import rank_one_sum_of_squares
-import os
 
 
 def assert_level(means, method, n=8000, **options):
@@ -219,8 +219,13 @@ def test_a_job_of_one_block_starts_no_workers(monkeypatch):
 
 @pytest.mark.parametrize(
     ("n_blocks", "settings", "is_here"),
-    [(2, {}, True), (250, {}, False), (2, {"prefer": "processes"}, False)]
-    + [(250, {"prefer": "threads"}, True), (250, {"require": "sharedmem"}, True)],
+    [
+        (2, {}, True),
+        (250, {}, False),
+        (2, {"prefer": "processes"}, False),
+        (250, {"prefer": "threads"}, True),
+        (250, {"require": "sharedmem"}, True),
+    ],
 )
 def test_the_size_chooses_threads_or_processes_unless_the_caller_has(n_blocks, settings, is_here):
     def process(size, _):

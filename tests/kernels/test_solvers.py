@@ -18,7 +18,6 @@ from sklearn.model_selection import KFold, cross_val_score
 
 import skadditive as sa
 from skadditive import DesignWarning, InteractionRegressor, Tucker3Decomposer
-from skadditive._resampling import runner as blocks
 
 
 @pytest.mark.parametrize("shape, missing", [((6, 5, 4), 0), ((5, 5, 5), 0), ((5, 5, 4), 0.08)])

@@ -15,7 +15,7 @@ def cell_means(data: Observations) -> Observations:
         return data
     if design.conditions.has_terms:
         model: AdditiveModel = full_model(design) or build_model(design)
-        errors = model.weigh(model.residuals(values), -0.5)
+        errors = model.raw_residuals(values)
         values = sum_at_rows(model.effects(values), design.codes) + errors
     weights = Conditions(weights=design.conditions.weights)
     means = arrange(

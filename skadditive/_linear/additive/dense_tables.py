@@ -2,6 +2,7 @@
 
 The model's columns are never formed: a term is an array that broadcasts over the table. So
 the work needs one weight per cell, in single precision, and nothing else of the table's size.
+The steps are those of `robust`, which on the same table would need some twenty times the memory.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,7 +33,6 @@ class TableFit:
         self._values, self._terms, self._unit = values, terms, float(magnitude(values))
         self._blocks = list(blocks_of(values))
         weights = np.ones(len(values)) if weights is None else weights
-        self._is_weighted = bool((weights != 1).any())
         self._roots = np.sqrt(weights).reshape(-1, *[1] * (values.ndim - 1))
         self._pieces: Pieces = {}
         self._relative = (~np.isnan(values)).astype(np.float32)  # to each sample's own weight
@@ -94,19 +94,15 @@ class TableFit:
         total = np.zeros(self._values[block].shape)
         for term, piece in pieces.items():
             total += piece[block] if 0 in term else piece
-        return self._weigh(total, block)
-
-    def _weigh(self, cells: Array, block: slice) -> Array:
-        return cells * self._roots[block] if self._is_weighted else cells
+        return total * self._roots[block]
 
     def _residuals(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block's residuals, times the roots of their weights."""
         for block in self._blocks:
-            rest = self._values[block] / np.float64(self._unit)
-            rest = rest.astype(np.float64, copy=False)
+            rest = np.divide(self._values[block], self._unit, dtype=np.float64)
             for term, piece in self._pieces.items():  # the mean first, to spare rounding
                 rest -= piece[block] if 0 in term else piece
-            yield block, self._weigh(rest, block)
+            yield block, rest * self._roots[block]
 
     def _move(self, step: Pieces) -> None:
         for term, piece in step.items():
@@ -136,7 +132,7 @@ class TableFit:
         def sums(parts: Iterator[tuple[slice, Array]]) -> Array:
             pieces = unpacked(vector := np.zeros((ends[-1], 1)))
             for block, cells in parts:
-                cells = self._weigh(cells, block)
+                cells = cells * self._roots[block]
                 for term, piece in pieces.items():
                     others = tuple(axis for axis in axes if axis not in term)
                     piece[block if 0 in term else slice(None)] += cells.sum(others, keepdims=True)

@@ -5,12 +5,11 @@ from math import prod
 
 import numpy as np
 
-from skadditive._arrays.centring import effect, magnitude
+from skadditive._arrays.centring import centre, magnitude
 from skadditive._arrays.least_squares import (
     Grouping,
-    indicator_matrix,
-    ratio,
-    solve_indicators,
+    Regressors,
+    cell_numbers,
 )
 from skadditive._data.design import drop_unused_levels
 from skadditive._data.limits import check_grid
@@ -24,8 +23,8 @@ Effects = dict[Axes, Array]  # each (batch, *levels of the term); () is the gran
 
 def table_effect(tables: Array, term: Axes) -> Array:
     """Return one effect of a batch of complete tables."""
-    others = [axis + 1 for axis in range(tables.ndim - 1) if axis not in term]
-    return effect(tables, [axis + 1 for axis in term], others).squeeze(tuple(others))
+    others = tuple(axis + 1 for axis in range(tables.ndim - 1) if axis not in term)
+    return centre(tables.mean(axis=others), range(1, len(term) + 1))
 
 
 def fit_effects(
@@ -50,23 +49,16 @@ def _fit_by_order(
     scale = magnitude(values, axis=1).astype(float)
     remainder = values / scale
     effects: Effects = {(): remainder.mean(axis=1)}
-    if weights is not None and not terms:  # no later stage will weight the mean
-        shares = np.broadcast_to(weights, values.shape)
-        effects[()] = ratio((remainder * shares).sum(axis=1), shares.sum(axis=1))
     remainder -= effects[()][:, None]
     effects |= {t: np.zeros((len(values), *(shape[a] for a in t))) for t in terms}
-    for order in sorted({len(term) for term in terms}):
-        stage = maximal([term for term in terms if len(term) <= order])
-        shapes = [effects[term].shape[1:] for term in stage]
-        sizes = [prod(term_shape) for term_shape in shapes]
-        matrix = indicator_matrix(
-            [
-                Grouping(np.asarray(np.ravel_multi_index(tuple(codes[list(t)]), s)), prod(s))
-                for t, s in zip(stage, shapes, strict=True)
-            ]
-        )
-        solution = solve_indicators(matrix, remainder, weights)
-        remainder -= (matrix @ solution.T).T
+    for order in sorted({len(term) for term in terms}) or [0]:
+        stage = maximal([term for term in terms if len(term) <= order]) or [()]
+        sizes = [prod(shape[axis] for axis in term) for term in stage]
+        cells = [cell_numbers(codes, shape, term) for term in stage]
+        regressors = Regressors(list(map(Grouping, cells, sizes)))
+        solution = regressors.coefficients(remainder, weights)
+        remainder -= (regressors.matrix @ solution.T).T
+        # A term's coefficients are a table, which also holds effects of the terms within it.
         pieces = np.split(solution, np.cumsum(sizes)[:-1], axis=1)
         for term, piece in zip(stage, pieces, strict=True):
             for part in subsets(range(len(term))):
@@ -134,8 +126,6 @@ def fit_present(
     """Fit on the levels that occur; the others get effect zero."""
     codes, used = drop_unused_levels(codes, [np.arange(size) for size in shape])
     effects = fit_effects(codes, tuple(map(len, used)), terms, values, weights)
-    if tuple(map(len, used)) == tuple(shape):
-        return effects
     for term, fitted in effects.items():
         effects[term] = np.zeros((len(values), *(shape[axis] for axis in term)))
         effects[term][np.ix_(np.arange(len(values)), *(used[axis] for axis in term))] = fitted

@@ -15,14 +15,16 @@ from skadditive._data.terms import closure, join, maximal, named_terms, up_to_or
 from skadditive._linear.additive.contrast_columns import ContrastColumns, has_many_terms
 from skadditive._linear.additive.effects import Effects, fit_effects, fit_slopes, table_effect
 from skadditive._linear.additive.projections import (
+    MissingCells,
     NormalEquations,
-    Projection,
-    closed_form_projection,
+    Sweep,
 )
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
 
 # Up to this many observations, one matrix product is the fastest projection.
 _DENSE_PROJECTION = 256
+# Beyond this many equations, a single response is fitted faster by iteration.
+_FEW_EQUATIONS = 2000
 _NEARLY_ALL = 0.95
 
 
@@ -30,7 +32,8 @@ class AdditiveModel:
     """The model whose residuals are searched for interaction.
 
     It holds some terms of the treatments, all of the design's blocks and covariates, and
-    any further `slopes`.
+    any further `slopes`. It chooses its own solver: a sweep of means for a complete table, a
+    factorisation for other records, and conjugate gradients for one fit of a large model.
     """
 
     def __init__(
@@ -96,6 +99,22 @@ class AdditiveModel:
         """Return the residuals of a batch, each times the root of its weight."""
         return self.project(self.weigh(values))
 
+    def raw_residuals(self, values: Array, weights: Array | None = None) -> Array:
+        """Return a batch less its fit, under the design's weights or the given ones."""
+        if weights is None and self._has_few_equations:
+            return self.weigh(self.residuals(values), -0.5)
+        return self.regressors.residuals(
+            values, self.design.weights if weights is None else weights
+        )
+
+    @property
+    def rough_df(self) -> int:
+        """The residual df; for a large model, only the rows less the terms' effects."""
+        if self._has_few_equations:
+            return self.df
+        shape = self.design.shape
+        return self.design.size - 1 - sum(prod(shape[a] - 1 for a in term) for term in self.terms)
+
     @cached_property
     def is_free(self) -> Array:
         """Which observations can have a residual, unlike the only one of its level."""
@@ -136,8 +155,6 @@ class AdditiveModel:
         if design.is_plain_table:
             tables = values.reshape(-1, *design.shape)
             return {term: table_effect(tables, term) for term in ((), *self.terms)}
-        if design.size <= min(len(values), _DENSE_PROJECTION):
-            return {term: np.tensordot(values, e, 1) for term, e in self._effect_maps.items()}
         return self.effects_and_slopes(values)[0]
 
     def effects_and_slopes(self, values: Array) -> tuple[Effects, Array]:
@@ -158,13 +175,24 @@ class AdditiveModel:
         return self._projection(values)
 
     @cached_property
-    def _projection(self) -> Projection:
-        shortcut = None if self._slopes else closed_form_projection(self.design, self.terms)
-        return (
-            shortcut
-            or self.contrast_columns
-            or NormalEquations(self.regressors, self.design.weights)
-        )
+    def _projection(self) -> Sweep | MissingCells | ContrastColumns | NormalEquations:
+        design = self.design
+        if design.is_plain_table and not self._slopes:
+            return Sweep(design.shape, self.terms)
+        is_table = not (self._slopes or design.has_replicates or design.conditions)
+        if is_table and self.is_top_order:
+            # The normal equations would absorb the largest term, and solve for the others.
+            sizes = sorted(prod(design.shape) // size for size in design.shape)
+            if design.n_missing < min(sum(sizes[:-1]), design.size):
+                return MissingCells(design, self.terms)
+        return self.contrast_columns or NormalEquations(self.regressors, design.weights)
+
+    @cached_property
+    def _has_few_equations(self) -> bool:
+        if self.design.is_plain_table or self.design.size <= _FEW_EQUATIONS:
+            return True
+        sizes = sorted(groups.size for groups in self.regressors.groupings)
+        return sum(sizes[:-1]) <= _FEW_EQUATIONS
 
     @cached_property
     def contrast_columns(self) -> ContrastColumns | None:
@@ -175,10 +203,6 @@ class AdditiveModel:
     @cached_property
     def _matrix(self) -> Array:
         return self._residuals_of(np.eye(self.design.size))
-
-    @cached_property
-    def _effect_maps(self) -> Effects:
-        return self.effects_and_slopes(np.eye(self.design.size))[0]
 
 
 def build_model(design: Design, order: Order = "auto", terms: Terms = None) -> AdditiveModel:

@@ -1,12 +1,12 @@
 """The weighted residual projection, with its exact rank, and its two fast cases.
 
+Each is called on a batch (responses, observations), gives its residuals, and knows their `df`.
 Values and residuals are both multiplied by the roots of their weights, which makes the
 projection orthogonal and its noise plain normal noise.
 """
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -20,27 +20,6 @@ from skadditive._data.design import Design
 from skadditive._data.limits import MAX_EQUATIONS, check_equations
 from skadditive._data.terms import maximal
 from skadditive._typing import Array, Axes, Shape
-
-_DENSE_ENTRIES = 2**14  # up to which a sparse matrix costs more than it saves
-
-
-class Projection(Protocol):
-    df: int
-
-    def __call__(self, values: Array) -> Array:
-        """Return the residuals of a batch (responses, observations)."""
-
-
-def closed_form_projection(design: Design, terms: Sequence[Axes]) -> Projection | None:
-    """Return a shortcut for an unweighted table that is complete, or nearly so."""
-    if design.is_plain_table:
-        return Sweep(design.shape, terms)
-    is_top_order = [len(term) for term in maximal(terms)] == [design.ndim - 1] * design.ndim
-    if is_top_order and not design.has_replicates and not design.conditions:
-        parameters = sorted(prod(design.shape) // size for size in design.shape)
-        if design.n_missing < min(sum(parameters[:-1]), design.size):
-            return MissingCells(design, terms)
-    return None
 
 
 class Sweep:
@@ -113,14 +92,13 @@ class NormalEquations:
             rank < len(weights) or (~self._absorbed).sum() <= MAX_EQUATIONS
         )
         check_equations(int(self._solved.sum()))
-        is_small = prod(matrix.shape) <= _DENSE_ENTRIES
-        columns: Any = matrix.toarray() if is_small else matrix.tocsc()
-        self._largest, self._rest = (
-            columns[:, np.flatnonzero(c)] for c in (self._absorbed, self._solved)
-        )
+        columns = matrix.tocsc()
+        self._largest = columns[:, np.flatnonzero(self._absorbed)]
+        self._rest = columns[:, np.flatnonzero(self._solved)]
+        # With orthonormal columns A taken off the rest B, the Gram matrix is B'B - (A'B)'(A'B).
         self._overlap = overlap = self._largest.T @ self._rest
         self._gram = self._rest.T @ self._rest
-        if not is_small and overlap.nnz > 0.05 * prod(overlap.shape):  # a dense product is faster
+        if overlap.nnz > 0.05 * prod(overlap.shape):  # a dense product is faster
             overlap, self._gram = overlap.toarray(), self._gram.toarray()
         self._gram = self._gram - overlap.T @ overlap
         self._solver = GramSolver(

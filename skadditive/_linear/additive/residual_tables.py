@@ -16,7 +16,7 @@ def lacks_main_effects(data: Observations, model: AdditiveModel) -> bool:
     size, values = model.design.size, data.values / magnitude(data.values)
     if data.family is not NORMAL or size - model.df < 4 or model.df < 4:
         return False
-    residuals = model.weigh(model.residuals(values), -0.5)
+    residuals = model.raw_residuals(values)
     by_chance = residuals.std() * np.sqrt((size - model.df - 1) / model.df)
     if (fitted := (values - residuals).std()) <= _GONE * by_chance:
         return True
@@ -24,8 +24,9 @@ def lacks_main_effects(data: Observations, model: AdditiveModel) -> bool:
     middle, spread = np.median(values), np.median(np.abs(values - np.median(values)))
     if fitted > 1.5 * by_chance or abs(middle) > spread:
         return False
+    losses = (HUBER, BISQUARE) if fitted > by_chance / 10 else (HUBER,)
     fits = (
         residuals_under(model.regressors, values, loss, most_parameters=size - model.df)[0]
-        for loss in (HUBER, BISQUARE)[: 1 + bool(fitted > by_chance / 10)]
+        for loss in losses
     )
     return any((values - rest).std() <= _GONE * min(by_chance, spread) for rest in fits)

@@ -74,28 +74,48 @@ def _skipped(is_used: Array, n_parameters: int) -> Array:
 def _huber(
     regressors: Regressors, values: Array, roots: Array, known: Array | None, n_parameters: int
 ) -> tuple[Array, Array]:
-    """Iterate weighted least squares. Each response stops by itself, whatever its batch."""
+    """Descend from least squares, and renew the scale at each step unless it is known."""
     residuals = regressors.residuals(values, roots**2)
-    scale = np.ones(len(values)) if known is None else known
-    active, skipped = np.arange(len(values)), _skipped(roots > 0, n_parameters)
+    return _descend(regressors, residuals, roots, HUBER, known, n_parameters)
+
+
+def _descend(
+    regressors: Regressors,
+    residuals: Array,
+    roots: Array,
+    loss: str,
+    known: Array | None,
+    n_parameters: int,
+) -> tuple[Array, Array]:
+    """Iterate weighted least squares. Each response stops by itself, whatever its batch."""
+    scale = np.ones(len(residuals)) if known is None else known
+    skipped = _skipped(roots > 0, n_parameters)
+    active = np.arange(len(residuals))
     for count in range(MAX_STEPS):
         current, root = residuals[active], roots[active]
         sizes = np.abs(current) * root
         if known is None:
             scale[active] = next_scale(sizes.copy(), skipped[active], scale[active], count)
-        limit = CLIP * scale[active, None]
-        fitted = regressors.residuals(current, root**2 * limit / np.maximum(sizes, limit), 1e-10)
-        step = (current - fitted) * (root > 0)
-        residuals[active] -= step * _step_length(current * root, step * root, limit)
-        if not len(active := active[_is_moving(step * root, limit)]):
+        limit = (CLIP if loss == HUBER else _REJECT) * scale[active, None]
+        weights = root**2 * _loss_weights(loss, sizes, limit)
+        step = current - regressors.residuals(current, weights, 1e-10)
+        length = (
+            (root > 0) * _step_length(current * root, step * root, limit) if loss == HUBER else 1
+        )
+        residuals[active] -= length * step
+        active = active[(np.abs(step * root) > TOLERANCE * limit + 1e-15).any(axis=1)]
+        if not len(active):
             break
     else:
         warn_of_no_convergence()
     return residuals, scale
 
 
-def _is_moving(step: Array, limit: Array) -> Array:
-    return np.asarray((np.abs(step) > TOLERANCE * limit + 1e-15).any(axis=1))
+def _loss_weights(loss: str, sizes: Array, limit: Array) -> Array:
+    """Return rho'(r) / r for residuals of these sizes."""
+    if loss == HUBER:
+        return limit / np.maximum(sizes, limit)
+    return (1 - np.minimum(sizes / limit, 1) ** 2) ** 2
 
 
 def _bisquare(
@@ -110,32 +130,18 @@ def _bisquare(
         values = _huber(regressors, values, roots, known, n_parameters)[0]
     residuals = np.where(roots > 0, values, np.nan)
     for grouping in means * _POLISHING_SWEEPS:
-        residuals -= group_medians(residuals, grouping)
+        residuals -= _group_medians(residuals, grouping)
     residuals, is_used = np.nan_to_num(residuals), roots > 0
-    if known is not None:
-        return _descend(regressors, residuals, roots, known), known
-    scale, sizes = np.ones(len(values)), np.abs(residuals) * roots
-    for _ in range(_TRIMS):
-        scale = next_scale(sizes * is_used, _skipped(is_used, n_parameters), scale, 0)
-        is_used = (roots > 0) & (sizes < _TRIM * scale[:, None])
-    return _descend(regressors, residuals, roots, scale), scale
+    scale = known
+    if scale is None:
+        sizes = np.abs(residuals) * roots
+        for _ in range(_TRIMS):
+            scale = next_scale(sizes * is_used, _skipped(is_used, n_parameters))
+            is_used = (roots > 0) & (sizes < _TRIM * scale[:, None])
+    return _descend(regressors, residuals, roots, BISQUARE, scale, n_parameters)
 
 
-def _descend(regressors: Regressors, residuals: Array, roots: Array, scale: Array) -> Array:
-    active = np.arange(len(residuals))
-    for _ in range(MAX_STEPS):
-        current, root, limit = residuals[active], roots[active], _REJECT * scale[active, None]
-        weights = (root * (1 - np.minimum(np.abs(current) * root / limit, 1) ** 2)) ** 2
-        residuals[active] = regressors.residuals(current, weights, 1e-10)
-        step = (current - residuals[active]) * root
-        if not len(active := active[_is_moving(step, limit)]):
-            break
-    else:
-        warn_of_no_convergence()
-    return residuals
-
-
-def group_medians(values: Array, grouping: Grouping) -> Array:
+def _group_medians(values: Array, grouping: Grouping) -> Array:
     """Return each value's group's median, ignoring NaN. A regressor marks the rows that count."""
     counted = (
         np.ones(values.shape[1], bool) if grouping.regressor is None else grouping.regressor > 0
@@ -151,15 +157,15 @@ def group_medians(values: Array, grouping: Grouping) -> Array:
     return medians[:, grouping.codes] * counted
 
 
-def next_scale(sizes: Array, skipped: Array | int, previous: Array, count: int) -> Array:
+def next_scale(
+    sizes: Array, skipped: Array | int, previous: Array | float = np.inf, count: int = 0
+) -> Array:
     """Return the scale after `count` steps, from absolute residuals, which are sorted in place.
 
     A fit can bring one residual per parameter to zero, so the smallest ones are `skipped`.
     """
     sizes.sort(axis=1)
-    rows, total = np.arange(len(sizes)), skipped + sizes.shape[1]
-    middles = sizes[rows, (total - 1) // 2].astype(np.float64) + sizes[rows, total // 2]
-    spread = middles / 2 / _NORMAL_MEDIAN
+    spread = sorted_medians(sizes, skipped + sizes.shape[1]).astype(float) / _NORMAL_MEDIAN
     if count >= _FREE_SCALE_STEPS:  # a median can send the fit round in a cycle
         spread = np.minimum(spread, previous)
     return np.maximum(spread, _SMALLEST_SCALE)

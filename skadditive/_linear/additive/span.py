@@ -18,15 +18,11 @@ class Span:
     def __init__(self, levels: Grouping) -> None:
         self.levels, self.counts = levels, np.bincount(levels.codes, minlength=levels.size)
         self._sums = GroupSums(levels, np.float64)
-        self._buffer, self._used = np.empty((16, len(levels.codes))), 0
-
-    @property
-    def basis(self) -> Array:
-        return self._buffer[: self._used]
+        self.basis = np.empty((0, len(levels.codes)))
 
     @property
     def rank(self) -> int:
-        return int(np.count_nonzero(self.counts)) + self._used
+        return int(np.count_nonzero(self.counts)) + len(self.basis)
 
     @property
     def leverages(self) -> Array:
@@ -44,15 +40,12 @@ class Span:
     def add(self, columns: Array) -> Array:
         """Take in columns (count, rows), and return the directions that are new."""
         if not len(columns):
-            return self._buffer[:0]
+            return self.basis[:0]
         columns = columns / magnitude(columns, axis=1)
         columns = columns - columns.mean(axis=1, keepdims=True)
         columns = ratio(columns, np.linalg.norm(columns, axis=1, keepdims=True))
         # One projection leaves rounding error, which a short residual would magnify.
         _, sizes, rows = np.linalg.svd(self.residuals(self.residuals(columns)), full_matrices=False)
         new = rows[sizes > _NEW]
-        if self._used + len(new) > len(self._buffer):
-            self._buffer = np.concatenate([self.basis, np.empty((self._used, new.shape[1])), new])
-        self._buffer[self._used : self._used + len(new)] = new
-        self._used += len(new)
+        self.basis = np.vstack([self.basis, new])
         return new
