@@ -40,10 +40,9 @@ def group_rows(codes: Array) -> Grouping:
 
 def cell_numbers(codes: Array, shape: Shape, term: Axes) -> Array:
     """Give each coded row its place in the flattened table of a term's factors."""
-    cells = np.zeros(codes.shape[1], dtype=np.intp)
-    for axis in term:
-        cells = cells * shape[axis] + codes[axis]
-    return cells
+    if not term:
+        return np.zeros(codes.shape[1], dtype=np.intp)
+    return np.asarray(np.ravel_multi_index([codes[a] for a in term], [shape[a] for a in term]))
 
 
 def lies_within(inner: Array, outer: Array) -> bool:

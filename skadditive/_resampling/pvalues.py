@@ -11,9 +11,7 @@ _TIES = 1e-7
 def count_as_extreme(scores: Array, draws: Array) -> Array:
     """Count the draws at least as large as each score. A NaN draw always counts."""
     thresholds = scores * np.where(scores > 0, 1 - _TIES, 1 + _TIES)
-    order, counts = np.argsort(thresholds), np.empty(len(scores), dtype=int)
-    counts[order] = len(draws) - np.searchsorted(np.sort(draws), thresholds[order])  # in cache
-    return counts
+    return len(draws) - np.searchsorted(np.sort(draws), thresholds)
 
 
 def simulated_pvalues(scores: Array, draws: Array) -> Array:

@@ -67,7 +67,6 @@ class Cells:
     def __init__(self, codes: Array, shape: Shape, order: Sequence[int]) -> None:
         self.codes, self.shape, self.order = codes, shape, list(order)
         self._modes = [self._mode(axis) for axis in range(len(shape))]
-        self.has_gaps = codes.shape[1] < prod(shape)
         self._seen = self._weighted = [mode.matrix(np.ones(codes.shape[1])) for mode in self._modes]
         self.weights = np.ones(codes.shape[1])
 
@@ -85,8 +84,8 @@ class Cells:
         return _Mode(others, fibre_codes, places, shape, is_grid)
 
     def set_weights(self, weights: Array) -> None:
-        if not np.array_equal(weights, self.weights):
-            self.weights, self._weighted = weights, [mode.matrix(weights) for mode in self._modes]
+        self.weights = weights
+        self._weighted = [mode.matrix(weights) for mode in self._modes]
 
     def fitted(self, core: Array, loadings: Sequence[Array]) -> Array:
         axis = self.order[0]
@@ -102,7 +101,7 @@ class Cells:
         It is the mean weight of a cell of the grid, times the share of the component's sum
         of squares that noise would explain. `noise` is that sum for the whole term.
         """
-        if not self.has_gaps or not noise:
+        if len(self.weights) == prod(self.shape) or not noise:
             return [np.zeros(rank) for rank in core.shape]
         density, shrinkage = self.weights.sum() / float(prod(self.shape)), []
         for axis, (mode, weighted) in enumerate(zip(self._modes, self._weighted, strict=True)):
@@ -142,6 +141,11 @@ class Cells:
         return canonical_form(core, loadings)
 
     def _best_core(self, core: Array, loadings: list[Array], values: Array, roots: Array) -> Array:
+        """Step towards the core that solves (K'WK + S G'G S) core = K'W values.
+
+        K takes a core to the observed cells and G to the gaps, and S multiplies it by `roots`.
+        Neither is formed: G'G is the whole grid's Gram matrix less that of the cells seen.
+        """
         axis = self.order[0]
         mode, own, rank = self._modes[axis], loadings[axis], core.shape[axis]
         products, squares = mode.products(loadings), row_products([own, own])

@@ -52,7 +52,13 @@ def _search(tables: Array, tol: float) -> tuple[Array, list[Array]]:
     common: Array | float = 0.0
     if tables.shape[1] >= prod(tables.shape[2:]):
         tables, common = _without_common_part(tables)
-    vectors = _explore(stacks.stack(tables, np.float32))
+    # Many starts run a short way in single precision, and each table's best runs to the end.
+    rough = stacks.stack(tables, np.float32)
+    vectors = _starts(rough)
+    for _ in range(_EXPLORING_SWEEPS + sum(tables.shape[2:]) // 4):
+        fits, vectors = _sweep_starts(rough, vectors)
+    best = fits.argmax(axis=0)[None, None]
+    vectors = [np.take_along_axis(v, best, axis=1).astype(np.float64) for v in vectors]
     lengths, vectors = ascend(_sweep, stacks.stack(tables), vectors, tol)
     return common + lengths**2, vectors
 
@@ -67,15 +73,6 @@ def _without_common_part(tables: Array) -> tuple[Array, Array]:
     common = spectrum[:, 0] - 1e-10 * spectrum[:, -1] - 1e-30  # leaves a Cholesky factor
     factor = np.linalg.cholesky(gram - common[:, None, None] * np.eye(gram.shape[1]))
     return factor.transpose(0, 2, 1).reshape(len(tables), -1, *tables.shape[2:]), common
-
-
-def _explore(tables: Array) -> list[Array]:
-    """Run many starts a short way, and return the vectors of each table's best."""
-    vectors = _starts(tables)
-    for _ in range(_EXPLORING_SWEEPS + sum(tables.shape[1:-1]) // 4):
-        fits, vectors = _sweep_starts(tables, vectors)
-    best = fits.argmax(axis=0)[None, None]
-    return [np.take_along_axis(v, best, axis=1).astype(np.float64) for v in vectors]
 
 
 def _starts(tables: Array) -> list[Array]:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from skadditive._arguments import is_integer
 from skadditive._typing import Shape
 
@@ -20,17 +22,14 @@ def possible_ranks(ranks: Sequence[int]) -> Shape:
 
 def are_possible(ranks: Shape) -> bool:
     """Tell whether no rank exceeds the product of the others."""
-    return all(rank <= _room(ranks, mode) for mode, rank in enumerate(ranks))
+    return possible_ranks(ranks) == tuple(ranks)
 
 
 def resolve_ranks(n_components: Any, dimensions: Shape) -> Shape:
     """Cap a single number for each mode, or check one rank per mode."""
     if _is_rank(n_components):
         return capped_ranks(int(n_components), dimensions)
-    try:
-        ranks = tuple(n_components)
-    except TypeError:
-        ranks = ()
+    ranks = tuple(n_components) if np.iterable(n_components) else ()
     if not ranks or not all(map(_is_rank, ranks)):
         raise ValueError(
             "n_components must be a positive integer, or a tuple of them with one per "

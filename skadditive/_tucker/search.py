@@ -180,9 +180,10 @@ def _prune(
         weakest = sorted(
             (a for a in axes if sizes[a] <= 3 * min(sizes.values())), key=sizes.__getitem__
         )
-        if not axes or not (
-            found := without(weakest[:1]) or (len(weakest) > 1 and without(weakest))
-        ):
+        found = without(weakest[:1]) if weakest else None
+        if found is None and len(weakest) > 1:
+            found = without(weakest)
+        if found is None:
             break
         ranks, best = found
     return ranks, best.fitted

@@ -1,7 +1,7 @@
 """The Tucker solver for one table, which may be large, gappy or weighted."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from math import prod
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ _SMALL_TABLE = 20_000
 _AUTO_STARTS = 12
 _TRIAL_SWEEPS = 8
 _EARLY_GAIN = 0.01
-# A start for a table of more cells than this first tries one level in so many.
+# A start for a table of more cells than this first tries one level in so many, which saves a
+# quarter of the time. Its Gram matrices are summed by slabs, which saves a copy of the table.
 _SAMPLED_TABLE, _SAMPLE_STEP = 1_000_000, 4
 
 
@@ -39,8 +40,8 @@ class _Run(NamedTuple):
     residual: float
     core: Array
     loadings: list[Array]
-    n_iter: int
-    converged: bool
+    n_iter: int = 0
+    converged: bool = False
 
 
 # Takes the last run's state and the sweep's number; gives the residual, core and loadings.
@@ -87,7 +88,8 @@ def fit_tucker(
         gappy = _Gappy(table, gaps, ranks, order, center)
         table = gappy.start(None if guess is None else guess / scale)
         sweep: ModeUpdate = gappy.sweep
-        tol = max(tol, stop_early * _EARLY_GAIN * gappy.noise_share)
+        if stop_early:
+            tol = max(tol, _EARLY_GAIN * gappy.noise_share)
     else:
         if center:
             mean = table.mean(axis=0, dtype=float)
@@ -97,10 +99,7 @@ def fit_tucker(
         sweep = partial(_sweep_complete, table, order, total)
     if n_init is None:
         n_init = _AUTO_STARTS if table.ndim > 2 and table.size <= _SMALL_TABLE else 1
-
-    def run(start: _Run, sweeps: int) -> _Run:
-        return _iterate(sweep, start, sweeps, tol, rounding)
-
+    run = partial(_iterate, sweep, tol=tol, rounding=rounding)
     best = run(_truncated_svd(table, ranks, order), max_iter)
     if n_init > 1:
         starts = _other_starts(table, ranks, order, n_init - 1, rng or np.random.default_rng(0))
@@ -142,7 +141,7 @@ def mode_order(table: Array, ranks: Shape) -> list[int]:
 def _iterate(sweep: ModeUpdate, state: _Run, max_iter: int, tol: float, rounding: float) -> _Run:
     previous = np.inf
     for number in range(1, max_iter + 1):
-        state = _Run(*sweep(state, number), number, False)
+        state = _Run(*sweep(state, number), n_iter=number)
         if abs(previous - state.residual) <= tol * state.residual + rounding:
             return state._replace(converged=True)
         previous = state.residual
@@ -177,8 +176,8 @@ class _Gappy:
         self._cells = Cells(np.array(np.nonzero(~gaps)), table.shape, order)
         self._values, self._gaps, self._center = table[~gaps], gaps, center
         self.n_cells = self.freedom = len(self._values)
-        self._has_data = ~unfold(gaps, 0).all(axis=1)
-        self.n_levels = tuple(int((~unfold(gaps, a).all(axis=1)).sum()) for a in range(gaps.ndim))
+        self._has_data = [~unfold(gaps, axis).all(axis=1) for axis in range(gaps.ndim)]
+        self.n_levels = tuple(int(levels.sum()) for levels in self._has_data)
         if center:
             self._places = np.flatnonzero(~gaps) % gaps[0].size
             self._counts = np.bincount(self._places, minlength=gaps[0].size)
@@ -191,7 +190,9 @@ class _Gappy:
         if guess is None:
             table = np.zeros(self._gaps.shape)
             table[~self._gaps] = self._less_mean(self._values)
-            return _first_guess(table, self._gaps)
+            # Gaps get the additive guess, but an empty level stays zero.
+            is_filled = self._gaps & reduce(np.logical_and.outer, self._has_data)
+            return np.where(is_filled, _additive_guess(table, self._gaps), table)
         table = guess.astype(float)
         table[~self._gaps] = self._values
         return table - table.mean(axis=0) if self._center else table
@@ -205,7 +206,9 @@ class _Gappy:
             residual, values = _sum_of_squares(left), fitted + left if self._center else values
         core, loadings = self._cells.sweep(core, loadings, values, self.noise_share * residual)
         if self._center:  # the scores' own mean belongs to the mean table
-            scores = loadings[0] - np.outer(self._has_data, loadings[0][self._has_data].mean(0))
+            scores = loadings[0] - np.outer(
+                self._has_data[0], loadings[0][self._has_data[0]].mean(0)
+            )
             loadings[0], triangle = np.linalg.qr(scores)
             core, loadings = canonical_form(mode_product(core, triangle, 0), loadings)
         left = self._less_mean(self._values - self._cells.fitted(core, loadings))
@@ -241,15 +244,6 @@ def _complete_mean(means: Array, counts: Array, n_samples: int, variance: float)
     return means + weights * (guess - means)
 
 
-def _first_guess(table: Array, gaps: Array) -> Array:
-    """Fill the gaps by `_additive_guess`; an empty level stays zero."""
-    has_data = gaps
-    for axis in range(table.ndim):
-        others = tuple(a for a in range(table.ndim) if a != axis)
-        has_data = has_data & ~gaps.all(axis=others, keepdims=True)
-    return np.where(has_data, _additive_guess(table, gaps), table)
-
-
 def _additive_guess(table: Array, gaps: Array) -> Array:
     """Add up the mean and the levels' own effects, in a table whose gaps hold zeros."""
     mean = table.sum() / (~gaps).sum()
@@ -265,7 +259,7 @@ def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
     loadings = [np.empty(0)] * table.ndim
     for axis in order:
         loadings[axis], table = _truncate(table, axis, ranks[axis])
-    return _Run(np.inf, table, loadings, 0, False)
+    return _Run(np.inf, table, loadings)
 
 
 def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
@@ -299,7 +293,7 @@ def _other_starts(
         for axis in order:
             loadings[axis] = pools[axis][:, rng.permutation(pools[axis].shape[1])[: ranks[axis]]]
             core = mode_product(core, loadings[axis].T, axis)
-        yield _Run(np.inf, core, loadings, 0, False)
+        yield _Run(np.inf, core, loadings)
 
 
 def _leading_vectors(table: Array, axis: int, rank: int) -> Array:

@@ -89,18 +89,18 @@ def level_units(table: Array, axis: int, center: bool) -> tuple[Array, Array]:
     seen = ~np.isnan(levels)
     values = np.where(seen, levels / units[:, None, None], 0)
 
-    def spread(axes: tuple[int, ...], centred: bool) -> tuple[Array, Array]:
+    def spread(axes: tuple[int, ...], *, centred: bool) -> tuple[Array, Array]:
         counts = seen.sum(axis=axes, keepdims=True)
         means = centred * values.sum(axis=axes, keepdims=True) / np.maximum(counts, 1)
         freedom = np.maximum(counts - centred, 0).sum(axis=(1, 2))
         left = values - seen * means
         return means, np.sqrt(np.einsum("lnc,lnc->l", left, left) / np.maximum(freedom, 1))
 
-    origins, sizes = spread((1, 2), False)
+    origins, sizes = spread((1, 2), centred=False)
     if center:
         rounding = (4 * np.finfo(table.dtype).eps + 1e-13) * sizes
-        origins, overall = spread((1, 2), True)
-        for finer in overall, spread((1,), True)[1]:
+        origins, overall = spread((1, 2), centred=True)
+        for finer in overall, spread((1,), centred=True)[1]:
             sizes = np.where(finer > rounding, finer, sizes)
     sizes = sizes * units
     # A level that never varies, and is next to nothing beside another, is rounding error.

@@ -33,6 +33,7 @@ class TableFit:
         self._values, self._terms, self._unit = values, terms, float(magnitude(values))
         self._blocks = list(blocks_of(values))
         weights = np.ones(len(values)) if weights is None else weights
+        self._is_weighted = bool((weights != 1).any())
         self._roots = np.sqrt(weights).reshape(-1, *[1] * (values.ndim - 1))
         self._pieces: Pieces = {}
         self._relative = (~np.isnan(values)).astype(np.float32)  # to each sample's own weight
@@ -94,7 +95,10 @@ class TableFit:
         total = np.zeros(self._values[block].shape)
         for term, piece in pieces.items():
             total += piece[block] if 0 in term else piece
-        return total * self._roots[block]
+        return self._weigh(total, block)
+
+    def _weigh(self, cells: Array, block: slice) -> Array:
+        return cells * self._roots[block] if self._is_weighted else cells
 
     def _residuals(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block's residuals, times the roots of their weights."""
@@ -102,7 +106,7 @@ class TableFit:
             rest = np.divide(self._values[block], self._unit, dtype=np.float64)
             for term, piece in self._pieces.items():  # the mean first, to spare rounding
                 rest -= piece[block] if 0 in term else piece
-            yield block, rest * self._roots[block]
+            yield block, self._weigh(rest, block)
 
     def _move(self, step: Pieces) -> None:
         for term, piece in step.items():
@@ -132,7 +136,7 @@ class TableFit:
         def sums(parts: Iterator[tuple[slice, Array]]) -> Array:
             pieces = unpacked(vector := np.zeros((ends[-1], 1)))
             for block, cells in parts:
-                cells = cells * self._roots[block]
+                cells = self._weigh(cells, block)
                 for term, piece in pieces.items():
                     others = tuple(axis for axis in axes if axis not in term)
                     piece[block if 0 in term else slice(None)] += cells.sum(others, keepdims=True)

@@ -96,26 +96,23 @@ def _descend(
         sizes = np.abs(current) * root
         if known is None:
             scale[active] = next_scale(sizes.copy(), skipped[active], scale[active], count)
-        limit = (CLIP if loss == HUBER else _REJECT) * scale[active, None]
-        weights = root**2 * _loss_weights(loss, sizes, limit)
-        step = current - regressors.residuals(current, weights, 1e-10)
-        length = (
-            (root > 0) * _step_length(current * root, step * root, limit) if loss == HUBER else 1
-        )
-        residuals[active] -= length * step
-        active = active[(np.abs(step * root) > TOLERANCE * limit + 1e-15).any(axis=1)]
+        if loss == HUBER:  # the weights are rho'(r) / r
+            limit = CLIP * scale[active, None]
+            weights = limit / np.maximum(sizes, limit)
+        else:
+            limit = _REJECT * scale[active, None]
+            weights = (1 - np.minimum(sizes / limit, 1) ** 2) ** 2
+        step = current - regressors.residuals(current, root**2 * weights, 1e-10)
+        is_moving = (np.abs(step * root) > TOLERANCE * limit + 1e-15).any(axis=1)
+        if loss == HUBER:
+            step *= (root > 0) * _step_length(current * root, step * root, limit)
+        residuals[active] -= step
+        active = active[is_moving]
         if not len(active):
             break
     else:
         warn_of_no_convergence()
     return residuals, scale
-
-
-def _loss_weights(loss: str, sizes: Array, limit: Array) -> Array:
-    """Return rho'(r) / r for residuals of these sizes."""
-    if loss == HUBER:
-        return limit / np.maximum(sizes, limit)
-    return (1 - np.minimum(sizes / limit, 1) ** 2) ** 2
 
 
 def _bisquare(
@@ -176,7 +173,7 @@ def warn_of_no_convergence() -> None:
 
 
 def _step_length(residuals: Array, step: Array, limit: Array) -> Array:
-    """Double each step while the objective still falls: where it is flat, plain steps crawl."""
+    """Double each step while Huber's loss still falls: where it is flat, plain steps crawl."""
     length, growing = np.ones((len(step), 1)), np.arange(len(step))
     while length.max() < LONGEST_STEP:
         ahead = residuals[growing] - 2 * length[growing] * step[growing]
