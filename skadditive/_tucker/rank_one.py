@@ -52,7 +52,13 @@ def _search(tables: Array, tol: float) -> tuple[Array, list[Array]]:
     common: Array | float = 0.0
     if tables.shape[1] >= prod(tables.shape[2:]):
         tables, common = _without_common_part(tables)
-    vectors = _explore(stacks.stack(tables, np.float32))
+    # Many starts run a short way in single precision, and each table's best runs to the end.
+    rough = stacks.stack(tables, np.float32)
+    vectors = _starts(rough)
+    for _ in range(_EXPLORING_SWEEPS + sum(tables.shape[2:]) // 4):
+        fits, vectors = _sweep_starts(rough, vectors)
+    best = fits.argmax(axis=0)[None, None]
+    vectors = [np.take_along_axis(v, best, axis=1).astype(np.float64) for v in vectors]
     lengths, vectors = ascend(_sweep, stacks.stack(tables), vectors, tol)
     return common + lengths**2, vectors
 
@@ -69,15 +75,6 @@ def _without_common_part(tables: Array) -> tuple[Array, Array]:
     return factor.transpose(0, 2, 1).reshape(len(tables), -1, *tables.shape[2:]), common
 
 
-def _explore(tables: Array) -> list[Array]:
-    """Run many starts a short way, and return the vectors of each table's best."""
-    vectors = _starts(tables)
-    for _ in range(_EXPLORING_SWEEPS + sum(tables.shape[1:-1]) // 4):
-        fits, vectors = _sweep_starts(tables, vectors)
-    best = fits.argmax(axis=0)[None, None]
-    return [np.take_along_axis(v, best, axis=1).astype(np.float64) for v in vectors]
-
-
 def _starts(tables: Array) -> list[Array]:
     """Start from the combinations of singular vectors that hold most of the table.
 
@@ -86,7 +83,7 @@ def _starts(tables: Array) -> list[Array]:
     shape = tables.shape[1:-1]
     bases = []
     for axis in range(1, tables.ndim - 1):
-        bases.append(stacks.rough_eigenvectors(stacks.gram(stacks.unfold(tables, axis))))
+        bases.append(stacks.eigenvectors(stacks.gram(stacks.unfold(tables, axis))))
         tables = stacks.contract(tables, bases[-1], axis)
     fibres = stacks.unfold(tables, 0)
     weights = np.einsum("ijb,ijb->bj", fibres, fibres)

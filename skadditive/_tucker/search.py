@@ -109,10 +109,7 @@ def _count_ranks(table: Array, shape: Shape, widening: Array, rounding: float) -
     `shape` holds the modes' degrees of freedom.
     """
     axes = range(table.ndim)
-    if table.ndim == 2 and table.shape[0] != table.shape[1]:  # both have the same short side
-        pairs = [np.linalg.eigh(short_gram(table, 0))] * 2
-    else:
-        pairs = [np.linalg.eigh(short_gram(table, axis)) for axis in axes]
+    pairs = [np.linalg.eigh(short_gram(table, axis)) for axis in axes]
     spectra = [values[::-1] for values, _ in pairs]
     total = spectra[0].sum()
     shape = _noisy_shape([int((values > rounding * total).sum()) for values in spectra], shape)
@@ -246,9 +243,10 @@ def _prune(
         weakest = sorted(
             (a for a in axes if sizes[a] <= 3 * min(sizes.values())), key=sizes.__getitem__
         )
-        if not axes or not (
-            found := without(weakest[:1]) or (len(weakest) > 1 and without(weakest))
-        ):
+        found = without(weakest[:1]) if weakest else None
+        if found is None and len(weakest) > 1:
+            found = without(weakest)
+        if found is None:
             break
         ranks, best = found
     return ranks, best.fitted

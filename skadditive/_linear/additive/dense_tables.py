@@ -2,6 +2,7 @@
 
 The model's columns are never formed: a term is an array that broadcasts over the table. So
 the work needs one weight per cell, in single precision, and nothing else of the table's size.
+The steps are those of `robust`, which on the same table would need some twenty times the memory.
 """
 
 from collections.abc import Iterator, Sequence
@@ -102,8 +103,7 @@ class TableFit:
     def _residuals(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block's residuals, times the roots of their weights."""
         for block in self._blocks:
-            rest = self._values[block] / np.float64(self._unit)
-            rest = rest.astype(np.float64, copy=False)
+            rest = np.divide(self._values[block], self._unit, dtype=np.float64)
             for term, piece in self._pieces.items():  # the mean first, to spare rounding
                 rest -= piece[block] if 0 in term else piece
             yield block, self._weigh(rest, block)
