@@ -10,6 +10,8 @@ from scipy import special
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._input.checks import check_connected
+from skadditive._input.margins import margin_error
+from skadditive._input.strays import AS_A_TABLE
 from skadditive._input.tables import Table, read_table
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices
@@ -17,6 +19,8 @@ from skadditive._results import Row, Tabular, quote
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array, Seed
 from skadditive._warnings import UntestableWarning, warn
+
+_CHANCE = 1e-4  # that a level's counts equal the sums of the others'
 
 
 class ChiSquareTest(NamedTuple):
@@ -156,7 +160,7 @@ def product_effect_test(
     check_choice("null", null, ("bootstrap", "chi2"))
     check_count("n_resamples", n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
-    table, is_used = _read_counts(read_table(counts))
+    table, is_used = _read_counts(counts)
     model = _ProportionModel(table.sum(axis=2))
     cells = table[table.sum(axis=2) > 0]
     df = table.shape[2] - 1
@@ -272,8 +276,9 @@ def _chi_square(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(float(statistic), df, pvalue)
 
 
-def _read_counts(labelled: Table) -> tuple[Array, Array]:
+def _read_counts(given: Any) -> tuple[Array, Array]:
     """Return the counts without empty levels, and which categories are kept."""
+    labelled = read_table(given)
     if len(labelled.shape) != 3:
         raise ValueError(
             "counts must be a three-way table (rows, columns, response categories); got "
@@ -287,6 +292,8 @@ def _read_counts(labelled: Table) -> tuple[Array, Array]:
             f"counts must be whole and non-negative; got {counts[index]} at {index}. Pass "
             "counts, not proportions, with 0 for a category that did not occur."
         )
+    if not isinstance(given, Table):
+        _check_totals(counts, labelled)
     used = [unfold(counts, axis).sum(axis=1) > 0 for axis in range(3)]
     for name, levels, flags in zip(labelled.factors, labelled.levels, used, strict=True):
         if flags.sum() < 2:
@@ -296,3 +303,15 @@ def _read_counts(labelled: Table) -> tuple[Array, Array]:
     counts = counts[np.ix_(*used)]
     check_connected(np.array(np.nonzero(counts.sum(axis=2))), labelled.factors)
     return counts, used[2]
+
+
+def _check_totals(counts: Array, labelled: Table) -> None:
+    """Refuse a level whose counts are the sums of the others', with or without labels."""
+    for axis, (name, levels) in enumerate(zip(labelled.factors, labelled.levels, strict=True)):
+        layers = unfold(counts, axis)
+        halves = layers.sum(axis=0) / 2
+        is_total = (layers == halves).all(axis=1)
+        # Two Poisson counts of mean m are equal with a chance of about 1 / sqrt(1 + 4 pi m).
+        chance = np.exp(-np.log1p(4 * np.pi * halves).sum() / 2)
+        if is_total.sum() == 1 and chance < _CHANCE:  # two such levels are merely equal
+            raise margin_error(f"Level {levels[is_total].tolist()[0]!r} of {name!r}", AS_A_TABLE)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from scipy import stats
 from skadditive._additivity.binding import name_of
 from skadditive._additivity.hypothesis import MethodLike, no_residual_df
 from skadditive._additivity.method import NotApplicableError
-from skadditive._additivity.noise.choice import noise_for_method
+from skadditive._additivity.noise.choice import codes_resisted, noise_for_method
 from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settings
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange, weighted_by_counts
 from skadditive._input.alignment import in_one_order
-from skadditive._input.checks import check_counts
+from skadditive._input.checks import check_codes, check_counts
 from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import REPLICATES, replicates_for
@@ -28,6 +29,11 @@ from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 _FEWEST_DRAWS, _DRAWS_PER_COLUMN = 9999, 5
+# The sizes of the codes for a missing value, as single precision holds them.
+_CODE_SIZES = np.array(
+    [f"{digit * n}.{'9' * k}" for digit, n, k in product("789", range(2, 13), range(6))], np.float32
+)
+_FAR = 3  # times the range of a column's other values
 
 
 def nonadditivity_scores(
@@ -57,7 +63,8 @@ def nonadditivity_scores(
     Parameters
     ----------
     X : array-like or data frame of shape (n_rows, n_responses)
-        The responses. NaN marks a missing value.
+        The responses. NaN marks a missing value; a code such as -9999 is refused unless the test
+        resists it.
     y : array-like or data frame of shape (n_rows, n_factors)
         The factors.
     method : str or callable, default="auto"
@@ -116,8 +123,6 @@ def nonadditivity_scores(
 
     Notes
     -----
-    Unless `robust` is set, a warning says so if the columns' errors are clearly not normal.
-
     Columns with the same missing rows share one null where the statistic allows it. Otherwise
     each has its own, which stops once 25 draws are as extreme as the data [1]_. A simulated
     p-value is at least ``1 / (n_resamples + 1)``, so set `n_resamples` well above the number of
@@ -143,6 +148,7 @@ def nonadditivity_scores(
     runner = Runner.create(random_state, n_jobs, verbose)
     replicates = replicates_for(method, replicates)
     responses, codes, observe = _read_screen(X, y, replicates)
+    _check_codes(responses, codes_resisted(method, null, robust, replicates))
     create = partial(
         Procedure.create,
         method=method,
@@ -225,6 +231,25 @@ def _read_screen(
         return weighted_by_counts(data) if replicates == "auto" else data
 
     return responses.T if rows.all() else responses.T[:, rows], codes, observe
+
+
+def _check_codes(responses: Array, n_resisted: float) -> None:
+    """Refuse a code for a missing value, searching only the responses that begin or end at one."""
+    lows, highs = np.fmin.reduce(responses, axis=1), np.fmax.reduce(responses, axis=1)
+    with np.errstate(over="ignore"):
+        is_low_code, is_high_code = np.isin(np.abs([lows, highs]).astype(np.float32), _CODE_SIZES)
+    if is_high_code.any():
+        seconds = np.where(responses < highs[:, None], responses, lows[:, None]).max(axis=1)
+        is_lone = (highs - seconds > _FAR * (seconds - lows)) & (seconds > lows)
+        lone = highs[is_lone & ~is_high_code]
+        is_high_code &= is_lone
+        # Among thousands of skewed counts, a lone large value is 99 by chance. Other responses then
+        # have lone values of about that size, which are no codes.
+        for code in np.unique(highs[is_high_code]):
+            if ((code / 2 < lone) & (lone < 2 * code)).any():
+                is_high_code[highs == code] = False
+    for column in np.flatnonzero(is_low_code | is_high_code):
+        check_codes(responses[column], f"Column {column} of X", n_resisted)
 
 
 def _as_loaded(values: Array, runner: Runner) -> Array:

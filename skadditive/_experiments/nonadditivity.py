@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from skadditive._additivity.hypothesis import MethodLike, NonadditivityResult, run_test, untested
-from skadditive._additivity.noise.choice import choose_noise, noise_for_method
+from skadditive._additivity.noise.choice import choose_noise, codes_resisted, noise_for_method
 from skadditive._additivity.procedure import check_settings
 from skadditive._additivity.suspects import ENOUGH_PURE_ERROR
-from skadditive._arguments import check_switch, is_auto
+from skadditive._arguments import check_switch
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.terms import closure
@@ -207,9 +207,7 @@ def nonadditivity_test(
     """
     check_settings(method, null, n_resamples)
     runner = Runner.create(random_state, n_jobs, verbose)
-    n_resisted = np.inf if check_switch("robust", robust) else 0
-    if is_auto(robust) and is_auto(method) and null == "auto" and not isinstance(X, Experiment):
-        n_resisted = int(replicates != "independent")  # an F test resists none
+    repeats = "independent" if isinstance(X, Experiment) else replicates
     data = read(
         X,
         y,
@@ -218,7 +216,7 @@ def nonadditivity_test(
         table_shape=table_shape,
         family=family,
         sample_weight=sample_weight,
-        n_resisted=n_resisted,
+        n_resisted=codes_resisted(method, null, robust, repeats),
     )
     is_open = all(check_switch("", switch) is None for switch in (robust, equal_var))
     is_default = is_open and method == null == "auto" and not method_params and within is None

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from skadditive._additivity.noise.counts import Counts
 from skadditive._additivity.noise.normal import Noise
 from skadditive._additivity.noise.resistant import Resistant
-from skadditive._arguments import check_switch
+from skadditive._arguments import check_switch, is_auto
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 
@@ -42,3 +44,12 @@ def noise_for_method(
     """Protect the default battery. A test that is asked for by name stays the textbook's."""
     is_battery = isinstance(method, str) and method in ("auto", "omnibus") and not params
     return choose_noise(robust, equal_var, data, protects=is_battery and null != "analytic")
+
+
+def codes_resisted(method: Any, null: str, robust: bool | str, replicates: str) -> float:
+    """Count the codes for a missing value, such as -9999, that do not mislead a test."""
+    if check_switch("robust", robust):
+        return np.inf
+    is_default = is_auto(robust) and is_auto(method) and null == "auto"
+    # Independent replicates get an F test, which resists none.
+    return int(is_default and replicates != "independent")

@@ -3,7 +3,7 @@ import pytest
 from helpers import dummies
 from scipy import stats
 
-from skadditive import DesignWarning, UntestableWarning, datasets, product_effect_test
+from skadditive import DesignWarning, Table, UntestableWarning, datasets, product_effect_test
 
 
 @pytest.fixture
@@ -90,3 +90,16 @@ def test_impossible_shapes(counts):
         product_effect_test(counts[0])
     with pytest.raises(ValueError, match="needs two levels"):
         product_effect_test(counts[:, :, :1])
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_layer_of_totals_is_refused_unless_it_is_in_a_table(counts, axis):
+    counts = np.concatenate([counts, counts.sum(axis=axis, keepdims=True)], axis=axis)
+    with pytest.raises(ValueError, match=f"Level {counts.shape[axis] - 1} of {axis} .* totals"):
+        product_effect_test(counts)
+    assert product_effect_test(Table(counts), null="chi2").df == counts.shape[2] - 1
+
+
+def test_small_counts_may_add_up_by_chance():
+    counts = np.array([[[1, 0, 1], [2, 1, 3]], [[0, 1, 1], [1, 1, 2]]])
+    assert product_effect_test(counts, null="chi2").df == 2

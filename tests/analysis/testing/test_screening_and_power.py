@@ -129,3 +129,30 @@ def test_kinds_of_noise():
         pvalues("cauchy")
     with pytest.raises(ValueError, match="in the shape it is given"):
         pvalues(lambda rng, shape: rng.normal(size=3))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("code", [-9999, 99, -999.9, 8888])
+@pytest.mark.filterwarnings("ignore:Dropped 1 of 30")
+def test_a_screen_refuses_a_code_where_a_single_test_does(rng, code, dtype):
+    X = (rng.normal(size=(30, 4)) * [1, 1e6, 1, 1]).astype(dtype)
+    X[7, 2], X[3, 2] = code, np.nan
+    with pytest.raises(ValueError, match=f"holds {code} in 1 place"):
+        nonadditivity_test(FACTORS, X[:, 2], method="tukey")
+    with pytest.raises(ValueError, match=f"Column 2 of X holds {code} in 1 place"):
+        nonadditivity_scores(X, FACTORS, method="tukey")
+    for resistant in ({}, {"method": "tukey", "robust": True}):
+        pvalues = nonadditivity_scores(X, FACTORS, n_resamples=99, random_state=0, **resistant)[1]
+        assert pvalues[2] > 0.05
+    X[20, 2] = code
+    with pytest.raises(ValueError, match="in 2 place"):
+        nonadditivity_scores(X, FACTORS)
+
+
+def test_skewed_counts_may_reach_a_code_by_chance(rng):
+    X = rng.poisson(8, size=(30, 3)).astype(float)
+    X[4, 0], X[9, 1] = 99, 131
+    assert np.isfinite(nonadditivity_scores(X, FACTORS, method="tukey", null="analytic")[1]).all()
+    X[4, 0] = 9999
+    with pytest.raises(ValueError, match="holds 9999"):
+        nonadditivity_scores(X, FACTORS, method="tukey")
