@@ -159,11 +159,6 @@ class Batch:
         """Which tables have residuals larger than rounding error."""
         return self.sum_of_squares > self.row_weights.sum(axis=1) * self.rounding[:, 0] ** 2
 
-    @property
-    def tolerance(self) -> float:
-        """Where iterative fits stop. A draw is only counted, never reported in full."""
-        return 1e-8 if self.is_drawn else 1e-14
-
     @cached_property
     def effects(self) -> Effects:
         """The fitted effects, with those that are only rounding error set to zero."""

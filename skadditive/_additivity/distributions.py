@@ -125,7 +125,9 @@ def monte_carlo_null(
         terms,
         method,
         method_params,
-        (robust, equal_var, family),
+        robust,
+        equal_var,
+        family,
         null="monte_carlo",
         n_resamples=n_resamples,
     )
@@ -226,7 +228,9 @@ def permutation_null(
         terms,
         method,
         method_params,
-        (robust, equal_var, "normal"),
+        robust,
+        equal_var,
+        family="normal",
         null="permutation",
         within=within,
         n_resamples=n_resamples,
@@ -331,7 +335,9 @@ def critical_value(
         terms,
         method,
         method_params,
-        (robust, equal_var, family),
+        robust,
+        equal_var,
+        family,
         n_resamples=n_resamples,
     )
     bound = procedure.method
@@ -355,7 +361,7 @@ def critical_value(
 
 def _draw(procedure: Procedure, observed: Batch, runner: Runner) -> Array:
     draws = draw_null(observed, procedure.method, procedure.noise, procedure.n_resamples, runner)
-    warn_of_undefined_draws(int((~procedure.method.defined(draws)).sum()), len(draws))
+    warn_of_undefined_draws(procedure.method, draws)
     return draws
 
 
@@ -365,14 +371,13 @@ def _prepare(
     terms: Terms,
     method: Any,
     params: Any,
-    errors: tuple[bool | str, bool | str, str],
+    robust: bool | str,
+    equal_var: bool | str,
+    family: str,
     **settings: Any,
 ) -> tuple[Procedure, list[Batch]]:
-    """Return the procedure with the table, or with stand-ins if only a shape was given.
-
-    `errors` are the arguments `robust`, `equal_var` and `family`.
-    """
-    shape, (robust, equal_var, family) = read_shape(source), errors
+    """Return the procedure with the table, or with stand-ins if only a shape was given."""
+    shape = read_shape(source)
     check_choice("family", family, FAMILIES)
     if shape is not None and family != "normal":
         raise ValueError(
@@ -391,8 +396,7 @@ def _prepare(
             procedure = replace(procedure, method=unscaled)
         return procedure, _stand_ins(procedure)
     procedure, observed = procedure.observe(data)
-    is_pivotal = procedure.noise.null_depends_on(procedure.method) <= DependsOn.RESIDUALS
-    if not observed.has_residuals[0] and not is_pivotal:
+    if not observed.has_residuals[0] and not procedure.noise.is_pivotal(procedure.method):
         raise ValueError(f"There is no null distribution: {NO_RESIDUALS}.")
     return procedure, [observed]
 
@@ -400,20 +404,18 @@ def _prepare(
 def _stand_ins(procedure: Procedure) -> list[Batch]:
     """Make up tables of a shape: one if the null ignores their effects, else of three kinds."""
     model, method, noise = procedure.model, procedure.method, procedure.noise
-    if noise.null_depends_on(method) <= DependsOn.RESIDUALS:
+    if noise.is_pivotal(method):
         return [Batch.blank(model)]
     fault = f"The null of {method.name!r} depends on the fitted effects"
     if method.depends_on == DependsOn.EVERYTHING and not (method.is_battery and noise.protects):
         raise ValueError(f"{fault}. Pass the table, not its shape.")
     check_grid((model.design.size,))
-    errors, codes = (
-        np.random.default_rng(0).standard_normal((1, model.design.size)),
-        model.design.codes,
-    )
+    errors = np.random.default_rng(0).standard_normal((1, model.design.size))
+    codes = model.design.codes
     kinds = [errors]
     if method.is_battery:  # its smallest p-value has nearly one null, whatever the effects are
         kinds = [errors + codes.sum(axis=0)]
-    elif noise.null_depends_on(method) == DependsOn.EVERYTHING:
+    elif noise.is_resistant:  # its fit is not independent of its residuals
         warn(
             f"{fault} under {noise.own_weights or 'robust=True'}, so a shape gives only a rough "
             "one, and a cautious critical value. Pass the table."

@@ -58,8 +58,6 @@ def _common_loadings(correlations: Array, references: Array) -> Array:
     The fit is exact for independent means, and for any balanced design.
     """
     is_pair = np.arange(len(correlations))[:, None] != references
-    if not is_pair.any():
-        return np.zeros(len(correlations))
     correlations, loadings = correlations * is_pair, np.full(len(correlations), 0.7)
     for _ in range(100):
         others = loadings[references]

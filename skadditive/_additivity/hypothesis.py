@@ -11,7 +11,6 @@ from skadditive._additivity.binding import name_of
 from skadditive._additivity.noise.choice import choose_noise
 from skadditive._additivity.noise.normal import Noise
 from skadditive._additivity.noise.rounded import coarse_steps
-from skadditive._additivity.own_statistics import warn_of_undefined_draws
 from skadditive._additivity.patterns import (
     describe_pattern,
     describe_trap,
@@ -137,7 +136,6 @@ def run_test(
             data
         )
         name, outcome = procedure.method.name, procedure.test_one(observed, runner)
-        warn_of_undefined_draws(outcome.n_undefined, outcome.n_draws)
         is_exact = procedure.method.is_battery and not observed.has_residuals[0]
         if is_exact and _is_coarse(data, model, procedure):
             # Coarse ratings often add up exactly in most cells, which is no sign of interaction.

@@ -44,15 +44,15 @@ class Method:
     tail_is_bound: bool = False  # conservative, so not the default
     draw_directly: Callable[..., Array] | None = None  # scores under normal errors, without tables
     describe: Callable[..., dict[str, Any]] | None = None
-    from_score: Callable[[Array], Array] | None = None  # where the statistic differs
+    scores_minus_log: bool = False  # of the statistic, whose small values are the extreme ones
     width: Callable[[AdditiveModel, Options], int] | None = None  # its largest array, per table
     is_inflated_by_ties: bool = False  # even in a large table
     needs_equal_variances: str | None = None  # why, if it cannot take weights of its own
     is_own: bool = False  # the user wrote it
     scores_plain_residuals: bool = False  # whatever fit the noise has made
+    is_distribution_free: bool = False  # its closed form holds under any errors
     options: Options = field(default_factory=dict)
     is_battery: ClassVar[bool] = False  # scores have a column per member
-    is_distribution_free: ClassVar[bool] = False
 
     def bind(self, model: AdditiveModel, params: Options | None, weights: str | None) -> "Method":
         """Fill in the options, and check that the method fits the design and the noise."""
@@ -84,7 +84,7 @@ class Method:
 
     def has_tail_on(self, model: AdditiveModel) -> bool:
         """Tell whether there is a closed form on this design, under normal errors."""
-        return self.tail is not None and model.is_complete_top_order
+        return self.tail is not None and (model.is_complete_top_order or self.is_distribution_free)
 
     @property
     def parts(self) -> tuple["Method", ...]:
@@ -119,7 +119,7 @@ class Method:
         return self.statistic(scores), simulated_pvalues(scores, draws)
 
     def statistic(self, scores: Array) -> Array:
-        return scores if self.from_score is None else self.from_score(scores)
+        return np.exp(-scores) if self.scores_minus_log else scores
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
         """Give drawn scores on the scale of the statistic of the observed `scores`."""

@@ -3,7 +3,7 @@
 from functools import partial
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.method import DependsOn, Method, evaluate
+from skadditive._additivity.method import Method, evaluate
 from skadditive._additivity.noise.normal import Noise
 from skadditive._data.limits import check_grid
 from skadditive._resampling.runner import Runner, block_slices
@@ -14,7 +14,7 @@ def draw_null(observed: Batch, method: Method, noise: Noise, count: int, runner:
     """Draw `count` tables like the observed one but additive, and score them."""
     numbers = noise.numbers_per_draw(observed.model, method)
     check_grid((numbers,))
-    if noise.null_depends_on(method) <= DependsOn.RESIDUALS:
+    if noise.is_pivotal(method):
         observed = Batch.blank(observed.model)  # nothing large need travel to the workers
     work = partial(_score_block, observed, method, noise)
     return runner.run(work, block_slices(count, numbers, growth=2), "null draws")

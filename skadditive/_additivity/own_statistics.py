@@ -50,9 +50,9 @@ def is_rounding_error(method: Method, noise: Noise, observed: Batch, score: floa
     return bool(np.array_equal(evaluate(method.score, drawn), scores, equal_nan=True))
 
 
-def warn_of_undefined_draws(count: int, total: int) -> None:
-    if count:
+def warn_of_undefined_draws(method: Method, draws: Array) -> None:
+    if count := (~method.defined(draws)).sum():
         warn(
-            f"The statistic is NaN in {count:,} of {total:,} null draws. A p-value or a critical "
-            "value rests on the others alone. Make it return a number for every table."
+            f"The statistic is NaN in {count:,} of {len(draws):,} null draws. A p-value or a "
+            "critical value rests on the others alone. Make it return a number for every table."
         )

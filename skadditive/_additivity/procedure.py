@@ -10,13 +10,16 @@ import numpy as np
 from skadditive._additivity import binding
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.differences import differences_of
-from skadditive._additivity.method import DependsOn, Method, NotApplicableError, Options, evaluate
-from skadditive._additivity.noise.counts import Counts
+from skadditive._additivity.method import Method, NotApplicableError, Options, evaluate
 from skadditive._additivity.noise.normal import Noise, Permuted
 from skadditive._additivity.noise.rounded import Rounded, coarse_steps
 from skadditive._additivity.nulls import draw_null
 from skadditive._additivity.omnibus import Omnibus
-from skadditive._additivity.own_statistics import ROUNDING_ERROR, is_rounding_error
+from skadditive._additivity.own_statistics import (
+    ROUNDING_ERROR,
+    is_rounding_error,
+    warn_of_undefined_draws,
+)
 from skadditive._arguments import check_choice, check_count, draws_for
 from skadditive._data.design import Observations
 from skadditive._linear.additive.model import AdditiveModel
@@ -51,8 +54,6 @@ class Outcome(NamedTuple):
     null: str
     null_distribution: Array | None
     details: dict[str, Any]
-    n_draws: int = 0
-    n_undefined: int = 0  # draws in which a user's statistic is NaN
     obstacle: str | None = None  # why there is no p-value, where only the procedure can tell
 
 
@@ -115,7 +116,7 @@ class Procedure:
             raise ValueError(
                 f"{noise.own_weights or 'robust=True'} has no analytic null. Leave null='auto'."
             )
-        if null == "permutation" and isinstance(noise, Counts):
+        if null == "permutation" and not noise.has_plain_residuals:
             raise ValueError(
                 f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
             )
@@ -142,7 +143,8 @@ class Procedure:
                 "null='auto', or choose 'monte_carlo' or 'permutation'."
             )
         if null == "permutation":
-            noise = Permuted(noise, None if within is None else model.design.axis_of(within))
+            axis = None if within is None else model.design.axis_of(within)
+            noise = Permuted(noise.resists_outliers, noise.equalises, within=axis)
         elif within is not None:
             raise ValueError("within says where residuals are shuffled. Set null='permutation'.")
         if n_resamples is None:
@@ -187,25 +189,18 @@ class Procedure:
             return Outcome(np.nan, np.nan, null, None, {}, obstacle=obstacle)
 
         statistics, draws, distribution = method.statistic(scores), None, None
-        if np.isnan(pvalues[0]):
+        if np.isnan(pvalues[0]):  # there is no closed form, or it does not hold here
             null = self.noise.null_name
             statistics, pvalues, draws = self._simulate([observed], scores, runner)
-        details = {}
-        if describe:
-            distribution = None if draws is None else method.null_statistics(draws, scores)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                details = method.details(
-                    observed, scores, None if draws is None else draws[method.defined(draws)]
-                )
-        return Outcome(
-            float(statistics[0]),
-            float(pvalues[0]),
-            null,
-            distribution,
-            details,
-            0 if draws is None else len(draws),
-            0 if draws is None else int((~method.defined(draws)).sum()),
-        )
+        if not describe:
+            return Outcome(float(statistics[0]), float(pvalues[0]), null, None, {})
+        if draws is not None:
+            warn_of_undefined_draws(method, draws)
+            distribution = method.null_statistics(draws, scores)
+            draws = draws[method.defined(draws)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            details = method.details(observed, scores, draws)
+        return Outcome(float(statistics[0]), float(pvalues[0]), null, distribution, details)
 
     def decide(self, data: Observations, runner: Runner) -> Outcome:
         """Test one response, without describing it."""
@@ -225,9 +220,9 @@ class Procedure:
 
         Tables that `are_alike`, as those simulated from one truth are, pool their nulls.
         """
-        is_pivotal = self.noise.null_depends_on(self.method) <= DependsOn.RESIDUALS
+        needs_donors = not (self.tries_tail or self.noise.is_pivotal(self.method))
         is_pooled = are_alike and self.n_resamples >= _FEWEST_POOLED
-        if not (self.tries_tail or is_pivotal or is_pooled):
+        if needs_donors and not is_pooled:
             work = partial(self._test_each, source, resolution)
             return runner.run(work, slices(count, _TABLES_PER_TASK), "tables", load)
         blocks = block_slices(count, self.method.numbers_per_table(self.model))
@@ -237,7 +232,7 @@ class Procedure:
         statistics = pvalues.copy() if self.method.is_battery else self.method.statistic(scores)
         if (pending := np.isnan(pvalues) & is_scored).any():
             donors = [Batch.blank(self.model)]
-            if not (self.tries_tail or is_pivotal):
+            if needs_donors:
                 values = source(load(slice(0, _DONORS)), runner.branch(2))
                 some = self._observe(values, resolution)[1]
                 donors = [some.take(slice(i, i + 1)) for i in range(len(some))]
@@ -295,13 +290,13 @@ class Procedure:
 
     def _steps(self, values: Array, observed: Batch, among: Array | bool = True) -> Array:
         """Return each response's coarse grid; zero if the null is another, or has one."""
-        is_fixed = self.null in ("analytic", "permutation") or self.method.is_distribution_free
-        if is_fixed or isinstance(self.noise, Counts):
+        if self.null == "analytic" or self.method.is_distribution_free or self.noise.has_own_draws:
             return np.zeros(len(values))
         return coarse_steps(values, observed, self.method, among)
 
     def _on_grid(self, step: float) -> "Procedure":
-        return replace(self, noise=Rounded(self.noise, step)) if step else self
+        rounded = Rounded(self.noise.resists_outliers, self.noise.equalises, step=step)
+        return replace(self, noise=rounded) if step else self
 
     def _test_alone(self, observed: Batch, index: int, step: float, runner: Runner) -> Outcome:
         procedure = replace(self._on_grid(step), stopping=AMONG_MANY)
@@ -344,7 +339,7 @@ def _round_count(count: int) -> int:
 def _draw_from(
     donors: list[Batch], method: Method, noise: Noise, count: int, runner: Runner
 ) -> Array:
-    if not donors[1:]:
+    if len(donors) == 1:
         return draw_null(donors[0], method, noise, count, runner)
     shares = slices(count, -(-count // len(donors)))
     return np.concatenate(

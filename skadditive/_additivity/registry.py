@@ -3,8 +3,6 @@
 from functools import partial
 from math import prod
 
-import numpy as np
-
 from skadditive._additivity import requirements as needs
 from skadditive._additivity.method import DependsOn, Method, Options
 from skadditive._additivity.statistics import (
@@ -18,11 +16,6 @@ from skadditive._additivity.statistics import (
 )
 from skadditive._additivity.statistics.f_tests import FTest
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._typing import Array
-
-
-def _from_log(scores: Array) -> Array:
-    return np.exp(-scores)
 
 
 def grid_cells(model: AdditiveModel, options: Options) -> int:
@@ -113,15 +106,16 @@ _METHODS = [
         describe=multiplicative.tucker3_details,
         width=grid_cells,
     ),
-    kendall.DistributionFree(
+    Method(
         "kendall",
         kendall.kendall,
         DependsOn.EFFECTS,
         (needs.two_columns,),
         kendall.kendall_tail,
         kendall.kendall_quantile,
-        from_score=_from_log,
+        scores_minus_log=True,
         needs_equal_variances="it needs no weights, whatever the errors are",
+        is_distribution_free=True,
     ),
     _variance_test(
         "variance",
@@ -137,7 +131,7 @@ _METHODS = [
         two_way.tusell,
         DependsOn.SPECTRUM,
         (*_two_way, needs.three_levels_each),
-        from_score=_from_log,
+        scores_minus_log=True,
         is_inflated_by_ties=True,
     ),
     _two_way_test("modified_tukey", two_way.modified_tukey, DependsOn.EVERYTHING, _two_way),
@@ -145,7 +139,7 @@ _METHODS = [
         "hidden_additivity",
         splits.hidden_additivity,
         DependsOn.RESIDUALS,
-        (*_two_way, needs.three_rows, needs.few_rows),
+        (*_two_way, partial(needs.enough_rows, 3), needs.few_rows),
         splits.hidden_additivity_bound,
         tail_is_bound=True,
         describe=splits.hidden_additivity_details,
@@ -155,11 +149,11 @@ _METHODS = [
         "kksa",
         splits.kksa,
         DependsOn.RESIDUALS,
-        (*_two_way, needs.four_rows, needs.few_rows),
+        (*_two_way, partial(needs.enough_rows, 4), needs.few_rows),
         splits.kksa_bound,
         tail_is_bound=True,
         describe=splits.kksa_details,
-        from_score=_from_log,
+        scores_minus_log=True,
         width=splits.width,
         is_inflated_by_ties=True,
     ),
@@ -175,7 +169,7 @@ _METHODS = [
         "piepho",
         two_way.piepho,
         DependsOn.RESIDUALS,
-        (*_two_way, needs.three_rows, needs.more_than_six_cells),
+        (*_two_way, partial(needs.enough_rows, 3), needs.more_than_six_cells),
         draw_directly=two_way.draw_piepho,
     ),
     _two_way_test(

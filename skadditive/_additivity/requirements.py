@@ -48,15 +48,7 @@ def three_levels_each(model: AdditiveModel, options: Options) -> str | None:
     return None if min(model.design.shape) > 2 else "it needs three levels of each factor"
 
 
-def three_rows(model: AdditiveModel, options: Options) -> str | None:
-    return _rows(model, options, 3)
-
-
-def four_rows(model: AdditiveModel, options: Options) -> str | None:
-    return _rows(model, options, 4)
-
-
-def _rows(model: AdditiveModel, options: Options, least: int) -> str | None:
+def enough_rows(least: int, model: AdditiveModel, options: Options) -> str | None:
     rows = model.design.shape[options["axis"]]
     return None if rows >= least else f"it needs {least} levels along axis, and has {rows}"
 
@@ -114,12 +106,9 @@ def variance_statistic(model: AdditiveModel, options: Options) -> None:
 
 
 def omitted_interaction(model: AdditiveModel, options: Options) -> str | None:
-    mains = tuple(term[0] for term in model.terms if len(term) == 1)
-    return (
-        "it needs two factors whose interaction the model leaves out"
-        if model.holds(mains)
-        else None
-    )
+    if products.harter_lum_products(model):
+        return None
+    return "it needs two factors whose interaction the model leaves out"
 
 
 def two_factor_terms(model: AdditiveModel, options: Options) -> str | None:

@@ -165,7 +165,7 @@ def nonadditivity_scores(
     results, is_small_extreme = np.full((len(responses), 2), np.nan), False
     if not (obstacle := no_residual_df(whole)):
         bound = create(whole).method
-        is_small_extreme = bool(bound.is_battery or bound.from_score)
+        is_small_extreme = bound.is_battery or bound.scores_minus_log
         if score == "statistic" and is_small_extreme:
             warn(
                 f"Small values of the {bound.name!r} statistic are the extreme ones, so a "

@@ -12,8 +12,8 @@ from scipy import linalg
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import free_term_battery
 from skadditive._additivity.noise.choice import choose_noise
-from skadditive._additivity.noise.normal import Noise, Wrapped
-from skadditive._additivity.noise.resistant import Resistant, winsorise_outliers
+from skadditive._additivity.noise.normal import Noise
+from skadditive._additivity.noise.resistant import fitting_weights, winsorise_outliers
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._arguments import draws_for
@@ -26,8 +26,8 @@ from skadditive._resampling.stopping import Stopping
 from skadditive._tucker.fitting import fit_response, standardised, working_response
 from skadditive._tucker.linearised import LinearisedModel
 from skadditive._tucker.multiplicative import MultiplicativeModel, term_cost
-from skadditive._tucker.ranks import capped_ranks
-from skadditive._typing import Array, Shape
+from skadditive._tucker.ranks import capped_ranks, possible_ranks
+from skadditive._typing import Array
 
 _DECIDING_NUMBERS = 500_000
 _REWEIGHTINGS = 3
@@ -67,12 +67,10 @@ def leading_significant(steps: Iterator[Step], alpha: float) -> int:
     return sum(1 for _ in takewhile(lambda step: step.pvalue <= alpha, steps))
 
 
-def _ranks(model: AdditiveModel, count: int) -> Shape:
-    return capped_ranks(count, model.dimensions) if count else ()
-
-
 def _cost(model: AdditiveModel, count: int) -> int:
-    return term_cost(model, tuple(range(model.design.ndim)), _ranks(model, count)) if count else 0
+    """Return the degrees of freedom that so many terms take."""
+    axes = tuple(range(model.design.ndim))
+    return term_cost(model, axes, capped_ranks(count, model.dimensions)) if count else 0
 
 
 def testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
@@ -81,7 +79,8 @@ def testable_steps(model: AdditiveModel, uses_replicates: bool) -> int:
         sum(size > 1 for size in model.dimensions) < 2 and not uses_replicates
     ):
         return 0
-    room, most = model.df - model.df_pure_error, max(_ranks(model, max(model.dimensions)))
+    room = model.df - model.df_pure_error
+    most = max(possible_ranks(model.dimensions))
     for count in range(most):
         if _cost(model, count + (not uses_replicates)) >= room:
             return count
@@ -97,11 +96,14 @@ def f_steps(data: Observations, model: AdditiveModel, equalises: bool = False) -
         return
     inflation, epsilon = _box_correction(data, model) if equalises else (1.0, 1.0)
     variance = inflation * error.pearson / df_error
-    for count in range(testable_steps(model, True)):
+    for count in range(testable_steps(model, uses_replicates=True)):
         df = model.df - df_error - _cost(model, count)
         ratio, pvalue = f_test(epsilon * rest, epsilon * df, variance, epsilon * df_error)
         # A term of noise may not converge, but it only gets a share.
-        left = fit_response(data, model, _ranks(model, count + 1)).deviance - error.deviance
+        left = (
+            fit_response(data, model, capped_ranks(count + 1, model.dimensions)).deviance
+            - error.deviance
+        )
         yield Step(pvalue, ratio, (rest - left) / whole)
         rest = left
 
@@ -109,7 +111,7 @@ def f_steps(data: Observations, model: AdditiveModel, equalises: bool = False) -
 def _box_correction(data: Observations, model: AdditiveModel) -> tuple[float, float]:
     """Return the mean cell's variance over the pooled one, and Box's factor on the df."""
     design = data.design
-    within = Resistant(clips=False, evens=True).observe(model.saturated, data.values, 0.0)
+    within = Noise(equalises=True).observe(model.saturated, data.values, 0.0)
     counts = design.cell_counts
     variances = design.cell_sums(design.weights / within.row_weights)[0] / counts
     pooled = np.average(variances, weights=counts - 1)
@@ -131,11 +133,11 @@ def simulated_steps(
     by the default test, and a later one must pass both the plain test and the resistant one. That
     is not run for `known` terms, nor where the plain p-value is above `enough`.
     """
-    if not isinstance(noise, Resistant):
+    if not noise.is_resistant or data.family is not NORMAL:
         yield from _plain_steps(data, model, noise, test, runner)
         return
     given = data
-    if noise.clips:
+    if noise.resists_outliers:
         data = replace(data, values=winsorise_outliers(model, data.values, data.resolution))
     scaled = standardised(data)[0]
     rest = noise.prepare(Batch.observe(model, scaled.values, scaled.resolution))
@@ -146,24 +148,20 @@ def simulated_steps(
             pvalue = test(model, "auto", noise=noise).decide(given, runner).pvalue
             yield step._replace(pvalue=float(np.nan_to_num(pvalue, nan=1)))
         else:
-            rest = _without_terms(scaled, model, _ranks(model, count), noise, rest)
-            pvalue = _free_term_pvalue(rest, noise, test, runner.branch(count))
+            rest = _without_resistant_terms(scaled, model, count, noise, rest)
+            pvalue = 1.0
+            if rest.has_residuals[0]:
+                battery = free_term_battery(rest.model, noise) or {"methods": ["likelihood_ratio"]}
+                procedure = test(rest.model, "omnibus", battery, noise=noise)
+                pvalue = _bounded_pvalue(procedure, rest, runner.branch(count))
             yield step._replace(pvalue=max(pvalue, step.pvalue))
-
-
-def _free_term_pvalue(rest: Batch, noise: Noise, test: Create, runner: Runner) -> float:
-    battery = free_term_battery(rest.model, noise) or {"methods": ["likelihood_ratio"]}
-    if not rest.has_residuals[0]:
-        return 1.0
-    procedure = test(rest.model, "omnibus", battery, noise=noise)
-    return _bounded_pvalue(procedure, rest, runner)
 
 
 def _bounded_pvalue(procedure: Procedure, rest: Batch, runner: Runner) -> float:
     """Spare the draws where a bound shows that none of them would come near."""
     smallest = 1 / (procedure.n_resamples + 1)
     # Counts and ties can lie further from normal noise than the bound allows for.
-    has_bound = not procedure.tries_tail and not isinstance(procedure.noise, Wrapped)
+    has_bound = not procedure.tries_tail and not procedure.noise.has_own_draws
     if has_bound and rank_one_bound(rest, likelihood_ratio(rest))[0] < smallest / 100:
         return smallest
     return procedure.test_one(rest, runner, describe=False).pvalue
@@ -174,7 +172,7 @@ def _plain_steps(
 ) -> Iterator[Step]:
     """Test each further term by the likelihood ratio."""
     data, left = standardised(data)[0], 1.0
-    for count in range(testable_steps(model, False)):
+    for count in range(testable_steps(model, uses_replicates=False)):
         if not count:
             procedure, rest = test(model, "likelihood_ratio", noise=noise).observe(data)
             first = rest
@@ -182,7 +180,9 @@ def _plain_steps(
             if model.is_complete_top_order and model.design.ndim == 2 and noise.is_normal:
                 rest = _without_singular_values(first, count)
             else:
-                rest = _without_terms(data, model, _ranks(model, count), noise, rest)
+                fitter = _fitter(model, count)
+                response, weights, _ = working_response(data, fitter.fitted, 1e-4)
+                rest = _left_by(fitter, data, model, noise, response, weights)
             procedure = test(rest.model, "likelihood_ratio", noise=noise)
         if not rest.has_residuals[0]:
             return
@@ -204,22 +204,30 @@ def _without_singular_values(batch: Batch, k: int) -> Batch:
     return replace(batch, model=model, stored=contrasts[None], holds_contrasts=True)
 
 
-def _without_terms(
-    data: Observations, model: AdditiveModel, ranks: Shape, noise: Noise, previous: Batch
+def _fitter(model: AdditiveModel, count: int) -> MultiplicativeModel:
+    """Add so many terms, in all factors, to the additive model."""
+    axes = tuple(range(model.design.ndim))
+    return MultiplicativeModel(model, {axes: capped_ranks(count, model.dimensions)})
+
+
+def _without_resistant_terms(
+    data: Observations, model: AdditiveModel, count: int, noise: Noise, previous: Batch
 ) -> Batch:
-    """Fit a term as the noise asks, and return what its linearised model leaves."""
-    if not isinstance(noise, Resistant):
-        fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
-        response, weights, _ = working_response(data, fitter.fitted, 1e-4)
-        return _left_by(fitter, data, model, noise, response, weights)
+    """Fit so many terms in turn with their weights, and return what they leave."""
     # In a small table, part of a term may hide in the cells or levels that get little weight,
     # or a fit without those weights may chase noise. If any fit leaves no term, none is needed.
-    starts = [(noise, noise.fitting_weights(previous))]
+    starts = [(noise, fitting_weights(previous, noise.clip))]
     if model.df < _LARGE_DF:
-        starts.append((replace(noise, evens=False), model.design.weights))
-    fits = (_reweighted(data, model, ranks, *start) for start in starts)
-    rests = [_left_by(fitter, data, model, noise, data.y, weights) for fitter, weights in fits]
-    return min(rests, key=_next_share) if rests[1:] else rests[0]
+        starts.append((replace(noise, equalises=False), model.design.weights))
+    rests = []
+    for weighing, weights in starts:
+        fitter = _fitter(model, count)
+        for _ in range(_REWEIGHTINGS if weighing.is_resistant else 0):
+            left = data.values - fitter.fit(data.y, weights, max_iter=10, tol=1e-3).interaction
+            prepared = weighing.prepare(Batch.observe(model, left, 0.0))
+            weights = fitting_weights(prepared, weighing.clip)
+        rests.append(_left_by(fitter, data, model, noise, data.y, weights))
+    return min(rests, key=_next_share) if len(rests) > 1 else rests[0]
 
 
 def _next_share(rest: Batch) -> float:
@@ -234,23 +242,13 @@ def _left_by(
     response: Array,
     weights: Array | None,
 ) -> Batch:
+    """Fit the terms, and return the residuals of the model that is linearised about them."""
     # The linearised model takes the last step, so a rough fit is enough.
     fit = fitter.fit(response, weights, max_iter=200, tol=1e-8 if noise.is_normal else 1e-4)
-    values = data.values - fit.interaction if data.family is NORMAL else data.values
     linearised = LinearisedModel(model, fit.terms[0])
-    if isinstance(noise, Resistant):  # outliers have been winsorised already
-        rest = noise.prepare(Batch.observe(linearised, values, data.resolution))
+    if data.family is NORMAL:  # any outliers have been winsorised already
+        left = data.values - fit.interaction
+        rest = noise.prepare(Batch.observe(linearised, left, data.resolution))
     else:
-        rest = noise.observe(linearised, values, data.resolution)
+        rest = noise.observe(linearised, data.values, data.resolution)
     return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)
-
-
-def _reweighted(
-    data: Observations, model: AdditiveModel, ranks: Shape, noise: Resistant, weights: Array
-) -> tuple[MultiplicativeModel, Array]:
-    """Alternate the term and its weights."""
-    fitter = MultiplicativeModel(model, {tuple(range(len(ranks))): ranks})
-    for _ in range(_REWEIGHTINGS * (noise.clips or noise.evens)):
-        left = data.values - fitter.fit(data.y, weights, max_iter=10, tol=1e-3).interaction
-        weights = noise.fitting_weights(noise.prepare(Batch.observe(model, left, 0.0)))
-    return fitter, weights

@@ -1,1 +1,1 @@
-"""One class per kind of noise: how to prepare tables for a statistic, and draw null ones."""
+"""The kinds of noise: how to prepare tables for a statistic, and draw null ones."""

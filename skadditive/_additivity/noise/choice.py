@@ -6,7 +6,6 @@ import numpy as np
 
 from skadditive._additivity.noise.counts import Counts
 from skadditive._additivity.noise.normal import Noise
-from skadditive._additivity.noise.resistant import Resistant
 from skadditive._arguments import check_switch, is_auto
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
@@ -23,14 +22,15 @@ def choose_noise(
 
     Where the call `protects`, "auto" allows for both. Counts have their own draws instead.
     """
-    is_normal = data is None or data.family is NORMAL
-    clips, is_even = check_switch("robust", robust), check_switch("equal_var", equal_var)
-    clips = protects and is_normal if clips is None else clips
-    evens = protects and is_normal if is_even is None else not is_even
-    noise = Resistant(clips, evens) if clips or evens else Noise()
-    if data is None or is_normal:
-        return noise
-    return Counts(noise, data.family, data.family.are_whole(data.y, data.design.weights))
+    clips = check_switch("robust", robust)  # None for "auto"
+    is_even = check_switch("equal_var", equal_var)
+    if data is not None and data.family is not NORMAL:
+        are_whole = data.family.are_whole(data.y, data.design.weights)
+        return Counts(bool(clips), is_even is False, family=data.family, are_whole=are_whole)
+    return Noise(
+        resists_outliers=protects if clips is None else clips,
+        equalises=protects if is_even is None else not is_even,
+    )
 
 
 def noise_for_method(

@@ -1,12 +1,13 @@
 """Counts and proportions, which are additive on the scale of their link."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.method import Method
-from skadditive._additivity.noise.normal import Wrapped
+from skadditive._additivity.noise.normal import Noise
 from skadditive._arrays.families import Family, fit_family, inflation, working_residuals
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
@@ -14,25 +15,23 @@ from skadditive._typing import Array
 _ROUNDING = 1e-6  # what the iteration leaves of residuals that should be zero
 
 
-@dataclass(frozen=True)
-class Counts(Wrapped):
+@dataclass(frozen=True, kw_only=True)
+class Counts(Noise):
     """Scores Pearson's residuals. Draws whole tables from the fit, and refits each."""
 
     family: Family
     are_whole: bool  # the values times their weights are counts; otherwise, quasi-likelihood
+    has_own_draws: ClassVar[bool] = True
+    has_plain_residuals: ClassVar[bool] = False
 
     @property
     def own_weights(self) -> str | None:
         return f"family={self.family.name!r}"
 
-    @property
-    def has_plain_residuals(self) -> bool:
-        return False
-
     def describe(self) -> list[str]:
         kind = "overdispersed" if self.are_whole else "quasi-likelihood"
         note = f"Additivity is on the {self.family.scale} scale ({self.family.name}, {kind})."
-        return [note, *self.inner.describe()]
+        return [note, *super().describe()]
 
     def observe(self, model: AdditiveModel, values: Array, resolution: float) -> Batch:
         return self.prepare(self._pearson(model, values))

@@ -1,13 +1,13 @@
 """Values recorded on a grid that is coarse beside their error."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.method import Method
-from skadditive._additivity.noise.normal import Noise, Wrapped
-from skadditive._linear.additive.model import AdditiveModel
+from skadditive._additivity.noise.normal import Noise
 from skadditive._typing import Array
 
 # Errors in steps of the grid. Below the first, rounding errors follow the fit in a table of
@@ -18,25 +18,23 @@ _MOST_STEPS_BETWEEN_VALUES = 30
 _FIRST_LOOK = 8
 
 
-@dataclass(frozen=True)
-class Rounded(Wrapped):
+@dataclass(frozen=True, kw_only=True)
+class Rounded(Noise):
     """Draws whole tables, and rounds them as the data were."""
 
     step: float  # in the user's units
+    has_own_draws: ClassVar[bool] = True
 
     def describe(self) -> list[str]:
         note = f"The values lie on a grid of step {self.step:.3g}, so the null draws are rounded."
-        return [*self.inner.describe(), note]
-
-    def calibrations(self, model: AdditiveModel) -> list[Noise]:
-        return [replace(self, inner=inner) for inner in self.inner.calibrations(model)]
+        return [*super().describe(), note]
 
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         model, step = observed.model, self.step / observed.unit[0, 0]
         # A robust fit clips the few values that are a step off, and would leave too little error.
         mean_square = observed.unprepared.sum_of_squares[0] / model.df
         variance = max(mean_square / step**2 - 1 / 12, 0)
-        noise = np.sqrt(variance) * self.inner.errors(model, size, rng)
+        noise = np.sqrt(variance) * self.errors(model, size, rng)
         # Where the true means lie between grid points is unknown, hence a shift per table.
         values = np.round(observed.fitted / step + noise + rng.random((size, 1))) * step
         drawn = Batch.observe(model, values, float(np.finfo(float).eps))

@@ -46,7 +46,6 @@ def _tukey_two_way(batch: Batch) -> CovariateFit:
 
 def tukey_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
     """Report lambda and, for main effects, the power that would remove it."""
-    assert fit.coefficients is not None
     slope = batch.in_units(fit.coefficients, -1)
     details = {"coefficients": np.array([slope]), "lambda": slope}
     if batch.model.order == 1 and batch.overdispersion is None:
@@ -58,23 +57,21 @@ def tukey_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
 def mandel(batch: Batch, *, axis: int = 0) -> CovariateFit:
     """Give each level of `axis` its own slope on the other effects."""
     design = batch.model.design
-    levels = design.shape[axis]
-    regressor = _products(batch, products.mandel_products(batch.model, axis)).sum(axis=1)
-    if not batch.is_plain_table:
-        if batch.weights is not None or batch.unclipped is not None:
-            return _separate_slopes(batch, regressor, axis)
-        indicators = design.codes[axis] == np.arange(levels)[:, None]
-        if len(regressor) == 1:
-            return regress(batch, regressor[:, None] * indicators)
-        blocks = block_slices(len(batch), indicators.size)
-        fits = [regress(batch.take(b), regressor[b, None] * indicators) for b in blocks]
-        return CovariateFit(*map(np.concatenate, zip(*fits, strict=True)))
-    # In a complete table the levels' covariates are orthogonal, so nothing is solved.
-    weighted = (batch.residuals * regressor).reshape(-1, *design.shape)
-    sums = np.moveaxis(weighted, axis + 1, 1).reshape(len(batch), levels, -1).sum(axis=2)
-    length = (regressor**2).sum(axis=1, keepdims=True) / levels
-    rank = np.where(length[:, 0] > 0, levels - 1, 0)
-    return CovariateFit((sums**2 / length).sum(axis=1), rank, sums / length)
+    regressor = _other_effects(batch, axis)
+    is_reweighted = batch.weights is not None or batch.unclipped is not None
+    if batch.is_plain_table or is_reweighted:
+        return _separate_slopes(batch, regressor, axis)
+    indicators = design.codes[axis] == np.arange(design.shape[axis])[:, None]
+    if len(regressor) == 1:  # draws share their fit
+        return regress(batch, regressor[:, None] * indicators)
+    blocks = block_slices(len(batch), indicators.size)
+    fits = [regress(batch.take(b), regressor[b, None] * indicators) for b in blocks]
+    return CovariateFit(*map(np.concatenate, zip(*fits, strict=True)))
+
+
+def _other_effects(batch: Batch, axis: int) -> Array:
+    """Return Mandel's regressor (1 or tables, observations)."""
+    return _products(batch, products.mandel_products(batch.model, axis)).sum(axis=1)
 
 
 def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> CovariateFit:
@@ -95,13 +92,12 @@ def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> CovariateFit:
 
 def mandel_details(batch: Batch, fit: CovariateFit, *, axis: int) -> dict[str, Any]:
     """Report the slopes, and test Tukey's concurrence against the rest of them."""
-    assert fit.coefficients is not None
     model, slopes = batch.model, fit.coefficients[0] - fit.coefficients[0].mean()
     details: dict[str, Any] = {"coefficients": slopes, "slopes": 1 + slopes}
     rank, df_error = int(fit.rank[0]), model.df - int(fit.rank[0])
     if model.holds((axis,)):
-        regressor = _products(batch, products.mandel_products(model, axis)).sum(axis=1)
-        part = regress(batch, (regressor * batch.effect_at_rows((axis,)))[:, None])
+        concurrent = _other_effects(batch, axis) * batch.effect_at_rows((axis,))
+        part = regress(batch, concurrent[:, None])
         error = (batch.sum_of_squares - fit.explained) / df_error
         for name, explained, df in (
             ("concurrence", part.explained, int(part.rank[0])),
@@ -197,7 +193,6 @@ def milliken_graybill(
         raise ValueError("covariates returned NaN or infinity. They must be finite.")
     scales = magnitude(stacked, axis=2)
     fit = regress(batch, stacked / scales)
-    assert fit.coefficients is not None
     return fit._replace(coefficients=fit.coefficients / scales[..., 0])
 
 
@@ -217,7 +212,9 @@ def pure_error(batch: Batch) -> CovariateFit:
         explained = (sums**2 / model.design.cell_sums(batch.row_weights)).sum(axis=1)
     # Identical repeats are copies of one row, and no evidence of a zero error.
     explained[batch.sum_of_squares - explained <= 1e-13 * batch.sum_of_squares] = np.nan
-    return CovariateFit(explained, np.array([model.df - model.df_pure_error]))
+    return CovariateFit(
+        explained, np.array([model.df - model.df_pure_error]), np.empty((len(batch), 0))
+    )
 
 
 def _products(batch: Batch, terms: Sequence[products.Product]) -> Array:
@@ -225,7 +222,6 @@ def _products(batch: Batch, terms: Sequence[products.Product]) -> Array:
 
 
 def _coefficients(batch: Batch, fit: CovariateFit, power: int) -> Array:
-    assert fit.coefficients is not None
     return np.array([batch.in_units(value, power) for value in fit.coefficients[0]])
 
 

@@ -17,9 +17,9 @@ _COLLINEAR = 1e-10
 class CovariateFit(NamedTuple):
     """What some directions in the residual space explain, for each table."""
 
-    explained: Array
-    rank: Array
-    coefficients: Array | None = None
+    explained: Array  # (tables,)
+    rank: Array  # (1 or tables,)
+    coefficients: Array  # (tables, covariates)
 
 
 def regress(batch: Batch, covariates: Array, noise: Array | float = 0.0) -> CovariateFit:

@@ -5,26 +5,13 @@ column is those errors less the other's. So the two rise together, or are unrela
 exact. Only an interaction makes the excess fall as the column rises.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar
-
 import numpy as np
 from scipy import stats
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.method import Method, Options
+from skadditive._additivity.method import Options
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
-
-
-@dataclass(frozen=True)
-class DistributionFree(Method):
-    """A method whose closed form holds under any errors, so that draws would only harm it."""
-
-    is_distribution_free: ClassVar[bool] = True
-
-    def has_tail_on(self, model: AdditiveModel) -> bool:
-        return True
 
 
 def kendall(batch: Batch) -> Array:

@@ -88,7 +88,8 @@ def tucker3(
 def core_shares(batch: Batch, ranks: Shape) -> Array:
     """Return each core entry's share of the residual sum of squares, as (tables, *ranks)."""
     unit_tables = (batch.reduced.T / np.sqrt(batch.sum_of_squares)).T
-    return core_squares(unit_tables, ranks, batch.tolerance)
+    # A draw is only counted, never reported in full, so its fit can stop sooner.
+    return core_squares(unit_tables, ranks, 1e-8 if batch.is_drawn else 1e-14)
 
 
 def tucker3_details(batch: Batch, scores: Array, *, n_components: Any, **_: Any) -> dict[str, Any]:

@@ -50,23 +50,13 @@ def hidden_additivity_bound(scores: Array, model: AdditiveModel, options: Option
 
 def kksa(batch: Batch, *, axis: int = 0) -> Array:
     """Return minus the log of the smallest p-value for unequal residual variances."""
-    shape = _rows_and_columns(batch.model, axis)
-    largest: dict[int, Array] = {}
-    # Among splits of one size the largest ratio wins, so F tails are needed only there.
-    for groups, ratios in _variance_ratios(batch, axis):
-        size = int(groups[0].sum())
-        largest[size] = np.fmax(largest.get(size, 1), np.fmax.reduce(ratios, axis=0))
-    return -np.log(np.min([_two_tails(f, size, *shape) for size, f in largest.items()], axis=0))
+    return -np.log(np.min([pvalues for pvalues, _ in _most_unequal(batch, axis)], axis=0))
 
 
 def kksa_details(batch: Batch, scores: Array, *, axis: int) -> dict[str, Any]:
     """Report the two groups of levels."""
-    shape = _rows_and_columns(batch.model, axis)
-    candidates = []
-    for groups, ratios in _variance_ratios(batch, axis):
-        best = np.nan_to_num(ratios[:, 0], nan=1).argmax()
-        candidates.append((_two_tails(ratios[best, 0], int(groups[0].sum()), *shape), groups[best]))
-    return _groups(batch, axis, min(candidates, key=lambda pair: pair[0])[1])
+    pvalues, groups = zip(*_most_unequal(batch, axis), strict=True)
+    return _groups(batch, axis, groups[np.argmin(pvalues)][0])
 
 
 def kksa_bound(scores: Array, model: AdditiveModel, options: Options) -> Array:
@@ -75,24 +65,26 @@ def kksa_bound(scores: Array, model: AdditiveModel, options: Options) -> Array:
     return np.minimum((2 ** (a - 1) - 1 - a) * np.exp(-scores), 1)
 
 
-def _variance_ratios(batch: Batch, axis: int) -> Iterator[tuple[Array, Array]]:
-    rows, grams = batch.model.design.shape[axis], _packed_grams(batch, axis)
+def _most_unequal(batch: Batch, axis: int) -> Iterator[tuple[Array, Array]]:
+    """Yield each table's smallest p-value in a chunk of splits, and that split (tables, rows)."""
+    rows, columns = _rows_and_columns(batch.model, axis)
+    grams = _packed_grams(batch, axis)
     own = _squares(to_contrasts(np.eye(rows)))
     rounding = 1e-13 * batch.sum_of_squares
-    for groups in _chunks_of_one_size(rows):
-        size = int(groups[0].sum())
+    for size, groups in _chunks_of_one_size(rows):
+        # The two groups' residual sums of squares (splits, tables).
         sums = _squares(to_contrasts(groups.astype(float)))
         first = (groups @ own - sums / size) @ grams
         second = (~groups @ own - sums / (rows - size)) @ grams
         first[first < rounding] = 0
         second[second < rounding] = 0
-        ratios = first / second * ((rows - size - 1) / (size - 1))
-        yield groups, np.maximum(ratios, 1 / ratios)
-
-
-def _two_tails(ratio: Array, size: int, a: int, b: int) -> Array:
-    df = (size - 1) * (b - 1), (a - size - 1) * (b - 1)
-    return special.fdtrc(*df, ratio) + special.fdtr(*df, 1 / ratio)
+        df = (size - 1) * (columns - 1), (rows - size - 1) * (columns - 1)
+        ratios = first / second * (df[1] / df[0])
+        ratios = np.fmax(np.maximum(ratios, 1 / ratios), 1)  # 0 / 0 counts as equal variances
+        # Among splits of one size the largest ratio wins, so F tails are needed only there.
+        largest = ratios.max(axis=0)
+        pvalues = special.fdtrc(*df, largest) + special.fdtr(*df, 1 / largest)
+        yield pvalues, groups[ratios.argmax(axis=0)]
 
 
 def _rows_and_columns(model: AdditiveModel, axis: int) -> tuple[int, int]:
@@ -141,12 +133,12 @@ def _splits(rows: int) -> Array:
     return flags ^ (2 * flags.sum(axis=1, keepdims=True) > rows)
 
 
-def _chunks_of_one_size(rows: int) -> Iterator[Array]:
+def _chunks_of_one_size(rows: int) -> Iterator[tuple[int, Array]]:
     sizes = _splits(rows).sum(axis=1)
     for size in range(2, rows // 2 + 1):
         groups = _splits(rows)[sizes == size]
         for start in range(0, len(groups), _CHUNK):
-            yield groups[start : start + _CHUNK]
+            yield size, groups[start : start + _CHUNK]
 
 
 def _groups(batch: Batch, axis: int, flags: Array) -> dict[str, Any]:
