@@ -34,16 +34,18 @@ def check_name(method: Any) -> None:
     )
 
 
+def is_default_battery(method: Any, params: Options | None) -> bool:
+    """Tell whether the user has left the choice of tests to us."""
+    return isinstance(method, str) and method in ("auto", "omnibus") and not params
+
+
 def name_of(method: Any) -> str:
     """Return the name under which a method is reported."""
     return method if isinstance(method, str) else getattr(method, "__name__", "callable")
 
 
-def bind(
-    method: Any, model: AdditiveModel, params: Options | None = None, noise: Noise = _NORMAL
-) -> Method:
+def bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
     """Find a method and fit it to the design and the noise, or say which ones would fit."""
-    check_name(method)
     try:
         return _bind(method, model, params, noise)
     except NotApplicableError as obstacle:
@@ -82,8 +84,8 @@ def with_closed_form(model: AdditiveModel) -> str:
 
 def free_term_battery(model: AdditiveModel, noise: Noise) -> Options | None:
     """Return the options of a battery whose null depends on the design alone, if one applies."""
-    names = ["likelihood_ratio"] * has_room_for_terms(model) + ["nonnested"] * noise.protects
-    usable = [name for name in names if applies(name, model, None, noise)]
+    wanted = {"likelihood_ratio": has_room_for_terms(model), "nonnested": noise.protects}
+    usable = [name for name in wanted if wanted[name] and applies(name, model, None, noise)]
     return {"methods": usable} if usable else None
 
 

@@ -129,20 +129,18 @@ def run_test(
     """Test data that have been read already, with the settings of `Procedure.create`."""
     name, null = name_of(method), settings.get("null", "auto")
     outcome, procedure = Outcome(np.nan, np.nan, null, None, {}), None
-    if obstacle := no_residual_df(model, data.n_averaged_cells):
-        observed = Batch.observe(model, data.values, data.resolution)
-    else:
-        procedure, observed = Procedure.create(model, method, method_params, **settings).observe(
-            data
-        )
-        name, outcome = procedure.method.name, procedure.test_one(observed, runner)
+    if not (obstacle := no_residual_df(model, data.n_averaged_cells)):
+        procedure = Procedure.create(model, method, method_params, **settings)
+        procedure, observed = procedure.observe(data)
+        name = procedure.method.name
+        outcome = procedure.test_one(observed, runner)
         is_exact = procedure.method.is_battery and not observed.has_residuals[0]
         if is_exact and _is_coarse(data, model, procedure):
             # Coarse ratings often add up exactly in most cells, which is no sign of interaction.
             outcome = outcome._replace(statistic=1.0, pvalue=1.0)
         elif np.isnan(outcome.pvalue):
             obstacle = outcome.obstacle or _why_undefined(data, observed, name)
-        elif null == "analytic" != outcome.null:
+        elif null == "analytic" and outcome.null != "analytic":
             warn("The closed form does not hold for so small a statistic; simulated instead.")
         elif (
             null in ("analytic", "permutation")
@@ -157,11 +155,11 @@ def run_test(
             )
     if obstacle:
         warn(f"The table cannot be tested: {obstacle}.", UntestableWarning)
-    observed = observed.unprepared
-    if observed.model is not model:  # the differences were tested
+    if procedure is None or procedure.pairs:  # the table itself has not been fitted
         observed = Batch.observe(model, data.values, data.resolution)
+    plain = observed.unprepared
     details: dict[str, Any] = outcome.details | {
-        "residual_sum_of_squares": observed.in_units(observed.sum_of_squares, 2),
+        "residual_sum_of_squares": plain.in_units(plain.sum_of_squares, 2),
         "df_residual": model.df,
     }
     result = NonadditivityResult(
@@ -189,14 +187,16 @@ def _explained(
     """Add what the test assumed, what it found, and what the data show against a named one."""
     method, details, said = procedure.method, dict(result.details), []
     is_general = method.is_battery or method.is_distribution_free
-    if is_significant := result.pvalue <= 0.05:
-        said += [describe_pattern(method, details, procedure.model.design)] if is_general else []
+    is_significant = result.pvalue <= 0.05
+    if is_general and is_significant:
+        said.append(describe_pattern(method, details, procedure.model.design))
     elif is_general and noise.protects:
         said.append(describe_trap(data, model))
     has_scores = is_general or (method.name == "likelihood_ratio" and not noise.equalises)
     if has_scores and (scores := level_scores(data, model, noise)):
-        details["scores"] = scores[0]
-        said += [scores[1]] if is_significant else []
+        details["scores"], carriers = scores
+        if is_significant:
+            said.append(carriers)
     notes = procedure.noise.describe()
     if procedure.pairs:
         halved = [

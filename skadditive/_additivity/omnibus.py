@@ -41,8 +41,11 @@ class Omnibus(Method):
         return np.fmin.reduce(own / self.weights, axis=1), np.fmin.reduce(adjusted, axis=1)
 
     def null_statistics(self, draws: Array, scores: Array | None = None) -> Array:
-        counts = _ranks(draws if scores is None else np.vstack([scores, draws]))
-        return np.nanmin(counts[-len(draws) :] / self.weights, axis=1) / len(counts)
+        pool = draws if scores is None else np.vstack([scores, draws])  # (tables, members)
+        counts = np.column_stack([*map(count_as_extreme, draws.T, pool.T)])
+        # A member with no value for the first table, as when an effect is zero, sits out.
+        weighted = np.where(np.isnan(pool[0]), np.nan, counts / self.weights)
+        return np.nanmin(weighted, axis=1) / len(pool)
 
     def details(self, batch: Batch, scores: Array, draws: Array | None) -> dict[str, Any]:
         assert draws is not None
@@ -87,9 +90,3 @@ def _calibrate(scores: Array, draws: Array, weights: tuple[int, ...]) -> tuple[A
         beyond = np.searchsorted(smallest, keys[tables] + 1e-7, side="right")
         adjusted[tables] = (1 + beyond) / (1 + len(draws))
     return own, np.maximum(adjusted, own)
-
-
-def _ranks(scores: Array) -> Array:
-    counts = np.column_stack([count_as_extreme(column, column) for column in scores.T])
-    # A member with no value for the first table, as when an effect is zero, sits out.
-    return np.where(np.isnan(scores[0]), np.nan, counts)

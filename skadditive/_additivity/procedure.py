@@ -1,4 +1,8 @@
-"""A method, a model and a kind of noise, put together to give p-values."""
+"""A method, a model and a kind of noise, put together to give p-values.
+
+A p-value comes from the first of these that holds: the method's closed form; draws that many tables
+share, where their null is the same; or draws from the table's own fit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -121,7 +125,7 @@ class Procedure:
                 f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
             )
         pairs: tuple[Array, ...] = ()
-        is_battery = isinstance(method, str) and method in ("auto", "omnibus") and not method_params
+        is_battery = binding.is_default_battery(method, method_params)
         if is_battery and method == "auto" and null == "analytic":
             method = binding.with_closed_form(model)
         elif is_battery and noise.protects and noise.has_plain_residuals:

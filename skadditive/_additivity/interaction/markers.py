@@ -152,9 +152,8 @@ def pair_geometry(
 
     def fitted(array: Array) -> Array:
         """Cut or pad the last axis to the dimensions of the plot."""
-        return np.concatenate([array, np.zeros((*array.shape[:-1], dimensions))], -1)[
-            ..., :dimensions
-        ]
+        padded = np.concatenate([array, np.zeros((*array.shape[:-1], dimensions))], axis=-1)
+        return padded[..., :dimensions]
 
     a, b = pair
     return BiplotGeometry(

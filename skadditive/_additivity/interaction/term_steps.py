@@ -1,4 +1,8 @@
-"""The tests for one more multiplicative term, and the count that they give."""
+"""The tests for one more multiplicative term, and the count that they give.
+
+Step k asks whether k terms leave another. With replicates that is an F test of all that is left.
+Without, it is the likelihood ratio test of one term in the residuals of the k terms.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -39,7 +43,7 @@ Create = Callable[..., Procedure]
 class Step(NamedTuple):
     pvalue: float
     statistic: float
-    share: float
+    share: float  # of the whole interaction, in the next term
 
 
 def count_components(

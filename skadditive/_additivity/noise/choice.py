@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._additivity.binding import is_default_battery
 from skadditive._additivity.noise.counts import Counts
 from skadditive._additivity.noise.normal import Noise
 from skadditive._arguments import check_switch, is_auto
@@ -42,8 +43,8 @@ def noise_for_method(
     data: Observations | None = None,
 ) -> Noise:
     """Protect the default battery. A test that is asked for by name stays the textbook's."""
-    is_battery = isinstance(method, str) and method in ("auto", "omnibus") and not params
-    return choose_noise(robust, equal_var, data, protects=is_battery and null != "analytic")
+    protects = is_default_battery(method, params) and null != "analytic"
+    return choose_noise(robust, equal_var, data, protects=protects)
 
 
 def codes_resisted(method: Any, null: str, robust: bool | str, replicates: str) -> float:

@@ -33,10 +33,8 @@ def regress(batch: Batch, covariates: Array, noise: Array | float = 0.0) -> Cova
     noise = noise + _COLLINEAR * np.sqrt(np.einsum("mrn,mrn->mr", covariates, covariates))
     noise = noise * np.sqrt(batch.row_weights.mean(axis=1, keepdims=True))
     scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > noise)
-    if covariates.shape[1] == 1:  # one covariate needs no decomposition
-        along = np.einsum("...n,...n->...", projected[:, 0], batch.residuals) * scales[:, 0]
-        return CovariateFit(along**2, (scales[:, 0] > 0).astype(int), along[:, None] * scales)
     projected *= scales[..., None]
+    # The eigenvectors of the unit covariates' Gram matrix give orthogonal directions in their span.
     spectrum, directions = np.linalg.eigh(projected @ projected.transpose(0, 2, 1))
     kept = spectrum > _COLLINEAR
     inverse = np.divide(1, spectrum, out=np.zeros_like(spectrum), where=kept)
