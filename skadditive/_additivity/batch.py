@@ -80,13 +80,8 @@ class Batch:
             return model.residuals(values.reshape(-1, rows)).reshape(values.shape)
         values = np.broadcast_to(values, (len(self), *values.shape[1:]))
         weights = np.repeat(self.weights, values.shape[1], axis=0)
-        if self.overdispersion is None and self.model.is_complete_top_order:
-            # The levels' variances multiply, and then one pass is the exact projection.
-            sweeper = model.regressors.sweeper(np.ascontiguousarray(weights.T))
-            residuals = sweeper.subtract_fit(np.array(values.reshape(-1, rows).T, order="C")).T
-        else:
-            tol = 1e-5 if self.is_drawn else 1e-13
-            residuals = model.regressors.residuals(values.reshape(-1, rows), weights, tol)
+        tol = 1e-5 if self.is_drawn else 1e-13
+        residuals = model.regressors.residuals(values.reshape(-1, rows), weights, tol)
         return (residuals * np.sqrt(weights)).reshape(values.shape)
 
     @property

@@ -6,7 +6,7 @@ share, where their null is the same; or draws from the table's own fit.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -249,23 +249,21 @@ class Procedure:
         method, noises = self.method, self.noise.calibrations(self.model)
         draws = [np.empty((0, *scores.shape[1:])) for _ in noises]
         for stage, total in enumerate(self._stages()):
-            found = None
+            by_kind = []
             for kind, noise in enumerate(noises):
-                if found is not None and found.pvalues.min() > _WORTH_A_SECOND:
-                    break
                 seeds = runner.branch(100 * kind + stage) if stage or kind else runner
                 more = _draw_from(donors, method, noise, total - len(draws[kind]), seeds)
                 draws[kind] = np.concatenate([draws[kind], more])
                 defined = draws[kind][method.defined(draws[kind])]
-                own = Compared(*method.compare(scores, defined), draws[kind])
-                found = own if found is None else found.or_larger(own)
-            assert found is not None
+                by_kind.append(Compared(*method.compare(scores, defined), draws[kind]))
+                if by_kind[-1].pvalues.min() > _WORTH_A_SECOND:
+                    break
+            found = reduce(Compared.or_larger, by_kind)
             first = found.pvalues.argmin()
             if self.stopping and self.stopping.is_settled(
                 found.pvalues[first], scores[first], found.draws
             ):
                 break
-        assert found is not None
         return found
 
     def _stages(self) -> list[int]:

@@ -23,7 +23,7 @@ from skadditive._input.columns import read_columns, read_numbers
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import REPLICATES, replicates_for
 from skadditive._input.records import check_lengths, read_factors
-from skadditive._linear.additive.model import build_model
+from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
@@ -171,25 +171,18 @@ def nonadditivity_scores(
                 f"Small values of the {bound.name!r} statistic are the extreme ones, so a "
                 "selector that ranks statistics keeps the wrong columns. Leave score='auto'."
             )
-        patterns, watches_counts = list(missing_patterns(responses)), replicates == "average"
+        patterns = list(missing_patterns(responses))
+        is_split = len(patterns) > 1
+        watches_counts = replicates == "average"  # until it has warned once
         # Many patterns of gaps share one bar; a single one shows its own stages.
-        outer, inner = (runner, runner.silent()) if patterns[1:] else (runner.silent(), runner)
+        outer, inner = (runner, runner.silent()) if is_split else (runner.silent(), runner)
         with outer.progress(len(responses), "responses") as advance:
             for number, (members, present) in enumerate(patterns):
                 if present.any():
                     watches_counts = watches_counts and not check_counts(codes[:, present])
-                    part = responses[members] if patterns[1:] else responses
+                    part = responses[members] if is_split else responses  # spares a copy
                     data = observe(codes[:, present], part if present.all() else part[:, present])
-                    model = build_model(data.design, terms=whole.named_terms)
-                    with suppress(NotApplicableError):
-                        if not no_residual_df(model):
-                            results[members] = create(model).test_many(
-                                _as_loaded,
-                                len(members),
-                                data.resolution,
-                                inner.branch(number),
-                                data.values.__getitem__,
-                            )
+                    results[members] = _test_alike(data, whole, create, inner.branch(number))
                 advance(len(members))
     if untested := int(np.isnan(results[:, 1]).sum()):
         cause = obstacle or (
@@ -204,6 +197,20 @@ def nonadditivity_scores(
     # Simulated p-values tie at their floor, where only the statistic still tells them apart.
     ranks = stats.rankdata(-statistics if is_small_extreme else statistics, nan_policy="omit")
     return 1e-9 * ranks / len(ranks) - np.log10(np.maximum(pvalues, 1e-308)), pvalues
+
+
+def _test_alike(
+    data: Observations, whole: AdditiveModel, create: Callable[..., Procedure], runner: Runner
+) -> Array | float:
+    """Return (statistic, p-value) for responses with the same gaps; NaN if those forbid a test."""
+    model = build_model(data.design, terms=whole.named_terms)
+    with suppress(NotApplicableError):
+        if not no_residual_df(model):
+            load = data.values.__getitem__
+            return create(model).test_many(
+                _as_loaded, len(data.values), data.resolution, runner, load
+            )
+    return np.nan
 
 
 def _read_screen(

@@ -15,7 +15,6 @@ from skadditive._typing import Array
 _ALWAYS_COARSE, _SOMETIMES_COARSE = 0.6, 2.0
 _SMALL_TABLE_DF = 15
 _MOST_STEPS_BETWEEN_VALUES = 30
-_FIRST_LOOK = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +62,11 @@ def coarse_steps(
     # Values that differ by the machine's rounding alone are ties.
     errors, blur = observed.error, 4 * observed.rounding * observed.unit
     pending = np.flatnonzero(among & observed.has_residuals)
-    for some in values[:, :_FIRST_LOOK], values:  # a few values clear most responses
-        gaps = np.diff(np.sort(some[pending]))
-        smallest = np.where(gaps > blur[pending], gaps, np.inf).min(axis=1, initial=np.inf)
-        may_be_coarse = errors[pending] < limit * smallest
-        pending, gaps, smallest = (a[may_be_coarse] for a in (pending, gaps, smallest))
+    gaps = np.diff(np.sort(values[pending]))
+    smallest = np.where(gaps > blur[pending], gaps, np.inf).min(axis=1, initial=np.inf)
+    may_be_coarse = errors[pending] < limit * smallest
+    pending, gaps, smallest = (a[may_be_coarse] for a in (pending, gaps, smallest))
+    # The step is the smallest gap, or a whole fraction of it, and every gap is a multiple of it.
     for parts in range(1, _MOST_STEPS_BETWEEN_VALUES + 1):
         if not len(pending):
             break
