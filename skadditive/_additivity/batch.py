@@ -80,13 +80,8 @@ class Batch:
             return model.residuals(values.reshape(-1, rows)).reshape(values.shape)
         values = np.broadcast_to(values, (len(self), *values.shape[1:]))
         weights = np.repeat(self.weights, values.shape[1], axis=0)
-        if self.overdispersion is None and self.model.is_complete_top_order:
-            # The levels' variances multiply, and then one pass is the exact projection.
-            sweeper = model.regressors.sweeper(np.ascontiguousarray(weights.T))
-            residuals = sweeper.subtract_fit(np.array(values.reshape(-1, rows).T, order="C")).T
-        else:
-            tol = 1e-5 if self.is_drawn else 1e-13
-            residuals = model.regressors.residuals(values.reshape(-1, rows), weights, tol)
+        tol = 1e-5 if self.is_drawn else 1e-13
+        residuals = model.regressors.residuals(values.reshape(-1, rows), weights, tol)
         return (residuals * np.sqrt(weights)).reshape(values.shape)
 
     @property
@@ -158,11 +153,6 @@ class Batch:
     def has_residuals(self) -> Array:
         """Which tables have residuals larger than rounding error."""
         return self.sum_of_squares > self.row_weights.sum(axis=1) * self.rounding[:, 0] ** 2
-
-    @property
-    def tolerance(self) -> float:
-        """Where iterative fits stop. A draw is only counted, never reported in full."""
-        return 1e-8 if self.is_drawn else 1e-14
 
     @cached_property
     def effects(self) -> Effects:
