@@ -17,7 +17,9 @@ PAGES = [
 ]
 FINDINGS = {
     "batch_effects": r"raw markers: [45]\d%\n.*removed: 9\d%",
-    "beyond_confounds": r"(?s)partial correlation.*p\s=\s0.001\s.*r2.*score\s0\.[01].*p\s=\s0.001\s",
+    "beyond_confounds": (
+        r"(?s)partial correlation.*p\s=\s0.001\s.*r2.*score\s0\.[01].*p\s=\s0.001\s"
+    ),
     "best_setting": r"(?s)Active factors: heat, time\..*A maximum at heat = 17[45]",
     "feature_interaction": r"(?s)No evidence against.*share\nsmoker x dose ",
     "site_and_age": r"False: difference 0\.[56]\d.*\n.*True: difference (0\.9|1\.0)\d, AUC 0\.9",

@@ -22,7 +22,6 @@ from sklearn.svm import SVC
 
 from skadditive import DesignWarning, UntestableWarning, conditional_permutation_test
 from skadditive._evaluation.shuffling import Shuffler
-from skadditive._resampling import runner
 from skadditive._warnings import warn
 from skadditive.plot import NullDistributionDisplay
 

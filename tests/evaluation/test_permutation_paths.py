@@ -25,7 +25,6 @@ import skadditive as sa
 from skadditive import conditional_permutation_test as permute
 from skadditive._evaluation import linear, permutation, steps
 from skadditive._evaluation.shuffling import Shuffler
-from skadditive._resampling import runner
 
 
 @pytest.fixture
