@@ -25,6 +25,11 @@ def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+def is_position(value: Any, length: int) -> bool:
+    """Tell whether the value is an integer that can index a sequence of this length."""
+    return is_integer(value) and -length <= value < length
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return the value as an int, if it is one and at least `minimum`."""
     if not is_integer(value) or value < minimum:
@@ -48,11 +53,10 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def check_reachable(alpha: float, n_resamples: int) -> int:
-    """Return how many of the ranks among the draws reject, if any can."""
-    if not (ranks := int(alpha * (check_count("n_resamples", n_resamples) + 1) + 1e-9)):
+def check_reachable(alpha: float, n_resamples: int) -> None:
+    """Refuse draws so few that no p-value can be as small as alpha."""
+    if alpha * (check_count("n_resamples", n_resamples) + 1) + 1e-9 < 1:
         raise ValueError(f"alpha={alpha} needs n_resamples of at least {int(1 / alpha)}.")
-    return ranks
 
 
 def draws_for(alpha: float, usual: int) -> int:
@@ -65,10 +69,10 @@ def draws_for(alpha: float, usual: int) -> int:
     return max(usual, ceil(5 / alpha) - 1)
 
 
-def check_flag(name: str, value: object) -> bool:
+def check_flag(name: str, value: object, allowed: str = "True or False") -> bool:
     """Refuse anything but a boolean: the text "False" would count as true."""
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False; got {value!r}.")
+        raise ValueError(f"{name} must be {allowed}; got {value!r}.")
     return bool(value)
 
 
@@ -78,11 +82,7 @@ def is_auto(value: object) -> bool:
 
 def check_switch(name: str, value: object) -> bool | None:
     """Return a boolean as it is, and "auto" as None."""
-    if is_auto(value):
-        return None
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, or 'auto'; got {value!r}.")
-    return bool(value)
+    return None if is_auto(value) else check_flag(name, value, "True or False, or 'auto'")
 
 
 def entropy(random_state: Seed) -> int:

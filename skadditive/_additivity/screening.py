@@ -18,10 +18,10 @@ from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange, weighted_by_counts
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import check_counts
-from skadditive._input.columns import read_columns, read_numbers
+from skadditive._input.columns import check_lengths, read_columns, read_numbers
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import REPLICATES, replicates_for
-from skadditive._input.records import check_lengths, read_factors
+from skadditive._input.records import read_factors
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms

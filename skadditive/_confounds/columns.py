@@ -12,6 +12,7 @@ from skadditive._input.columns import (
     as_frame,
     as_objects,
     check_dimensions,
+    check_lengths,
     column_names,
     columns_to_numbers,
     is_missing,
@@ -21,7 +22,7 @@ from skadditive._input.columns import (
     to_numbers,
 )
 from skadditive._input.labels import encode
-from skadditive._input.records import check_lengths, read_factors
+from skadditive._input.records import read_factors
 from skadditive._input.selectors import select_columns
 from skadditive._results import quote
 from skadditive._typing import Array

@@ -137,11 +137,6 @@ def surface_kind(design: Design, has_repeats: bool) -> SurfaceKind | None:
     return "composite" if _is_composite(design, has_repeats) else None
 
 
-def is_surface_design(design: Design, has_repeats: bool) -> bool:
-    """Tell whether a design was made for `response_surface`."""
-    return surface_kind(design, has_repeats) is not None
-
-
 def _is_composite(design: Design, has_repeats: bool) -> bool:
     """Recognise a composite design or its kin: a few settings around a centre."""
     if min(design.shape) < 3 or max(design.shape) > 5 or has_centre_points(design):

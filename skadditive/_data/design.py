@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._arguments import is_integer
+from skadditive._arguments import is_position
 from skadditive._arrays.families import NORMAL, Family
 from skadditive._arrays.least_squares import Grouping, group_rows, lies_within
 from skadditive._data.conditions import Conditions, Labels
 from skadditive._data.limits import check_grid
+from skadditive._results import quote
 from skadditive._typing import Array, Axes, Shape, Term
 
 
-def find_factor(factor: Any, names: Sequence[Hashable]) -> int:
-    """Return the position of a factor given by name or by position."""
+def find_factor(factor: Any, names: Sequence[Hashable], argument: str = "") -> int:
+    """Return the position of a factor or a column, given by name or by position."""
     if isinstance(factor, Hashable) and not isinstance(factor, bool) and factor in names:
         return names.index(factor)
-    if is_integer(factor) and -len(names) <= factor < len(names):
+    if is_position(factor, len(names)):
         return int(factor) % len(names)
+    where = f" in {argument}" if argument else ""
     raise ValueError(
-        f"Unknown factor or axis {factor!r}. Use one of {list(names)}, or a position "
+        f"Unknown factor or axis {factor!r}{where}. Use one of {quote(names, 20)}, or a position "
         f"from 0 to {len(names) - 1}."
     )
 
@@ -241,7 +243,7 @@ def run_starts(codes: Array) -> Array:
 
 def count_by_cell(codes: Array) -> Array:
     """Count the rows in each distinct cell of unsorted codes (factors, rows)."""
-    return np.diff(run_starts(codes[:, np.lexsort(codes)]), append=codes.shape[1])
+    return np.bincount(group_rows(codes).codes)
 
 
 def drop_unused_levels(codes: Array, levels: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -275,7 +277,7 @@ def arrange(
     within = (values[0], *keys) if average else (*keys, values[0])
     order = np.lexsort((*within, *codes[::-1]))
     codes, conditions = codes[:, order], conditions.take(order)
-    values = widen(_reordered(values, order))
+    values = widen(values[:, order])
     n_averaged, variance = 0, np.nan
     if average and len(starts := run_starts(np.array([*codes, *conditions.keys]))) < len(order):
         n_averaged = int((np.diff(starts, append=len(order)) > 1).sum())
@@ -312,24 +314,13 @@ def widen(values: Array) -> Array:
     wide = values.astype(float, copy=False)
     if values.dtype != np.float32:
         return wide
-    resolution, pending = float(np.finfo(np.float32).eps), np.arange(len(wide))
-    for part in wide[:, :8], wide:  # a few values clear most responses
-        part = part[pending]
-        peaks = np.abs(part).max(axis=1, keepdims=True, initial=1e-12)
-        scale = 10 ** np.floor(-np.log10(4 * resolution * peaks))
-        rounded = np.round(part * scale) / scale
-        fits = (np.abs(rounded - part) <= resolution * np.abs(part)).all(axis=1)
-        pending, rounded = pending[fits], rounded[fits]
-    wide[pending] = rounded
+    resolution = float(np.finfo(np.float32).eps)
+    peaks = np.abs(wide).max(axis=1, keepdims=True, initial=1e-12)
+    scale = 10 ** np.floor(-np.log10(4 * resolution * peaks))  # of the last decimal that is held
+    rounded = np.round(wide * scale) / scale
+    fits = (np.abs(rounded - wide) <= resolution * np.abs(wide)).all(axis=1)
+    wide[fits] = rounded[fits]
     return wide
-
-
-def _reordered(values: Array, order: Array) -> Array:
-    """Put the rows in order. Many responses stay side by side, as short sums need to be fast."""
-    if not values.flags.f_contiguous or len(values) <= len(order):
-        return values.take(order, axis=1)
-    # A screen only reads its responses, so those that are in order need no copy.
-    return values if (np.diff(order) == 1).all() else values.T.take(order, axis=0).T
 
 
 def _average(

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import combinations
 from math import comb
 
-from skadditive._arguments import is_integer
+from skadditive._arguments import is_auto, is_integer
 from skadditive._data.design import find_factor
 from skadditive._data.limits import MAX_TERMS
 from skadditive._typing import Axes, Order, Terms
@@ -68,12 +68,11 @@ def named_terms(
     order: Order, terms: Terms, input_factors: Sequence[Hashable], kept: Sequence[Hashable]
 ) -> tuple[Axes, ...] | None:
     """Return the model that `order` or `terms` names, or None if both leave it open."""
-    is_auto = isinstance(order, str) and order == "auto"
     if terms is not None:
-        if not is_auto:
+        if not is_auto(order):
             raise ValueError("Give either order or terms, not both.")
         return closure(read_terms(terms, input_factors, kept))
-    if is_auto:
+    if is_auto(order):
         return None
     if not is_integer(order) or not 1 <= int(order) <= len(input_factors):
         raise ValueError(

@@ -20,13 +20,19 @@ from skadditive._data.terms import read_terms
 from skadditive._estimators import base
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import is_measurement
-from skadditive._input.columns import column_names, has_names, read_columns, to_numbers
+from skadditive._input.columns import (
+    check_lengths,
+    column_names,
+    has_names,
+    read_columns,
+    to_numbers,
+)
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
 from skadditive._input.layouts import holds_features
 from skadditive._input.purposes import PREDICTION
 from skadditive._input.reader import read
-from skadditive._input.records import check_lengths, read_response
+from skadditive._input.records import read_response
 from skadditive._input.samples import check_features
 from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._linear.additive.effects import sum_at_rows

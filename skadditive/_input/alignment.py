@@ -21,10 +21,10 @@ def labelled_axes(X: Any) -> list[Axis | None] | None:
         others = [axes for axes in map(labelled_axes, X[1:]) if axes and len(axes) == len(first)]
         others = [[axes[j] for j in _axis_order(axes, first)] for axes in others]
         return [None, *map(_join, first, *others)]
-    if nw.dependencies.is_pandas_dataframe(X) or nw.dependencies.is_pandas_series(X):
+    if nw.dependencies.is_pandas_like_dataframe(X) or nw.dependencies.is_pandas_like_series(X):
         return [(index.name, index.tolist()) for index in X.axes]
-    if nw.dependencies.is_polars_dataframe(X):
-        return [None, (None, X.columns)]
+    if nw.dependencies.is_into_dataframe(X):
+        return [None, (None, nw.from_native(X).columns)]
     if hasattr(X, "dims") and hasattr(X, "coords"):
         return [(name, X[name].to_index().tolist() if name in X.coords else []) for name in X.dims]
     if hasattr(X, "factors") and hasattr(X, "levels"):
@@ -83,27 +83,24 @@ def align(
 
 def in_one_order(*inputs: Any) -> list[Any]:
     """Give pandas objects that have the same row labels the order of the first of them."""
-    leader, ordered = None, []
-    for values in inputs:
-        index = getattr(values, "index", None)
-        if index is not None and nw.dependencies.is_pandas_index(index):
-            leader = index if leader is None else leader
-            if len(index) == len(leader) and not index.equals(leader) and set(index) == set(leader):
-                _check_labels_pair(leader, index)
-                values = values.loc[leader]
-        ordered.append(values)
+    indexes: list[Any] = [getattr(values, "index", None) for values in inputs]
+    labelled = [i for i, index in enumerate(indexes) if nw.dependencies.is_pandas_index(index)]
+    ordered = list(inputs)
+    for i in labelled[1:]:
+        if _needs_reordering(indexes[i], indexes[labelled[0]]):
+            ordered[i] = inputs[i].loc[indexes[labelled[0]]]
     return ordered
 
 
-def _check_labels_pair(first: Any, second: Any) -> None:
-    if not first.is_unique:
-        cause = "a label repeats"
-    elif any(index.tolist() == list(range(len(index))) for index in (first, second)):
-        cause = "one set merely counts from zero, as it would after reset_index"
-    else:
-        return
-    raise SlipError(
-        f"Two inputs have the same row labels in a different order, and {cause}, so it is unclear "
-        "which rows belong together. To pair them by label, put both in one order, as in "
-        "y.loc[X.index]. To pair them by position, pass y.to_numpy()."
-    )
+def _needs_reordering(index: Any, leader: Any) -> bool:
+    """Tell whether the same labels stand in another order, and refuse those that cannot pair."""
+    if len(index) != len(leader) or index.equals(leader) or set(index) != set(leader):
+        return False
+    if not leader.is_unique or list(range(len(index))) in (index.tolist(), leader.tolist()):
+        raise SlipError(
+            "Two inputs have the same row labels in a different order, but a label repeats, or one "
+            "set merely counts from zero, so it is unclear which rows belong together. To pair "
+            "them by label, put both in one order, as in y.loc[X.index]. To pair them by position, "
+            "pass y.to_numpy()."
+        )
+    return True

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from skadditive._arrays.centring import magnitude
 from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
-from skadditive._data.levels import level_values, ranked_codes
+from skadditive._data.levels import ranked_codes
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
-from skadditive._input.margins import find_margins, is_named_margin, margin_error
+from skadditive._input.margins import check_table_margins
 from skadditive._input.strays import AS_A_TABLE, AS_IT_STANDS
 from skadditive._typing import Array
 from skadditive._warnings import ScoresError, SlipError, warn
@@ -46,7 +46,7 @@ def check_factors(
                 "measurement. Drop an identifier, and name a measurement among the covariates of "
                 f"an Experiment. {AS_IT_STANDS}"
             )
-    check_connected(codes, [column.name for column in columns], levels, may_have_control)
+    check_connected(ranked_codes(codes, levels), [c.name for c in columns], may_have_control)
 
 
 def _is_no_label(counts: Array, labels: Array) -> bool:
@@ -108,48 +108,46 @@ def _is_augmented(counts: Array, labels: Array) -> bool:
 
 
 def check_connected(
-    codes: Array,
-    names: Sequence[Hashable],
-    levels: Sequence[Array] | None = None,
-    may_have_control: bool = False,
+    codes: Array, names: Sequence[Hashable], may_have_control: bool = False
 ) -> None:
-    """Warn if two factors fall into groups of levels that never meet."""
+    """Warn if two factors, each coded from its lowest level up, fall into separate groups."""
     for a, b in combinations(range(len(codes)), 2):
-        rows, columns = int(codes[a].max()) + 1, int(codes[b].max()) + 1
-        # More rows only join groups, so a connected sample settles it.
-        step = max(1, codes.shape[1] // (20 * (rows + columns)))
-        for sample in (slice(None, None, step), slice(None)):
-            edges = codes[a, sample], codes[b, sample] + rows
-            graph = sparse.coo_array((np.ones(len(edges[0])), edges), (rows + columns,) * 2)
-            groups, labels = connected_components(graph, directed=False)
-            if groups == 1:
-                break
+        sizes = _linked_levels(codes[a], codes[b])
         # One group per level is nesting, as of batches within sites: no mistake.
-        tables = (
-            np.minimum(*(np.bincount(v, minlength=groups) for v in np.split(labels, [rows]))) > 1
-        )
-        if 1 < groups < min(rows, columns) and not (may_have_control and tables.sum() < 2):
-            # Centre and axial runs share no level with the corners, but lie on their scale.
-            centres = product(
-                *(_inner_levels(codes[i], levels[i] if levels else None) for i in (a, b))
-            )
-            if any(_is_centred_at(codes[a], codes[b], centre) for centre in centres):
-                continue
+        if not 1 < len(sizes) < sizes.sum(axis=0).min():
+            continue
+        n_tables = (sizes.min(axis=1) > 1).sum()
+        is_control = may_have_control and n_tables < 2
+        # Centre and axial runs share no level with the corners, but lie on their scale.
+        if not is_control and not _has_centre(codes[a], codes[b]):
             warn(
                 f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
-                f"into {groups} groups that share no level, so effects and predictions "
+                f"into {len(sizes)} groups that share no level, so effects and predictions "
                 "cannot be compared across the groups. Analyse each group alone, or add "
                 "cells that link them."
             )
             return
 
 
-def _inner_levels(codes: Array, labels: Array | None) -> list[int]:
-    """Return the levels that could be a design's centre. Without labels, go by their order."""
-    values = np.arange(codes.max() + 1) if labels is None else level_values(labels)
-    if values is None or len(values) > _COMPOSITE_LEVELS:
-        return []
-    return np.argsort(values)[1:-1].tolist()
+def _linked_levels(a: Array, b: Array) -> Array:
+    """Count each factor's levels in each group that their meetings link: (groups, 2)."""
+    n_first = int(a.max()) + 1
+    n_nodes = n_first + int(b.max()) + 1
+    # More rows only join groups, so a connected sample settles it.
+    for step in max(1, len(a) // (20 * n_nodes)), 1:
+        edges = a[::step], b[::step] + n_first
+        graph = sparse.coo_array((np.ones(len(edges[0])), edges), (n_nodes, n_nodes))
+        count, groups = connected_components(graph, directed=False)
+        if count == 1:
+            break
+    return np.column_stack([np.bincount(g, minlength=count) for g in np.split(groups, [n_first])])
+
+
+def _has_centre(a: Array, b: Array) -> bool:
+    """Tell whether some inner levels of two factors are the centre of a composite design."""
+    centres = product(range(1, a.max()), range(1, b.max()))
+    is_small = max(a.max(), b.max()) < _COMPOSITE_LEVELS
+    return is_small and any(_is_centred_at(a, b, centre) for centre in centres)
 
 
 def _is_centred_at(a: Array, b: Array, centre: Sequence[int]) -> bool:
@@ -185,7 +183,7 @@ def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
     for column in columns:
         try:
             is_copy = all(
-                np.allclose(column.values[rows].astype(float), y[rows], 1e-6, 0, True)
+                np.allclose(column.values[rows].astype(float), y[rows], 1e-6, 0, equal_nan=True)
                 for rows in (slice(20), slice(None))  # most columns differ at once
             )
         except (TypeError, ValueError):
@@ -230,12 +228,10 @@ def check_repeats_are_runs(
         )
 
 
-def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
+def check_counts(codes: Array) -> bool:
     """Warn if cells about to be averaged hold very different numbers of rows; say if so."""
     counts = count_by_cell(codes)
-    if _are_even(counts):
-        return False
-    if _repeats_only_the_centre(codes if levels is None else ranked_codes(codes, levels)):
+    if _are_even(counts) or _repeats_only_the_centre(codes):
         return False
     warn(
         f"Cells are averages of very unequal counts, from {counts.min()} to {counts.max()} "
@@ -252,9 +248,9 @@ def is_coarse(values: Array, error: float | Array) -> Array:
     return ~steps.all(axis=-1) & (error < 2 * grid)
 
 
-def warn_of_coarseness(subject: str = "The values") -> None:
+def warn_of_coarseness() -> None:
     warn(
-        f"{subject} are tied, and coarse beside their error. Rounding alone then makes "
+        "The values are tied, and coarse beside their error. Rounding alone then makes "
         "exact patterns, so a p-value may be far too small. Record more digits, or "
         "test a larger table."
     )
@@ -273,17 +269,7 @@ def check_matrix(values: Array, levels: Sequence[Array]) -> None:
             "index does. Drop it, or make it the index, as index_col=0 does in read_csv. "
             + AS_A_TABLE
         )
-    for table, labels, kind in ((values, levels[0], "row"), (values.T, levels[1], "column")):
-        if len(table) < 3 or table.shape[1] < 2:
-            continue
-        sample = table[:, :50]  # a few columns tell as much as all of them
-        is_there = ~np.isnan(sample)
-        found = find_margins(np.where(is_there, sample, 0.0), is_there, sample[is_there])
-        named = (i for i, label in enumerate(labels) if is_named_margin(label, sample, i))
-        # A dose between the others equals their mean wherever the response is straight.
-        found = [i for i in found if i in (0, len(table) - 1) or level_values(labels) is None]
-        for index in [*named, *found]:
-            raise margin_error(f"The {kind} {labels.tolist()[index]!r}", AS_A_TABLE)
+    check_table_margins(values, (0, 1), levels)
     check_not_scores(values)
 
 

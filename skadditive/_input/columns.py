@@ -1,7 +1,12 @@
-"""From the containers that users hold to plain NumPy columns and numbers."""
+"""The one reader of columns: from the containers that users hold to NumPy columns and numbers.
+
+`read_columns` splits a frame or a matrix, and `read_vector` takes an argument with one value for
+each row. Both give a `Column`, which `to_numbers` converts, or `labels.encode` codes.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
@@ -106,54 +111,77 @@ def check_dimensions(X: Any, *, allow_nd: bool) -> Array:
     return array
 
 
-def column_names(X: Any) -> list[Hashable]:
-    """Return the labels of a frame's columns, or the positions of a 2-D array's."""
+def frame_or_array(X: Any, *, allow_nd: bool = False) -> Any:
+    """Return a narwhals frame, or else an array of two axes or more. Neither is empty."""
     frame = as_frame(X)
     if frame is None:
-        return list(range(check_dimensions(X, allow_nd=False).shape[1]))
+        return check_dimensions(X, allow_nd=allow_nd)
     if 0 in frame.shape:
-        raise _empty_error(frame)
-    return list(frame.columns)
+        raise ValueError(
+            f"X is empty: it has shape {frame.shape}. If it comes from a file, check the sep and "
+            "the index_col that it was read with."
+        )
+    return frame
+
+
+def column_names(X: Any) -> list[Hashable]:
+    """Return the labels of a frame's columns, or the positions of a 2-D array's."""
+    X = frame_or_array(X)
+    return list(range(X.shape[1]) if isinstance(X, np.ndarray) else X.columns)
 
 
 def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
     """Split a data frame or a 2-D array into named columns: all of them, or `names`."""
-    frame = as_frame(X)
-    if frame is None:
-        array = check_dimensions(X, allow_nd=False)
-        return [Column(j, array[:, j]) for j in (range(array.shape[1]) if names is None else names)]
-    if 0 in frame.shape:
-        raise _empty_error(frame)
-    return [
-        Column(name, _series_values(series), *_categories(series))
-        for name in (frame.columns if names is None else names)
-        for series in [frame.get_column(name)]
-    ]
+    X = frame_or_array(X)
+    names = column_names(X) if names is None else names
+    if isinstance(X, np.ndarray):
+        return [Column(j, X[:, j]) for j in names]
+    return [read_column(X.get_column(name), name) for name in names]
 
 
-def _empty_error(frame: nw.DataFrame[Any]) -> ValueError:
-    hint = " If its index holds whole lines of a file, read that again with the right sep."
-    return ValueError(f"X is empty: it has shape {frame.shape}.{hint * bool(len(frame))}")
+def read_column(values: Any, name: Hashable) -> Column:
+    """Convert a series or an array to a column."""
+    series = nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(series, nw.Series):
+        return Column(name, _series_values(series), *_categories(series))
+    return Column(name, as_array(values))
+
+
+def read_vector(values: Any, name: str, advice: str = "") -> Column:
+    """Read an argument with one value for each row: a series, a flat array or a lone column."""
+    frame = as_frame(values)
+    if frame is not None and frame.shape[1] == 1:
+        values = frame[:, 0]
+    column = read_column(values, name)
+    shape = column.values.shape
+    if len(shape) != 1 and shape[1:] != (1,):
+        raise ValueError(
+            f"{name} should be a 1d array, with one value per sample; got shape {shape}. "
+            f"{advice}".strip()
+        )
+    return column._replace(values=column.values.ravel())
+
+
+def check_lengths(first: int, second: int, names: str = "X and y") -> None:
+    """Refuse two arguments whose numbers of rows differ."""
+    if first != second:
+        raise ValueError(
+            f"{names} have different lengths: {first} and {second} rows. They need one row each "
+            "per observation."
+        )
 
 
 def check_separator(columns: Sequence[Column]) -> None:
     """Refuse a lone column that holds the whole lines of a file."""
-    if len(columns) != 1 or not isinstance(name := columns[0].name, str):
+    if len(columns) != 1:
         return
+    lines = [columns[0].name, *columns[0].values[:20].tolist()]
     for separator in ";\t|,":
-        lines = [name, *columns[0].values[:20].tolist()]
         if all(isinstance(line, str) and re.search(f"[{separator}](?! )", line) for line in lines):
             raise ValueError(
                 f"X has one column, whose name and values hold {separator!r}, so the file was read "
                 f"with the wrong separator. Read it again with sep={separator!r}."
             )
-
-
-def read_column(values: Any, name: Hashable) -> Column:
-    """Convert a series or a flat array to a column."""
-    series = nw.from_native(values, pass_through=True, allow_series=True)
-    categories = _categories(series) if isinstance(series, nw.Series) else (None, False)
-    return Column(name, as_array(values), *categories)
 
 
 def _series_values(series: nw.Series[Any]) -> Array:
@@ -227,43 +255,41 @@ def to_numbers(values: Array, what: str, advice: str = "") -> Array:
     """Convert to float32 or float64, with NaN for missing; never changes `values`."""
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} must be real.")
-    if values.dtype.kind == "M":
-        raise _dates_error(what)
     if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "s")
-    if values.dtype.kind in "fiub":
+        numbers = values / np.timedelta64(1, "s")
+    elif values.dtype.kind in "fiub":
         numbers = values if values.dtype == np.float32 else values.astype(float, copy=False)
     else:
-        numbers = np.empty(values.shape)
-        for index, value in np.ndenumerate(values.astype(object)):
-            if isinstance(value, date | np.datetime64) and not is_missing(value):
-                raise _dates_error(what)
-            try:
-                numbers[index] = np.nan if is_missing(value) else _to_number(value)
-            except ValueError:
-                raise ValueError(
-                    f"{what} holds {value!r} {_place(index)}, which is not a number. "
-                    "Write decimals with a point and no thousands separator, and a "
-                    f"missing value as NaN. {advice}".strip()
-                ) from None
-    with np.errstate(all="ignore"):
-        is_clean = np.isfinite(numbers.sum())  # spares most tables a mask of their size
-    if not is_clean and np.isinf(numbers).any():
-        index = tuple(np.argwhere(np.isinf(numbers))[0].tolist())
+        numbers = _parse_numbers(as_objects(values), what, advice)
+    if np.isinf(numbers).any():
+        place = _place(tuple(np.argwhere(np.isinf(numbers))[0].tolist()))
         raise ValueError(
-            f"{what} contains infinity {_place(index)}. Mend it, or mark it as missing with NaN."
+            f"{what} contains infinity {place}. Mend it, or mark it as missing with NaN."
         )
     return numbers
 
 
-def _dates_error(what: str) -> ValueError:
-    return ValueError(
-        f"{what} holds dates, not numbers. Count the days since a fixed date, as in "
-        "(dates - pd.Timestamp('2020-01-01')).dt.days."
-    )
+def _parse_numbers(objects: Array, what: str, advice: str) -> Array:
+    numbers = np.empty(objects.shape)
+    for index, value in np.ndenumerate(objects):
+        if isinstance(value, date | np.datetime64) and not is_missing(value):
+            raise ValueError(
+                f"{what} holds dates, not numbers. Count the days since a fixed date, as in "
+                "(dates - pd.Timestamp('2020-01-01')).dt.days."
+            )
+        try:
+            numbers[index] = np.nan if is_missing(value) else to_number(value)
+        except ValueError:
+            raise ValueError(
+                f"{what} holds {value!r} {_place(index)}, which is not a number. Write decimals "
+                "with a point and no thousands separator, and a missing value as NaN. "
+                f"{advice}".strip()
+            ) from None
+    return numbers
 
 
-def _to_number(value: Any) -> float:
+def to_number(value: Any) -> float:
+    """Read a number, also from text, or a duration as its seconds."""
     if isinstance(value, np.timedelta64):
         return float(value / np.timedelta64(1, "s"))
     return value.total_seconds() if isinstance(value, timedelta) else to_float(value)
@@ -274,11 +300,10 @@ def resolution_of(values: Any) -> float:
 
     `to_numbers` widens float16 for the arithmetic, so ask this of the input itself.
     """
-    if as_frame(values) is None:
-        types = {as_array(values).dtype}
-    else:
-        types = {column.values.dtype for column in read_columns(values)}
-    return max(float(np.finfo(t).eps) for t in {*types, np.dtype(float)} if t.kind == "f")
+    is_frame = as_frame(values) is not None
+    columns = read_columns(values) if is_frame else [read_column(values, "X")]
+    types = {np.dtype(float), *(column.values.dtype for column in columns)}
+    return max(float(np.finfo(dtype).eps) for dtype in types if dtype.kind == "f")
 
 
 def columns_to_numbers(columns: Sequence[Column], advice: str = "") -> Array:
@@ -289,36 +314,32 @@ def columns_to_numbers(columns: Sequence[Column], advice: str = "") -> Array:
 
 def read_numbers(X: Any, advice: str = "") -> Array:
     """Convert a data frame or an array of two or more axes to numbers."""
-    frame = as_frame(X)
-    if frame is None:
-        return to_numbers(check_dimensions(X, allow_nd=True), "X", advice)
-    block = _numeric_block(frame) if 0 not in frame.shape else None
-    if block is None:
-        check_separator(columns := read_columns(X))
-        return columns_to_numbers(columns, advice)
-    return _block_to_numbers(block, frame.columns, advice)
+    X = frame_or_array(X, allow_nd=True)
+    if isinstance(X, np.ndarray):
+        return to_numbers(X, "X", advice)
+    if (block := _numeric_block(X)) is not None:
+        with suppress(ValueError):
+            return to_numbers(block, "X")
+    columns = read_columns(X)  # one by one, an error names the column at fault
+    check_separator(columns)
+    return columns_to_numbers(columns, advice)
 
 
 def select_numbers(X: Any, positions: Array, advice: str = "") -> Array:
     """Convert some columns to numbers (rows, columns), in one piece where they allow it."""
-    is_run = positions[-1] - positions[0] == len(positions) - 1 and (np.diff(positions) > 0).all()
-    chosen: Any = slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions
-    frame = as_frame(X)
-    if frame is None:
-        block = check_dimensions(X, allow_nd=False)[:, chosen]  # a run needs no copy
-        return _block_to_numbers(block, positions.tolist(), advice)
-    if frame.implementation.is_pandas():
-        part = frame.to_native().iloc[:, chosen]
-        if (numbers := _pandas_block(part)) is not None:
-            return _block_to_numbers(numbers, part.columns, advice)
-        return read_numbers(part, advice)
-    return read_numbers(frame[:, positions.tolist()].to_native(), advice)
+    X = frame_or_array(X)
+    is_run = (np.diff(positions) == 1).all()  # which needs no copy
+    chosen = slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions.tolist()
+    with suppress(ValueError):
+        return read_numbers(X[:, chosen])
+    names = column_names(X)  # an error names the column by its place in the whole of X
+    return columns_to_numbers(read_columns(X, [names[j] for j in positions]), advice)
 
 
 def _numeric_block(frame: nw.DataFrame[Any]) -> Array | None:
     """Convert a frame of plain numbers at once: column by column, a wide one takes seconds."""
-    if frame.implementation.is_pandas() and (block := _pandas_block(frame.to_native())) is not None:
-        return block
+    if frame.implementation.is_pandas():
+        return _pandas_block(frame.to_native())
     kinds = set(frame.schema.values())
     if all(t.is_float() for t in kinds):
         return frame.to_numpy()
@@ -335,14 +356,6 @@ def _pandas_block(frame: Any) -> Array | None:
     dtype = np.float32 if types == {np.dtype(np.float32)} else float
     is_plain = all(isinstance(kind, np.dtype) for kind in given)
     return np.asarray(frame.to_numpy(dtype) if is_plain else frame.to_numpy(dtype, na_value=np.nan))
-
-
-def _block_to_numbers(block: Array, names: Sequence[Hashable], advice: str) -> Array:
-    try:
-        return to_numbers(block, "X", advice)
-    except ValueError:  # go through the columns, to name the one at fault
-        pass
-    return columns_to_numbers(list(map(Column, names, block.T)), advice)
 
 
 def restore_columns(output: Any, X: Any, sources: dict[int, int]) -> Any:

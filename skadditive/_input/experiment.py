@@ -7,12 +7,10 @@ from typing import Any, NoReturn
 
 from skadditive._data.conditions import Overlap
 from skadditive._data.design import Observations
-from skadditive._input.columns import as_frame
+from skadditive._input.columns import as_frame, check_separator, read_columns
 from skadditive._input.scores import SCORE, SPLIT, read_scores
 from skadditive._results import quote
 from skadditive._typing import Term
-
-_SEPARATORS = {";": "a semicolon", "\t": "a tab", ",": "a comma", "|": "a bar", " ": "a space"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +96,8 @@ class Experiment:
             )
         for role in "factors", "blocks", "covariates", "random":
             object.__setattr__(self, role, _as_tuple(getattr(self, role)))
+        if len(frame.columns) == 1:
+            check_separator(read_columns(frame))
         _check_roles(self, list(frame.columns))
 
     @classmethod
@@ -175,7 +175,8 @@ def write_experiment(data: Observations, frame: str = "data", **changes: Sequenc
     roles["blocks"] = [term if term[1:] else term[0] for term in roles["blocks"]]
     parts = [frame, repr(data.response or "y"), repr(list(roles.pop("factors")))]
     parts += [f"{role}={list(names)!r}" for role, names in roles.items() if names]
-    parts += [f"weights={data.weights_name!r}"] * (data.weights_name is not None)
+    if data.weights_name is not None:
+        parts.append(f"weights={data.weights_name!r}")
     return f"Experiment({', '.join(parts)})"
 
 
@@ -215,31 +216,22 @@ def _check_roles(experiment: Experiment, columns: list[Hashable]) -> None:
                     f"Unknown column {name!r}, named as {role}. {_hint(name, columns)}{listing}"
                 )
             if name in taken:
-                way = " If each level is one whole plot, copy it, and name the copy as a block."
                 raise ValueError(
-                    f"Column {name!r} is named as {taken[name]} and again as {role}. Give it "
-                    f"one role.{way * ((taken[name], role) == ('a factor', 'a block'))} {listing}"
+                    f"Column {name!r} is named as {taken[name]} and again as {role}. Give it one "
+                    f"role, or make a copy of it for the other. {listing}"
                 )
             taken[name] = role
     if len({frozenset(term) for term in terms}) < len(terms):
         raise ValueError(f"blocks names one group of rows twice: {list(terms)}. {listing}")
     for name in experiment.random:
         if not isinstance(name, Hashable) or taken.get(name) not in ("a factor", "a block"):
-            hint = "" if name in columns else _hint(name, columns)
             raise ValueError(
                 f"random names {name!r}, which is no column of factors or blocks. List single "
-                f"columns, and give each of them one of those roles too. {hint}{listing}"
+                f"columns, and give each of them one of those roles too. {listing}"
             )
 
 
 def _hint(name: Any, columns: list[Hashable]) -> str:
-    for separator, words in _SEPARATORS.items():
-        parts = [part.strip(' "') for part in str(columns[0]).split(separator)]
-        if len(columns) == 1 and len(parts) > 1:
-            return (
-                f"The frame has one column, whose name holds {words}, so the file was read with "
-                f"the wrong separator. Read it again with sep={separator!r}. "
-            )
     spellings = {str(column).strip().lower(): column for column in columns}
     close = get_close_matches(str(name).strip().lower(), spellings, n=1)
     return f"Did you mean {spellings[close[0]]!r}? " if close else ""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._data.levels import label_array, natural_ranks, to_float
-from skadditive._input.columns import Column, as_objects, is_missing
+from skadditive._data.levels import label_array, natural_ranks
+from skadditive._input.columns import Column, as_objects, is_missing, to_number
 from skadditive._input.strays import AS_IT_STANDS, spelling
 from skadditive._results import quote
 from skadditive._typing import Array
@@ -54,7 +54,8 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
         renumber = _places(labels, known)
         coded.append(renumber[codes])
         if unknown := [labels[i] for i in np.flatnonzero(renumber < 0)]:
-            _check_are_new(column, unknown, known)
+            if column.categories is None:
+                _check_are_new(column, unknown, known)
             complaints.append(f"{quote(unknown)} in factor {column.name!r}")
     if complaints and handle_unknown != "ignore":
         found = f"Found unknown levels, not seen in fit: {'; '.join(complaints)}."
@@ -67,7 +68,7 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
 def _check_are_new(column: Column, unknown: Sequence[Any], known: Array) -> None:
     """Refuse a known level in another spelling, which would lose its effect."""
     spellings = {spelling(level): level for level in known.tolist()}
-    for label in unknown if column.categories is None else ():
+    for label in unknown:
         if not is_missing(label) and (key := spelling(tidy(label))) in spellings:
             raise SlipError(
                 f"Factor {column.name!r} holds {label!r}, where fit saw {spellings[key]!r}. If "
@@ -99,7 +100,7 @@ def _in_utc(label: Any) -> Any:
 
 
 def _distinct(column: Column) -> tuple[Array, list[Any]]:
-    """Return codes into a list of the distinct labels, missing ones among them."""
+    """Return codes into a short list of labels, which may hold missing ones and equal ones."""
     values = np.ascontiguousarray(column.values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in factor {column.name!r}.")
@@ -123,9 +124,7 @@ def _distinct(column: Column) -> tuple[Array, list[Any]]:
             "each argument must be a string, a number, a boolean or a date."
         ) from None
     codes = np.fromiter(map(place.__getitem__, rows), dtype=np.intp, count=len(rows))
-    plain = [_plain(label) for label in place]
-    merged = {label: i for i, label in enumerate(dict.fromkeys(plain))}
-    return np.array([merged[label] for label in plain])[codes], list(merged)
+    return codes, [_plain(label) for label in place]
 
 
 def _with_fixed_offsets(rows: list[Any]) -> list[Any]:
@@ -163,12 +162,10 @@ def _sort_key(label: Any) -> tuple[int, Any, str]:
     """Order numbers, also those held as text, by value; then the rest by their text."""
     if isinstance(label, np.datetime64):
         return 1, 0, str(label).replace("T", " ")
-    if isinstance(label, np.timedelta64):
-        return 0, label / np.timedelta64(1, "s"), ""
-    if isinstance(label, Real):
+    if isinstance(label, Real) and not isinstance(label, np.timedelta64):
         return 0, label, ""
     try:
-        number = label.total_seconds() if hasattr(label, "total_seconds") else to_float(label)
+        number = to_number(label)
     except (TypeError, ValueError):
         number = np.nan
     return (0, number, str(label)) if np.isfinite(number) else (1, 0, str(_in_utc(label)))

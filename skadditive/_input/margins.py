@@ -1,24 +1,28 @@
-"""Levels that are no treatment, but the mean or the total of the other levels."""
+"""Levels that are no treatment, but the mean or the total of the other levels.
+
+Long format and tables alike are laid out as (levels of one factor, groups of the other labels),
+where a margin is a row that sums up the rest in every column.
+"""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from skadditive._data.levels import level_values, rounding_steps
 from skadditive._input.columns import Column
-from skadditive._input.strays import AS_IT_STANDS
+from skadditive._input.strays import AS_A_TABLE, AS_IT_STANDS
 from skadditive._typing import Array
 from skadditive._warnings import SlipError
 
 _TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)", re.I)
 _MEAN = re.compile(r"(grand |row |column |overall )?(means?|average|avg)", re.I)
-_MOST_GROUPS = 30  # a few tell as much as all of them
+_MOST_GROUPS, _MOST_COLUMNS = 30, 50  # a few tell as much as all of them
 _CHANCE = 1e-4  # that noise puts some level so near a margin in every group
 
 
-def margin_error(subject: str, way_out: str) -> SlipError:
+def _margin_error(subject: str, way_out: str) -> SlipError:
     return SlipError(f"{subject} looks like totals or means of the others. Drop it. {way_out}")
 
 
@@ -33,65 +37,70 @@ def is_named_margin(label: Any, table: Array, index: int) -> bool:
     return bool(np.abs(own - expected).mean() < usual * (0.5 if is_total else 0.1))
 
 
-def check_margins(
-    codes: Array,
-    columns: Sequence[Column],
-    levels: Sequence[Array],
-    y: Array,
-    n_treatments: int,
-    way_out: str = AS_IT_STANDS,
+def check_table_margins(values: Array, names: Sequence[Hashable], levels: Sequence[Array]) -> None:
+    """Refuse a level of a dense table that sums up the other levels of its factor."""
+    for axis, labels in enumerate(levels):
+        table = np.moveaxis(values, axis, 0).reshape(len(labels), -1)
+        table = table[:, np.flatnonzero(~np.isnan(table).all(axis=0))[:_MOST_COLUMNS]]
+        if len(table) < 3 or table.shape[1] < 2:
+            continue
+        is_there = ~np.isnan(table)
+        found = [i for i, label in enumerate(labels) if is_named_margin(label, table, i)]
+        found += _find_margins(np.where(is_there, table, 0.0), is_there, table[is_there], labels)
+        if found:
+            label = labels.tolist()[found[0]]
+            if values.ndim == 2:
+                raise _margin_error(f"The {('row', 'column')[axis]} {label!r}", AS_A_TABLE)
+            raise _margin_error(f"Level {label!r} of {names[axis]!r}", AS_A_TABLE)
+
+
+def check_long_margins(
+    codes: Array, columns: Sequence[Column], levels: Sequence[Array], y: Array, n_treatments: int
 ) -> None:
     """Refuse a level in long format whose response sums up the rows with its other labels.
 
     Columns after the treatments mark blocks. A margin may have been taken over those too.
     """
-    found = [*_closing_rows(codes, levels, y)]
-    for count in {len(codes), n_treatments}:
-        found += _long_margins(codes[:count], levels[:count], y)
-    for axis, level in found:
-        if (column := columns[axis]).categories is None:
-            subject = f"Level {levels[axis].tolist()[level]!r} of {column.name!r}"
-            raise margin_error(subject, way_out)
+    for axis, (column, labels) in enumerate(zip(columns, levels, strict=True)):
+        if column.categories is not None:
+            continue
+        found = _closing_rows(codes[axis], labels, y)
+        for count in {len(codes), n_treatments}:
+            if axis < count:
+                found += _summarising_levels(codes[:count], axis, labels, y)
+        if found:
+            subject = f"Level {labels.tolist()[found[0]]!r} of {column.name!r}"
+            raise _margin_error(subject, AS_IT_STANDS)
 
 
-def _closing_rows(codes: Array, levels: Sequence[Array], y: Array) -> Iterator[tuple[int, int]]:
-    """Find a single row that is named as the total or the mean of all the others, and is so."""
-    for axis, labels in enumerate(levels):
-        counts = np.bincount(codes[axis])
-        for level in np.flatnonzero(counts == 1) if labels.dtype == object and len(y) > 4 else ():
-            if is_named_margin(labels[level], y[:, None], int((codes[axis] == level).argmax())):
-                yield axis, int(level)
+def _closing_rows(codes: Array, labels: Array, y: Array) -> list[int]:
+    """Find a level of one row that is named as the total or the mean of all rows, and is so."""
+    if labels.dtype != object or len(y) <= 4:
+        return []
+    rows = np.flatnonzero(np.bincount(codes)[codes] == 1)
+    return [codes[row] for row in rows if is_named_margin(labels[codes[row]], y[:, None], row)]
 
 
-def _long_margins(codes: Array, levels: Sequence[Array], y: Array) -> Iterator[tuple[int, int]]:
-    if len(codes) < 2 or max(map(len, levels)) < 3:
-        return
-    # A random sum of the labels tells the groups apart without sorting the rows.
+def _summarising_levels(codes: Array, axis: int, labels: Array, y: Array) -> list[int]:
+    """Find the margins of one factor, in a table of its levels by some groups of the others."""
+    if len(codes) < 2 or not 3 <= len(labels) <= len(y) / 2:
+        return []
+    # A random sum of the other labels tells the groups apart without sorting the rows.
     salts = np.random.default_rng(0).integers(2**62, size=len(codes))
+    salts[axis] = 0
     keys = salts @ codes
-    for axis, labels in enumerate(levels):
-        if not 3 <= len(labels) <= len(y) / 2:
-            continue
-        others = keys - salts[axis] * codes[axis]
-        rows = others <= np.unique(others[:: len(y) // 2000 + 1])[:_MOST_GROUPS][-1]
-        groups = np.unique(others[rows], return_inverse=True)[1]
-        shape = len(labels), int(groups.max()) + 1
-        if shape[0] * shape[1] > 20 * len(groups):  # the levels hardly cross the other columns
-            continue
-        cells = codes[axis, rows] * shape[1] + groups
-        sums, counts = (
-            np.bincount(cells, w, shape[0] * shape[1]).reshape(shape) for w in (y[rows], None)
-        )
-        found = find_margins(sums / np.maximum(counts, 1), counts, y[rows])
-        values = level_values(labels) if found else None
-        for level in found:
-            # A dose between the others equals their mean wherever the response is straight.
-            if values is None or values[level] in (values.min(), values.max()):
-                yield axis, level
-                break
+    rows = keys <= np.unique(keys[:: len(y) // 2000 + 1])[:_MOST_GROUPS][-1]
+    distinct, groups = np.unique(keys[rows], return_inverse=True)
+    size = len(labels) * len(distinct)
+    if size > 20 * len(groups):  # the levels hardly cross the other columns
+        return []
+    cells = codes[axis, rows] * len(distinct) + groups
+    sums = np.bincount(cells, y[rows], size).reshape(len(labels), -1)
+    counts = np.bincount(cells, minlength=size).reshape(len(labels), -1)
+    return _find_margins(sums / np.maximum(counts, 1), counts, y[rows], labels)
 
 
-def find_margins(means: Array, counts: Array, values: Array) -> list[int]:
+def _find_margins(means: Array, counts: Array, values: Array, labels: Array) -> list[int]:
     """Return the rows of a table of cell means that sum up the rest, within their rounding.
 
     `values` are the numbers as they were written. Empty cells have a mean and a count of zero.
@@ -119,12 +128,14 @@ def find_margins(means: Array, counts: Array, values: Array) -> list[int]:
         closeness = distance / max(noise * np.sqrt(multiple), distance)
         if len(means) * closeness ** columns.sum() < _CHANCE:
             found.append(row)
-    return list(dict.fromkeys(found))
+    # A dose between the others equals their mean wherever the response is straight.
+    return [row for row in found if row in (0, len(means) - 1) or level_values(labels) is None]
 
 
 def _summaries(means: Array, counts: Array) -> Iterator[tuple[Array, float]]:
     """Yield what each cell would be as a margin, and how many values' rounding that holds."""
-    for weights in [counts > 0, counts][: 1 + int(counts.max() > 1)]:
+    weightings = [counts > 0, counts] if counts.max() > 1 else [counts > 0]
+    for weights in weightings:
         totals = (means * weights).sum(axis=0) - means * weights
         sizes = np.maximum(weights.sum(axis=0) - weights, 1)
         yield totals / sizes, 1.0

@@ -4,15 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from skadditive._arguments import check_choice, is_auto
 from skadditive._arrays.families import FAMILIES, NORMAL
 from skadditive._data.design import (
     Observations,
 )
 from skadditive._data.roles import cross_with_blocks
-from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.bounds import (
     check_events,
     leave_out_levels_at_bounds,
@@ -20,19 +17,14 @@ from skadditive._input.bounds import (
 )
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
-    as_array,
-    as_frame,
-    read_numbers,
     resolution_of,
 )
 from skadditive._input.experiment import Experiment
 from skadditive._input.purposes import ADDITIVITY, DENSE_TABLE, Purpose
 from skadditive._input.records import build, check_rows, split_experiment, split_records
-from skadditive._input.samples import shape_of
-from skadditive._input.tables import Table, has_nested_axes, observe_table, read_table, unfold
-from skadditive._input.weights import read_weights
+from skadditive._input.tables import Table, observe_table, read_table
+from skadditive._input.weights import table_weights
 from skadditive._linear.additive.cell_means import cell_means
-from skadditive._typing import Array
 from skadditive._warnings import warn_ignored
 
 REPLICATES = ("auto", "average", "independent")
@@ -107,7 +99,7 @@ def read(
         if replicates == "independent":
             warn_ignored(["replicates"], "a table holds one value per cell")
         labelled = read_table(X, table_shape, scrutinise=True)
-        weights = None if sample_weight is None else _table_weights(labelled, sample_weight, X)
+        weights = None if sample_weight is None else table_weights(sample_weight, X, labelled)
         data = observe_table(labelled, purpose.keeps_constant_factors, weights)
         check_codes(data.y, "The table", n_resisted)
         link.check(data.y)
@@ -133,23 +125,3 @@ def read(
 def replicates_for(method: Any, replicates: str) -> str:
     """Give a test that is asked for by name the plain means that its textbook takes."""
     return "average" if is_auto(replicates) and not is_auto(method) else replicates
-
-
-def _table_weights(labelled: Table, sample_weight: Any, X: Any) -> Array:
-    axes, wanted = labelled_axes(sample_weight), labelled_axes(X)
-    if axes and wanted:
-        is_frame = as_frame(sample_weight) is not None
-        numbers = read_numbers(sample_weight) if is_frame else as_array(sample_weight)
-        sample_weight = align(numbers, axes, wanted[: len(axes)])
-    if has_nested_axes(X):
-        cells = as_array(sample_weight).reshape(len(X), -1)
-        sample_weight = unfold(X, np.broadcast_to(cells, (len(X), X.size // len(X)))).values
-    given = as_array(sample_weight) if as_frame(sample_weight) is None else sample_weight
-    if given.shape == labelled.shape[:1]:  # one for each sample, as scikit-learn passes them
-        sample_weight = np.broadcast_to(
-            given.reshape(-1, *[1] * (len(labelled.shape) - 1)), labelled.shape
-        )
-        given = sample_weight
-    shape = given.shape if given.shape == shape_of(X) else labelled.shape
-    is_needed = ~np.isnan(labelled.values).reshape(shape)
-    return read_weights(sample_weight, shape, is_needed).reshape(labelled.shape)

@@ -17,21 +17,22 @@ from skadditive._data.design import (
     drop_unused_levels,
     weighted_by_counts,
 )
-from skadditive._data.levels import tell_their_order
+from skadditive._data.levels import ranked_codes, tell_their_order
 from skadditive._data.limits import check_factor_count
 from skadditive._input import checks
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import (
     Column,
-    as_array,
     as_frame,
+    check_lengths,
     check_separator,
     read_columns,
+    read_vector,
     to_numbers,
 )
 from skadditive._input.experiment import Experiment, Scores, block_terms
 from skadditive._input.labels import encode
-from skadditive._input.margins import check_margins
+from skadditive._input.margins import check_long_margins
 from skadditive._input.purposes import Purpose
 from skadditive._input.strays import check_block_sizes, check_spellings, check_strays
 from skadditive._input.tables import Table
@@ -131,7 +132,7 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
     is_whole = np.asarray(~np.isnan([response, *covariates.values()]).any(axis=0))
     weights = None
     if records.weights is not None:
-        weights = read_weights(records.weights, response.shape, is_whole)
+        weights = read_weights(records.weights, is_whole)
     columns = [*records.factors, *records.blocks]
     codes, levels, rows = read_factors(
         columns,
@@ -145,7 +146,7 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
     for name, values in covariates.items():
         checks.check_codes(values[rows], f"Covariate {name!r}")
     family.check(response[rows])
-    check_margins(codes, columns, levels, response[rows], count)
+    check_long_margins(codes, columns, levels, response[rows], count)
     if purpose.orders_three_levels:
         _check_order_is_known(records.factors, levels)
     labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
@@ -195,7 +196,7 @@ def build(
             # A mean count must remember its number of rows.
             conditions = replace(conditions, weights=np.ones(len(response)))
         elif records.block_terms is None and not is_open:
-            checks.check_counts(codes, levels)
+            checks.check_counts(ranked_codes(codes, levels))
         elif records.block_terms is not None and not purpose.has_mixed_model:
             checks.check_counts(group_rows(codes).codes[None])
     data = arrange(
@@ -303,15 +304,6 @@ def read_factors(
     return codes, levels, rows
 
 
-def check_lengths(x_rows: int, y_rows: int) -> None:
-    """Refuse records whose two halves differ in length."""
-    if x_rows != y_rows:
-        raise ValueError(
-            f"X and y have different lengths: {x_rows} and {y_rows} rows. They need one "
-            "row each per observation."
-        )
-
-
 def read_response(y: Any) -> Array:
     """Convert a response of any container to one number per row."""
     if isinstance(y, str):
@@ -319,15 +311,5 @@ def read_response(y: Any) -> Array:
             f"y must hold the response's values, not its name {y!r}. Pass "
             f"X.drop(columns={y!r}) and X[{y!r}]; or, if that names a test, method={y!r}."
         )
-    if as_frame(y) is None:
-        values = as_array(y)
-    else:
-        values = np.stack([column.values for column in read_columns(y)], axis=1)
-    if values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    if values.ndim != 1:
-        raise ValueError(
-            f"y should be a 1d array, one response per row; got shape {values.shape}. To "
-            "test many responses at once, use nonadditivity_scores."
-        )
-    return to_numbers(values, "The response y")
+    advice = "To test many responses at once, use nonadditivity_scores."
+    return to_numbers(read_vector(y, "y", advice).values, "The response y")

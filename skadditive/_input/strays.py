@@ -34,8 +34,6 @@ def check_spellings(
 
     `codes` are the rows' levels, and `others` (columns, rows) their other labels.
     """
-    if levels.dtype != object:
-        return
     spellings = defaultdict(list)
     for code, level in enumerate(levels):
         spellings[spelling(level)].append(code)
@@ -83,21 +81,21 @@ def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array
             continue
         rows = np.flatnonzero(counts[axis][codes[axis]] == 1)
         found = []
-        for row, home in _homes(codes, axis, rows[lone_in[rows] == 1], counts[axis]):
+        for row, meant in _meant_levels(codes, axis, rows[lone_in[rows] == 1], counts[axis]):
             # Two plots lost from two replicates leave the same pattern, so the label must tell.
-            if counts[axis].max() == 2 and not _is_mistyped(levels[axis], [codes[axis, row], home]):
+            pair = [codes[axis, row], meant]
+            if counts[axis].max() == 2 and not _is_mistyped(levels[axis], pair):
                 continue
             cell = codes[:, row].copy()
-            cell[axis] = home
+            cell[axis] = meant
             labels = [lv.tolist()[code] for lv, code in zip(levels, cell, strict=True)]
             where = ", ".join(f"{n} = {v!r}" for n, v in zip(names, labels, strict=True))
             found.append(f"{levels[axis].tolist()[codes[axis, row]]!r} may belong to {where}")
         if found:
-            more = f"; and {len(found) - _MOST_QUOTED} more" * (len(found) > _MOST_QUOTED)
             raise SlipError(
                 f"A level of {names[axis]!r} occurs once, in a design that is otherwise balanced "
-                f"and lacks a row: {'; '.join(found[:_MOST_QUOTED])}{more}. If it is a slip, "
-                f"correct the label. {AS_IT_STANDS}"
+                f"and lacks {len(found)} row(s): {'; '.join(found[:_MOST_QUOTED])}. If it is a "
+                f"slip, correct the label. {AS_IT_STANDS}"
             )
 
 
@@ -122,7 +120,7 @@ def _are_axial(labels: Array, counts: Array) -> bool:
     return values is not None and counts[values.argmin()] == counts[values.argmax()] == 1
 
 
-def _homes(codes: Array, axis: int, rows: Array, counts: Array) -> list[tuple[int, int]]:
+def _meant_levels(codes: Array, axis: int, rows: Array, counts: Array) -> list[tuple[int, int]]:
     """Pair each lone row with the level that lacks a row like it."""
     own, others = codes[axis], np.delete(codes, axis, axis=0)
     if counts.max() == 2:  # of two replicates, a slip leaves both alone
@@ -141,13 +139,13 @@ def _homes(codes: Array, axis: int, rows: Array, counts: Array) -> list[tuple[in
         is_shared = others == others[:, [row]]
         peers = np.bincount(own[is_shared.all(axis=0)], minlength=len(counts))
         meetings = np.bincount(own, is_shared.sum(axis=0))
-        home = int(np.lexsort((meetings, peers, gaps == 0))[0])
+        meant = int(np.lexsort((meetings, peers, gaps == 0))[0])
         # Where rows are also lost, only a gap among the row's own neighbours is evidence.
         usual = peers[counts > 1].max()
-        is_gap = (peers[counts > 1] < usual).sum() == 1 and peers[home] == usual - 1
-        if is_gap or (explains_all and peers[home] < max(usual, 1)):
-            pairs.append((row, home))
-            gaps[home] -= gaps[home] > 0
+        is_gap = (peers[counts > 1] < usual).sum() == 1 and peers[meant] == usual - 1
+        if is_gap or (explains_all and peers[meant] < max(usual, 1)):
+            pairs.append((row, meant))
+            gaps[meant] -= gaps[meant] > 0
     return pairs
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from skadditive._arguments import is_integer
@@ -16,9 +15,9 @@ from skadditive._data.levels import label_array
 from skadditive._data.limits import check_grid
 from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
-from skadditive._input.columns import Column, as_frame, as_objects, read_numbers
-from skadditive._input.margins import check_margins
-from skadditive._input.strays import AS_A_TABLE, check_spellings
+from skadditive._input.columns import as_frame, read_numbers
+from skadditive._input.margins import check_table_margins
+from skadditive._input.strays import check_spellings
 from skadditive._results import frame_from, plain_table, quote
 from skadditive._typing import Array, Shape
 from skadditive._warnings import warn
@@ -97,31 +96,25 @@ class Table:
 
 
 def read_table(X: Any, table_shape: Any = None, *, scrutinise: bool = False) -> Table:
-    """Read a table as it stands, keeping float32 and making no needless copy."""
+    """Read a table as it stands, keeping float32 and making no needless copy.
+
+    With `scrutinise`, a MultiIndex is unfolded, and totals or labels among the data are refused.
+    """
     if scrutinise and table_shape is None and has_nested_axes(X):
-        labelled = unfold(X, read_numbers(X if X.ndim == 2 else X.to_frame(), _TABLE_ADVICE))
-        _check_totals(labelled)
-        return labelled
+        table = unfold(X, read_numbers(X if X.ndim == 2 else X.to_frame(), _TABLE_ADVICE))
+        check_table_margins(table.values, table.factors, table.levels)
+        return table
     values = read_numbers(X, _TABLE_ADVICE)
     if table_shape is not None and values.shape[1:] != _check_cells(values, table_shape):
         values = values.reshape(len(values), *table_shape)
         X = None  # flat columns label no axis of the folded table
     factors, levels = _table_labels(X, values.shape)
-    labelled = Table(values, factors, levels)
     if scrutinise and not isinstance(X, Table):
         if values.ndim == 2:
             checks.check_matrix(values, levels)
         elif any(labels.dtype == object for labels in levels):
-            _check_totals(labelled)
-    return labelled
-
-
-def _check_totals(table: Table) -> None:
-    cells = np.nonzero(~np.isnan(table.values))
-    if len(cells[0]):
-        columns = [Column(name, cells[0]) for name in table.factors]
-        values = table.values[cells]
-        check_margins(np.array(cells), columns, table.levels, values, len(cells), AS_A_TABLE)
+            check_table_margins(values, factors, levels)
+    return Table(values, factors, levels)
 
 
 def has_nested_axes(X: Any) -> bool:
@@ -186,28 +179,20 @@ def sample_labels(X: Any) -> list[Any] | None:
 
 
 def _table_labels(X: Any, shape: Shape) -> tuple[tuple[Hashable, ...], tuple[Array, ...]]:
-    names: list[Hashable] = list(range(len(shape)))
-    levels = [np.arange(size) for size in shape]
+    """Return the name and the labels of each axis, with positions where X has none."""
     if isinstance(X, Table):
-        names, levels = list(X.factors), [np.asarray(labels) for labels in X.levels]
-        if tuple(map(len, levels)) != shape or len(set(names)) != len(shape):
+        if tuple(map(len, X.levels)) != shape or len(set(X.factors)) != len(shape):
             raise ValueError(f"The Table's factors and levels do not match its shape {shape}.")
-    elif hasattr(X, "dims") and hasattr(X, "coords"):
-        names = list(X.dims)
-        levels = [label_array(as_objects(X[name].values).tolist()) for name in names]
-    elif isinstance(X, list | tuple) and len(axes := labelled_axes(X) or ()) == len(shape):
-        levels = [
-            label_array(axis[1]) if axis and axis[1] else own
-            for axis, own in zip(axes, levels, strict=True)
-        ]
-    elif (frame := as_frame(X)) is not None:
-        levels[1] = label_array(frame.columns)
-        if (index := nw.maybe_get_index(frame)) is not None:
-            levels[0] = label_array(index.tolist())
-            axis_names = [index.name, X.columns.name]
-            merged = [axis if name is None else name for axis, name in enumerate(axis_names)]
-            names = merged if merged[0] != merged[1] else names
-    return tuple(names), tuple(levels)
+        return tuple(X.factors), tuple(map(np.asarray, X.levels))
+    axes = [axis or (None, []) for axis in labelled_axes(X) or [None] * len(shape)]
+    names = tuple(j if name is None else name for j, (name, _) in enumerate(axes))
+    if isinstance(X, list | tuple) or len(set(names)) < len(shape):
+        names = tuple(range(len(shape)))
+    levels = tuple(
+        label_array(labels) if labels else np.arange(size)
+        for (_, labels), size in zip(axes, shape, strict=True)
+    )
+    return names, levels
 
 
 def observe_table(
@@ -240,14 +225,10 @@ def observe_table(
         average=False,
         keep_constant_factors=keep_constant_factors,
     )
+    # A pivot keeps two spellings of a level apart, each with the other's gaps.
     for axis, (name, (codes, levels)) in enumerate(data.design.columns.items()):
-        _check_halves(name, levels, codes, np.delete(data.design.codes, axis, axis=0))
+        if levels.dtype == object and data.design.ndim > 1:
+            cells = group_rows(np.delete(data.design.codes, axis, axis=0)).codes
+            check_spellings(name, levels, codes, cells[None], needs_even_counts=False)
     checks.check_connected(data.design.codes, data.design.factors)
     return data
-
-
-def _check_halves(name: Hashable, levels: Array, codes: Array, others: Array) -> None:
-    """Refuse two spellings of a level that a pivot has kept apart, each with the other's gaps."""
-    if levels.dtype == object and len(others):
-        cells = group_rows(others).codes
-        check_spellings(name, levels, codes, cells[None], needs_even_counts=False)

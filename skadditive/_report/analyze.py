@@ -12,7 +12,7 @@ from skadditive._arguments import (
     check_reachable,
     check_switch,
 )
-from skadditive._data.centre import is_surface_design
+from skadditive._data.centre import surface_kind
 from skadditive._data.design import Observations
 from skadditive._data.roles import with_nesting_as_blocks
 from skadditive._experiments.choice import check_random, sampled_axes
@@ -199,7 +199,7 @@ def _surface(X: Any, y: Any, data: Observations, request: Request) -> SurfaceRes
     """Fit the surface of a design that was made for one."""
     design = data.design
     has_repeats = bool(data.n_averaged_cells or design.has_replicates)
-    is_made_for_one = is_surface_design(design, has_repeats) and not design.conditions.overlap
+    is_made_for_one = bool(surface_kind(design, has_repeats)) and not design.conditions.overlap
     is_made_for_one = is_made_for_one and not sampled_axes(design)
     if is_made_for_one and not gross_outliers(data, build_model(design)):
         with suppress(ValueError):  # too few settings for a quadratic
