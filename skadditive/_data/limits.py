@@ -24,14 +24,12 @@ class LimitError(ValueError):
 
 def grid_obstacle(shape: Shape) -> str | None:
     """Say why a dense table of this shape is too large, if it is."""
-    if len(shape) > MAX_GRID_AXES:
-        return f"a dense table of {len(shape)} factors is past the limit of {MAX_GRID_AXES}"
-    if prod(shape) > MAX_GRID_CELLS:
-        return (
-            f"a dense table of shape {shape} has {prod(shape):,} cells, past the limit "
-            f"of {MAX_GRID_CELLS:,}"
-        )
-    return None
+    if len(shape) <= MAX_GRID_AXES and prod(shape) <= MAX_GRID_CELLS:
+        return None
+    return (
+        f"a dense table of shape {shape} has {prod(shape):,} cells on {len(shape)} axes, past the "
+        f"limit of {MAX_GRID_CELLS:,} cells or {MAX_GRID_AXES} axes"
+    )
 
 
 def check_grid(shape: Shape) -> None:

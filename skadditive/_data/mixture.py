@@ -10,7 +10,6 @@ from skadditive._typing import Array, Axes
 
 # A sum that is further off than this share of the total, or of a part's range, is not rounded.
 _OF_TOTAL, _OF_RANGE = 0.11, 0.15
-_MOST_ROWS = 2000
 
 
 class Mixture(NamedTuple):
@@ -56,10 +55,9 @@ def find_mixture(settings: Array, share: float = 1.0) -> Mixture | None:
 
 def _candidates(settings: Array) -> Iterator[Axes]:
     """Yield the columns of the sum that varies least, and then all of them."""
-    sample = settings[:: len(settings) // _MOST_ROWS + 1]
-    centred = sample - sample.mean(axis=0)
+    centred = settings - settings.mean(axis=0)
     ranges = np.ptp(centred, axis=0)
-    if ranges.all() and len(sample) > len(ranges):
+    if ranges.all() and len(settings) > len(ranges):
         weights = np.linalg.svd(centred / ranges, full_matrices=False)[2][-1]
         # The parts have one weight in their own units, which the weightiest column shows.
         ratios = weights / ranges

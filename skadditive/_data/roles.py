@@ -77,18 +77,12 @@ def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]
     design = data.design
     if data.is_experiment or design.is_complete:
         return data, []
-    nested = {
-        axis: parents
-        for axis, size in enumerate(design.shape)
-        if size < design.size  # an identifier is nested in everything, and groups nothing
-        and (
-            parents := [
-                parent
-                for parent in enclosing_factors(design.codes, design.shape, axis)
-                if design.shape[parent] < size
-            ]
-        )
-    }
+    nested = {}
+    for axis, size in enumerate(design.shape):
+        enclosing = enclosing_factors(design.codes, design.shape, axis)
+        parents = [parent for parent in enclosing if design.shape[parent] < size]
+        if parents and size < design.size:  # an identifier is nested in all, and groups nothing
+            nested[axis] = parents
     if not nested:
         return data, []
     axes = sorted(nested, key=design.shape.__getitem__)

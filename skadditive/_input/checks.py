@@ -6,14 +6,13 @@ from itertools import combinations, product
 from math import prod
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from skadditive._arrays.centring import magnitude
 from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import ranked_codes
 from skadditive._data.limits import MAX_FACTORS
+from skadditive._data.nesting import linked_levels
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
 from skadditive._input.margins import check_table_margins
@@ -110,37 +109,24 @@ def _is_augmented(counts: Array, labels: Array) -> bool:
 def check_connected(
     codes: Array, names: Sequence[Hashable], may_have_control: bool = False
 ) -> None:
-    """Warn if two factors, each coded from its lowest level up, fall into separate groups."""
+    """Warn if two factors, each coded from its lowest level up, fall into groups that never meet."""
     for a, b in combinations(range(len(codes)), 2):
-        sizes = _linked_levels(codes[a], codes[b])
+        first, second = linked_levels(codes[a], codes[b])
+        n_groups = first.max() + 1
         # One group per level is nesting, as of batches within sites: no mistake.
-        if not 1 < len(sizes) < sizes.sum(axis=0).min():
+        if not 1 < n_groups < min(len(first), len(second)):
             continue
-        n_tables = (sizes.min(axis=1) > 1).sum()
-        is_control = may_have_control and n_tables < 2
+        is_table = (np.bincount(first) > 1) & (np.bincount(second) > 1)
+        is_control = may_have_control and is_table.sum() < 2
         # Centre and axial runs share no level with the corners, but lie on their scale.
         if not is_control and not _has_centre(codes[a], codes[b]):
             warn(
                 f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
-                f"into {len(sizes)} groups that share no level, so effects and predictions "
+                f"into {n_groups} groups that share no level, so effects and predictions "
                 "cannot be compared across the groups. Analyse each group alone, or add "
                 "cells that link them."
             )
             return
-
-
-def _linked_levels(a: Array, b: Array) -> Array:
-    """Count each factor's levels in each group that their meetings link: (groups, 2)."""
-    n_first = int(a.max()) + 1
-    n_nodes = n_first + int(b.max()) + 1
-    # More rows only join groups, so a connected sample settles it.
-    for step in max(1, len(a) // (20 * n_nodes)), 1:
-        edges = a[::step], b[::step] + n_first
-        graph = sparse.coo_array((np.ones(len(edges[0])), edges), (n_nodes, n_nodes))
-        count, groups = connected_components(graph, directed=False)
-        if count == 1:
-            break
-    return np.column_stack([np.bincount(g, minlength=count) for g in np.split(groups, [n_first])])
 
 
 def _has_centre(a: Array, b: Array) -> bool:
@@ -216,12 +202,11 @@ def check_repeats_are_runs(
     counts = count_by_cell(np.array([*codes, *keys]))
     if counts.max() == 1 or (sum(len(labels) > 1 for labels in levels) < 2 and not keys):
         return
-    is_centre_alone = (counts > 1).sum() == 1 and _repeats_only_the_centre(
-        ranked_codes(codes, levels)
-    )
+    n_repeated = (counts > 1).sum()
+    is_centre_alone = n_repeated == 1 and _repeats_only_the_centre(ranked_codes(codes, levels))
     if not is_centre_alone and not has_planned_repeats(codes, levels):
         raise ValueError(
-            f"{(counts > 1).sum():,} of the {len(counts):,} cells have several rows, and the "
+            f"{n_repeated:,} of the {len(counts):,} cells have several rows, and the "
             "p-values depend on what those are. If each row is a run of its own, pass "
             "replicates='independent'. If they are subsamples of one run, pass "
             "replicates='average'. If they are blocks, name those in an Experiment."
@@ -312,6 +297,7 @@ def looks_like_records(values: Array, n_responses: int = 1) -> bool:
 
 
 def _has_label_column(values: Array, header: Array) -> bool:
+    """Tell whether the first column labels the rows, by its name or by its even steps."""
     if values.shape[1] < 3:
         return False
     name = str(header[0]).strip()

@@ -1,7 +1,8 @@
 """Long format in three steps: read the columns, check the rows, and build the design."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from skadditive._arrays.families import NORMAL, Family
 from skadditive._arrays.least_squares import group_rows
 from skadditive._data.centre import has_planned_repeats
-from skadditive._data.conditions import Conditions, Labels, Overlap
+from skadditive._data.conditions import Conditions, Labels
 from skadditive._data.design import (
     Observations,
     arrange,
@@ -38,7 +39,7 @@ from skadditive._input.strays import check_block_sizes, check_spellings, check_s
 from skadditive._input.tables import Table
 from skadditive._input.weights import read_weights
 from skadditive._results import level_label, quote
-from skadditive._typing import Array, Term
+from skadditive._typing import Array
 from skadditive._warnings import SlipError, warn
 
 
@@ -46,14 +47,11 @@ class Records(NamedTuple):
     """Columns with their roles."""
 
     factors: list[Column]
-    response: Array
-    name: Hashable | None
+    blocks: list[Column]
+    covariates: list[Column]
+    response: Column  # as numbers
     weights: Any
-    blocks: Sequence[Column] = ()
-    covariates: Sequence[Column] = ()
-    block_terms: tuple[Term, ...] | None = None  # None where the roles are not known
-    random: tuple[Hashable, ...] = ()
-    overlap: Overlap | None = None
+    declared: Conditions | None  # an experiment's block terms and random columns; else None
 
 
 def split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int]) -> Records:
@@ -66,11 +64,12 @@ def split_records(X: Any, y: Any, sample_weight: Any, covariates: Sequence[int])
     check_separator(columns)
     name = getattr(y, "name", None) if (frame := as_frame(y)) is None else frame.columns[0]
     return Records(
-        [column for j, column in enumerate(columns) if j not in covariates],
-        response,
-        name if isinstance(name, str) and name else None,
-        sample_weight,
+        factors=[column for j, column in enumerate(columns) if j not in covariates],
+        blocks=[],
         covariates=[columns[j] for j in covariates],
+        response=Column(name if isinstance(name, str) and name else None, response),
+        weights=sample_weight,
+        declared=None,
     )
 
 
@@ -78,28 +77,22 @@ def split_experiment(experiment: Experiment, y: Any, sample_weight: Any) -> Reco
     """Read the columns that an experiment names."""
     if y is not None:
         raise ValueError("X is an Experiment, which names its response already. Leave y out.")
-    in_blocks = [name for term in block_terms(experiment) for name in term]
-    blocks = [name for name in dict.fromkeys(in_blocks) if name not in experiment.factors]
-
-    def select(names: Sequence[Hashable]) -> list[Column]:
-        return read_columns(experiment.data, names)
-
-    _, sample_weight = in_one_order(experiment.data, sample_weight)
+    frame, terms = experiment.data, block_terms(experiment)
+    blocks = [name for name in dict.fromkeys(chain(*terms)) if name not in experiment.factors]
+    _, weights = in_one_order(frame, sample_weight)
     if experiment.weights is not None:
         if sample_weight is not None:
             raise ValueError("The Experiment names its weights already. Leave sample_weight out.")
-        sample_weight = select([experiment.weights])[0].values
-    (response,) = select([experiment.response])
+        weights = read_columns(frame, [experiment.weights])[0].values
+    name, values, *_ = read_columns(frame, [experiment.response])[0]
+    overlap = experiment.overlap if isinstance(experiment, Scores) else None
     return Records(
-        select(experiment.factors),
-        to_numbers(response.values, f"The response {response.name!r}"),
-        response.name,
-        sample_weight,
-        select(blocks),
-        select(experiment.covariates),
-        block_terms(experiment),
-        tuple(experiment.random),
-        experiment.overlap if isinstance(experiment, Scores) else None,
+        factors=read_columns(frame, experiment.factors),
+        blocks=read_columns(frame, blocks),
+        covariates=read_columns(frame, experiment.covariates),
+        response=Column(name, to_numbers(values, f"The response {name!r}")),
+        weights=weights,
+        declared=Conditions(terms, random=tuple(experiment.random), overlap=overlap),
     )
 
 
@@ -114,13 +107,14 @@ class Rows(NamedTuple):
 
 def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: float) -> Rows:
     """Code the labels, drop the rows that cannot be used, and refuse likely slips."""
-    response, count = records.response, len(records.factors)
-    if records.overlap and purpose.gives_pvalues and not purpose.has_mixed_model:
+    response, count = records.response.values, len(records.factors)
+    declared = Conditions() if records.declared is None else records.declared
+    if declared.overlap and purpose.gives_pvalues and not purpose.has_mixed_model:
         raise ValueError(
             "These are scores of splits that share their training rows, which this call cannot "
             "allow for. Use anova, adjusted_means or analyze."
         )
-    if records.block_terms is None and not purpose.has_settings:
+    if records.declared is None and not purpose.has_settings:
         checks.check_response_is_no_factor([*records.factors, *records.covariates], response)
     advice = "A covariate must be numeric; name labels in factors or blocks."
     covariates = {
@@ -130,15 +124,13 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
     if empty := [name for name, values in covariates.items() if np.isnan(values).all()]:
         raise ValueError(f"Covariate {empty[0]!r} is all NaN. Drop it from the covariates.")
     is_whole = np.asarray(~np.isnan([response, *covariates.values()]).any(axis=0))
-    weights = None
-    if records.weights is not None:
-        weights = read_weights(records.weights, is_whole)
+    weights = None if records.weights is None else read_weights(records.weights, is_whole)
     columns = [*records.factors, *records.blocks]
     codes, levels, rows = read_factors(
         columns,
         is_whole,
         is_wanted=True if weights is None else (weights > 0) | ~is_whole,
-        n_treatments=0 if purpose.has_settings or records.overlap else count,
+        n_treatments=0 if purpose.has_settings or declared.overlap else count,
         value="response or a covariate" if covariates else "response",
         may_have_control=purpose.has_mixed_model,
     )
@@ -147,22 +139,17 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
         checks.check_codes(values[rows], f"Covariate {name!r}")
     family.check(response[rows])
     check_long_margins(codes, columns, levels, response[rows], count)
+    for term in declared.block_terms:
+        check_block_sizes(codes, columns, levels, term)
     if purpose.orders_three_levels:
         _check_order_is_known(records.factors, levels)
     labels = zip(records.blocks, codes[count:], levels[count:], strict=True)
-    conditions = Conditions(
-        records.block_terms or (),
-        {column.name: Labels(c, lv) for column, c, lv in labels},
-        {name: values[rows] for name, values in covariates.items()},
-        None if weights is None else weights[rows],
-        records.random,
-        overlap=records.overlap,
+    conditions = replace(
+        declared,
+        block_columns={column.name: Labels(c, lv) for column, c, lv in labels},
+        covariates={name: values[rows] for name, values in covariates.items()},
+        weights=None if weights is None else weights[rows],
     )
-    columns_of = {column.name: number for number, column in enumerate(columns)}
-    for term in records.block_terms or ():
-        places = [columns_of[name] for name in term]
-        if all(columns[place].categories is None for place in places):
-            check_block_sizes(codes, places, term, [levels[place] for place in places])
     return Rows(codes, levels, response[rows], conditions)
 
 
@@ -184,20 +171,29 @@ def build(
     records: Records, rows: Rows, replicates: str, family: Family, purpose: Purpose
 ) -> Observations:
     """Put the rows into the internal form, with their subsamples averaged."""
-    (codes, levels, response, conditions), count = rows, len(records.factors)
-    average, assumed = False, tuple[str, ...]()
-    is_open = replicates == "auto" and records.block_terms is None
+    codes, levels, response, conditions = rows
+    count, is_experiment = len(records.factors), records.declared is not None
+    is_open = replicates == "auto" and not is_experiment  # nobody has said what repeats are
+    assumed: tuple[str, ...] = ()
     if is_open and purpose.asks_about_repeats:
         checks.check_repeats_are_runs(codes, levels)
-    elif replicates != "independent" and purpose.keeps_repeats != "always":
-        average, assumed = _are_subsamples(records, rows, purpose)
+        average = False
+    elif replicates == "independent" or purpose.keeps_repeats == "always":
+        average = False
+    elif not is_experiment:
+        average = purpose.keeps_repeats != "planned" or not has_planned_repeats(codes, levels)
+    else:
+        average = _may_hold_subsamples(records, rows, purpose)
+        if average and (repeated := _repeated_treatments(codes, count)).size:
+            average, assumed = False, (_describe_repeated(repeated, levels),)
+
     if average and conditions.weights is None:
         if family is not NORMAL and count_by_cell(codes).max() > 1:
             # A mean count must remember its number of rows.
             conditions = replace(conditions, weights=np.ones(len(response)))
-        elif records.block_terms is None and not is_open:
+        elif not is_experiment and not is_open:
             checks.check_counts(ranked_codes(codes, levels))
-        elif records.block_terms is not None and not purpose.has_mixed_model:
+        elif is_experiment and not purpose.has_mixed_model:
             checks.check_counts(group_rows(codes).codes[None])
     data = arrange(
         codes[:count],
@@ -209,29 +205,25 @@ def build(
         keep_constant_factors=purpose.keeps_constant_factors,
     )
     data = weighted_by_counts(data) if is_open else data
-    is_experiment = records.block_terms is not None
-    return replace(data, response=records.name, is_experiment=is_experiment, assumed=assumed)
+    return replace(
+        data, response=records.response.name, is_experiment=is_experiment, assumed=assumed
+    )
 
 
-def _are_subsamples(records: Records, rows: Rows, purpose: Purpose) -> tuple[bool, tuple[str, ...]]:
-    """Tell whether rows that agree in all labels are to be averaged, and what that assumes."""
-    codes, levels = rows.codes, rows.levels
-    if records.block_terms is None:
-        return purpose.keeps_repeats != "planned" or not has_planned_repeats(codes, levels), ()
-    if not records.block_terms:
-        return False, ()
-    for term in _terms_that_mark_cells(records, codes):
-        if records.covariates:
-            return (
-                False,
-                (),
-            )  # the rows of a group differ by their covariates, and it is their error
-        elsewhere = {name for other in records.block_terms if other != term for name in other}
-        if purpose.has_mixed_model and (set(term) - elsewhere) & set(records.random):
-            return False, ()  # a stage of nested samples, which keeps a variance of its own
-    if (repeated := _repeated_treatments(codes, len(records.factors))).size:
-        return False, (_describe_repeated(repeated, levels),)
-    return True, ()
+def _may_hold_subsamples(records: Records, rows: Rows, purpose: Purpose) -> bool:
+    """Tell whether an experiment's rows that agree in all labels share a plot, and no more."""
+    terms, random = rows.conditions.block_terms, set(rows.conditions.random)
+    names = [column.name for column in (*records.factors, *records.blocks)]
+    n_cells = group_rows(rows.codes).size
+    for term in terms:
+        if group_rows(rows.codes[[names.index(name) for name in term]]).size < n_cells:
+            continue
+        # The term's groups are the cells, so their rows would be averaged away. Those are the
+        # error if they differ by covariates, or if the term is a stage of nested samples.
+        own = set(term).difference(*(other for other in terms if other != term))
+        if records.covariates or (purpose.has_mixed_model and own & random):
+            return False
+    return bool(terms)
 
 
 def _repeated_treatments(codes: Array, count: int) -> Array:
@@ -252,13 +244,6 @@ def _describe_repeated(cells: Array, levels: Sequence[Array]) -> str:
         f"Only some treatments repeat within a block ({'; '.join(map(level_label, labels))}), so "
         "their rows are taken for separate plots. If they are subsamples, average them first."
     )
-
-
-def _terms_that_mark_cells(records: Records, codes: Array) -> list[Term]:
-    """List the block terms whose groups are the rows that agree in all treatments and blocks."""
-    names, cells = [c.name for c in (*records.factors, *records.blocks)], group_rows(codes).size
-    terms = records.block_terms or ()
-    return [t for t in terms if group_rows(codes[[names.index(n) for n in t]]).size == cells]
 
 
 def read_factors(
@@ -288,10 +273,12 @@ def read_factors(
         )
     checks.check_labels_present(columns, (codes < 0) & has_response & is_wanted)
     # A row with neither labels nor a value is a blank line.
-    if dropped := int((~rows & is_wanted & ((codes >= 0).any(axis=0) | has_response)).sum()):
+    is_dropped = ~rows & is_wanted & ((codes >= 0).any(axis=0) | has_response)
+    if is_dropped.any():
         lacking = f"a {value}" if has_labels.all() else f"a label or a {value}"
-        warn(f"Dropped {dropped} of {len(rows)} rows from the fit: they lack {lacking}.")
-    if not (rows := rows & is_wanted).all():
+        warn(f"Dropped {is_dropped.sum()} of {len(rows)} rows from the fit: they lack {lacking}.")
+    rows = rows & is_wanted
+    if not rows.all():
         codes, levels = drop_unused_levels(codes[:, rows], levels)
     for axis, (column, labels) in enumerate(zip(columns, levels, strict=True)):
         if column.categories is None and labels.dtype == object:

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from skadditive._input.alignment import align, labelled_axes
-from skadditive._input.columns import as_frame, check_dimensions, with_plain_labels
+from skadditive._input.columns import as_frame, check_dimensions, frame_or_array, with_plain_labels
 from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table, read_table, sample_labels
 from skadditive._results import quote
@@ -17,12 +17,13 @@ from skadditive._typing import Array, Shape
 def check_features(estimator: Any, X: Any, *, reset: bool) -> None:
     """Record or check the number and names of the features, without converting X."""
     frame = as_frame(X)
+    # Names are handled here, since scikit-learn 1.6 finds none in a frame without `__dataframe__`.
     if not reset and frame is not None and frame.columns == estimator._sample_labels:
-        return  # the same names in the same order, found far sooner than below
+        return
     if reset and frame is not None and set(map(type, names := frame.columns)) == {str}:
         estimator.n_features_in_, estimator._sample_labels = len(names), names
         estimator.feature_names_in_ = np.array(names, dtype=object)
-        return  # as scikit-learn would record them, also sooner
+        return
     shaped = frame.to_native() if frame is not None else check_dimensions(X, allow_nd=True)
     validate_data(estimator, shaped, reset=reset, skip_check_array=True)
     # scikit-learn checks only column names, and only those that are text.
@@ -75,6 +76,4 @@ def check_sample_shape(estimator: BaseEstimator, shape: Shape, fitted: Shape) ->
 def shape_of(X: Any) -> Shape:
     """Return the shape of any accepted input."""
     X = X.data if isinstance(X, Experiment) else X
-    if hasattr(X, "shape"):
-        return tuple(X.shape)
-    return (check_dimensions(X, allow_nd=True) if (frame := as_frame(X)) is None else frame).shape
+    return tuple(X.shape if hasattr(X, "shape") else frame_or_array(X, allow_nd=True).shape)

@@ -221,7 +221,10 @@ def _text(value: Any) -> str:
 
 
 def _overlap(cv: Any, test_size: Any, n_splits: int) -> Overlap:
-    """Work out Nadeau and Bengio's factor, and the share of the df that one repeat has."""
+    """Work out Nadeau and Bengio's factor, and the share of the df that one repeat has.
+
+    The factor is 1 + splits * test rows / training rows.
+    """
     if cv is None and test_size is None:
         raise ValueError(
             "The errors depend on how the splits share their rows, which the scores do not show. "
@@ -231,30 +234,24 @@ def _overlap(cv: Any, test_size: Any, n_splits: int) -> Overlap:
     cv = (list(cv) or cv) if isinstance(cv, Iterator) else cv  # a search has used its own up
     if isinstance(cv, list | tuple):
         cv = [[_positions(part) for part in split] for split in cv]
-        if len(cv) != n_splits:
-            raise ValueError(f"cv has {len(cv)} splits, but each model has {n_splits} scores.")
+        expected = len(cv)
+    elif isinstance(cv, _FOLDS + _SHUFFLES) or hasattr(cv, "n_repeats"):
+        expected = cv.get_n_splits()
+    else:  # other splitters may need the data to count
+        expected = cv if is_integer(cv) else n_splits
+    if expected != n_splits:
+        raise ValueError(f"cv has {expected} splits, but each model has {n_splits} scores.")
     folds = n_splits // _count_repeats(cv)
-    if is_integer(cv) or isinstance(cv, _FOLDS + _SHUFFLES) or hasattr(cv, "n_repeats"):
-        expected = int(cv) if is_integer(cv) else cv.get_n_splits()
-        if expected != n_splits:
-            raise ValueError(f"cv has {expected} splits, but each model has {n_splits} scores.")
     if test_size is not None:
-        if (
-            isinstance(test_size, bool)
-            or not isinstance(test_size, Real)
-            or not 0 < float(test_size) < 1
-        ):
+        if not isinstance(test_size, Real) or not 0 < float(test_size) < 1:
             raise ValueError(
                 f"test_size is a share of the rows, between 0 and 1; got {test_size!r}."
             )
         ratio = float(test_size) / (1 - float(test_size))
     elif is_integer(cv) or isinstance(cv, _FOLDS + _LEAVE_ONE) or hasattr(cv, "n_repeats"):
         ratio = 1 / (folds - 1)
-    elif (ratio := _test_over_training(cv)) is None:
-        raise ValueError(
-            f"The share of rows in a test set cannot be read from {type(cv).__name__}. Pass it as "
-            "test_size, such as test_size=0.2."
-        )
+    else:
+        ratio = _test_over_training(cv)
     share = (folds - 1) / (n_splits - 1) if folds >= _FEWEST_FOLDS else 1.0
     return Overlap(1 + n_splits * ratio, share)
 
@@ -272,14 +269,16 @@ def _count_repeats(cv: Any) -> int:
     return int(counts[0]) if not np.ptp(counts) and counts[0] < len(cv) else 1
 
 
-def _test_over_training(cv: Any) -> Any:
-    if isinstance(cv, list | tuple):
+def _test_over_training(cv: Any) -> float:
+    """Return test rows / training rows, of listed splits or of a shuffling splitter."""
+    if isinstance(cv, list):
         return sum(len(test) for _, test in cv) / sum(len(train) for train, _ in cv)
-    if not isinstance(cv, _SHUFFLES):
-        return None
-    test, train = cv.test_size, cv.train_size
-    if is_integer(test) or is_integer(train):
-        return test / train if is_integer(test) and is_integer(train) else None
-    if test is None:
-        test = 1 - train if train else 0.2 if isinstance(cv, ms.GroupShuffleSplit) else 0.1
-    return test / (train or 1 - test)
+    # A size in rows tells the ratio only beside another.
+    if not isinstance(cv, _SHUFFLES) or is_integer(cv.test_size) != is_integer(cv.train_size):
+        raise ValueError(
+            f"The share of rows in a test set cannot be read from {type(cv).__name__}. Pass it as "
+            "test_size, such as test_size=0.2."
+        )
+    default = 0.2 if isinstance(cv, ms.GroupShuffleSplit) else 0.1
+    test = cv.test_size or (1 - cv.train_size if cv.train_size else default)
+    return float(test / (cv.train_size or 1 - test))

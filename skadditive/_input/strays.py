@@ -149,10 +149,14 @@ def _meant_levels(codes: Array, axis: int, rows: Array, counts: Array) -> list[t
     return pairs
 
 
-def check_block_sizes(codes: Array, places: list[int], term: Term, levels: Sequence[Array]) -> None:
+def check_block_sizes(
+    codes: Array, columns: Sequence[Column], levels: Sequence[Array], term: Term
+) -> None:
     """Refuse a block that holds its treatments twice as often as the others do theirs."""
+    places = [[column.name for column in columns].index(name) for name in term]
+    is_categorical = any(columns[place].categories is not None for place in places)
     blocks, plots = group_rows(codes[places]), group_rows(codes)
-    if blocks.size < 3 or plots.size == len(plots.codes):
+    if is_categorical or blocks.size < 3 or plots.size == len(plots.codes):
         return
     sizes = np.bincount(blocks.codes)
     distinct = np.bincount(blocks.codes[np.unique(plots.codes, return_index=True)[1]])
@@ -163,9 +167,9 @@ def check_block_sizes(codes: Array, places: list[int], term: Term, levels: Seque
     others = sizes[~is_double]
     if is_double.any() and is_double.mean() <= 1 / 3 and others.max() <= 1.25 * usual:
         row = int(np.argmax(blocks.codes == is_double.argmax()))
-        labels = (lv.tolist()[codes[place, row]] for lv, place in zip(levels, places, strict=True))
+        cell = {columns[j].name: levels[j].tolist()[codes[j, row]] for j in places}
         raise SlipError(
-            f"The block at {cell_label(dict(zip(term, labels, strict=True)))} has "
+            f"The block at {cell_label(cell)} has "
             f"{sizes[is_double][0]} rows, where most have {usual:g}, and holds its treatments "
             "more than once. If two blocks share that label by mistake, tell them apart. "
             + AS_IT_STANDS
