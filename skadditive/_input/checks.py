@@ -1,4 +1,8 @@
-"""Data that can be read, but are probably not what the user means."""
+"""Data that can be read, but are probably not what the user means.
+
+First the checks of long format: its factors, its response and its repeats. Then those of a two-way
+table. Totals are found in `margins`, and slips in single labels in `strays`.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -38,7 +42,7 @@ def check_factors(
         return
     for column, own, labels in zip(columns, codes, levels, strict=True):
         counts = np.bincount(own)
-        if column.categories is None and _is_no_label(counts, labels):
+        if column.categories is None and _are_not_levels(counts, labels):
             raise SlipError(
                 f"Factor {column.name!r} has {len(labels)} levels in {len(own)} rows, and "
                 f"{(counts == 1).sum()} of them occur once: it looks like an identifier or a "
@@ -48,7 +52,7 @@ def check_factors(
     check_connected(ranked_codes(codes, levels), [c.name for c in columns], may_have_control)
 
 
-def _is_no_label(counts: Array, labels: Array) -> bool:
+def _are_not_levels(counts: Array, labels: Array) -> bool:
     """Tell whether most levels occur once, or are decimals that thin out as measurements do."""
     if len(labels) < _FEWEST_MEASURED:
         return False
@@ -75,7 +79,7 @@ def is_measurement(column: Column) -> bool:
     counts = np.bincount(codes[codes >= 0])
     if counts.max() == 1 and (np.diff(labels) == 1).all():
         return False  # the rows' own numbers
-    return _is_no_label(counts, labels)
+    return _are_not_levels(counts, labels)
 
 
 def check_codes(values: Array, what: str, n_resisted: float = 0) -> None:
@@ -109,7 +113,7 @@ def _is_augmented(counts: Array, labels: Array) -> bool:
 def check_connected(
     codes: Array, names: Sequence[Hashable], may_have_control: bool = False
 ) -> None:
-    """Warn if two factors, each coded from its lowest level up, fall into groups that never meet."""
+    """Warn if two factors, coded from their lowest levels up, fall into groups that never meet."""
     for a, b in combinations(range(len(codes)), 2):
         first, second = linked_levels(codes[a], codes[b])
         n_groups = first.max() + 1

@@ -27,11 +27,16 @@ class Column(NamedTuple):
     is_ordered: bool = False
 
 
+def _to_narwhals(X: Any) -> Any:
+    """Wrap a frame or a series of any library. An array is spared narwhals' slow search."""
+    return (
+        X if isinstance(X, np.ndarray) else nw.from_native(X, pass_through=True, allow_series=True)
+    )
+
+
 def as_frame(X: Any) -> nw.DataFrame[Any] | None:
     """Return X as a narwhals frame if it is a data frame of any library."""
-    if isinstance(X, np.ndarray):  # narwhals is slow to say no
-        return None
-    frame = nw.from_native(X, pass_through=True)
+    frame = _to_narwhals(X)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first.")
     return frame if isinstance(frame, nw.DataFrame) else None
@@ -63,7 +68,7 @@ def wrapped(X: Any) -> Any:
 
 def as_array(values: Any) -> Array:
     """Convert to an array in which masked entries are missing and labels keep type."""
-    series = nw.from_native(values, pass_through=True, allow_series=True)
+    series = _to_narwhals(values)
     if isinstance(series, nw.Series):
         return _series_values(series)
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
@@ -141,7 +146,7 @@ def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
 
 def read_column(values: Any, name: Hashable) -> Column:
     """Convert a series or an array to a column."""
-    series = nw.from_native(values, pass_through=True, allow_series=True)
+    series = _to_narwhals(values)
     if isinstance(series, nw.Series):
         return Column(name, _series_values(series), *_categories(series))
     return Column(name, as_array(values))

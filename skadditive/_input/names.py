@@ -1,7 +1,7 @@
 """The only reader of column names. It proposes, and never decides."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
@@ -97,12 +97,6 @@ def _coarseness(name: Hashable) -> int:
     return 0 if text.startswith("rep") else 2 if "plot" in text else 1
 
 
-def experiment_call(data: Observations, names: Sequence[Hashable], terms: Sequence[Term]) -> str:
-    """Write the `Experiment` in which the named factors of plain records mark blocks."""
-    factors = [name for name in data.design.factors if name not in names]
-    return code(write_experiment(data, factors=factors, blocks=terms))
-
-
 def describe_assumed_roles(data: Observations) -> list[str]:
     """Say what plain records leave open, and how to declare the columns named like blocks."""
     design = data.design
@@ -119,25 +113,18 @@ def describe_assumed_roles(data: Observations) -> list[str]:
     if not names:
         return notes
     treatments = [name for name in design.factors if name not in names]
-    blocks = listing([str(name) for name in names])
-    kept = [f"family={data.family.name!r}"] * (data.family is not NORMAL)
-    kept += ["any sample_weight"] * (design.conditions.weights is not None)
-    keep = f", still with {listing(kept)}" if kept else ""
+    call = code(write_experiment(data, factors=treatments, blocks=terms))
+    if data.family is not NORMAL or design.conditions.weights is not None:
+        call += f", still with family={data.family.name!r} and any sample_weight"
     notes.append(
-        f"By name, {blocks} may mark groups of rows that share an error. If so, and your frame "
-        f"is called data, pass {experiment_call(data, names, terms)}{keep}."
+        f"By name, {listing([str(name) for name in names])} may mark groups of rows that share an "
+        f"error. If so, and your frame is called data, pass {call}."
     )
     if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
-        strata = [(*terms[-1], name) for name in treatments]
-        if _SUBJECT.fullmatch(str(names[0]).strip()):
-            call = experiment_call(data, names, [*terms, *strata])
-            notes.append(f"If {blocks} may differ in its response to each treatment, pass {call}.")
-        else:
-            first, second = (experiment_call(data, names, [*terms, s]) for s in strata)
-            notes.append(
-                f"In a split plot with {treatments[0]} on the whole plots, pass {first}; with "
-                f"{treatments[1]} there, {second}. In a strip plot, list both tuples."
-            )
+        notes.append(
+            f"If {treatments[0]} was on whole plots, or subjects may differ in their response to "
+            f"it, add {(*terms[-1], treatments[0])} to blocks. The same goes for {treatments[1]}."
+        )
     return notes
 
 

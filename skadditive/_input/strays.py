@@ -69,8 +69,6 @@ def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array
     """Refuse a lone level whose row would fill a gap under another level."""
     counts, names = [np.bincount(column) for column in codes], [c.name for c in columns]
     axes = [axis for axis, count in enumerate(counts) if count.min() == 1 < count.max()]
-    if not axes:
-        return
     is_even = [_is_even(count) for count in counts]
     # A centre run or an extra control is alone in several columns at once.
     lone_in = np.sum([counts[axis][codes[axis]] == 1 for axis in axes], axis=0)
