@@ -138,10 +138,10 @@ def column_names(X: Any) -> list[Hashable]:
 def read_columns(X: Any, names: Sequence[Any] | None = None) -> list[Column]:
     """Split a data frame or a 2-D array into named columns: all of them, or `names`."""
     X = frame_or_array(X)
-    names = column_names(X) if names is None else names
+    chosen: Sequence[Any] = column_names(X) if names is None else names
     if isinstance(X, np.ndarray):
-        return [Column(j, X[:, j]) for j in names]
-    return [read_column(X.get_column(name), name) for name in names]
+        return [Column(j, X[:, j]) for j in chosen]
+    return [read_column(X.get_column(name), name) for name in chosen]
 
 
 def read_column(values: Any, name: Hashable) -> Column:

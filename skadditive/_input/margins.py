@@ -77,7 +77,7 @@ def _closing_rows(codes: Array, labels: Array, y: Array) -> list[int]:
     """Find a level of one row that is named as the total or the mean of all rows, and is so."""
     if labels.dtype != object or len(y) <= 4:
         return []
-    rows = np.flatnonzero(np.bincount(codes)[codes] == 1)
+    rows = np.flatnonzero(np.bincount(codes)[codes] == 1).tolist()
     return [codes[row] for row in rows if is_named_margin(labels[codes[row]], y[:, None], row)]
 
 
