@@ -24,10 +24,13 @@ from skadditive._typing import Array
 _LEVEL = 0.005  # for y, and again for all columns of X together
 _HARMLESS = 0.05  # a product of autocorrelations, which inflates a variance by about twice that
 _STRONG = 0.3  # the mean autocorrelation of the columns that counts where the rows are sorted by y
+_PLAIN = 0.2  # the autocorrelation of y that counts where they are sorted by a feature
+_STEADY = 0.8  # the spread of steps over their mean; a sorted sample has one or more
 _CLEAR_LINK = 0.001
 _OUT_OF_ORDER = 0.1  # of the steps in a sorted column, where a key above it is unknown
 _FEWEST_STEPS = 10
-_MOST_KEYS, _MOST_LABELS, _MOST_NUMBERS = 4, 10, 2**23
+_CHANCE_COPIES = 0.02  # for each row, if the columns were independent
+_MOST_KEYS, _MOST_LEVELS, _MOST_LABELS, _MOST_NUMBERS = 10, 50, 10, 2**23
 
 
 def find_dependence(
@@ -45,23 +48,35 @@ def find_dependence(
     keys = _sort_keys(np.vstack([y, X, *known]))
     is_sorted_by_y = any(key < len(y) for key in keys)
     sorting = {(None, k): X[k - len(y)] for k in keys if len(y) <= k < len(y) + len(X)}
-    for candidate in ("series", "subjects"):
-        more = sorting if candidate == "series" else {}
-        basis = choose_basis(confounds._replace(covariates=confounds.covariates | more), own)
-        span = basis.span(np.arange(n_rows))
-        rest, noise = _residual_scores(own, span), _residual_scores(X, span)
-        if not len(rest) or not len(noise):
-            continue
-        if candidate == "series":
-            pairs = np.array([np.arange(n_rows - 1), np.arange(1, n_rows)])
-            span.add(np.vstack([y, *_curves(y)]))
-            is_dependent = _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
-        else:
-            pairs = find_repeats(noise)
-            is_dependent = share_errors(pairs, rest)
-        if is_dependent and (errors is not None or not _has_local_link(noise, rest, pairs)):
-            return _SENTENCES[candidate]
-    return None
+    rows, plain = np.arange(n_rows), choose_basis(confounds, own)
+    codes = {name: np.unique(key, return_inverse=True)[1] for name, key in sorting.items()}
+    levels = {name: key for name, key in codes.items() if key.max() < min(_MOST_LEVELS, n_rows / 4)}
+    amounts = {name: key for name, key in sorting.items() if name not in levels}
+    with_keys = ConfoundValues(confounds.factors | levels, confounds.covariates | amounts)
+
+    def misleads(noise: Array, rest: Array, pairs: Array) -> bool:
+        return errors is not None or not _has_local_link(noise, rest, pairs)
+
+    span = (choose_basis(with_keys, own) if sorting else plain).span(rows)
+    rest, noise = _residual_scores(own, span), _residual_scores(X, span)
+    # Levels in a row, or steady steps as of time, are as alike as can be, so y alone decides.
+    is_planned = all(
+        np.diff(key).std() < _STEADY * abs(np.diff(key).mean()) for key in amounts.values()
+    )
+    is_series = bool(sorting) and is_planned and errors is None and not is_sorted_by_y
+    is_series = is_series and _drifts(rest)
+    span.add(np.vstack([y, *_curves(y)]))
+    is_series = is_series or _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
+    if is_series and misleads(noise, rest, np.array([rows[:-1], rows[1:]])):
+        return _SENTENCES["series"]
+
+    span = plain.span(rows)
+    rest, noise = _residual_scores(own, span), _residual_scores(X, span)
+    if not len(noise):
+        return None
+    pairs = find_repeats(_residual_scores(_off_the_grid(X), span))
+    is_shared = share_errors(pairs, rest)
+    return _SENTENCES["subjects"] if is_shared and misleads(noise, rest, pairs) else None
 
 
 _SENTENCES = {
@@ -91,6 +106,18 @@ def _residual_scores(values: Array, span: Span) -> Array:
     return rest[spreads > 1e-6] / spreads[spreads > 1e-6, None]
 
 
+def _off_the_grid(X: Array) -> Array:
+    """Spread each value over its step, where the columns are so coarse that rows meet by chance."""
+    n_copies, steps = float(X.shape[1]), []
+    for column in X:
+        values, counts = np.unique(column, return_counts=True)
+        n_copies *= float(counts @ counts) / len(column) ** 2
+        if n_copies < _CHANCE_COPIES:
+            return X
+        steps.append(np.diff(values).min(initial=np.ptp(values)))
+    return X + np.c_[steps] * np.random.default_rng(0).random(X.shape)
+
+
 def _sort_keys(columns: Array) -> list[int]:
     """Find the columns by which the rows are sorted, each within the ties of those before."""
     steps = np.sign(np.diff(columns))
@@ -106,8 +133,13 @@ def _sort_keys(columns: Array) -> list[int]:
     return keys
 
 
+def _drifts(errors: Array) -> bool:
+    by_chance = -special.ndtri(_CLEAR_LINK) / np.sqrt(errors.shape[1])
+    return bool(len(errors) and (errors[:, 1:] * errors[:, :-1]).mean() > max(by_chance, _PLAIN))
+
+
 def _is_series(errors: Array, noise: Array, is_sorted_by_y: bool) -> bool:
-    if not len(noise):
+    if not len(errors) or not len(noise):
         return False
     of_y = (errors[:, 1:] * errors[:, :-1]).mean()
     of_columns = (noise[:, 1:] * noise[:, :-1]).mean(axis=1)
@@ -126,10 +158,10 @@ def _has_local_link(noise: Array, errors: Array, pairs: Array) -> bool:
     for change in errors[:, pairs[1]] - errors[:, pairs[0]]:
         products = changes * change
         strongest = max(
-            strongest, ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max()
+            strongest, ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max(initial=0)
         )
     # Consecutive differences share a row, which raises the variance by up to a half.
-    return bool(special.chdtrc(1, strongest / 1.5) * len(noise) * len(errors) < _CLEAR_LINK)
+    return bool(special.chdtrc(1, strongest / 1.5) * max(len(noise), 1) * len(errors) < _CLEAR_LINK)
 
 
 def numeric_columns(X: Any) -> Array:
