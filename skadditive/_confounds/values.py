@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._input.columns import Column, as_frame, read_column, read_columns, to_numbers
+from skadditive._input.columns import (
+    Column,
+    as_frame,
+    check_lengths,
+    read_column,
+    read_columns,
+    to_numbers,
+)
 from skadditive._input.labels import encode
 from skadditive._typing import Array
 
-_UNNAMED = {"factors": "the factor", "covariates": "the covariate", "groups": "the group"}
+_UNNAMED = {"factors": "the factor", "covariates": "the covariate"}
 
 
 class ConfoundValues(NamedTuple):
@@ -49,14 +56,6 @@ def code_confounds(
     return ConfoundValues(codes, {name: values[rows] for name, values in numbers.items()}), rows
 
 
-def read_groups(groups: Any, n_rows: int) -> Array:
-    """Return the code of each row's group."""
-    columns = _columns(groups, "groups", n_rows)
-    if len(columns) != 1:
-        raise ValueError(f"groups needs one label per row; got {len(columns)} columns.")
-    return read_codes(columns[0], "groups")
-
-
 def _columns(values: Any, role: str, n_rows: int) -> list[Column]:
     if values is None:
         return []
@@ -71,11 +70,7 @@ def _columns(values: Any, role: str, n_rows: int) -> list[Column]:
     if as_frame(values) is None:
         column = read_column(values, getattr(values, "name", None) or _UNNAMED[role])
     columns = [column] if column and column.values.ndim == 1 else read_columns(values)
-    if len(columns[0].values) != n_rows:
-        raise ValueError(
-            f"{role} and y have different lengths: {len(columns[0].values)} and {n_rows} rows. "
-            "They need one row each per sample."
-        )
+    check_lengths(len(columns[0].values), n_rows, f"{role} and y")
     return [c._replace(name=f"{role}[{c.name}]") if isinstance(c.name, int) else c for c in columns]
 
 

@@ -26,9 +26,10 @@ from skadditive._input.columns import (
     Column,
     as_array,
     as_frame,
+    check_lengths,
     column_names,
-    read_column,
     read_columns,
+    read_vector,
     unboxed,
 )
 from skadditive._input.selectors import select_columns
@@ -118,11 +119,8 @@ def conditional_score(
     _check_scoring(scoring)
     y_true, y_score, factors, covariates = in_one_order(y_true, y_score, factors, covariates)
     column = _read_target(y_true)
-    if len(predicted := unboxed(as_array(y_score))) != len(column.values):
-        raise ValueError(
-            f"y_true and y_score have different lengths: {len(column.values)} and "
-            f"{len(predicted)} rows. They need one row each per sample."
-        )
+    predicted = unboxed(as_array(y_score))
+    check_lengths(len(column.values), len(predicted), "y_true and y_score")
     predicted = predicted[:, 0] if predicted.shape[1:] == (1,) else predicted
     confounds, rows = read_confounds(factors, covariates, len(predicted))
     is_number = scoring == _CORRELATION or is_quantity(column)
@@ -234,12 +232,8 @@ def _check_scoring(scoring: Any) -> None:
 
 
 def _read_target(y: Any) -> Column:
-    column = read_column(y, "y")
-    if column.values.ndim != 1 and column.values.shape[1:] != (1,):
-        raise ValueError(
-            f"y needs one value per sample; got shape {column.values.shape}. Score each alone."
-        )
-    return column._replace(values=unboxed(column.values.ravel()))
+    column = read_vector(y, "y", "Score each target alone.")
+    return column._replace(values=unboxed(column.values))
 
 
 def _score_numbers(

@@ -13,7 +13,7 @@ from sklearn.base import is_classifier
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._arrays.least_squares import lies_within
-from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes, read_groups
+from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes
 from skadditive._evaluation import splits as splitting
 from skadditive._evaluation.assumptions import (
     check_between,
@@ -27,10 +27,11 @@ from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._evaluation.refits import Outcome, Refits, route
-from skadditive._evaluation.samples import Samples, read_samples
+from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.units import SHUFFLES, Units, find_units
 from skadditive._input.columns import Column
+from skadditive._input.labels import read_groups
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_size, slices
 from skadditive._resampling.stopping import Stopping
@@ -171,7 +172,7 @@ def conditional_permutation_test(
     runner = Runner.create(random_state, n_jobs, verbose)
     n_resamples = check_count("n_resamples", n_resamples)
     check_choice("shuffle", shuffle, SHUFFLES)
-    samples = read_samples(estimator, X, y, factors, covariates, groups, cv, scoring, params)
+    samples = read_arguments(estimator, X, y, factors, covariates, groups, cv, scoring, params)
     y, confounds, has_classes = samples.y, samples.confounds, is_classifier(estimator)
     target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
     group_codes = None if samples.groups is None else read_groups(samples.groups, len(y))

@@ -8,12 +8,13 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, get_tags, indexable
 
-from skadditive._confounds.values import ConfoundValues, read_confounds, read_groups
+from skadditive._confounds.values import ConfoundValues, read_confounds
 from skadditive._evaluation import splits as splitting
 from skadditive._evaluation.refits import count_rows, take_params
 from skadditive._evaluation.steps import Params
 from skadditive._input.alignment import in_one_order
-from skadditive._input.columns import as_array, unboxed
+from skadditive._input.columns import as_array, check_lengths, read_vector, unboxed
+from skadditive._input.labels import read_groups
 from skadditive._typing import Array
 
 
@@ -29,7 +30,7 @@ class Samples(NamedTuple):
     n_dropped: int
 
 
-def read_samples(
+def read_arguments(
     estimator: Any,
     X: Any,
     y: Any,
@@ -40,6 +41,7 @@ def read_samples(
     scoring: Any,
     params: Any,
 ) -> Samples:
+    """Pair the arguments' rows, make the splitter, and leave out rows that lack a covariate."""
     if params is not None and not isinstance(params, Mapping):
         raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
     params = params or {}
@@ -49,12 +51,10 @@ def read_samples(
         X, y, factors, covariates, groups, *params.values()
     )
     params = dict(zip(params, values, strict=True))
-    (X,), y = indexable(X), _read_target(y)
-    if (n_rows := count_rows(X)) != len(y):
-        raise ValueError(
-            f"X and y have different lengths: {n_rows} and {len(y)} rows. They need one row "
-            "each per sample."
-        )
+    (X,) = indexable(X)
+    y = unboxed(read_vector(y, "y", "The test needs one target to shuffle.").values)
+    n_rows = count_rows(X)
+    check_lengths(n_rows, len(y))
     confounds, rows = read_confounds(factors, covariates, n_rows)
     is_grouped = groups is not None and read_groups(groups, n_rows).max() < n_rows - 1
     groups = None if groups is None else as_array(groups).ravel()
@@ -70,14 +70,3 @@ def read_samples(
         X = _safe_indexing(X, rows, axis=1)
     groups, params = None if groups is None else groups[rows], take_params(params, rows, n_rows)
     return Samples(X, y[rows], confounds, groups, params, splitter, n_rows - len(rows))
-
-
-def _read_target(y: Any) -> Array:
-    if y is None:
-        raise ValueError("y is None, but the test needs a target to shuffle.")
-    target = as_array(y)
-    if target.ndim != 1 and target.shape[1:] != (1,):
-        raise ValueError(
-            f"y needs one value per sample; got shape {target.shape}. Test each target alone."
-        )
-    return unboxed(target.ravel())

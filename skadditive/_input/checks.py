@@ -14,7 +14,7 @@ import numpy as np
 from skadditive._arrays.centring import magnitude
 from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
-from skadditive._data.levels import ranked_codes
+from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._data.nesting import linked_levels
 from skadditive._input.columns import Column
@@ -49,7 +49,7 @@ def check_factors(
                 "measurement. Drop an identifier, and name a measurement among the covariates of "
                 f"an Experiment. {AS_IT_STANDS}"
             )
-    check_connected(ranked_codes(codes, levels), [c.name for c in columns], may_have_control)
+    check_connected(codes, [column.name for column in columns], levels, may_have_control)
 
 
 def _are_not_levels(counts: Array, labels: Array) -> bool:
@@ -111,9 +111,12 @@ def _is_augmented(counts: Array, labels: Array) -> bool:
 
 
 def check_connected(
-    codes: Array, names: Sequence[Hashable], may_have_control: bool = False
+    codes: Array,
+    names: Sequence[Hashable],
+    levels: Sequence[Array] | None = None,
+    may_have_control: bool = False,
 ) -> None:
-    """Warn if two factors, coded from their lowest levels up, fall into groups that never meet."""
+    """Warn if two factors fall into groups of levels that never meet."""
     for a, b in combinations(range(len(codes)), 2):
         first, second = linked_levels(codes[a], codes[b])
         n_groups = first.max() + 1
@@ -123,7 +126,9 @@ def check_connected(
         is_table = (np.bincount(first) > 1) & (np.bincount(second) > 1)
         is_control = may_have_control and is_table.sum() < 2
         # Centre and axial runs share no level with the corners, but lie on their scale.
-        if not is_control and not _has_centre(codes[a], codes[b]):
+        labels = levels or [np.arange(column.max() + 1) for column in codes]
+        centres = product(_inner_levels(labels[a]), _inner_levels(labels[b]))
+        if not is_control and not any(_is_centred_at(codes[a], codes[b], c) for c in centres):
             warn(
                 f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
                 f"into {n_groups} groups that share no level, so effects and predictions "
@@ -133,11 +138,12 @@ def check_connected(
             return
 
 
-def _has_centre(a: Array, b: Array) -> bool:
-    """Tell whether some inner levels of two factors are the centre of a composite design."""
-    centres = product(range(1, a.max()), range(1, b.max()))
-    is_small = max(a.max(), b.max()) < _COMPOSITE_LEVELS
-    return is_small and any(_is_centred_at(a, b, centre) for centre in centres)
+def _inner_levels(labels: Array) -> list[int]:
+    """Return the levels that could be a design's centre."""
+    values = level_values(labels)
+    if values is None or len(values) > _COMPOSITE_LEVELS:
+        return []
+    return np.argsort(values)[1:-1].tolist()
 
 
 def _is_centred_at(a: Array, b: Array, centre: Sequence[int]) -> bool:

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from skadditive._data.levels import label_array, natural_ranks
-from skadditive._input.columns import Column, as_objects, is_missing, to_number
+from skadditive._input.columns import (
+    Column,
+    as_objects,
+    check_lengths,
+    is_missing,
+    read_vector,
+    to_number,
+)
 from skadditive._input.strays import AS_IT_STANDS, spelling
 from skadditive._results import quote
 from skadditive._typing import Array
@@ -36,6 +43,19 @@ def encode(column: Column) -> tuple[Array, Array]:
         [-1 if is_missing(label) else place[label] for label in labels], dtype=np.intp
     )
     return renumber[codes], label_array(levels)
+
+
+def read_groups(groups: Any, n_rows: int) -> Array:
+    """Return the code of each row's group. The order of a categorical plays no part."""
+    values = read_vector(groups, "groups", "Pass the labels, and not a column's name.").values
+    check_lengths(len(values), n_rows, "groups and y")
+    codes, _ = encode(Column("groups", values))
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups is missing in row {np.argmin(codes)} (counting from 0). Give every row a "
+            "group; a row that stands alone needs a label of its own."
+        )
+    return codes
 
 
 def tidy(label: Any) -> Any:

@@ -1,4 +1,4 @@
-"""From the user's features, response and groups to the arrays that the feature test needs."""
+"""From the user's features and response to the arrays that the feature test needs."""
 
 from collections.abc import Hashable, Sequence
 from datetime import date, timedelta
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from skadditive._input.columns import Column, as_array, is_missing, to_numbers
+from skadditive._input.columns import Column, is_missing, to_numbers
 from skadditive._input.labels import encode
 from skadditive._results import quote
 from skadditive._typing import Array
@@ -46,18 +46,7 @@ class Sample(NamedTuple):
     groups: Array
 
 
-def read_vector(values: Any, name: str, n_rows: int) -> Array:
-    """Return one value for each row of X."""
-    vector = as_array(values)
-    if vector.shape not in ((n_rows,), (n_rows, 1)):
-        raise ValueError(
-            f"{name} must hold one value for each of the {n_rows} rows of X; got shape "
-            f"{vector.shape}."
-        )
-    return vector.ravel()
-
-
-def read_response(y: Array, family: str) -> tuple[Array, str]:
+def read_outcome(y: Array, family: str) -> tuple[Array, str]:
     """Return y as numbers that the family can take, with NaN for missing, and that family."""
     codes, levels = encode(Column("y", to_numbers(y, "y") if y.dtype.kind in "fc" else y))
     if len(levels) < 2:
@@ -75,19 +64,6 @@ def read_response(y: Array, family: str) -> tuple[Array, str]:
         _check_outcomes(int(np.sum(numbers > 0)), "counts above zero")
         return numbers, family
     return _standardise(numbers), "normal"
-
-
-def read_groups(groups: Any, n_rows: int) -> Array:
-    """Code the groups; without any, each row is its own."""
-    if groups is None:
-        return np.arange(n_rows)
-    codes, _ = encode(Column("groups", read_vector(groups, "groups", n_rows)))
-    if (codes < 0).any():
-        raise ValueError(
-            f"groups is missing in row {np.argmin(codes)} (counting from 0). Give every row a "
-            "group; a row that stands alone needs a label of its own."
-        )
-    return codes
 
 
 def read_features(columns: Sequence[Column], rows: Array) -> list[Feature]:

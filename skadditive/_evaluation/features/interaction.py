@@ -25,14 +25,13 @@ from skadditive._evaluation.features.inputs import (
     Sample,
     encode_features,
     read_features,
-    read_groups,
-    read_response,
-    read_vector,
+    read_outcome,
 )
 from skadditive._evaluation.features.pairs import Finding, share_credits
 from skadditive._evaluation.features.products import score_products
 from skadditive._input.alignment import in_one_order
-from skadditive._input.columns import read_columns, to_numbers
+from skadditive._input.columns import check_lengths, read_columns, read_vector, to_numbers
+from skadditive._input.labels import read_groups
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, code, p_is, plain_table, wrap
 from skadditive._typing import Array, Seed, Term
@@ -219,13 +218,15 @@ def feature_interaction_test(
     columns = read_columns(X)
     n_rows = len(columns[0].values)
     _check_rows(n_rows)
-    given = read_vector(y, "y", n_rows)
-    response, family = read_response(given, family)
+    given = read_vector(y, "y").values
+    check_lengths(n_rows, len(given))
+    response, family = read_outcome(given, family)
     rows = np.flatnonzero(~np.isnan(response))
     if len(rows) < n_rows:
         warn(f"y is missing in {n_rows - len(rows)} of {n_rows} rows, which are left out.")
         _check_rows(len(rows))
-    response, codes = response[rows], read_groups(groups, n_rows)[rows]
+    response = response[rows]
+    codes = rows if groups is None else read_groups(groups, n_rows)[rows]
     features = read_features(columns, rows)
 
     sides = _split(codes, (response > 0) & (family != "normal"), runner.rng())

@@ -337,7 +337,7 @@ ROWS = np.arange(300)
         ({"X": np.c_[ROWS, np.ones(300)]}, "two features that vary"),
         ({"X": np.c_[ROWS, np.full(300, np.inf)]}, "Column 1 contains infinity"),
         ({"X": ROWS}, "Expected 2D"),
-        ({"y": ROWS[1:]}, "one value for each of the 300 rows"),
+        ({"y": ROWS[1:]}, "different lengths: 300 and 299"),
         ({"y": np.ones(300)}, "fewer than two distinct"),
         ({"y": ["no", "yes"] * 150, "family": "normal"}, "need family='binomial'"),
         ({"y": ["no", "yes", "maybe"] * 100}, "each against the rest"),
