@@ -1,6 +1,6 @@
 """The mixed model: python benchmarks/mixed.py [section] [folder of trials]
 
-The sections are levels, repeated, growth, factorials and lme4. The last needs R with lme4, and a
+The sections are levels, growth, factorials and lme4. The last needs R with lme4, and a
 folder with barrero_maize.csv and george_wheat.csv from the R package agridat.
 """
 
@@ -21,7 +21,7 @@ from scipy import stats
 import skadditive as sa
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.lines import Lines
-from skadditive._experiments.means import bridged_means
+from skadditive._experiments.means import level_means
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
 
@@ -74,10 +74,11 @@ def measure(number: int) -> list:
         for spread, codes in zip(spreads, groups, strict=True):
             y += spread * rng.normal(size=codes.max() + 1)[codes]
         # These are the steps of anova and adjusted_means, on one fit and without other rows.
-        fit = fit_experiment(read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT))
+        data = read(sa.Experiment(rows.assign(y=y), "y", **roles), None, EXPERIMENT)
+        fit = fit_experiment(data, equal_var=True, ss_type=2)
         lines = map(Lines(fit).line, (source for source in fit.fixed if source.axes))
         alarms.append([line.test.pvalue <= 0.05 for line in lines])
-        means = bridged_means(fit, "a", None, 0.05)[0]._estimates
+        means = level_means(fit.with_errors(ss_type=3), (0,), {}, 0.05)._estimates
         difference, error, df = means.of(*np.triu_indices(len(means.values), 1))
         covered.append(np.mean(np.abs(difference) <= stats.t.isf(0.025, df) * error))
     rates = "; ".join(map(common.rate, np.transpose(alarms)))
@@ -89,46 +90,6 @@ def levels() -> None:
     header = ["Design", "Rows", "Lost", "Random", "False alarms, % by term", "Coverage, %"]
     jobs = (delayed(measure)(number) for number in range(DESIGNS))
     common.print_table(header, Parallel(n_jobs=-1, return_as="generator")(jobs))
-
-
-def repeated() -> None:
-    rng = np.random.default_rng(0)
-    visits, within = crossed(s=20, b=8).eval("a = s % 2"), crossed(s=16, a=3, b=4)
-    split = crossed(s=4, a=3, b=4)
-
-    def slopes() -> np.ndarray:
-        return rng.normal(size=20)[visits.s] + rng.normal(size=20)[visits.s] * (visits.b - 3.5)
-
-    def responses() -> np.ndarray:
-        s, a, b = within.to_numpy().T
-        return (
-            rng.normal(size=16)[s] + rng.normal(size=(16, 3))[s, a] + rng.normal(size=(16, 4))[s, b]
-        )
-
-    def whole_plots() -> np.ndarray:
-        return rng.normal(size=4)[split.s] + rng.normal(size=(4, 3))[split.s, split.a]
-
-    def rates(rows: pd.DataFrame, errors: object, term: tuple) -> list[str]:
-        found = []
-        for _ in range(DRAWS):
-            frame = rows.assign(y=errors() + rng.normal(size=len(rows)))
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                table = sa.anova(sa.Experiment(frame, "y", ["a", "b"], blocks=["s"]))
-            is_alarm = table.pvalue[term] <= 0.05
-            is_doubted = bool(caught or table.caveats)
-            found.append([is_alarm, is_alarm and not is_doubted, is_doubted])
-        return [*map(common.rate, np.transpose(found))]
-
-    cases = {
-        "Subjects have their own slopes": (visits, slopes, ("a", "b")),
-        "Subjects respond to each of two factors": (within, responses, ("a",)),
-        "A split plot, without its whole plots": (split, whole_plots, ("a",)),
-        "The first design, with sound errors": (visits, lambda: 0, ("a", "b")),
-        "The second design, with sound errors": (within, lambda: 0, ("a",)),
-    }
-    header = ["Declared with blocks=['s']", "False alarms, %", "Silent", "Warning or caveat"]
-    common.print_table(header, ([name, *rates(*case)] for name, case in cases.items()))
 
 
 def varieties(count: int, random: list[str]) -> sa.Experiment:
@@ -220,4 +181,4 @@ def lme4() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    common.run_sections(levels, repeated, growth, factorials, lme4)
+    common.run_sections(levels, growth, factorials, lme4)

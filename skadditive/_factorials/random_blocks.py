@@ -1,6 +1,6 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import estimate
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
@@ -33,7 +34,7 @@ class Errors(NamedTuple):
 
     data: Observations  # with any error terms and slopes that were added
     random: Sequence[Term] = ()  # the block terms that are random, the coarsest first
-    units: Grouping | None = None  # those of the sandwich, if it is taken
+    units: Grouping | Spreads | None = None  # those of the sandwich, if it is taken
     notes: Sequence[str] = ()
 
 
@@ -75,7 +76,8 @@ def _fit_of_blocks(data: Observations) -> ExperimentFit:
 
 def _with_slope_columns(fit: ExperimentFit) -> Observations:
     """Write the cells' own slopes as further covariates."""
-    conditions, columns = fit.design.conditions, {}
+    conditions = fit.design.conditions
+    columns: dict[Hashable, Array] = {}
     terms = [
         source
         for source in fit.sources.slopes
@@ -111,7 +113,7 @@ def fit_mixed(
     random: Sequence[Term],
     fixed: Regressors,
     y: Array,
-    units: Grouping | None = None,
+    units: Grouping | Spreads | None = None,
 ) -> LinearFit:
     """Put the random block terms beside some fixed columns."""
     groups = [design.blocks[term] for term in random]

@@ -14,6 +14,7 @@ from skadditive._linear.inference.mixed import Solver
 from skadditive._linear.inference.reml import Likelihood, Maximum, Variances
 from skadditive._linear.inference.sandwich import Sandwich
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._typing import Array
 
 
@@ -30,7 +31,8 @@ class LinearFit:
 
     `pure_error` is a further sum of squares of the residual alone, with its df. A fit takes the
     variances of the one that it is `like`, if any, which has the same random terms. Given
-    independent `units`, the covariance is the sandwich. An `overlap` widens either.
+    independent `units`, the covariance is the sandwich; given `Spreads` in their place, each
+    stratum has its own residual variance. An `overlap` widens any of these.
     """
 
     def __init__(
@@ -40,11 +42,14 @@ class LinearFit:
         *,
         pure_error: tuple[float, int] = (0, 0),
         like: "LinearFit | None" = None,
-        units: Grouping | None = None,
+        units: Grouping | Spreads | None = None,
         overlap: Overlap | None = None,
         dispersion: Dispersion | None = None,
     ) -> None:
         self.units, self.overlap = units, overlap or Overlap()
+        # Under a family the random terms only give the errors, as in GEE.
+        self.is_marginal = dispersion is not None and bool(spec.random)
+        self._given_dispersion = dispersion
         self.dispersion = dispersion or Dispersion(0, np.zeros(len(y), dtype=bool), 0)
         pure_error = pure_error[0], pure_error[1] - self.dispersion.lost_df
         self.spec, self.y, self.response, self._like = spec, y, y * spec.roots, like
@@ -79,7 +84,7 @@ class LinearFit:
     @cached_property
     def sandwich(self) -> Sandwich | None:
         """The errors from the data, if they are asked for."""
-        if self.units is None:
+        if not isinstance(self.units, Grouping):
             return None
         solver = self.solver(self.bounded)
         return Sandwich.of(solver, self.response, self.units, self.dispersion.is_at_bound)
@@ -97,8 +102,16 @@ class LinearFit:
             like=None if refits else self,
             units=self.units,
             overlap=self.overlap,
-            dispersion=self.dispersion,
+            dispersion=self._given_dispersion,
         )
+
+    def weighing(self, maximum: Maximum) -> Maximum:
+        """Return the variances that weigh the rows. A marginal fit takes those as independent."""
+        if not self.is_marginal:
+            return maximum
+        values = np.eye(len(self.spec.random) + 1)[-1] * maximum.variances.values
+        variances = maximum.variances._replace(values=values)
+        return maximum._replace(variances=variances, solver=Solver(self.spec, values))
 
     def solver(self, maximum: Maximum) -> Solver:
         """Return the equations of this spec at one of the two sets of variances."""
