@@ -1,4 +1,8 @@
-"""Data that can be read, but are probably not what the user means."""
+"""Data that can be read, but are probably not what the user means.
+
+First the checks of long format: its factors, its response and its repeats. Then those of a two-way
+table. Totals are found in `margins`, and slips in single labels in `strays`.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -6,17 +10,16 @@ from itertools import combinations, product
 from math import prod
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from skadditive._arrays.centring import magnitude
 from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
+from skadditive._data.nesting import linked_levels
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
-from skadditive._input.margins import find_margins, is_named_margin, margin_error
+from skadditive._input.margins import check_table_margins
 from skadditive._input.strays import AS_A_TABLE, AS_IT_STANDS
 from skadditive._typing import Array
 from skadditive._warnings import ScoresError, SlipError, warn
@@ -39,7 +42,7 @@ def check_factors(
         return
     for column, own, labels in zip(columns, codes, levels, strict=True):
         counts = np.bincount(own)
-        if column.categories is None and _is_no_label(counts, labels):
+        if column.categories is None and _are_not_levels(counts, labels):
             raise SlipError(
                 f"Factor {column.name!r} has {len(labels)} levels in {len(own)} rows, and "
                 f"{(counts == 1).sum()} of them occur once: it looks like an identifier or a "
@@ -49,7 +52,7 @@ def check_factors(
     check_connected(codes, [column.name for column in columns], levels, may_have_control)
 
 
-def _is_no_label(counts: Array, labels: Array) -> bool:
+def _are_not_levels(counts: Array, labels: Array) -> bool:
     """Tell whether most levels occur once, or are decimals that thin out as measurements do."""
     if len(labels) < _FEWEST_MEASURED:
         return False
@@ -76,7 +79,7 @@ def is_measurement(column: Column) -> bool:
     counts = np.bincount(codes[codes >= 0])
     if counts.max() == 1 and (np.diff(labels) == 1).all():
         return False  # the rows' own numbers
-    return _is_no_label(counts, labels)
+    return _are_not_levels(counts, labels)
 
 
 def check_codes(values: Array, what: str, n_resisted: float = 0) -> None:
@@ -115,38 +118,29 @@ def check_connected(
 ) -> None:
     """Warn if two factors fall into groups of levels that never meet."""
     for a, b in combinations(range(len(codes)), 2):
-        rows, columns = int(codes[a].max()) + 1, int(codes[b].max()) + 1
-        # More rows only join groups, so a connected sample settles it.
-        step = max(1, codes.shape[1] // (20 * (rows + columns)))
-        for sample in (slice(None, None, step), slice(None)):
-            edges = codes[a, sample], codes[b, sample] + rows
-            graph = sparse.coo_array((np.ones(len(edges[0])), edges), (rows + columns,) * 2)
-            groups, labels = connected_components(graph, directed=False)
-            if groups == 1:
-                break
+        first, second = linked_levels(codes[a], codes[b])
+        n_groups = first.max() + 1
         # One group per level is nesting, as of batches within sites: no mistake.
-        tables = (
-            np.minimum(*(np.bincount(v, minlength=groups) for v in np.split(labels, [rows]))) > 1
-        )
-        if 1 < groups < min(rows, columns) and not (may_have_control and tables.sum() < 2):
-            # Centre and axial runs share no level with the corners, but lie on their scale.
-            centres = product(
-                *(_inner_levels(codes[i], levels[i] if levels else None) for i in (a, b))
-            )
-            if any(_is_centred_at(codes[a], codes[b], centre) for centre in centres):
-                continue
+        if not 1 < n_groups < min(len(first), len(second)):
+            continue
+        is_table = (np.bincount(first) > 1) & (np.bincount(second) > 1)
+        is_control = may_have_control and is_table.sum() < 2
+        # Centre and axial runs share no level with the corners, but lie on their scale.
+        labels = levels or [np.arange(column.max() + 1) for column in codes]
+        centres = product(_inner_levels(labels[a]), _inner_levels(labels[b]))
+        if not is_control and not any(_is_centred_at(codes[a], codes[b], c) for c in centres):
             warn(
                 f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
-                f"into {groups} groups that share no level, so effects and predictions "
+                f"into {n_groups} groups that share no level, so effects and predictions "
                 "cannot be compared across the groups. Analyse each group alone, or add "
                 "cells that link them."
             )
             return
 
 
-def _inner_levels(codes: Array, labels: Array | None) -> list[int]:
-    """Return the levels that could be a design's centre. Without labels, go by their order."""
-    values = np.arange(codes.max() + 1) if labels is None else level_values(labels)
+def _inner_levels(labels: Array) -> list[int]:
+    """Return the levels that could be a design's centre."""
+    values = level_values(labels)
     if values is None or len(values) > _COMPOSITE_LEVELS:
         return []
     return np.argsort(values)[1:-1].tolist()
@@ -185,7 +179,7 @@ def check_response_is_no_factor(columns: Sequence[Column], y: Array) -> None:
     for column in columns:
         try:
             is_copy = all(
-                np.allclose(column.values[rows].astype(float), y[rows], 1e-6, 0, True)
+                np.allclose(column.values[rows].astype(float), y[rows], 1e-6, 0, equal_nan=True)
                 for rows in (slice(20), slice(None))  # most columns differ at once
             )
         except (TypeError, ValueError):
@@ -218,24 +212,21 @@ def check_repeats_are_runs(
     counts = count_by_cell(np.array([*codes, *keys]))
     if counts.max() == 1 or (sum(len(labels) > 1 for labels in levels) < 2 and not keys):
         return
-    is_centre_alone = (counts > 1).sum() == 1 and _repeats_only_the_centre(
-        ranked_codes(codes, levels)
-    )
+    n_repeated = (counts > 1).sum()
+    is_centre_alone = n_repeated == 1 and _repeats_only_the_centre(ranked_codes(codes, levels))
     if not is_centre_alone and not has_planned_repeats(codes, levels):
         raise ValueError(
-            f"{(counts > 1).sum():,} of the {len(counts):,} cells have several rows, and the "
+            f"{n_repeated:,} of the {len(counts):,} cells have several rows, and the "
             "p-values depend on what those are. If each row is a run of its own, pass "
             "replicates='independent'. If they are subsamples of one run, pass "
             "replicates='average'. If they are blocks, name those in an Experiment."
         )
 
 
-def check_counts(codes: Array, levels: Sequence[Array] | None = None) -> bool:
+def check_counts(codes: Array) -> bool:
     """Warn if cells about to be averaged hold very different numbers of rows; say if so."""
     counts = count_by_cell(codes)
-    if _are_even(counts):
-        return False
-    if _repeats_only_the_centre(codes if levels is None else ranked_codes(codes, levels)):
+    if _are_even(counts) or _repeats_only_the_centre(codes):
         return False
     warn(
         f"Cells are averages of very unequal counts, from {counts.min()} to {counts.max()} "
@@ -252,9 +243,9 @@ def is_coarse(values: Array, error: float | Array) -> Array:
     return ~steps.all(axis=-1) & (error < 2 * grid)
 
 
-def warn_of_coarseness(subject: str = "The values") -> None:
+def warn_of_coarseness() -> None:
     warn(
-        f"{subject} are tied, and coarse beside their error. Rounding alone then makes "
+        "The values are tied, and coarse beside their error. Rounding alone then makes "
         "exact patterns, so a p-value may be far too small. Record more digits, or "
         "test a larger table."
     )
@@ -273,17 +264,7 @@ def check_matrix(values: Array, levels: Sequence[Array]) -> None:
             "index does. Drop it, or make it the index, as index_col=0 does in read_csv. "
             + AS_A_TABLE
         )
-    for table, labels, kind in ((values, levels[0], "row"), (values.T, levels[1], "column")):
-        if len(table) < 3 or table.shape[1] < 2:
-            continue
-        sample = table[:, :50]  # a few columns tell as much as all of them
-        is_there = ~np.isnan(sample)
-        found = find_margins(np.where(is_there, sample, 0.0), is_there, sample[is_there])
-        named = (i for i, label in enumerate(labels) if is_named_margin(label, sample, i))
-        # A dose between the others equals their mean wherever the response is straight.
-        found = [i for i in found if i in (0, len(table) - 1) or level_values(labels) is None]
-        for index in [*named, *found]:
-            raise margin_error(f"The {kind} {labels.tolist()[index]!r}", AS_A_TABLE)
+    check_table_margins(values, (0, 1), levels)
     check_not_scores(values)
 
 
@@ -326,6 +307,7 @@ def looks_like_records(values: Array, n_responses: int = 1) -> bool:
 
 
 def _has_label_column(values: Array, header: Array) -> bool:
+    """Tell whether the first column labels the rows, by its name or by its even steps."""
     if values.shape[1] < 3:
         return False
     name = str(header[0]).strip()
