@@ -8,11 +8,11 @@ import numpy as np
 from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
 from skadditive._evaluation.dependence import ask_for_groups, find_dependence, numeric_columns
-from skadditive._evaluation.guard import Residuals, guard_pvalue
+from skadditive._evaluation.guard import Residuals, guard_pvalue, z_of_sums
 from skadditive._evaluation.null import Null
 from skadditive._evaluation.refits import Refits, is_per_row
 from skadditive._evaluation.samples import Samples
-from skadditive._evaluation.units import Units
+from skadditive._evaluation.units import ShuffledUnits
 from skadditive._results import listing
 from skadditive._typing import Array
 
@@ -24,7 +24,7 @@ _SMOOTH = 0.1  # the mean squared step of a curve in y, over its variance; noise
 _NOTHING_MOVES, _LITTLE_MOVES = 0.02, 0.25
 
 
-def check_independence(samples: Samples, units: Units, shuffle: str) -> Iterator[str]:
+def check_independence(samples: Samples, units: ShuffledUnits, shuffle: str) -> Iterator[str]:
     """Refuse rows that depend on each other, unless the caller chose to shuffle them."""
     if samples.groups is not None and (units.are_groups or not units.bounds):
         return
@@ -34,16 +34,15 @@ def check_independence(samples: Samples, units: Units, shuffle: str) -> Iterator
     if samples.groups is None:
         raise ask_for_groups(found)
     text = f"{found}, also inside the groups, so a shuffle within them finds too much."
-    if shuffle == "within":
-        yield f"{text} Leave shuffle out, and whole groups are the units."
-    else:
+    if shuffle != "within":
         raise ValueError(
             f"{text} Pass long blocks of each series as groups. If the rows inside the groups are "
             "independent, set shuffle='within'."
         )
+    yield f"{text} Leave shuffle out, and whole groups are the units."
 
 
-def check_null(refits: Refits, units: Units, null: Null) -> None:
+def check_null(refits: Refits, units: ShuffledUnits, null: Null) -> None:
     """Refuse a null that the draws cannot keep."""
     if null.movement < _NOTHING_MOVES:
         raise ValueError(
@@ -69,7 +68,7 @@ def check_null(refits: Refits, units: Units, null: Null) -> None:
             )
 
 
-def describe_power(units: Units, null: Null) -> Iterator[str]:
+def describe_power(units: ShuffledUnits, null: Null) -> Iterator[str]:
     if null.movement < _LITTLE_MOVES:
         yield (
             f"The confounds nearly determine y: a draw changes it {null.movement:.0%} as much as "
@@ -77,7 +76,7 @@ def describe_power(units: Units, null: Null) -> Iterator[str]:
         )
 
 
-def check_between(units: Units, residuals: Residuals) -> Iterator[str]:
+def check_between(units: ShuffledUnits, residuals: Residuals) -> Iterator[str]:
     """Doubt a test between groups whose draws break a link inside them too."""
     if not units.bounds or residuals.of_predictions is None:
         return
@@ -91,7 +90,7 @@ def check_between(units: Units, residuals: Residuals) -> Iterator[str]:
         )
 
 
-def _other_question(units: Units) -> str:
+def _other_question(units: ShuffledUnits) -> str:
     if not units.bounds:
         return ""
     if units.are_groups:
@@ -99,7 +98,7 @@ def _other_question(units: Units) -> str:
     return " To ask whether X tells the groups apart, set shuffle='between'."
 
 
-def _follows_target(name: str, value: Any, residuals: Residuals, units: Units) -> bool:
+def _follows_target(name: str, value: Any, residuals: Residuals, units: ShuffledUnits) -> bool:
     values = np.asarray(value)
     if values.ndim != 1 or values.dtype.kind not in ("fiub" if "weight" in name else "f"):
         return False
@@ -108,7 +107,7 @@ def _follows_target(name: str, value: Any, residuals: Residuals, units: Units) -
     scores = bases.standard_scores(bases.normal_scores(values[residuals.rows])[None])
     of_rows = units.of_rows[residuals.rows]
     products = np.array([np.bincount(of_rows, row) for row in residuals.of_target * scores])
-    return bool((np.abs(products.sum(axis=1)) > _CLEARLY * np.linalg.norm(products, axis=1)).any())
+    return bool(np.abs(z_of_sums(products)).max() > _CLEARLY)
 
 
 def _is_function_of(target: Array, values: Array) -> bool:

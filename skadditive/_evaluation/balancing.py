@@ -13,7 +13,7 @@ from scipy import special
 from scipy.sparse.linalg import LinearOperator, cg
 
 from skadditive._arrays.gaps import spaced
-from skadditive._arrays.least_squares import indicator_matrix
+from skadditive._arrays.least_squares import group_rows, indicator_matrix
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.selection import candidates_of, choose_columns
@@ -54,7 +54,9 @@ def choose_basis(confounds: ConfoundValues, targets: Array, most_units: float = 
 
     The rows belong to no more than `most_units` independent units.
     """
-    cells = _number_distinct([*confounds.factors.values(), *confounds.covariates.values()], targets)
+    cells = _number_distinct(
+        [*confounds.factors.values(), *confounds.covariates.values()], targets.shape[1]
+    )
     of_cells = confounds.take(np.unique(cells, return_index=True)[1])
     counts, factors = np.bincount(cells), [*of_cells.factors.values()]
     check_size(len(counts), plain_width(of_cells))
@@ -73,19 +75,16 @@ def choose_basis(confounds: ConfoundValues, targets: Array, most_units: float = 
     else:
         rows = spaced(len(cells), _MOST_COMPARED)
         compared, values = cells[rows], targets[:, rows].astype(float)
-        n_copies = np.gcd.reduce(np.bincount(_number_distinct([cells, *targets], targets)))
+        n_copies = np.gcd.reduce(np.bincount(_number_distinct([cells, *targets], len(cells))))
         n_units = min(len(rows), len(cells) // n_copies)
     chosen = _choose_more(plain, of_cells, compared, values, int(min(n_units, most_units)))
     return plain._replace(columns=np.vstack([plain.columns, *chosen]))
 
 
-def _number_distinct(keys: Sequence[Array], like: Array) -> Array:
+def _number_distinct(keys: Sequence[Array], n_rows: int) -> Array:
     """Give one code to the rows that agree in all keys."""
-    codes = np.zeros(like.shape[-1], dtype=np.intp)
-    for key in keys:
-        own = np.unique(key, return_inverse=True)[1]
-        codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
-    return codes
+    codes = [np.unique(key, return_inverse=True)[1] for key in keys]
+    return group_rows(np.reshape(codes, (len(keys), n_rows))).codes
 
 
 def plain_width(confounds: ConfoundValues) -> int:

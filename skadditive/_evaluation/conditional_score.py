@@ -255,11 +255,10 @@ def _score_numbers(
             f"A correlation needs one prediction per sample; got shape {predicted.shape}. For "
             "three or more classes, leave scoring out."
         )
-    y, numbers = (
-        read_amounts(target, "y"),
-        read_amounts(Column("y_score", predicted.ravel()), "y_score"),
-    )
-    if np.isnan(score := score_rows(prepare_metric(y, 0, confounds), y, numbers[None])):
+    y = read_amounts(target, "y")
+    numbers = read_amounts(Column("y_score", predicted.ravel()), "y_score")
+    score = score_rows(prepare_metric(y, 0, confounds), y, numbers[None])
+    if np.isnan(score):
         warn(f"The confounds leave nothing of y, so the score is NaN. {_ADVICE}", UntestableWarning)
     return score
 
@@ -298,8 +297,9 @@ def _overlap_weights(chances: Array, codes: Array) -> Array:
 
 
 def _class_numbers(model: Any, X: Any) -> Array:
-    numbers = predicted_numbers(model, X, np.asarray(model.classes_), takes_classes=False)
-    if numbers is None:
+    numbers = predicted_numbers(model, X, np.asarray(model.classes_))
+    ranks_rows = hasattr(model, "decision_function") or hasattr(model, "predict_proba")
+    if numbers is None or not ranks_rows:
         raise ValueError(
             f"The AUC of {len(model.classes_)} classes needs a finite number for each sample and "
             "class, or one for each sample if there are two, as from predict_proba or "

@@ -4,6 +4,7 @@ Dependence misleads a test only where X and y both have it. Sorting imitates it,
 follows the columns by which the rows are sorted is taken out first.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals as nw
@@ -16,6 +17,7 @@ from skadditive._confounds import bases
 from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.balancing import choose_basis
+from skadditive._evaluation.guard import z_of_sums
 from skadditive._input.columns import as_frame, read_columns, with_plain_labels
 from skadditive._input.labels import encode
 from skadditive._linear.additive.span import Span
@@ -41,50 +43,62 @@ def find_dependence(
     With `errors`, those of a model of y, the question is whether they depend. Without, it is
     whether X predicts y, and a link that shows between alike rows is real in any case.
     """
-    n_rows, own = y.shape[1], y if errors is None else errors
     if not len(X):
         return None
-    known = [*confounds.factors.values(), *confounds.covariates.values()]
-    keys = _sort_keys(np.vstack([y, X, *known]))
+    own = y if errors is None else errors
+    plain = choose_basis(confounds, own)
+    rows = np.arange(y.shape[1])
+
+    # A series: neighbours are alike, beyond the confounds and the columns that sort the rows.
+    keys = _sort_keys(
+        np.vstack([y, X, *confounds.factors.values(), *confounds.covariates.values()])
+    )
     is_sorted_by_y = any(key < len(y) for key in keys)
-    sorting = {(None, k): X[k - len(y)] for k in keys if len(y) <= k < len(y) + len(X)}
-    rows, plain = np.arange(n_rows), choose_basis(confounds, own)
-    codes = {name: np.unique(key, return_inverse=True)[1] for name, key in sorting.items()}
-    levels = {name: key for name, key in codes.items() if key.max() < min(_MOST_LEVELS, n_rows / 4)}
-    amounts = {name: key for name, key in sorting.items() if name not in levels}
+    levels, amounts = _as_confounds([X[k - len(y)] for k in keys if 0 <= k - len(y) < len(X)])
+    is_sorted_by_x = bool(levels or amounts)
     with_keys = ConfoundValues(confounds.factors | levels, confounds.covariates | amounts)
-
-    def misleads(noise: Array, rest: Array, pairs: Array) -> bool:
-        return errors is not None or not _has_local_link(noise, rest, pairs)
-
-    span = (choose_basis(with_keys, own) if sorting else plain).span(rows)
+    span = (choose_basis(with_keys, own) if is_sorted_by_x else plain).span(rows)
     rest, noise = _residual_scores(own, span), _residual_scores(X, span)
     # Levels in a row, or steady steps as of time, are as alike as can be, so y alone decides.
-    is_planned = all(
-        np.diff(key).std() < _STEADY * abs(np.diff(key).mean()) for key in amounts.values()
+    is_planned = is_sorted_by_x and all(
+        steps.std() < _STEADY * abs(steps.mean()) for steps in map(np.diff, amounts.values())
     )
-    is_series = bool(sorting) and is_planned and errors is None and not is_sorted_by_y
-    is_series = is_series and _drifts(rest)
-    span.add(np.vstack([y, *_curves(y)]))
-    is_series = is_series or _is_series(rest, _residual_scores(X, span), is_sorted_by_y)
-    if is_series and misleads(noise, rest, np.array([rows[:-1], rows[1:]])):
-        return _SENTENCES["series"]
+    drifts = is_planned and errors is None and not is_sorted_by_y and _drifts(rest)
+    span.add(np.vstack([y, bases.Spline.through(y[0]).bends(y[0])]) if len(y) == 1 else y)
+    is_series = drifts or _is_series(rest, _residual_scores(X, span), is_sorted_by_y=is_sorted_by_y)
+    neighbours = np.array([rows[:-1], rows[1:]])
+    if is_series and (errors is not None or not _has_local_link(noise, rest, neighbours)):
+        return (
+            "Neighbouring rows are alike in both X and y, as in a series or in the repeats of a "
+            "subject"
+        )
 
+    # Subjects: rows that lie close together in X, wherever they stand, share their y.
     span = plain.span(rows)
     rest, noise = _residual_scores(own, span), _residual_scores(X, span)
     if not len(noise):
         return None
     pairs = find_repeats(_residual_scores(_off_the_grid(X), span))
-    is_shared = share_errors(pairs, rest)
-    return _SENTENCES["subjects"] if is_shared and misleads(noise, rest, pairs) else None
+    if share_errors(pairs, rest) and (
+        errors is not None or not _has_local_link(noise, rest, pairs)
+    ):
+        return (
+            "The rows come in small sets that are alike in both X and y, as the repeats of a "
+            "subject are"
+        )
+    return None
 
 
-_SENTENCES = {
-    "series": "Neighbouring rows are alike in both X and y, as in a series or in the repeats of a "
-    "subject",
-    "subjects": "The rows come in small sets that are alike in both X and y, as the repeats of a "
-    "subject are",
-}
+def _as_confounds(columns: Sequence[Array]) -> ConfoundValues:
+    """Take columns of few values as factors, and the others as covariates."""
+    confounds = ConfoundValues({}, {})
+    for number, column in enumerate(columns):
+        codes = np.unique(column, return_inverse=True)[1]
+        if codes.max() < min(_MOST_LEVELS, len(column) / 4):
+            confounds.factors[None, number] = codes
+        else:
+            confounds.covariates[None, number] = column
+    return confounds
 
 
 def ask_for_groups(dependence: str) -> ValueError:
@@ -93,10 +107,6 @@ def ask_for_groups(dependence: str) -> ValueError:
         "subjects, or long blocks of the series, as groups. If the rows are independent, say so "
         "with groups=np.arange(len(y))."
     )
-
-
-def _curves(y: Array) -> list[Array]:
-    return [bases.Spline.through(y[0]).bends(y[0])] if len(y) == 1 else []
 
 
 def _residual_scores(values: Array, span: Span) -> Array:
@@ -138,7 +148,7 @@ def _drifts(errors: Array) -> bool:
     return bool(len(errors) and (errors[:, 1:] * errors[:, :-1]).mean() > max(by_chance, _PLAIN))
 
 
-def _is_series(errors: Array, noise: Array, is_sorted_by_y: bool) -> bool:
+def _is_series(errors: Array, noise: Array, *, is_sorted_by_y: bool) -> bool:
     if not len(errors) or not len(noise):
         return False
     of_y = (errors[:, 1:] * errors[:, :-1]).mean()
@@ -154,12 +164,10 @@ def _is_series(errors: Array, noise: Array, is_sorted_by_y: bool) -> bool:
 def _has_local_link(noise: Array, errors: Array, pairs: Array) -> bool:
     """Tell whether a column clearly changes with y from one row of a pair to the other."""
     changes = noise[:, pairs[1]] - noise[:, pairs[0]]
-    strongest = 0.0
-    for change in errors[:, pairs[1]] - errors[:, pairs[0]]:
-        products = changes * change
-        strongest = max(
-            strongest, ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max(initial=0)
-        )
+    strongest = max(
+        np.max(z_of_sums(changes * change) ** 2, initial=0)
+        for change in errors[:, pairs[1]] - errors[:, pairs[0]]
+    )
     # Consecutive differences share a row, which raises the variance by up to a half.
     return bool(special.chdtrc(1, strongest / 1.5) * max(len(noise), 1) * len(errors) < _CLEAR_LINK)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array
 
 
@@ -28,3 +29,8 @@ def guard_pvalue(residuals: Residuals, units_of_rows: Array) -> float:
     unshrunken = products / np.sqrt(np.maximum(1 - residuals.leverages, 1e-10))
     error = np.linalg.norm(np.bincount(units_of_rows[residuals.rows], unshrunken))
     return float(special.ndtr(-products.sum() / error)) if error else 1.0
+
+
+def z_of_sums(terms: Array) -> Array:
+    """Divide each sum of independent terms (count, units) by the root of their sum of squares."""
+    return ratio(terms.sum(axis=1), np.linalg.norm(terms, axis=1))

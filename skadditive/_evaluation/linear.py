@@ -1,15 +1,25 @@
-"""Cross-validating many targets at once, where the last step is linear in y."""
+"""Cross-validating many targets at once, where the last step is linear in y.
+
+Such a step fits all draws as the columns of one y. Where the draws outnumber the training rows,
+it fits the identity matrix instead, once, which gives the matrix that turns y into predictions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
 from skadditive._evaluation import steps
-from skadditive._evaluation.refits import Fold, Outcome, Refits, check_scores
-from skadditive._evaluation.scoring import SCORES_OF_DRAWS, Responses, Scorer, binary_auc
+from skadditive._evaluation.metrics import scored_classes
+from skadditive._evaluation.refits import Fold, ObservedFits, Refits
+from skadditive._evaluation.scoring import (
+    SCORES_OF_DRAWS,
+    Responses,
+    Scorer,
+    binary_auc,
+    check_scores,
+)
 from skadditive._typing import Array
 
 _MOST_IDENTITY_ROWS, _MOST_OPERATOR_ENTRIES = 2000, 2**24
@@ -40,7 +50,7 @@ class LinearRefits:
         outputs = [self.outputs(fold, operator, targets) for fold, operator in pairs]
         if not isinstance(scorer := refits.scorer, Scorer):
             outputs = [special.softmax(part, axis=0) if len(part) > 1 else part for part in outputs]
-            scores[is_linear] = refits.measure(scorer, refits.folds, outputs, targets)
+            scores[is_linear] = refits.measure(refits.folds, outputs, targets)
             return scores
         parts = [(targets[:, f.test], part) for f, part in zip(refits.folds, outputs, strict=True)]
         if refits.is_pooled:
@@ -54,7 +64,7 @@ class LinearRefits:
         """Return predictions, or decision functions, as (1 or classes, draws, test rows)."""
         coded = targets[None][..., fold.train]
         if (labels := self.refits.labels) is not None:
-            codes = np.arange(len(labels) == 2, len(labels))
+            codes = scored_classes(len(labels))
             coded = np.where(coded == codes[:, None, None], 1.0, -1.0)
         flat = coded.reshape(-1, len(fold.train))
         outputs = _predict(self.refits, fold, flat) if operator is None else flat @ operator
@@ -64,43 +74,44 @@ class LinearRefits:
         return outputs.reshape(len(coded), len(targets), -1)
 
     def _score(self, scorer: Scorer, y: Array, outputs: Array) -> Array:
-        labels, predicted = self.refits.labels, outputs[0]
-        if labels is not None:
-            predicted = (
-                (outputs[0] > 0).astype(int) if len(outputs) == 1 else outputs.argmax(axis=0)
-            )
-        name = scorer.name or ""
+        """Score y (draws, rows) by its outputs, all draws at once if the scorer is a common one."""
+        labels, name = self.refits.labels, scorer.name or ""
+        if labels is None:
+            predicted = outputs[0]
+        elif len(outputs) == 1:
+            predicted = (outputs[0] > 0).astype(int)
+        else:
+            predicted = outputs.argmax(axis=0)
         if name in SCORES_OF_DRAWS and (labels is not None) == ("accuracy" in name):
             return SCORES_OF_DRAWS[name](y, predicted)
         if name == "roc_auc" and labels is not None and len(labels) == 2:
             return binary_auc(y, outputs[0])
-        scores = []
-        for draw, target in enumerate(y):
-            said = {"predict": predicted[draw] if labels is None else labels[predicted[draw]]}
-            if labels is not None:
-                decisions = outputs[:, draw].T
-                said["decision_function"] = decisions[:, 0] if len(outputs) == 1 else decisions
-            values = self.refits.values(target)
-            scores.append(scorer.call(Responses(said, labels), None, values))
-        return np.array(scores)
+        decisions = outputs[0] if len(outputs) == 1 else outputs.transpose(1, 2, 0)
+        predicted = predicted if labels is None else labels[predicted]
+        models = (
+            Responses({"predict": said, "decision_function": decided}, labels)
+            for said, decided in zip(predicted, decisions, strict=True)
+        )
+        return np.array(
+            [scorer(model, None, self.refits.values(t)) for model, t in zip(models, y, strict=True)]
+        )
 
 
 def as_linear(
-    refits: Refits, target: Array, observed: Outcome, n_draws: int
+    refits: Refits, target: Array, observed: ObservedFits, n_draws: int
 ) -> LinearRefits | None:
     """Return the fast path if the estimator has one, and it reproduces what was observed."""
     folds, scorer = refits.folds, refits.scorer
-    if (
-        not folds
-        or (isinstance(scorer, Scorer) and not scorer.is_recognised)
-        or refits.score_params
-    ):
+    needs_real_model = isinstance(scorer, Scorer) and not scorer.is_recognised
+    if not folds or needs_real_model or refits.score_params:
         return None
     step, params = steps.unwrap(*refits.tail(folds[0]))
     if steps.linear_regressor(step) is None or set(params) - {"sample_weight"}:
         return None
-    if not _is_dense_float64(refits.inputs(folds[0])[0]):
-        return None
+    features = refits.inputs(folds[0])[0]
+    is_sparse = sparse.issparse(features) or hasattr(features, "sparse")
+    if is_sparse or np.asarray(features).dtype.name in ("float16", "float32"):
+        return None  # their fits are iterative, or too coarse
     longest = max(len(fold.train) for fold in folds)
     entries = sum(len(fold.train) * len(fold.test) for fold in folds)
     is_short = longest <= min(n_draws, _MOST_IDENTITY_ROWS) and entries <= _MOST_OPERATOR_ENTRIES
@@ -123,9 +134,3 @@ def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:
     (step, params), (fitted, held_out) = steps.unwrap(*refits.tail(fold)), refits.inputs(fold)
     model = steps.linear_regressor(step).fit(fitted, targets.T.copy(), **params)
     return np.asarray(model.predict(held_out)).reshape(-1, len(targets)).T
-
-
-def _is_dense_float64(features: Any) -> bool:
-    if sparse.issparse(features) or hasattr(features, "sparse"):
-        return False
-    return np.asarray(features).dtype.name not in ("float16", "float32")

@@ -5,7 +5,7 @@ the splits, the targets (draws, rows), and for each split its predictions (count
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -27,8 +27,6 @@ from skadditive._typing import Array
 _ROWS_PER_COLUMN = 4  # a fold with fewer cannot take the confounds out by itself
 _NOTHING_LEFT, _ROUNDING = 1e-7, 1e-13  # beside the spread of the values, and beside their size
 
-Block = tuple[list[int], Span]  # folds that are scored together, and the confounds in their rows
-
 
 @dataclass(frozen=True, eq=False)
 class PartialCorrelation:
@@ -39,50 +37,42 @@ class PartialCorrelation:
 
     label: ClassVar[str] = "partial correlation"
     basis: Basis
-    _blocks: dict[bytes, list[Block]] = field(default_factory=dict)  # of the data's own splits
 
     def __call__(
-        self, splits: Sequence[Split], targets: Array, outputs: Sequence[Array], is_pooled: bool
+        self, splits: Sequence[Split], targets: Array, outputs: Sequence[Array], *, is_pooled: bool
     ) -> Array:
-        # Each fold's model leans away from the rows that it lacks, most of all by its mean.
-        shifts = [
-            targets[:, train].mean(axis=1, keepdims=True) if is_pooled else 0 for train, _ in splits
-        ]
-        rests: list[list[Array]] = [[], []]
-        for folds, span in self._blocks_of([test for _, test in splits], is_pooled):
-            y = np.hstack([targets[:, splits[k][1]] for k in folds])
-            predicted = np.hstack([outputs[k][0] - shifts[k] for k in folds])
-            has_df = y.shape[1] - span.rank >= 2
-            rests[0].append(_rest(y, span) * has_df)
-            rests[1].append(_rest(predicted, span))
-        of_y, of_predicted = (_unit_length(np.hstack(rest)) for rest in rests)
+        tests = [test for _, test in splits]
+        predictions = [output[0] for output in outputs]
+        sizes = [len(test) for test in tests]
+        rows = np.concatenate(tests)
+        # A block is some rows, their predictions, and the span of the confounds in those rows.
+        if is_pooled:
+            # Each fold's model leans away from the rows that it lacks, most of all by its mean.
+            means = np.column_stack([targets[:, train].mean(axis=1) for train, _ in splits])
+            centred = np.hstack(predictions) - np.repeat(means, sizes, axis=1)
+            blocks = [(rows, centred, self.basis.span(rows))]
+        elif min(sizes) < _ROWS_PER_COLUMN * self.basis.width:
+            folds = np.repeat(np.arange(len(tests)), sizes)
+            blocks = [(rows, np.hstack(predictions), self.basis.span(rows, folds))]
+        else:
+            blocks = list(zip(tests, predictions, map(self.basis.span, tests), strict=True))
+        of_y = _unit_length([_rest(targets[:, test], span, least_df=2) for test, _, span in blocks])
+        of_predicted = _unit_length([_rest(predicted, span) for _, predicted, span in blocks])
         return np.where(of_y.any(axis=1), (of_y * of_predicted).sum(axis=1), np.nan)
 
-    def _blocks_of(self, tests: Sequence[Array], is_pooled: bool) -> list[Block]:
-        rows = np.concatenate(tests)
-        if (key := rows.tobytes()) in self._blocks:
-            return self._blocks[key]
-        sizes = [len(test) for test in tests]
-        if not is_pooled and min(sizes) >= _ROWS_PER_COLUMN * self.basis.width:
-            blocks = [([k], self.basis.span(test)) for k, test in enumerate(tests)]
-        else:
-            folds = np.repeat(np.arange(len(tests)), sizes) * (not is_pooled)
-            blocks = [([*range(len(tests))], self.basis.span(rows, folds))]
-        if not self._blocks:
-            self._blocks[key] = blocks
-        return blocks
 
-
-def _rest(values: Array, span: Span) -> Array:
-    """Return the residuals of values (draws, rows), or zeros where they are rounding error."""
+def _rest(values: Array, span: Span, least_df: int = 0) -> Array:
+    """Return the residuals of values (draws, rows), or zeros where too little is left."""
     rest = span.residuals(values - values[:, :1])
     floor = np.maximum(
         _NOTHING_LEFT * np.ptp(values, axis=1), _ROUNDING * np.abs(values).max(axis=1)
     )
-    return rest * (np.abs(rest).max(axis=1) > floor)[:, None]
+    is_left = (np.abs(rest).max(axis=1) > floor) & (values.shape[1] - span.rank >= least_df)
+    return np.where(is_left[:, None], rest, 0.0)
 
 
-def _unit_length(values: Array) -> Array:
+def _unit_length(blocks: Sequence[Array]) -> Array:
+    values = np.hstack(blocks)
     values = values / magnitude(values, axis=1)  # squares could overflow
     return ratio(values, np.linalg.norm(values, axis=1, keepdims=True))
 
@@ -99,12 +89,12 @@ class ConditionalAuc:
     chances: Array  # (classes, rows)
 
     def __call__(
-        self, splits: Sequence[Split], targets: Array, outputs: Sequence[Array], is_pooled: bool
+        self, splits: Sequence[Split], targets: Array, outputs: Sequence[Array], *, is_pooled: bool
     ) -> Array:
         tests = [test for _, test in splits]
         if is_pooled:
             tests, outputs = [np.concatenate(tests)], [np.dstack(outputs)]
-        codes = np.arange(len(self.chances) == 2, len(self.chances))
+        codes = scored_classes(len(self.chances))
         totals = np.zeros((2, len(codes), len(targets)))  # the pairs won, and all pairs
         for test, scores in zip(tests, outputs, strict=True):
             for k, code in enumerate(codes):
@@ -146,7 +136,7 @@ def prepare_metric(
         check_size(len(target), plain_width(confounds))
         return PartialCorrelation(choose_basis(confounds, target[None], most_units))
     members = target == np.arange(n_classes)[:, None]
-    basis = choose_basis(confounds, members[n_classes == 2 :], most_units)
+    basis = choose_basis(confounds, members[scored_classes(n_classes)], most_units)
     return ConditionalAuc(class_chances(members, basis))
 
 
@@ -154,3 +144,8 @@ def score_rows(metric: Metric, target: Array, predicted: Array) -> float:
     """Score the predictions (count, rows) of one model."""
     rows = np.arange(len(target))
     return float(metric([(rows, rows)], target[None], [predicted[:, None]], is_pooled=False)[0])
+
+
+def scored_classes(n_classes: int) -> Array:
+    """Return the codes of the classes that get a column. Of two, the second says it all."""
+    return np.array([1]) if n_classes == 2 else np.arange(n_classes)

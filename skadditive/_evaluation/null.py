@@ -1,6 +1,7 @@
 """The null of a permutation test: the shuffles, and the residuals that check them."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.guard import Residuals
 from skadditive._evaluation.selection import candidates_of, choose_columns
 from skadditive._evaluation.shuffling import Shuffler, fit_shuffler, stratify
-from skadditive._evaluation.units import Units
+from skadditive._evaluation.units import ShuffledUnits
 from skadditive._linear.additive.span import Span
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array
@@ -31,13 +32,14 @@ class Null(NamedTuple):
 
 
 def fit_null(
-    units: Units,
+    units: ShuffledUnits,
     confounds: ConfoundValues,
     predictions: Array | None,
     tested: Array,
-    folds: Array | None,
-    holds_folds: bool,
     runner: Runner,
+    folds: Array | None = None,
+    *,
+    holds_folds: bool = False,
 ) -> Null | None:
     """Prepare the shuffles, with the rows' test `folds`, if given, among the columns.
 
@@ -58,17 +60,12 @@ def fit_null(
     of_predictions = None if predictions is None else span.residuals(_unit_size(predictions))
     of_target = span.residuals(_unit_size(units.row_columns[:, tested]))
     residuals = Residuals(tested, of_target, of_predictions, span.leverages)
-    if modelled and units.are_groups:
-        chosen = _choose_on_groups(units, gathered, folds)
-    features = [
-        *(bases.indicators(factors[j]) for j in left),
-        *gathered.covariates.values(),
-        *chosen,
-    ]
+    features: list[Array] = []  # of the model of y
+    if modelled:
+        features += [*(bases.indicators(factors[j]) for j in left), *gathered.covariates.values()]
+        features += _choose_on_groups(units, gathered, folds) if units.are_groups else chosen
 
-    def shuffler_for(folds: Array | None) -> Shuffler | None:
-        return _shuffler(units, strata, features if modelled else [], folds, holds_folds, runner)
-
+    shuffler_for = partial(_shuffler, units, strata, features, runner, holds_folds=holds_folds)
     if (shuffler := shuffler_for(folds)) is None:
         return None
     movement = _movement(units, shuffler, runner.branch(1).rng())
@@ -80,6 +77,7 @@ def fit_null(
             dealt += [_movement(units, other, rng)] if other else []
         if not dealt or movement < _KEPT_MOVEMENT * np.mean(dealt):
             return None
+    # The share of a factor's level in each group is named (factor, level).
     plain = [
         name[0] if name not in confounds.factors | confounds.covariates else name  # type: ignore[index]
         for name in modelled
@@ -99,7 +97,7 @@ def _start(confounds: ConfoundValues, folds: Array | None, n_rows: int) -> Span:
 
 
 def _choose_on_rows(
-    units: Units,
+    units: ShuffledUnits,
     confounds: ConfoundValues,
     folds: Array | None,
     predictions: Array | None,
@@ -126,7 +124,9 @@ def _choose_on_rows(
     return span, [families[family].column(place) for family, place in choices]
 
 
-def _choose_on_groups(units: Units, gathered: ConfoundValues, folds: Array | None) -> list[Array]:
+def _choose_on_groups(
+    units: ShuffledUnits, gathered: ConfoundValues, folds: Array | None
+) -> list[Array]:
     families, count = list(candidates_of(gathered, has_steps=False)), len(units.sizes)
     of_folds = units.gather(ConfoundValues({} if folds is None else {_FOLD: folds}, {}))
     start = ConfoundValues(*(own | more for own, more in zip(gathered, of_folds, strict=True)))
@@ -135,12 +135,13 @@ def _choose_on_groups(units: Units, gathered: ConfoundValues, folds: Array | Non
 
 
 def _shuffler(
-    units: Units,
+    units: ShuffledUnits,
     strata: Array,
     features: list[Array],
-    folds: Array | None,
-    holds_folds: bool,
     runner: Runner,
+    folds: Array | None,
+    *,
+    holds_folds: bool,
 ) -> Shuffler | None:
     """Fit the swaps. None means that held folds would spoil a shuffle that is exact."""
     if folds is not None and (features or holds_folds):
@@ -163,16 +164,16 @@ def _shuffler(
     return fit_shuffler(strata, statistics, within, runner.branch(0).rng())
 
 
-def _dealt_at_random(units: Units, folds: Array, rng: np.random.Generator) -> Array:
+def _dealt_at_random(units: ShuffledUnits, folds: Array, rng: np.random.Generator) -> Array:
     """Reorder the units' folds within each class."""
     classes = units.columns.argmax(axis=0) if len(units.columns) > 1 else units.columns[0] > 0.5
-    order = Shuffler(classes * int(units.has_classes)).draw(1, rng)[0]
+    order = Shuffler(classes if units.has_classes else np.zeros(len(classes))).draw(1, rng)[0]
     of_units = np.empty(len(units.sizes), dtype=np.intp)
     of_units[units.of_rows] = folds
     return of_units[order][units.of_rows]
 
 
-def _movement(units: Units, shuffler: Shuffler, rng: np.random.Generator) -> float:
+def _movement(units: ShuffledUnits, shuffler: Shuffler, rng: np.random.Generator) -> float:
     # By ranks, a number that trades with its nearest neighbour has hardly moved.
     values = units.columns if units.has_classes else stats.rankdata(units.columns, axis=1)
     drawn = shuffler.draw(_PROBES, rng)

@@ -26,10 +26,10 @@ from skadditive._evaluation.linear import LinearRefits, as_linear
 from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._evaluation.refits import Outcome, Refits, route
+from skadditive._evaluation.refits import ObservedFits, Refits, route
 from skadditive._evaluation.samples import Samples, read_samples
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
-from skadditive._evaluation.units import SHUFFLES, Units, find_units
+from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
 from skadditive._input.columns import Column
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_size, slices
@@ -182,14 +182,13 @@ def conditional_permutation_test(
     splitter = samples.splitter
     splits = splitting.split(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
-    with_folds = refits
 
     folds = splitting.folds_as_factor(splits, units.of_rows)
-    fit = partial(fit_null, units, confounds, *_predictions(refits, observed, len(y)))
+    fit = partial(fit_null, units, confounds, *_predictions(observed), runner.branch(0))
     is_tied = splitting.depends_on_target(splitter, splits, target if has_classes else None)
-    null = None if is_tied and folds is None else fit(folds, is_tied, runner.branch(0))
+    null = None if is_tied and folds is None else fit(folds, holds_folds=is_tied)
     if null is None:  # folds that were made from y are no confound, unless the draws keep them
-        null = fit(None, False, runner.branch(0))
+        null = fit()
         refits = refits if splitting.is_listed(splitter) else replace(refits, folds=())
     assert null is not None
     check_null(refits, units, null)
@@ -206,8 +205,7 @@ def conditional_permutation_test(
         if refits.is_pooled:
             raise
         # The data were lucky: the folds are too small for other orders of y.
-        _, observed = with_folds.pooled(observed, target)
-        refits = replace(refits, is_pooled=True)
+        refits, observed = refits.pooled(observed, target)
         draws, of_draws = draw(refits, observed)
 
     pvalue = max(of_draws, of_guard)
@@ -223,13 +221,10 @@ def conditional_permutation_test(
             "The score stands out among the draws, but the guard finds no clear correlation of y "
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
-    if _is_blind(observed.score, draws):
-        if scoring is None:
-            notes.append("The predictions do not vary beyond the confounds, whatever y is.")
-        else:
-            pvalue = np.nan
-            notes.append(_BLIND)
-            warn(_BLIND, UntestableWarning)
+    if scoring is not None and _is_blind(observed.score, draws):
+        pvalue = np.nan
+        notes.append(_BLIND)
+        warn(_BLIND, UntestableWarning)
     return ConditionalPermutationResult(
         observed.score,
         pvalue,
@@ -250,7 +245,7 @@ def _is_blind(score: float, draws: Array) -> bool:
     return bool(is_flat and (is_tied[0] or score < usual))
 
 
-def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Refits:
+def _prepare(estimator: Any, samples: Samples, units: ShuffledUnits, scoring: Any) -> Refits:
     y, labels = samples.y, None
     if units.has_classes:
         labels = y[np.unique(units.target, return_index=True)[1]]
@@ -271,25 +266,24 @@ def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Re
     )
 
 
-def _predictions(refits: Refits, observed: Outcome, n_rows: int) -> tuple[Array | None, Array]:
+def _predictions(observed: ObservedFits) -> tuple[Array | None, Array]:
     """Return the mean prediction (count, rows) of each row that was tested, and those rows."""
-    rows = np.concatenate([fold.test for fold in refits.folds])
-    counts, numbers = np.bincount(rows, minlength=n_rows), observed.numbers
-    tested = np.flatnonzero(counts)
-    if numbers is None:
+    rows = np.concatenate(observed.tests)
+    tested, counts = np.unique(rows, return_counts=True)
+    if any(part is None for part in observed.numbers):
         return None, tested
-    sums = np.array([np.bincount(rows, column, n_rows) for column in np.hstack(numbers)])
-    return sums[:, tested] / counts[tested], tested
+    sums = np.array([np.bincount(rows, column) for column in np.hstack(observed.numbers)])
+    return sums[:, tested] / counts, tested
 
 
 def _draw(
-    units: Units,
+    units: ShuffledUnits,
     null: Null,
     of_guard: float,
     n_resamples: int,
     runner: Runner,
     refits: Refits,
-    observed: Outcome,
+    observed: ObservedFits,
 ) -> tuple[Array, float]:
     """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
     with parallel_config() as settings:
@@ -340,7 +334,7 @@ def _score_draws(
         ) from error
 
 
-def _describe(units: Units, null: Null, confounds: ConfoundValues) -> str:
+def _describe(units: ShuffledUnits, null: Null, confounds: ConfoundValues) -> str:
     text = "The target was shuffled"
     if units.are_groups:
         text = f"Whole groups traded {'their means' if units.trades_means else 'targets'}"

@@ -17,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from skadditive._evaluation import splits as splitting
 from skadditive._evaluation import steps
 from skadditive._evaluation.metrics import Metric
-from skadditive._evaluation.scoring import Responses, Scorer, UndefinedScoreError, predicted_numbers
+from skadditive._evaluation.scoring import Responses, Scorer, check_scores, predicted_numbers
 from skadditive._evaluation.splits import Split
 from skadditive._evaluation.steps import Params
 from skadditive._typing import Array
@@ -35,12 +35,13 @@ class Fold(NamedTuple):
     features: tuple[Any, Any] | None = None
 
 
-class Outcome(NamedTuple):
-    """The observed cross-validation."""
+class ObservedFits(NamedTuple):
+    """The cross-validation of the data as they are. The lists have one entry for each fold."""
 
     score: float
+    tests: list[Array]
     responses: list[Responses]
-    numbers: list[Array] | None  # each fold's predictions (count, test rows), if all have some
+    numbers: list[Any]  # the predictions (count, test rows), or None if the model gives none
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,65 +62,50 @@ class Refits:
 
     def with_splits(self, splits: Sequence[Split], target: Array) -> "Refits":
         """Fix the splits, and fit once the leading steps that ignore y."""
-        count, folds = steps.count_steps_without_target(self.estimator, self.fit_params), []
-        for train, test in splits if count else ():
+        plain = replace(self, folds=[Fold(*split) for split in splits])
+        if not (count := steps.count_steps_without_target(self.estimator, self.fit_params)):
+            return plain
+        folds = []
+        for train, test in splits:
             head = clone(self.estimator[:count])
             fitted, held_out = self.inputs(Fold(train, test))
             params = self._at(train, steps.params_for(head, self.fit_params))
             fitted = head.fit_transform(fitted, self.values(target[train]), **params)
             folds.append(Fold(train, test, head.steps, (fitted, head.transform(held_out))))
-            if _size(fitted) * len(splits) > _MOST_KEPT_NUMBERS:
-                folds.clear()
-                break
-        return replace(self, folds=folds or [Fold(*split) for split in splits])
+            size = fitted.nnz if sparse.issparse(fitted) else np.prod(getattr(fitted, "shape", 0))
+            if size * len(splits) > _MOST_KEPT_NUMBERS:
+                return plain
+        return replace(self, folds=folds)
 
-    def observe(self, target: Array) -> tuple["Refits", Outcome]:
+    def observe(self, target: Array) -> tuple["Refits", ObservedFits]:
         """Cross-validate the data. The returned refits pool the folds if these are too small."""
-        folds, scorer, scores, responses, numbers = self.folds, self.scorer, [], [], []
-        is_small = bool(np.mean([self._is_small(target[fold.test]) for fold in folds]) > 0.5)
-        is_pooled = is_small
-        if isinstance(scorer, Scorer):
-            is_pooled &= scorer.needs_variety
-            is_pooled |= scorer.needs_rows and all(len(fold.test) == 1 for fold in folds)
-        for fold, model, X in self._fits(folds, target):
-            responses.append(Responses.of(model, X, self.labels is not None))
-            numbers.append(predicted_numbers(model, X, self.labels))
-            if isinstance(scorer, Scorer) and not is_pooled:
-                with design_warnings_muted(UntestableWarning):  # a fold without a score gets pooled
-                    scores.append(self._score_fold(scorer, fold, model, X, target))
-        outcome = Outcome(np.nan, responses, _if_complete(numbers))
-        if not isinstance(scorer, Scorer):
-            refits = replace(self, is_pooled=is_pooled)
-            return refits, outcome._replace(score=refits._measure(scorer, folds, numbers, target))
-        # Some metrics give zero where they are undefined.
-        is_void = is_small and scorer.function is None and not np.any(scores)
-        if is_pooled or not np.isfinite(scores).all() or (is_void and responses[0].outputs):
-            return self.pooled(outcome, target)
-        return self, outcome._replace(score=float(np.mean(scores)))
-
-    def pooled(self, observed: Outcome, target: Array) -> tuple["Refits", Outcome]:
-        """Score the data anew, and all draws, by the predictions of all folds together."""
-        score = self._score_pooled(self.folds, observed.responses, target)
-        return replace(self, is_pooled=True), observed._replace(score=score)
-
-    def measure(
-        self, metric: Metric, folds: Sequence[Fold], outputs: Sequence[Array], targets: Array
-    ) -> Array:
-        """Give targets the conditional score. One that leaves nothing to compare is at chance."""
-        scores = metric([fold[:2] for fold in folds], targets, outputs, self.is_pooled)
-        return np.nan_to_num(scores, nan=0.0 if self.labels is None else 0.5)
-
-    def _measure(
-        self, metric: Metric, folds: Sequence[Fold], numbers: Sequence[Array | None], target: Array
-    ) -> float:
-        if (outputs := _if_complete(numbers)) is None:
-            raise ValueError(
-                "The default score needs one finite prediction for each row, and the estimator "
-                "gives none. Give it a predict method, or pass a scorer in scoring."
-            )
-        return float(
-            self.measure(metric, folds, [part[:, None] for part in outputs], target[None])[0]
+        scorer, tests = self.scorer, [fold.test for fold in self.folds]
+        are_small = bool(np.mean([self._is_small(target[test]) for test in tests]) > 0.5)
+        scores_each_fold = isinstance(scorer, Scorer) and not scorer.needs_pooling(
+            are_small=are_small, are_single=max(map(len, tests)) == 1
         )
+        observed, scores = ObservedFits(np.nan, tests, [], []), []
+        for fold, model, X in self._fits(self.folds, target):
+            observed.responses.append(Responses.of(model, X, has_classes=self.labels is not None))
+            observed.numbers.append(predicted_numbers(model, X, self.labels))
+            if scores_each_fold:
+                with design_warnings_muted(UntestableWarning):  # a fold without a score gets pooled
+                    scores.append(self._score_fold(fold, model, X, target))
+        if not isinstance(scorer, Scorer):
+            refits = replace(self, is_pooled=are_small)
+            score = refits._measure_one(self.folds, observed.numbers, target)
+            return refits, observed._replace(score=score)
+        # A metric of the user's own may give zero where it is undefined.
+        is_void = are_small and not scorer.function and not np.any(scores)
+        is_undefined = not np.isfinite(scores).all() or (is_void and observed.responses[0].outputs)
+        if is_undefined or not scores_each_fold:
+            return self.pooled(observed, target)
+        return self, observed._replace(score=float(np.mean(scores)))
+
+    def pooled(self, observed: ObservedFits, target: Array) -> tuple["Refits", ObservedFits]:
+        """Score the data anew, and all draws, by the predictions of all folds together."""
+        score = self._score_pooled(observed.tests, observed.responses, target)
+        return replace(self, is_pooled=True), observed._replace(score=score)
 
     def scores(self, targets: Array) -> Array:
         """Return the cross-validated score of each target (draws, rows)."""
@@ -131,15 +117,30 @@ class Refits:
             for split in splitting.split(self.splitter, self.X, self.values(target), self.groups)
         ]
         fits = self._fits(folds, target)
-        if not isinstance(scorer := self.scorer, Scorer):
+        if not isinstance(self.scorer, Scorer):
             numbers = [predicted_numbers(model, X, self.labels) for _, model, X in fits]
-            return self._measure(scorer, folds, numbers, target)
+            return self._measure_one(folds, numbers, target)
         if self.is_pooled:
-            responses = [Responses.of(model, X, self.labels is not None) for _, model, X in fits]
-            return self._score_pooled(folds, responses, target)
-        return float(
-            check_scores(np.mean([self._score_fold(scorer, *fit, target) for fit in fits]))
-        )
+            responses = [
+                Responses.of(model, X, has_classes=self.labels is not None) for _, model, X in fits
+            ]
+            return self._score_pooled([fold.test for fold in folds], responses, target)
+        return float(check_scores(np.mean([self._score_fold(*fit, target) for fit in fits])))
+
+    def measure(self, folds: Sequence[Fold], outputs: Sequence[Array], targets: Array) -> Array:
+        """Give targets the conditional score. One that leaves nothing to compare is at chance."""
+        splits = [(fold.train, fold.test) for fold in folds]
+        assert not isinstance(self.scorer, Scorer)
+        scores = self.scorer(splits, targets, outputs, is_pooled=self.is_pooled)
+        return np.nan_to_num(scores, nan=0.0 if self.labels is None else 0.5)
+
+    def _measure_one(self, folds: Sequence[Fold], numbers: Sequence[Any], target: Array) -> float:
+        if any(part is None for part in numbers):
+            raise ValueError(
+                "The default score needs one finite prediction for each row, and the estimator "
+                "gives none. Give it a predict method, or pass a scorer in scoring."
+            )
+        return float(self.measure(folds, [part[:, None] for part in numbers], target[None])[0])
 
     def values(self, target: Array) -> Array:
         """Return y as the estimator knows it."""
@@ -172,32 +173,33 @@ class Refits:
             model.fit(fitted, y, **params)
             yield fold, model, held_out
 
-    def _score_fold(self, scorer: Scorer, fold: Fold, model: Any, X: Any, target: Array) -> float:
-        if fold.head and (self.score_params or not scorer.is_recognised):
+    def _score_fold(self, fold: Fold, model: Any, X: Any, target: Array) -> float:
+        """Call the user's scorer on one fold. It is NaN if the scorer misses a class there."""
+        assert isinstance(self.scorer, Scorer)
+        if fold.head and (self.score_params or not self.scorer.is_recognised):
+            # This scorer may look at the whole pipeline, or at its input.
             names = [name for name, _ in self.estimator.steps[len(fold.head) :]]
             is_whole = type(model) is Pipeline and list(model.named_steps) == names
             model = Pipeline([*fold.head, *(model.steps if is_whole else [(names[0], model)])])
             X = self.inputs(Fold(fold.train, fold.test))[1]
-        y = target[fold.test]
+        y, params = self.values(target[fold.test]), self._at(fold.test, self.score_params)
         try:
-            params = self._at(fold.test, self.score_params)
-            score = scorer.call(model, X, self.values(y), **params)
+            return self.scorer(model, X, y, **params)
         except ValueError:
-            if self.labels is not None and len(np.unique(y)) < len(self.labels):
+            if self.labels is not None and len(np.unique(target[fold.test])) < len(self.labels):
                 return np.nan
             raise
-        return _one_number(score)
 
     def _score_pooled(
-        self, folds: Sequence[Fold], responses: Sequence[Responses], target: Array
+        self, tests: Sequence[Array], responses: Sequence[Responses], target: Array
     ) -> float:
-        """Score the predictions of all the test folds together."""
+        """Call the user's scorer on the predictions of all the test folds together."""
         assert isinstance(self.scorer, Scorer)
-        rows, score = np.concatenate([fold.test for fold in folds]), np.nan
+        rows, score = np.concatenate(tests), np.nan
         X = None if self.scorer.is_recognised else _safe_indexing(self.X, rows)
         y, params = self.values(target[rows]), self._at(rows, self.score_params)
         with suppress(AttributeError):  # the scorer asks for more than the predictions of this X
-            score = _one_number(self.scorer.call(Responses.pool(responses, X), X, y, **params))
+            score = self.scorer(Responses.pool(responses, X), X, y, **params)
         return float(check_scores(score))
 
     def _is_small(self, target: Array) -> bool:
@@ -230,11 +232,6 @@ def route(
     return dict(routed["fit"]["fit"]), dict(routed["score"]["score"])
 
 
-def _if_complete(numbers: Sequence[Array | None]) -> list[Array] | None:
-    present = [part for part in numbers if part is not None]
-    return present if len(present) == len(numbers) else None
-
-
 def count_rows(values: Any) -> int:
     return int(values.shape[0] if hasattr(values, "shape") else len(values))
 
@@ -242,26 +239,3 @@ def count_rows(values: Any) -> int:
 def is_per_row(value: Any, n_rows: int) -> bool:
     is_array = bool(getattr(value, "shape", ())) or isinstance(value, list | tuple)
     return is_array and count_rows(value) == n_rows
-
-
-def check_scores(scores: Any) -> Any:
-    """Refuse scores that are not finite."""
-    if not np.isfinite(scores).all():
-        raise UndefinedScoreError(
-            "A fold's score is not finite, as when the fold lacks a class, and the folds' "
-            "predictions cannot be pooled for this score. Use a stratified splitter, fewer folds, "
-            "or name another scorer in scoring."
-        )
-    return scores
-
-
-def _one_number(score: Any) -> float:
-    if isinstance(score, dict):
-        raise ValueError("scoring must give one number, as there is one p-value; got a dict.")
-    return float(score)
-
-
-def _size(features: Any) -> int:
-    if sparse.issparse(features):
-        return int(features.nnz)
-    return int(np.prod(getattr(features, "shape", 0)))

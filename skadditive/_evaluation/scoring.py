@@ -16,10 +16,8 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
 from skadditive._arrays.least_squares import ratio
-from skadditive._evaluation.metrics import ranked_pairs
+from skadditive._evaluation.metrics import ranked_pairs, scored_classes
 from skadditive._typing import Array
-
-_METHODS = "decision_function", "predict_proba", "predict"
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Scorer:
     call: Callable[..., Any]
     label: str  # for people
     name: str | None = None  # of scikit-learn's scorer that gives the same
-    function: str | None = None  # the metric behind it, if that is scikit-learn's
+    function: str = ""  # the metric behind it, if that is scikit-learn's
     is_recognised: bool = False  # it needs only the last step of a pipeline, and that step's input
 
     @classmethod
@@ -45,22 +43,24 @@ class Scorer:
         with suppress(AttributeError):  # a metric without a name cannot be printed
             text = repr(call)
         name = _names_by_text().get(text)
+        label = scoring if isinstance(scoring, str) else name or "score"
         function = text.removeprefix("make_scorer(").partition(",")[0].rstrip(")")
-        known = function if function in metrics.__all__ else None
         return cls(
-            call, scoring if isinstance(scoring, str) else name or "score", name, known, True
+            call, label, name, function if function in metrics.__all__ else "", is_recognised=True
         )
 
-    @property
-    def needs_variety(self) -> bool:
-        """Whether the score is known to say nothing of a fold with one value of y."""
-        is_mean = (self.function or "").endswith(("_error", "_deviance"))
-        return self.function not in (None, "accuracy_score") and not is_mean
+    def needs_pooling(self, *, are_small: bool, are_single: bool) -> bool:
+        """Tell whether the score is known to fail on folds that are small, or single rows."""
+        if are_single and self.function.startswith(("root_", "median_", "max_")):
+            return True  # of single rows, each of these would turn into the mean absolute error
+        is_mean = self.function.endswith(("_error", "_deviance"))
+        return are_small and self.function not in ("", "accuracy_score") and not is_mean
 
-    @property
-    def needs_rows(self) -> bool:
-        """Whether the score of single rows is known to turn into another, as the RMSE does."""
-        return (self.function or "").startswith(("root_", "median_", "max_"))
+    def __call__(self, model: Any, X: Any, y: Array, **params: Any) -> float:
+        score = self.call(model, X, y, **params)
+        if isinstance(score, dict):
+            raise ValueError("scoring must give one number, as there is one p-value; got a dict.")
+        return float(score)
 
 
 @cache
@@ -70,6 +70,17 @@ def _names_by_text() -> dict[str, str]:
 
 class UndefinedScoreError(ValueError):
     """A fold's score is not finite."""
+
+
+def check_scores(scores: Any) -> Any:
+    """Refuse scores that are not finite."""
+    if not np.isfinite(scores).all():
+        raise UndefinedScoreError(
+            "A fold's score is not finite, as when the fold lacks a class, and the folds' "
+            "predictions cannot be pooled for this score. Use a stratified splitter, fewer folds, "
+            "or name another scorer in scoring."
+        )
+    return scores
 
 
 def _has(method: str) -> Callable[["Responses"], bool]:
@@ -82,13 +93,15 @@ class Responses(BaseEstimator):
     If it holds their `X`, it answers for nothing else.
     """
 
-    def __init__(self, outputs: Mapping[str, Array], classes: Array | None, X: Any = None) -> None:
-        self.outputs, self.classes, self.X = outputs, classes, X
+    def __init__(self, outputs: Mapping[str, Array], classes_: Array | None, X: Any = None) -> None:
+        self.outputs, self.classes_, self.X = outputs, classes_, X
 
     @classmethod
-    def of(cls, model: Any, X: Any, has_classes: bool) -> "Responses":
+    def of(cls, model: Any, X: Any, *, has_classes: bool) -> "Responses":
         outputs = {}
-        for method in _METHODS if has_classes else ("predict",):
+        for method in (
+            ["decision_function", "predict_proba", "predict"] if has_classes else ["predict"]
+        ):
             # A scorer that needs the method will say so. A step may work in place.
             with suppress(Exception):
                 outputs[method] = np.asarray(getattr(model, method)(deepcopy(X)))
@@ -97,24 +110,20 @@ class Responses(BaseEstimator):
     @classmethod
     def pool(cls, parts: Sequence["Responses"], X: Any) -> "Responses":
         """Join the folds' outputs. Those with a column per class need the same classes."""
-        are_alike = len({tuple(np.ravel(np.asarray(part.classes))) for part in parts}) == 1
+        are_alike = len({tuple(np.ravel(np.asarray(part.classes_))) for part in parts}) == 1
         methods = [m for m in parts[0].outputs if are_alike or m == "predict"]
         outputs = {m: np.concatenate([part.outputs[m] for part in parts]) for m in methods}
-        if parts[0].classes is None:
+        if parts[0].classes_ is None:
             return cls(outputs, None, X)
-        return cls(outputs, np.unique(np.concatenate([part.classes for part in parts])), X)
+        return cls(outputs, np.unique(np.concatenate([part.classes_ for part in parts])), X)
 
     def take(self, rows: Array) -> "Responses":
-        return Responses({name: said[rows] for name, said in self.outputs.items()}, self.classes)
+        return Responses({name: said[rows] for name, said in self.outputs.items()}, self.classes_)
 
     def _repeat(self, method: str, X: Any) -> Array:
         if self.X is not None and X is not self.X:
             raise AttributeError("Pooled predictions are those of the X that the scorer was given.")
         return self.outputs[method]
-
-    @property
-    def classes_(self) -> Array | None:
-        return self.classes
 
     @available_if(_has("predict"))
     def predict(self, X: Any) -> Array:
@@ -130,29 +139,28 @@ class Responses(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.estimator_type = "regressor" if self.classes is None else "classifier"
+        tags.estimator_type = "regressor" if self.classes_ is None else "classifier"
         return tags
 
 
-def predicted_numbers(
-    model: Any, X: Any, labels: Array | None, takes_classes: bool = True
-) -> Array | None:
+def predicted_numbers(model: Any, X: Any, labels: Array | None) -> Array | None:
     """Return a model's predictions as finite numbers (count, rows), or None if it has none.
 
     With the `labels` of the classes there is one column for each, or one in all for two. A model
-    with no finer output is read by its predicted classes, if the caller `takes_classes`.
+    with no finer output is read by its predicted classes.
     """
-    methods = ["predict"]
-    if labels is not None:
-        # The decision for one of many classes may rise where another class's rises faster.
-        finer = _METHODS[:2] if len(labels) == 2 else _METHODS[1::-1]
-        methods = [*finer, *methods * takes_classes]
+    if labels is None:
+        methods = ["predict"]
+    elif len(labels) == 2:
+        methods = ["decision_function", "predict_proba", "predict"]
+    else:  # the decision for one of many classes may rise where another class's rises faster
+        methods = ["predict_proba", "decision_function", "predict"]
     if (method := next((m for m in methods if hasattr(model, m)), None)) is None:
         return None
     X = X if isinstance(model, Responses) else deepcopy(X)  # a step may work in place
     output = np.asarray(getattr(model, method)(X))
     if labels is not None and method == "predict":
-        numbers = (labels[:, None] == output.ravel()).astype(float)[len(labels) == 2 :]
+        numbers = (labels[scored_classes(len(labels)), None] == output.ravel()).astype(float)
     elif output.dtype.kind not in "fiub":
         return None
     elif labels is None:
@@ -175,7 +183,7 @@ def _by_class(model: Any, output: Array, method: str, labels: Array) -> Array:
         scores = special.softmax(scores, axis=0)
     numbers = np.zeros((len(labels), len(output)))  # a class that the training rows lack has none
     numbers[known] = scores
-    return numbers[len(labels) == 2 :]
+    return numbers[scored_classes(len(labels))]
 
 
 def _decides_by_pairs(model: Any) -> bool:

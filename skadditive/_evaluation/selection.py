@@ -13,17 +13,18 @@ import numpy as np
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.guard import z_of_sums
 from skadditive._linear.additive.span import Span
 from skadditive._typing import Array
 
 _SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000
 _MOST_PASSED_OVER = 100
 _WAVES, _STEPS = 10, 200
-_MOST_STEP_NUMBERS = 2**23  # so many rows show a step by the stricter rule of `Steps`
+_MOST_STEP_NUMBERS = 2**23  # so many rows show a step by the stricter rule of `StepCandidates`
 _WIDE = 30  # a ratio of largest to smallest value, past which the waves miss a logarithm
 
 
-class Candidates:
+class CurveCandidates:
     """Curves (count, rows), each times a `multiplier`, and times each level of `levels`.
 
     The products are never formed: thirty covariates have thousands.
@@ -37,10 +38,10 @@ class Candidates:
         self.curves, self.multiplier, self.levels = curves, multiplier, levels
         self._members = None if levels is None else indicator_matrix([levels]).T.tocsr()
 
-    def take(self, rows: Array) -> "Candidates":
+    def take(self, rows: Array) -> "CurveCandidates":
         multiplier = np.broadcast_to(self.multiplier, self.curves.shape[1])[rows]
         levels = self.levels and self.levels._replace(codes=self.levels.codes[rows])
-        return Candidates(self.curves[:, rows], multiplier, levels)
+        return CurveCandidates(self.curves[:, rows], multiplier, levels)
 
     def column(self, index: int) -> Array:
         level, curve = divmod(index, len(self.curves))
@@ -71,7 +72,7 @@ class Candidates:
         return np.array([whole, whole - between - (self.times(span.basis) ** 2).sum(axis=0)])
 
 
-class Steps:
+class StepCandidates:
     """A step after every value of a covariate. At a sharp one, each misplaced row is a signal."""
 
     least_gain = 16.0  # as they are so many
@@ -81,8 +82,8 @@ class Steps:
         self._order = np.argsort(-values, kind="stable")
         self._counts = np.searchsorted(-values[self._order], -self.edges)
 
-    def take(self, rows: Array) -> "Steps":
-        return Steps(self.values[rows], self.edges)
+    def take(self, rows: Array) -> "StepCandidates":
+        return StepCandidates(self.values[rows], self.edges)
 
     def column(self, index: int) -> Array:
         return 1.0 * (self.values > self.edges[index])
@@ -100,17 +101,17 @@ class Steps:
         return np.array([self._counts, self._counts - inside])
 
 
-Family = Candidates | Steps
+CandidateSet = CurveCandidates | StepCandidates
 
 
 def candidates_of(
-    confounds: ConfoundValues, has_steps: bool, has_coarse_steps: bool = True
-) -> Iterator[Family]:
+    confounds: ConfoundValues, *, has_steps: bool, has_coarse_steps: bool = True
+) -> Iterator[CandidateSet]:
     """Yield curves of each covariate, and the products of the confounds."""
     factors = [group_rows(codes[None]) for codes in confounds.factors.values()]
     for first, second in combinations(factors, 2):
         cells = group_rows(np.array([first.codes, second.codes]))
-        yield Candidates(np.ones((1, len(cells.codes))), levels=cells)
+        yield CurveCandidates(np.ones((1, len(cells.codes))), levels=cells)
     if not (varying := [values for values in confounds.covariates.values() if np.ptp(values)]):
         return
     lines = bases.standard_scores(np.array(varying, dtype=float))
@@ -121,21 +122,22 @@ def candidates_of(
         else 0
     )
     for line, place in zip(lines, places, strict=True):
-        yield Candidates(_curves(line, place, n_steps))
-        yield from [Steps(line)] * has_steps
+        yield CurveCandidates(_curves(line, place, n_steps))
+        if has_steps:
+            yield StepCandidates(line)
         own = np.vstack([line, line**2, bases.cosines(place, 2)])
-        yield from (Candidates(own, levels=levels) for levels in factors)
+        yield from (CurveCandidates(own, levels=levels) for levels in factors)
     if wide := [values for values in varying if 0 < _WIDE * values.min() < values.max()]:
-        yield Candidates(bases.standard_scores(np.log(wide)))
+        yield CurveCandidates(bases.standard_scores(np.log(wide)))
     n_waves = 6 if count == 2 else 2
     waves = np.concatenate([bases.cosines(place, n_waves) for place in places])
     for j in range(count - 1):
-        yield Candidates(lines[j + 1 :], lines[j])
+        yield CurveCandidates(lines[j + 1 :], lines[j])
         later = waves[(j + 1) * n_waves :]
-        yield from (Candidates(later, wave) for wave in waves[j * n_waves : (j + 1) * n_waves])
+        yield from (CurveCandidates(later, wave) for wave in waves[j * n_waves : (j + 1) * n_waves])
     if count <= 6:
         for i, j in combinations(range(count - 1), 2):
-            yield Candidates(lines[j + 1 :], lines[i] * lines[j])
+            yield CurveCandidates(lines[j + 1 :], lines[i] * lines[j])
 
 
 def _curves(line: Array, place: Array, n_steps: int) -> Array:
@@ -153,7 +155,11 @@ class Choice(NamedTuple):
 
 
 def choose_columns(
-    span: Span, families: Sequence[Family], targets: Array, n_units: int, clear_gain: float = 0
+    span: Span,
+    families: Sequence[CandidateSet],
+    targets: Array,
+    n_units: int,
+    clear_gain: float = 0,
 ) -> list[Choice]:
     """Add to the span, one at a time, the candidate that explains most of any one target.
 
@@ -164,6 +170,9 @@ def choose_columns(
     room = min(int(_SHARE_OF_DF * (n_units - span.rank)), _MOST_COLUMNS)
     if not families or room < 1:
         return []
+    # A candidate explains the share overlap² / (outside * left) of a target. Here `outside` is its
+    # sum of squares beyond the span, and `overlaps` (targets, candidates) are its products with
+    # the targets' residuals. Both are updated as the span grows, so nothing is refitted.
     rest = span.residuals(bases.standard_scores(targets))
     whole, outside = np.hstack([family.squares(span) for family in families])
     products = [family.times(rest) for family in families]
@@ -175,15 +184,15 @@ def choose_columns(
         left = (rest**2).sum(axis=1, keepdims=True)
         is_open = (outside > 1e-8 * whole) & (left > 1e-12 * rest.shape[1])
         shares = ratio(overlaps**2, outside * left, is_open).max(axis=0)
-        least = -np.expm1(-gains / (n_units - span.rank))
-        best = int((shares * (shares >= least)).argmax())
+        least = -np.expm1(-gains / (n_units - span.rank))  # gain = -df * log(1 - share)
+        best = int(np.where(shares >= least, shares, 0).argmax())
         if shares[best] < least[best]:
             break
         family = int(np.searchsorted(starts, best, side="right")) - 1
         choice = Choice(family, best - int(starts[family]))
         column = families[family].column(choice.place)[None]
-        if clear_gain and _gain_by_scatter(span.residuals(column), rest) < clear_gain:
-            outside[best] = 0
+        outside[best] = 0  # it is not offered again
+        if clear_gain and np.max(z_of_sums(span.residuals(column) * rest) ** 2) < clear_gain:
             n_passed_over += 1
             continue
         new = span.add(column)
@@ -191,11 +200,5 @@ def choose_columns(
         rest -= slopes @ new
         overlaps -= slopes @ along
         outside -= (along**2).sum(axis=0)
-        outside[best] = 0
         chosen.append(choice)
     return chosen
-
-
-def _gain_by_scatter(column: Array, rest: Array) -> float:
-    products = column * rest
-    return float(ratio(products.sum(axis=1) ** 2, (products**2).sum(axis=1)).max())

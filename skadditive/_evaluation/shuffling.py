@@ -98,7 +98,7 @@ def fit_shuffler(
     statistics, features = (basis * np.sqrt(len(strata)) for basis in (statistics, features))
     pairs = [_random_pairs(strata, rng) for _ in range(_SWEEPS)]
     fitted = np.hstack(pairs[: max(_MOST_FITTED_PAIRS // pairs[0].shape[1], 1)])
-    eta = _fit_tilts(statistics.T, features.T, fitted).T
+    eta = _fit_eta(statistics.T, features.T, fitted).T
     sweeps = [(first, second, eta[:, first] - eta[:, second]) for first, second in pairs]
     # The sweeps run backwards to a hub, and forwards from it to each draw, as it could to y.
     hub = Shuffler(strata, statistics).walk(np.arange(len(strata))[None], sweeps[::-1], rng)[0]
@@ -114,7 +114,7 @@ def _random_pairs(strata: Array, rng: np.random.Generator) -> Array:
     return np.array([order[firsts], order[firsts + 1]])
 
 
-def _fit_tilts(statistics: Array, features: Array, pairs: Array) -> Array:
+def _fit_eta(statistics: Array, features: Array, pairs: Array) -> Array:
     """Return the eta (units, count) under which the pairs are likeliest as they stand."""
     first, second = (indicator_matrix([Grouping(units, len(features))]) for units in pairs)
     differences = sparse.csr_array(first - second)

@@ -11,6 +11,7 @@ from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.balancing import choose_basis
+from skadditive._evaluation.metrics import scored_classes
 from skadditive._typing import Array
 
 SHUFFLES = "auto", "between", "within"
@@ -20,7 +21,7 @@ _BY_DESIGN = 0.001  # the chance that groups drawn at random are as equal in the
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class ShuffledUnits:
     """The rows of the data, and how a reordering of the units changes their target."""
 
     target: Array  # of each row: the code of its class, or a number
@@ -46,8 +47,7 @@ class Units:
         """The target as numbers (count, rows): itself, or its classes' indicators."""
         if not self.has_classes:
             return self.target[None]
-        columns = np.eye(self.target.max() + 1)[:, self.target]
-        return columns[1:] if len(columns) == 2 else columns
+        return (self.target == scored_classes(self.target.max() + 1)[:, None]).astype(float)
 
     @cached_property
     def columns(self) -> Array:
@@ -94,14 +94,11 @@ class Units:
             signs = np.where(is_flipped, -1, 1)[:, self.of_rows]
             return self.columns[0][givers] + self._inner_fit + signs * self.deviations
         # Row by row, in the order of the confounds' part. Another size is stretched to fit.
-        rows, starts = (
-            np.lexsort((self._inner_fit, self.of_rows)),
-            np.cumsum(self.sizes) - self.sizes,
-        )
+        rows = np.lexsort((self._inner_fit, self.of_rows))
+        starts = np.cumsum(self.sizes) - self.sizes
         places = np.argsort(rows) - starts[self.of_rows]
-        return self.target[
-            rows[starts[givers] + places * self.sizes[givers] // self.sizes[self.of_rows]]
-        ]
+        stretched = places * self.sizes[givers] // self.sizes[self.of_rows]
+        return self.target[rows[starts[givers] + stretched]]
 
     @property
     def _inner_fit(self) -> Array:
@@ -114,7 +111,7 @@ class Units:
 
 def find_units(
     target: Array, has_classes: bool, groups: Array | None, shuffle: str, confounds: ConfoundValues
-) -> Units:
+) -> ShuffledUnits:
     """Decide what moves, from the codes of the rows' groups and the `shuffle` argument."""
     rows = np.arange(len(target))
     if not np.ptp(target):
@@ -122,7 +119,7 @@ def find_units(
     if groups is None:
         if shuffle != "auto":
             raise ValueError(f"shuffle={shuffle!r} needs groups. Pass them, or leave shuffle out.")
-        return Units(target, has_classes, rows)
+        return ShuffledUnits(target, has_classes, rows)
     is_constant = lies_within(groups, target)
     if shuffle == "within" and is_constant:
         raise ValueError(
@@ -130,11 +127,11 @@ def find_units(
             "ask whether X tells the groups apart, set shuffle='between'."
         )
     if is_constant:
-        return Units(target, has_classes, rows if groups.max() == rows[-1] else groups)
-    within = Units(target, has_classes, rows, {"the groups": groups})
+        return ShuffledUnits(target, has_classes, rows if groups.max() == rows[-1] else groups)
+    within = ShuffledUnits(target, has_classes, rows, {"the groups": groups})
     if shuffle == "within":
         return within
-    units = Units(target, has_classes, groups, trades_means=True)
+    units = ShuffledUnits(target, has_classes, groups, trades_means=True)
     if shuffle == "auto":
         if any(lies_within(codes, groups) for codes in confounds.factors.values()):
             return within  # the differences between the groups are a confound
@@ -158,7 +155,7 @@ def find_units(
     return units
 
 
-def _fit_inside(units: Units, confounds: ConfoundValues) -> Array:
+def _fit_inside(units: ShuffledUnits, confounds: ConfoundValues) -> Array:
     """Fit y on the confounds that vary inside the groups."""
     rows, y = np.arange(len(units.target)), units.row_columns[:1]
     span = choose_basis(confounds, y).span(rows, units.of_rows)
@@ -167,7 +164,7 @@ def _fit_inside(units: Units, confounds: ConfoundValues) -> Array:
     return np.round(fit / step) * step
 
 
-def _is_balanced(units: Units) -> bool:
+def _is_balanced(units: ShuffledUnits) -> bool:
     """Tell whether the groups' means are closer than chance would leave them."""
     means, n_groups = units.columns[:, units.of_rows], len(units.sizes)
     between = means.var(axis=1).sum() / (n_groups - 1 or 1)
@@ -189,7 +186,7 @@ def _size_classes(sizes: Array) -> Array:
     return classes[codes]
 
 
-def _could_leave_range(units: Units) -> bool:
+def _could_leave_range(units: ShuffledUnits) -> bool:
     """Tell whether another group's mean could make a rating, count or share impossible."""
     target, means = units.target, units.columns[0]
     if not (target % 1).any() and len(np.unique(target)) <= min(_MOST_RATINGS, len(target) / 2):

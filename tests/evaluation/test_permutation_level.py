@@ -18,7 +18,7 @@ from skadditive._confounds.likeness import find_repeats
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation import null
 from skadditive._evaluation.dependence import find_dependence
-from skadditive._evaluation.selection import Steps, candidates_of, choose_columns
+from skadditive._evaluation.selection import StepCandidates, candidates_of, choose_columns
 from skadditive._evaluation.units import find_units
 
 QUICK = {"cv": 3, "n_resamples": 19, "random_state": 0}
@@ -28,7 +28,9 @@ NONE = ConfoundValues({}, {})
 def test_columns_are_chosen_as_by_refitting_with_each_candidate(rng):
     Z, (site, sex) = rng.normal(size=(3, 90)), rng.integers([[4], [2]], size=(2, 90))
     y = Z[0] * Z[1] + 2 * (site == 1) * Z[2] + 2 * (site == 2) * sex + 0.3 * rng.normal(size=90)
-    families = list(candidates_of(ConfoundValues({0: site, 1: sex}, dict(enumerate(Z))), True))
+    families = list(
+        candidates_of(ConfoundValues({0: site, 1: sex}, dict(enumerate(Z))), has_steps=True)
+    )
     every = [(f.column(j), f.least_gain) for f in families for j in range(f.times(y[None]).size)]
     chosen = choose_columns(span_of([site, sex], Z, 90), families, y[None], 90)
 
@@ -51,7 +53,7 @@ def test_columns_are_chosen_as_by_refitting_with_each_candidate(rng):
 
 def test_all_steps_at_once_are_their_columns(rng):
     age, site, rows = rng.integers(15, size=60) * 1.0, rng.integers(3, size=60), np.arange(5, 50)
-    whole, span = Steps(age), span_of([site[rows]], rng.normal(size=(2, 45)), 45)
+    whole, span = StepCandidates(age), span_of([site[rows]], rng.normal(size=(2, 45)), 45)
     columns = np.array([whole.column(j)[rows] for j in range(len(whole.edges))])
     expected = columns.sum(axis=1), (span.residuals(columns) ** 2).sum(axis=1)
     assert_allclose(whole.take(rows).squares(span), expected, atol=1e-9)
@@ -60,7 +62,9 @@ def test_all_steps_at_once_are_their_columns(rng):
 def test_a_sharp_step_leaves_no_row_on_its_wrong_side(rng):
     age = rng.uniform(20, 80, 1000)
     y, span = 3 * (age > 65) + 0.5 * rng.normal(size=1000), span_of([], [age], 1000)
-    choose_columns(span, [*candidates_of(ConfoundValues({}, {0: age}), True)], y[None], 1000)
+    choose_columns(
+        span, [*candidates_of(ConfoundValues({}, {0: age}), has_steps=True)], y[None], 1000
+    )
     assert_allclose(span.residuals(1.0 * (age > 65)[None]), 0, atol=1e-9)
 
 

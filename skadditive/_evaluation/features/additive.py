@@ -42,16 +42,16 @@ def fit_additive(basis: Array, y: Array, family: Family) -> Array:
     return coef
 
 
-def pearson_residuals(y: Array, eta: Array, family: Family) -> tuple[Array, Array]:
-    """Return the residuals over their standard deviations, and those deviations."""
-    mean = family.mean(eta)
+def pearson_residuals(basis: Array, y: Array, family: Family) -> tuple[Array, Array]:
+    """Fit y. Return the residuals over their standard deviations, and those deviations."""
+    mean = family.mean(basis @ fit_additive(basis, y, family))
     deviation = np.sqrt(np.maximum(family.variance(mean), _MIN_VARIANCE))
     return (y - mean) / deviation, deviation
 
 
-def orthonormal(basis: Array) -> Array:
-    """Return orthonormal columns with the same span; the given ones are redundant."""
-    return linalg.orth(basis, rcond=1e-10)
+def orthonormal(basis: Array, scale: Array) -> Array:
+    """Scale the rows, and return orthonormal columns with that span; the given are redundant."""
+    return linalg.orth(scale[:, None] * basis, rcond=1e-10)
 
 
 def project_out(span: Array, values: Array) -> Array:
@@ -85,8 +85,7 @@ def find_steps(
     is tried: with binned ones, part of a sharp step stays behind for the learner to find.
     A feature's `max_steps` counts its own steps and those of features allowed no more.
     """
-    n_rows, n_features = ordered.shape
-    if not n_features:
+    if not ordered.size:
         return []
     order = np.argsort(-ordered.T, axis=1, kind="stable")
     descending = np.take_along_axis(ordered.T, order, axis=1)
@@ -96,12 +95,11 @@ def find_steps(
         """Return the vector's inner product with every stump."""
         return np.cumsum((scale * vector)[order], axis=1)[:, :-1]
 
-    span = orthonormal(scale[:, None] * basis)
+    span = orthonormal(basis, scale)
     residuals = project_out(span, target)
     lengths = with_stumps(scale)
     unexplained = lengths - sum(with_stumps(column) ** 2 for column in span.T)
     steps: list[Threshold] = []
-    added = np.empty((n_rows, 0))
     left = max_steps.copy()
     for _ in range(max_steps.max()):
         is_new = is_threshold & (unexplained > 1e-8 * lengths) & (left[:, None] > 0)
@@ -113,9 +111,9 @@ def find_steps(
         left[max_steps >= max_steps[feature]] -= 1
         above, below = descending[feature, rank : rank + 2]
         steps.append((int(feature), float(below + (above - below) / 2)))
-        column = project_out(added, project_out(span, scale * (ordered[:, feature] > below)))
+        column = project_out(span, scale * (ordered[:, feature] > below))
         column /= np.linalg.norm(column)
-        added = np.column_stack([added, column])
+        span = np.column_stack([span, column])
         residuals = residuals - column * (column @ residuals)
         unexplained -= with_stumps(column) ** 2
     return steps
@@ -124,8 +122,7 @@ def find_steps(
 def steps_in_response(sample: Sample, family: Family) -> list[Threshold]:
     """Find the steps in y that the splines miss."""
     _, _, basis, ordered, max_steps = sample.features
-    eta = basis @ fit_additive(basis, sample.y, family)
-    pearson, deviation = pearson_residuals(sample.y, eta, family)
+    pearson, deviation = pearson_residuals(basis, sample.y, family)
     chance = 2 * np.log(len(basis))  # about the most that a step gains on noise
     return find_steps(ordered, basis, pearson, deviation, min_gain=chance, max_steps=max_steps)
 

@@ -18,13 +18,13 @@ from skadditive._evaluation.features.additive import (
     undo_leverage,
 )
 from skadditive._evaluation.features.inputs import Encoding, Sample
-from skadditive._evaluation.features.pairs import Finding, credit_pairs
+from skadditive._evaluation.features.pairs import PairEvidence, credit_pairs
 from skadditive._typing import Array
 
 
 def learn_and_test(
     train: Sample, test: Sample, estimator: Any, family: Family, rng: np.random.Generator
-) -> Finding:
+) -> PairEvidence:
     """Return the z-score on one half of what is learnt on the other, and the pairs' credits."""
     residuals, basis = _learn_additive(train, test.features, family)
     # Single precision hides the rounding of BLAS threads, which trees would magnify.
@@ -46,9 +46,8 @@ def learn_and_test(
     )
     basis = add_steps(basis, ordered, steps)
 
-    eta = basis @ fit_additive(basis, test.y, family)
-    pearson, deviation = pearson_residuals(test.y, eta, family)
-    span = orthonormal(deviation[:, None] * basis)
+    pearson, deviation = pearson_residuals(basis, test.y, family)
+    span = orthonormal(basis, deviation)
     e, g = project_out(span, pearson), project_out(span, deviation * direction)
     if min(e.std(), g.std()) < NEGLIGIBLE:
         return np.nan, {}

@@ -11,12 +11,11 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.parallel import Parallel, delayed
 
 from skadditive._arguments import check_choice
-from skadditive._arrays.families import FAMILIES, Family
+from skadditive._arrays.families import FAMILIES
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.dependence import ask_for_groups, find_dependence, numeric_columns
 from skadditive._evaluation.features.additive import (
     add_steps,
-    fit_additive,
     pearson_residuals,
     steps_in_response,
 )
@@ -29,7 +28,7 @@ from skadditive._evaluation.features.inputs import (
     read_response,
     read_vector,
 )
-from skadditive._evaluation.features.pairs import Finding, share_credits
+from skadditive._evaluation.features.pairs import PairEvidence, share_credits
 from skadditive._evaluation.features.products import score_products
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import read_columns, to_numbers
@@ -232,25 +231,24 @@ def feature_interaction_test(
     encoding = encode_features(features, codes, sides)
     halves = [Sample(encoding.take(side), response[side], codes[side]) for side in sides]
     whole = Sample(encoding, response, codes)
+    link = FAMILIES[family]
+    basis = add_steps(encoding.basis, encoding.ordered, steps_in_response(whole, link))
     if groups is None:
-        _check_independent(whole, FAMILIES[family])
-    link, rngs = FAMILIES[family], [runner.branch(i).rng() for i in range(3)]
+        _check_independent(whole, errors=pearson_residuals(basis, response, link)[0])
+    rngs = [runner.branch(i).rng() for i in range(3)]
     *learnt, products = Parallel(n_jobs=n_jobs)(
         [
             delayed(learn_and_test)(halves[0], halves[1], learner, link, rngs[0]),
             delayed(learn_and_test)(halves[1], halves[0], learner, link, rngs[1]),
-            delayed(score_products)(whole, features, link, rngs[2]),
+            delayed(score_products)(whole, basis, features, link, rngs[2]),
         ]
     )
     result = _combine(learnt, products, [feature.name for feature in features])
     return replace(result, _notes=_describe_amounts(given[rows]) if family == "normal" else ())
 
 
-def _check_independent(sample: Sample, family: Family) -> None:
-    features = sample.features
-    basis = add_steps(features.basis, features.ordered, steps_in_response(sample, family))
-    errors, _ = pearson_residuals(sample.y, basis @ fit_additive(basis, sample.y, family), family)
-    columns = numeric_columns(features.inputs)
+def _check_independent(sample: Sample, errors: Array) -> None:
+    columns = numeric_columns(sample.features.inputs)
     if found := find_dependence(columns, sample.y[None], ConfoundValues({}, {}), errors[None]):
         raise ask_for_groups(found)
 
@@ -269,7 +267,7 @@ def _describe_amounts(y: Array) -> tuple[str, ...]:
 
 
 def _combine(
-    learnt: Sequence[Finding], products: Finding, names: Sequence[Hashable]
+    learnt: Sequence[PairEvidence], products: PairEvidence, names: Sequence[Hashable]
 ) -> FeatureInteractionResult:
     """Let the stronger of the two tests speak, at half of alpha."""
     scores, credits = zip(*learnt, strict=True)

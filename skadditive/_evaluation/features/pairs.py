@@ -12,7 +12,7 @@ _MAX_FEATURES = 20
 _MAX_ROWS = 5000
 
 Credits = dict[tuple[int, int], float]
-Finding = tuple[float, Credits]  # a z-score, NaN if there was nothing to test
+PairEvidence = tuple[float, Credits]  # a z-score, NaN if there was nothing to test
 
 
 def credit_pairs(

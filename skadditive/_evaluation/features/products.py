@@ -13,16 +13,14 @@ from scipy import sparse, special, stats
 from skadditive._arrays.families import Family
 from skadditive._evaluation.features.additive import (
     NEGLIGIBLE,
-    add_steps,
     fit_additive,
     orthonormal,
     pearson_residuals,
     project_out,
-    steps_in_response,
     undo_leverage,
 )
 from skadditive._evaluation.features.inputs import Feature, Sample
-from skadditive._evaluation.features.pairs import Finding
+from skadditive._evaluation.features.pairs import PairEvidence
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import block_slices
 from skadditive._typing import Array
@@ -44,19 +42,23 @@ class PairScores(NamedTuple):
 
 
 def score_products(
-    sample: Sample, features: Sequence[Feature], family: Family, rng: np.random.Generator
-) -> Finding:
-    """Return the z-score of the best pair, allowing for its choice, and the pairs' credits."""
-    steps = steps_in_response(sample, family)
-    basis = add_steps(sample.features.basis, sample.features.ordered, steps)
+    sample: Sample,
+    basis: Array,
+    features: Sequence[Feature],
+    family: Family,
+    rng: np.random.Generator,
+) -> PairEvidence:
+    """Return the z-score of the best pair, allowing for its choice, and the pairs' credits.
+
+    `basis` (rows, columns) is that of the additive model, with its steps.
+    """
     eta = basis @ fit_additive(basis, sample.y, family)
     ranks = np.stack([rank_polynomials(feature, eta) for feature in features], axis=1)
     # In wide data the splines shrink to lines, and a product would stand in for a curve.
     numeric = ranks[:, [feature.is_numeric for feature in features]]
     basis = np.column_stack([basis, numeric[..., 1], _shared_curves(numeric[..., 0])])
-    eta = basis @ fit_additive(basis, sample.y, family)
-    pearson, deviation = pearson_residuals(sample.y, eta, family)
-    span = orthonormal(deviation[:, None] * basis)
+    pearson, deviation = pearson_residuals(basis, sample.y, family)
+    span = orthonormal(basis, deviation)
     e = project_out(span, pearson)
     if e.std() < NEGLIGIBLE:
         return np.nan, {}
