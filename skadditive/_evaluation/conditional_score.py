@@ -277,10 +277,10 @@ def _score_classes(
     assert isinstance(metric, ConditionalAuc)
     if scoring is None and len(members) > 1:
         score = score_rows(metric, codes, _class_numbers(model, X))
-    elif (
-        len(members) > 1 and (members @ (weights := _overlap_weights(metric.chances, codes))).all()
-    ):
-        score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
+    elif len(members) > 1:
+        weights = _overlap_weights(metric.chances, codes)
+        if (members @ weights).all():  # every class has some weight
+            score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
     if np.isnan(score):
         warn(
             "A class is absent, or the confounds tell it from the others in every row, so the "

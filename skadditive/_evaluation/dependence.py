@@ -18,6 +18,7 @@ from skadditive._confounds.likeness import columns_to_compare, find_repeats, sha
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.balancing import choose_basis
 from skadditive._evaluation.guard import z_of_sums
+from skadditive._evaluation.refits import count_rows
 from skadditive._input.columns import as_frame, read_columns, with_plain_labels
 from skadditive._input.labels import encode
 from skadditive._linear.additive.span import Span
@@ -144,11 +145,13 @@ def _sort_keys(columns: Array) -> list[int]:
 
 
 def _drifts(errors: Array) -> bool:
+    """Tell whether errors (count, rows) of unit variance are plainly autocorrelated."""
     by_chance = -special.ndtri(_CLEAR_LINK) / np.sqrt(errors.shape[1])
     return bool(len(errors) and (errors[:, 1:] * errors[:, :-1]).mean() > max(by_chance, _PLAIN))
 
 
 def _is_series(errors: Array, noise: Array, *, is_sorted_by_y: bool) -> bool:
+    """Tell whether the errors of y and the noise of X are both autocorrelated, enough to harm."""
     if not len(errors) or not len(noise):
         return False
     of_y = (errors[:, 1:] * errors[:, :-1]).mean()
@@ -174,7 +177,7 @@ def _has_local_link(noise: Array, errors: Array, pairs: Array) -> bool:
 
 def numeric_columns(X: Any) -> Array:
     """Return some columns of X as finite numbers (columns, rows); none if it holds only text."""
-    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    n_rows = count_rows(X)
     if (frame := as_frame(with_plain_labels(X))) is not None:
         frame = frame[:, columns_to_compare(frame.shape[1]).tolist()]
         numbers = frame.select(nw.selectors.numeric().cast(nw.Float64))

@@ -286,13 +286,15 @@ def _draw(
     observed: ObservedFits,
 ) -> tuple[Array, float]:
     """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
-    with parallel_config() as settings:
+    if linear := as_linear(refits, units.target, observed, n_resamples):
+        size = max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1)
+        workers = "threads"  # linear algebra leaves the interpreter free, and few estimators do
+    else:
+        size = _REFITS_PER_BLOCK
+        workers = "processes"
+    with parallel_config() as settings:  # the caller's choice of workers comes first
         prefer = settings["prefer"] if isinstance(settings["prefer"], str) else None
         is_chosen = bool(prefer) or isinstance(settings["require"], str)
-    linear = as_linear(refits, units.target, observed, n_resamples)
-    size = (
-        max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1) if linear else _REFITS_PER_BLOCK
-    )
     # All draws come from one stream, so they depend neither on the path nor on the workers.
     orders, signs = null.shuffler.orders(runner.branch(1).rng()), runner.branch(2).rng()
 
@@ -301,8 +303,7 @@ def _draw(
 
     work = partial(_score_draws, linear or refits, prefer)
     stopping, draws = Stopping(_ALPHA), np.empty(0)
-    # Linear algebra leaves the interpreter free for threads, and few other estimators do.
-    with parallel_config(prefer=prefer if is_chosen else "threads" if linear else "processes"):
+    with parallel_config(prefer=prefer if is_chosen else workers):
         for total in stopping.stages(n_resamples):
             blocks = slices(total - len(draws), size)
             draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
@@ -342,7 +343,7 @@ def _describe(units: ShuffledUnits, null: Null, confounds: ConfoundValues) -> st
         text += f" within {listing([*map(str, null.exact)])}"
     if null.modelled:
         text += f", by a model of its tie to {listing([*map(str, null.modelled)])}"
-    if not null.exact and not null.modelled:
+    elif not null.exact:
         text += " freely"
     if units.trades_means and units.inner_fit is not None:
         text += ", and their deviations changed sign at random"

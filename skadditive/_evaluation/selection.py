@@ -56,13 +56,14 @@ class CurveCandidates:
         return np.reshape(sums, (len(vectors), self._members.shape[0] * len(self.curves)))
 
     def squares(self, span: Span) -> Array:
-        """Return the candidates' sums of squares (2, candidates): whole, and outside the span."""
+        """Return the candidates' sums of squares (2, candidates): whole, and outside the span.
+
+        Outside lies the whole, less the part between the span's levels and that along its basis.
+        """
         products = self.curves * self.multiplier
         if self._members is None:
-            whole, between = (
-                (products**2).sum(axis=1),
-                (products * span.means(products)).sum(axis=1),
-            )
+            whole = (products**2).sum(axis=1)
+            between = (products * span.means(products)).sum(axis=1)
         else:
             assert self.levels is not None
             cells = group_rows(np.array([self.levels.codes, span.levels.codes])).codes

@@ -47,10 +47,8 @@ def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
     # A copy keeps a splitter's own generator from depending on the order of the work.
     if isinstance(getattr(splitter, "random_state", None), np.random.RandomState):
         splitter = deepcopy(splitter)
-    rows, splits = (
-        np.arange(len(y)),
-        splitter.split(X, y, groups if _uses_groups(splitter) else None),
-    )
+    splits = splitter.split(X, y, groups if _uses_groups(splitter) else None)
+    rows = np.arange(len(y))  # a splitter may give masks
     if not (positions := [(rows[train], rows[test]) for train, test in splits]):
         raise ValueError(
             "cv gives no splits. A generator can be gone through only once: pass the splitter "

@@ -4,6 +4,7 @@ Steps are known by their exact class, since a subclass may do anything.
 """
 
 from collections.abc import Mapping
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,7 @@ def count_steps_without_target(estimator: Any, params: Params) -> int:
     """Count the leading steps of a pipeline that can be fitted once for all draws."""
     if type(estimator) is not Pipeline or estimator.transform_input is not None:
         return 0
-    uses_y = [not ignores_target(step) for _, step in estimator.steps[:-1]]
-    count = [*uses_y, True].index(True)
+    count = len(list(takewhile(ignores_target, (step for _, step in estimator.steps[:-1]))))
     if count and params:  # the whole pipeline refuses what no step takes, in its own words
         taken = {*params_for(estimator[:count], params), *params_for(estimator[count:], params)}
         return count if taken == set(params) else 0

@@ -1,4 +1,8 @@
-"""Learning a direction on one half of the rows, and testing it on the other."""
+"""Learning a direction on one half of the rows, and testing it on the other.
+
+The additive model is projected out of that half's y, which leaves e, and out of the learner's
+prediction, which leaves g. If y is additive, the sum of e g has mean zero.
+"""
 
 from typing import Any
 
@@ -51,9 +55,8 @@ def learn_and_test(
     e, g = project_out(span, pearson), project_out(span, deviation * direction)
     if min(e.std(), g.std()) < NEGLIGIBLE:
         return np.nan, {}
-    return _z_score(e, g, span, test.groups), credit_pairs(
-        predict, inputs, owners, deviation * e, rng
-    )
+    credits = credit_pairs(predict, inputs, owners, deviation * e, rng)
+    return _z_score(e, g, span, test.groups), credits
 
 
 def _learn_additive(train: Sample, other: Encoding, family: Family) -> tuple[Array, Array]:

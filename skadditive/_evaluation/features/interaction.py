@@ -234,7 +234,10 @@ def feature_interaction_test(
     link = FAMILIES[family]
     basis = add_steps(encoding.basis, encoding.ordered, steps_in_response(whole, link))
     if groups is None:
-        _check_independent(whole, errors=pearson_residuals(basis, response, link)[0])
+        errors, _ = pearson_residuals(basis, response, link)
+        inputs = numeric_columns(encoding.inputs)
+        if found := find_dependence(inputs, response[None], ConfoundValues({}, {}), errors[None]):
+            raise ask_for_groups(found)
     rngs = [runner.branch(i).rng() for i in range(3)]
     *learnt, products = Parallel(n_jobs=n_jobs)(
         [
@@ -245,12 +248,6 @@ def feature_interaction_test(
     )
     result = _combine(learnt, products, [feature.name for feature in features])
     return replace(result, _notes=_describe_amounts(given[rows]) if family == "normal" else ())
-
-
-def _check_independent(sample: Sample, errors: Array) -> None:
-    columns = numeric_columns(sample.features.inputs)
-    if found := find_dependence(columns, sample.y[None], ConfoundValues({}, {}), errors[None]):
-        raise ask_for_groups(found)
 
 
 def _describe_amounts(y: Array) -> tuple[str, ...]:
@@ -271,7 +268,8 @@ def _combine(
 ) -> FeatureInteractionResult:
     """Let the stronger of the two tests speak, at half of alpha."""
     scores, credits = zip(*learnt, strict=True)
-    tests = [] if np.isnan(products[0]) else [(products[0], (products[1],))]
+    of_products, credits_of_products = products
+    tests = [] if np.isnan(of_products) else [(of_products, (credits_of_products,))]
     if not np.isnan(scores).all():
         tests.append((float(np.nansum(scores) / 2), credits))
     elif tests:
