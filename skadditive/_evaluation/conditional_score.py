@@ -249,11 +249,10 @@ def _score_numbers(
             f"A correlation needs one prediction per sample; got shape {predicted.shape}. For "
             "three or more classes, leave scoring out."
         )
-    y, numbers = (
-        read_amounts(target, "y"),
-        read_amounts(Column("y_score", predicted.ravel()), "y_score"),
-    )
-    if np.isnan(score := score_rows(prepare_metric(y, 0, confounds), y, numbers[None])):
+    y = read_amounts(target, "y")
+    numbers = read_amounts(Column("y_score", predicted.ravel()), "y_score")
+    score = score_rows(prepare_metric(y, 0, confounds), y, numbers[None])
+    if np.isnan(score):
         warn(f"The confounds leave nothing of y, so the score is NaN. {_ADVICE}", UntestableWarning)
     return score
 
@@ -272,10 +271,10 @@ def _score_classes(
     assert isinstance(metric, ConditionalAuc)
     if scoring is None and len(members) > 1:
         score = score_rows(metric, codes, _class_numbers(model, X))
-    elif (
-        len(members) > 1 and (members @ (weights := _overlap_weights(metric.chances, codes))).all()
-    ):
-        score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
+    elif len(members) > 1:
+        weights = _overlap_weights(metric.chances, codes)
+        if (members @ weights).all():  # every class has some weight
+            score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
     if np.isnan(score):
         warn(
             "A class is absent, or the confounds tell it from the others in every row, so the "
@@ -292,8 +291,9 @@ def _overlap_weights(chances: Array, codes: Array) -> Array:
 
 
 def _class_numbers(model: Any, X: Any) -> Array:
-    numbers = predicted_numbers(model, X, np.asarray(model.classes_), takes_classes=False)
-    if numbers is None:
+    numbers = predicted_numbers(model, X, np.asarray(model.classes_))
+    ranks_rows = hasattr(model, "decision_function") or hasattr(model, "predict_proba")
+    if numbers is None or not ranks_rows:
         raise ValueError(
             f"The AUC of {len(model.classes_)} classes needs a finite number for each sample and "
             "class, or one for each sample if there are two, as from predict_proba or "

@@ -28,8 +28,10 @@ from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
 from skadditive._evaluation.refits import Outcome, Refits, route
 from skadditive._evaluation.samples import Samples, read_arguments
+from skadditive._evaluation.refits import ObservedFits, Refits, route
+from skadditive._evaluation.samples import Samples, read_samples
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
-from skadditive._evaluation.units import SHUFFLES, Units, find_units
+from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
 from skadditive._input.columns import Column
 from skadditive._input.labels import read_groups
 from skadditive._resampling.pvalues import simulated_pvalues
@@ -183,14 +185,13 @@ def conditional_permutation_test(
     splitter = samples.splitter
     splits = splitting.split(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
-    with_folds = refits
 
     folds = splitting.folds_as_factor(splits, units.of_rows)
-    fit = partial(fit_null, units, confounds, *_predictions(refits, observed, len(y)))
+    fit = partial(fit_null, units, confounds, *_predictions(observed), runner.branch(0))
     is_tied = splitting.depends_on_target(splitter, splits, target if has_classes else None)
-    null = None if is_tied and folds is None else fit(folds, is_tied, runner.branch(0))
+    null = None if is_tied and folds is None else fit(folds, holds_folds=is_tied)
     if null is None:  # folds that were made from y are no confound, unless the draws keep them
-        null = fit(None, False, runner.branch(0))
+        null = fit()
         refits = refits if splitting.is_listed(splitter) else replace(refits, folds=())
     assert null is not None
     check_null(refits, units, null)
@@ -207,8 +208,7 @@ def conditional_permutation_test(
         if refits.is_pooled:
             raise
         # The data were lucky: the folds are too small for other orders of y.
-        _, observed = with_folds.pooled(observed, target)
-        refits = replace(refits, is_pooled=True)
+        refits, observed = refits.pooled(observed, target)
         draws, of_draws = draw(refits, observed)
 
     pvalue = max(of_draws, of_guard)
@@ -224,13 +224,10 @@ def conditional_permutation_test(
             "The score stands out among the draws, but the guard finds no clear correlation of y "
             "with the predictions beyond the confounds. The p-value is the guard's."
         )
-    if _is_blind(observed.score, draws):
-        if scoring is None:
-            notes.append("The predictions do not vary beyond the confounds, whatever y is.")
-        else:
-            pvalue = np.nan
-            notes.append(_BLIND)
-            warn(_BLIND, UntestableWarning)
+    if scoring is not None and _is_blind(observed.score, draws):
+        pvalue = np.nan
+        notes.append(_BLIND)
+        warn(_BLIND, UntestableWarning)
     return ConditionalPermutationResult(
         observed.score,
         pvalue,
@@ -251,7 +248,7 @@ def _is_blind(score: float, draws: Array) -> bool:
     return bool(is_flat and (is_tied[0] or score < usual))
 
 
-def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Refits:
+def _prepare(estimator: Any, samples: Samples, units: ShuffledUnits, scoring: Any) -> Refits:
     y, labels = samples.y, None
     if units.has_classes:
         labels = y[np.unique(units.target, return_index=True)[1]]
@@ -272,34 +269,35 @@ def _prepare(estimator: Any, samples: Samples, units: Units, scoring: Any) -> Re
     )
 
 
-def _predictions(refits: Refits, observed: Outcome, n_rows: int) -> tuple[Array | None, Array]:
+def _predictions(observed: ObservedFits) -> tuple[Array | None, Array]:
     """Return the mean prediction (count, rows) of each row that was tested, and those rows."""
-    rows = np.concatenate([fold.test for fold in refits.folds])
-    counts, numbers = np.bincount(rows, minlength=n_rows), observed.numbers
-    tested = np.flatnonzero(counts)
-    if numbers is None:
+    rows = np.concatenate(observed.tests)
+    tested, counts = np.unique(rows, return_counts=True)
+    if any(part is None for part in observed.numbers):
         return None, tested
-    sums = np.array([np.bincount(rows, column, n_rows) for column in np.hstack(numbers)])
-    return sums[:, tested] / counts[tested], tested
+    sums = np.array([np.bincount(rows, column) for column in np.hstack(observed.numbers)])
+    return sums[:, tested] / counts, tested
 
 
 def _draw(
-    units: Units,
+    units: ShuffledUnits,
     null: Null,
     of_guard: float,
     n_resamples: int,
     runner: Runner,
     refits: Refits,
-    observed: Outcome,
+    observed: ObservedFits,
 ) -> tuple[Array, float]:
     """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
-    with parallel_config() as settings:
+    if linear := as_linear(refits, units.target, observed, n_resamples):
+        size = max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1)
+        workers = "threads"  # linear algebra leaves the interpreter free, and few estimators do
+    else:
+        size = _REFITS_PER_BLOCK
+        workers = "processes"
+    with parallel_config() as settings:  # the caller's choice of workers comes first
         prefer = settings["prefer"] if isinstance(settings["prefer"], str) else None
         is_chosen = bool(prefer) or isinstance(settings["require"], str)
-    linear = as_linear(refits, units.target, observed, n_resamples)
-    size = (
-        max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1) if linear else _REFITS_PER_BLOCK
-    )
     # All draws come from one stream, so they depend neither on the path nor on the workers.
     orders, signs = null.shuffler.orders(runner.branch(1).rng()), runner.branch(2).rng()
 
@@ -308,8 +306,7 @@ def _draw(
 
     work = partial(_score_draws, linear or refits, prefer)
     stopping, draws = Stopping(_ALPHA), np.empty(0)
-    # Linear algebra leaves the interpreter free for threads, and few other estimators do.
-    with parallel_config(prefer=prefer if is_chosen else "threads" if linear else "processes"):
+    with parallel_config(prefer=prefer if is_chosen else workers):
         for total in stopping.stages(n_resamples):
             blocks = slices(total - len(draws), size)
             draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
@@ -341,7 +338,7 @@ def _score_draws(
         ) from error
 
 
-def _describe(units: Units, null: Null, confounds: ConfoundValues) -> str:
+def _describe(units: ShuffledUnits, null: Null, confounds: ConfoundValues) -> str:
     text = "The target was shuffled"
     if units.are_groups:
         text = f"Whole groups traded {'their means' if units.trades_means else 'targets'}"
@@ -349,7 +346,7 @@ def _describe(units: Units, null: Null, confounds: ConfoundValues) -> str:
         text += f" within {listing([*map(str, null.exact)])}"
     if null.modelled:
         text += f", by a model of its tie to {listing([*map(str, null.modelled)])}"
-    if not null.exact and not null.modelled:
+    elif not null.exact:
         text += " freely"
     if units.trades_means and units.inner_fit is not None:
         text += ", and their deviations changed sign at random"
