@@ -96,14 +96,10 @@ def fit_confounds(
         [(lines, np.zeros((count, lines[2].size))) for lines in confounds.by_level],
     )
     doubts = Doubts(*(np.zeros(part.shape[1], bool) for part in (fit.preserved_slopes, fit.slopes)))
-    unknown = unknown_cells(confounds.codes, shape, terms)
+    is_empty = {term: np.zeros(effect.shape, bool) for term, effect in fit.effects.items()}
     for members, values, known, scale in _complete_parts(columns, confounds, loss, spreads):
-        lacking = {} if known is confounds else unknown_cells(known.codes, shape, terms)
-        for term, is_empty in lacking.items():
-            shared = unknown.get(term, np.zeros_like(is_empty))
-            if (is_empty != shared[0 if len(shared) == 1 else members]).any():
-                unknown[term] = shared if len(shared) == count else shared.repeat(count, axis=0)
-                unknown[term][members] = is_empty
+        for term, cells in unknown_cells(known.codes, shape, terms).items():
+            is_empty[term][members] = cells
         if not values.size:
             continue
         effects, fit.slopes[members], own, fit.preserved_slopes[members] = known.solve(values)
@@ -115,7 +111,10 @@ def fit_confounds(
             fit.scale[members] = scale
         doubts.is_confounded[known.is_confounded] = True
         doubts.is_constant[np.ptp(known.covariates, axis=1) == 0] = True
-    return fit._replace(unknown={t: unknown[t] for t in terms if t in unknown}), doubts
+    for term, cells in is_empty.items():
+        if cells.any():  # one mask stands for all columns, if they agree
+            fit.unknown[term] = cells[:1] if (cells == cells[0]).all() else cells
+    return fit, doubts
 
 
 def _complete_parts(
@@ -227,21 +226,17 @@ def _rounding_bound(fit: ConfoundFit, confounds: Confounds, dtype: Any) -> Array
     return np.asarray((16 * np.finfo(dtype).eps + 2 * _SOLVERS_ERROR) * size)
 
 
-def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds) -> Array:
-    """Return the size of the rounding error in each column that the confounds determine, or 0."""
+def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds, sigma: Array) -> Array:
+    """Return the size of the rounding error in each column that the confounds determine, or 0.
 
-    def largest(columns: Array | slice, rows: Array | slice) -> Array:
-        known = confounds.codes[:, rows], confounds.covariates[:, rows]
-        rest = subtract_fit(values[columns][:, rows], fit.of_columns(columns), *known)
-        return np.fmax.reduce(np.abs(rest), axis=1, initial=0)
-
-    few = spaced(values.shape[1], _FIRST_LOOK)
-    bound = _rounding_bound(fit, confounds, values.dtype)
-    suspects = np.flatnonzero(largest(slice(None), few) <= bound)
-    rounding = np.zeros(len(values))
+    Only a column whose noise has a `sigma` of zero can be one.
+    """
+    rounding, suspects = np.zeros(len(values)), np.flatnonzero(sigma == 0)
     if len(suspects):
+        part = fit.of_columns(suspects)
+        rest = subtract_fit(values[suspects], part, confounds.codes, confounds.covariates)
         limits = rounding_of(values[suspects], values.dtype)
-        rounding[suspects] = limits * (largest(suspects, slice(None)) <= limits)
+        rounding[suspects] = np.where(np.fmax.reduce(np.abs(rest), axis=1) <= limits, limits, 0)
     return rounding
 
 

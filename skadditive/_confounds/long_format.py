@@ -107,7 +107,7 @@ def fit_records(
             check_codes(amounts(column), f"Column {column.name!r}")
     model, fit, doubts, evidence = _fit_with_curves(values, rows, options, model)
     _check_design(records, rows, model, fit, doubts, options)
-    rounding = find_determined(values, fit, model.confounds)
+    rounding = find_determined(values, fit, model.confounds, evidence.sigma)
     if rounding.any() and model.confounds.removed.df:
         checks.check_columns_are_not_determined(values, records.names, rounding)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -25,9 +26,8 @@ from skadditive._linear.additive.robust import term_regressors
 from skadditive._linear.additive.slopes import Slopes, orthonormal, slopes_beside
 from skadditive._typing import Array, Axes, Shape
 
-# Up to this many entries, a dense design costs less than setting up a sparse one.
-_SMALL_DESIGN = 50_000
-_LARGE_OFFSET = 100  # beside the differences among a column's values
+# Up to this many entries, a dense matrix multiplies faster than a sparse one.
+_DENSE_ENTRIES = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,6 @@ class Confounds:
 
     def residuals(self, values: Array) -> Array:
         """Return what the whole fit leaves of values (columns, rows)."""
-        if self._is_small:
-            roots = np.sqrt(self.row_weights)
-            return values - (values * roots) @ self.basis @ self.basis.T / roots
         return self._without_removed(values - self.preserved.times(self._preserved_fit.of(values)))
 
     @cached_property
@@ -120,8 +117,6 @@ class Confounds:
         spare = self.codes.shape[1] - self.most_parameters
         if spare > max(1000, 50 * self.most_parameters):
             return spare
-        if self._is_small:
-            return self.codes.shape[1] - self.basis.shape[1]
         sizes = sorted(groups.size for groups in self.regressors.groupings)
         if sum(sizes[:-1]) > MAX_EQUATIONS / 4:
             return max(spare, self.codes.shape[1] - sum(sizes), 1)
@@ -133,10 +128,6 @@ class Confounds:
         return linalg.orth(
             self.regressors.matrix.toarray() * self.row_weights[:, None] ** 0.5, 1e-9
         )
-
-    @property
-    def _is_small(self) -> bool:
-        return self.codes.shape[1] * self.most_parameters <= _SMALL_DESIGN
 
     def _solve_removed(self, values: Array) -> tuple[Effects, Array, list[Array]]:
         slopes = self._covariate_slopes.of(values)
@@ -180,39 +171,23 @@ class Confounds:
         return np.split(solution, ends, axis=1)[:-1]
 
     def _effects(self, values: Array) -> Effects:
-        if not self.terms:
-            return {(): np.average(values, axis=1, weights=self.row_weights)}
-        if 2 * prod(self.shape) > self.codes.shape[1]:
-            return fit_present(self.codes, self.shape, self.terms, values, self.weights)
+        """Fit the levels' effects to the cells' means, which give the same fit as the rows."""
         codes, averaging, totals = self._cells
-        if len(totals) <= min(32, len(values)):
-            averaging = self._dense_averaging
         # Sums of differences keep the digits that a large offset would cost.
         first = values[:, :1].astype(np.float64)
-        if (
-            np.abs(first) / _LARGE_OFFSET
-            > np.abs(values[:, -2:] - first).max(axis=1, keepdims=True)
-        ).any():
-            means = first + (averaging @ (values - first).T).T
-        else:
-            means = (averaging @ values.T).T
-        if self.shape == (len(totals),):  # one factor, with rows at every level
+        means = first + (averaging @ (values - first).T).T
+        if self.terms and self.shape == (len(totals),):  # one factor, with rows at every level
             return {(): means.mean(axis=1), (0,): means - means.mean(axis=1, keepdims=True)}
         return fit_present(codes, self.shape, self.terms, means, totals)
 
     @cached_property
-    def _dense_averaging(self) -> Array:
-        return np.asarray(self._cells[1].toarray())
-
-    @cached_property
-    def _cells(self) -> tuple[Array, sparse.csc_array, Array]:
-        """The cells' codes, what averages them, and their weights: these give the same fit."""
-        cells = np.zeros(self.codes.shape[1], dtype=np.intp)
-        for levels, size in zip(self.codes, self.shape, strict=True):
-            cells = cells * size + levels
+    def _cells(self) -> tuple[Array, Any, Array]:
+        """The occupied cells' codes, the matrix (cells, rows) that averages them, and weights."""
+        cells, n_cells, _ = group_rows(self.codes)
         totals = np.bincount(cells, self.row_weights)
-        cells, totals = (np.cumsum(totals > 0) - 1)[cells], totals[totals > 0]
-        codes = np.empty((len(self.codes), len(totals)), dtype=np.intp)
+        codes = np.empty((len(self.codes), n_cells), dtype=np.intp)
         codes[:, cells] = self.codes
         shares = self.row_weights / totals[cells]
-        return codes, sparse.csc_array((shares, cells, np.arange(len(cells) + 1))), totals
+        averaging = sparse.csc_array((shares, cells, np.arange(len(cells) + 1)))
+        is_small = n_cells * len(cells) <= _DENSE_ENTRIES
+        return codes, averaging.toarray() if is_small else averaging, totals

@@ -53,27 +53,17 @@ def _look_up(by_level: Array, codes: Array, otherwise: float) -> Array:
     return padded[:, np.minimum(codes, by_level.shape[1])]
 
 
-def find_constants(
-    values: Array, codes: Array, axes: Sequence[int], fewest: int = _FEWEST_CONSTANT_ROWS
-) -> dict[int, Array]:
+def find_constants(values: Array, codes: Array, axes: Sequence[int]) -> dict[int, Array]:
     """Find the levels at which a column (columns, rows) is constant, but not at all others."""
     found = {}
     for axis in axes:
         sizes = np.bincount(codes[axis])
-        first, last = np.empty((2, len(sizes)), dtype=np.intp)
-        rows = np.arange(codes.shape[1])
-        first[codes[axis, ::-1]], last[codes[axis]] = rows[::-1], rows
-        large = sizes >= fewest
-        # Two rows of each level clear most columns.
-        may_tie = ~(np.abs(values[:, first[large]] - values[:, last[large]]) > 0)
-        if not len(suspects := np.flatnonzero(may_tie.any(axis=1))):
-            continue
-        ordered = values[suspects][:, np.argsort(codes[axis], kind="stable")]
+        ordered = values[:, np.argsort(codes[axis], kind="stable")]
         starts = np.cumsum(sizes) - sizes
         low, high = (extreme.reduceat(ordered, starts, axis=1) for extreme in (np.fmin, np.fmax))
         counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=np.intp)
-        is_constant = (low == high) & (counts >= fewest) & (low < high).any(axis=1, keepdims=True)
+        varies = (low < high).any(axis=1, keepdims=True)
+        is_constant = (low == high) & (counts >= _FEWEST_CONSTANT_ROWS) & varies
         if is_constant.any():
-            found[axis] = np.full((len(values), len(sizes)), np.nan)
-            found[axis][suspects] = np.where(is_constant, low, np.nan)
+            found[axis] = np.where(is_constant, low.astype(float), np.nan)
     return found

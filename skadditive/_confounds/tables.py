@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._confounds.unknown import Unknown, unknown_cells
@@ -14,7 +13,7 @@ from skadditive._data.design import arrange
 from skadditive._data.terms import maximal, named_terms, up_to_order
 from skadditive._input.tables import Table
 from skadditive._linear.additive.dense_tables import TableFit
-from skadditive._linear.additive.effects import Effects, fit_effects, sum_at_rows, table_effect
+from skadditive._linear.additive.effects import Effects, table_effect
 from skadditive._linear.additive.model import build_model, plain_order
 from skadditive._linear.additive.projections import Sweep
 from skadditive._linear.additive.robust import BISQUARE, residuals_under, term_regressors
@@ -119,8 +118,6 @@ def observed_cells(values: Array) -> Array:
 
 def _unknown_shared(values: Array, terms: Sequence[Axes]) -> Unknown:
     """Find the shared effects for which no sample has a value."""
-    if not np.isnan(values[0]).any():
-        return {}
     return unknown_cells(observed_cells(values), values.shape, [t for t in terms if 0 not in t])
 
 
@@ -150,26 +147,15 @@ def sample_residuals(values: Array, fit: TablesFit) -> Array:
 
 
 def _without_own_effects(samples: Array, fit: TablesFit) -> Array:
-    shape, flat, terms = samples.shape[1:], samples.reshape(len(samples), -1), fit.terms
-    own = [tuple(axis - 1 for axis in term[1:]) for term in terms if term[0] == 0 and term[1:]]
-    if fit.loss:
-        regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
-        return residuals_under(regressors, flat, fit.loss, scale=fit.scale)[0].reshape(
-            samples.shape
-        )
-    has_gaps = np.isnan(flat).any(axis=1)
-    if has_gaps.any() and len(tops := maximal(own) or [()]) == 1:  # the means of its cells
-        others = tuple(axis + 1 for axis in range(len(shape)) if axis not in tops[0])
+    """Fit each sample alone, on the terms that have the sample axis."""
+    shape, flat = samples.shape[1:], samples.reshape(len(samples), -1)
+    own = [tuple(axis - 1 for axis in term[1:]) for term in fit.terms if term[0] == 0 and term[1:]]
+    if not fit.loss and not np.isnan(flat).any():
+        return Sweep(shape, own)(samples)
+    if not fit.loss and len(highest := maximal(own) or [()]) == 1:  # the means of its cells
+        others = tuple(axis + 1 for axis in range(len(shape)) if axis not in highest[0])
         present = ~np.isnan(samples)
         totals = np.where(present, samples, 0).sum(others, keepdims=True)
         return samples - totals / np.maximum(present.sum(others, keepdims=True), 1)
-    gapped, residuals = samples[has_gaps], Sweep(shape, own)(samples)
-    if (present := ~np.isnan(gapped)).any():
-        # Samples share no parameter here, and one scale each makes them converge alike.
-        codes = np.array(np.nonzero(present))
-        scales = magnitude(gapped.reshape(len(gapped), -1), axis=1)[codes[0], 0]
-        cells = gapped[present] / scales
-        effects = fit_effects(codes, gapped.shape, [t for t in terms if 0 in t], cells[None])
-        gapped[present] = (cells - sum_at_rows(effects, codes)[0]) * scales
-        residuals[has_gaps] = gapped
-    return residuals
+    regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
+    return residuals_under(regressors, flat, fit.loss, scale=fit.scale)[0].reshape(samples.shape)
