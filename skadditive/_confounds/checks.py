@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from itertools import compress
-from typing import NoReturn
 
 import numpy as np
 from scipy import special
@@ -72,9 +71,7 @@ def check_data_are_left(confounds: Confounds, is_strict: bool) -> None:
         )
 
 
-def check_preserved_are_separable(
-    owners: Sequence[Hashable], is_confounded: Array, is_strict: bool
-) -> None:
+def check_separable(owners: Sequence[Hashable], is_confounded: Array, is_strict: bool) -> None:
     """Refuse preserved columns that the confounds determine; each owns some regressors."""
     if names := list(dict.fromkeys(compress(owners, is_confounded))):
         refuse(
@@ -84,15 +81,6 @@ def check_preserved_are_separable(
             "its numbers are amounts, name it in covariates too, which gives it one slope.",
             is_strict,
         )
-
-
-def refuse_subjects() -> NoReturn:
-    raise ValueError(
-        "The rows come in small sets that are alike in both X and y, as the repeats of a subject "
-        "are. preserve_target takes rows to be independent, and would keep noise from which a "
-        "model reads the confounds back. Pass one row for each subject, such as its mean, or set "
-        "preserve_target=False."
-    )
 
 
 def check_factors_are_used(names: Sequence[Hashable], terms: Sequence[Axes]) -> None:

@@ -1,38 +1,37 @@
-"""The roles of a residualizer's columns, and the reading of X by those roles."""
+"""A residualizer's arguments in long format, and X read by the roles that they give its columns.
 
-from collections.abc import Hashable, Sequence
-from numbers import Real
+The raw X ends here: the fit sees only `Records` and `Options`.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skadditive._arguments import check_switch, is_auto
+from skadditive._confounds.covariates import SlopeTerm, read_record_terms
+from skadditive._confounds.preserved import CLASSES, SLOPE, amounts
 from skadditive._input.columns import (
     Column,
     as_frame,
     as_objects,
     check_dimensions,
     column_names,
-    columns_to_numbers,
-    is_missing,
     read_column,
     read_columns,
     select_numbers,
-    to_numbers,
 )
-from skadditive._input.labels import encode
-from skadditive._input.records import check_lengths, read_factors
-from skadditive._input.selectors import select_columns
+from skadditive._input.records import check_lengths
+from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._results import quote
-from skadditive._typing import Array
-from skadditive._warnings import warn
+from skadditive._typing import Array, Axes
 
-SLOPE, CLASSES = "slope", "classes"
 _NO_ROLE = (
     "To keep a column of labels in the output, name it in preserve, or pass it around this step "
     "with a ColumnTransformer. Name it in factors only if its effect is to be removed."
 )
-_MAX_CLASSES = 20  # whole numbers with more distinct values are a quantity
+_MAY_BEND = "covariate. Name it in covariates too, to remove its curve, or in preserve, to keep it"
+_MAY_GO_BY_RANKS = "column from which the confounds are removed. Leave it out"
 
 
 class Roles(NamedTuple):
@@ -66,25 +65,65 @@ class Records(NamedTuple):
     names: list[Hashable]  # of those columns
 
 
-def find_roles(
-    X: Any, factors: Any, covariates: Any, preserve: Any
-) -> tuple[Roles, dict[Hashable, str]]:
-    """Resolve the three selectors, and check that they leave something to do.
+class Options(NamedTuple):
+    """What the user asks of the fit. Columns go by name, and None leaves a choice to the data."""
 
-    Returns also the type of each preserved column that another selector declares.
-    """
+    terms: Sequence[Axes]
+    slope_terms: Sequence[SlopeTerm]
+    declared: dict[Hashable, str]  # the kinds of those preserved columns that leave no doubt
+    smooth: set[Hashable] | None
+    by_ranks: set[Hashable] | None
+    equal_var: bool | None
+    loss: str | None
+    shrink: bool
+    is_strict: bool  # what cannot be done is refused
+
+
+def read_arguments(step: Any, X: Any, loss: str | None) -> tuple[Roles, Options]:
+    """Resolve a residualizer's selectors and terms on X, whose features it has recorded."""
     names = column_names(X)
-    selectors = zip((factors, covariates, preserve), Roles._fields, strict=True)
-    labels, numbers, kept = (select_columns(chosen, X, names, role) for chosen, role in selectors)
+    roles, declared = _find_roles(step, X, names)
+    factors = [names[j] for j in roles.factors]
+    covariates = [names[j] for j in roles.covariates]
+    check_term_positions(step.terms, names, [*factors, *covariates])
+
+    def select_among(argument: str, positions: Iterable[int], allowed: str) -> set[Hashable] | None:
+        """Read a selector that may also be True for all of the `positions`, False or "auto"."""
+        selector = getattr(step, argument)
+        if is_auto(selector):
+            return None
+        if isinstance(selector, bool | np.bool_):
+            return {names[j] for j in positions if selector}
+        chosen = select_columns(selector, X, names, argument)
+        if strays := [names[j] for j in sorted(set(chosen) - set(positions))]:
+            raise ValueError(f"{argument} names {quote(strays)}, which is no {allowed}.")
+        return {names[j] for j in chosen}
+
+    smooth = select_among("smooth", [*roles.covariates, *roles.preserve], _MAY_BEND)
+    if smooth and not isinstance(step.smooth, bool | np.bool_):  # a named curve is of amounts
+        declared = dict.fromkeys(smooth, SLOPE) | declared
+    return roles, Options(
+        *read_record_terms(step.order, step.terms, factors, covariates),
+        declared=declared,
+        smooth=smooth,
+        by_ranks=select_among("by_ranks", roles.residualised(len(names)), _MAY_GO_BY_RANKS),
+        equal_var=check_switch("equal_var", step.equal_var),
+        loss=loss,
+        shrink=step.shrink,
+        is_strict=hasattr(step, "feature_names_in_"),
+    )
+
+
+def _find_roles(step: Any, X: Any, names: list[Hashable]) -> tuple[Roles, dict[Hashable, str]]:
+    """Return the roles, and the kind of each preserved column that another role declares."""
+    labels, numbers, kept = (
+        select_columns(getattr(step, role), X, names, role) for role in Roles._fields
+    )
     if shared := set(labels) & set(numbers):
         raise ValueError(
             f"Column {names[min(shared)]!r} is in both factors and covariates. Give it one role."
         )
-    declared = {
-        names[j]: SLOPE if j in numbers else CLASSES for j in kept if j in (*labels, *numbers)
-    }
-    labels, numbers = ([j for j in role if j not in kept] for role in (labels, numbers))
-    roles = Roles(labels, numbers, kept)
+    roles = Roles([j for j in labels if j not in kept], [j for j in numbers if j not in kept], kept)
     if not roles.factors and not roles.covariates:
         raise ValueError(
             "No column is chosen for removal: factors or covariates must be a list of "
@@ -96,40 +135,8 @@ def find_roles(
             f"X has {len(names)} feature(s), all in factors, covariates or preserve, so none is "
             "left to residualise. Keep the responses in X, beside the factors."
         )
-    return roles, declared
-
-
-def find_smooth(X: Any, smooth: Any, roles: Roles) -> list[Hashable] | bool | None:
-    """Return the names of the columns that get a spline; True for all, and None for "auto"."""
-    if smooth is None:
-        return False
-    if isinstance(smooth, bool | np.bool_) or is_auto(smooth):
-        return check_switch("smooth", smooth)
-    names = column_names(X)
-    chosen = select_columns(smooth, X, names, "smooth")
-    if strays := [names[j] for j in chosen if j not in (*roles.covariates, *roles.preserve)]:
-        raise ValueError(
-            f"smooth names {quote(strays)}, which is no covariate. Name it in covariates too, to "
-            "remove its curve, or in preserve, to keep it."
-        )
-    return [names[j] for j in chosen]
-
-
-def find_ranked(X: Any, by_ranks: Any, roles: Roles) -> Array | None:
-    """Flag those of the residualised columns that go by ranks; None for "auto"."""
-    if is_auto(by_ranks):
-        return None
-    names = column_names(X)
-    rest = roles.residualised(len(names))
-    if isinstance(by_ranks, bool | np.bool_):
-        return np.full(len(rest), by_ranks)
-    chosen = select_columns(by_ranks, X, names, "by_ranks")
-    if strays := [names[j] for j in np.setdiff1d(chosen, rest).astype(int)]:
-        raise ValueError(
-            f"by_ranks names {quote(strays)}, which is a factor, a covariate or preserved. Name "
-            "only columns from which the confounds are removed."
-        )
-    return np.isin(rest, chosen)
+    kinds = dict.fromkeys(labels, CLASSES) | dict.fromkeys(numbers, SLOPE)
+    return roles, {names[j]: kinds[j] for j in kept if j in kinds}
 
 
 def split_records(X: Any, roles: Roles) -> Records:
@@ -141,17 +148,14 @@ def split_records(X: Any, roles: Roles) -> Records:
     )
     rest = roles.residualised(len(names))
     values = select_numbers(X, rest, _NO_ROLE)
-    return Records(
-        factors, covariates, preserved, values.T, [*map(names.__getitem__, rest.tolist())]
-    )
+    return Records(factors, covariates, preserved, values.T, [names[j] for j in rest.tolist()])
 
 
 def read_covariates(records: Records) -> Array:
     """Return the covariates as numbers (covariates, rows)."""
-    if not records.covariates:
-        return np.empty((0, records.values.shape[1]))
     advice = "A covariate must be numeric; name a column of labels in factors."
-    return columns_to_numbers(records.covariates, advice).T.astype(float)
+    numbers = [amounts(column, advice) for column in records.covariates]
+    return np.reshape(numbers, (-1, records.values.shape[1]))
 
 
 def read_target(y: Any, n_rows: int) -> list[Column]:
@@ -167,49 +171,6 @@ def read_target(y: Any, n_rows: int) -> list[Column]:
         columns = [column._replace(name="y") for column in read_columns(y)]
     check_lengths(n_rows, len(columns[0].values))
     return columns
-
-
-def is_present(column: Column) -> Array:
-    """Mark the rows in which a column of labels or numbers has a value."""
-    if column.values.dtype.kind in "fiub":
-        return ~np.isnan(column.values)
-    return encode(column)[0] >= 0
-
-
-def usable_rows(
-    factors: Sequence[Column], is_whole: Array, weights: Array | None
-) -> tuple[Array, list[Array], Array]:
-    """Return the factors' codes in the rows that can be fitted, their levels, and those rows."""
-    is_wanted = True if weights is None else weights > 0
-    what = "covariate or preserved value"
-    if not (is_whole & is_wanted).any():
-        raise ValueError(
-            "No row has all of its covariates and preserved values. Drop or impute the "
-            "columns that are missing."
-        )
-    if factors:
-        return read_factors(factors, is_whole, is_wanted=is_wanted, n_treatments=0, value=what)
-    if dropped := int((~is_whole & is_wanted).sum()):
-        warn(f"Dropped {dropped} of {len(is_whole)} rows from the fit: they lack a {what}.")
-    rows = is_whole & is_wanted
-    return np.empty((0, rows.sum()), dtype=np.intp), [], rows
-
-
-def holds_numbers(column: Column) -> bool:
-    """Tell whether a column could have a slope."""
-    values = column.values
-    if column.categories is not None or values.dtype.kind in "USM":
-        return False
-    return values.dtype != object or all(isinstance(v, Real) or is_missing(v) for v in values)
-
-
-def is_quantity(column: Column) -> bool:
-    """Tell whether a column holds amounts, and not classes."""
-    if not holds_numbers(column):
-        return False
-    values = column.values
-    distinct = np.unique(to_numbers(values, f"Column {column.name!r}"))
-    return len(distinct) > min(_MAX_CLASSES, len(values) / 2) or bool((distinct % 1).any())
 
 
 def interleave(values: Array, columns: Sequence[Column], places: Sequence[int]) -> Array:

@@ -1,6 +1,7 @@
 """The columns by which covariates are removed: a line each, bends, and slopes by level."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -33,22 +34,21 @@ class Curves(NamedTuple):
         slope_terms: Sequence[SlopeTerm],
         codes: Array,
         shape: Shape,
-        weights: Array | None,
+        weights: Array,
     ) -> "Curves":
-        bends, by_level = [], []
+        """Learn a spline for each `smooth` covariate, and the cells of each slope term."""
+        bends = []
         for j in smooth:
             spline = Spline.through(covariates[j], len(smooth))
-            means = spline.bends(covariates[j]) @ _shares(weights, codes.shape[1])
-            bends.append((j, spline.knots, means))
+            bends.append((j, spline.knots, spline.bends(covariates[j]) @ weights / weights.sum()))
+        by_level = []
         for axes, j in slope_terms:
-            sizes, shares = tuple(shape[axis] for axis in axes), _shares(weights, codes.shape[1])
+            sizes = tuple(shape[axis] for axis in axes)
             check_grid(sizes)
             cells = np.ravel_multi_index(tuple(codes[list(axes)]), sizes)
-            sums = [
-                np.bincount(cells, part, prod(sizes)) for part in (shares * covariates[j], shares)
-            ]
-            centres = ratio(*sums)
-            spreads = np.bincount(cells, np.abs(covariates[j] - centres[cells]), prod(sizes))
+            total = partial(np.bincount, cells, minlength=prod(sizes))
+            centres = ratio(total(weights * covariates[j]), total(weights))
+            spreads = total(np.abs(covariates[j] - centres[cells]))
             centres[spreads <= 1e-9 * np.abs(covariates[j]).max()] = np.nan
             by_level.append((axes, j, centres.reshape(sizes)))
         return cls(bends, by_level)
@@ -70,10 +70,6 @@ def lines_at_rows(lines: LevelLines, codes: Array, covariates: Array) -> Groupin
     return Grouping(
         cells, centres.size, np.nan_to_num(covariates[j] - centres.flat[cells]) * is_known
     )
-
-
-def _shares(weights: Array | None, n_rows: int) -> Array:
-    return np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
 
 
 def read_record_terms(

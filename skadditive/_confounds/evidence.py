@@ -46,8 +46,9 @@ def weigh_evidence(
     levels = [_Levels.of(confounds.codes[term[0]]) for term in confounds.terms if not term[1:]]
     levels = [found for found in levels if found.df]
 
-    sigma, skewness = np.zeros(count), np.zeros(count)
-    along, scatter = np.zeros((count, directions.shape[1])), np.zeros((len(levels), count))
+    sigma, skewness = np.zeros((2, count))
+    along = np.zeros((count, directions.shape[1]))  # each column's noise, along each bend
+    scatter = np.zeros((len(levels), count))  # Levene's statistic, for each factor
     probed_scores, probed_distances = np.zeros((2, count, _PROBES), np.float32)
     row_squares = np.zeros(n_rows)
     for block, noise in noise_of(columns, fit, confounds):
@@ -67,11 +68,13 @@ def weigh_evidence(
 
     # A direction is noisier by chance, if the rows that weigh most in it are.
     inflation = np.maximum(ratio(row_squares @ directions**2, row_squares.mean(keepdims=True)), 1)
-    along, bent, start = along[is_noisy] ** 2 / inflation, [], 0
-    for name, own in bends.items():
-        sums = along[:, start : (start := start + own.shape[1])].sum(axis=1)
-        if own.shape[1] and _is_real(sums, own.shape[1], probed_scores):
-            bent.append(name)
+    ends = np.cumsum([own.shape[1] for own in bends.values()], dtype=int)
+    by_spline = np.split(along[is_noisy] ** 2 / inflation, ends[:-1], axis=1)
+    bent = [
+        name
+        for name, squares in zip(bends, by_spline, strict=False)
+        if squares.size and _is_real(squares.sum(axis=1), squares.shape[1], probed_scores)
+    ]
     spreads_differ = any(
         _is_real(sums[is_noisy], factor.df, probed_distances)
         for sums, factor in zip(scatter, levels, strict=True)
@@ -94,12 +97,14 @@ def _is_real(sums: Array, df: int, probed: Array) -> bool:
 
 def _standardised(noise: Array, df: int) -> tuple[Array, Array, Array | None]:
     """Return noise (columns, rows) over its standard deviation, that, and where its gaps were."""
-    unit, is_gap, spare = magnitude(noise, axis=1), None, np.full(len(noise), df)
+    unit = magnitude(noise, axis=1)
     scores = np.divide(noise, unit, out=np.empty(noise.shape, np.float32), casting="same_kind")
-    if np.isnan(scores.max()):
-        is_gap = np.isnan(scores)
-        scores[is_gap], spare = 0, df - is_gap.sum(axis=1)
-    spread = np.sqrt(ratio(np.einsum("pn,pn->p", scores, scores).astype(float), spare * 1.0))
+    is_gap = np.isnan(scores) if np.isnan(scores.max()) else None
+    spare = np.full(len(noise), float(df))
+    if is_gap is not None:
+        scores[is_gap] = 0
+        spare -= is_gap.sum(axis=1)
+    spread = np.sqrt(ratio(np.einsum("pn,pn->p", scores, scores).astype(float), spare))
     scores *= ratio(np.ones(len(noise)), spread)[:, None].astype(np.float32)
     return scores, unit[:, 0] * spread, is_gap
 
@@ -151,9 +156,8 @@ class _Levels(NamedTuple):
         """Centre and scale the sizes of residuals (columns, rows), for Levene's test."""
         counted = (self.stretch > 0) if is_gap is None else (self.stretch > 0) & ~is_gap
         sizes *= self.stretch
-        sizes -= (sizes.sum(axis=1) / np.maximum(counted.sum(axis=-1), 1).astype(np.float32))[
-            :, None
-        ]
+        counts = np.maximum(counted.sum(axis=-1, keepdims=True), 1)
+        sizes -= sizes.sum(axis=1, keepdims=True) / counts.astype(np.float32)
         if not counted.all():
             sizes *= counted
         return _unit_variance(sizes, int(self.sizes.sum()) - 1)

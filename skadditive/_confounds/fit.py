@@ -38,10 +38,9 @@ class Columns(NamedTuple):
     def blocks(self, parts: int = _PARTS) -> Iterator[tuple[slice, Array]]:
         for block in blocks_of(self.values, parts):
             values = self.values[block]
-            yield (
-                block,
-                values if self.slopes is None else values - self.slopes[block] @ self.numbers,
-            )
+            if self.slopes is not None:
+                values = values - self.slopes[block] @ self.numbers
+            yield block, values
 
 
 class ConfoundFit(NamedTuple):
@@ -83,7 +82,8 @@ def fit_confounds(
 
     With `spreads`, each value is weighted by the precision of its levels.
     """
-    count, shape, terms = len(columns.values), confounds.shape, [(), *confounds.terms]
+    count, shape = len(columns.values), confounds.shape
+    terms = [(), *confounds.terms]
     for term in terms:
         check_grid(tuple(shape[axis] for axis in term))
     fit = ConfoundFit(

@@ -1,18 +1,21 @@
 """Columns whose effects are fitted beside the confounds, and left in the data."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
 from skadditive._confounds.bases import Spline
-from skadditive._confounds.columns import CLASSES, SLOPE, is_quantity
 from skadditive._data.limits import check_grid
-from skadditive._input.columns import Column, to_numbers
+from skadditive._input.columns import Column, is_missing, to_numbers
 from skadditive._input.labels import encode, extend_codes
 from skadditive._linear.additive.slopes import SEPARABLE, slopes_beside
 from skadditive._typing import Array
+
+SLOPE, CLASSES = "slope", "classes"
+_MAX_CLASSES = 20  # whole numbers with more distinct values are a quantity
 
 
 class Coding(NamedTuple):
@@ -24,7 +27,12 @@ class Coding(NamedTuple):
 
     @classmethod
     def learn(
-        cls, column: Column, weights: Array | None, declared: str | None = None, bends: bool = False
+        cls,
+        column: Column,
+        weights: Array | None,
+        declared: str | None = None,
+        *,
+        bends: bool = False,
     ) -> "Coding":
         """Code by a slope or by classes: as declared, or as the values suggest."""
         if declared == CLASSES or not (declared or is_quantity(column)):
@@ -50,13 +58,24 @@ class Coding(NamedTuple):
             return np.nan_to_num(_curve(column, self.knots) - self.means[:, None])
         check_grid((len(self.levels), len(column.values)))
         codes = self.classes(column)
-        return ((codes == np.arange(len(self.levels))[:, None]) - self.means[:, None]) * (
-            codes >= 0
-        )
+        indicators = codes == np.arange(len(self.levels))[:, None]
+        return np.where(codes >= 0, indicators - self.means[:, None], 0)
 
 
-def amounts(column: Column) -> Array:
-    return to_numbers(column.values, f"Column {column.name!r}").astype(float)
+def is_quantity(column: Column) -> bool:
+    """Tell whether a column holds amounts, and not classes."""
+    values = column.values
+    if column.categories is not None or values.dtype.kind in "USM":
+        return False
+    if values.dtype == object and not all(isinstance(v, Real) or is_missing(v) for v in values):
+        return False
+    distinct = np.unique(amounts(column))
+    return len(distinct) > min(_MAX_CLASSES, len(values) / 2) or bool((distinct % 1).any())
+
+
+def amounts(column: Column, advice: str = "") -> Array:
+    """Return a column as float64, with NaN where a value is missing."""
+    return to_numbers(column.values, f"Column {column.name!r}", advice).astype(float)
 
 
 def _curve(column: Column, knots: Array | None) -> Array:
@@ -94,17 +113,13 @@ class Preserved(NamedTuple):
         subjects = None if self.subjects is None else self.subjects[rows]
         return Preserved(self.numbers[:, rows], subjects, self.shares)
 
-    def joined(self, numbers: Array) -> "Preserved":
-        return self._replace(numbers=np.concatenate([self.numbers, numbers]))
-
     def times(self, slopes: Array) -> Array:
         """Return the preserved part (columns, rows) of columns with these slopes."""
         total = slopes[:, : len(self.numbers)] @ self.numbers
         if self.subjects is not None:
             effects = slopes[:, len(self.numbers) :]
-            total += (effects[:, self.subjects] - (effects @ self.shares)[:, None]) * (
-                self.subjects >= 0
-            )
+            centred = effects - (effects @ self.shares)[:, None]
+            total += np.where(self.subjects >= 0, centred[:, self.subjects], 0)
         return total
 
 

@@ -20,6 +20,7 @@ from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import ratio
 from skadditive._confounds import bases
+from skadditive._confounds.fit import Columns, ConfoundFit, noise_of, subtract_fit
 from skadditive._confounds.model import Confounds
 from skadditive._typing import Array
 
@@ -40,8 +41,9 @@ class Ranks(NamedTuple):
     residuals: Array  # the same, of the residuals of their scores
     scale: Array  # from the values to the size of the plain residuals
 
-    def scores(self, values: Array, keys: Array) -> Array:
+    def scores(self, values: Array, covariates: Array, codes: Array) -> Array:
         """Return a copy of all the columns (columns, rows), with scores in place of these."""
+        keys = _row_keys(values, covariates, codes)
         scored = values.astype(np.float64)
         for j, quantiles in zip(self.columns, self.values, strict=True):
             scored[j] = _normal_scores(scored[j], quantiles, _uniforms(keys, j))
@@ -58,12 +60,18 @@ class Ranks(NamedTuple):
         return (found - self.values.mean(axis=1, keepdims=True)) * self.scale[:, None]
 
 
-def learn_ranks(columns: Array, values: Array, plain: Array) -> Ranks:
-    """Keep the quantiles of some columns of `values`, whose `plain` residuals set their size."""
-    quantiles = quantiles_of(values[columns])
+def learn_ranks(
+    is_ranked: Array, values: Array, fit: ConfoundFit, confounds: Confounds
+) -> Ranks | None:
+    """Keep the quantiles of the flagged columns, whose residuals under `fit` set their size."""
+    if not len(columns := np.flatnonzero(is_ranked)):
+        return None
+    values = values[columns]
+    plain = subtract_fit(values, fit.of_columns(columns), confounds.codes, confounds.covariates)
+    quantiles = quantiles_of(values)
     unit = magnitude(quantiles, axis=1)
-    sizes = np.nanstd(plain / unit, axis=1), np.std(quantiles / unit, axis=1)
-    return Ranks(columns, quantiles, np.empty((len(columns), 0)), ratio(*sizes))
+    scale = ratio(np.nanstd(plain / unit, axis=1), np.std(quantiles / unit, axis=1))
+    return Ranks(columns, quantiles, np.empty((len(columns), 0)), scale)
 
 
 def quantiles_of(values: Array) -> Array:
@@ -87,7 +95,7 @@ def _normal_scores(values: Array, quantiles: Array, uniforms: Array) -> Array:
     return scores + (values - inside) / (np.ptp(quantiles) / 4 or np.inf)
 
 
-def row_keys(values: Array, covariates: Array, codes: Array) -> Array:
+def _row_keys(values: Array, covariates: Array, codes: Array) -> Array:
     """Hash each row with its number among its copies. So only copies depend on their batch."""
     keys = np.zeros(values.shape[1], dtype=np.uint64)
     for part in values, covariates, codes:
@@ -114,7 +122,15 @@ def _mixed(bits: Array) -> Array:
     return bits ^ (bits >> np.uint64(31))
 
 
-def has_heaps(values: Array) -> Array:
+def need_ranks(values: Array, fit: ConfoundFit, confounds: Confounds, skewness: Array) -> Array:
+    """Flag the columns (columns, rows) that have heaps, or a sharp skew that scores would mend."""
+    found = _has_heaps(values)
+    if len(skewed := np.flatnonzero(_is_sharply_skewed(values, skewness) & ~found)):
+        found[skewed] = _suits_ranks(values[skewed], fit.of_columns(skewed), confounds)
+    return found
+
+
+def _has_heaps(values: Array) -> Array:
     """Flag the columns (columns, rows) in which one value is common."""
     found, n_rows = np.zeros(len(values), dtype=bool), values.shape[1]
     if n_rows < _FEWEST_ROWS:
@@ -137,7 +153,7 @@ def _has_run(values: Array, run: int, dtype: type) -> Array:
     return np.asarray((ordered[:, run - 1 :] == ordered[:, : 1 - run]).any(axis=1))
 
 
-def is_sharply_skewed(values: Array, skewness: Array) -> Array:
+def _is_sharply_skewed(values: Array, skewness: Array) -> Array:
     """Flag the columns whose noise has a sharp `skewness`, if their bulk leans that way too.
 
     A few outliers give a column skewness, but leave half of its values on each side of the mean.
@@ -150,10 +166,10 @@ def is_sharply_skewed(values: Array, skewness: Array) -> Array:
     return np.asarray(found)
 
 
-def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bool) -> Array:
+def _suits_ranks(values: Array, fit: ConfoundFit, confounds: Confounds) -> Array:
     """Flag skewed columns, but those whose scores' spread clearly follows the confounds more.
 
-    Confounds that multiply a column add to its scores. Where they add to it, its plain `noise`
+    Confounds that multiply a column add to its scores. Where they add to it, its plain noise
     is right as it is, and its scores' is not. A robust fit takes a long tail for outliers,
     which are to keep their size, so there the scores must be clearly the better.
     """
@@ -169,10 +185,11 @@ def suits_ranks(values: Array, noise: Array, confounds: Confounds, is_robust: bo
         rest = confounds.residuals(sizes)
         return residuals.shape[1] * (1 - ratio((rest**2).sum(axis=1), (sizes**2).sum(axis=1)))
 
-    plain = dependence(np.nan_to_num(noise))
+    noise = np.vstack([part for _, part in noise_of(Columns(values), fit, confounds)])
+    plain = dependence(np.nan_to_num(noise) / np.sqrt(confounds.row_weights))
     scored = dependence(confounds.residuals(bases.normal_scores(filled)))
     excess, margin = scored - plain, _CLEARLY_MORE + np.sqrt(confounds.most_parameters)
     # The columns that cannot decide by themselves do so together.
     is_open = np.abs(excess) < margin
     excess[is_open] = excess[is_open].sum() / np.sqrt(max(is_open.sum(), 1))
-    return np.asarray(excess < (-margin if is_robust else margin))
+    return np.asarray(excess < (margin if fit.scale is None else -margin))

@@ -14,7 +14,7 @@ from skadditive._confounds.fit import ConfoundFit, subtract_fit, zero_rounding
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.new_levels import FEWEST_ROWS, remove_new_effects, spreads_at_rows
 from skadditive._confounds.preserved import Coding, Preserved
-from skadditive._confounds.ranks import Ranks, row_keys
+from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.shrinkage import Shrinkage
 from skadditive._confounds.unknown import Links, check_known, check_linked, report_unknown
 from skadditive._input.labels import extend_codes, recode
@@ -35,26 +35,27 @@ class RecordsFit(NamedTuple):
     subjects: int | None  # the one of those whose classes are many
     columns: ConfoundFit
     loss: str | None
-    shrinkage: Shrinkage | None
+    shrinkage: Shrinkage
     shrinks: bool  # every level's effect, and not only a new one's
     rounding: Array | None  # of the columns that the confounds determine, and zero for the others
     ranks: Ranks | None
 
 
-class Removal(NamedTuple):
-    residuals: Array  # (columns, rows)
-    spreads: Array | float  # by which the residuals were divided
-
-
 def remove_confounds(
-    records: Records, whole: RecordsFit, policy: str, keep_mean: bool = False
-) -> Removal:
-    """Take the confounds off the columns. `policy` says what to do about unknown effects."""
+    records: Records, whole: RecordsFit, policy: str, *, keep_mean: bool
+) -> tuple[Array, Array | float]:
+    """Take the confounds off the columns. `policy` says what to do about unknown effects.
+
+    Returns the residuals (columns, rows), and the spreads by which they were divided.
+    """
     values, levels, fit = records.values, list(whole.levels.values()), whole.columns
     covariates = read_covariates(records) - np.reshape([*whole.covariate_means.values()], (-1, 1))
     is_estimated = policy in ("auto", "estimate")
-    codes = recode(records.factors, levels, "ignore" if is_estimated else policy)
-    codes = known = codes.reshape(-1, values.shape[1])  # there may be no factor
+    # A new level has code -1 in `known`. If it is to be estimated, `codes` numbers it.
+    known = recode(records.factors, levels, "ignore" if is_estimated else policy).reshape(
+        -1, values.shape[1]
+    )
+    codes = known
     unknown = {t: mask for t, mask in fit.unknown.items() if not (is_estimated and t)}
     if unknown:
         check_known(unknown, codes, whole.levels, policy, ~np.isnan(values), records.names)
@@ -66,7 +67,7 @@ def remove_confounds(
         lacks |= _report_gaps("factor", list(whole.levels), codes < 0, policy)
 
     if whole.ranks:
-        values = whole.ranks.scores(values, row_keys(values, covariates, known))
+        values = whole.ranks.scores(values, covariates, known)
     preserved = Preserved.of(records.preserved, whole.codings, whole.subjects, values.shape[1])
     shape, regressors = tuple(map(len, levels)), whole.curves.regressors(covariates)
     new = Confounds(codes, shape, whole.terms, regressors, preserved, None, whole.curves.by_level)
@@ -74,26 +75,28 @@ def remove_confounds(
     if policy == "auto":
         residuals[:, lacks] = np.nan
     if is_estimated and levels and (codes is not known or fit.unknown):
-        shrinkage = whole.shrinkage if policy == "auto" or whole.shrinks else None
+        # A step that an early release saved has no variances to shrink by.
+        is_shrunk = bool(whole.shrinkage.variances) and (policy == "auto" or whole.shrinks)
+        shrinkage = whole.shrinkage if is_shrunk else None
         fewest = remove_new_effects(residuals, fit, new, shrinkage, whole.loss)
-        _check_new_levels(fewest, shrinkage is not None, policy)
-    spreads = even_out(residuals, values, whole, new)
+        if policy == "auto" or not is_shrunk:
+            _check_new_levels(fewest)
+    zero_rounding(residuals, whole.rounding)
+    spreads = even_out(residuals, values, fit, new)
+    zero_rounding(residuals, whole.rounding)
 
-    if keep_mean:
-        is_plain = np.ones(len(values), dtype=bool)
-        is_plain[whole.ranks.columns if whole.ranks else []] = False
-        residuals += np.where(is_plain, fit.effects[()], 0)[:, None]
+    if keep_mean:  # a column that goes by ranks gets its mean with its values
+        is_ranked = np.isin(np.arange(len(values)), whole.ranks.columns if whole.ranks else [])
+        residuals += np.where(is_ranked, 0, fit.effects[()])[:, None]
     if ranks := whole.ranks:
         residuals[ranks.columns] = ranks.as_values(residuals[ranks.columns], keep_mean)
         spreads = np.array(np.broadcast_to(spreads, residuals.shape))
         spreads[ranks.columns] = 1 if keep_mean else ratio(np.ones(1), ranks.scale)[:, None]
-    return Removal(residuals.astype(records.values.dtype, copy=False), spreads)
+    return residuals.astype(records.values.dtype, copy=False), spreads
 
 
-def even_out(residuals: Array, values: Array, whole: RecordsFit, rows: Confounds) -> Array | float:
+def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds) -> Array | float:
     """Bring the noise to the pooled spread, in place, and return what it was divided by."""
-    fit = whole.columns
-    zero_rounding(residuals, whole.rounding)
     if not fit.spreads:
         return 1.0
     spreads = np.empty_like(residuals)
@@ -108,21 +111,16 @@ def even_out(residuals: Array, values: Array, whole: RecordsFit, rows: Confounds
             is_constant = ~np.isnan(constants) & ~np.isnan(noise)
             residuals[block][is_constant] = (values[block] - constants)[is_constant]
             spreads[block][is_constant] = 1
-    zero_rounding(residuals, whole.rounding)
     return spreads
 
 
-def _check_new_levels(fewest: Array, is_shrunk: bool, policy: str) -> None:
-    few = int((fewest < FEWEST_ROWS).sum())
-    if not few or (is_shrunk and policy != "auto"):
-        return
-    outcome = "so whatever those share is removed as its effect"
-    if is_shrunk:
-        outcome = "so its effect is estimated only in part, and depends on which rows are passed"
-    warn(
-        f"{few} row(s) are in a new level or cell with as few as {fewest.min():.0f} value(s), "
-        f"{outcome}. Transform all the rows of a new level together."
-    )
+def _check_new_levels(fewest: Array) -> None:
+    if few := int((fewest < FEWEST_ROWS).sum()):
+        warn(
+            f"{few} row(s) are in a new level or cell with as few as {fewest.min():.0f} value(s), "
+            "so its effect is uncertain, and depends on which rows are passed. Transform all the "
+            "rows of a new level together."
+        )
 
 
 def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy: str) -> Array:

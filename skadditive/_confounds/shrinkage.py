@@ -66,6 +66,7 @@ def shrink_effects(
         is_main = len(term) == 1
         centre = ratio((size * fitted).sum(axis=1), total)[:, None] * is_main
         deviations = np.where(size > 0, fitted - centre, 0)
+        # A one-way analysis of variance, with `per_level` as the effective size of a level.
         levels, free = (size > 0).sum(axis=1), _free_effects(confounds, term)
         mean_square = (size * ratio(deviations, sigma[:, None]) ** 2).sum(axis=1) / max(free, 1)
         per_level = ratio(total - ratio((size**2).sum(axis=1), total), levels - 1.0)

@@ -40,7 +40,8 @@ def fit_tables(
         rows = weights > 0
         table = Table(table.values[rows], table.factors, (table.levels[0][rows], *table.levels[1:]))
         weights = weights[rows]
-    values, held = table.values, _sample_terms(table, order, terms)
+    values = table.values
+    held = _sample_terms(table, order, terms)
     if min(values.shape) > 1 and tuple(range(values.ndim)) in held:
         warn(
             "The fit erases the data: with every axis in one term, all residuals are zero. "
@@ -49,18 +50,16 @@ def fit_tables(
     effects, scale = _shared_effects(values, held, weights, loss)
     shared = {term: effect[0] for term, effect in effects.items()}
     rounding = _rounding_of_stuck_cells(values, shared_table(shared, values.shape[1:]))
-    return TablesFit(held, shared, _unknown_shared(values, held), loss, scale, rounding)
+    unknown = unknown_cells(observed_cells(values), values.shape, [t for t in held if 0 not in t])
+    return TablesFit(held, shared, unknown, loss, scale, rounding)
 
 
 def _rounding_of_stuck_cells(values: Array, pattern: Array) -> Array | None:
     flat = values.reshape(len(values), -1)
-    suspects = np.flatnonzero(~(np.abs(flat[0] - flat[-1]) > 0))  # two samples clear most cells
-    low, high = (extreme.reduce(flat[:, suspects], axis=0) for extreme in (np.fmin, np.fmax))
-    if len(values) < 2 or not len(stuck := suspects[low == high]):
+    is_stuck = np.fmin.reduce(flat, axis=0) == np.fmax.reduce(flat, axis=0)
+    if len(values) < 2 or not is_stuck.any():
         return None
-    rounding = np.zeros(flat.shape[1])
-    rounding[stuck] = rounding_of(pattern.reshape(1, -1), np.float64)
-    return rounding
+    return np.where(is_stuck, rounding_of(pattern.reshape(1, -1), np.float64), 0)
 
 
 def _sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
@@ -114,11 +113,6 @@ def _shared_effects(
 def observed_cells(values: Array) -> Array:
     """Return the codes of the cells that any sample has, with level 0 on the sample axis."""
     return np.array(np.nonzero(~np.isnan(values).all(axis=0, keepdims=True)))
-
-
-def _unknown_shared(values: Array, terms: Sequence[Axes]) -> Unknown:
-    """Find the shared effects for which no sample has a value."""
-    return unknown_cells(observed_cells(values), values.shape, [t for t in terms if 0 not in t])
 
 
 def shared_table(shared: Effects, sample_shape: Shape) -> Array:

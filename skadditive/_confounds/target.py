@@ -13,7 +13,6 @@ weights are not trusted to give it. Those variances are read from the rows' ridg
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -36,66 +35,65 @@ _CLEAR_EFFECT = 0.01  # the chance that any column of noise keeps its effect who
 _MOST_ROUNDS, _TOLERANCE = 50, 1e-5
 
 
-class KeptTarget(NamedTuple):
-    columns: Columns  # without the real part of the target's effect
-    share: float
-    is_confounded: Array  # each of the target's regressors
-
-
-class _Ridge(NamedTuple):
-    """The residuals' ridge fit, whose hat matrix over the rows is ``root.T @ root``."""
-
-    signal: Array  # b'Mb, for each pair of the target's directions
-    root: Array
-
-
 def set_target_aside(
-    values: Array, target: Array, confounds: Confounds, loss: str | None
-) -> KeptTarget:
-    """Take the real part of the effect of centred regressors (count, rows) off the columns."""
+    values: Array, target: Array, plain: ConfoundFit, confounds: Confounds, loss: str | None
+) -> tuple[Columns, float, Array]:
+    """Take the real part of the effect of centred regressors (count, rows) off the columns.
+
+    `plain` is the columns' fit without them. Returns also the share of the effect that is real,
+    and which of the regressors the confounds determine.
+    """
     columns = Columns(values)
     slopes = slopes_beside(target, confounds.residuals, confounds.weights)
     free = slopes.whitening @ target
-    joint = replace(confounds, preserved=confounds.preserved.joined(target))
+    numbers = np.concatenate([confounds.preserved.numbers, target])
+    joint = replace(confounds, preserved=confounds.preserved._replace(numbers=numbers))
     within = confounds.residuals(free)
     # Times the free directions, these give their real part: in the other columns, and the clear.
-    keeping, share = np.zeros((2, len(free), len(free))), float(not len(free))
+    keeping = np.zeros((2, len(free), len(free)))
+    share = 0.0 if len(free) else 1.0
     is_clear = np.zeros(len(values), dtype=bool)
     if len(free) and joint.df > 1:
         directions = within * np.sqrt(confounds.row_weights)
-        plain = fit_confounds(columns, confounds, loss)[0]
         noise_in = partial(_standard_noise, columns, plain, confounds)
         sizes, is_clear = _clear_effects(noise_in(), directions, joint.df)
         shares = np.zeros(2)
         for whole in np.unique(is_clear).astype(int):
             members = is_clear == whole
             ridge = _fit_ridge(noise_in(members), members.sum(), directions, joint.df)
-            keeping[whole], shares[whole] = _real_part(ridge, directions, confounds, joint, whole)
+            keeping[whole], shares[whole] = _real_part(*ridge, directions, confounds, joint, whole)
         share = float(
             ratio(sizes @ shares[is_clear.astype(int), None], sizes.sum(keepdims=True))[0]
         )
     if not share and not slopes.is_confounded.any():
-        return KeptTarget(columns, share, slopes.is_confounded)
+        return columns, share, slopes.is_confounded
     fit, doubts = fit_confounds(columns, joint, loss)
-    own = slice(len(confounds.preserved.numbers), len(joint.preserved.numbers))
+    own = slice(len(confounds.preserved.numbers), len(numbers))
     # What the confounds determine has no noise to judge it by, and is kept with a warning.
     loadings = confounds.residuals(target) * confounds.row_weights @ within.T
     real, effects = target - loadings @ (free - keeping @ free), fit.preserved_slopes[:, own]
     effects = np.hstack([effects * ~is_clear[:, None], effects * is_clear[:, None]])
-    kept = Columns(values, effects, np.concatenate(real))
-    return KeptTarget(kept, share, doubts.is_confounded[own])
+    return Columns(values, effects, np.concatenate(real)), share, doubts.is_confounded[own]
 
 
-def has_subjects(values: Array, target: Array, confounds: Confounds, loss: str | None) -> bool:
-    """Tell whether rows share their noise and their target, which makes noise look real."""
-    if not _predicted_part(confounds, target)[1]:
-        return False
+def check_rows_are_independent(
+    values: Array, target: Array, confounds: Confounds, loss: str | None
+) -> None:
+    """Refuse rows that share their noise and their target, which makes noise look real."""
+    if _predicted_part(confounds, target) is None:
+        return
     free = slopes_beside(target, confounds.residuals, confounds.weights).whitening @ target
     directions = confounds.residuals(free) * np.sqrt(confounds.row_weights)
     columns = Columns(values[columns_to_compare(len(values))])
     noise = _standard_noise(columns, fit_confounds(columns, confounds, loss)[0], confounds)
     removed = confounds.basis.T if values.shape[1] <= _FEW_ROWS else None
-    return share_errors(find_repeats(np.vstack([*noise]), removed), directions)
+    if share_errors(find_repeats(np.vstack([*noise]), removed), directions):
+        raise ValueError(
+            "The rows come in small sets that are alike in both X and y, as the repeats of a "
+            "subject are. preserve_target takes rows to be independent, and would keep noise from "
+            "which a model reads the confounds back. Pass one row for each subject, such as its "
+            "mean, or set preserve_target=False."
+        )
 
 
 def _clear_effects(blocks: Iterator[Array], directions: Array, df: int) -> tuple[Array, Array]:
@@ -116,16 +114,14 @@ def _clear_effects(blocks: Iterator[Array], directions: Array, df: int) -> tuple
     return sizes, pvalues * len(sizes) <= _CLEAR_EFFECT
 
 
-def _predicted_part(confounds: Confounds, target: Array) -> tuple[Array, float]:
-    """Return the fit of the target's directions on the confounds, and its share beyond chance."""
+def _predicted_part(confounds: Confounds, target: Array) -> Array | None:
+    """Return the fit of the target's directions on the confounds, if it is beyond chance."""
     plain = replace(confounds, weights=None)
     directions = orthonormal(target, plain.row_weights)[0]
     rest = plain.residuals(directions)
     by_chance = (rest**2).sum() * ((rest.shape[1] - 1) / max(plain.df, 1) - 1)
-    explained = ((directions - rest) ** 2).sum()
-    return directions - rest, float(
-        1 - by_chance / explained
-    ) if explained > by_chance + 1e-12 else 0.0
+    fitted = directions - rest
+    return fitted if (fitted**2).sum() > by_chance + 1e-12 else None
 
 
 def without_trace(
@@ -140,8 +136,8 @@ def without_trace(
     Plain least squares leaves no such trace. Any other fit leaves a little in each column, which a
     model adds up over the columns, and finds again in new rows. `only` picks the columns to move.
     """
-    fitted, beyond_chance = _predicted_part(confounds, target)
-    if not beyond_chance:
+    fitted = _predicted_part(confounds, target)
+    if fitted is None:
         return fit
     effects, slopes, by_level, kept = replace(confounds, weights=None).solve(fitted)
     moves = np.zeros((len(columns.values), len(fitted)))
@@ -180,8 +176,14 @@ def _standard_noise(
         yield ratio(noise, np.sqrt((noise**2).sum(axis=1, keepdims=True) / confounds.df))
 
 
-def _fit_ridge(blocks: Iterator[Array], n_columns: int, directions: Array, df: int) -> _Ridge:
-    """Split the residuals into b and R along orthonormal directions (count, rows)."""
+def _fit_ridge(
+    blocks: Iterator[Array], n_columns: int, directions: Array, df: int
+) -> tuple[Array, Array]:
+    """Split the residuals into b and R along orthonormal directions (count, rows).
+
+    Returns the signal b'Mb for each pair of directions, and a root of the hat matrix
+    ``root.T @ root`` of the ridge fit over the rows.
+    """
     if n_columns > directions.shape[1]:  # fewer columns with the same inner products of rows
         sizes, vectors = linalg.eigh(sum(block.T @ block for block in blocks), driver="evd")
         rest = (vectors * np.sqrt(np.maximum(sizes, 0))).T
@@ -191,11 +193,16 @@ def _fit_ridge(blocks: Iterator[Array], n_columns: int, directions: Array, df: i
     rest -= slopes @ directions
     root = linalg.cholesky(rest @ rest.T + df * np.eye(len(rest)), lower=True)
     slopes, rest = (linalg.solve_triangular(root, v, lower=True) for v in (slopes, rest))
-    return _Ridge(slopes.T @ slopes, rest)
+    return slopes.T @ slopes, rest
 
 
 def _real_part(
-    ridge: _Ridge, directions: Array, confounds: Confounds, joint: Confounds, is_clear: bool
+    signal: Array,
+    root: Array,
+    directions: Array,
+    confounds: Confounds,
+    joint: Confounds,
+    is_clear: bool,
 ) -> tuple[Array, float]:
     """Return the matrix that keeps the real part of the directions, and the share that it keeps.
 
@@ -203,9 +210,9 @@ def _real_part(
     """
     count, n_rows = directions.shape
     nothing = np.zeros((count, count)), 0.0
-    leverages = (ridge.root**2).sum(axis=0)
+    leverages = (root**2).sum(axis=0)
     if leverages.sum() < 1e-12:  # no noise at all
-        return (np.eye(count), 1.0) if ridge.signal.trace() > 1e-12 else nothing
+        return (np.eye(count), 1.0) if signal.trace() > 1e-12 else nothing
     is_small = n_rows * joint.most_parameters <= _MOST_DESIGN_ENTRIES
     basis = joint.basis if is_small else None
     precisions = _row_precisions(leverages, basis, joint.df)
@@ -214,10 +221,10 @@ def _real_part(
     rest = weighted.residuals(directions / np.sqrt(confounds.row_weights))
     expected = linalg.inv(rest * weighted.row_weights @ rest.T) - np.eye(count)
     expected += 1e-12 * np.eye(count) * max(expected.trace(), leverages.mean())
-    sizes, turn = linalg.eigh(ridge.signal, expected)
+    sizes, turn = linalg.eigh(signal, expected)
 
     # Noise alone gives sizes like those of a Wishart matrix over its degrees of freedom.
-    df = _noise_df(ridge.root, directions, precisions, basis, expected.trace() / count)
+    df = _noise_df(root, directions, precisions, basis, expected.trace() / count)
     bound = (np.sqrt(special.chdtri(df, _LEVEL)) + np.sqrt(count) - 1) ** 2 / df
     # The slopes that are kept are those of the user's weights, whose noise may be larger.
     noise = (turn.T @ directions) ** 2 @ (1 / precisions - 1)
@@ -251,9 +258,7 @@ def _row_precisions(leverages: Array, basis: Array | None, df: int) -> Array:
 
 
 def _weighted_basis(basis: Array, weights: Array) -> Array:
-    scaled = basis * np.sqrt(weights)[:, None]
-    root = linalg.cholesky(scaled.T @ scaled, lower=True)
-    return np.asarray(linalg.solve_triangular(root, scaled.T, lower=True).T)
+    return np.asarray(linalg.qr(basis * np.sqrt(weights)[:, None], mode="economic")[0])
 
 
 def _noise_df(

@@ -43,7 +43,7 @@ def check_known(
     """
     if handle_unknown == "ignore":
         return
-    names, labels = list(levels), list(levels.values())
+    names = list(levels)
     complaints = []
     for term, is_empty in unknown.items():
         is_needed = at_rows(is_empty, term, codes).astype(bool) & present
@@ -55,14 +55,11 @@ def check_known(
             present = present & ~is_needed
             continue
         cells = np.unique(codes[list(term)][:, is_needed.any(axis=0)], axis=1)
-        listed = list(
-            zip(*(labels[a][c].tolist() for a, c in zip(term, cells, strict=True)), strict=True)
-        )
-        complaints.append(
-            f"{quote(listed if term[1:] else [label for (label,) in listed])} of "
-            f"{term_label(tuple(names[axis] for axis in term))}"
-            + (f" in column {columns}" if len(is_empty) > 1 else "")
-        )
+        factors = tuple(names[axis] for axis in term)
+        labels = [levels[name][own].tolist() for name, own in zip(factors, cells, strict=True)]
+        listed = labels[0] if len(term) == 1 else list(zip(*labels, strict=True))
+        where = f" in column {columns}" if len(is_empty) > 1 else ""
+        complaints.append(f"{quote(listed)} of {term_label(factors)}{where}")
     if complaints:
         found = f"Found unknown effects, with no value in fit: {'; '.join(complaints[:5])}."
         report_unknown(found, "Only the effects that were learnt apply there.", handle_unknown)

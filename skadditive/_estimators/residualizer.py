@@ -11,15 +11,14 @@ from skadditive._arguments import check_choice, check_flag, check_switch, is_aut
 from skadditive._arrays.centring import explained_share
 from skadditive._confounds import columns, tables
 from skadditive._confounds.columns import Records, Roles
-from skadditive._confounds.long_format import Options, fit_records
-from skadditive._confounds.removal import Removal, remove_confounds
+from skadditive._confounds.long_format import fit_records
+from skadditive._confounds.removal import remove_confounds
 from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
 from skadditive._estimators import residualizer_state as state
 from skadditive._input.alignment import align, in_one_order, labelled_axes
 from skadditive._input.checks import check_codes, check_not_scores
 from skadditive._input.columns import (
-    column_names,
     read_numbers,
     restore_columns,
     select_numbers,
@@ -28,7 +27,6 @@ from skadditive._input.columns import (
 from skadditive._input.labels import UNKNOWN_POLICIES
 from skadditive._input.layouts import check_not_long_format
 from skadditive._input.samples import check_features, read_samples, shape_of
-from skadditive._input.selectors import check_term_positions
 from skadditive._input.tables import Table
 from skadditive._input.weights import sample_weights
 from skadditive._linear.additive.robust import BISQUARE, HUBER
@@ -361,10 +359,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         if self._has_records:
             records = self._read_records(X)
             varies = np.fmin.reduce(records.values, axis=1) < np.fmax.reduce(records.values, axis=1)
-            values, residuals = (
-                records.values[varies],
-                self._remove(records, False).residuals[varies],
-            )
+            values = records.values[varies]
+            residuals = self._remove(records, keep_mean=False)[0][varies]
         else:
             values, residuals = (a.reshape(1, -1) for a in self._table_residuals(X))
         shares = [
@@ -405,13 +401,19 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         loss = BISQUARE if self.robust == BISQUARE else HUBER if self.robust else None
         if self.factors is not None or self.covariates is not None:
             return self._fit_records(wrapped(X), y, sample_weight, loss)
-        is_asked = [
-            not is_auto(v) and v is not None and v is not False
-            for v in (self.smooth, self.by_ranks)
-        ]
-        is_asked += [self.preserve is not None, self.preserve_target, self.shrink]
-        is_asked += [check_switch("equal_var", self.equal_var) is False]
-        if any(is_asked) or self.handle_unknown == "estimate":
+        self._fit_tables(X, y, sample_weight, loss)
+        return None
+
+    def _fit_tables(self, X: Any, y: Any, sample_weight: Any, loss: str | None) -> None:
+        needs_long_format = (
+            self.preserve is not None,
+            self.preserve_target,
+            *(not (v is None or v is False or is_auto(v)) for v in (self.smooth, self.by_ranks)),
+            self.shrink,
+            check_switch("equal_var", self.equal_var) is False,
+            self.handle_unknown == "estimate",
+        )
+        if any(needs_long_format):
             raise ValueError(
                 "preserve, preserve_target, smooth, by_ranks, shrink, equal_var=False and "
                 "handle_unknown='estimate' need long format: name the columns to remove in factors "
@@ -430,7 +432,6 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         self.__dict__.update(
             state.state_of_tables(fit, table.factors), _sample_shape=shape_of(X)[1:]
         )
-        return None
 
     def _fit_records(self, X: Any, y: Any, sample_weight: Any, loss: str | None) -> Records:
         if self.table_shape is not None:
@@ -439,34 +440,16 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
                 "both. To remove a site from flattened tables, give table_shape to the next step."
             )
         check_features(self, X, reset=True)
-        roles, declared = columns.find_roles(X, self.factors, self.covariates, self.preserve)
+        roles, options = columns.read_arguments(self, X, loss)
         records = columns.split_records(X, roles)
         n_rows = records.values.shape[1]
-        if self.terms is not None:
-            named = [column.name for column in (*records.factors, *records.covariates)]
-            check_term_positions(self.terms, column_names(X), named)
-        options = Options(
-            self.order,
-            self.terms,
-            declared,
-            columns.find_smooth(X, self.smooth, roles),
-            columns.find_ranked(X, self.by_ranks, roles),
-            check_switch("equal_var", self.equal_var),
-            loss,
-            self.shrink,
-            is_strict=hasattr(self, "feature_names_in_"),
-        )
-        fit, target = fit_records(
-            records,
-            columns.read_target(y, n_rows) if self.preserve_target else [],
-            sample_weights(sample_weight, n_rows),
-            options,
-        )
+        target = columns.read_target(y, n_rows) if self.preserve_target else []
+        weights = sample_weights(sample_weight, n_rows)
+        fit, self.target_share_, kinds = fit_records(records, target, weights, options)
         self.__dict__.update(state.state_of_records(fit, [c.name for c in records.preserved]))
         self._factor_columns, self._covariate_columns, self._preserved_columns = roles
-        if target:
-            self.target_share_ = target.share
-            self.target_type_ = target.kinds if target.kinds[1:] else target.kinds[0]
+        if kinds:
+            self.target_type_ = kinds[0] if len(kinds) == 1 else tuple(kinds)
         return records
 
     def _roles(self) -> Roles:
@@ -476,12 +459,12 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         check_features(self, X := wrapped(X), reset=False)
         return columns.split_records(X, self._roles())
 
-    def _remove(self, records: Records, keep_mean: bool) -> Removal:
+    def _remove(self, records: Records, *, keep_mean: bool) -> tuple[Array, Array | float]:
         fit = state.records_fit(vars(self))
-        return remove_confounds(records, fit, self.handle_unknown, keep_mean)
+        return remove_confounds(records, fit, self.handle_unknown, keep_mean=keep_mean)
 
     def _transform_records(self, records: Records) -> Array:
-        residuals = self._remove(records, self.keep_mean).residuals
+        residuals, _ = self._remove(records, keep_mean=self.keep_mean)
         places = list(self._roles().preserved_places())
         return columns.interleave(residuals.T, records.preserved, places)
 
@@ -489,7 +472,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         if original is None:
             raise _needs_original("the factors and covariates")
         records, roles = self._read_records(original), self._roles()
-        rest, spreads = self._remove(records, self.keep_mean)
+        rest, spreads = self._remove(records, keep_mean=self.keep_mean)
         places = list(roles.preserved_places())
         width = len(rest) + len(places)
         _check_residual_shape(shape_of(X), (rest.shape[1], width))

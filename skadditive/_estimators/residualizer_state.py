@@ -50,8 +50,12 @@ DEFAULTS: State = {
 
 
 def state_of_tables(fit: TablesFit, factors: Sequence[Hashable]) -> State:
-    own = {"scale_": fit.scale, "_unknown": fit.unknown, "_loss": fit.loss}
-    return _named_effects(fit.terms, fit.effects, factors) | own | {"_rounding": fit.rounding}
+    return _named_effects(fit.terms, fit.effects, factors) | {
+        "scale_": fit.scale,
+        "_unknown": fit.unknown,
+        "_loss": fit.loss,
+        "_rounding": fit.rounding,
+    }
 
 
 def tables_fit(state: Mapping[str, Any]) -> TablesFit:
@@ -80,7 +84,6 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
     splines = [covariates[j] for j, _, _ in fit.curves.bends]
     splines += [n for n, c in zip(preserved, fit.codings, strict=True) if c.knots is not None]
     by_ranks = np.isin(np.arange(len(columns.slopes)), fit.ranks.columns if fit.ranks else [])
-    assert fit.shrinkage is not None
     if spreads := columns.spreads:
         state |= {
             "spreads_": {factors[axis]: ratios.T for axis, ratios in spreads.ratios.items()},
@@ -131,7 +134,6 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
         by_level.append(
             ((axes, j, centres), state["slopes_"][term].reshape(-1, count).T - lines[:, [j]])
         )
-    variances = state["_effect_variances"]
     return RecordsFit(
         state["levels_"],
         [term for term in effects if term],
@@ -144,7 +146,7 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
             effects, slopes, preserved, state["scale_"], state["_unknown"], spreads, by_level
         ),
         state["_loss"],
-        Shrinkage(variances, state["_sigma"]) if variances else None,
+        Shrinkage(state["_effect_variances"], state["_sigma"]),
         state["_shrinks"],
         state["_rounding"],
         state["_ranks"] and Ranks(*state["_ranks"]),

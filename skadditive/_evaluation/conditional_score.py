@@ -10,7 +10,7 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils import _safe_indexing
 
 from skadditive._arrays.least_squares import ratio
-from skadditive._confounds.columns import is_quantity
+from skadditive._confounds.preserved import is_quantity
 from skadditive._confounds.values import (
     ConfoundValues,
     code_confounds,
