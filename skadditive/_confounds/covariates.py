@@ -37,17 +37,18 @@ class Curves(NamedTuple):
         weights: Array,
     ) -> "Curves":
         """Learn a spline for each `smooth` covariate, and the cells of each slope term."""
+        shares = weights / weights.sum()
         bends = []
         for j in smooth:
             spline = Spline.through(covariates[j], len(smooth))
-            bends.append((j, spline.knots, spline.bends(covariates[j]) @ weights / weights.sum()))
+            bends.append((j, spline.knots, spline.bends(covariates[j]) @ shares))
         by_level = []
         for axes, j in slope_terms:
             sizes = tuple(shape[axis] for axis in axes)
             check_grid(sizes)
             cells = np.ravel_multi_index(tuple(codes[list(axes)]), sizes)
             total = partial(np.bincount, cells, minlength=prod(sizes))
-            centres = ratio(total(weights * covariates[j]), total(weights))
+            centres = ratio(total(shares * covariates[j]), total(shares))
             spreads = total(np.abs(covariates[j] - centres[cells]))
             centres[spreads <= 1e-9 * np.abs(covariates[j]).max()] = np.nan
             by_level.append((axes, j, centres.reshape(sizes)))

@@ -131,7 +131,7 @@ def fit_records(
     # In a term of both factors, a cell without a row is an unknown effect, and needs no link.
     links = [
         (a, b, parts_of_a, parts_of_b)
-        for a, b, parts_of_a, parts_of_b in unlinked_parts(codes)
+        for a, b, parts_of_a, parts_of_b in unlinked_parts(confounds.cells[0], values.shape[1])
         if (a,) in options.terms and (b,) in options.terms and (a, b) not in options.terms
     ]
     whole = RecordsFit(

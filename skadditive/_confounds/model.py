@@ -28,6 +28,7 @@ from skadditive._typing import Array, Axes, Shape
 
 # Up to this many entries, a dense matrix multiplies faster than a sparse one.
 _DENSE_ENTRIES = 50_000
+_LARGE_OFFSET = 100  # beside the differences among a column's values
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,16 +173,20 @@ class Confounds:
 
     def _effects(self, values: Array) -> Effects:
         """Fit the levels' effects to the cells' means, which give the same fit as the rows."""
-        codes, averaging, totals = self._cells
-        # Sums of differences keep the digits that a large offset would cost.
+        codes, averaging, totals = self.cells
         first = values[:, :1].astype(np.float64)
-        means = first + (averaging @ (values - first).T).T
+        differences = np.abs(values[:, -2:] - first).max(axis=1, keepdims=True)
+        # Sums of differences keep the digits that a large offset would cost, but take a copy.
+        if (np.abs(first) / _LARGE_OFFSET > differences).any():
+            means = first + (averaging @ (values - first).T).T
+        else:
+            means = (averaging @ values.T).T
         if self.terms and self.shape == (len(totals),):  # one factor, with rows at every level
             return {(): means.mean(axis=1), (0,): means - means.mean(axis=1, keepdims=True)}
         return fit_present(codes, self.shape, self.terms, means, totals)
 
     @cached_property
-    def _cells(self) -> tuple[Array, Any, Array]:
+    def cells(self) -> tuple[Array, Any, Array]:
         """The occupied cells' codes, the matrix (cells, rows) that averages them, and weights."""
         cells, n_cells, _ = group_rows(self.codes)
         totals = np.bincount(cells, self.row_weights)

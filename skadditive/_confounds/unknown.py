@@ -5,7 +5,6 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from skadditive._arrays.least_squares import group_rows
 from skadditive._data.nesting import linked_groups
 from skadditive._linear.additive.effects import at_rows
 from skadditive._results import cell_label, quote, term_label
@@ -77,16 +76,13 @@ def report_unknown(found: str, outcome: str, handle_unknown: str) -> None:
 Links = list[tuple[int, int, Array, Array]]
 
 
-def unlinked_parts(codes: Array) -> Links:
-    """Find the pairs of factors that the coded rows (factors, rows) do not join into one part."""
+def unlinked_parts(codes: Array, n_rows: int) -> Links:
+    """Find the pairs of factors that the occupied cells (factors, cells) do not join into one."""
     links = []
     for a, b in combinations(range(len(codes)), 2):
-        cells = group_rows(codes[[a, b]])
-        pairs = np.empty((2, cells.size), dtype=np.intp)  # one row of each cell is enough
-        pairs[:, cells.codes] = codes[[a, b]]
-        parts = linked_groups(*pairs)
-        if 1 < parts.size < codes.shape[1]:  # a level for each row leaves nothing to link
-            firsts = (np.unique(levels, return_index=True)[1] for levels in pairs)
+        parts = linked_groups(codes[a], codes[b])
+        if 1 < parts.size < n_rows:  # a level for each row leaves nothing to link
+            firsts = (np.unique(codes[axis], return_index=True)[1] for axis in (a, b))
             first, second = (parts.codes[rows] for rows in firsts)
             links.append((a, b, first, second))
     return links

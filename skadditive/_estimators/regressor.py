@@ -235,7 +235,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         self._covariates = [(names.index(n), v.mean(), v.std()) for n, v in covariates.items()]
         self._axis_shares = fit.shares
         self._unknown = unknown_cells(design.codes, design.shape, model.terms)
-        self._links = unlinked_parts(design.codes)
+        self._links = unlinked_parts(design.codes, design.size)
         self.slopes_ = dict(zip(covariates, (unit * fit.slopes).tolist(), strict=True))
         self.levels_ = dict(zip(design.factors, design.levels, strict=True))
         self.terms_, self.n_iter_ = model.named_terms, fit.n_iter
