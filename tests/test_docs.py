@@ -17,7 +17,7 @@ PAGES = [
 ]
 FINDINGS = {
     "batch_effects": r"raw markers: [45]\d%\n.*removed: 9\d%",
-    "beyond_confounds": r"(?s)as measured.*would score\s0\.[01].*p = 0.001 .*removed.*p = 0.001 ",
+    "beyond_confounds": r"(?s)partial correlation.*p\s=\s0.001\s.*r2.*score\s0\.[01].*p\s=\s0.001\s",
     "best_setting": r"(?s)Active factors: heat, time\..*A maximum at heat = 17[45]",
     "feature_interaction": r"(?s)No evidence against.*share\nsmoker x dose ",
     "site_and_age": r"False: difference 0\.[56]\d.*\n.*True: difference (0\.9|1\.0)\d, AUC 0\.9",
@@ -28,6 +28,7 @@ FINDINGS = {
     "own_statistic": r"(?s)monte_carlo_null: p = 0.000.*permutation_null: p = 0.000.*p = 0.005",
     "three_way_table": r"(?s)p = 0\.[2-6].*method = 3.*Plain p = 0.009.*noise: \(1, 1, 1\)",
     "screening": r"(3[5-9]|40) of them are among the true 40",
+    "sorghum": r"(?s)There is interaction of temperature and humidity.*Likely cause: interaction",
     "table_samples": r"with it: (9\d|100)%",
     "two_level_design": r"\nA x C +[45]\.\d+ +0\.00",
 }
