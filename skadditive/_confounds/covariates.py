@@ -34,10 +34,11 @@ class Curves(NamedTuple):
         slope_terms: Sequence[SlopeTerm],
         codes: Array,
         shape: Shape,
-        weights: Array,
+        weights: Array | None,
     ) -> "Curves":
         """Learn a spline for each `smooth` covariate, and the cells of each slope term."""
-        shares = weights / weights.sum()
+        n_rows = codes.shape[1]
+        shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
         bends = []
         for j in smooth:
             spline = Spline.through(covariates[j], len(smooth))

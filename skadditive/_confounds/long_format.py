@@ -117,9 +117,9 @@ def fit_records(
         fit = without_trace(columns, fit, confounds, confounds.covariates, ranked.columns)
     if target and (has_spreads or options.loss or options.shrink or weights is not None):
         fit = without_trace(columns, fit, confounds, y)
-    if fit.spreads and columns.slopes is not None:
+    if fit.spreads and columns.numbers is not None:
         # A new level's rows still hold the target's effect, and are compared with such rows.
-        root = np.linalg.qr(np.transpose(columns.numbers), mode="r") / np.sqrt(values.shape[1])
+        root = np.linalg.qr(columns.numbers.T, mode="r") / np.sqrt(values.shape[1])
         pooled = np.hypot.reduce(np.c_[fit.spreads.pooled, columns.slopes @ root.T], axis=1)
         fit = fit._replace(spreads=fit.spreads._replace(pooled=pooled))
 
@@ -166,7 +166,8 @@ def _usable_rows(
             "No row has all of its covariates and preserved values. Drop or impute the "
             "columns that are missing."
         )
-    codes, levels = np.empty((0, rows.sum()), dtype=np.intp), []
+    codes = np.empty((0, rows.sum()), dtype=np.intp)
+    levels: list[Array] = []
     if records.factors:
         codes, levels, rows = read_factors(
             records.factors, is_whole, is_wanted=is_wanted, n_treatments=0, value=lacking
@@ -204,7 +205,7 @@ def _model(rows: _Rows, options: Options, smooth: set[Hashable]) -> _Model:
         options.slope_terms,
         straight.codes,
         straight.shape,
-        straight.row_weights,
+        straight.weights,
     )
     removed = replace(
         straight, covariates=curves.regressors(straight.covariates), by_level=curves.by_level

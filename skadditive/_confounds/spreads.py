@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skadditive._arrays.gaps import blocks_of
 from skadditive._typing import Array
 
 _FEWEST_CONSTANT_ROWS = 3
@@ -58,12 +59,16 @@ def find_constants(values: Array, codes: Array, axes: Sequence[int]) -> dict[int
     found = {}
     for axis in axes:
         sizes = np.bincount(codes[axis])
-        ordered = values[:, np.argsort(codes[axis], kind="stable")]
-        starts = np.cumsum(sizes) - sizes
-        low, high = (extreme.reduceat(ordered, starts, axis=1) for extreme in (np.fmin, np.fmax))
-        counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=np.intp)
-        varies = (low < high).any(axis=1, keepdims=True)
-        is_constant = (low == high) & (counts >= _FEWEST_CONSTANT_ROWS) & varies
-        if is_constant.any():
-            found[axis] = np.where(is_constant, low.astype(float), np.nan)
+        order, starts = np.argsort(codes[axis], kind="stable"), np.cumsum(sizes) - sizes
+        constants = np.empty((len(values), len(sizes)))
+        for block in blocks_of(values):
+            ordered = values[block][:, order]
+            low = np.fmin.reduceat(ordered, starts, axis=1)
+            high = np.fmax.reduceat(ordered, starts, axis=1)
+            counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=np.intp)
+            varies = (low < high).any(axis=1, keepdims=True)
+            is_constant = (low == high) & (counts >= _FEWEST_CONSTANT_ROWS) & varies
+            constants[block] = np.where(is_constant, low, np.nan)
+        if not np.isnan(constants).all():
+            found[axis] = constants
     return found
