@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._confounds.unknown import Unknown, unknown_cells
@@ -14,7 +13,7 @@ from skadditive._data.design import arrange
 from skadditive._data.terms import maximal, named_terms, up_to_order
 from skadditive._input.tables import Table
 from skadditive._linear.additive.dense_tables import TableFit
-from skadditive._linear.additive.effects import Effects, fit_effects, sum_at_rows, table_effect
+from skadditive._linear.additive.effects import Effects, table_effect
 from skadditive._linear.additive.model import build_model, plain_order
 from skadditive._linear.additive.projections import Sweep
 from skadditive._linear.additive.robust import BISQUARE, residuals_under, term_regressors
@@ -41,7 +40,8 @@ def fit_tables(
         rows = weights > 0
         table = Table(table.values[rows], table.factors, (table.levels[0][rows], *table.levels[1:]))
         weights = weights[rows]
-    values, held = table.values, _sample_terms(table, order, terms)
+    values = table.values
+    held = _sample_terms(table, order, terms)
     if min(values.shape) > 1 and tuple(range(values.ndim)) in held:
         warn(
             "The fit erases the data: with every axis in one term, all residuals are zero. "
@@ -50,18 +50,16 @@ def fit_tables(
     effects, scale = _shared_effects(values, held, weights, loss)
     shared = {term: effect[0] for term, effect in effects.items()}
     rounding = _rounding_of_stuck_cells(values, shared_table(shared, values.shape[1:]))
-    return TablesFit(held, shared, _unknown_shared(values, held), loss, scale, rounding)
+    unknown = unknown_cells(observed_cells(values), values.shape, [t for t in held if 0 not in t])
+    return TablesFit(held, shared, unknown, loss, scale, rounding)
 
 
 def _rounding_of_stuck_cells(values: Array, pattern: Array) -> Array | None:
     flat = values.reshape(len(values), -1)
-    suspects = np.flatnonzero(~(np.abs(flat[0] - flat[-1]) > 0))  # two samples clear most cells
-    low, high = (extreme.reduce(flat[:, suspects], axis=0) for extreme in (np.fmin, np.fmax))
-    if len(values) < 2 or not len(stuck := suspects[low == high]):
+    is_stuck = np.fmin.reduce(flat, axis=0) == np.fmax.reduce(flat, axis=0)
+    if len(values) < 2 or not is_stuck.any():
         return None
-    rounding = np.zeros(flat.shape[1])
-    rounding[stuck] = rounding_of(pattern.reshape(1, -1), np.float64)
-    return rounding
+    return np.where(is_stuck, rounding_of(pattern.reshape(1, -1), np.float64), 0)
 
 
 def _sample_terms(labelled: Table, order: Order, terms: Terms) -> tuple[Axes, ...]:
@@ -117,13 +115,6 @@ def observed_cells(values: Array) -> Array:
     return np.array(np.nonzero(~np.isnan(values).all(axis=0, keepdims=True)))
 
 
-def _unknown_shared(values: Array, terms: Sequence[Axes]) -> Unknown:
-    """Find the shared effects for which no sample has a value."""
-    if not np.isnan(values[0]).any():
-        return {}
-    return unknown_cells(observed_cells(values), values.shape, [t for t in terms if 0 not in t])
-
-
 def shared_table(shared: Effects, sample_shape: Shape) -> Array:
     """Add the shared effects up to the table that every sample has in common."""
     total = np.zeros(sample_shape)
@@ -150,26 +141,15 @@ def sample_residuals(values: Array, fit: TablesFit) -> Array:
 
 
 def _without_own_effects(samples: Array, fit: TablesFit) -> Array:
-    shape, flat, terms = samples.shape[1:], samples.reshape(len(samples), -1), fit.terms
-    own = [tuple(axis - 1 for axis in term[1:]) for term in terms if term[0] == 0 and term[1:]]
-    if fit.loss:
-        regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
-        return residuals_under(regressors, flat, fit.loss, scale=fit.scale)[0].reshape(
-            samples.shape
-        )
-    has_gaps = np.isnan(flat).any(axis=1)
-    if has_gaps.any() and len(tops := maximal(own) or [()]) == 1:  # the means of its cells
-        others = tuple(axis + 1 for axis in range(len(shape)) if axis not in tops[0])
+    """Fit each sample alone, on the terms that have the sample axis."""
+    shape, flat = samples.shape[1:], samples.reshape(len(samples), -1)
+    own = [tuple(axis - 1 for axis in term[1:]) for term in fit.terms if term[0] == 0 and term[1:]]
+    if not fit.loss and not np.isnan(flat).any():
+        return Sweep(shape, own)(samples)
+    if not fit.loss and len(highest := maximal(own) or [()]) == 1:  # the means of its cells
+        others = tuple(axis + 1 for axis in range(len(shape)) if axis not in highest[0])
         present = ~np.isnan(samples)
         totals = np.where(present, samples, 0).sum(others, keepdims=True)
         return samples - totals / np.maximum(present.sum(others, keepdims=True), 1)
-    gapped, residuals = samples[has_gaps], Sweep(shape, own)(samples)
-    if (present := ~np.isnan(gapped)).any():
-        # Samples share no parameter here, and one scale each makes them converge alike.
-        codes = np.array(np.nonzero(present))
-        scales = magnitude(gapped.reshape(len(gapped), -1), axis=1)[codes[0], 0]
-        cells = gapped[present] / scales
-        effects = fit_effects(codes, gapped.shape, [t for t in terms if 0 in t], cells[None])
-        gapped[present] = (cells - sum_at_rows(effects, codes)[0]) * scales
-        residuals[has_gaps] = gapped
-    return residuals
+    regressors = term_regressors(np.indices(shape).reshape(len(shape), -1), own)
+    return residuals_under(regressors, flat, fit.loss, scale=fit.scale)[0].reshape(samples.shape)

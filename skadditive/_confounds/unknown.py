@@ -5,7 +5,6 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from skadditive._arrays.least_squares import group_rows
 from skadditive._data.nesting import linked_groups
 from skadditive._linear.additive.effects import at_rows
 from skadditive._results import cell_label, quote, term_label
@@ -43,7 +42,7 @@ def check_known(
     """
     if handle_unknown == "ignore":
         return
-    names, labels = list(levels), list(levels.values())
+    names = list(levels)
     complaints = []
     for term, is_empty in unknown.items():
         is_needed = at_rows(is_empty, term, codes).astype(bool) & present
@@ -55,14 +54,11 @@ def check_known(
             present = present & ~is_needed
             continue
         cells = np.unique(codes[list(term)][:, is_needed.any(axis=0)], axis=1)
-        listed = list(
-            zip(*(labels[a][c].tolist() for a, c in zip(term, cells, strict=True)), strict=True)
-        )
-        complaints.append(
-            f"{quote(listed if term[1:] else [label for (label,) in listed])} of "
-            f"{term_label(tuple(names[axis] for axis in term))}"
-            + (f" in column {columns}" if len(is_empty) > 1 else "")
-        )
+        factors = tuple(names[axis] for axis in term)
+        labels = [levels[name][own].tolist() for name, own in zip(factors, cells, strict=True)]
+        listed = labels[0] if len(term) == 1 else list(zip(*labels, strict=True))
+        where = f" in column {columns}" if len(is_empty) > 1 else ""
+        complaints.append(f"{quote(listed)} of {term_label(factors)}{where}")
     if complaints:
         found = f"Found unknown effects, with no value in fit: {'; '.join(complaints[:5])}."
         report_unknown(found, "Only the effects that were learnt apply there.", handle_unknown)
@@ -80,16 +76,13 @@ def report_unknown(found: str, outcome: str, handle_unknown: str) -> None:
 Links = list[tuple[int, int, Array, Array]]
 
 
-def unlinked_parts(codes: Array) -> Links:
-    """Find the pairs of factors that the coded rows (factors, rows) do not join into one part."""
+def unlinked_parts(codes: Array, n_rows: int) -> Links:
+    """Find the pairs of factors that the occupied cells (factors, cells) do not join into one."""
     links = []
     for a, b in combinations(range(len(codes)), 2):
-        cells = group_rows(codes[[a, b]])
-        pairs = np.empty((2, cells.size), dtype=np.intp)  # one row of each cell is enough
-        pairs[:, cells.codes] = codes[[a, b]]
-        parts = linked_groups(*pairs)
-        if 1 < parts.size < codes.shape[1]:  # a level for each row leaves nothing to link
-            firsts = (np.unique(levels, return_index=True)[1] for levels in pairs)
+        parts = linked_groups(codes[a], codes[b])
+        if 1 < parts.size < n_rows:  # a level for each row leaves nothing to link
+            firsts = (np.unique(codes[axis], return_index=True)[1] for axis in (a, b))
             first, second = (parts.codes[rows] for rows in firsts)
             links.append((a, b, first, second))
     return links

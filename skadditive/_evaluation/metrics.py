@@ -137,7 +137,11 @@ def prepare_metric(
         return PartialCorrelation(choose_basis(confounds, target[None], most_units))
     members = target == np.arange(n_classes)[:, None]
     basis = choose_basis(confounds, members[scored_classes(n_classes)], most_units)
-    return ConditionalAuc(class_chances(members, basis))
+    chances = class_chances(members, basis)
+    # Where the confounds leave less than one row in doubt, the score would be that row's luck.
+    overlap = np.sum(chances * (1 - chances), axis=1, keepdims=True)
+    is_separated = overlap < np.minimum(1, len(target) * members.var(axis=1, keepdims=True) / 2)
+    return ConditionalAuc(np.where(is_separated, members, chances))
 
 
 def score_rows(metric: Metric, target: Array, predicted: Array) -> float:

@@ -124,7 +124,9 @@ def _find_margins(means: Array, counts: Array, values: Array, labels: Array) -> 
             continue
         noise = _spread(np.delete(np.where(is_there, scaled, np.nan), row, axis=0)[:, columns])
         # Numbers on a grid agree exactly as often as they come within half a step.
-        distance = max(gaps[row], min(of_data, of_margin) / 2)
+        most = counts[row].max()  # the means of repeated rows lie on a finer one
+        grid = min(of_data, of_margin) if most == 1 else of_data / most
+        distance = max(gaps[row], grid / 2)
         closeness = distance / max(noise * np.sqrt(multiple), distance)
         if len(means) * closeness ** columns.sum() < _CHANCE:
             found.append(row)

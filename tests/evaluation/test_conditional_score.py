@@ -199,3 +199,11 @@ def test_too_many_levels_or_classes_are_refused_before_the_memory_is_taken(rng, 
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore::skadditive.UntestableWarning")
+def test_classes_that_a_covariate_all_but_separates_get_no_lucky_score():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        age, noise, guess = rng.normal(size=(3, 80))
+        assert np.isnan(conditional_score(age + 0.005 * noise > 0, guess, covariates=age))

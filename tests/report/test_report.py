@@ -259,7 +259,6 @@ def test_a_composite_design_is_answered_with_its_surface(rng):
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
 def test_ties_and_skew_among_replicates_are_no_outliers(kind):
     rng, data = np.random.default_rng(0), crossed(gen=6, env=4, rep=3)
-    data["gen"] = data.gen.astype("category")  # or a level of zeros may pass for a margin
     for _ in range(8):
         cells = rng.normal(size=(6, 4))[data.gen, data.env]
         data["y"] = {

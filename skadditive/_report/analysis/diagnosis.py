@@ -54,6 +54,7 @@ class Diagnosis:
     simplest: Simplest | None = None
     skipped: str = ""  # which steps were left out, and why
     misfit: BinomialMisfit | None = None
+    carriers: Mapping[Hashable, list[Any]] = field(default_factory=dict)  # levels, by factor
     keeps_likely_values: bool = False  # an experiment keeps an outlier that chance may have given
 
     @property
@@ -184,4 +185,20 @@ def _with_form(found: Diagnosis, alpha: float, effort: Effort) -> Diagnosis:
     known, most = int(data is found.data), effort.max_components
     count = count_components(data, model, alpha, effort.runner.branch(12), known=known, most=most)
     simplest = simplest_model(data, model, alpha) if count <= 1 and count != most else None
-    return replace(found, n_components=count, is_capped=count == most, simplest=simplest)
+    return replace(found, n_components=count, is_capped=count == most, simplest=simplest, carriers=_carriers(found))
+
+
+def _carriers(found: Diagnosis) -> dict[Hashable, list[Any]]:
+    """Find the few levels, if any, that carry an interaction of three or more factors."""
+    if found.data.design.ndim < 3 or not found.model.is_top_order or found.data.family is not NORMAL:
+        return {}
+    data = cell_means(found.data)
+    design, model = data.design, build_model(data.design, data.design.ndim - 1)
+    if not model.is_complete_top_order or not has_room_for_terms(model):
+        return {}
+    carriers = LevelScores.of(Batch.observe(model, data.values, data.resolution)).carriers()
+    return {
+        factor: levels[chosen].tolist()
+        for factor, levels, chosen in zip(design.factors, design.levels, carriers, strict=True)
+        if 0 < len(chosen) < len(levels)
+    }

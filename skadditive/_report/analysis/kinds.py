@@ -132,7 +132,10 @@ def _checks(fit: ExperimentFit, alpha: float) -> Checks | None:
     groups = map(fit.sources.groups, (s for s in fit.sources.all if s.kind != COVARIATE))
     if in_group_at_bound(fit.data.family, fit.data.y, groups).any():
         return None
-    return check_residuals(fit.data, fit.whole_model, alpha)
+    checks = check_residuals(fit.data, fit.whole_model, alpha)
+    # Whether the variances differ is the verdict of the rule for errors.
+    is_refuted = fit.has_sandwich or bool(fit.caveats)
+    return checks._replace(noisy=None) if checks and not is_refuted else checks
 
 
 def _untested(data: Observations, cause: Cause) -> Diagnosis:

@@ -142,6 +142,9 @@ def _interaction(found: Findings) -> Explanation:
     verdict = ": neither outliers nor unequal variances explain it" if diagnosis.test.robust else ""
     form, model = _form(found)
     text = f"The factors interact{verdict}.{_scales_tried(found)}{_gross_outliers(found)} {form}"
+    if found.effects.n_components and diagnosis.simplest and diagnosis.simplest.interaction != "multiplicative":
+        text += " The table and the winners allow one free term, which includes that model."
+        model += f"; for the fit behind the winners, {found.request.regressor(n_components=1)}"
     if diagnosis.is_capped:
         text += " The count stopped at max_components, so there may be more."
     advice = []
@@ -177,7 +180,8 @@ def _form(found: Findings) -> tuple[str, str]:
             f"{terms} it. So many mean that it has no simple form, or that the errors are not "
             "independent, as in neighbouring years or plots."
         ), ""
-    return f"{terms} it.", found.request.regressor(n_components=count)
+    rivals = "; Tukey's and Mandel's simpler models do not fit" if simplest else ""
+    return f"{terms} it{rivals}.", found.request.regressor(n_components=count)
 
 
 def _scales_tried(found: Findings) -> str:

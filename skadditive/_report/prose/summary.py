@@ -50,11 +50,12 @@ def summarise(found: Findings) -> tuple[str, str]:
         is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not found.misfits
         verdict = [
             Sentence(_verdict(found), 2 * (is_minor and found.diagnosis.cause.name == "none")),
+            _carriers(found),
             Sentence(describe_product(found), 2),
         ]
         parts = [*verdict, *_answer(found, _asked(found))]
     else:
-        parts = [*_answer(found, ()), _replicated_doubt(found)]
+        parts = [*_answer(found, ()), _carriers(found), _replicated_doubt(found)]
     parts = [Sentence(found.set_aside), *parts]
     parts = [part for part in parts if part.text]
     room, kept = _MOST_WORDS - 1, {}  # the title is a word too
@@ -266,6 +267,14 @@ def _verdict(found: Findings) -> str:
             f"No {subject} was found ({evidence}). A plain test would find one, but {explanation}."
         )
     return f"There is {subject} ({evidence}), but {explanation}."
+
+
+def _carriers(found: Findings) -> Sentence:
+    parts = [
+        f"{factor_label(factor)} = {listing([*map(level_label, levels)], 4)}"
+        for factor, levels in found.diagnosis.carriers.items()
+    ]
+    return Sentence(f"It is carried by {'; '.join(parts)}." if parts else "", 1)
 
 
 def _screen(found: Findings) -> list[str]:
