@@ -93,9 +93,14 @@ class Added:
             return None
         matrix = sparse.diags_array(small.roots) @ large.fixed.matrix
         mixing = np.random.default_rng(0).standard_normal((matrix.shape[1], count + _SPARE))
-        projected = without.project(matrix @ mixing)
+        columns = matrix @ mixing
+        # The short way loses its digits where a variance dwarfs the residual's.
+        if is_stiff := without.equations.needs_refining:
+            columns = small.least_squares(columns.T).T
+        projected = without.project(columns)
+        gram = columns.T @ projected if is_stiff else mixing.T @ (matrix.T @ projected)
         # Pivoting leaves out the spare columns, which add the least to the span.
-        factor, order, *_ = linalg.lapack.dpstrf(mixing.T @ (matrix.T @ projected), tol=0)
+        factor, order, *_ = linalg.lapack.dpstrf(gram, tol=0)
         inverse = linalg.lapack.dtrtri(factor[:count, :count])[0]
         chosen = np.take(projected, order[:count] - 1, axis=1)
         left = small.least_squares(fit.response[None])[0]
