@@ -22,7 +22,6 @@ from skadditive._input.columns import (
     read_columns,
     select_numbers,
 )
-from skadditive._input.records import check_lengths
 from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._results import quote
 from skadditive._typing import Array, Axes

@@ -13,7 +13,6 @@ from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import (
     Grouping,
     Regressors,
-    cell_numbers,
     group_rows,
 )
 from skadditive._confounds.covariates import LevelLines, lines_at_rows

@@ -26,10 +26,8 @@ from skadditive._evaluation.linear import LinearRefits, as_linear
 from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._evaluation.refits import Outcome, Refits, route
-from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.refits import ObservedFits, Refits, route
-from skadditive._evaluation.samples import Samples, read_samples
+from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
 from skadditive._input.columns import Column

@@ -22,7 +22,7 @@ _MOST_GROUPS, _MOST_COLUMNS = 30, 50  # a few tell as much as all of them
 _CHANCE = 1e-4  # that noise puts some level so near a margin in every group
 
 
-def _margin_error(subject: str, way_out: str) -> SlipError:
+def margin_error(subject: str, way_out: str) -> SlipError:
     return SlipError(f"{subject} looks like totals or means of the others. Drop it. {way_out}")
 
 
@@ -50,8 +50,8 @@ def check_table_margins(values: Array, names: Sequence[Hashable], levels: Sequen
         if found:
             label = labels.tolist()[found[0]]
             if values.ndim == 2:
-                raise _margin_error(f"The {('row', 'column')[axis]} {label!r}", AS_A_TABLE)
-            raise _margin_error(f"Level {label!r} of {names[axis]!r}", AS_A_TABLE)
+                raise margin_error(f"The {('row', 'column')[axis]} {label!r}", AS_A_TABLE)
+            raise margin_error(f"Level {label!r} of {names[axis]!r}", AS_A_TABLE)
 
 
 def check_long_margins(
@@ -70,7 +70,7 @@ def check_long_margins(
                 found += _summarising_levels(codes[:count], axis, labels, y)
         if found:
             subject = f"Level {labels.tolist()[found[0]]!r} of {column.name!r}"
-            raise _margin_error(subject, AS_IT_STANDS)
+            raise margin_error(subject, AS_IT_STANDS)
 
 
 def _closing_rows(codes: Array, labels: Array, y: Array) -> list[int]:

@@ -1,19 +1,23 @@
 """Whether the factors interact, why, and in what form."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import has_room_for_terms
 from skadditive._additivity.hypothesis import NonadditivityResult, no_residual_df
 from skadditive._additivity.interaction.cause import Cause, find_cause
 from skadditive._additivity.interaction.simplest import Simplest, simplest_model
 from skadditive._additivity.interaction.term_steps import count_components
 from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.statistics.level_scores import LevelScores
 from skadditive._additivity.suspects import Outlier, largest_studentised_residual
+from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._experiments.anova_result import AnovaResult
@@ -22,7 +26,8 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.nonadditivity import default_test, f_test_of_omitted, omitted_terms
 from skadditive._factorials.factorial import two_level_effects
 from skadditive._factorials.factorial_result import FactorialResult
-from skadditive._linear.additive.model import AdditiveModel, refitted
+from skadditive._linear.additive.cell_means import cell_means
+from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
 from skadditive._linear.inference.bounds import in_group_at_bound
 from skadditive._report.analysis.request import Effort, Request
 from skadditive._tucker.fitting import fit_response
@@ -185,12 +190,22 @@ def _with_form(found: Diagnosis, alpha: float, effort: Effort) -> Diagnosis:
     known, most = int(data is found.data), effort.max_components
     count = count_components(data, model, alpha, effort.runner.branch(12), known=known, most=most)
     simplest = simplest_model(data, model, alpha) if count <= 1 and count != most else None
-    return replace(found, n_components=count, is_capped=count == most, simplest=simplest, carriers=_carriers(found))
+    return replace(
+        found,
+        n_components=count,
+        is_capped=count == most,
+        simplest=simplest,
+        carriers=_carriers(found),
+    )
 
 
 def _carriers(found: Diagnosis) -> dict[Hashable, list[Any]]:
     """Find the few levels, if any, that carry an interaction of three or more factors."""
-    if found.data.design.ndim < 3 or not found.model.is_top_order or found.data.family is not NORMAL:
+    if (
+        found.data.design.ndim < 3
+        or not found.model.is_top_order
+        or found.data.family is not NORMAL
+    ):
         return {}
     data = cell_means(found.data)
     design, model = data.design, build_model(data.design, data.design.ndim - 1)

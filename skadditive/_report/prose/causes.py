@@ -142,7 +142,11 @@ def _interaction(found: Findings) -> Explanation:
     verdict = ": neither outliers nor unequal variances explain it" if diagnosis.test.robust else ""
     form, model = _form(found)
     text = f"The factors interact{verdict}.{_scales_tried(found)}{_gross_outliers(found)} {form}"
-    if found.effects.n_components and diagnosis.simplest and diagnosis.simplest.interaction != "multiplicative":
+    if (
+        found.effects.n_components
+        and diagnosis.simplest
+        and diagnosis.simplest.interaction != "multiplicative"
+    ):
         text += " The table and the winners allow one free term, which includes that model."
         model += f"; for the fit behind the winners, {found.request.regressor(n_components=1)}"
     if diagnosis.is_capped:

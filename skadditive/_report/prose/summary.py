@@ -20,6 +20,7 @@ from skadditive._report.prose.wording import may_be_surface, scale_name
 from skadditive._results import (
     cell_label,
     factor_label,
+    level_label,
     listing,
     p_is,
     term_label,
