@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 _CATALOGUE = {
     # What stands out among the residuals.
-    "outlier": "One value ({cell}) lies {distance} {side} what the others predict{scale}.",
+    "outlier": "One value ({cell}) lies {distance} {side} what the others predict.",
     "twins": "In this design it could as well be the value at {twins}.",
     "gross outliers": "Far beyond all others, and left out here: {values}.",
     "trap": "A plain test would reject, but that can come from {suspect}. {detail}",

@@ -80,9 +80,9 @@ def finding_of(suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
     found = finding(
         "outlier",
         cell=cell_label(design.cell_of(suspect.observation)),
-        distance=format_value(abs(suspect.excess)),
+        # Under a family the excess is that of the working response, and no distance on any scale.
+        distance=format_value(abs(suspect.excess)) if data.family is NORMAL else "far",
         side="above" if suspect.excess > 0 else "below",
-        scale="" if data.family is NORMAL else f" on the {data.family.scale} scale",
     )
     twins = [cell_label(design.cell_of(row)) for row in suspect.twins[:3]]
     return found.leading_to("twins", twins=" or at ".join(twins)) if twins else found

@@ -53,6 +53,7 @@ class ExperimentFit:
     has_sandwich: bool = False  # the errors of the fixed terms come from the data
     subjects: Source | None = None  # a block term whose rows are not independent, fixed or not
     spreads: Spreads | None = None  # if each site's own variance takes the sandwich's place
+    larger: "ExperimentFit | None" = None  # the fit that lends its variances to this one
     own_slopes: tuple[OwnSlopes, ...] = ()  # as they were tested
     remedies: tuple[Finding, ...] = ()  # what was added to the declared model, and why
     caveats: tuple[Finding, ...] = ()  # what the data refute, and still stands
@@ -188,14 +189,15 @@ class ExperimentFit:
     def model_fit(self) -> LinearFit:
         """`linear` with the model's own errors."""
         fixed = self.sources.model(self.fixed).regressors
+        like = self.larger.model_fit if self.larger else None
         if self.data.family is NORMAL:
-            return LinearFit(self.spec_of(fixed), self.scaled.y)
+            return LinearFit(self.spec_of(fixed), self.scaled.y, like=like)
         data, (response, weights, *_) = self.data, self.glm
         assert weights is not None
         left = NormalEquations(fixed, weights)((response * np.sqrt(weights))[None])[0]
         means = data.family.mean(response - left / np.sqrt(weights))
         dispersion = dispersion_of(data.family, data.y, self.design.weights, fixed, means)
-        return LinearFit(self.spec_of(fixed, weights), response, dispersion=dispersion)
+        return LinearFit(self.spec_of(fixed, weights), response, like=like, dispersion=dispersion)
 
     def spec_of(self, fixed: Regressors, weights: Array | None = None) -> Spec:
         """Put the random terms beside some fixed columns."""
@@ -285,13 +287,16 @@ class ExperimentFit:
 
     def grid(self, asked: Axes, *, only_seen: bool = False, listed: bool = False) -> Grid:
         """Return the cells over which the means of some factors average."""
+        # A proportion counts by its trials. A level at a bound would take every average there.
+        weights = self.design.weights
+        trials = weights / weights.min() if self.data.family.bounds else 1
         return Grid(
             self.design,
             asked,
             only_seen=only_seen,
             listed=listed,
             by_margins=self.weighs_margins,
-            is_finite=self.is_finite,
+            counts=self.is_finite * trials,
         )
 
     def on_means(self, grid: Grid) -> tuple[LinearFit, FixedWeights]:

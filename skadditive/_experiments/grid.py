@@ -39,8 +39,8 @@ class Grid:
 
     The clusters are crossed. With `only_seen`, the factors that are averaged over count only in
     the combinations that have data. With `listed`, so do the levels. With `by_margins`, the levels
-    that are averaged over count by their rows. A level or block without `is_finite` rows is at its
-    family's bound, and would take every average there, so it does not count.
+    that are averaged over count by the `counts` of their rows. A level or block whose counts are
+    all zero has no weight in any case.
     """
 
     def __init__(
@@ -51,10 +51,10 @@ class Grid:
         only_seen: bool = False,
         listed: bool = False,
         by_margins: bool = False,
-        is_finite: Array | None = None,
+        counts: Array | None = None,
     ) -> None:
         self.design, self.asked, self.by_margins = design, asked, by_margins
-        self._is_finite = np.ones(design.size) if is_finite is None else is_finite
+        self._counts = np.ones(design.size) if counts is None else counts
         random = design.conditions.random
         axes = [a for a, name in enumerate(design.factors) if a in asked or name not in random]
         self.clusters = _clusters(design, axes)
@@ -131,7 +131,7 @@ class Grid:
             if lies_within(codes := groups.codes[rows], above):
                 firsts = np.unique(codes, return_index=True)[1]
                 shares, above = shares / np.bincount(above[firsts])[above], codes
-        shares *= np.clip(np.bincount(finest.codes, self._is_finite), _NO_WEIGHT, 1)
+        shares *= np.clip(np.bincount(finest.codes, self._counts), _NO_WEIGHT, 1)
         shares /= shares.sum()
         return sparse.csr_array(np.broadcast_to(shares, (self.count, finest.size)))
 
@@ -142,7 +142,7 @@ class Grid:
         weights = np.ones(cluster.cells.shape[1])
         for margin in [others] if self.by_margins else [[k] for k in others]:
             keys = group_rows(np.hstack([codes[margin], cluster.cells[margin]]))
-            counts = np.bincount(keys.codes[:size], self._is_finite, keys.size)[keys.codes[size:]]
+            counts = np.bincount(keys.codes[:size], self._counts, keys.size)[keys.codes[size:]]
             weights *= np.clip(counts, _NO_WEIGHT, None if self.by_margins else 1)
         return weights
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_alpha, check_flag
+from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import group_rows
 from skadditive._experiments.ammi import for_terms
 from skadditive._experiments.choice import (
@@ -328,6 +329,14 @@ def _bridging_fit(fit: ExperimentFit, axes: Axes) -> ExperimentFit | None:
         smaller = replace(
             fit, model=model, has_remainder=False, ss_type=2 if fit.weighs_margins else 3
         )
+        # The means take the table's error variance, which the interactions do not swell.
+        has_error = fit.model_fit.spec.df > fit.model_fit.dispersion.lost_df
+        if (
+            has_error
+            and smaller.random == fit.random
+            and (fit.data.family is NORMAL or not fit.random)
+        ):
+            smaller = smaller.with_errors(larger=fit)
         if _gives_all(smaller, _estimate(smaller, axes, 0, False)[1]):
             return smaller
     return None
@@ -374,6 +383,8 @@ def _describe_averaging(
         notes.append(
             f"They weigh the levels of {named(others)} by their numbers of rows (type II)."
         )
+    if not fit.is_finite.all():
+        notes.append("A level or block without events has no weight in the means of the others.")
     if fit.data.family.bounds:
         scale = fit.data.family.scale
         notes.append(f"The means are averaged on the {scale} scale, and taken back.")

@@ -189,7 +189,7 @@ def two_level_effects(
     design = data.design
     is_two_level = max(design.shape) == 2 or has_centre_points(design)
     is_screen = is_two_level or is_definitive_screening(design.codes, design.levels)
-    if not is_screen or design.size < 8 or data.family != NORMAL:
+    if not is_screen or design.ndim < 2 or design.size < 8 or data.family != NORMAL:
         return None
     try:
         return _test_effects(

@@ -52,7 +52,8 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
     """
     seen = ~np.isnan(table)
     widening = np.ones(table.ndim) if seen.all() else _pattern_widening(seen)
-    ranks, scales, fitted, tried = (1,) * table.ndim, np.ones(table.shape), None, set()
+    ranks, scales, fitted = (1,) * table.ndim, np.ones(table.shape), None
+    tried: set[Shape] = set()
     while ranks not in tried and len(tried) < _MAX_ROUNDS:
         tried.add(ranks)
         guess = None if fitted is None or seen.all() else fitted / scales

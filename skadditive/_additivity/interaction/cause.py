@@ -76,7 +76,8 @@ def find_cause(
     better = None if gross else scales.scale_of_main_effects(data, model, alpha)
     if not interacts and not gross and not better and fits(data, alpha):
         return Cause("none")
-    for scale in scales.family_scales(data):
+    families = scales.likely_families(data, model)
+    for scale in families:
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=scales.power_profile(data, model, alpha))
 
@@ -93,7 +94,7 @@ def find_cause(
         if fits(scale.apply(data)):
             return Cause("scale", scale=scale, profile=profile)
     if interacts:
-        for scale in [] if model.df_pure_error else [*scales.family_scales(data), *powers]:
+        for scale in [] if model.df_pure_error else [*families, *powers]:
             if fits(scale.apply(data), _CLEARLY_QUIET, protected=True):
                 return Cause("scale", scale=scale, profile=profile, is_evident=False)
         return Cause("interaction", gross=gross)

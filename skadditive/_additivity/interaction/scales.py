@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, profile_powers, transform
 from skadditive._arrays.families import FAMILIES, NORMAL, Family
 from skadditive._data.design import Observations
 from skadditive._input.bounds import without_infinite_effects
 from skadditive._linear.additive.model import AdditiveModel, refitted
+from skadditive._tucker.fitting import fit_response
 
 # The usual powers, the most familiar first.
 FAMILIAR_POWERS = {
@@ -26,6 +28,7 @@ _RANGE_THAT_MATTERS = 1.5
 _SMALL_COUNT = 50
 # The levels at which the main effects must refute the given scale, and do so without one value.
 _CLEARLY, _STILL = 0.02, 0.25
+_TOO_EVEN = 0.02  # the chance of so little scatter, under which whole numbers are no counts
 _TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 
 
@@ -69,6 +72,19 @@ def family_scales(data: Observations) -> Iterator[Scale]:
         yield Scale(poisson)
     if is_percent and range_matters(replace(data, values=data.values / 100)):
         yield Scale(binomial, 100)
+
+
+def likely_families(data: Observations, model: AdditiveModel) -> list[Scale]:
+    """List `family_scales`, but not counts that scatter less than counts can, as ratings do."""
+    likely = []
+    for scale in family_scales(data):
+        if scale.family.name == "poisson":
+            counts = scale.apply(data)
+            own = refitted(model, counts)
+            if special.chdtr(own.df, fit_response(counts, own).pearson) < _TOO_EVEN:
+                continue
+        likely.append(scale)
+    return likely
 
 
 def range_matters(data: Observations) -> bool:

@@ -68,11 +68,14 @@ def describe_best(
             f"{format_value(ends[1])}, but nothing is left to judge that by."
         )
     # Of two levels, the p-value stands beside their interval, and so must test the same thing.
+    evidence = p_is(pvalue)
     if np.isnan(pvalue) or (lead.among == 2 and means.factors in effects.analysis.tilted):
-        pvalue = min(c.pvalue for c in lead.comparisons)
+        own = min(c.pvalue for c in lead.comparisons)
+        evidence = p_is(own) if p_is(own) == evidence else f"{p_is(own)} for these means"
+        pvalue = own
     if not pvalue <= means.alpha:
         return (
-            f"The {lead.among:,} {subject} do not clearly differ in {response} ({p_is(pvalue)}). "
+            f"The {lead.among:,} {subject} do not clearly differ in {response} ({evidence}). "
             f"{describe_hidden(means, units, lead)}"
         )
     is_turned = scale is not None and scale.power < 0
@@ -87,11 +90,11 @@ def describe_best(
         f"{'' if is_alone else 'the next, '}{_label(means, rival.second)}"
     )
     if is_alone:
-        return f"{text} ({p_is(pvalue)})."
+        return f"{text} ({evidence})."
     if not lead.tied:
         return f"{text}. It differs from every other (Tukey)."
     if len(lead.tied) == len(lead.comparisons):
-        return f"{text}. The levels differ ({p_is(pvalue)}), but no gap to it is beyond chance."
+        return f"{text}. The levels differ ({evidence}), but no gap to it is beyond chance."
     labels = [f"({_label(means, v)})" if means.factors[1:] else level_label(v) for v in lead.tied]
     tied = (
         listing(labels)

@@ -45,7 +45,9 @@ def leads_within(cells: MeansResult | None) -> list[Lead]:
         return []
     levels, found = list(cells.means), []
     for members in families:
-        order = [i for i in cells._ranked(members) if not np.isnan(cells.means[levels[i]])]
+        order = cells._ranked(members).tolist()
+        if np.isnan(cells.means[levels[order[-1]]]):  # the best may be the one that is unknown
+            continue
         # Against the next, the last and a few between, which is enough and far quicker than all.
         others = (
             np.array(order[1:])[np.unique(np.linspace(0, len(order) - 2, 6).astype(int))]

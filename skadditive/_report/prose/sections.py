@@ -233,7 +233,7 @@ def _winners_section(found: Findings) -> Section:
         text = (
             f"The levels of {factor_label(factor)} clearly differ at {len(best)} of the "
             f"{len(winners.levels)} levels of {where}. The best there: "
-            f"{named}. It need not differ from the next."
+            f"{named}."
         )
     elif winners.cells is None or len(winners.levels) > 200:
         text = f"The cells are too many to test each {where} here, so no winner is named."
