@@ -21,7 +21,7 @@ def test_ratings_are_not_taken_for_counts(rng):
 
 
 def test_means_that_bridge_an_empty_cell_have_the_test_of_the_table(rng):
-    data = grid(a=2, b=4, run=4).query("a or b")
+    data = grid(a=2, b=4, run=4).query("a > 0 or b > 0")
     data["y"] = 0.5 * data.a + 3 * data.a * (data.b == 2) + rng.normal(size=len(data))
     trial = sa.Experiment(data, "y", ["a", "b"])
     pair = sa.adjusted_means(trial, factor="a", equal_var=True).compare(0, 1)
