@@ -181,7 +181,7 @@ def conditional_permutation_test(
 
     refits = _prepare(estimator, samples, units, scoring)
     splitter = samples.splitter
-    splits = splitting.split(splitter, samples.X, y, samples.groups)
+    splits = splitting.make_splits(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
 
     folds = splitting.folds_as_factor(splits, units.of_rows)

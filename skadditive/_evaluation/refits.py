@@ -114,7 +114,7 @@ class Refits:
     def _score(self, target: Array) -> float:
         folds = self.folds or [
             Fold(*split)
-            for split in splitting.split(self.splitter, self.X, self.values(target), self.groups)
+            for split in splitting.make_splits(self.splitter, self.X, self.values(target), self.groups)
         ]
         fits = self._fits(folds, target)
         if not isinstance(self.scorer, Scorer):
@@ -168,7 +168,7 @@ class Refits:
             model, y = clone(tail), self.values(target[fold.train])  # a warm start would leak
             if self.groups is not None and not any(name.endswith("groups") for name in params):
                 for path, cv in splitting.inner_splitters(model).items():
-                    inner = splitting.split(cv, fitted, y, self.groups[fold.train])
+                    inner = splitting.make_splits(cv, fitted, y, self.groups[fold.train])
                     model.set_params(**{path: inner})
             model.fit(fitted, y, **params)
             yield fold, model, held_out

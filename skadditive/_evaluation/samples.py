@@ -63,7 +63,7 @@ def read_arguments(
         return Samples(X, y, confounds, groups, params, splitter, 0)
 
     if splitting.is_listed(splitter):
-        splits = splitting.split(splitter, X, y, groups)
+        splits = splitting.make_splits(splitter, X, y, groups)
         splitter = check_cv([[np.flatnonzero(np.isin(rows, part)) for part in s] for s in splits])
     X = _safe_indexing(X, rows)
     if get_tags(estimator).input_tags.pairwise:

@@ -42,7 +42,7 @@ def make_splitter(cv: Any, y: Array, is_grouped: bool, estimator: Any, deals: bo
     return splitter
 
 
-def split(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
+def make_splits(splitter: Any, X: Any, y: Array, groups: Array | None) -> list[Split]:
     """Return the positions of the training and test rows of each split."""
     # A copy keeps a splitter's own generator from depending on the order of the work.
     if isinstance(getattr(splitter, "random_state", None), np.random.RandomState):
