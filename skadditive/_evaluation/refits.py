@@ -114,7 +114,9 @@ class Refits:
     def _score(self, target: Array) -> float:
         folds = self.folds or [
             Fold(*split)
-            for split in splitting.make_splits(self.splitter, self.X, self.values(target), self.groups)
+            for split in splitting.make_splits(
+                self.splitter, self.X, self.values(target), self.groups
+            )
         ]
         fits = self._fits(folds, target)
         if not isinstance(self.scorer, Scorer):

@@ -16,6 +16,7 @@ _MARGIN = 1.05  # on the largest singular value that noise is expected to have
 _MAX_ROUNDS = 10
 _TRIAL_SWEEPS, _TRIAL_TOL = 40, 0.05
 _SCALING_PASSES, _LEAST_SHARE = 5, 0.05
+_FEWEST_DF = 8  # of a level, for its own variance to say more than the fit's errors do
 _LEAST_VARIANCE = 0.01  # of a level, beside the mean one; less would blow up what a fit misses
 _MAX_HELD_OUT = 5000  # cells, or a tenth of those seen if that is fewer
 
@@ -73,7 +74,7 @@ def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> 
 def _unfitted_shares(fit: TuckerFit) -> Array:
     """Return about one minus each cell's leverage, as a product over its levels."""
     shape = np.array([len(loading) for loading in fit.loadings])
-    costs = shape * fit.core.shape / shape.prod()  # the share of the cells that each mode takes
+    costs = shape * fit.core.shape / fit.n_cells  # the share of the cells that each mode takes
     shares = []
     for loading, cost in zip(fit.loadings, costs, strict=True):
         weights = np.sum(loading**2, axis=1)
@@ -91,6 +92,8 @@ def _level_variances(squares: Array, df: Array, first_axis: int) -> Array:
     for axis in list(range(first_axis, squares.ndim)) * _SCALING_PASSES:
         others = tuple(a for a in range(squares.ndim) if a != axis)
         counts = np.maximum(df.sum(axis=others, keepdims=True), 1)
+        if np.median(counts) < _FEWEST_DF:
+            continue
         squares = squares * factors[axis]
         means = squares.sum(axis=others, keepdims=True) / counts
         means = np.maximum(means / means.mean(), _LEAST_VARIANCE)
