@@ -68,7 +68,7 @@ def _fit_of_blocks(data: Observations) -> ExperimentFit:
     # The factors enter as slopes. As classes, a composite design's cube and star would be
     # disconnected treatments, and the days on which they were run their whole plots.
     design = data.design
-    slopes = dict(zip(design.factors, design.codes, strict=True))
+    slopes = dict(zip(design.factors, design.codes.astype(float), strict=True))
     data = data.with_design(conditions=replace(design.conditions, covariates=slopes))
     return ExperimentFit(data, AdditiveModel(data.design, ()))
 
