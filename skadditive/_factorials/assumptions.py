@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Design
 from skadditive._data.levels import coded_levels, level_values
 from skadditive._factorials.columns import list_terms
 from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.estimation import EffectEstimates
+from skadditive._factorials.random_blocks import Errors
 from skadditive._factorials.spare import FEW_DF
 from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum
 from skadditive._factorials.verdicts import Verdict, has_error
@@ -16,11 +17,9 @@ from skadditive._results import factor_label, format_value, level_label, quote, 
 from skadditive._typing import Array
 
 
-def describe_design(
-    data: Observations, contrasts: Contrasts, found: EffectEstimates
-) -> Iterator[str]:
+def describe_design(errors: Errors, contrasts: Contrasts, found: EffectEstimates) -> Iterator[str]:
     """Say how the levels were read, what was lost, and what was adjusted for."""
-    design = data.design
+    design = errors.data.design
     yield from _describe_levels(design, contrasts)
     if contrasts.lost:
         settings = [
@@ -38,8 +37,8 @@ def describe_design(
         yield "The main effects are fitted together, and interactions are assumed to be zero."
     if design.conditions.covariates:
         yield f"The effects are adjusted for {quote(list(design.conditions.covariates))}."
-    if found.random:
-        yield f"Random effects: {', '.join(map(term_label, found.random))}."
+    if errors.random:
+        yield f"Random effects: {', '.join(map(term_label, errors.random))}."
     if CURVATURE in found.confounded:
         yield "Curvature cannot be told from the blocks. Put centre runs in every block."
     if fixed := [design.name(term) for term in found.confounded if len(term) == 1]:
@@ -47,7 +46,7 @@ def describe_design(
             f"{list_terms(fixed)} cannot be told from the blocks. If those are whole plots, name "
             "them in the blocks of an Experiment, and these effects are tested too."
         )
-    if data.n_averaged_cells and contrasts.is_centre.any():
+    if errors.data.n_averaged_cells and contrasts.is_centre.any():
         yield "Repeated runs were averaged, and each mean counts as one run."
 
 

@@ -1,7 +1,7 @@
 """The shape of a fitted surface: where it is level, and how it bends there."""
 
 from dataclasses import dataclass, field, replace
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import optimize, special
@@ -26,8 +26,8 @@ class Uncertainty:
     alpha: float = LEVEL
 
     def hides(self, value: float, weights: Array) -> bool:
-        """Tell whether a sum of the coefficients, with these weights, may be zero."""
-        _, (error,), (df,) = self.coefficients.combine(weights[None]).of()
+        """Tell whether a sum of the coefficients, with weights (1, terms), may be zero."""
+        _, (error,), (df,) = self.coefficients.combine(weights).of()
         margin = special.stdtrit(df, 1 - self.alpha / 2) * error if error > 0 else 0
         return bool(abs(value) <= max(margin, self.rounding))
 
@@ -50,23 +50,28 @@ class Canonical:
 
 def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canonical:
     """Find the stationary point, and name it by the signs of the bends that are not flat."""
-    centre = np.zeros(points.shape[1])
+    centre, axes = np.zeros(points.shape[1]), np.eye(points.shape[1])
+    gradient = surface.derivative(axes)
+    hessian = gradient.derivative(axes)
+    # The derivatives of each term alone say how the coefficients' errors reach a slope or a bend.
+    each_term = Polynomial(surface.terms, np.eye(len(surface.terms)))
+    is_past_quadratic = len(surface.terms[-1]) > 2
     found = sorted(
-        _stationary_points(surface, points, noise.rounding),
+        _stationary_points(gradient, hessian, points, noise.rounding),
         key=lambda point: (not lies_among(points, point), np.linalg.norm(point)),
     )
     point = found[0] if found else None
-    origin = point if point is not None and len(surface.terms[-1]) > 2 else centre
-    values, vectors = np.linalg.eigh(surface.hessians(origin[None])[0] / 2)
+    origin = point if point is not None and is_past_quadratic else centre
+    values, vectors = np.linalg.eigh(hessian(origin[None])[0] / 2)
     values, vectors = values[::-1], vectors.T[::-1]
     is_flat = np.abs(values) < FLAT_SHARE * np.abs(values).max()
     is_flat |= [
-        noise.hides(value, _derivative(surface, origin, vector, 2) / 2)
+        noise.hides(value, each_term.derivative(vector).derivative(vector)(origin[None]) / 2)
         for value, vector in zip(values, vectors, strict=True)
     ]
     # The largest of several eigenvalues passes its own test too often, so a joint one leads.
-    if noise.hides_curvature or is_flat.all() or (point is None and len(surface.terms[-1]) > 2):
-        return Canonical("none", values, uphill=surface.gradients(centre[None])[0])
+    if noise.hides_curvature or is_flat.all() or (point is None and is_past_quadratic):
+        return Canonical("none", values, uphill=gradient(centre[None])[0])
 
     is_inside = point is not None and lies_among(points, point)
     others = [other for other in found[1:] if lies_among(points, other)]
@@ -75,12 +80,12 @@ def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canoni
         kind = "saddle" if len(signs) == 2 else "maximum" if signs == {-1} else "minimum"
         return Canonical(kind, values, point, is_inside, others=others)
 
-    slopes = vectors @ surface.gradients(origin[None])[0]
+    slopes = vectors @ gradient(origin[None])[0]
     crest = origin - (slopes[~is_flat] / values[~is_flat] / 2) @ vectors[~is_flat]
     rise = float(np.linalg.norm(slopes[is_flat]))
     along = slopes[is_flat] @ vectors[is_flat] / max(rise, noise.rounding)
     # A level point among the runs settles that the ridge does not climb out of them.
-    is_sloping = not is_inside and not noise.hides(rise, _derivative(surface, crest, along, 1))
+    is_sloping = not is_inside and not noise.hides(rise, each_term.derivative(along)(crest[None]))
     if not is_sloping:
         along = vectors[np.abs(values).argmin()]
         along = along * np.sign(along[np.abs(along).argmax()])
@@ -122,29 +127,22 @@ def find_shape_within(
     )
 
 
-def _derivative(surface: Polynomial, point: Array, direction: Array, order: int) -> Array:
-    """Return each term's first or second derivative along a direction."""
-    parts = [
-        direction[list(axes)].prod() * monomials(surface.terms, point[None], axes)[:, 0]
-        for axes in product(range(len(point)), repeat=order)
-    ]
-    return np.sum(parts, axis=0)
-
-
-def _stationary_points(surface: Polynomial, points: Array, rounding: float) -> list[Array]:
+def _stationary_points(
+    gradient: Polynomial, hessian: Polynomial, points: Array, rounding: float
+) -> list[Array]:
     """Run Newton's method from the centre and, past a quadratic, from the runs."""
     found = np.zeros((1, points.shape[1]))
     steps = 1  # which solves a quadratic
-    if len(surface.terms[-1]) > 2:
+    if any(hessian.terms):
         starts = np.unique(points, axis=0)
         found, steps = np.r_[found, starts[:: len(starts) // _MOST_STARTS + 1]], _NEWTON_STEPS
     for _ in range(steps):
-        inverses = np.linalg.pinv(surface.hessians(found), 1e-10, hermitian=True)
-        found = found - np.einsum("nab,nb->na", inverses, surface.gradients(found))
+        inverses = np.linalg.pinv(hessian(found), 1e-10, hermitian=True)
+        found = found - np.einsum("nab,nb->na", inverses, gradient(found))
         if steps > 1:
             found = found[np.abs(found).max(axis=1) < _FAR]
     distinct: list[Array] = []
-    for point in found[np.abs(surface.gradients(found)).max(axis=1) <= rounding]:
+    for point in found[np.abs(gradient(found)).max(axis=1) <= rounding]:
         if all(np.abs(point - other).max() > 1e-4 for other in distinct):
             distinct.append(point)
     return distinct

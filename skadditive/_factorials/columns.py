@@ -1,7 +1,8 @@
 """What factorials and surfaces share: terms with powers, and columns taken in order."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -24,21 +25,17 @@ def list_terms(terms: Iterable[Term], most: int = 8) -> str:
     return ", ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)
 
 
-class Span:
-    """The space of some columns, grown one column at a time."""
+def gram_schmidt(columns: Iterable[tuple[Any, Array]], size: int) -> Iterator[tuple[Any, Array]]:
+    """Yield the key of each column that adds to the earlier ones, and the part that it adds.
 
-    def __init__(self, size: int, most: int) -> None:
-        self._basis = np.empty((min(size, most), size))
-        self.rank = 0
-
-    def add(self, column: Array, length: float) -> Array | None:
-        """Return the column's part outside the space, or None if it is tiny beside `length`."""
-        basis = self._basis[: self.rank]
+    The columns have `size` entries, of the order of one before any projection. A pivoted QR
+    would choose among aliases by their lengths; here the earlier, simpler term always stays.
+    """
+    basis = np.empty((0, size))
+    for key, column in columns:
         for _ in range(2):  # the second pass removes the first one's rounding
             column = column - (basis @ column) @ basis
-        left = np.linalg.norm(column)
-        if left <= TOLERANCE * length:
-            return None
-        self._basis[self.rank] = column / left
-        self.rank += 1
-        return column
+        length = np.linalg.norm(column)
+        if length > TOLERANCE * np.sqrt(size):
+            basis = np.vstack([basis, column / length])
+            yield key, column

@@ -7,7 +7,7 @@ the rows at which they are fitted.
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, combinations, combinations_with_replacement, product
+from itertools import chain, combinations, combinations_with_replacement, islice, product
 from math import prod
 from typing import Any
 
@@ -23,7 +23,7 @@ from skadditive._data.centre import (
 from skadditive._data.design import Design
 from skadditive._data.levels import coded_levels
 from skadditive._factorials.aliases import alias_groups, regular_fraction
-from skadditive._factorials.columns import TOLERANCE, Span
+from skadditive._factorials.columns import TOLERANCE, gram_schmidt
 from skadditive._results import factor_label, level_label, quote
 from skadditive._typing import Array, Axes
 
@@ -204,15 +204,12 @@ def _partial_aliases(
     A contrast's aliases are then the terms that add to its expected value.
     """
     size = polynomials[0].shape[1]
-    span, columns = Span(size, size), {}
-    span.add(np.ones(size), 1)
-    for term in _terms_up_to(len(sizes), sizes):
-        column = _product(polynomials, term)
-        if (new := span.add(column, float(np.linalg.norm(column)))) is not None:
-            columns[term] = new
-        if span.rank == size:
-            break
-    terms, basis = list(columns), np.array(list(columns.values()))
+    candidates = ((term, _product(polynomials, term)) for term in _terms_up_to(len(sizes), sizes))
+    # There may be millions of terms, so the search stops when the runs are used up.
+    centred = ((term, column - column.mean()) for term, column in candidates)
+    columns = dict(islice(gram_schmidt(centred, size), size - 1))
+    terms = list(columns)
+    basis = np.array(list(columns.values()))  # (terms, runs)
     basis /= np.linalg.norm(basis, axis=1, keepdims=True)
     aliases: dict[Axes, list[Axes]] = {term: [] for term in terms}
     for other in _terms_up_to(max(_ALIAS_FACTORS, len(set(terms[-1]))), sizes):

@@ -1,16 +1,21 @@
-"""Estimating a factorial's contrasts, each in the stratum whose error it shares."""
+"""Estimating a factorial's contrasts, each in the stratum whose error it shares.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+Least squares on the contrasts' columns defines each effect. Those definitions are the rows of L on
+one `LinearFit`, which gives their values, errors and df under whatever is random. A balanced
+design takes a pass that gives the same numbers without any matrix.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.least_squares import Grouping, Regressors
+from skadditive._arrays.least_squares import Grouping, Regressors, ratio
 from skadditive._data.design import Design
-from skadditive._factorials.columns import list_terms
+from skadditive._factorials.columns import gram_schmidt, list_terms
 from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.random_blocks import (
+    Errors,
     fit_mixed,
     generalise,
     whole_plot_settings,
@@ -19,115 +24,162 @@ from skadditive._factorials.random_blocks import (
 from skadditive._factorials.spare import FEW_DF
 from skadditive._factorials.strata import (
     MIXED_ERROR,
+    PURE_ERROR,
     SANDWICH_ERROR,
-    Homes,
     Stratum,
+    TermsByStratum,
     balanced_stratum,
-    home_of,
     is_balanced,
-    least_squares,
-    split,
-    within_blocks,
+    stratum_of,
 )
 from skadditive._factorials.verdicts import has_error
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import term_label
 from skadditive._typing import Array, Axes, Term
 
+_MAX_JOINT_EFFECTS = 1100  # a joint fit holds a dense matrix, and so do its null draws
+
 
 class EffectEstimates(NamedTuple):
     strata: list[Stratum]  # the finest first
     confounded: list[Axes]
     assumed_zero: list[Axes]
-    random: Sequence[Term]
 
 
-def estimate(
-    design: Design, y: Array, contrasts: Contrasts, random: Sequence[Term], units: Grouping | None
-) -> EffectEstimates:
-    """Fit the effects that fixed blocks leave. The `random` block terms come coarsest first."""
-    homes: dict[Term, list[Axes]] = {home: [] for home in [*random, ()]}
+def estimate_effects(errors: Errors, y: Array, contrasts: Contrasts) -> EffectEstimates:
+    """Fit the effects that fixed blocks leave."""
+    design = errors.data.design
+    members: dict[Term, list[Axes]] = {plots: [] for plots in [*errors.random, ()]}
     confounded: list[Axes] = []
     for term in contrasts.terms:
-        homes.get(home_of(design, contrasts, term, random), confounded).append(term)
-    # Blocks absorb a confounded term at the corners, but it is zero at the centre.
-    nuisance = [contrasts.column(term) for term in confounded if contrasts.is_centre.any()]
+        members.get(stratum_of(design, contrasts, term, errors.random), confounded).append(term)
 
-    if units is None and is_balanced(design, contrasts, homes):
-        strata = [balanced_stratum(design, y, contrasts, t, home) for home, t in homes.items() if t]
-    elif random or units:
-        strata = [*_mixed_strata(design, y, contrasts, homes, nuisance, units)]
+    if errors.units is None and is_balanced(design, contrasts, members):
+        strata = [
+            balanced_stratum(design, y, contrasts, terms, plots)
+            for plots, terms in members.items()
+            if terms
+        ]
     else:
-        strata = [within_blocks(design, y, contrasts, homes[()], nuisance)]
+        strata = list(_joint_strata(errors, y, contrasts, members, confounded))
 
     placed = {*confounded, *(term for stratum in strata for term in stratum.terms)}
     left_out = [term for term in contrasts.aliases if term not in placed]
     _check_left_out(design, contrasts, left_out)
     confounded += [term for term in contrasts.terms if term == CURVATURE and term not in placed]
-    return EffectEstimates([s for s in strata[::-1] if s.terms], confounded, left_out, random)
+    return EffectEstimates(strata[::-1], confounded, left_out)
 
 
-def _mixed_strata(
-    design: Design,
+def _joint_strata(
+    errors: Errors,
     y: Array,
     contrasts: Contrasts,
-    homes: Homes,
-    nuisance: list[Array],
-    units: Grouping | None,
+    members: TermsByStratum,
+    confounded: Sequence[Axes],
 ) -> Iterator[Stratum]:
-    """Take effects and errors from the mixed model, and least squares where it has no error."""
-    random = [home for home in homes if home]
-    model = without_blocks(design, random)
-    fit = fit_mixed(design, random, _fixed_part(model, design, contrasts, random), y, units)
-    df_within = fit.left_within(fit.spec.random)[1]
-    has_run_error = df_within >= (1 if contrasts.is_regular else FEW_DF)
+    """Take effects and errors from the fit, and plain least squares where it has no error."""
+    design = errors.data.design
+    if len(contrasts.terms) - len(confounded) > _MAX_JOINT_EFFECTS:
+        raise ValueError(
+            f"The design is not balanced, and its {len(contrasts.terms):,} effects are past the "
+            f"limit of {_MAX_JOINT_EFFECTS:,} for a joint fit. Use anova with a low order."
+        )
+    model = without_blocks(design, errors.random)
+    source = MIXED_ERROR if errors.random else PURE_ERROR
+    source = SANDWICH_ERROR if errors.units else source
+    # Beside pure error, `with_spare_columns` decides later what the spare columns add.
+    uses_spare = not contrasts.is_regular and source != PURE_ERROR
+    fixed = (
+        _screened_columns(errors, model, contrasts) if uses_spare else model.saturated.regressors
+    )
+    fit = fit_mixed(errors, fixed, y)
+    df_runs = fit.left_within(fit.spec.random)[1]
+    has_run_error = df_runs >= (FEW_DF if uses_spare else 1)
     # Without variances to weigh them by, differences of plots must stay out of finer effects.
     # In an irregular array, they also hold interactions that are partial aliases of those.
-    is_apart = not (has_run_error and fit.is_estimated.all() and contrasts.is_regular)
-    steps = [(terms, design.blocks.get(h) if is_apart else None) for h, terms in homes.items()]
-    if not (fitted := least_squares(model, contrasts, nuisance, steps)):
-        return
-    terms, estimators = [*fitted], np.array([*fitted.values()])
-    errors = df = np.full(len(terms), np.nan)
-    if fit.spec.df:
+    can_weigh = has_run_error and fit.is_estimated.all() and contrasts.is_regular
+    terms, estimators = _least_squares(
+        model, contrasts, members, confounded, absorbed={} if can_weigh else design.blocks
+    )
+    standard_errors = df = np.full(len(terms), np.nan)
+    if terms and fit.spec.df:
         found = generalise(fit, estimators)
-        _, errors, df = found.of()
+        _, standard_errors, df = found.of()
 
-    for number, (home, members) in enumerate(homes.items()):
-        if not (rows := [terms.index(term) for term in members if term in fitted]):
+    for number, (plots, wanted) in enumerate(members.items()):
+        own = [term for term in wanted if term in terms]
+        if not own:
             continue
-        own = [terms[row] for row in rows]
-        if (errors[rows] > 0).all() and (home or has_run_error):
+        rows = [terms.index(term) for term in own]
+        if (standard_errors[rows] > 0).all() and (plots or has_run_error):
             covariance = found.covariance()[np.ix_(rows, rows)]
+            sigma = np.sqrt(fit.bounded.solver.error_variance)
+            # A negative variance can leave no correlation; independence is then the safe side.
+            is_definite = np.linalg.eigvalsh(covariance)[0] > 0
             yield Stratum(
                 own,
                 found.values[rows],
-                errors[rows],
-                # A negative variance can leave none; independence is then the safe side.
-                split(covariance)[1] if np.linalg.eigvalsh(covariance)[0] > 0 else None,
-                home,
-                sigma=1.0,
-                df=float(df[rows[int(own[0] == CURVATURE and len(own) > 1)]]),
-                source=SANDWICH_ERROR if units else MIXED_ERROR,
+                standard_errors[rows] / sigma,
+                _correlation(covariance) if is_definite else None,
+                plots,
+                sigma,
+                df=float(df[rows[1] if own[0] == CURVATURE and own[1:] else rows[0]]),
+                source=source,
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue
-        loads = fit.spec.sums(estimators[rows].T)[number]  # on the errors of its own units
-        stratum = Stratum(own, estimators[rows] @ fit.response, *split(loads.T @ loads), home)
-        if not errors[rows].any():  # the fit is exact
-            stratum = replace(stratum, sigma=0.0, df=fit.spec.df - df_within if home else df_within)
+        loads = fit.spec.sums(estimators[rows].T)[number]  # (the stratum's units, effects)
+        effects, spreads = estimators[rows] @ fit.response, np.linalg.norm(loads, axis=0)
+        stratum = Stratum(own, effects, spreads, _correlation(loads.T @ loads), plots)
+        if not standard_errors[rows].any():  # the fit is exact
+            stratum = stratum.with_error(0.0, fit.spec.df - df_runs if plots else df_runs)
         _check_lenth(design, stratum)
         yield stratum
 
 
-def _fixed_part(
-    model: AdditiveModel, design: Design, contrasts: Contrasts, random: Sequence[Term]
-) -> Regressors:
-    """Return all that stays out of the errors: every setting, unless some columns are spare."""
-    if contrasts.is_regular:
-        return model.saturated.regressors
+def _least_squares(
+    model: AdditiveModel,
+    contrasts: Contrasts,
+    members: TermsByStratum,
+    confounded: Sequence[Axes],
+    absorbed: Mapping[Term, Grouping],
+) -> tuple[list[Axes], Array]:
+    """Return the effects that earlier ones leave room for, and their estimators on weighted runs.
+
+    The `absorbed` plots are fitted after their own effects, so no finer effect draws on them.
+    """
+    # Each candidate is a term and its column. A nuisance column has no term: blocks absorb a
+    # confounded contrast at the corners, but it is zero at the centre.
+    candidates: list[tuple[Axes | None, Array]] = [
+        (None, contrasts.column(term)) for term in confounded if contrasts.is_centre.any()
+    ]
+    for plots, terms in members.items():
+        candidates += [(term, contrasts.column(term)) for term in terms]
+        if groups := absorbed.get(plots):
+            candidates += [(None, 1.0 * (groups.codes == group)) for group in range(groups.size)]
+    size, names = model.design.size, [term for term, _ in candidates]
+    weighted = model.weigh(np.reshape([column for _, column in candidates], (-1, size)))
+    columns = model.project(weighted)  # (candidates, runs), without blocks and covariates
+    scales = np.sqrt(np.mean(weighted**2, axis=1, keepdims=True))
+    parts = dict(gram_schmidt(enumerate(ratio(columns, scales)), size))
+    # Of a nuisance column only the new part enters, which leaves the earlier effects alone.
+    matrix = [part if names[n] is None else columns[n] for n, part in parts.items()]
+    estimators = 2 * np.linalg.pinv(np.reshape(matrix, (-1, size)).T)
+    is_effect = [names[n] is not None for n in parts]
+    return [term for n in parts if (term := names[n]) is not None], estimators[is_effect]
+
+
+def _correlation(covariance: Array) -> Array | None:
+    """Return the correlation, if there is any."""
+    deviations = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(deviations, deviations)
+    return None if np.allclose(correlation, np.eye(len(deviations))) else correlation
+
+
+def _screened_columns(errors: Errors, model: AdditiveModel, contrasts: Contrasts) -> Regressors:
+    """Return all that stays out of the errors of a design whose other columns are spare."""
     columns = [*model.regressors.columns, *map(contrasts.column, contrasts.terms)]
-    groupings = [*model.regressors.groupings, *whole_plot_settings(design, random)]
+    groupings = [*model.regressors.groupings, *whole_plot_settings(errors)]
     return Regressors(groupings, np.array([*columns, *contrasts.second_order]))
 
 

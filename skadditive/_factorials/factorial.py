@@ -19,7 +19,7 @@ from skadditive._data.levels import coded_levels, ranked_codes
 from skadditive._data.roles import with_blocks
 from skadditive._factorials import assumptions
 from skadditive._factorials.contrasts import CURVATURE, find_contrasts
-from skadditive._factorials.estimation import EffectEstimates, estimate
+from skadditive._factorials.estimation import EffectEstimates, estimate_effects
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
 from skadditive._factorials.random_blocks import Errors, settle_errors
 from skadditive._factorials.spare import with_spare_columns
@@ -233,7 +233,7 @@ def _test_effects(
     by_size, y = np.argsort(data.y), np.empty(design.size)
     values, units, _ = standardise(data.values[:, by_size])
     y[by_size], unit = values[0], float(units[0, 0])
-    found = estimate(design, y, contrasts, errors.random, errors.units)
+    found = estimate_effects(errors, y, contrasts)
     unused_df = 0 if use_pure_error else int(sum(stratum.df for stratum in found.strata))
     strata = [stratum if use_pure_error else replace(stratum, df=0) for stratum in found.strata]
     # Only single runs have spare columns, and their stratum comes first.
@@ -250,7 +250,7 @@ def _test_effects(
         for s in strata
     ]
 
-    notes = [*assumptions.describe_design(data, contrasts, found), *errors.notes]
+    notes = [*assumptions.describe_design(errors, contrasts, found), *errors.notes]
     for stratum, verdict in zip(strata, verdicts, strict=True):
         if CURVATURE in stratum.terms:
             notes.append(assumptions.describe_curvature(stratum, verdict, unit))

@@ -113,12 +113,13 @@ def maximise(surface: Polynomial, region: Region) -> Array:
     if not slopes.any():
         return middle[0]
     surface = Polynomial(surface.terms, slopes / np.abs(slopes).max())
+    gradient = surface.derivative(np.eye(len(low)))
     # Spread past the limits, so that many starts lie on the faces and at the corners.
     spread = np.random.default_rng(0).uniform(-1, 1, (_STARTS, len(low)))
     points = np.r_[middle, region.nearest(middle + spread * (high - low))]
     values, rates = surface(points), np.full(len(points), 0.5)
     for _ in range(_STEPS):
-        moved = region.nearest(points + rates[:, None] * surface.gradients(points))
+        moved = region.nearest(points + rates[:, None] * gradient(points))
         is_better = (new := surface(moved)) > values
         points[is_better], values[is_better] = moved[is_better], new[is_better]
         rates = np.minimum(rates * np.where(is_better, 2, 0.3), 1e4)
@@ -128,7 +129,7 @@ def maximise(surface: Polynomial, region: Region) -> Array:
     best = points[values.argmax()]
     if (low < high).any():
         polished = optimize.minimize(
-            lambda x: (-surface(x[None])[0], -surface.gradients(x[None])[0]),
+            lambda x: (-surface(x[None])[0], -gradient(x[None])[0]),
             best,
             jac=True,
             method="SLSQP",

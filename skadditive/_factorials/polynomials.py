@@ -38,18 +38,11 @@ class Coding:
         return self.centres + points * self.units
 
 
-def monomials(terms: Sequence[Axes], points: Array, by: Axes = ()) -> Array:
-    """Evaluate terms at points (n, factors), as (terms, n), or their derivatives `by` axes."""
-    values = np.zeros((len(terms), len(points)))
-    for row, term in zip(values, terms, strict=True):
-        rest, multiple = list(term), 1
-        for axis in by:
-            multiple *= rest.count(axis)
-            if multiple:
-                rest.remove(axis)
-        if multiple:
-            row[:] = multiple * points[:, rest].prod(axis=1)
-    return values
+def monomials(terms: Sequence[Axes], points: Array) -> Array:
+    """Evaluate terms at points (n, factors), as (terms, n)."""
+    return np.array([points[:, term].prod(axis=1) for term in terms]).reshape(
+        len(terms), len(points)
+    )
 
 
 @dataclass(frozen=True)
@@ -57,26 +50,24 @@ class Polynomial:
     """A fitted polynomial in the coded factors. A term repeats an axis for each power."""
 
     terms: Sequence[Axes]
-    coefficients: Array
+    coefficients: Array  # (terms, ...), with further axes for a polynomial of many values
 
-    def __call__(self, points: Array, by: Axes = ()) -> Array:
-        return self.coefficients @ monomials(self.terms, points, by)
+    def __call__(self, points: Array) -> Array:
+        """Return the values (n, ...) at points (n, factors)."""
+        return np.tensordot(monomials(self.terms, points).T, self.coefficients, 1)
 
-    def gradients(self, points: Array) -> Array:
-        """Return the slopes at points (n, factors), for all the terms at once."""
-        count, degree = points.shape[1], max(map(len, self.terms))
-        # Shorter terms are filled up with a factor that is always one.
-        axes = np.array([(*term, *[count] * (degree - len(term))) for term in self.terms], int)
-        values = np.c_[points, np.ones(len(points))].T[axes.T]
-        slopes = np.zeros((count + 1, len(points)))
-        for place in range(degree):
-            owners = np.eye(count + 1)[:, axes[:, place]] * self.coefficients
-            slopes += owners @ np.delete(values, place, axis=0).prod(axis=0)
-        return slopes[:count].T
+    def derivative(self, directions: Array) -> "Polynomial":
+        """Differentiate along a direction (factors,), or along several (factors, k).
 
-    def hessians(self, points: Array) -> Array:
-        axes = range(points.shape[1])
-        return np.array([[self(points, (a, b)) for a in axes] for b in axes]).T
+        Several add an axis to the values. So the identity gives the gradient, and from
+        that the Hessian.
+        """
+        lower: dict[Axes, Array] = {(): np.multiply.outer(0 * self.coefficients[0], directions[0])}
+        for term, coefficient in zip(self.terms, self.coefficients, strict=True):
+            for place, axis in enumerate(term):  # the product rule
+                rest = term[:place] + term[place + 1 :]
+                lower[rest] = lower.get(rest, 0) + np.multiply.outer(coefficient, directions[axis])
+        return Polynomial(list(lower), np.array(list(lower.values())))
 
     def in_real_units(self, coding: Coding) -> Mapping[Axes, float]:
         """Multiply out each ((setting - centre) / unit) ** power."""

@@ -1,6 +1,6 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -92,31 +92,27 @@ def _with_slope_columns(fit: ExperimentFit) -> Observations:
     )
 
 
-def without_blocks(design: Design, terms: Iterable[Term]) -> AdditiveModel:
+def without_blocks(design: Design, terms: Collection[Term]) -> AdditiveModel:
     """Return the model of the covariates, and of all block terms but these."""
-    if left_out := set(terms):
-        kept = tuple(term for term in design.blocks if term not in left_out)
+    if terms:
+        kept = tuple(term for term in design.blocks if term not in terms)
         design = replace(design, conditions=replace(design.conditions, block_terms=kept))
     return AdditiveModel(design, ())
 
 
-def whole_plot_settings(design: Design, random: Iterable[Term]) -> list[Grouping]:
-    """For each term, group the runs by the factors that never change within it."""
-    held = ([lies_within(design.blocks[t].codes, c) for c in design.codes] for t in random)
+def whole_plot_settings(errors: Errors) -> list[Grouping]:
+    """For each random term, group the runs by the factors that never change within it."""
+    design = errors.data.design
+    held = ([lies_within(design.blocks[t].codes, c) for c in design.codes] for t in errors.random)
     return [group_rows(design.codes[flags]) for flags in held]
 
 
-def fit_mixed(
-    design: Design,
-    random: Sequence[Term],
-    fixed: Regressors,
-    y: Array,
-    units: Grouping | None = None,
-) -> LinearFit:
+def fit_mixed(errors: Errors, fixed: Regressors, y: Array) -> LinearFit:
     """Put the random block terms beside some fixed columns."""
+    design, random = errors.data.design, errors.random
     groups = [design.blocks[term] for term in random]
     factors = [column.codes for column in design.columns.values()]
-    fit = LinearFit(Spec(fixed, groups, design.weights, factors), y, units=units)
+    fit = LinearFit(Spec(fixed, groups, design.weights, factors), y, units=errors.units)
     (total, df_total), (squares, df) = fit.left_within(), fit.left_within(groups)
     if (
         random

@@ -39,7 +39,7 @@ class SurfaceTests:
 
     def __init__(self, errors: Errors, points: Array, y: Array) -> None:
         self._design, self._random, self._units = errors.data.design, errors.random, errors.units
-        self._points, self._y = points, y
+        self._errors, self._points, self._y = errors, points, y
         self._model = without_blocks(self._design, self._random)
         self._fits: dict[int, LinearFit] = {}
 
@@ -54,7 +54,7 @@ class SurfaceTests:
         return self._fits[key]
 
     def _fit_of(self, fixed: Regressors) -> LinearFit:
-        return fit_mixed(self._design, self._random, fixed, self._y, self._units)
+        return fit_mixed(self._errors, fixed, self._y)
 
     def has_errors(self, degree: Degree) -> bool:
         """Tell whether the runs give every variance of a random term that the coefficients need."""
@@ -148,7 +148,7 @@ class SurfaceTests:
 
     def _lack_between(self, degree: Degree) -> Iterator[Line]:
         """Test what the whole plots' settings add to the polynomial, if those settings recur."""
-        settings = whole_plot_settings(self._design, self._random)
+        settings = whole_plot_settings(self._errors)
         left = Leftover(*self._fit(degree).left_within(settings))
         if 0 < left.df < degree.left.df:
             small, large = self._columns(degree), self._columns(degree, settings)
