@@ -33,8 +33,6 @@ def describe_design(errors: Errors, contrasts: Contrasts, found: EffectEstimates
             f"Assumed to be zero: {list_terms(map(design.name, found.assumed_zero))}. The runs "
             "cannot estimate every term. If that assumption is wrong, it shifts the other effects."
         )
-    elif contrasts.lost and not contrasts.is_regular:
-        yield "The main effects are fitted together, and interactions are assumed to be zero."
     if design.conditions.covariates:
         yield f"The effects are adjusted for {quote(list(design.conditions.covariates))}."
     if errors.random:
@@ -84,41 +82,32 @@ def _describe_levels(design: Design, contrasts: Contrasts) -> Iterator[str]:
             )
 
 
-def describe_error(design: Design, strata: Sequence[Stratum], unused_df: int) -> Iterator[str]:
+def describe_error(design: Design, strata: Sequence[Stratum]) -> Iterator[str]:
     """Say where the error came from, and when it is weak or approximate."""
     if any(stratum.df for stratum in strata):
         yield "Pure error assumes that each repeat is an independent run, set up anew."
-    if any((s.each_df % 1).any() and s.source == MIXED_ERROR for s in strata):
-        yield "Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
-    if any(not stratum.df and has_error(stratum) for stratum in strata):
-        has_plots = any(stratum.plots for stratum in strata)
-        yield "Lenth's method assumes that most effects " + (
-            "in a stratum are null."
-            if has_plots
-            else "are null, and that all share one error. If some factor was not set anew for "
-            "each run, name the whole plots in an Experiment."
-        )
-    if unused_df:
+    by_lenth = [stratum for stratum in strata if not stratum.df and has_error(stratum)]
+    if by_lenth and any(stratum.plots for stratum in strata):
+        yield "Lenth's method assumes that most effects in a stratum are null."
+    elif by_lenth:
         yield (
-            "Settings recur in different blocks. With replicates='independent', the effects are "
-            f"tested against that pure error, on {unused_df} df."
+            "Lenth's method assumes that most effects are null, and that all share one error. If "
+            "some factor was not set anew for each run, name the whole plots in an Experiment."
         )
     for df in sorted({round(s.df) for s in strata if s.df and round(s.df) < FEW_DF}):
         yield (
             f"With {df} df of pure error, only very large effects can be found. Look at the "
             "half-normal plot too."
         )
-    for stratum in strata:
-        if stratum.plots and not stratum.df and has_error(stratum):
-            counts = np.bincount(design.blocks[stratum.plots].codes)
-            if np.ptp(counts):
-                yield (
-                    f"The groups of {term_label(stratum.plots)} differ in size, so the tests "
-                    "between them are approximate."
-                )
+    for stratum in by_lenth:
+        if stratum.plots and np.ptp(np.bincount(design.blocks[stratum.plots].codes)):
+            yield (
+                f"The groups of {term_label(stratum.plots)} differ in size, so the tests between "
+                "them are approximate."
+            )
 
 
-def describe_spare_error(design: Design, contrasts: Contrasts, is_pooled: bool) -> Iterator[str]:
+def describe_spare_error(design: Design, contrasts: Contrasts, *, is_pooled: bool) -> Iterator[str]:
     """Say what a screening design's error holds, and what its main effects leave open."""
     if is_pooled:
         yield (
@@ -128,13 +117,10 @@ def describe_spare_error(design: Design, contrasts: Contrasts, is_pooled: bool) 
     if design.has_replicates:
         yield "Repeated settings are taken as independent runs."
     if len(contrasts.second_order):
-        numbers = " Write each level as a number first." * any(
-            level_values(labels) is None for labels in design.levels
-        )
         yield (
             "This is a definitive screening design, so no square or two-factor interaction biases "
             "these main effects. To find those terms, and the best setting, pass the same data "
-            f"to response_surface.{numbers}"
+            "to response_surface."
         )
     else:
         yield (
@@ -165,15 +151,14 @@ def describe_curvature(stratum: Stratum, verdict: Verdict, unit: float) -> str:
 def describe_untested(design: Design, stratum: Stratum) -> str:
     """Say why a stratum has no p-values, and how to get them."""
     where = f" between the groups of {term_label(stratum.plots)}" if stratum.plots else ""
-    if stratum.df:
-        exact = "repeats agree" if design.has_replicates else "effects fit"
-        reason = f"the {exact} exactly, so they give no measure of error"
-    elif len(stratum.terms) >= 3:
-        reason = "most are exactly zero, so they give no measure of error"
-    else:
-        terms = list_terms(design.name(term) or ("curvature",) for term in stratum.terms)
+    if has_error(stratum):
+        reason = "the repeats or the fit are exact" if stratum.df else "most are exactly zero"
         return (
-            f"The effects{where or ' within the whole plots'} ({terms}) cannot be tested: they "
-            "have no pure error, and Lenth's method needs three or more. Repeat the whole plots."
+            f"The effects{where} cannot be tested: {reason}, so there is no measure of error. "
+            "Pass the response with all its digits."
         )
-    return f"The effects{where} cannot be tested: {reason}. Pass the response with all its digits."
+    terms = list_terms(design.name(term) or ("curvature",) for term in stratum.terms)
+    return (
+        f"The effects{where or ' within the whole plots'} ({terms}) cannot be tested: they "
+        "have no pure error, and Lenth's method needs three or more. Repeat the whole plots."
+    )

@@ -1,13 +1,16 @@
-"""The shape of a fitted surface: where it is level, and how it bends there."""
+"""The shape of a fitted surface: where it is level, and how it bends there.
 
-from dataclasses import dataclass, field, replace
-from itertools import combinations_with_replacement
+Near a stationary point s the fit is f(s) + sum(values[k] * (vectors[k] @ (x - s))**2), with the
+eigenvalues and eigenvectors of half the Hessian. All of it is in coded units, and within some
+orthonormal `directions` (count, factors): the plane of a mixture, or the factors that have a term.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize, special
 
-from skadditive._factorials.polynomials import Polynomial, monomials
-from skadditive._factorials.surface_columns import LEVEL
+from skadditive._factorials.polynomials import Polynomial
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._typing import Array
 
@@ -22,8 +25,8 @@ class Uncertainty:
 
     coefficients: LinearEstimates  # without errors, if the fit leaves no residual
     rounding: float
-    hides_curvature: bool = False  # the terms past the plane, taken together
-    alpha: float = LEVEL
+    hides_curvature: bool  # the terms past the plane, taken together
+    alpha: float
 
     def hides(self, value: float, weights: Array) -> bool:
         """Tell whether a sum of the coefficients, with weights (1, terms), may be zero."""
@@ -48,22 +51,25 @@ class Canonical:
     uphill: Array | None = None  # the gradient at the centre, where there is no kind
 
 
-def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canonical:
+def find_shape(
+    surface: Polynomial, points: Array, noise: Uncertainty, centre: Array, directions: Array
+) -> Canonical:
     """Find the stationary point, and name it by the signs of the bends that are not flat."""
-    centre, axes = np.zeros(points.shape[1]), np.eye(points.shape[1])
-    gradient = surface.derivative(axes)
-    hessian = gradient.derivative(axes)
-    # The derivatives of each term alone say how the coefficients' errors reach a slope or a bend.
-    each_term = Polynomial(surface.terms, np.eye(len(surface.terms)))
-    is_past_quadratic = len(surface.terms[-1]) > 2
+    points = centre + (points - centre) @ directions.T @ directions
+    gradient = surface.derivative(directions.T)
     found = sorted(
-        _stationary_points(gradient, hessian, points, noise.rounding),
-        key=lambda point: (not lies_among(points, point), np.linalg.norm(point)),
+        _stationary_points(gradient, points, centre, directions, noise.rounding),
+        key=lambda point: (not lies_among(points, point), np.linalg.norm(point - centre)),
     )
     point = found[0] if found else None
+    is_past_quadratic = len(surface.terms[-1]) > 2
     origin = point if point is not None and is_past_quadratic else centre
-    values, vectors = np.linalg.eigh(hessian(origin[None])[0] / 2)
-    values, vectors = values[::-1], vectors.T[::-1]
+    values, rotation = np.linalg.eigh(gradient.derivative(directions.T)(origin[None])[0] / 2)
+    values = np.where(np.abs(values) > 1e-12 * np.abs(values).max(), values, 0)[::-1]
+    vectors = rotation.T[::-1] @ directions  # (eigenvalues, factors)
+
+    # The derivatives of each term alone carry the coefficients' errors to a bend or a slope.
+    each_term = Polynomial(surface.terms, np.eye(len(surface.terms)))
     is_flat = np.abs(values) < FLAT_SHARE * np.abs(values).max()
     is_flat |= [
         noise.hides(value, each_term.derivative(vector).derivative(vector)(origin[None]) / 2)
@@ -71,7 +77,7 @@ def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canoni
     ]
     # The largest of several eigenvalues passes its own test too often, so a joint one leads.
     if noise.hides_curvature or is_flat.all() or (point is None and is_past_quadratic):
-        return Canonical("none", values, uphill=gradient(centre[None])[0])
+        return Canonical("none", values, uphill=gradient(centre[None])[0] @ directions)
 
     is_inside = point is not None and lies_among(points, point)
     others = [other for other in found[1:] if lies_among(points, other)]
@@ -80,7 +86,7 @@ def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canoni
         kind = "saddle" if len(signs) == 2 else "maximum" if signs == {-1} else "minimum"
         return Canonical(kind, values, point, is_inside, others=others)
 
-    slopes = vectors @ gradient(origin[None])[0]
+    slopes = surface.derivative(vectors.T)(origin[None])[0]
     crest = origin - (slopes[~is_flat] / values[~is_flat] / 2) @ vectors[~is_flat]
     rise = float(np.linalg.norm(slopes[is_flat]))
     along = slopes[is_flat] @ vectors[is_flat] / max(rise, noise.rounding)
@@ -96,49 +102,18 @@ def find_shape(surface: Polynomial, points: Array, noise: Uncertainty) -> Canoni
     )
 
 
-def find_shape_within(
-    surface: Polynomial, points: Array, noise: Uncertainty, origin: Array, directions: Array
-) -> Canonical:
-    """Find the shape along some orthonormal directions (rows), as in the plane of a mixture."""
-    axes, orders = range(len(directions)), range(len(surface.terms[-1]) + 1)
-    terms = [term for order in orders for term in combinations_with_replacement(axes, order)]
-    # The surface is a polynomial there too, which any generic points determine exactly.
-    probes = np.random.default_rng(0).uniform(-1, 1, (2 * len(terms), len(directions)))
-    values = monomials(surface.terms, origin + probes @ directions)
-    change = np.linalg.lstsq(monomials(terms, probes).T, values.T, rcond=None)[0]
-    shape = find_shape(
-        Polynomial(terms, change @ surface.coefficients),
-        (points - origin) @ directions.T,
-        replace(noise, coefficients=noise.coefficients.combine(change)),
-    )
-    sizes = np.abs(shape.eigenvalues)
-
-    def back(vector: Array | None, start: Array | float) -> Array | None:
-        return None if vector is None else start + vector @ directions
-
-    return replace(
-        shape,
-        eigenvalues=np.where(sizes > 1e-12 * sizes.max(), shape.eigenvalues, 0),
-        point=back(shape.point, origin),
-        crest=back(shape.crest, origin),
-        along=back(shape.along, 0),
-        uphill=back(shape.uphill, 0),
-        others=[origin + other @ directions for other in shape.others],
-    )
-
-
 def _stationary_points(
-    gradient: Polynomial, hessian: Polynomial, points: Array, rounding: float
+    gradient: Polynomial, points: Array, centre: Array, directions: Array, rounding: float
 ) -> list[Array]:
     """Run Newton's method from the centre and, past a quadratic, from the runs."""
-    found = np.zeros((1, points.shape[1]))
-    steps = 1  # which solves a quadratic
+    hessian = gradient.derivative(directions.T)
+    found, steps = centre[None], 1  # one step solves a quadratic
     if any(hessian.terms):
         starts = np.unique(points, axis=0)
         found, steps = np.r_[found, starts[:: len(starts) // _MOST_STARTS + 1]], _NEWTON_STEPS
     for _ in range(steps):
         inverses = np.linalg.pinv(hessian(found), 1e-10, hermitian=True)
-        found = found - np.einsum("nab,nb->na", inverses, gradient(found))
+        found = found - np.einsum("nab,nb->na", inverses, gradient(found)) @ directions
         if steps > 1:
             found = found[np.abs(found).max(axis=1) < _FAR]
     distinct: list[Array] = []

@@ -112,7 +112,7 @@ def _joint_strata(
             continue
         rows = [terms.index(term) for term in own]
         if (standard_errors[rows] > 0).all() and (plots or has_run_error):
-            covariance = found.covariance()[np.ix_(rows, rows)]
+            covariance = found.combine(np.eye(len(terms))[rows]).covariance()
             sigma = np.sqrt(fit.bounded.solver.error_variance)
             # A negative variance can leave no correlation; independence is then the safe side.
             is_definite = np.linalg.eigvalsh(covariance)[0] > 0

@@ -234,13 +234,12 @@ def _test_effects(
     values, units, _ = standardise(data.values[:, by_size])
     y[by_size], unit = values[0], float(units[0, 0])
     found = estimate_effects(errors, y, contrasts)
-    unused_df = 0 if use_pure_error else int(sum(stratum.df for stratum in found.strata))
     strata = [stratum if use_pure_error else replace(stratum, df=0) for stratum in found.strata]
     # Only single runs have spare columns, and their stratum comes first.
     spare = with_spare_columns(strata[0], design, y, contrasts) if strata else None
     pool = None
     if spare is not None:
-        (strata[0], pool), unused_df = spare, 0
+        strata[0], pool = spare
     _check_testable(strata)
 
     rounding = max(4 * data.resolution * float(magnitude(data.y)) / unit, _ROUNDING)
@@ -262,7 +261,7 @@ def _test_effects(
     is_mixed = any(stratum.source in (MIXED_ERROR, SANDWICH_ERROR) for stratum in strata)
     if spare is not None or (is_mixed and not contrasts.is_regular):
         notes += assumptions.describe_spare_error(design, contrasts, is_pooled=pool is not None)
-    notes += assumptions.describe_error(design, strata[spare is not None :], unused_df)
+    notes += assumptions.describe_error(design, strata if spare is None else strata[1:])
     found = found._replace(strata=strata)
     result = _assemble(design, contrasts.aliases, found, verdicts, unit, alpha)
     return replace(result, _notes=tuple(notes), _response=data.response)

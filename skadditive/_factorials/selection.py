@@ -45,6 +45,7 @@ def select_terms(model: AdditiveModel, points: Array, values: Array) -> Selectio
         return Selection([], None)
     columns /= np.maximum(np.linalg.norm(model.weigh(monomials(terms, points)), axis=1), 1)[:, None]
     y = y / np.linalg.norm(y)
+    # (terms, 3): the columns that enter with each term, its two slopes and then itself.
     steps = np.array([(term[0], term[-1], number) for number, term in enumerate(terms)])
 
     slopes = frozenset(range(count))
@@ -92,9 +93,8 @@ def _extensions(
     chosen: Model, steps: Array, columns: Array, y: Array
 ) -> Iterator[tuple[Model, float]]:
     """Yield the best models that add one term and its slopes, with their residual squares."""
-    if chosen:
-        basis = np.linalg.qr(columns[list(chosen)].T)[0]
-        columns, y = columns - columns @ basis @ basis.T, y - y @ basis @ basis.T
+    basis = np.linalg.qr(columns[list(chosen)].T)[0]
+    columns, y = columns - columns @ basis @ basis.T, y - y @ basis @ basis.T
     added, residuals = columns[steps], np.tile(y, (len(steps), 1))
     ranks = np.zeros(len(steps), dtype=int)
     for place in range(steps.shape[1]):

@@ -1,6 +1,6 @@
 """Fitting a polynomial to numeric factors, with its analysis of variance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -13,34 +13,24 @@ from skadditive._data.centre import is_definitive_screening
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import level_numbers
 from skadditive._data.mixture import Mixture, find_mixture
-from skadditive._experiments.anova_result import AnovaResult, tabulate
+from skadditive._experiments.anova_result import tabulate
 from skadditive._factorials import scheffe, surface_words
-from skadditive._factorials.canonical import (
-    Canonical,
-    Uncertainty,
-    find_shape,
-    find_shape_within,
-)
+from skadditive._factorials.canonical import Uncertainty, find_shape
 from skadditive._factorials.columns import list_terms
-from skadditive._factorials.polynomials import Coding, Polynomial, monomials
+from skadditive._factorials.polynomials import Coding, Polynomial
 from skadditive._factorials.random_blocks import settle_errors, without_blocks
 from skadditive._factorials.selection import Selection, select_terms
-from skadditive._factorials.surface_columns import (
-    LEVEL,
-    Degree,
-    fit_orders,
-    variance_inflation,
-)
+from skadditive._factorials.surface_columns import Degree, fit_orders, variance_inflation
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._factorials.surface_tests import LACK_BETWEEN, LACK_OF_FIT, SurfaceTests
-from skadditive._input.experiment import Experiment, write_experiment
+from skadditive._factorials.surface_tests import SurfaceTests
 from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._results import code, p_is, quote
-from skadditive._typing import Array, Axes
+from skadditive._results import quote
+from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, warn
 
+_LEVEL = 0.05  # for choosing a degree, and for telling a bend from noise
 _MOST_AUTO_DEGREE = 3
 # Variance inflation that is warned of. Squares and products have some in any design.
 _COLLINEAR = {1: 100, 2: 1000}
@@ -141,7 +131,7 @@ def response_surface(
 
 
 def fit_surface(
-    X: Any, y: Any, degree: int | str = 2, alpha: float = LEVEL, equal_var: bool | str = "auto"
+    X: Any, y: Any, degree: int | str = 2, alpha: float = _LEVEL, equal_var: bool | str = "auto"
 ) -> SurfaceResult:
     """Do as `response_surface`, with every verdict at some level."""
     is_auto = isinstance(degree, str) and degree == "auto"
@@ -149,41 +139,21 @@ def fit_surface(
         raise ValueError(f"degree must be 'auto' or an integer of at least 1; got {degree!r}.")
     data, typed = _read_settings(X, y)
     errors = settle_errors(data, equal_var)
-    data = errors.data
-    design, mixture = data.design, find_mixture(typed)
+    design, mixture = errors.data.design, find_mixture(typed)
     settings = mixture.rescaled(typed) if mixture else typed
     coding = scheffe.pseudo_components(settings, mixture) if mixture else Coding.of(settings)
     points = coding.encode(settings)
-    model = without_blocks(design, errors.random)
-    values, units, means = standardise(data.values)
-    tests = SurfaceTests(errors, points, values[0])
+    values, units, means = standardise(errors.data.values)
     unit = float(units[0, 0])
-    # Of one value, and then of a sum of squares.
-    precision = max(4 * data.resolution * float(magnitude(data.y)) / unit, 1e-12)
-    rounding = precision**2 * float(design.weights.sum())
+    precision = max(4 * data.resolution * float(magnitude(data.y)) / unit, 1e-12)  # of one value
+    rounding = precision**2 * float(design.weights.sum())  # of a sum of squares
+    model = without_blocks(design, errors.random)
+    tests = SurfaceTests(errors, model, points, values[0], rounding)
 
-    most = _MOST_AUTO_DEGREE if is_auto else int(degree)
-    if mixture and not is_auto and len(mixture.parts) == design.ndim < most:
-        raise ValueError(
-            f"The factors are a mixture of {design.ndim} parts, whose products end at degree "
-            f"{design.ndim}. For powers, leave one part out of the factors."
-        )
-    orders = (scheffe.terms_of(order, design.ndim, mixture) for order in range(1, most + 1))
-    fits, lost = fit_orders(model, points, values, orders)
-    selection = None
-    if lost and (is_auto or most == 2) and _needs_selection(design, fits, points, values):
-        selection = select_terms(AdditiveModel(design, ()), points, values)
-        chosen = ([term for term in selection.terms if len(term) == order] for order in (1, 2))
-        fits = fit_orders(model, points, values, chosen)[0] if selection.terms else fits
-    elif lost and (not is_auto or len(fits) == 1):
-        asked, hint = 1 if is_auto else most, "" if mixture else _almost_a_mixture(design, typed)
-        raise ValueError(_unsupported(model.design, lost, asked, len(fits) - 1, hint, mixture))
-    elif is_auto:
-        fits = [*fits[:2], *filter(tests.has_errors, fits[2:])]
-        is_real = [tests.pvalue(*pair[::-1], rounding) < alpha for pair in pairwise(fits)]
-        fits = fits[: 2 + max(np.flatnonzero(is_real), default=0)]
+    # The fits of the intercept alone, and of each degree up to the one that is reported.
+    fits, selection = _choose_terms(tests, None if is_auto else int(degree), alpha, typed, mixture)
     fit, df = fits[-1], fits[-1].left.df
-    tests.check_errors(fit)
+    estimates = tests.coefficients(fit)
     anova = tabulate([*tests.lines(fits)], lambda squares: squares * unit * unit, rounding)
     anova = replace(anova, errors="model" if errors.units is None else "sandwich")
     if not df:
@@ -192,29 +162,34 @@ def fit_surface(
             "or lower the degree.",
             UntestableWarning,
         )
-    if collinear := _describe_collinearity(model, points, fits, typed, mixture):
+    if collinear := _describe_collinearity(tests, fits, typed, mixture):
         warn(collinear)
 
-    estimates = tests.coefficients(fit)
-    rest = values - estimates.values[1:] @ monomials(fit.terms, points)
+    # The shape lies in the directions in which the runs can move, and the surface does.
     scaled = Polynomial([(), *fit.terms], estimates.values)
+    if mixture:
+        centre, directions = scheffe.free_directions(points, mixture)
+    else:
+        centre = np.zeros(design.ndim)
+        directions = np.eye(design.ndim)[surface_words.moving_axes(scaled, None)]
     is_plane = df > 0 and not tests.pvalue(fit, fits[1]) < alpha
     noise = Uncertainty(estimates, max(precision, 1e-9), is_plane, alpha)
-    shape = _shape(scaled, points, noise, mixture)
+    shape = find_shape(scaled, points, noise, centre, directions)
+
+    # Back to the response's units, and then to the factors'.
     shape = replace(shape, eigenvalues=shape.eigenvalues * unit)
-    coefficients = scaled.coefficients * unit
-    coefficients[0] += means[0, 0]
-    surface = replace(scaled, coefficients=coefficients)
+    surface = Polynomial(scaled.terms, scaled.coefficients * unit)
+    surface.coefficients[0] += means[0, 0]
     real = surface.in_real_units(coding)
     real = scheffe.in_scheffe_form(real, *mixture) if mixture else real
     point = [] if shape.point is None else coding.decode(shape.point).tolist()
+    residuals = model.weigh(model.residuals(values - scaled(points)), -0.5)[0]
 
-    is_flat = df > 0 and not any(tests.pvalue(f, fits[0], rounding) < alpha for f in fits[1:])
+    is_flat = df > 0 and not any(tests.pvalue(f, fits[0]) < alpha for f in fits[1:])
     is_flat = not selection.terms if selection else is_flat
     lead = [*surface_words.describe_selection(design, selection)] if selection else []
-    doubts = [*filter(None, [collinear]), *_doubts(anova, df, alpha)]
-    printed = surface_words.printed_units(coding, settings)
-    words = surface_words.describe_shape(shape, surface, design.factors, coding, printed, mixture)
+    doubts = [*filter(None, [collinear]), *surface_words.describe_doubts(anova, df, alpha)]
+    words = surface_words.describe_shape(shape, surface, design.factors, coding, settings, mixture)
     return SurfaceResult(
         {design.name(term): value for term, value in real.items()},
         anova,
@@ -227,7 +202,7 @@ def fit_surface(
         coding,
         surface,
         settings,
-        surface(points) + unit * model.weigh(model.residuals(rest), -0.5)[0],
+        surface(points) + unit * residuals,
         data.response,
         (*lead, *words, *doubts),
         (
@@ -235,7 +210,7 @@ def fit_surface(
             *surface_words.describe_coding(design.factors, coding, mixture),
             *tests.describe(fit, unit),
             *errors.notes,
-            *_assumptions(design, anova, is_auto, selection),
+            *surface_words.describe_assumptions(design, anova, selection, is_auto=is_auto),
         ),
         _mixture=mixture,
         _levels=design.levels,
@@ -251,57 +226,59 @@ def _read_settings(X: Any, y: Any) -> tuple[Observations, Array]:
     """Return the data, and each run's settings as (runs, factors)."""
     data = read(X, y, SURFACE)
     design, columns = data.design, []
+    advice = ", or name the column in the blocks of an Experiment"
     for name, labels, codes in zip(design.factors, design.levels, design.codes, strict=True):
-        advice = ", or name the column in the blocks of an Experiment"
-        if (others := [f for f in design.factors if f != name]) and isinstance(name, str):
-            frame = "X.data" if y is None else f"X.assign(**{{{data.response or 'y'!r}: y}})"
-            blocks = [*design.conditions.block_terms, (name,)]
-            trial = write_experiment(data, frame, factors=others, blocks=blocks)
-            advice += (
-                f": {code(f'response_surface({trial})')}"
-                if y is not None or isinstance(X, Experiment)
-                else ""
-            )
         columns.append(level_numbers(name, labels, "a surface", advice)[codes])
         if not np.ptp(columns[-1]):
             raise ValueError(f"Factor {name!r} has only one level, so it has no slope. Drop it.")
     return data, np.column_stack(columns)
 
 
-def _needs_selection(design: Design, fits: Sequence[Degree], points: Array, values: Array) -> bool:
-    """Tell whether the design supports only a plane, and was made to find a few more terms."""
-    if len(fits) != 2 or not is_definitive_screening(design.codes, design.levels):
-        return False
-    # The terms are chosen within all blocks, where a whole plot's factor would go unseen.
-    return not fit_orders(AdditiveModel(design, ()), points, values, [fits[1].terms])[1]
+def _choose_terms(
+    tests: SurfaceTests, degree: int | None, alpha: float, typed: Array, mixture: Mixture | None
+) -> tuple[list[Degree], Selection | None]:
+    """Fit each degree up to the one that was asked for or, for None, to the last that matters."""
+    model, points, values = tests.model, tests.points, tests.y[None]
+    design = tests.errors.data.design
+    if mixture and degree and len(mixture.parts) == design.ndim < degree:
+        raise ValueError(
+            f"The factors are a mixture of {design.ndim} parts, whose products end at degree "
+            f"{design.ndim}. For powers, leave one part out of the factors."
+        )
+    most = degree or _MOST_AUTO_DEGREE
+    orders = (scheffe.terms_of(order, design.ndim, mixture) for order in range(1, most + 1))
+    fits, lost = fit_orders(model, points, values, orders)
+    supported = len(fits) - 1
+    may_select = lost and supported == 1 and degree in (None, 2)
+    if may_select and is_definitive_screening(design.codes, design.levels):
+        # The terms are chosen within all blocks, where a whole plot's factor would go unseen.
+        within = AdditiveModel(design, ())
+        if not fit_orders(within, points, values, [fits[1].terms])[1]:
+            selection = select_terms(within, points, values)
+            chosen = ([term for term in selection.terms if len(term) == order] for order in (1, 2))
+            fits = fit_orders(model, points, values, chosen)[0] if selection.terms else fits
+            return fits, selection
+    if lost and (degree or not supported):
+        highest = [design.name(term) for term in lost if len(term) > supported]
+        rivals = " and the blocks or covariates" if model.design.conditions.has_terms else ""
+        way_out = f"Use degree={supported}" if supported else "Drop a factor"
+        runs = "new blends" if mixture else "axial runs"
+        raise ValueError(
+            f"The design cannot support degree {degree or 1}: {list_terms(highest, 12)} cannot be "
+            f"told from the other terms{rivals}. {_almost_a_mixture(design, typed, mixture)}"
+            f"{way_out}, or add runs at new settings, such as {runs}: a power needs one level "
+            "more than its exponent."
+        )
+    if degree is None:
+        fits = [*fits[:2], *filter(tests.has_errors, fits[2:])]
+        is_real = [tests.pvalue(upper, lower) < alpha for lower, upper in pairwise(fits)]
+        fits = fits[: 2 + max(np.flatnonzero(is_real), default=0)]
+    return fits, None
 
 
-def _unsupported(
-    design: Design,
-    lost: Sequence[Axes],
-    degree: int,
-    supported: int,
-    hint: str,
-    mixture: Mixture | None,
-) -> str:
-    highest = [term for term in lost if len(term) > supported]
-    rivals = "the other terms" + " and the blocks or covariates" * design.conditions.has_terms
-    message = (
-        f"The design cannot support degree {degree}: {list_terms(map(design.name, highest), 12)} "
-        f"cannot be told from {rivals}. {hint}"
-    )
-    way_out = f"Use degree={supported}" if supported else "Drop a factor"
-    if mixture and any(len(set(term) & set(mixture.parts)) > 1 for term in highest):
-        return message + f"{way_out}, or add runs that blend those parts of the mixture."
-    return message + (
-        f"{way_out}, or add runs at new settings, such as axial runs: a power needs one level "
-        "more than its exponent."
-    )
-
-
-def _almost_a_mixture(design: Design, settings: Array) -> str:
+def _almost_a_mixture(design: Design, settings: Array, found: Mixture | None) -> str:
     """Quote a run that keeps the factors from being a mixture, if most runs would be one."""
-    if (mixture := find_mixture(settings, _MOST_ROWS_ADD_UP)) is None:
+    if found or (mixture := find_mixture(settings, _MOST_ROWS_ADD_UP)) is None:
         return ""
     shares = settings[:, list(mixture.parts)]
     worst = shares[np.abs(shares.sum(axis=1) - mixture.total).argmax()]
@@ -313,71 +290,24 @@ def _almost_a_mixture(design: Design, settings: Array) -> str:
 
 
 def _describe_collinearity(
-    model: AdditiveModel,
-    points: Array,
+    tests: SurfaceTests,
     fits: Sequence[Degree],
     typed: Array,
     mixture: Mixture | None,
 ) -> str:
     """Name the columns that nearly determine each other, at the lowest degree where some do."""
-    design = model.design
+    design = tests.model.design
     # The products of a mixture's parts are nearly collinear in any narrow region, and harmlessly.
     for degree, fit in enumerate(fits[1 : 2 if mixture else 3], start=1):
-        inflation = variance_inflation(model, points, fit)
+        inflation = variance_inflation(tests.model, tests.points, fit)
         if inflation.max() > _COLLINEAR[degree]:
             is_named = inflation > min(_COLLINEAR[degree], inflation.max() / 20)
             terms = [design.name(t) for t, flag in zip(fit.terms, is_named, strict=True) if flag]
             return (
                 f"The columns {list_terms(terms, 12)} are nearly collinear (variance inflation "
                 f"{inflation.max():.3g}), so their coefficients, and the fit away from the runs, "
-                f"are unreliable. {'' if mixture else _almost_a_mixture(design, typed)}"
+                f"are unreliable. {_almost_a_mixture(design, typed, mixture)}"
                 + ("Drop one of them" if degree == 1 else "Lower the degree")
                 + ", or add runs in which they vary apart."
             )
     return ""
-
-
-def _shape(
-    surface: Polynomial, points: Array, noise: Uncertainty, mixture: Mixture | None
-) -> Canonical:
-    """Find the shape in the directions in which the runs can move, and the surface does."""
-    if mixture:
-        return find_shape_within(surface, points, noise, *scheffe.free_directions(points, mixture))
-    count, axes = points.shape[1], surface_words.moving_axes(surface, None)
-    if len(axes) == count:
-        return find_shape(surface, points, noise)
-    return find_shape_within(surface, points, noise, np.zeros(count), np.eye(count)[axes])
-
-
-def _doubts(anova: AnovaResult, df: int, alpha: float) -> Iterator[str]:
-    for source in LACK_BETWEEN, LACK_OF_FIT:
-        if anova.pvalue.get(source, 1) <= alpha:
-            yield (
-                f"The {source} is significant ({p_is(anova.pvalue[source])}), so this shape "
-                "is doubtful. Try a higher degree, a narrower region or another scale."
-            )
-    if not df:
-        yield "No residual is left, so the shape is taken as exact."
-
-
-def _assumptions(
-    design: Design, anova: AnovaResult, is_auto: bool, selection: Selection | None
-) -> Iterator[str]:
-    if selection is not None:
-        yield (
-            "A definitive screening design has too few runs for a whole quadratic, so the terms "
-            "were chosen from these data. The p-values and intervals do not allow for that, and a "
-            "term that is left out may be too small for these runs to show."
-        )
-    elif is_auto:
-        yield "The degree was chosen from these data, which the p-values do not allow for."
-    if design.conditions.has_terms:
-        yield (
-            "Each row is adjusted for those above it. The surface holds for the average block, "
-            "with any covariates at their means."
-        )
-    if design.has_replicates:
-        yield "Repeated settings are taken as independent runs."
-    if LACK_OF_FIT not in anova.df:
-        where = " within plots" * (LACK_BETWEEN in anova.df)
-        yield f"Lack of fit{where} is not tested: that needs repeats, and more settings than terms."

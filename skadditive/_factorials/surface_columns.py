@@ -11,8 +11,6 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.hypotheses import Leftover
 from skadditive._typing import Array, Axes
 
-LEVEL = 0.05  # for choosing a degree, and for telling a bend from noise
-
 
 class Degree(NamedTuple):
     """The terms up to one degree."""
@@ -26,7 +24,7 @@ class Degree(NamedTuple):
 def fit_orders(
     model: AdditiveModel, points: Array, values: Array, orders: Iterable[list[Axes]]
 ) -> tuple[list[Degree], list[Axes]]:
-    """Degree the intercept, and add the terms of each order as far as the design allows.
+    """Fit the intercept, and add the terms of each order as far as the design allows.
 
     Return also the terms that could not be estimated, at the order where that ended.
     """
@@ -38,6 +36,7 @@ def fit_orders(
         columns = model.weigh(monomials(terms, points))
         lengths = np.linalg.norm(columns, axis=1, keepdims=True)
         lengths[lengths == 0] = 1
+        # Unit columns = left @ diag(sizes) @ right, after the blocks and covariates are taken out.
         left, sizes, right = np.linalg.svd(model.project(columns / lengths), full_matrices=False)
         if (rank := int((sizes > TOLERANCE).sum())) < len(terms):
             # A coefficient can be estimated only if its unit vector lies in the row space.

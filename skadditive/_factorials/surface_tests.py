@@ -1,7 +1,12 @@
-"""The hypotheses of a surface: its coefficients, what each degree adds, and lack of fit."""
+"""The hypotheses of a surface: its coefficients, what each degree adds, and lack of fit.
+
+Each degree has one `LinearFit`. The coefficients are rows of L on it, and a line of the table is
+the test that some columns add nothing to others. The sums of squares are those of least squares.
+They give the F ratios only where nothing is random and the errors are the model's.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +20,6 @@ from skadditive._factorials.random_blocks import (
     fit_mixed,
     generalise,
     whole_plot_settings,
-    without_blocks,
 )
 from skadditive._factorials.surface_columns import Degree, all_estimators
 from skadditive._linear.additive.model import AdditiveModel
@@ -26,7 +30,7 @@ from skadditive._linear.inference.f_test import f_test
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Leftover, WaldTest, compare
 from skadditive._results import format_value, listing, term_label
-from skadditive._typing import Array, Term
+from skadditive._typing import Array
 
 LACK_OF_FIT, _PURE_ERROR = "lack of fit", "pure error"
 LACK_BETWEEN = f"{LACK_OF_FIT} between plots"
@@ -34,136 +38,132 @@ _NOISIER = 0.1  # the level at which the other runs are taken for noisier than t
 _ORDERS = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
+@dataclass(frozen=True)
 class SurfaceTests:
-    """Fits the polynomial of any degree beside the `random` block terms, if there are any."""
+    """Fits the polynomial of any degree beside the random block terms, if there are any."""
 
-    def __init__(self, errors: Errors, points: Array, y: Array) -> None:
-        self._design, self._random, self._units = errors.data.design, errors.random, errors.units
-        self._errors, self._points, self._y = errors, points, y
-        self._model = without_blocks(self._design, self._random)
-        self._fits: dict[int, LinearFit] = {}
+    errors: Errors
+    model: AdditiveModel  # of the fixed blocks and the covariates
+    points: Array  # (runs, factors), coded
+    y: Array  # standardised
+    rounding: float  # a sum of squares that is no more than this is nothing
+    _fits: dict[int, LinearFit] = field(default_factory=dict)
 
     def _columns(self, degree: Degree, groupings: Sequence[Grouping] = ()) -> Regressors:
-        given = self._model.regressors
-        columns = np.r_[given.columns, self._model.weigh(degree.basis, -0.5)]
+        given = self.model.regressors
+        columns = np.r_[given.columns, self.model.weigh(degree.basis, -0.5)]
         return Regressors([*given.groupings, *groupings], columns)
 
     def _fit(self, degree: Degree) -> LinearFit:
         if (key := len(degree.terms)) not in self._fits:
-            self._fits[key] = self._fit_of(self._columns(degree))
+            self._fits[key] = fit_mixed(self.errors, self._columns(degree), self.y)
         return self._fits[key]
-
-    def _fit_of(self, fixed: Regressors) -> LinearFit:
-        return fit_mixed(self._errors, fixed, self._y)
 
     def has_errors(self, degree: Degree) -> bool:
         """Tell whether the runs give every variance of a random term that the coefficients need."""
-        if not self._random:
+        if not self.errors.random:
             return True
-        fit, estimators = self._fit(degree), all_estimators(self._model, self._points, degree)
+        fit, estimators = self._fit(degree), all_estimators(self.model, self.points, degree)
         loads = np.array([np.sum(sums**2, axis=0) for sums in fit.spec.sums(estimators.T)]).T
         return not depends_on_unknown(loads, fit.unknown).any()
 
-    def check_errors(self, degree: Degree) -> None:
-        """Refuse a fit whose shape and intervals would rest on an unknown variance."""
-        if self.has_errors(degree):
-            return
-        flags = zip(self._random, self._fit(degree).is_estimated, strict=False)
-        names = [term_label(term) for term, is_known in flags if not is_known]
-        way = (
-            "groups, drop the column from random"
-            if self._design.conditions.random
-            else "whole plots"
-        )
-        raise ValueError(
-            f"The surface of degree {len(degree.terms[-1])} leaves nothing from which to estimate "
-            f"the variance between the groups of {listing(names)}, so it has no measure of error. "
-            f"Add more {way}, or lower the degree. anova and factorial_effects can test what "
-            "varies within the groups."
-        )
-
-    def pvalue(self, degree: Degree, lower: Degree, rounding: float = 0) -> float:
+    def pvalue(self, degree: Degree, lower: Degree) -> float:
         """Test what a degree adds to a lower one, at its own variances."""
-        gain, (squares, df, _) = compare(lower.left, degree.left), degree.left
-        if not df or gain.squares <= rounding:
+        gain, left = compare(lower.left, degree.left), degree.left
+        if not left.df or gain.squares <= self.rounding:
             return 1.0
-        if (self._random or self._units) and (fit := self._fit(degree)).bounded.variances.values[
-            -1
-        ]:
-            return _test(fit, self._columns(lower), self._columns(degree)).pvalue
-        if self._random and gain.squares <= 1e-20:  # the fit is exact
-            return 1.0
-        return hypotheses.test_ratio(gain, [(max(squares / df, 1e-100), df, 1)]).pvalue
+        if (self.errors.random or self.errors.units) and left.deviance > self.rounding:
+            return _test(self._fit(degree), self._columns(lower), self._columns(degree)).pvalue
+        return f_test(*gain, max(left.deviance / left.df, 1e-100), left.df).pvalue
 
     def coefficients(self, degree: Degree) -> LinearEstimates:
-        """Estimate the intercept and the coefficients."""
-        return generalise(self._fit(degree), all_estimators(self._model, self._points, degree))
+        """Estimate the intercept and the coefficients, unless they rest on an unknown variance."""
+        fit = self._fit(degree)
+        if not self.has_errors(degree):
+            flags = zip(self.errors.random, fit.is_estimated, strict=False)
+            names = [term_label(term) for term, is_known in flags if not is_known]
+            raise ValueError(
+                f"The surface of degree {len(degree.terms[-1])} leaves nothing from which to "
+                f"estimate the variance between the groups of {listing(names)}, so it has no "
+                "measure of error. Add more whole plots or groups, drop a block from random, or "
+                "lower the degree. anova and factorial_effects can test what varies within groups."
+            )
+        return generalise(fit, all_estimators(self.model, self.points, degree))
 
     def lines(self, degrees: Sequence[Degree]) -> Iterator[Line]:
         """List the sequential sums of squares, with the random terms after the polynomial."""
-        yield from _condition_lines(self._model.design, self._y[None])
-        fit, groups = self._fit(degrees[-1]), [self._design.blocks[t] for t in self._random]
+        design, random, top = self.errors.data.design, self.errors.random, degrees[-1]
+        yield from _condition_lines(self.model.design, self.y)
+        fit = self._fit(top)
         for order, (lower, upper) in enumerate(pairwise(degrees), start=1):
             line = Line(_ORDERS.get(order, f"degree {order}"), *compare(lower.left, upper.left))
-            yield _tested(line, fit, self._random, self._columns(lower), self._columns(upper))
-        left = [Leftover(*fit.left_within(groups[:n])) for n in range(len(groups) + 1)]
-        for term, pair in zip(self._random, pairwise(left), strict=True):
+            yield self._tested(line, fit, self._columns(lower), self._columns(upper))
+        left = [Leftover(*fit.left_within(fit.spec.random[:n])) for n in range(len(random) + 1)]
+        for term, pair in zip(random, pairwise(left), strict=True):
             yield Line(term, *compare(*pair), None)
-        yield from self._lack_between(degrees[-1])
+        yield from self._lack_between(top)
         yield Line(RESIDUAL, left[-1].deviance, left[-1].df)
-        saturated = AdditiveModel(self._design, ()).saturated
-        if self._design.has_replicates and 0 < saturated.df < left[-1].df:
-            pure = _left_by(saturated, self._y[None])
+        saturated = AdditiveModel(design, ()).saturated
+        if design.has_replicates and 0 < saturated.df < left[-1].df:
+            pure = _left_by(saturated, self.y)
             lack = Line(LACK_OF_FIT, *compare(left[-1], pure), _PURE_ERROR)
-            pure = self._off_centre_error(saturated) or pure
-            if self._units is not None:
-                small = self._columns(degrees[-1])
-                large = self._columns(degrees[-1], [group_rows(self._design.codes)])
-                lack = lack._replace(test=_test(self._fit_of(large), small, large))
+            if self.errors.units:
+                large = self._columns(top, [group_rows(design.codes)])
+                test = _test(fit_mixed(self.errors, large, self.y), self._columns(top), large)
+                lack = lack._replace(test=test)
             yield lack
+            pure = self._off_centre_error(saturated) or pure
             yield Line(_PURE_ERROR, pure.deviance, pure.df, None)
+
+    def _tested(self, line: Line, fit: LinearFit, small: Regressors, large: Regressors) -> Line:
+        """Give a line its test beside random terms, and name the errors that its contrasts meet."""
+        if not self.errors.random:
+            return line._replace(test=_test(fit, small, large)) if fit.units else line
+        # A random contrast of the hypothesis meets a term if it has a sum in some of its groups.
+        probe = large.matrix @ np.random.default_rng(0).standard_normal(large.matrix.shape[1])
+        probe = NormalEquations(small, fit.spec.weights)((probe * fit.spec.roots)[None])[0]
+        sums = zip(self.errors.random, fit.spec.sums(probe), strict=False)
+        met = [t for t, total in sums if np.abs(total).max() > TOLERANCE * np.abs(probe).max()]
+        return line._replace(
+            error=met[-1] if met else RESIDUAL,
+            multiples=dict.fromkeys([*met, RESIDUAL], 1),
+            test=_test(fit, small, large),
+        )
 
     def _off_centre_error(self, saturated: AdditiveModel) -> Leftover | None:
         """Return the pure error away from the centre, if it is clearly larger than at the centre.
 
         Lack of fit lies in those runs, so it would be judged by a variance that they do not have.
         """
-        design, residuals = self._design, saturated.residuals(self._y[None])[0]
-        is_centre = np.abs(self._points).max(axis=1) < TOLERANCE
-        df_centre = (
-            max(int(is_centre.sum()) - 1, 0)
-            * saturated.df
-            / (design.size - len(design.cell_starts))
-        )
-        df_centre = round(df_centre)
+        design, residuals = saturated.design, saturated.residuals(self.y[None])[0]
+        is_centre = np.abs(self.points).max(axis=1) < TOLERANCE
+        # Blocks take some df of the repeats, and the centre bears its share of that.
+        repeats = design.size - len(design.cell_starts)
+        df_centre = round((int(is_centre.sum()) - 1) * saturated.df / repeats)
         if not 0 < df_centre < saturated.df:
             return None
         others = Leftover(float(np.sum(residuals[~is_centre] ** 2)), saturated.df - df_centre)
         variance = max(float(np.sum(residuals[is_centre] ** 2)) / df_centre, 1e-100)
-        return (
-            others
-            if f_test(others.deviance, others.df, variance, df_centre).pvalue < _NOISIER
-            else None
-        )
+        pvalue = f_test(others.deviance, others.df, variance, df_centre).pvalue
+        return others if pvalue < _NOISIER else None
 
     def _lack_between(self, degree: Degree) -> Iterator[Line]:
         """Test what the whole plots' settings add to the polynomial, if those settings recur."""
-        settings = whole_plot_settings(self._errors)
+        settings = whole_plot_settings(self.errors)
         left = Leftover(*self._fit(degree).left_within(settings))
         if 0 < left.df < degree.left.df:
             small, large = self._columns(degree), self._columns(degree, settings)
-            fit = self._fit_of(large)
             line = Line(LACK_BETWEEN, *compare(degree.left, left))
-            line = _tested(line, fit, self._random, small, large)
+            line = self._tested(line, fit_mixed(self.errors, large, self.y), small, large)
             if line.test is not None and not np.isnan(line.test.pvalue):
                 yield line
 
     def describe(self, degree: Degree, unit: float) -> Iterator[str]:
         """Say what is random, and how much it varies."""
-        if not self._random:
+        if not self.errors.random:
             return
         fit = self._fit(degree)
-        names = [*map(term_label, self._random), "single runs"]
+        names = [*map(term_label, self.errors.random), "single runs"]
         deviations = np.sqrt(fit.bounded.variances.values * fit.variance_units) * unit
         parts = zip(names, deviations, fit.is_estimated, strict=True)
         yield (
@@ -183,28 +183,11 @@ def _test(fit: LinearFit, small: Regressors, large: Regressors) -> WaldTest:
     return max(test, hypotheses.test(fit, added, is_bounded=True), key=lambda found: found.pvalue)
 
 
-def _tested(
-    line: Line, fit: LinearFit, random: Sequence[Term], small: Regressors, large: Regressors
-) -> Line:
-    """Give a line its test beside random terms, and name the errors that its contrasts meet."""
-    if not random:
-        return line._replace(test=_test(fit, small, large)) if fit.units else line
-    probe = large.matrix @ np.random.default_rng(0).standard_normal(large.matrix.shape[1])
-    probe = NormalEquations(small, fit.spec.weights)((probe * fit.spec.roots)[None])[0]
-    sums = zip(random, fit.spec.sums(probe), strict=False)
-    met = [term for term, total in sums if np.abs(total).max() > TOLERANCE * np.abs(probe).max()]
-    return line._replace(
-        error=met[-1] if met else RESIDUAL,
-        multiples=dict.fromkeys([*met, RESIDUAL], 1),
-        test=_test(fit, small, large),
-    )
+def _left_by(model: AdditiveModel, y: Array) -> Leftover:
+    return Leftover(float(np.sum(model.residuals(y[None]) ** 2)), model.df)
 
 
-def _left_by(model: AdditiveModel, values: Array) -> Leftover:
-    return Leftover(float(np.sum(model.residuals(values) ** 2)), model.df)
-
-
-def _condition_lines(design: Design, values: Array) -> Iterator[Line]:
+def _condition_lines(design: Design, y: Array) -> Iterator[Line]:
     """Take out the blocks, the coarsest first, and then the covariates. They are not tested."""
     blocks = sorted(design.blocks, key=lambda term: design.blocks[term].size)
     covariates = list(design.conditions.covariates.items())
@@ -215,6 +198,6 @@ def _condition_lines(design: Design, values: Array) -> Iterator[Line]:
             block_terms=tuple(blocks[:count]),
             covariates=dict(covariates[: max(count - len(blocks), 0)]),
         )
-        left.append(_left_by(AdditiveModel(replace(design, conditions=conditions), ()), values))
+        left.append(_left_by(AdditiveModel(replace(design, conditions=conditions), ()), y))
     for source, pair in zip([*blocks, *((n,) for n, _ in covariates)], pairwise(left), strict=True):
         yield Line(source, *compare(*pair), None)

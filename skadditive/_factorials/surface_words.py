@@ -1,4 +1,4 @@
-"""A surface's shape in sentences, in the user's units."""
+"""A surface in sentences: its shape in the user's units, its doubts and its assumptions."""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from skadditive._data.design import Design
 from skadditive._data.mixture import Mixture
+from skadditive._experiments.anova_result import AnovaResult
 from skadditive._factorials.canonical import Canonical
 from skadditive._factorials.columns import list_terms
 from skadditive._factorials.optimum import format_setting
 from skadditive._factorials.polynomials import Coding, Polynomial
 from skadditive._factorials.selection import Selection
-from skadditive._results import factor_label, format_value, listing
+from skadditive._factorials.surface_tests import LACK_BETWEEN, LACK_OF_FIT
+from skadditive._results import factor_label, format_value, listing, p_is
 from skadditive._typing import Array, Axes
 
 
@@ -78,11 +80,11 @@ def describe_shape(
     surface: Polynomial,
     factors: Sequence[Hashable],
     coding: Coding,
-    units: Array,
+    settings: Array,
     mixture: Mixture | None,
 ) -> Iterator[str]:
     """Say where the surface is level, or else which way it climbs."""
-    axes = moving_axes(surface, mixture)
+    axes, units = moving_axes(surface, mixture), printed_units(coding, settings)
 
     def place(point: Array) -> str:
         value = format_value(float(surface(point[None])[0]))
@@ -137,3 +139,39 @@ def describe_shape(
     for other in shape.others:
         yield f"The surface is also level at {place(other)}."
     yield f"Eigenvalues, in coded units: {', '.join(map(format_value, shape.eigenvalues))}."
+
+
+def describe_doubts(anova: AnovaResult, df: int, alpha: float) -> Iterator[str]:
+    """Say what speaks against the shape."""
+    for source in LACK_BETWEEN, LACK_OF_FIT:
+        if anova.pvalue.get(source, 1) <= alpha:
+            yield (
+                f"The {source} is significant ({p_is(anova.pvalue[source])}), so this shape "
+                "is doubtful. Try a higher degree, a narrower region or another scale."
+            )
+    if not df:
+        yield "No residual is left, so the shape is taken as exact."
+
+
+def describe_assumptions(
+    design: Design, anova: AnovaResult, selection: Selection | None, *, is_auto: bool
+) -> Iterator[str]:
+    """Say what the table of tests takes for granted."""
+    if selection is not None:
+        yield (
+            "A definitive screening design has too few runs for a whole quadratic, so the terms "
+            "were chosen from these data. The p-values and intervals do not allow for that, and a "
+            "term that is left out may be too small for these runs to show."
+        )
+    elif is_auto:
+        yield "The degree was chosen from these data, which the p-values do not allow for."
+    if design.conditions.has_terms:
+        yield (
+            "Each row is adjusted for those above it. The surface holds for the average block, "
+            "with any covariates at their means."
+        )
+    if design.has_replicates:
+        yield "Repeated settings are taken as independent runs."
+    if LACK_OF_FIT not in anova.df:
+        where = " within plots" * (LACK_BETWEEN in anova.df)
+        yield f"Lack of fit{where} is not tested: that needs repeats, and more settings than terms."

@@ -1,12 +1,11 @@
 """Judging a stratum's effects: against its error, or by Lenth's method where it has none."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from skadditive._arguments import check_reachable
 from skadditive._arrays.centring import sorted_medians
 from skadditive._factorials.spare import Pool
 from skadditive._factorials.strata import Stratum
@@ -55,13 +54,12 @@ def judge(
         return Verdict(np.nan, blank, blank)
     # The strata are independent, or nearly, so each gets Sidak's share of the simultaneous level.
     share = float(-np.expm1(np.log1p(-alpha) / n_strata)) if n_strata > 1 else alpha
-    check_reachable(alpha, n_resamples)
     if share * (n_resamples + 1) + 1e-9 < 1:
         raise ValueError(
             f"alpha={alpha} over {n_strata} strata needs n_resamples of at least {int(1 / share)}."
         )
 
-    sizes = np.abs(stratum.effects) / stratum.spreads
+    sizes = np.abs(stratum.effects) / stratum.spreads  # all of one precision
     if pool is not None:
         sigma = pool.errors(sizes[None], pool.residuals[None])[0]
     else:
@@ -71,6 +69,7 @@ def judge(
     work = partial(_draw_ratios, count, root, df, pool)
     width = count if pool is None else count * (len(pool.residuals) + 1)
     draws = runner.run(work, block_slices(n_resamples, width), "null draws")
+    # (draws, some effects) and (draws,): the null ratios of single effects, and their largest.
     each, largest = draws[:, :-1], draws[:, -1]
 
     if df:
@@ -81,19 +80,19 @@ def judge(
         # These bounds are exact, and reach below the draws' smallest p-value.
         simultaneous = np.clip(simulated_pvalues(ratios, largest), pvalues, count * pvalues)
     else:
-        pvalues, critical = _lenth_pvalues(ratios, each, root is None), np.quantile(each, 1 - alpha)
+        pvalues, critical = (
+            _lenth_pvalues(ratios, each, is_pooled=root is None),
+            np.quantile(each, 1 - alpha),
+        )
         simultaneous = simulated_pvalues(ratios, largest)
-    verdict = Verdict(
+    if n_strata > 1:  # Sidak's 1 - (1 - p) ** n_strata
+        simultaneous = -special.expm1(special.xlog1py(n_strata, -simultaneous))
+    return Verdict(
         float(sigma), pvalues, simultaneous, float(critical), float(np.quantile(largest, 1 - share))
     )
-    if n_strata == 1:
-        return verdict
-    return replace(
-        verdict, simultaneous_pvalues=-special.expm1(special.xlog1py(n_strata, -simultaneous))
-    )
 
 
-def _lenth_pvalues(ratios: Array, draws: Array, is_pooled: bool) -> Array:
+def _lenth_pvalues(ratios: Array, draws: Array, *, is_pooled: bool) -> Array:
     if is_pooled:
         return simulated_pvalues(ratios, draws.ravel())
     return np.concatenate([simulated_pvalues(ratios[[j]], own) for j, own in enumerate(draws.T)])
@@ -106,6 +105,7 @@ def _root(correlation: Array) -> Array:
 
 
 def _pseudo_standard_errors(sizes: Array) -> Array:
+    """Return Lenth's estimate for each row: 1.5 times the median of the sizes under 2.5 s0."""
     ordered = np.sort(sizes, axis=1)
     first = 1.5 * sorted_medians(ordered)
     return 1.5 * sorted_medians(
