@@ -11,8 +11,8 @@ from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.estimation import EffectEstimates
 from skadditive._factorials.random_blocks import Errors
 from skadditive._factorials.spare import FEW_DF
-from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum
-from skadditive._factorials.verdicts import Verdict, has_error
+from skadditive._factorials.strata import Stratum
+from skadditive._factorials.verdicts import has_error
 from skadditive._results import factor_label, format_value, level_label, quote, term_label
 from skadditive._typing import Array
 
@@ -129,22 +129,12 @@ def describe_spare_error(design: Design, contrasts: Contrasts, *, is_pooled: boo
         )
 
 
-def describe_curvature(stratum: Stratum, verdict: Verdict, unit: float) -> str:
-    """Give the size of the curvature, and its F test if it has one."""
-    place = stratum.terms.index(CURVATURE)
-    effect, spread = float(stratum.effects[place]), float(stratum.spreads[place])
-    size = abs(effect) / spread * unit
-    test = ""
-    if stratum.df and not np.isnan(verdict.pvalues[place]):
-        ratio = (effect / spread / verdict.sigma) ** 2
-        is_plain = not stratum.plots and stratum.source not in (MIXED_ERROR, SANDWICH_ERROR)
-        squares = f"sum of squares {format_value(size * size)}, " * is_plain
-        df = round(float(stratum.each_df[place]), 1)
-        test = f" ({squares}F(1, {df:.10g}) = {format_value(ratio)})"
+def describe_curvature(effect: float) -> str:
+    """Give the size of the curvature."""
     return (
-        f"The centre lies {format_value(abs(effect) * unit)} {'above' if effect > 0 else 'below'} "
-        f"the surface through the corners{test}. Centre runs cannot tell which factor bends; "
-        "for that, add axial runs and use response_surface."
+        f"The centre lies {format_value(abs(effect))} {'above' if effect > 0 else 'below'} the "
+        "surface through the corners. Centre runs cannot tell which factor bends; for that, add "
+        "axial runs and use response_surface."
     )
 
 

@@ -113,16 +113,16 @@ def _joint_strata(
         rows = [terms.index(term) for term in own]
         if (standard_errors[rows] > 0).all() and (plots or has_run_error):
             covariance = found.combine(np.eye(len(terms))[rows]).covariance()
-            sigma = np.sqrt(fit.bounded.solver.error_variance)
             # A negative variance can leave no correlation; independence is then the safe side.
             is_definite = np.linalg.eigvalsh(covariance)[0] > 0
             yield Stratum(
                 own,
                 found.values[rows],
-                standard_errors[rows] / sigma,
+                standard_errors[rows],
                 _correlation(covariance) if is_definite else None,
                 plots,
-                sigma,
+                sigma=1.0,
+                # The first effect's df stand for the stratum's, but not those of the curvature.
                 df=float(df[rows[1] if own[0] == CURVATURE and own[1:] else rows[0]]),
                 source=source,
                 own_df=df[rows] if np.ptp(df[rows]) else None,

@@ -1,6 +1,6 @@
 """Effects of two- and three-level factorials: find the contrasts, estimate them, judge them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +18,8 @@ from skadditive._data.design import Design, Observations, arrange
 from skadditive._data.levels import coded_levels, ranked_codes
 from skadditive._data.roles import with_blocks
 from skadditive._factorials import assumptions
-from skadditive._factorials.contrasts import CURVATURE, find_contrasts
-from skadditive._factorials.estimation import EffectEstimates, estimate_effects
+from skadditive._factorials.contrasts import CURVATURE, Contrasts, find_contrasts
+from skadditive._factorials.estimation import estimate_effects
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
 from skadditive._factorials.random_blocks import Errors, settle_errors
 from skadditive._factorials.spare import with_spare_columns
@@ -167,6 +167,8 @@ def factorial_effects(
         raise ValueError("X is an Experiment. Name the blocks there, and leave blocks out.")
     data = _with_block_axes(data, [data.design.axis_of(block) for block in named])
 
+    # Repeats stay as runs if the caller or the design says so. An Experiment keeps them too, but
+    # within its blocks they are subsamples. Without pure error, Lenth's method judges the effects.
     design = data.design
     keeps_repeats = replicates == "independent" or has_planned_repeats(design.codes, design.levels)
     if replicates == "auto" and not is_experiment:
@@ -227,6 +229,7 @@ def _test_effects(
     *,
     use_pure_error: bool = True,
 ) -> FactorialResult:
+    """Estimate the effects of the standardised response, and judge each stratum by its error."""
     data, design = errors.data, errors.data.design
     contrasts = find_contrasts(design)
     # Centred in sorted order, so that renaming the levels changes no digit of an effect.
@@ -248,11 +251,12 @@ def _test_effects(
         judge(s, alpha, n_strata, rounding, runner, n_resamples, None if s.plots else pool)
         for s in strata
     ]
+    result = _assemble(design, contrasts, found.confounded, strata, verdicts, unit, alpha)
 
     notes = [*assumptions.describe_design(errors, contrasts, found), *errors.notes]
+    if result._curvature:
+        notes.append(assumptions.describe_curvature(result._curvature.effect))
     for stratum, verdict in zip(strata, verdicts, strict=True):
-        if CURVATURE in stratum.terms:
-            notes.append(assumptions.describe_curvature(stratum, verdict, unit))
         if np.isnan(verdict.pvalues).all():
             notes.append(assumptions.describe_untested(design, stratum))
             warn(notes[-1], UntestableWarning)
@@ -262,8 +266,6 @@ def _test_effects(
     if spare is not None or (is_mixed and not contrasts.is_regular):
         notes += assumptions.describe_spare_error(design, contrasts, is_pooled=pool is not None)
     notes += assumptions.describe_error(design, strata if spare is None else strata[1:])
-    found = found._replace(strata=strata)
-    result = _assemble(design, contrasts.aliases, found, verdicts, unit, alpha)
     return replace(result, _notes=tuple(notes), _response=data.response)
 
 
@@ -278,8 +280,9 @@ def _check_testable(strata: Sequence[Stratum]) -> None:
 
 def _assemble(
     design: Design,
-    aliases: Mapping[Axes, Sequence[Axes]],
-    found: EffectEstimates,
+    contrasts: Contrasts,
+    confounded: Sequence[Axes],
+    strata: Sequence[Stratum],
     verdicts: Sequence[Verdict],
     unit: float,
     alpha: float,
@@ -289,7 +292,7 @@ def _assemble(
     pvalues: dict[Axes, float] = {}
     simultaneous: dict[Axes, float] = {}
     error_terms, curvature = [], None
-    for stratum, verdict in zip(found.strata, verdicts, strict=True):
+    for stratum, verdict in zip(strata, verdicts, strict=True):
         name = f"between plots ({term_label(stratum.plots)})" if stratum.plots else "within plots"
         effects.update(zip(stratum.terms, (stratum.effects * unit).tolist(), strict=True))
         pvalues.update(zip(stratum.terms, verdict.pvalues.tolist(), strict=True))
@@ -315,18 +318,18 @@ def _assemble(
                     None if stratum.own_df is None else {design.name(t): df[t] for t in spreads},
                 )
             )
-    names = {term: design.name(term) for term in aliases if term in effects}
+    names = {term: design.name(term) for term in contrasts.aliases if term in effects}
     finest = min(error_terms, key=lambda error_term: bool(np.isnan(error_term.standard_error)))
     return FactorialResult(
         {name: effects[term] for term, name in names.items()},
         {name: pvalues[term] for term, name in names.items()},
         {name: simultaneous[term] for term, name in names.items()},
-        {name: tuple(map(design.name, aliases[term])) for term, name in names.items()},
+        {name: tuple(map(design.name, contrasts.aliases[term])) for term, name in names.items()},
         finest.standard_error,
         finest.critical_value,
         finest.simultaneous_critical_value,
         alpha,
-        tuple(design.name(term) for term in found.confounded if term != CURVATURE),
+        tuple(design.name(term) for term in confounded if term != CURVATURE),
         {
             name: tuple(labels[np.argsort(coded_levels(labels))[[0, -1]]].tolist())
             for name, labels in zip(design.factors, design.levels, strict=True)

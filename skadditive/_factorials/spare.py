@@ -37,6 +37,7 @@ class Pool:
         return np.sqrt((self._sums(sizes, residuals) * self._scales).min(axis=1))
 
     def _sums(self, sizes: Array, residuals: Array) -> Array:
+        """Return (rows, candidates): each rest of the residual, plus the k smallest effects."""
         width, total = self.second_order.shape[1], len(self.residuals)
         spare = np.sum(residuals[:, width:] ** 2, axis=1, keepdims=True)
         steps = min(width // 2, _MOST_BENDS)
@@ -84,7 +85,10 @@ def with_spare_columns(
     if contrasts.is_regular or stratum.plots or stratum.source != PURE_ERROR:
         return None
     model = AdditiveModel(design, ())
-    effects = _basis(model, np.array([contrasts.column(term) for term in stratum.terms]))
+    # The runs part into orthonormal bases (directions, runs): the `effects`, the `even` directions
+    # that second-order terms add to them, and the `rest`.
+    columns = model.residuals(np.array([contrasts.column(term) for term in stratum.terms]))
+    effects = linalg.orth(columns.T, TOLERANCE).T
     bends = model.residuals(contrasts.second_order) if len(contrasts.second_order) else effects[:0]
     bends = bends - bends @ effects.T @ effects
     bends = bends[np.linalg.norm(bends, axis=1) > TOLERANCE]
@@ -96,11 +100,7 @@ def with_spare_columns(
         return None
     if df >= FEW_DF or len(stratum.terms) < 3:
         return stratum.with_error(squares, df, RESIDUAL_ERROR), None
-    columns = bends @ even.T / np.linalg.norm(bends, axis=1, keepdims=True)
+    second_order = bends @ even.T / np.linalg.norm(bends, axis=1, keepdims=True)
     # Only the length of the spare part matters.
     residuals = np.r_[even @ model.weigh(y), np.full(df, np.sqrt(squares / max(df, 1)))]
-    return replace(stratum, df=0), Pool(residuals, columns, len(stratum.terms))
-
-
-def _basis(model: AdditiveModel, columns: Array) -> Array:
-    return linalg.orth(model.residuals(columns).T, TOLERANCE).T
+    return replace(stratum, df=0), Pool(residuals, second_order, len(stratum.terms))

@@ -35,6 +35,7 @@ _MOST_AUTO_DEGREE = 3
 # Variance inflation that is warned of. Squares and products have some in any design.
 _COLLINEAR = {1: 100, 2: 1000}
 _MOST_ROWS_ADD_UP = 0.75
+_NEW_SETTINGS = "new settings, such as axial runs: a power needs one level more than its exponent"
 
 
 def response_surface(
@@ -262,12 +263,11 @@ def _choose_terms(
         highest = [design.name(term) for term in lost if len(term) > supported]
         rivals = " and the blocks or covariates" if model.design.conditions.has_terms else ""
         way_out = f"Use degree={supported}" if supported else "Drop a factor"
-        runs = "new blends" if mixture else "axial runs"
+        runs = "new blends or settings" if mixture else _NEW_SETTINGS
         raise ValueError(
             f"The design cannot support degree {degree or 1}: {list_terms(highest, 12)} cannot be "
             f"told from the other terms{rivals}. {_almost_a_mixture(design, typed, mixture)}"
-            f"{way_out}, or add runs at new settings, such as {runs}: a power needs one level "
-            "more than its exponent."
+            f"{way_out}, or add runs at {runs}."
         )
     if degree is None:
         fits = [*fits[:2], *filter(tests.has_errors, fits[2:])]

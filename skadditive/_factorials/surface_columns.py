@@ -60,11 +60,7 @@ def variance_inflation(model: AdditiveModel, points: Array, fit: Degree) -> Arra
 
 def all_estimators(model: AdditiveModel, points: Array, fit: Degree) -> Array:
     """Return the estimators of the intercept and the coefficients, on weighted values."""
-    design = model.design
-    marks = [np.eye(groups.size)[:, groups.codes] for groups in design.blocks.values()]
-    covariates = model.covariates - model.covariates.mean(axis=1, keepdims=True)
-    conditions = np.vstack([np.ones(design.size), *marks, covariates])
-    conditions /= np.maximum(np.abs(conditions).max(axis=1, keepdims=True), 1e-300)
+    conditions = model.regressors.matrix.T.toarray()  # (blocks and covariates, runs)
     # The intercept is the average block's level, less the terms' own averages times their
     # coefficients. That level lies in the span of the conditions, so it is independent of them.
     levels = model.effects(np.r_[conditions, monomials(fit.terms, points)])[()].ravel()
