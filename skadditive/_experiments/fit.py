@@ -24,6 +24,7 @@ from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
 from skadditive._linear.inference.sandwich import FEWEST_UNITS, size_obstacle
 from skadditive._linear.inference.spec import Spec
+from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing
 from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
 from skadditive._typing import Array, Axes, Term
@@ -31,6 +32,7 @@ from skadditive._typing import Array, Axes, Term
 # A cell is thin with fewer rows than this, and less than this share of the mean count.
 _THIN_ROWS, _THIN_SHARE = 5, 0.25
 _FEWEST_TRIALS = 10  # in a block, for its own effect not to bias the others on the logit scale
+_SEPARATED = 0.01  # a deviance of yes-or-no data that only infinite effects reach
 # What a change of the errors leaves as it is.
 _OF_THE_MODEL = ("sources", "squares", "working", "random", "_confounded", "glm", "model_fit")
 
@@ -50,6 +52,7 @@ class ExperimentFit:
     ss_type: int | str = "auto"
     has_sandwich: bool = False  # the errors of the fixed terms come from the data
     subjects: Source | None = None  # a block term whose rows are not independent, fixed or not
+    spreads: Spreads | None = None  # if each site's own variance takes the sandwich's place
     own_slopes: tuple[OwnSlopes, ...] = ()  # as they were tested
     remedies: tuple[Finding, ...] = ()  # what was added to the declared model, and why
     caveats: tuple[Finding, ...] = ()  # what the data refute, and still stands
@@ -139,7 +142,19 @@ class ExperimentFit:
     @cached_property
     def glm(self) -> ResponseFit:
         """The fit of the fixed sources under a family."""
-        return fit_response(self.finite_data, self.sources.model(self.fixed)).checked()
+        data, y = self.finite_data, self.finite_data.y
+        fit = fit_response(data, self.sources.model(self.fixed))
+        # Rows that no group explains are at a bound too, if the fit leaves no deviance at all.
+        if (
+            np.isin(self.data.y, data.family.bounds).all()
+            and np.isin(y, data.family.bounds).any()
+            and fit.deviance < _SEPARATED
+        ):
+            raise ValueError(
+                "The terms separate the outcomes completely, so no effect is finite. Fit fewer "
+                "terms, merge levels, or add replicates."
+            )
+        return fit.checked()
 
     def deviance_between(self, *models: tuple[Sequence[Source], Sequence[Grouping]]) -> Gain:
         """Compare a smaller and a larger model under a family, each as sources and slopes."""
@@ -216,8 +231,13 @@ class ExperimentFit:
         return self.sources.groups(self.units) if self.units else Grouping(np.arange(size), size)
 
     @property
-    def sandwich_units(self) -> Grouping | None:
-        return self.independent_groups if self.has_sandwich else None
+    def errors(self) -> str:
+        """Where the errors of the fixed terms come from."""
+        return "model" if not self.has_sandwich else "sites" if self.spreads else "sandwich"
+
+    @property
+    def sandwich_units(self) -> Grouping | Spreads | None:
+        return (self.spreads or self.independent_groups) if self.has_sandwich else None
 
     @cached_property
     def sandwich_obstacle(self) -> str | None:
