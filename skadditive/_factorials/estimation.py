@@ -1,8 +1,8 @@
 """Estimating a factorial's contrasts, each in the stratum whose error it shares.
 
-Least squares on the contrasts' columns defines each effect. Those definitions are the rows of L on
-one `LinearFit`, which gives their values, errors and df under whatever is random. A balanced
-design takes a pass that gives the same numbers without any matrix.
+Least squares on the contrasts' columns defines each effect, and one `LinearFit` gives the errors.
+Beside random terms or under the sandwich, those definitions are the rows of L on that fit. A
+balanced design takes a pass that gives the same numbers without any matrix.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,7 +24,6 @@ from skadditive._factorials.random_blocks import (
 from skadditive._factorials.spare import FEW_DF
 from skadditive._factorials.strata import (
     MIXED_ERROR,
-    PURE_ERROR,
     SANDWICH_ERROR,
     Stratum,
     TermsByStratum,
@@ -77,7 +76,7 @@ def _joint_strata(
     members: TermsByStratum,
     confounded: Sequence[Axes],
 ) -> Iterator[Stratum]:
-    """Take effects and errors from the fit, and plain least squares where it has no error."""
+    """Fit all effects together. A stratum to which the fit gives no error keeps least squares."""
     design = errors.data.design
     if len(contrasts.terms) - len(confounded) > _MAX_JOINT_EFFECTS:
         raise ValueError(
@@ -85,10 +84,9 @@ def _joint_strata(
             f"limit of {_MAX_JOINT_EFFECTS:,} for a joint fit. Use anova with a low order."
         )
     model = without_blocks(design, errors.random)
-    source = MIXED_ERROR if errors.random else PURE_ERROR
-    source = SANDWICH_ERROR if errors.units else source
+    is_plain = not errors.random and errors.units is None  # least squares, and pure error
     # Beside pure error, `with_spare_columns` decides later what the spare columns add.
-    uses_spare = not contrasts.is_regular and source != PURE_ERROR
+    uses_spare = not contrasts.is_regular and not is_plain
     fixed = (
         _screened_columns(errors, model, contrasts) if uses_spare else model.saturated.regressors
     )
@@ -98,42 +96,42 @@ def _joint_strata(
     # Without variances to weigh them by, differences of plots must stay out of finer effects.
     # In an irregular array, they also hold interactions that are partial aliases of those.
     can_weigh = has_run_error and fit.is_estimated.all() and contrasts.is_regular
-    terms, estimators = _least_squares(
-        model, contrasts, members, confounded, absorbed={} if can_weigh else design.blocks
-    )
+    absorbed = {} if can_weigh else design.blocks
+    fitted = _least_squares(model, contrasts, members, confounded, absorbed)
+    terms, estimators = list(fitted), np.array(list(fitted.values()))
     standard_errors = df = np.full(len(terms), np.nan)
-    if terms and fit.spec.df:
+    if terms and fit.spec.df and not is_plain:
         found = generalise(fit, estimators)
         _, standard_errors, df = found.of()
 
     for number, (plots, wanted) in enumerate(members.items()):
-        own = [term for term in wanted if term in terms]
+        own = [term for term in wanted if term in fitted]
         if not own:
             continue
         rows = [terms.index(term) for term in own]
         if (standard_errors[rows] > 0).all() and (plots or has_run_error):
-            covariance = found.combine(np.eye(len(terms))[rows]).covariance()
-            # The spreads are those of unit noise, so that spare columns can give another sigma.
-            sigma = np.sqrt(fit.bounded.solver.error_variance)
+            covariance = found.covariance()[np.ix_(rows, rows)]
             # A negative variance can leave no correlation; independence is then the safe side.
             is_definite = np.linalg.eigvalsh(covariance)[0] > 0
             yield Stratum(
                 own,
                 found.values[rows],
-                standard_errors[rows] / sigma,
+                standard_errors[rows],
                 _correlation(covariance) if is_definite else None,
                 plots,
-                sigma,
+                sigma=1.0,
                 # The first effect's df stand for the stratum's, but not those of the curvature.
                 df=float(df[rows[1] if own[0] == CURVATURE and own[1:] else rows[0]]),
-                source=source,
+                source=SANDWICH_ERROR if errors.units else MIXED_ERROR,
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue
         loads = fit.spec.sums(estimators[rows].T)[number]  # (the stratum's units, effects)
         effects, spreads = estimators[rows] @ fit.response, np.linalg.norm(loads, axis=0)
         stratum = Stratum(own, effects, spreads, _correlation(loads.T @ loads), plots)
-        if not standard_errors[rows].any():  # the fit is exact
+        if is_plain:
+            stratum = stratum.with_error(*fit.left_within())
+        elif not standard_errors[rows].any():  # the fit is exact
             stratum = stratum.with_error(0.0, fit.spec.df - df_runs if plots else df_runs)
         _check_lenth(design, stratum)
         yield stratum
@@ -145,8 +143,8 @@ def _least_squares(
     members: TermsByStratum,
     confounded: Sequence[Axes],
     absorbed: Mapping[Term, Grouping],
-) -> tuple[list[Axes], Array]:
-    """Return the effects that earlier ones leave room for, and their estimators on weighted runs.
+) -> dict[Axes, Array]:
+    """Return the estimator, on weighted runs, of each effect that earlier ones leave room for.
 
     The `absorbed` plots are fitted after their own effects, so no finer effect draws on them.
     """
@@ -167,8 +165,8 @@ def _least_squares(
     # Of a nuisance column only the new part enters, which leaves the earlier effects alone.
     matrix = [part if names[n] is None else columns[n] for n, part in parts.items()]
     estimators = 2 * np.linalg.pinv(np.reshape(matrix, (-1, size)).T)
-    is_effect = [names[n] is not None for n in parts]
-    return [term for n in parts if (term := names[n]) is not None], estimators[is_effect]
+    kept = [names[n] for n in parts]
+    return {term: row for term, row in zip(kept, estimators, strict=True) if term is not None}
 
 
 def _correlation(covariance: Array) -> Array | None:

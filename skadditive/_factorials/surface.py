@@ -290,10 +290,7 @@ def _almost_a_mixture(design: Design, settings: Array, found: Mixture | None) ->
 
 
 def _describe_collinearity(
-    tests: SurfaceTests,
-    fits: Sequence[Degree],
-    typed: Array,
-    mixture: Mixture | None,
+    tests: SurfaceTests, fits: Sequence[Degree], typed: Array, mixture: Mixture | None
 ) -> str:
     """Name the columns that nearly determine each other, at the lowest degree where some do."""
     design = tests.model.design

@@ -117,6 +117,13 @@ def test_the_degree_is_chosen(rng, formula, degree):
         assert response_surface(X, y, degree="auto").degree == degree
 
 
+def test_the_sandwich_without_repeats(rng):
+    runs = grid(5).assign(y=rng.normal(size=25))
+    result = response_surface(runs[["A", "B"]], runs.y, equal_var=False)
+    fit = smf.ols(f"y ~ {QUADRATIC}", runs).fit(cov_type="HC2")
+    assert_allclose(result.predict(runs, return_std=True)[1], fit.get_prediction().se_mean)
+
+
 def test_a_cubic(rng):
     X = grid(5)
     result = response_surface(X, X.eval("A**3 + 0.3 * A**2 - 0.72 * A + (B - 0.1)**2"), degree=3)
