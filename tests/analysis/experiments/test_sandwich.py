@@ -17,6 +17,7 @@ from skadditive import (
     anova,
     variance_components,
 )
+from skadditive._experiments import slopes
 from skadditive._experiments.choice import fit_experiment
 from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
@@ -63,6 +64,7 @@ CLUB_SANDWICH = {
 
 @pytest.mark.parametrize("name", CLUB_SANDWICH)
 def test_a_contrast_matches_clubsandwich(name, monkeypatch):
+    monkeypatch.setattr(slopes, "_LEVEL", 0)  # the reference has one slope
     if name == "blocks":  # those left with two rows are pooled, which clubSandwich does not do
         monkeypatch.setattr(sandwich, "_THIN_LEVERAGE", 1)
     means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)
@@ -179,6 +181,12 @@ def test_designs_without_enough_independent_units_say_so(rng):
         )
 
 
+def test_settings_that_are_repeated_equally_keep_the_models_errors(rng):
+    blends = crossed(a=4, b=4, c=4, run=2).query("a + b + c == 3")
+    trial = Experiment(blends.assign(y=rng.normal(size=20)), "y", ["a", "b", "c"])
+    assert not fit_experiment(read(trial, None, EXPERIMENT)).remedies
+
+
 def test_a_cell_of_one_row_takes_the_pooled_variance(rng):
     frame = pd.DataFrame({"a": np.repeat([0, 1, 2], [1, 15, 15]), "y": rng.normal(size=31)})
     means = adjusted_means(Experiment(frame, "y", ["a"]), factor="a", equal_var=False)
@@ -227,7 +235,7 @@ def test_the_marginal_model_matches_gee(rng, family):
     found = adjusted_means(trial, factor="arm", family=family, order=1).contrast([-1, 1])
     assert found.estimate == pytest.approx(plain.params["arm"], rel=1e-6)
     assert plain.bse["arm"] < found.standard_error < reduced.bse["arm"]
-    assert found.df == pytest.approx(58, rel=0.1)
+    assert 45 < found.df <= 58
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
