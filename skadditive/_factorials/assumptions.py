@@ -26,7 +26,7 @@ def describe_design(errors: Errors, contrasts: Contrasts, found: EffectEstimates
             ", ".join(f"{factor_label(name)} = {level_label(level)}" for name, level in run.items())
             for run in contrasts.lost
         ]
-        more = f"; and {len(settings) - 3} more" * (len(settings) > 3)
+        more = f"; and {len(settings) - 3} more" if len(settings) > 3 else ""
         yield f"No run at {'; nor at '.join(settings[:3])}{more}."
     if found.assumed_zero:
         yield (

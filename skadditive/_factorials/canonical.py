@@ -98,7 +98,15 @@ def find_shape(
         if not is_inside:  # any point of a level ridge is as good as another
             point, is_inside = crest, lies_among(points, crest)
     return Canonical(
-        "ridge", values, point, is_inside, crest, along, is_sloping, signs == {1}, others
+        "ridge",
+        values,
+        point,
+        is_inside,
+        crest,
+        along,
+        is_sloping,
+        is_valley=signs == {1},
+        others=others,
     )
 
 

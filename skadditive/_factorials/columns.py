@@ -16,13 +16,13 @@ TOLERANCE = 1e-7
 def power_label(term: Term) -> str:
     """Name a term in which a factor may repeat: ("A", "A", "B") is "A^2 x B"."""
     powers = Counter(term).items()
-    return " x ".join(factor_label(name) + f"^{power}" * (power > 1) for name, power in powers)
+    return " x ".join(factor_label(name) + (f"^{n}" if n > 1 else "") for name, n in powers)
 
 
 def list_terms(terms: Iterable[Term], most: int = 8) -> str:
     """Name the first few terms for a sentence."""
     labels = [power_label(term) for term in terms]
-    return ", ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)
+    return ", ".join(labels[:most]) + (f" and {len(labels) - most} more" if labels[most:] else "")
 
 
 def gram_schmidt(columns: Iterable[tuple[Any, Array]], size: int) -> Iterator[tuple[Any, Array]]:

@@ -49,7 +49,7 @@ class Contrasts:
     @property
     def terms(self) -> list[Axes]:
         """Every contrast, from the last one to give up to the first."""
-        return [CURVATURE] * bool(self.is_centre.any()) + list(self.aliases)
+        return [CURVATURE, *self.aliases] if self.is_centre.any() else list(self.aliases)
 
     @property
     def has_three_levels(self) -> bool:
@@ -98,8 +98,8 @@ def find_contrasts(design: Design) -> Contrasts:
         is_centre,
         dict.fromkeys(_terms_of(1, sizes), ()),
         lost,
-        is_even and not is_centre.any(),
-        is_regular,
+        is_orthogonal=is_even and not is_centre.any(),
+        is_regular=is_regular,
     )
     if not is_regular:
         return contrasts

@@ -199,7 +199,7 @@ def _check_left_out(design: Design, contrasts: Contrasts, terms: Sequence[Axes])
     spent = len(contrasts.lost) + len(design.conditions.covariates)
     # Blocks of a three-level design take a share of several contrasts, and none wholly.
     blocked = sum(groups.size - 1 for groups in design.blocks.values())
-    if len(terms) > spent + blocked * contrasts.has_three_levels:
+    if len(terms) > spent + (blocked if contrasts.has_three_levels else 0):
         raise ValueError(
             "Some terms are partly confounded with blocks, and the runs are too few to part them: "
             f"{list_terms(map(design.name, terms))} cannot be estimated. Use anova with terms."

@@ -308,33 +308,39 @@ def _assemble(
             first = next(iter(spreads.values()))
             error_terms.append(
                 ErrorTerm(
-                    name,
-                    {design.name(term): spread / first for term, spread in spreads.items()},
-                    verdict.sigma * first * unit,
-                    verdict.critical_value,
-                    verdict.simultaneous_critical_value,
-                    stratum.df,
-                    stratum.source,
-                    None if stratum.own_df is None else {design.name(t): df[t] for t in spreads},
+                    name=name,
+                    relative_errors={
+                        design.name(term): spread / first for term, spread in spreads.items()
+                    },
+                    standard_error=verdict.sigma * first * unit,
+                    critical_value=verdict.critical_value,
+                    simultaneous_critical_value=verdict.simultaneous_critical_value,
+                    df=stratum.df,
+                    source=stratum.source,
+                    own_df=None
+                    if stratum.own_df is None
+                    else {design.name(t): df[t] for t in spreads},
                 )
             )
     names = {term: design.name(term) for term in contrasts.aliases if term in effects}
     finest = min(error_terms, key=lambda error_term: bool(np.isnan(error_term.standard_error)))
     return FactorialResult(
-        {name: effects[term] for term, name in names.items()},
-        {name: pvalues[term] for term, name in names.items()},
-        {name: simultaneous[term] for term, name in names.items()},
-        {name: tuple(map(design.name, contrasts.aliases[term])) for term, name in names.items()},
-        finest.standard_error,
-        finest.critical_value,
-        finest.simultaneous_critical_value,
-        alpha,
-        tuple(design.name(term) for term in confounded if term != CURVATURE),
-        {
+        effects={name: effects[term] for term, name in names.items()},
+        pvalues={name: pvalues[term] for term, name in names.items()},
+        simultaneous_pvalues={name: simultaneous[term] for term, name in names.items()},
+        aliases={
+            name: tuple(map(design.name, contrasts.aliases[term])) for term, name in names.items()
+        },
+        pseudo_standard_error=finest.standard_error,
+        critical_value=finest.critical_value,
+        simultaneous_critical_value=finest.simultaneous_critical_value,
+        alpha=alpha,
+        confounded=tuple(design.name(term) for term in confounded if term != CURVATURE),
+        levels={
             name: tuple(labels[np.argsort(coded_levels(labels))[[0, -1]]].tolist())
             for name, labels in zip(design.factors, design.levels, strict=True)
         },
-        pvalues.get(CURVATURE, np.nan),
-        curvature,
-        tuple(error_terms),
+        curvature_pvalue=pvalues.get(CURVATURE, np.nan),
+        _curvature=curvature,
+        _strata=tuple(error_terms),
     )

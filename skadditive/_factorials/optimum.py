@@ -40,7 +40,7 @@ class OptimumResult(Tabular):
 
     def _describe_value(self) -> str:
         low, high = map(format_value, self.interval)
-        return format_value(self.value) + f" (95% interval {low} to {high})" * bool(low)
+        return format_value(self.value) + (f" (95% interval {low} to {high})" if low else "")
 
     def _heading(self) -> str:
         return f"{'Highest' if self._is_maximum else 'Lowest'} fit: {self._describe_value()}"
@@ -134,7 +134,7 @@ def maximise(surface: Polynomial, region: Region) -> Array:
             jac=True,
             method="SLSQP",
             bounds=optimize.Bounds(low, high),
-            constraints=[total] * bool(region.parts),
+            constraints=[total] if region.parts else [],
             options={"ftol": 1e-15, "maxiter": 200},
         )
         point = region.nearest(polished.x[None])

@@ -1,6 +1,6 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,7 +76,7 @@ def _fit_of_blocks(data: Observations) -> ExperimentFit:
 
 def _with_slope_columns(fit: ExperimentFit) -> Observations:
     """Write the cells' own slopes as further covariates."""
-    conditions, columns = fit.design.conditions, {}
+    columns: dict[Hashable, Array] = {}
     terms = [
         source
         for source in fit.sources.slopes
@@ -88,6 +88,7 @@ def _with_slope_columns(fit: ExperimentFit) -> Observations:
             columns[f"{source_label(source.name)} ({cell})"] = values * (codes == cell)
     if not columns:
         return fit.data
+    conditions = fit.design.conditions
     return fit.data.with_design(
         conditions=replace(conditions, covariates={**conditions.covariates, **columns})
     )

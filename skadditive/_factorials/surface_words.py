@@ -70,9 +70,12 @@ def describe_selection(design: Design, selection: Selection) -> Iterator[str]:
     chosen, rival = selection
     yield f"Active terms: {named(chosen)}." if chosen else "No term stands out from the noise."
     if rival is not None:
-        gained, lost = ([t for t in a if t not in b] for a, b in [(rival, chosen), (chosen, rival)])
-        changes = [f"with {named(gained)}"] * bool(gained) + [f"without {named(lost)}"] * bool(lost)
-        yield f"A model {' and '.join(changes)} is not ruled out; more runs would tell."
+        changes = {
+            "with": [term for term in rival if term not in chosen],
+            "without": [term for term in chosen if term not in rival],
+        }
+        how = " and ".join(f"{word} {named(terms)}" for word, terms in changes.items() if terms)
+        yield f"A model {how} is not ruled out; more runs would tell."
 
 
 def describe_shape(
@@ -173,5 +176,5 @@ def describe_assumptions(
     if design.has_replicates:
         yield "Repeated settings are taken as independent runs."
     if LACK_OF_FIT not in anova.df:
-        where = " within plots" * (LACK_BETWEEN in anova.df)
+        where = " within plots" if LACK_BETWEEN in anova.df else ""
         yield f"Lack of fit{where} is not tested: that needs repeats, and more settings than terms."
