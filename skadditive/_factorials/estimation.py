@@ -122,7 +122,7 @@ def _joint_strata(
                 sigma=1.0,
                 # The first effect's df stand for the stratum's, but not those of the curvature.
                 df=float(df[rows[1] if own[0] == CURVATURE and own[1:] else rows[0]]),
-                source=SANDWICH_ERROR if errors.units else MIXED_ERROR,
+                source=SANDWICH_ERROR if isinstance(errors.units, Grouping) else MIXED_ERROR,
                 own_df=df[rows] if np.ptp(df[rows]) else None,
             )
             continue
