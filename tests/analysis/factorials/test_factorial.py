@@ -174,7 +174,7 @@ def test_centre_points(rng, levels):
     assert_agrees(result, fit)
     assert result.curvature_pvalue == pytest.approx(fit.pvalues["centre"])
     assert result.to_frame().effect["curvature"] == pytest.approx(fit.params["centre"])
-    assert result.levels["A"] == (levels[0], levels[2]) and "F(1, 3)" in words(result)
+    assert result.levels["A"] == (levels[0], levels[2]) and "pure error on 3 df" in words(result)
     to_table(X, runs.y)  # a false warning would be an error here
 
 
