@@ -10,9 +10,7 @@ from skadditive._factorials.columns import list_terms
 from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.estimation import EffectEstimates
 from skadditive._factorials.random_blocks import Errors
-from skadditive._factorials.spare import FEW_DF
-from skadditive._factorials.strata import Stratum
-from skadditive._factorials.verdicts import has_error
+from skadditive._factorials.strata import FEW_DF, Stratum, has_error
 from skadditive._results import factor_label, format_value, level_label, quote, term_label
 from skadditive._typing import Array
 

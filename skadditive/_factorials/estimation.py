@@ -21,17 +21,17 @@ from skadditive._factorials.random_blocks import (
     whole_plot_settings,
     without_blocks,
 )
-from skadditive._factorials.spare import FEW_DF
 from skadditive._factorials.strata import (
+    FEW_DF,
     MIXED_ERROR,
     SANDWICH_ERROR,
     Stratum,
     TermsByStratum,
     balanced_stratum,
+    has_error,
     is_balanced,
     stratum_of,
 )
-from skadditive._factorials.verdicts import has_error
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import term_label
 from skadditive._typing import Array, Axes, Term

@@ -23,8 +23,8 @@ from skadditive._factorials.estimation import estimate_effects
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
 from skadditive._factorials.random_blocks import Errors, settle_errors
 from skadditive._factorials.spare import with_spare_columns
-from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum
-from skadditive._factorials.verdicts import Verdict, has_error, judge
+from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum, has_error
+from skadditive._factorials.verdicts import Verdict, judge
 from skadditive._input.checks import (
     check_counts,
     check_repeats_are_runs,

@@ -9,11 +9,10 @@ from scipy import linalg
 from skadditive._data.design import Design
 from skadditive._factorials.columns import TOLERANCE
 from skadditive._factorials.contrasts import Contrasts
-from skadditive._factorials.strata import PURE_ERROR, RESIDUAL_ERROR, Stratum
+from skadditive._factorials.strata import FEW_DF, PURE_ERROR, RESIDUAL_ERROR, Stratum
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
 
-FEW_DF = 3  # with fewer, a t test finds next to nothing
 _CALIBRATION_DRAWS = 2000
 _MOST_BENDS = 6  # second-order terms taken out one by one, before all are
 

@@ -17,6 +17,7 @@ from skadditive._factorials.contrasts import CURVATURE, Contrasts
 from skadditive._factorials.random_blocks import without_blocks
 from skadditive._typing import Array, Axes, Term
 
+FEW_DF = 3  # with fewer, a t test finds next to nothing
 PURE_ERROR, RESIDUAL_ERROR, MIXED_ERROR = "pure error", "the residual", "the mixed model"
 SANDWICH_ERROR = "the sandwich"
 
@@ -115,3 +116,8 @@ def balanced_stratum(
         residuals = _smooth(design.blocks[plots], residuals)
         df -= without_blocks(design, inner - {plots}).saturated.df
     return stratum.with_error(float(residuals @ residuals), df)
+
+
+def has_error(stratum: Stratum) -> bool:
+    """Tell whether a stratum has an error, or enough effects for Lenth's method."""
+    return stratum.df > 0 or len(stratum.terms) >= 3

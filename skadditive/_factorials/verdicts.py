@@ -8,7 +8,7 @@ from scipy import special
 
 from skadditive._arrays.centring import sorted_medians
 from skadditive._factorials.spare import Pool
-from skadditive._factorials.strata import Stratum
+from skadditive._factorials.strata import Stratum, has_error
 from skadditive._linear.inference.hypotheses import t_pvalues
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices
@@ -27,11 +27,6 @@ class Verdict:
     simultaneous_pvalues: Array
     critical_value: float = np.nan
     simultaneous_critical_value: float = np.nan
-
-
-def has_error(stratum: Stratum) -> bool:
-    """Tell whether a stratum has an error, or enough effects for Lenth's method."""
-    return stratum.df > 0 or len(stratum.terms) >= 3
 
 
 def judge(
