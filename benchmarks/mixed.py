@@ -22,8 +22,8 @@ import skadditive as sa
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.lines import Lines
 from skadditive._experiments.means import level_means
-from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
+from skadditive._input.records import EXPERIMENT
 
 DESIGNS, DRAWS = 24, 500
 KINDS = "crossed", "nested", "split", "strip", "years", "incomplete"

@@ -9,8 +9,11 @@ from skadditive._additivity.distributions import critical_value, monte_carlo_nul
 from skadditive._additivity.hypothesis import NonadditivityResult
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._additivity.interaction.components import ComponentsResult, select_components
-from skadditive._additivity.interaction.markers import BiplotGeometry
-from skadditive._additivity.interaction.structure import StructureResult, diagnose_structure
+from skadditive._additivity.interaction.structure import (
+    BiplotGeometry,
+    StructureResult,
+    diagnose_structure,
+)
 from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
 from skadditive._additivity.power import PowerResult, simulate_power
 from skadditive._additivity.screening import nonadditivity_scores
@@ -23,12 +26,13 @@ from skadditive._evaluation.features.interaction import (
     FeatureInteractionResult,
     feature_interaction_test,
 )
-from skadditive._evaluation.permutation import conditional_permutation_test
-from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._experiments.anova import anova
+from skadditive._evaluation.permutation import (
+    ConditionalPermutationResult,
+    conditional_permutation_test,
+)
+from skadditive._experiments.anova import anova, partition_contrast
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.comparisons import Comparison
-from skadditive._experiments.contrast import partition_contrast
 from skadditive._experiments.means import adjusted_means
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.nonadditivity import nonadditivity_test
@@ -41,8 +45,7 @@ from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import to_table
 from skadditive._input.tables import Table
-from skadditive._report.analyze import analyze
-from skadditive._report.result import Report
+from skadditive._report.analyze import Report, analyze
 from skadditive._warnings import DesignWarning, UntestableWarning
 
 __version__ = "0.5.0"

@@ -1,18 +1,34 @@
-"""From what the user names as `method` to a method that fits the design."""
+"""From what the user names as `method`, or wrote as a function, to a method."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from math import prod
 from typing import Any
 
-from skadditive._additivity import own_statistics
-from skadditive._additivity import requirements as needs
-from skadditive._additivity.method import DependsOn, Method, NotApplicableError, Options
-from skadditive._additivity.noise.normal import Noise
-from skadditive._additivity.omnibus import Omnibus
-from skadditive._additivity.registry import METHODS, NAMES, grid_cells
+import numpy as np
+
+from skadditive._additivity.batch import Batch
+from skadditive._additivity.method import (
+    DependsOn,
+    Method,
+    NotApplicableError,
+    Omnibus,
+    Options,
+    evaluate,
+)
+from skadditive._additivity.noise import Noise
+from skadditive._additivity.registry import METHODS, NAMES, dense_grid, grid_cells
 from skadditive._linear.additive.model import AdditiveModel
+from skadditive._typing import Array
+from skadditive._warnings import warn
+
+ROUNDING_ERROR = (
+    "the statistic is only rounding error, in the data and in the draws. Residuals sum to zero "
+    "along every term of the model, so their means say nothing: use their squares or products"
+)
+_PROBES, _NUDGE = 32, 1e-5
 
 # Past these sizes a test is no longer cheap enough for the default battery.
 _BATTERY_SPLIT_ROWS = 10
@@ -20,6 +36,45 @@ _BATTERY_SLOPES = 100
 _BATTERY_SPARSITY = 10
 _NONNESTED_WEIGHT = 3  # in the default battery, where it stands for all that equalising discounts
 _NORMAL = Noise()
+
+
+def call(function: Callable[[Array], Any], batch: Batch) -> Array:
+    """Give the function residual tables in the user's units."""
+    scores = np.asarray(function((batch.tables.T * batch.unit[:, 0]).T), dtype=float)
+    if scores.shape != (len(batch),):
+        raise ValueError(
+            "A callable method must return one number per table: given residuals of "
+            f"shape {batch.tables.shape}, it returned shape {scores.shape}."
+        )
+    return scores
+
+
+def is_rounding_error(method: Method, noise: Noise, observed: Batch, score: float = 0) -> bool:
+    """Tell whether the statistic is rounding error in null tables, and no more in the `score`.
+
+    Its size cannot tell, as its units are unknown. But rounding error changes wholly when a table
+    grows by a hundred-thousandth, and a true statistic, constant or discrete too, does not.
+    """
+    drawn = noise.draw(observed, method, _PROBES, np.random.default_rng(0))
+    # Both are nudged, so that a value which lies on a threshold is on the same side of it.
+    drawn, larger = (replace(drawn, unit=drawn.unit * (1 + k * _NUDGE)) for k in (1, 2))
+    scores, nudged = evaluate(method.score, drawn), evaluate(method.score, larger)
+    if not (is_finite := np.isfinite([scores, nudged]).all(axis=0)).any():
+        return False
+    before, after = scores[is_finite], nudged[is_finite]
+    size = np.abs([before, after]).max()
+    if np.mean(np.abs(before - after) > size / 100) < 0.15 or abs(score) > 1e6 * size:
+        return False
+    # A statistic that draws random numbers changes with no nudge at all.
+    return bool(np.array_equal(evaluate(method.score, drawn), scores, equal_nan=True))
+
+
+def warn_of_undefined_draws(method: Method, draws: Array) -> None:
+    if count := (~method.defined(draws)).sum():
+        warn(
+            f"The statistic is NaN in {count:,} of {len(draws):,} null draws. A p-value or a "
+            "critical value rests on the others alone. Make it return a number for every table."
+        )
 
 
 def check_name(method: Any) -> None:
@@ -32,11 +87,6 @@ def check_name(method: Any) -> None:
         + (f"Did you mean {close[0]!r}? " if close else "")
         + f"Use 'auto', a callable, or one of: {', '.join(NAMES)}."
     )
-
-
-def is_default_battery(method: Any, params: Options | None) -> bool:
-    """Tell whether the user has left the choice of tests to us."""
-    return isinstance(method, str) and method in ("auto", "omnibus") and not params
 
 
 def name_of(method: Any) -> str:
@@ -91,12 +141,12 @@ def free_term_battery(model: AdditiveModel, noise: Noise) -> Options | None:
 
 def _bind(method: Any, model: AdditiveModel, params: Options | None, noise: Noise) -> Method:
     if callable(method):
-        function = partial(own_statistics.call, partial(method, **(params or {})))
+        function = partial(call, partial(method, **(params or {})))
         custom = Method(
             name_of(method),
             function,
             DependsOn.EVERYTHING,
-            (needs.dense_grid,),
+            (dense_grid,),
             width=grid_cells,
             is_own=True,
         )

@@ -10,8 +10,7 @@ from scipy import special
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._input.checks import check_connected
-from skadditive._input.margins import margin_error
-from skadditive._input.strays import AS_A_TABLE
+from skadditive._input.slips import AS_A_TABLE, margin_error
 from skadditive._input.tables import Table, read_table
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices

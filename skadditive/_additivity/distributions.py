@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.hypothesis import NO_RESIDUALS, MethodLike, no_residual_df
-from skadditive._additivity.method import DependsOn
-from skadditive._additivity.noise.choice import noise_for_method
-from skadditive._additivity.nulls import draw_null
-from skadditive._additivity.own_statistics import (
+from skadditive._additivity.binding import (
     ROUNDING_ERROR,
     is_rounding_error,
     warn_of_undefined_draws,
 )
-from skadditive._additivity.procedure import Procedure
+from skadditive._additivity.hypothesis import NO_RESIDUALS, MethodLike, no_residual_df
+from skadditive._additivity.method import DependsOn
+from skadditive._additivity.noise import noise_for_method
+from skadditive._additivity.procedure import Procedure, draw_null
 from skadditive._arguments import check_alpha, check_choice, check_reachable, draws_for
 from skadditive._arrays.families import FAMILIES
 from skadditive._data.design import Design

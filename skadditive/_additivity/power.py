@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._additivity.hypothesis import MethodLike, no_residual_df
-from skadditive._additivity.noise.choice import noise_for_method
+from skadditive._additivity.noise import noise_for_method
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
 from skadditive._input.tables import observe_table, read_table

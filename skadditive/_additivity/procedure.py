@@ -1,5 +1,9 @@
 """A method, a model and a kind of noise, put together to give p-values.
 
+Such a factor cannot show which of its levels is the noisier, so any covariate that is built from
+its effects may be no more than that. The highest interaction is that of the differences, where the
+two levels' errors have become one.
+
 A p-value comes from the first of these that holds: the method's closed form; draws that many tables
 share, where their null is the same; or draws from the table's own fit.
 """
@@ -13,23 +17,22 @@ import numpy as np
 
 from skadditive._additivity import binding
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.differences import differences_of
-from skadditive._additivity.method import Method, NotApplicableError, Options, evaluate
-from skadditive._additivity.noise.normal import Noise, Permuted
-from skadditive._additivity.noise.rounded import Rounded, coarse_steps
-from skadditive._additivity.nulls import draw_null
-from skadditive._additivity.omnibus import Omnibus
-from skadditive._additivity.own_statistics import (
+from skadditive._additivity.binding import (
     ROUNDING_ERROR,
     is_rounding_error,
     warn_of_undefined_draws,
 )
+from skadditive._additivity.method import Method, NotApplicableError, Omnibus, Options, evaluate
+from skadditive._additivity.noise import Noise, Permuted, Rounded, coarse_steps
+from skadditive._additivity.registry import is_table_of_single_values
+from skadditive._additivity.suspects import lacks_main_effects
 from skadditive._arguments import check_choice, check_count, draws_for
-from skadditive._data.design import Observations
-from skadditive._linear.additive.model import AdditiveModel
-from skadditive._linear.additive.residual_tables import lacks_main_effects
+from skadditive._arrays.least_squares import group_rows
+from skadditive._data.design import Conditions, Observations, arrange
+from skadditive._data.limits import check_grid
+from skadditive._linear.additive.model import AdditiveModel, build_model
+from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner, block_size, block_slices, slices
-from skadditive._resampling.stopping import Stopping
 from skadditive._typing import Array
 
 _NULLS = ("auto", "analytic", "monte_carlo", "permutation")
@@ -50,6 +53,56 @@ _REFITTED = (10_000, 0, 199), (2_400_000, 199, 999), (6_000_000, 199, 4999)
 
 # Makes responses (tables, observations) from what a block has loaded.
 Loader = Callable[[Any, Runner], Array]
+
+
+def draw_null(observed: Batch, method: Method, noise: Noise, count: int, runner: Runner) -> Array:
+    """Draw `count` tables like the observed one but additive, and score them."""
+    numbers = noise.numbers_per_draw(observed.model, method)
+    check_grid((numbers,))
+    if noise.is_pivotal(method):
+        observed = Batch.blank(observed.model)  # nothing large need travel to the workers
+    work = partial(_score_block, observed, method, noise)
+    return runner.run(work, block_slices(count, numbers, growth=2), "null draws")
+
+
+def _score_block(observed: Batch, method: Method, noise: Noise, size: int, runner: Runner) -> Array:
+    if method.draw_directly and noise.draws_contrasts(observed.model):
+        shape = observed.model.design.shape
+        return method.draw_directly(shape, size, runner.rng(), **method.options)
+    return evaluate(method.score, noise.draw(observed, method, size, runner.rng()))
+
+
+class Differences(NamedTuple):
+    model: AdditiveModel  # of the differences
+    pairs: Array  # (2, differences): the observations that are subtracted
+
+
+def differences_of(model: AdditiveModel) -> Differences | None:
+    """Take out the first factor of two levels, if a table of two or more factors is left."""
+    design = model.design
+    if design.ndim < 3 or 2 not in design.shape or not is_table_of_single_values(model):
+        return None
+    axis = design.shape.index(2)
+    rest = [a for a in range(design.ndim) if a != axis]
+    cells = group_rows(design.codes[rest])
+    pairs = np.full((2, cells.size), -1)
+    pairs[design.codes[axis], cells.codes] = np.arange(design.size)
+    pairs = pairs[:, (pairs >= 0).all(axis=0)]
+    if not pairs.size:
+        return None
+    weights = design.conditions.weights
+    conditions = Conditions(weights=None if weights is None else 1 / (1 / weights[pairs]).sum(0))
+    # The pairs are in the order of their cells already, so arranging moves none.
+    smaller = arrange(
+        design.codes[rest][:, pairs[0]],
+        np.zeros((1, pairs.shape[1])),
+        design.name(tuple(rest)),
+        [design.levels[a] for a in rest],
+        conditions,
+        average=False,
+    ).design
+    reduced = build_model(smaller, max(smaller.ndim - 1, 1))
+    return Differences(reduced, pairs) if smaller.ndim > 1 and reduced.df > 1 else None
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ from scipy import stats
 from skadditive._additivity.binding import name_of
 from skadditive._additivity.hypothesis import MethodLike, no_residual_df
 from skadditive._additivity.method import NotApplicableError
-from skadditive._additivity.noise.choice import codes_resisted, noise_for_method
+from skadditive._additivity.noise import codes_resisted, noise_for_method
 from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settings
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns

@@ -1,4 +1,4 @@
-"""The values and the level whose residuals stand out most."""
+"""What stands out in a table's residuals: a value, a level, or the lack of all effects."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 from scipy import special
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.noise.choice import choose_noise
-from skadditive._additivity.noise.resistant import winsorise_outliers
+from skadditive._additivity.noise import choose_noise
+from skadditive._additivity.resistant import winsorise_outliers
+from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._findings import Finding, finding
 from skadditive._linear.additive.model import AdditiveModel, refitted
+from skadditive._linear.additive.robust import BISQUARE, HUBER, residuals_under
 from skadditive._results import cell_label, format_value, listing
 from skadditive._typing import Array
 
@@ -21,6 +23,8 @@ _CANDIDATES = 20
 ENOUGH_PURE_ERROR = 4  # degrees of freedom, for replicates to show the errors
 # A gross outlier lies this many ranges of the others beyond them; at the second, whatever the fit.
 _RANGES_BEYOND, _RANGES_BEYOND_DOUBT = 3, 20
+
+_GONE = 0.02  # of the size that noise alone gives to the effects
 
 
 class Outlier(NamedTuple):
@@ -165,3 +169,24 @@ def noisiest_level(batch: Batch) -> NoisyLevel | None:
         ratio = shares[level] / part[level] * (1 - part[level]) / max(1 - shares[level], 1e-300)
         found.append(NoisyLevel(axis, level, float(ratio), float(tails[level]) * sum(design.shape)))
     return min(found, key=lambda level: level.pvalue, default=None)
+
+
+def lacks_main_effects(data: Observations, model: AdditiveModel) -> bool:
+    """Tell whether least squares, or a robust fit, finds next to no effect, as in its residuals."""
+    size, values = model.design.size, data.values / magnitude(data.values)
+    if data.family is not NORMAL or size - model.df < 4 or model.df < 4:
+        return False
+    residuals = model.raw_residuals(values)
+    by_chance = residuals.std() * np.sqrt((size - model.df - 1) / model.df)
+    if (fitted := (values - residuals).std()) <= _GONE * by_chance:
+        return True
+    # The residuals of a robust fit have small effects, and lie about zero.
+    middle, spread = np.median(values), np.median(np.abs(values - np.median(values)))
+    if fitted > 1.5 * by_chance or abs(middle) > spread:
+        return False
+    losses = (HUBER, BISQUARE) if fitted > by_chance / 10 else (HUBER,)
+    fits = (
+        residuals_under(model.regressors, values, loss, most_parameters=size - model.df)[0]
+        for loss in losses
+    )
+    return any((values - rest).std() <= _GONE * min(by_chance, spread) for rest in fits)

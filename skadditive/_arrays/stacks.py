@@ -1,4 +1,4 @@
-"""Linear algebra on stacks of matrices, indexed with the batch as the last axis.
+"""Linear algebra on batches of small tables.
 
 Small tables are also stored that way, so that `einsum` runs its inner loop across the
 batch. Large ones are stored table by table, for BLAS. Only this module knows which.
@@ -95,3 +95,16 @@ def orthonormalise(matrices: Array) -> Array:
         column -= np.einsum("ijb,jb->ib", done, overlap)
         column *= normalise(column) > least_length * first
     return matrices
+
+
+def smaller_gram(tables: Array, axis: int) -> Array:
+    """Return the smaller of the two Gram matrices of each unfolded table."""
+    rows = np.moveaxis(tables, axis + 1, 1).reshape(len(tables), tables.shape[axis + 1], -1)
+    if rows.shape[1] > rows.shape[2]:
+        rows = rows.transpose(0, 2, 1)
+    return rows @ rows.transpose(0, 2, 1)
+
+
+def squared_singular_values(tables: Array, axis: int) -> Array:
+    """Return the squared singular values of each unfolded table, the largest first."""
+    return np.maximum(np.linalg.eigvalsh(smaller_gram(tables, axis))[:, ::-1], 0)

@@ -8,7 +8,7 @@ from scipy import interpolate, special, stats
 
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import group_rows, ratio
-from skadditive._linear.additive.span import Span
+from skadditive._linear.additive.projections import Span
 from skadditive._typing import Array
 
 _SPLINE_DF, _ROWS_PER_DF = 6, 8

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._arguments import check_switch, is_auto
-from skadditive._confounds.covariates import SlopeTerm, read_record_terms
-from skadditive._confounds.preserved import CLASSES, SLOPE, amounts
+from skadditive._confounds.regressors import CLASSES, SLOPE, SlopeTerm, amounts, read_record_terms
 from skadditive._input.columns import (
     Column,
     as_frame,

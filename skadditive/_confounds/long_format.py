@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._confounds import checks, ranks
+from skadditive._confounds.checks import unlinked_parts
 from skadditive._confounds.columns import Options, Records, read_covariates
-from skadditive._confounds.covariates import Curves
 from skadditive._confounds.evidence import Evidence, are_labels, weigh_evidence
 from skadditive._confounds.fit import (
     Columns,
@@ -24,11 +24,10 @@ from skadditive._confounds.fit import (
     subtract_fit,
 )
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.preserved import CLASSES, SLOPE, Coding, Preserved, amounts
+from skadditive._confounds.regressors import CLASSES, SLOPE, Coding, Curves, Preserved, amounts
 from skadditive._confounds.removal import RecordsFit, even_out
 from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
 from skadditive._confounds.target import check_rows_are_independent, set_target_aside, without_trace
-from skadditive._confounds.unknown import unlinked_parts
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode

@@ -15,13 +15,18 @@ from skadditive._arrays.least_squares import (
     Regressors,
     group_rows,
 )
-from skadditive._confounds.covariates import LevelLines, lines_at_rows
-from skadditive._confounds.preserved import Preserved, SubjectFit
+from skadditive._confounds.regressors import LevelLines, Preserved, SubjectFit, lines_at_rows
 from skadditive._data.limits import MAX_EQUATIONS, check_grid
-from skadditive._linear.additive.effects import Effects, fit_present, subtract_at_rows
+from skadditive._linear.additive.effects import (
+    Effects,
+    Slopes,
+    fit_present,
+    orthonormal,
+    slopes_beside,
+    subtract_at_rows,
+)
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.additive.robust import term_regressors
-from skadditive._linear.additive.slopes import Slopes, orthonormal, slopes_beside
 from skadditive._typing import Array, Axes, Shape
 
 # Up to this many entries, a dense matrix multiplies faster than a sparse one.

@@ -13,10 +13,16 @@ from scipy import sparse, special
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
-from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
+from skadditive._confounds.fit import (
+    Columns,
+    ConfoundFit,
+    Spreads,
+    find_constants,
+    fit_confounds,
+    noise_of,
+)
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.spreads import Spreads, find_constants
-from skadditive._data.nesting import enclosing_factors
+from skadditive._data.roles import enclosing_factors
 from skadditive._linear.additive.effects import Effects
 from skadditive._typing import Array, Axes
 

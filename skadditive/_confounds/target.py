@@ -22,8 +22,8 @@ from skadditive._arrays.least_squares import ratio
 from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
 from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.model import Confounds
+from skadditive._linear.additive.effects import orthonormal, slopes_beside
 from skadditive._linear.additive.robust import CLIP
-from skadditive._linear.additive.slopes import orthonormal, slopes_beside
 from skadditive._typing import Array
 
 # With a larger design than this, the rows' leverages in it are taken to be equal.

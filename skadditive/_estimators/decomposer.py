@@ -19,14 +19,11 @@ from skadditive._arrays.centring import explained_share
 from skadditive._estimators import base
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
-from skadditive._input.layouts import check_not_long_format
-from skadditive._input.samples import read_samples, shape_of
-from skadditive._tucker.ranks import resolve_ranks
+from skadditive._input.samples import check_not_long_format, read_samples, shape_of
 from skadditive._tucker.scores import score_prior, variance_shares
 from skadditive._tucker.search import search_ranks
 from skadditive._tucker.solver import fit_tucker
-from skadditive._tucker.tensors import level_units, sample_components
-from skadditive._tucker.varimax import rotate_modes
+from skadditive._tucker.tensors import level_units, resolve_ranks, rotate_modes, sample_components
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn, warn_unconverged
 

@@ -14,7 +14,7 @@ from skadditive._additivity.interaction.term_steps import count_components
 from skadditive._arguments import check_choice, check_count, check_number
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import FAMILIES
-from skadditive._confounds.unknown import check_known, check_linked, unknown_cells, unlinked_parts
+from skadditive._confounds.checks import check_known, check_linked, unknown_cells, unlinked_parts
 from skadditive._data.design import Observations
 from skadditive._data.terms import read_terms
 from skadditive._estimators import base
@@ -29,25 +29,27 @@ from skadditive._input.columns import (
 )
 from skadditive._input.experiment import Experiment, predictors
 from skadditive._input.labels import recode
-from skadditive._input.layouts import holds_features
-from skadditive._input.purposes import PREDICTION
 from skadditive._input.reader import read
-from skadditive._input.records import read_response
-from skadditive._input.samples import check_features
+from skadditive._input.records import PREDICTION, read_response
+from skadditive._input.samples import check_features, holds_features
 from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._linear.additive.effects import sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
 from skadditive._results import quote
-from skadditive._tucker.effect_products import PRODUCT_MODELS, products_at
-from skadditive._tucker.fitting import standardised
 from skadditive._tucker.multiplicative import (
     TuckerTerm,
     interaction_at,
+    standardised,
     term_ranks,
     with_terms,
 )
-from skadditive._tucker.regression import fit_effect_products, fit_free_scores
+from skadditive._tucker.regression import (
+    PRODUCT_MODELS,
+    fit_effect_products,
+    fit_free_scores,
+    products_at,
+)
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
 from skadditive._warnings import warn, warn_ignored, warn_unconverged
 

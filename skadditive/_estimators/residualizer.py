@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from skadditive._arguments import check_choice, check_flag, check_switch, is_auto
 from skadditive._arrays.centring import explained_share
 from skadditive._confounds import columns, tables
+from skadditive._confounds.checks import check_known
 from skadditive._confounds.columns import Records, Roles
 from skadditive._confounds.long_format import fit_records
 from skadditive._confounds.removal import remove_confounds
-from skadditive._confounds.unknown import check_known
 from skadditive._estimators import base
 from skadditive._estimators import residualizer_state as state
 from skadditive._input.alignment import align, in_one_order, labelled_axes
@@ -25,8 +25,7 @@ from skadditive._input.columns import (
     wrapped,
 )
 from skadditive._input.labels import UNKNOWN_POLICIES
-from skadditive._input.layouts import check_not_long_format
-from skadditive._input.samples import check_features, read_samples, shape_of
+from skadditive._input.samples import check_features, check_not_long_format, read_samples, shape_of
 from skadditive._input.tables import Table
 from skadditive._input.weights import sample_weights
 from skadditive._linear.additive.robust import BISQUARE, HUBER

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._confounds.covariates import Curves
-from skadditive._confounds.fit import ConfoundFit
-from skadditive._confounds.preserved import Coding
+from skadditive._confounds.fit import ConfoundFit, Spreads
 from skadditive._confounds.ranks import Ranks
+from skadditive._confounds.regressors import Coding, Curves
 from skadditive._confounds.removal import RecordsFit
 from skadditive._confounds.shrinkage import Shrinkage
-from skadditive._confounds.spreads import Spreads
 from skadditive._confounds.tables import TablesFit
 from skadditive._linear.additive.effects import Effects
 from skadditive._typing import Axes

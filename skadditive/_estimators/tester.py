@@ -20,11 +20,11 @@ from skadditive._estimators import base
 from skadditive._experiments.nonadditivity import nonadditivity_test
 from skadditive._input.columns import as_frame, check_dimensions, has_names
 from skadditive._input.experiment import Experiment
-from skadditive._input.layouts import holds_features
 from skadditive._input.samples import (
     aligned,
     check_features,
     check_sample_shape,
+    holds_features,
     record_axes,
     shape_of,
 )

@@ -10,7 +10,7 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils import _safe_indexing
 
 from skadditive._arrays.least_squares import ratio
-from skadditive._confounds.preserved import is_quantity
+from skadditive._confounds.regressors import is_quantity
 from skadditive._confounds.values import (
     ConfoundValues,
     code_confounds,
@@ -18,8 +18,7 @@ from skadditive._confounds.values import (
     read_codes,
     read_confounds,
 )
-from skadditive._evaluation.balancing import check_size
-from skadditive._evaluation.metrics import ConditionalAuc, prepare_metric, score_rows
+from skadditive._evaluation.metrics import ConditionalAuc, check_size, prepare_metric, score_rows
 from skadditive._evaluation.scoring import Responses, predicted_numbers
 from skadditive._input.alignment import align, in_one_order
 from skadditive._input.columns import (

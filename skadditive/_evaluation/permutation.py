@@ -1,7 +1,7 @@
-"""Does a model predict beyond its confounds?"""
+"""Does a model predict beyond its confounds? The test, and its result."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -14,28 +14,30 @@ from sklearn.base import is_classifier
 from skadditive._arguments import check_choice, check_count
 from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes
-from skadditive._evaluation import splits as splitting
 from skadditive._evaluation.assumptions import (
     check_between,
     check_independence,
     check_null,
     describe_power,
 )
-from skadditive._evaluation.guard import guard_pvalue
-from skadditive._evaluation.linear import LinearRefits, as_linear
+from skadditive._evaluation.introspection import (
+    depends_on_target,
+    folds_as_factor,
+    is_listed,
+    make_splits,
+)
 from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
-from skadditive._evaluation.permutation_result import ConditionalPermutationResult
-from skadditive._evaluation.refits import ObservedFits, Refits, route
+from skadditive._evaluation.refits import LinearRefits, ObservedFits, Refits, as_linear, route
 from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
+from skadditive._evaluation.selection import guard_pvalue
 from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
 from skadditive._input.columns import Column
 from skadditive._input.labels import read_groups
-from skadditive._resampling.pvalues import simulated_pvalues
+from skadditive._resampling.pvalues import Stopping, simulated_pvalues
 from skadditive._resampling.runner import Runner, block_size, slices
-from skadditive._resampling.stopping import Stopping
-from skadditive._results import listing
+from skadditive._results import Row, Tabular, format_value, listing, p_is, wrap
 from skadditive._typing import Array, Seed
 from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
@@ -46,6 +48,86 @@ _BLIND = (
     "This score cannot answer: the draws do not vary, as when the model always predicts the "
     "commonest class. Leave scoring out."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalPermutationResult(Tabular):
+    """A score beside those that the confounds alone give, from `conditional_permutation_test`.
+
+    Judge the score against the draws, and not against chance: the confounds may predict the
+    target by themselves.
+
+    Attributes
+    ----------
+    statistic : float
+        The cross-validated score. A named one is the mean over the folds, or that of their pooled
+        predictions.
+    pvalue : float
+        The share of the draws, with the data among them, that score at least as well; or the
+        guard's p-value, where there is one and it is larger. It is NaN if the draws of a named
+        score do not vary, and the data do not beat them.
+    null_distribution : ndarray of shape (n_draws,)
+        The draws' scores. Their mean is what the model scores through the confounds alone.
+    caveats : tuple of str
+        What the data show against a `shuffle` that was asked for, with the call to use instead.
+    scoring : str
+        The name of the score, or ``"score"`` for a function of your own.
+    n_dropped : int
+        The number of rows that were left out, since they lack a covariate.
+
+    See Also
+    --------
+    conditional_permutation_test : Makes this result.
+    skadditive.plot.NullDistributionDisplay : Draws it.
+
+    Examples
+    --------
+    >>> from sklearn.dummy import DummyRegressor
+    >>> from skadditive import conditional_permutation_test
+    >>> X, y, site = [[0]] * 20, range(20), [0, 1] * 10
+    >>> result = conditional_permutation_test(DummyRegressor(), X, y, factors=site, n_resamples=9)
+    >>> result.null_distribution.shape
+    (9,)
+    """
+
+    statistic: float
+    pvalue: float
+    null_distribution: Array = field(repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
+    caveats: tuple[str, ...] = ()
+    _has_confounds: bool = field(default=True, repr=False)
+    scoring: str = "score"
+    n_dropped: int = 0
+
+    def _heading(self) -> str:
+        draws = self.null_distribution
+        low, high = map(format_value, np.quantile(draws, [0.025, 0.975]))
+        of_draws = simulated_pvalues(np.array([self.statistic]), draws)[0]
+        source = f"from {len(draws):,} draws"
+        if self.pvalue > of_draws:
+            source = f"by the guard, and {of_draws:.2g} {source}"
+        elif self.pvalue < 1.5 / (len(draws) + 1):
+            source += ", the least that they can show"
+        alone, beyond = (
+            ("Through the confounds alone", "them")
+            if self._has_confounds
+            else ("By chance", "that")
+        )
+        verdict = (
+            "" if np.isnan(self.pvalue) else f" Beyond {beyond}, {p_is(self.pvalue)} {source}."
+        )
+        return wrap(
+            f"The cross-validated {self.scoring} is {format_value(self.statistic)}. {alone}, the "
+            f"model would score {format_value(draws.mean())} (95% of draws between {low} and "
+            f"{high}).{verdict}"
+        )
+
+    def _rows(self) -> Sequence[Row]:
+        alone = float(self.null_distribution.mean())
+        return [{"statistic": self.statistic, "confounds_alone": alone, "pvalue": self.pvalue}]
+
+    def _printed_rows(self) -> Sequence[Row]:
+        return ()
 
 
 def conditional_permutation_test(
@@ -181,16 +263,16 @@ def conditional_permutation_test(
 
     refits = _prepare(estimator, samples, units, scoring)
     splitter = samples.splitter
-    splits = splitting.make_splits(splitter, samples.X, y, samples.groups)
+    splits = make_splits(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
 
-    folds = splitting.folds_as_factor(splits, units.of_rows)
+    folds = folds_as_factor(splits, units.of_rows)
     fit = partial(fit_null, units, confounds, *_predictions(observed), runner.branch(0))
-    is_tied = splitting.depends_on_target(splitter, splits, target if has_classes else None)
+    is_tied = depends_on_target(splitter, splits, target if has_classes else None)
     null = None if is_tied and folds is None else fit(folds, holds_folds=is_tied)
     if null is None:  # folds that were made from y are no confound, unless the draws keep them
         null = fit()
-        refits = refits if splitting.is_listed(splitter) else replace(refits, folds=())
+        refits = refits if is_listed(splitter) else replace(refits, folds=())
     assert null is not None
     check_null(refits, units, null)
     if shuffle == "between":

@@ -9,9 +9,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, get_tags, indexable
 
 from skadditive._confounds.values import ConfoundValues, read_confounds
-from skadditive._evaluation import splits as splitting
+from skadditive._evaluation.introspection import (
+    Params,
+    is_listed,
+    make_splits,
+    make_splitter,
+    routed_name,
+)
 from skadditive._evaluation.refits import count_rows, take_params
-from skadditive._evaluation.steps import Params
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, check_lengths, read_vector, unboxed
 from skadditive._input.labels import read_groups
@@ -46,7 +51,7 @@ def read_arguments(
         raise ValueError(f"params must be a dict of arguments of fit; got {params!r}.")
     params = params or {}
     if groups is None and get_config()["enable_metadata_routing"]:
-        groups = params.get(splitting.routed_name(cv))
+        groups = params.get(routed_name(cv))
     X, y, factors, covariates, groups, *values = in_one_order(
         X, y, factors, covariates, groups, *params.values()
     )
@@ -58,12 +63,12 @@ def read_arguments(
     confounds, rows = read_confounds(factors, covariates, n_rows)
     is_grouped = groups is not None and read_groups(groups, n_rows).max() < n_rows - 1
     groups = None if groups is None else as_array(groups).ravel()
-    splitter = splitting.make_splitter(cv, y, is_grouped, estimator, deals=scoring is None)
+    splitter = make_splitter(cv, y, is_grouped, estimator, deals=scoring is None)
     if len(rows) == n_rows:
         return Samples(X, y, confounds, groups, params, splitter, 0)
 
-    if splitting.is_listed(splitter):
-        splits = splitting.make_splits(splitter, X, y, groups)
+    if is_listed(splitter):
+        splits = make_splits(splitter, X, y, groups)
         splitter = check_cv([[np.flatnonzero(np.isin(rows, part)) for part in s] for s in splits])
     X = _safe_indexing(X, rows)
     if get_tags(estimator).input_tags.pairwise:

@@ -1,4 +1,7 @@
-"""Choosing, from the data, the functions of the confounds to which y and a model are tied.
+"""Choosing the confounds' columns from the data, and testing what they leave.
+
+The draws fail where their model of y is wrong, and the guard where the dependence among the folds
+counts. So the larger of the two p-values holds in either case.
 
 A tie that is left out passes for signal. So does a column that is not needed, since the draws
 then keep some of the noise of y. So columns are added one by one, the strongest first.
@@ -9,12 +12,12 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._evaluation.guard import z_of_sums
-from skadditive._linear.additive.span import Span
+from skadditive._linear.additive.projections import Span
 from skadditive._typing import Array
 
 _SHARE_OF_DF, _MOST_COLUMNS = 0.2, 1000
@@ -22,6 +25,29 @@ _MOST_PASSED_OVER = 100
 _WAVES, _STEPS = 10, 200
 _MOST_STEP_NUMBERS = 2**23  # so many rows show a step by the stricter rule of `StepCandidates`
 _WIDE = 30  # a ratio of largest to smallest value, past which the waves miss a logarithm
+
+
+class Residuals(NamedTuple):
+    """What the confounds' columns leave, in the rows that were tested."""
+
+    rows: Array
+    of_target: Array  # (count, rows)
+    of_predictions: Array | None
+    leverages: Array
+
+
+def guard_pvalue(residuals: Residuals, units_of_rows: Array) -> float:
+    """Test the sum of the residuals' products, with a variance from the units' own scatter."""
+    assert residuals.of_predictions is not None
+    products = (residuals.of_target * residuals.of_predictions).sum(axis=0)
+    unshrunken = products / np.sqrt(np.maximum(1 - residuals.leverages, 1e-10))
+    error = np.linalg.norm(np.bincount(units_of_rows[residuals.rows], unshrunken))
+    return float(special.ndtr(-products.sum() / error)) if error else 1.0
+
+
+def z_of_sums(terms: Array) -> Array:
+    """Divide each sum of independent terms (count, units) by the root of their sum of squares."""
+    return ratio(terms.sum(axis=1), np.linalg.norm(terms, axis=1))
 
 
 class CurveCandidates:

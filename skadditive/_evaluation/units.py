@@ -10,8 +10,7 @@ from scipy import special
 from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
 from skadditive._confounds.values import ConfoundValues
-from skadditive._evaluation.balancing import choose_basis
-from skadditive._evaluation.metrics import scored_classes
+from skadditive._evaluation.metrics import choose_basis, scored_classes
 from skadditive._typing import Array
 
 SHUFFLES = "auto", "between", "within"

@@ -14,11 +14,11 @@ from skadditive._data.roles import with_nesting_as_blocks, with_random
 from skadditive._data.terms import closure, join, up_to_order
 from skadditive._experiments.errors import with_settled_errors
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.sources import TREATMENT, Sources
+from skadditive._experiments.squares import TREATMENT, Sources
 from skadditive._input.experiment import Experiment
 from skadditive._input.names import describe_assumed_roles, guess_blocks
-from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
+from skadditive._input.records import EXPERIMENT
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.spec import Spec

@@ -17,16 +17,22 @@ from skadditive._arrays.least_squares import Grouping, lies_within
 from skadditive._data.limits import FEWEST_SUBJECTS
 from skadditive._data.terms import maximal
 from skadditive._experiments.anova_result import source_label
+from skadditive._experiments.checks import (
+    Part,
+    Spread,
+    has_room_for_slopes,
+    own_slopes,
+    refute_sphericity,
+    undeclared_errors,
+    unequal,
+    unequal_spread,
+)
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.slopes import has_room_for_slopes, own_slopes, unequal
-from skadditive._experiments.sources import BLOCK, COVARIATE, OwnSlopes, Source
-from skadditive._experiments.sphericity import refute_sphericity
-from skadditive._experiments.spread import Spread, unequal_spread
-from skadditive._experiments.undeclared import Part, undeclared_errors
+from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source
 from skadditive._findings import Finding, finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.bounds import df_among
-from skadditive._linear.inference.spreads import Spreads
+from skadditive._linear.inference.sandwich import Spreads
 from skadditive._results import cell_label, factor_label, p_is, term_label
 from skadditive._typing import Array, Axes
 

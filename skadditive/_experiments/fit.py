@@ -14,19 +14,17 @@ from skadditive._data.design import Observations
 from skadditive._data.terms import closure, maximal
 from skadditive._experiments.anova_result import source_label
 from skadditive._experiments.grid import FixedWeights, Grid, count_cells
-from skadditive._experiments.sources import BLOCK, COVARIATE, OwnSlopes, Source, Sources
-from skadditive._experiments.squares import Squares
+from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source, Sources, Squares
 from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel, with_weights
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference.bounds import dispersion_of, in_group_at_bound, nudged
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
-from skadditive._linear.inference.sandwich import FEWEST_UNITS, size_obstacle
+from skadditive._linear.inference.sandwich import FEWEST_UNITS, Spreads, size_obstacle
 from skadditive._linear.inference.spec import Spec
-from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing
-from skadditive._tucker.fitting import ResponseFit, fit_response, standardised
+from skadditive._tucker.multiplicative import ResponseFit, fit_response, standardised
 from skadditive._typing import Array, Axes, Term
 
 # A cell is thin with fewer rows than this, and less than this share of the mean count.

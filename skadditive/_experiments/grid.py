@@ -11,7 +11,7 @@ from scipy import sparse
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._data.design import Design
 from skadditive._data.limits import check_grid
-from skadditive._data.nesting import linked_groups
+from skadditive._data.roles import linked_groups
 from skadditive._data.terms import maximal
 from skadditive._typing import Array, Axes
 

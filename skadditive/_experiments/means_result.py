@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from skadditive._additivity.dunnett import dunnett_tail
-from skadditive._additivity.studentised_range import range_tail
 from skadditive._arrays.families import Family
 from skadditive._data.levels import amounts_with_units
 from skadditive._experiments.comparisons import (
@@ -17,8 +15,9 @@ from skadditive._experiments.comparisons import (
     Comparisons,
     PlannedContrast,
     letters_of,
+    read_contrast,
 )
-from skadditive._experiments.weights import read_contrast
+from skadditive._experiments.tails import dunnett_tail, range_tail
 from skadditive._input.columns import as_objects
 from skadditive._linear.inference.bounds import likelihood_ratios
 from skadditive._linear.inference.estimates import LinearEstimates

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from skadditive._additivity.hypothesis import MethodLike, NonadditivityResult, run_test, untested
-from skadditive._additivity.noise.choice import choose_noise, codes_resisted, noise_for_method
+from skadditive._additivity.noise import choose_noise, codes_resisted, noise_for_method
 from skadditive._additivity.procedure import check_settings
-from skadditive._additivity.suspects import ENOUGH_PURE_ERROR
+from skadditive._additivity.suspects import ENOUGH_PURE_ERROR, lacks_main_effects
 from skadditive._arguments import check_switch
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
@@ -17,14 +17,12 @@ from skadditive._data.terms import closure
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.choice import fit_experiment, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.sources import REMAINDER, Source
+from skadditive._experiments.squares import REMAINDER, Source
 from skadditive._experiments.table import analyse_variance
-from skadditive._input.bounds import leave_out_levels_at_bounds
 from skadditive._input.experiment import Experiment
-from skadditive._input.purposes import ADDITIVITY_OR_F
-from skadditive._input.reader import read, replicates_for
+from skadditive._input.reader import leave_out_levels_at_bounds, read, replicates_for
+from skadditive._input.records import ADDITIVITY_OR_F
 from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
-from skadditive._linear.additive.residual_tables import lacks_main_effects
 from skadditive._linear.inference import hypotheses
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Order, Seed, Terms

@@ -1,8 +1,9 @@
 """How steady each level is across environments, and which one wins where."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +12,81 @@ from skadditive._arguments import check_alpha, check_flag, check_reachable, is_i
 from skadditive._arrays.centring import centre
 from skadditive._data.design import Observations
 from skadditive._data.roles import against_the_rest, cross_with_blocks, with_nesting_as_blocks
-from skadditive._experiments.ammi import for_terms
+from skadditive._experiments.ammi import best_fitted, describe_winners, for_terms
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.means import level_means
-from skadditive._experiments.score_intervals import ScoreFit, score_reach
-from skadditive._experiments.winners import best_fitted, describe_winners
 from skadditive._input.names import describe_assumed_roles
-from skadditive._input.purposes import STABILITY
 from skadditive._input.reader import read
-from skadditive._linear.additive.cell_means import cell_means
-from skadditive._linear.additive.model import build_model
-from skadditive._resampling.runner import Runner
+from skadditive._input.records import STABILITY
+from skadditive._linear.additive.model import build_model, cell_means
+from skadditive._resampling.runner import Runner, block_slices
 from skadditive._results import Row, Tabular, factor_label, quote
-from skadditive._tucker.fitting import fit_response, standardised
-from skadditive._tucker.multiplicative import term_cost, term_ranks
+from skadditive._tucker.multiplicative import fit_response, standardised, term_cost, term_ranks
 from skadditive._tucker.tensors import peak_signs, rebuild
 from skadditive._typing import Array, Seed
 from skadditive._warnings import warn
+
+_SWEEPS = 4
+# A level seen too rarely to fix its scores stays near the fit, by this share of a cell's weight.
+_RIDGE = 0.01
+_LONG_WORK = 50_000_000  # cells over all draws, from which progress is shown unasked
+
+
+class ScoreFit(NamedTuple):
+    term: Array  # the fitted table of the multiplicative term
+    scores: Array
+    seen: Array
+    variance: float
+    df: int
+
+
+def score_reach(fit: ScoreFit, alpha: float, n_resamples: int, runner: Runner) -> Array:
+    """Return the half-widths of the scores' intervals."""
+    if not fit.scores.size or np.isnan(fit.variance):
+        return np.full(fit.scores.shape, np.nan)
+    if n_resamples * fit.term.size > _LONG_WORK:
+        runner = replace(runner, verbose=1)
+    blocks = block_slices(n_resamples, fit.term.size)
+    draws = runner.run(partial(_draw_errors, fit), blocks, "bootstrap draws")
+    return np.quantile(draws, 1 - alpha, axis=0)
+
+
+def _draw_errors(fit: ScoreFit, size: int, runner: Runner) -> Array:
+    rng, count = runner.rng(), fit.scores.shape[1]
+    # The error variance is an estimate too.
+    sigma = np.sqrt(fit.variance * fit.df / rng.chisquare(fit.df, (size, 1)))
+    tables = np.zeros((size, *fit.seen.shape))
+    tables[:, fit.seen] = fit.term[fit.seen] + sigma * rng.standard_normal((size, fit.seen.sum()))
+    if fit.seen.all():
+        left, values, _ = np.linalg.svd(centre(tables, (1, 2)), full_matrices=False)
+    else:
+        rows, columns = _refit(fit, tables)
+        left, values, _ = np.linalg.svd(
+            rows @ np.linalg.qr(columns)[1].transpose(0, 2, 1), full_matrices=False
+        )
+    scores = left[..., :count] * np.sqrt(values[:, None, :count])
+    return np.abs(scores * np.sign((scores * fit.scores).sum(axis=1, keepdims=True)) - fit.scores)
+
+
+def _refit(fit: ScoreFit, tables: Array) -> list[Array]:
+    """Alternate least squares from the fit, on the cells that were seen; return centred scores."""
+    other = np.linalg.lstsq(fit.scores, fit.term, rcond=None)[0].T
+    starts = [np.c_[np.zeros(len(scores)), scores] for scores in (fit.scores, other)]
+    sides = [np.broadcast_to(start, (len(tables), *start.shape)) for start in starts]
+    seen, width = fit.seen.astype(float), starts[0].shape[1]
+    views = (tables, seen), (tables.transpose(0, 2, 1), seen.T)
+    for side in [0, 1] * _SWEEPS + [0]:  # each level has its effect first, and then its scores
+        (values, mask), effects = views[side], sides[1 - side][..., :1]
+        regressors = np.concatenate([np.ones_like(effects), sides[1 - side][..., 1:]], axis=2)
+        products = (regressors[..., None] * regressors[..., None, :]).reshape(
+            *effects.shape[:2], -1
+        )
+        ridge = _RIDGE * (regressors**2).mean(axis=1, keepdims=True) + 1e-300
+        grams = (mask @ products).reshape(len(tables), -1, width, width)
+        grams += ridge[..., None] * np.eye(width)
+        moments = values @ regressors - mask @ (effects * regressors) + ridge * starts[side]
+        sides[side] = np.linalg.solve(grams, moments[..., None])[..., 0]
+    return [centre(side[..., 1:], (1,)) for side in sides]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,172 @@
-"""The analysis of variance of a fitted experiment, with trends and multiplicative terms."""
+"""The analysis of variance of a fitted experiment, and the notes on what it rests on."""
 
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skadditive._arrays.families import NORMAL
-from skadditive._experiments import notes
 from skadditive._experiments.ammi import fit_with_terms, multiplicative_ranks, term_rows
-from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
+from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, source_label, tabulate
+from skadditive._experiments.checks import corrected_pvalue, sphericity
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.lines import Lines
-from skadditive._experiments.sources import REMAINDER
-from skadditive._experiments.sphericity import corrected_pvalue, sphericity
-from skadditive._experiments.trends import read_trends, with_trends
-from skadditive._tucker.fitting import ResponseFit
+from skadditive._experiments.lines import Lines, read_trends, with_trends
+from skadditive._experiments.squares import BLOCK, REMAINDER
+from skadditive._results import format_value, listing, term_label
+from skadditive._tucker.multiplicative import ResponseFit
 from skadditive._warnings import UntestableWarning, warn
 
+# An error variance under this share of what averaged repeats imply is pointed out.
+_FAR_LESS = 0.5
+
 INTERACTION = "interaction"
+
+
+def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> list[str]:
+    """Say which treatments have no test, and why."""
+    tested = [s.name for s in fit.fixed if s.kind != BLOCK and result.df.get(s.name)]
+    lost = [name for name in tested if np.isnan(result.pvalue[name])]
+    if (not result.df_error or is_exact) and (lost or not fit.random):
+        return [_explain_lack_of_error(fit, result.df_error)]
+    return [
+        f"{source_label(name)} cannot be tested: it varies only between the groups of "
+        f"{source_label(result.error_source[name])}, and nothing is left of those for error. That "
+        "needs more than one such group per level."
+        for name in lost
+        if result.error_source[name] != RESIDUAL
+    ]
+
+
+def describe_hypotheses(tests: Lines, result: AnovaResult) -> list[str]:
+    """Say which hypothesis is tested, where there are two."""
+    tilted, notes = [s for s in tests.all if s in tests.tilted and result.df.get(s.name)], []
+    if of_means := [source_label(s.name) for s in tilted if s in tests.of_means]:
+        notes.append(
+            f"The tests of {listing(of_means)} are of type III: they weigh the cells equally, as "
+            "the means do."
+        )
+    if others := [source_label(s.name) for s in tilted if s not in tests.of_means]:
+        is_chosen = tests.fit.ss_type == "auto" and tests.fit.weighs_margins
+        cause = (
+            ", as some cells are empty, have no events or have very few rows" if is_chosen else ""
+        )
+        notes.append(
+            f"The tests of {listing(others)} are of type II{cause}: they weigh each cell by its "
+            "data, and leave out the interactions that hold the term."
+        )
+    return notes
+
+
+def describe_errors(fit: ExperimentFit) -> list[str]:
+    """Say where the errors come from, if not from the model alone."""
+    notes = [*map(str, fit.remedies)]
+    if overlap := fit.design.conditions.overlap:
+        notes.append(
+            f"The splits share training rows, so every variance is multiplied by "
+            f"{overlap.inflation:.3g} (Nadeau and Bengio). For unstable models, such as one "
+            "nearest neighbour, p-values can still be too small by half."
+        )
+    return notes
+
+
+def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
+    cause = "the model fits exactly, which leaves no error to test against"
+    if not df:
+        advice = "use factorial_effects" if max(fit.design.shape) == 2 else "choose a smaller model"
+        if fit.data.n_averaged_cells:
+            advice = (
+                "keep the repeated rows, with replicates='independent', if they are separate runs"
+            )
+        cause = f"no degrees of freedom are left for error, so {advice}"
+    return f"There are no F tests{' within blocks' * bool(fit.design.blocks)}: {cause}."
+
+
+def describe_fit(fit: ExperimentFit) -> list[str]:
+    """Say where the variances of the random terms cannot be relied on."""
+    if not fit.random or fit.model_fit.bounded.converged:
+        return []
+    return [
+        "The variances of the random terms did not converge, so the results that use them are "
+        "unreliable. Look for outliers, drop random terms that have very few groups, and leave "
+        "fixed any whose effects are over a million times the noise."
+    ]
+
+
+def describe_unknown_variances(fit: ExperimentFit) -> list[str]:
+    """Name the variances that the design cannot part."""
+    names, notes = [*(source_label(s.name) for s in fit.random), "the residual"], []
+    for direction in fit.model_fit.unknown if fit.random else ():
+        involved = np.flatnonzero(direction)
+        own = [names[k] for k in involved if not fit.model_fit.is_estimated[k]]
+        others = [names[k] for k in involved if fit.model_fit.is_estimated[k]]
+        cause = f"that of {listing(others)}, which includes it" if others else "the fixed effects"
+        notes.append(
+            f"The variance of {listing(own)} cannot be told from {cause}. That needs more groups "
+            "or replicates; else drop the term."
+        )
+    return notes
+
+
+def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
+    """Say what the table assumes."""
+    data, design, notes = fit.data, fit.design, []
+    tested = [s.name for s in fit.sources.all if s.kind != BLOCK and s.name in result.df]
+    if lost := [source_label(name) for name in tested if not result.df[name]]:
+        notes.append(f"The design cannot tell {listing(lost)} from the other terms.")
+    if aliased := [source_label(s.name) for s in fit.sources.covariates if not result.df[s.name]]:
+        notes.append(
+            f"The terms that determine {listing(aliased)} lose degrees of freedom to it, and "
+            "their tests miss that part. Leave it out of the covariates."
+        )
+    if taken := [f"{df} df of {source_label(s.name)}" for s, df in fit.absorbed.items()]:
+        notes.append(
+            f"The blocks absorb {listing(taken)}, and the test misses those differences. To use "
+            "what the blocks' totals tell of them, name the blocks in random."
+        )
+    if fit.has_remainder:
+        notes.append("The remainder holds the interactions that these runs cannot tell apart.")
+    if links := [source_label(s.name) for s in fit.sources.links[:1]]:
+        notes.append(
+            f"The row {links[0]} compares the groups of levels that never meet, such as a control "
+            "and the treated. The factors' own rows compare within those groups."
+        )
+    if random := [source_label(s.name) for s in fit.random]:
+        notes.append(_describe_random(fit, result, random))
+    is_in_residual = design.ndim > 1 and design.factors not in result.df
+    if data.is_experiment and is_in_residual and not design.has_replicates:
+        notes.append(
+            f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
+            "part of the residual, and assumed to be noise."
+            if fit.model.is_top_order
+            else "Every interaction without a row here is part of the residual, and assumed to be "
+            "noise. To test some of them, raise order, or name them in terms."
+        )
+    if design.conditions.block_terms and data.n_averaged_cells:
+        notes.append(
+            "Rows that share their treatments and blocks were averaged, as subsamples. If they are "
+            "separate plots, pass replicates='independent' to this call."
+        )
+    if data.family is NORMAL and result.error_variance < _FAR_LESS * data.variance_of_means:
+        notes.append(
+            f"The repeats that were averaged imply an error variance of "
+            f"{format_value(data.variance_of_means)}, far more than the "
+            f"{format_value(result.error_variance)} left here. So the terms have fitted noise, or "
+            "the repeats differ by blocks. Keep them apart, with an Experiment or "
+            "replicates='independent'."
+        )
+    return notes
+
+
+def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str]) -> str:
+    note = f"Random effects: {', '.join(random)}."
+    if fit.data.family is not NORMAL:
+        return f"{note} The effects are averages over them (a marginal model)."
+    if fit.has_sandwich:
+        return note
+    if any(df % 1 for df in result.df_denominator.values() if not np.isnan(df)):
+        note += " Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
+    return note
 
 
 class Analysis(NamedTuple):
@@ -63,15 +213,15 @@ def analyse_variance(
         rounding = 1e-9 * float(data.design.weights @ data.y)
     result = tabulate(lines, lambda squares: squares * unit * unit, rounding)
     result = _with_sphericity(replace(result, _family=data.family.name, errors=fit.errors), fit)
-    gaps = notes.describe_gaps(fit, result, lines[-1].error_squares <= rounding)
-    doubts = notes.describe_fit(fit)
+    gaps = describe_gaps(fit, result, lines[-1].error_squares <= rounding)
+    doubts = describe_fit(fit)
     said = (
         *fit.notes,
         *gaps,
         *doubts,
-        *notes.describe_table(fit, result),
-        *notes.describe_errors(fit),
-        *notes.describe_hypotheses(tests, result),
+        *describe_table(fit, result),
+        *describe_errors(fit),
+        *describe_hypotheses(tests, result),
     )
     result = replace(result, _notes=said, caveats=tuple(map(str, fit.caveats)))
     tilted = tuple(s.name for s in tests.all if s in tests.tilted - tests.of_means)

@@ -10,8 +10,8 @@ from skadditive._data.roles import group_labels
 from skadditive._experiments.anova_result import RESIDUAL, source_label
 from skadditive._experiments.choice import declared_fit, read_as_sample
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.notes import describe_fit, describe_unknown_variances
-from skadditive._linear.inference.mixed import Solver
+from skadditive._experiments.table import describe_fit, describe_unknown_variances
+from skadditive._linear.inference.reml import Solver
 from skadditive._results import Row, Tabular, listing, quote, term_label
 from skadditive._typing import Term
 from skadditive._warnings import warn

@@ -1,31 +1,111 @@
-"""The contrasts of a factorial, defined on the design as it was planned.
+"""The plan behind a factorial's runs, its contrasts and their aliases.
 
 On the plan they are orthogonal. Lost runs, uneven repeats and centre points only change
 the rows at which they are fitted.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import chain, combinations, combinations_with_replacement, islice, product
-from math import prod
+from math import comb, lcm, prod
+from operator import xor
 from typing import Any
 
 import numpy as np
 
-from skadditive._data.centre import (
+from skadditive._data.design import Design
+from skadditive._data.levels import coded_levels
+from skadditive._data.limits import MAX_TERMS
+from skadditive._data.plans import (
     centre_runs,
     is_definitive_screening,
     is_orthogonal_array,
     lone_runs,
     signs_of,
 )
-from skadditive._data.design import Design
-from skadditive._data.levels import coded_levels
-from skadditive._factorials.aliases import alias_groups, regular_fraction
-from skadditive._factorials.columns import TOLERANCE, gram_schmidt
 from skadditive._results import factor_label, level_label, quote
-from skadditive._typing import Array, Axes
+from skadditive._typing import Array, Axes, Term
+
+# A column is new if this share of its length lies outside the earlier ones.
+TOLERANCE = 1e-7
+
+
+def power_label(term: Term) -> str:
+    """Name a term in which a factor may repeat: ("A", "A", "B") is "A^2 x B"."""
+    powers = Counter(term).items()
+    return " x ".join(factor_label(name) + (f"^{n}" if n > 1 else "") for name, n in powers)
+
+
+def list_terms(terms: Iterable[Term], most: int = 8) -> str:
+    """Name the first few terms for a sentence."""
+    labels = [power_label(term) for term in terms]
+    return ", ".join(labels[:most]) + (f" and {len(labels) - most} more" if labels[most:] else "")
+
+
+def gram_schmidt(columns: Iterable[tuple[Any, Array]], size: int) -> Iterator[tuple[Any, Array]]:
+    """Yield the key of each column that adds to the earlier ones, and the part that it adds.
+
+    The columns have `size` entries, of the order of one before any projection. A pivoted QR
+    would choose among aliases by their lengths; here the earlier, simpler term always stays.
+    """
+    basis = np.empty((0, size))
+    for key, column in columns:
+        for _ in range(2):  # the second pass removes the first one's rounding
+            column = column - (basis @ column) @ basis
+        length = np.linalg.norm(column)
+        if length > TOLERANCE * np.sqrt(size):
+            basis = np.vstack([basis, column / length])
+            yield key, column
+
+
+def regular_fraction(points: Array, sizes: Array, most: int) -> Array | None:
+    """Return the smallest regular fraction that holds the points (factors, runs).
+
+    Counting each factor's levels modulo their number, a regular fraction is one run plus
+    all sums of the steps from it to the others. Past `most` runs, return None.
+    """
+    sizes, origin = sizes[:, None], points[:, :1]
+    sums = np.zeros_like(origin)
+    known = {tuple(sums[:, 0].tolist())}
+    for step in ((points - origin) % sizes).T.tolist():
+        if tuple(step) not in known:
+            multiples = [count * np.c_[step] for count in range(lcm(*sizes.ravel().tolist()))]
+            known = set(map(tuple, (np.hstack([sums + m for m in multiples]) % sizes).T.tolist()))
+            if len(known) > most:
+                return None
+            sums = np.array(sorted(known)).T
+    return (sums + origin) % sizes
+
+
+def alias_groups(is_high: Array) -> Mapping[Axes, list[Axes]]:
+    """Map the shortest term of each group of a regular two-level fraction to the others.
+
+    A column of signs, up to its own sign, is a number whose bits mark where it differs
+    from its first row. Multiplying columns is then exclusive or.
+    """
+    bits = [int.from_bytes(np.packbits(row != row[0]).tobytes(), "big") for row in is_high]
+    # Growing each term by one factor reaches every group by one of its shortest terms.
+    shortest: dict[int, Axes] = {0: ()}
+    queue = [0]
+    for known in queue:
+        for axis, pattern in enumerate(bits):
+            if known ^ pattern not in shortest:
+                shortest[known ^ pattern] = tuple(sorted((*shortest[known], axis)))
+                queue.append(known ^ pattern)
+    groups: dict[Axes, list[Axes]] = {
+        term: [] for term in sorted(shortest.values(), key=lambda term: (len(term), term))
+    }
+    totals = np.cumsum([float(comb(len(bits), size)) for size in range(1, len(bits) + 1)])
+    sizes = range(1, int((totals <= MAX_TERMS).sum()) + 1)
+    for term in chain.from_iterable(combinations(range(len(bits)), size) for size in sizes):
+        first = shortest[reduce(xor, map(bits.__getitem__, term))]
+        if term != first:
+            groups[first].append(term)
+    del groups[()]
+    return groups
+
 
 CURVATURE: Axes = ()  # the centre runs against the corners
 _LOST_SHARE = 1 / 8  # with more gaps than this, a design is some other design

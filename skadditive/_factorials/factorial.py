@@ -9,30 +9,42 @@ import numpy as np
 from skadditive._arguments import check_alpha, check_reachable
 from skadditive._arrays.centring import magnitude, standardise
 from skadditive._arrays.families import NORMAL
-from skadditive._data.centre import (
+from skadditive._data.design import Design, Observations, arrange
+from skadditive._data.levels import coded_levels, ranked_codes
+from skadditive._data.plans import (
     has_centre_points,
     has_planned_repeats,
     is_definitive_screening,
 )
-from skadditive._data.design import Design, Observations, arrange
-from skadditive._data.levels import coded_levels, ranked_codes
 from skadditive._data.roles import with_blocks
-from skadditive._factorials import assumptions
 from skadditive._factorials.contrasts import CURVATURE, Contrasts, find_contrasts
-from skadditive._factorials.estimation import estimate_effects
-from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
+from skadditive._factorials.factorial_result import (
+    Curvature,
+    ErrorTerm,
+    FactorialResult,
+    describe_curvature,
+    describe_design,
+    describe_error,
+    describe_spare_error,
+    describe_untested,
+)
 from skadditive._factorials.random_blocks import Errors, settle_errors
-from skadditive._factorials.spare import with_spare_columns
-from skadditive._factorials.strata import MIXED_ERROR, SANDWICH_ERROR, Stratum, has_error
-from skadditive._factorials.verdicts import Verdict, judge
+from skadditive._factorials.strata import (
+    MIXED_ERROR,
+    SANDWICH_ERROR,
+    Stratum,
+    estimate_effects,
+    has_error,
+)
+from skadditive._factorials.verdicts import Verdict, judge, with_spare_columns
 from skadditive._input.checks import (
     check_counts,
     check_repeats_are_runs,
     is_coarse,
     warn_of_coarseness,
 )
-from skadditive._input.purposes import FACTORIAL
 from skadditive._input.reader import read
+from skadditive._input.records import FACTORIAL
 from skadditive._resampling.runner import Runner
 from skadditive._results import term_label
 from skadditive._typing import Axes, Seed
@@ -253,19 +265,19 @@ def _test_effects(
     ]
     result = _assemble(design, contrasts, found.confounded, strata, verdicts, unit, alpha)
 
-    notes = [*assumptions.describe_design(errors, contrasts, found), *errors.notes]
+    notes = [*describe_design(errors, contrasts, found), *errors.notes]
     if result._curvature:
-        notes.append(assumptions.describe_curvature(result._curvature.effect))
+        notes.append(describe_curvature(result._curvature.effect))
     for stratum, verdict in zip(strata, verdicts, strict=True):
         if np.isnan(verdict.pvalues).all():
-            notes.append(assumptions.describe_untested(design, stratum))
+            notes.append(describe_untested(design, stratum))
             warn(notes[-1], UntestableWarning)
         elif not stratum.df and not stratum.plots and is_coarse(data.y, verdict.sigma * unit):
             warn_of_coarseness()
     is_mixed = any(stratum.source in (MIXED_ERROR, SANDWICH_ERROR) for stratum in strata)
     if spare is not None or (is_mixed and not contrasts.is_regular):
-        notes += assumptions.describe_spare_error(design, contrasts, is_pooled=pool is not None)
-    notes += assumptions.describe_error(design, strata if spare is None else strata[1:])
+        notes += describe_spare_error(design, contrasts, is_pooled=pool is not None)
+    notes += describe_error(design, strata if spare is None else strata[1:])
     return replace(result, _notes=tuple(notes), _response=data.response)
 
 

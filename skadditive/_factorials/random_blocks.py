@@ -19,8 +19,8 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import estimate
+from skadditive._linear.inference.sandwich import Spreads
 from skadditive._linear.inference.spec import Spec
-from skadditive._linear.inference.spreads import Spreads
 from skadditive._results import listing, quote, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged

@@ -9,22 +9,42 @@ import numpy as np
 
 from skadditive._arguments import is_integer
 from skadditive._arrays.centring import magnitude, standardise
-from skadditive._data.centre import is_definitive_screening
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import level_numbers
-from skadditive._data.mixture import Mixture, find_mixture
+from skadditive._data.plans import Mixture, find_mixture, is_definitive_screening
 from skadditive._experiments.anova_result import tabulate
-from skadditive._factorials import scheffe, surface_words
-from skadditive._factorials.canonical import Uncertainty, find_shape
-from skadditive._factorials.columns import list_terms
-from skadditive._factorials.polynomials import Coding, Polynomial
+from skadditive._factorials.contrasts import list_terms
+from skadditive._factorials.polynomials import (
+    Coding,
+    Polynomial,
+    free_directions,
+    in_scheffe_form,
+    pseudo_components,
+    terms_of,
+)
 from skadditive._factorials.random_blocks import settle_errors, without_blocks
-from skadditive._factorials.selection import Selection, select_terms
-from skadditive._factorials.surface_columns import Degree, fit_orders, variance_inflation
+from skadditive._factorials.shape import (
+    Uncertainty,
+    describe_assumptions,
+    describe_coding,
+    describe_doubts,
+    describe_mixture,
+    describe_selection,
+    describe_shape,
+    find_shape,
+    moving_axes,
+)
+from skadditive._factorials.surface_fit import (
+    Degree,
+    Selection,
+    SurfaceTests,
+    fit_orders,
+    select_terms,
+    variance_inflation,
+)
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._factorials.surface_tests import SurfaceTests
-from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
+from skadditive._input.records import SURFACE
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import quote
 from skadditive._typing import Array
@@ -142,7 +162,7 @@ def fit_surface(
     errors = settle_errors(data, equal_var)
     design, mixture = errors.data.design, find_mixture(typed)
     settings = mixture.rescaled(typed) if mixture else typed
-    coding = scheffe.pseudo_components(settings, mixture) if mixture else Coding.of(settings)
+    coding = pseudo_components(settings, mixture) if mixture else Coding.of(settings)
     points = coding.encode(settings)
     values, units, means = standardise(errors.data.values)
     unit = float(units[0, 0])
@@ -169,10 +189,10 @@ def fit_surface(
     # The shape lies in the directions in which the runs can move, and the surface does.
     scaled = Polynomial([(), *fit.terms], estimates.values)
     if mixture:
-        centre, directions = scheffe.free_directions(points, mixture)
+        centre, directions = free_directions(points, mixture)
     else:
         centre = np.zeros(design.ndim)
-        directions = np.eye(design.ndim)[surface_words.moving_axes(scaled, None)]
+        directions = np.eye(design.ndim)[moving_axes(scaled, None)]
     is_plane = df > 0 and not tests.pvalue(fit, fits[1]) < alpha
     noise = Uncertainty(estimates, max(precision, 1e-9), is_plane, alpha)
     shape = find_shape(scaled, points, noise, centre, directions)
@@ -182,15 +202,15 @@ def fit_surface(
     surface = Polynomial(scaled.terms, scaled.coefficients * unit)
     surface.coefficients[0] += means[0, 0]
     real = surface.in_real_units(coding)
-    real = scheffe.in_scheffe_form(real, *mixture) if mixture else real
+    real = in_scheffe_form(real, *mixture) if mixture else real
     point = [] if shape.point is None else coding.decode(shape.point).tolist()
     residuals = model.weigh(model.residuals(values - scaled(points)), -0.5)[0]
 
     is_flat = df > 0 and not any(tests.pvalue(f, fits[0]) < alpha for f in fits[1:])
     is_flat = not selection.terms if selection else is_flat
-    lead = [*surface_words.describe_selection(design, selection)] if selection else []
-    doubts = [*filter(None, [collinear]), *surface_words.describe_doubts(anova, df, alpha)]
-    words = surface_words.describe_shape(shape, surface, design.factors, coding, settings, mixture)
+    lead = [*describe_selection(design, selection)] if selection else []
+    doubts = [*filter(None, [collinear]), *describe_doubts(anova, df, alpha)]
+    words = describe_shape(shape, surface, design.factors, coding, settings, mixture)
     return SurfaceResult(
         coefficients={design.name(term): value for term, value in real.items()},
         anova=anova,
@@ -207,11 +227,11 @@ def fit_surface(
         _response=data.response,
         _summary=(*lead, *words, *doubts),
         _notes=(
-            *([surface_words.describe_mixture(design, mixture, typed)] if mixture else []),
-            *surface_words.describe_coding(design.factors, coding, mixture),
+            *([describe_mixture(design, mixture, typed)] if mixture else []),
+            *describe_coding(design.factors, coding, mixture),
             *tests.describe(fit, unit),
             *errors.notes,
-            *surface_words.describe_assumptions(design, anova, selection, is_auto=is_auto),
+            *describe_assumptions(design, anova, selection, is_auto=is_auto),
         ),
         _mixture=mixture,
         _levels=design.levels,
@@ -247,7 +267,7 @@ def _choose_terms(
             f"{design.ndim}. For powers, leave one part out of the factors."
         )
     most = degree or _MOST_AUTO_DEGREE
-    orders = (scheffe.terms_of(order, design.ndim, mixture) for order in range(1, most + 1))
+    orders = (terms_of(order, design.ndim, mixture) for order in range(1, most + 1))
     fits, lost = fit_orders(model, points, values, orders)
     supported = len(fits) - 1
     may_select = lost and supported == 1 and degree in (None, 2)

@@ -9,14 +9,19 @@ from scipy import special
 
 from skadditive._data.design import find_factor
 from skadditive._data.levels import label_array, level_values
-from skadditive._data.mixture import Mixture
+from skadditive._data.plans import Mixture
 from skadditive._experiments.anova_result import AnovaResult
-from skadditive._factorials.canonical import lies_among
-from skadditive._factorials.columns import power_label
-from skadditive._factorials.optimum import OptimumResult, Region, maximise
-from skadditive._factorials.polynomials import Coding, Polynomial, monomials
-from skadditive._factorials.scheffe import in_scheffe_form
-from skadditive._factorials.surface_words import list_settings, moving_axes, printed_units
+from skadditive._factorials.contrasts import power_label
+from skadditive._factorials.polynomials import Coding, Polynomial, in_scheffe_form, monomials
+from skadditive._factorials.shape import (
+    OptimumResult,
+    Region,
+    lies_among,
+    list_settings,
+    maximise,
+    moving_axes,
+    printed_units,
+)
 from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._results import Row, Tabular, factor_label, listing, plain_table, quote, wrap

@@ -12,15 +12,14 @@ from math import prod
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
-from skadditive._data.centre import has_planned_repeats, is_blend
 from skadditive._data.design import count_by_cell
 from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
-from skadditive._data.nesting import linked_levels
+from skadditive._data.plans import has_planned_repeats, is_blend
+from skadditive._data.roles import linked_levels
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
-from skadditive._input.margins import check_table_margins
-from skadditive._input.strays import AS_A_TABLE, AS_IT_STANDS
+from skadditive._input.slips import AS_A_TABLE, AS_IT_STANDS, check_table_margins
 from skadditive._typing import Array
 from skadditive._warnings import ScoresError, SlipError, warn
 

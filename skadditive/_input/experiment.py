@@ -5,8 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
-from skadditive._data.conditions import Overlap
-from skadditive._data.design import Observations
+from skadditive._data.design import Observations, Overlap
 from skadditive._input.columns import as_frame, check_separator, read_columns
 from skadditive._input.scores import SCORE, SPLIT, read_scores
 from skadditive._results import quote

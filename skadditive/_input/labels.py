@@ -18,7 +18,7 @@ from skadditive._input.columns import (
     read_vector,
     to_number,
 )
-from skadditive._input.strays import AS_IT_STANDS, spelling
+from skadditive._input.slips import AS_IT_STANDS, spelling
 from skadditive._results import quote
 from skadditive._typing import Array
 from skadditive._warnings import SlipError, warn

@@ -1,33 +1,97 @@
 """The one reader: from a table, records or an experiment to the internal form."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skadditive._arguments import check_choice, is_auto
 from skadditive._arrays.families import FAMILIES, NORMAL
-from skadditive._data.design import (
-    Observations,
-)
+from skadditive._data.design import Observations
 from skadditive._data.roles import cross_with_blocks
-from skadditive._input.bounds import (
-    check_events,
-    leave_out_levels_at_bounds,
-    with_finite_effects,
-)
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     resolution_of,
 )
 from skadditive._input.experiment import Experiment
-from skadditive._input.purposes import ADDITIVITY, DENSE_TABLE, Purpose
-from skadditive._input.records import build, check_rows, split_experiment, split_records
+from skadditive._input.records import (
+    ADDITIVITY,
+    DENSE_TABLE,
+    Purpose,
+    build,
+    check_rows,
+    split_experiment,
+    split_records,
+)
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._input.weights import table_weights
-from skadditive._linear.additive.cell_means import cell_means
-from skadditive._warnings import warn_ignored
+from skadditive._linear.additive.model import cell_means
+from skadditive._results import quote, term_label
+from skadditive._typing import Array
+from skadditive._warnings import warn, warn_ignored
 
 REPLICATES = ("auto", "average", "independent")
+
+
+def without_infinite_effects(data: Observations) -> Observations:
+    """Leave such levels and blocks out, and note that in `left_out`."""
+    for rows, _, message in _at_bounds(data):
+        note = f"{message} It is left out, and the results concern the other levels only."
+        return without_infinite_effects(
+            replace(data.without(rows), left_out=(*data.left_out, note))
+        )
+    return data
+
+
+def leave_out_levels_at_bounds(data: Observations) -> Observations:
+    """Do as `without_infinite_effects`, and warn of what is left out."""
+    data = without_infinite_effects(data)
+    for note in data.left_out:
+        warn(note)
+    return data
+
+
+def check_events(data: Observations) -> Observations:
+    """Refuse data that are all at one bound, and return any others."""
+    if np.ptp(data.y) or not data.touches_bound:
+        return data
+    if data.left_out:
+        raise ValueError(
+            "The factors separate the outcomes completely: one level after another is at "
+            "a bound throughout, and no effect is finite. Merge levels, or add replicates."
+        )
+    raise ValueError(
+        f"Every value is {data.y[0]:g} (n_samples={data.y.size}): nothing is left to analyse."
+    )
+
+
+def with_finite_effects(data: Observations) -> Observations:
+    """Move such levels just inside the bound, so that they can still be predicted."""
+    values = data.values.copy()
+    for rows, bound, message in _at_bounds(data):
+        warn(f"{message} It is fitted as very nearly {bound:g}.")
+        distances = np.abs(data.y - bound)
+        values[0, rows] = abs(bound - 0.01 * distances[distances > 0].min() / len(rows))
+    return replace(data, values=values)
+
+
+def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
+    design = data.design
+    check_events(data)
+    for bound in data.family.bounds:
+        for term in [*((name,) for name in design.factors), *design.blocks]:
+            codes = design.groups_of(term).codes
+            if len(rows := np.flatnonzero((np.bincount(codes, data.y != bound) == 0)[codes])):
+                cells = map(design.cell_of, rows[np.unique(codes[rows], return_index=True)[1]])
+                labels = [tuple(map(c.get, term)) if term[1:] else c[term[0]] for c in cells]
+                message = (
+                    f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which has "
+                    f"no finite effect on the {data.family.scale} scale."
+                )
+                yield rows, bound, message
+
+
 _AT_BOUNDS = {
     "left out": leave_out_levels_at_bounds,
     "kept": check_events,

@@ -1,17 +1,17 @@
 """Long format in three steps: read the columns, check the rows, and build the design."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from skadditive._arrays.families import NORMAL, Family
 from skadditive._arrays.least_squares import group_rows
-from skadditive._data.centre import has_planned_repeats
-from skadditive._data.conditions import Conditions, Labels
 from skadditive._data.design import (
+    Conditions,
+    Labels,
     Observations,
     arrange,
     count_by_cell,
@@ -20,6 +20,7 @@ from skadditive._data.design import (
 )
 from skadditive._data.levels import ranked_codes, tell_their_order
 from skadditive._data.limits import check_factor_count
+from skadditive._data.plans import has_planned_repeats
 from skadditive._input import checks
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import (
@@ -33,14 +34,49 @@ from skadditive._input.columns import (
 )
 from skadditive._input.experiment import Experiment, Scores, block_terms
 from skadditive._input.labels import encode
-from skadditive._input.margins import check_long_margins
-from skadditive._input.purposes import Purpose
-from skadditive._input.strays import check_block_sizes, check_spellings, check_strays
+from skadditive._input.slips import (
+    check_block_sizes,
+    check_long_margins,
+    check_spellings,
+    check_strays,
+)
 from skadditive._input.tables import Table
 from skadditive._input.weights import read_weights
 from skadditive._results import level_label, quote
 from skadditive._typing import Array
 from skadditive._warnings import SlipError, warn
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """The defaults are those of a test of additivity."""
+
+    keeps_blocks: bool = False  # else the blocks of a single treatment become factors
+    keeps_constant_factors: bool = False
+    # What becomes of a level at its family's bound, such as one whose counts are all zero.
+    levels_at_a_bound: Literal["left out", "kept", "moved inside"] = "left out"
+    # When rows of one cell stay apart. "planned" adds designs that are meant to repeat a centre.
+    keeps_repeats: Literal["asked", "planned", "always"] = "asked"
+    asks_about_repeats: bool = False  # its error depends on whether they are runs or subsamples
+    gives_pvalues: bool = True
+    orders_three_levels: bool = False  # as low, middle and high
+    has_settings: bool = False  # numbers, which need not repeat or cross as labels should
+    # It allows for unequal subsamples, a control outside a factorial, and shared training rows.
+    has_mixed_model: bool = False
+
+
+ADDITIVITY = Purpose()
+ADDITIVITY_OR_F = Purpose(levels_at_a_bound="kept")  # an F test needs no level left out
+DENSE_TABLE = Purpose(keeps_constant_factors=True, gives_pvalues=False)
+TABLE_PICTURE = Purpose(gives_pvalues=False)
+PICTURE = replace(TABLE_PICTURE, keeps_blocks=True)
+STABILITY = Purpose(keeps_blocks=True, has_mixed_model=True, levels_at_a_bound="kept")
+EXPERIMENT = replace(STABILITY, asks_about_repeats=True)
+REPORT = replace(EXPERIMENT, keeps_repeats="planned")
+_RUNS = Purpose(keeps_blocks=True, keeps_repeats="always")
+FACTORIAL = replace(_RUNS, orders_three_levels=True)
+SURFACE = replace(_RUNS, keeps_constant_factors=True, has_settings=True)
+PREDICTION = replace(_RUNS, levels_at_a_bound="moved inside", gives_pvalues=False)
 
 
 class Records(NamedTuple):

@@ -14,10 +14,10 @@ from sklearn import model_selection as ms
 from sklearn.pipeline import Pipeline
 
 from skadditive._arguments import is_integer
-from skadditive._data.conditions import Overlap
+from skadditive._data.design import Overlap
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
-from skadditive._input.margins import is_named_margin
+from skadditive._input.slips import is_named_margin
 from skadditive._results import cell_label, listing, optional_import, quote
 from skadditive._typing import Array
 from skadditive._warnings import warn

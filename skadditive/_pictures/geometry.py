@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from skadditive._additivity.interaction.markers import (
+from skadditive._additivity.interaction.structure import (
     BiplotGeometry,
     is_raw,
     length,
@@ -20,11 +20,15 @@ from skadditive._data.design import Design, Observations
 from skadditive._data.roles import against_the_rest
 from skadditive._experiments.stability import TwoWayFit
 from skadditive._input.names import subject_of_interest
-from skadditive._linear.additive.cell_means import cell_means
-from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.model import AdditiveModel, cell_means
 from skadditive._pictures.layout import Picture, observe, response_label
-from skadditive._tucker.fitting import standardised, working_response
-from skadditive._tucker.multiplicative import MultiplicativeModel, TuckerTerm, axis_shares
+from skadditive._tucker.multiplicative import (
+    MultiplicativeModel,
+    TuckerTerm,
+    axis_shares,
+    standardised,
+    working_response,
+)
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
 

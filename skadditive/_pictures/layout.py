@@ -1,6 +1,7 @@
-"""From data to the matrices and labels that the table plots draw."""
+"""From data to the matrices, labels and order of levels that plots draw."""
 
 from collections.abc import Hashable, Sequence
+from datetime import date
 from math import prod
 from operator import getitem
 from typing import Any, NamedTuple
@@ -8,17 +9,54 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.noise import choose_noise
+from skadditive._arrays.centring import magnitude
 from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import natural_ranks
 from skadditive._data.limits import check_grid
+from skadditive._input.names import doses, looks_like_block, looks_like_quantity, looks_like_site
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import level_label
+from skadditive._tucker.tensors import peak_signs
 from skadditive._typing import Array
+
+# A factor with more levels is rarely the environments, and crowds an axis.
+_MOST_ALONG_AXIS = 30
 
 _LONGEST = 30  # letters in a label
 LONGEST_PART = 20  # letters for each level, in the label of a combination
+
+
+def has_own_order(design: Design, axis: int) -> bool:
+    """Tell whether the levels are doses or times, which no picture should shuffle."""
+    levels = design.levels[axis]
+    is_dated = levels.dtype.kind in "mM" or isinstance(levels[0], date)
+    return is_dated or looks_like_quantity(design.factors[axis]) or doses(design, axis) is not None
+
+
+def horizontal_axis(design: Design, axes: Sequence[int]) -> int:
+    """Choose what to draw along: doses, or else environments, and blocks last of all."""
+
+    def rank(axis: int) -> tuple[bool, bool, bool, int]:
+        name, size = design.factors[axis], design.shape[axis]
+        return (
+            not looks_like_block(name),
+            has_own_order(design, axis),
+            looks_like_site(name),
+            size if size <= _MOST_ALONG_AXIS else -size,
+        )
+
+    return max(axes, key=rank)
+
+
+def pattern_orders(residuals: Array) -> list[Array]:
+    """Order rows and columns by their first scores, so that like ones lie together."""
+    filled = np.nan_to_num(residuals)
+    left, _, right = np.linalg.svd(filled / magnitude(filled), full_matrices=False)
+    (sign,) = peak_signs(right[:1])
+    scores = sign * left[:, 0], sign * right[0]
+    return [np.argsort(-side, kind="stable") for side in scores]
 
 
 class Picture(NamedTuple):

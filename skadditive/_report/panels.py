@@ -10,20 +10,24 @@ import numpy as np
 
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._arrays.families import NORMAL
-from skadditive._data.centre import centre_runs
 from skadditive._data.design import Observations
 from skadditive._data.levels import level_values
+from skadditive._data.plans import centre_runs
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._input.names import looks_like_site
 from skadditive._linear.additive.model import refitted
 from skadditive._pictures.geometry import biplot, winners_of
-from skadditive._pictures.layout import Picture, observe
-from skadditive._pictures.ordering import has_own_order, horizontal_axis
-from skadditive._pictures.profiles import MOST_IN_LEGEND, interaction_plot
-from skadditive._pictures.residuals import heat_map, spread_plot, tukey_plot
+from skadditive._pictures.layout import Picture, has_own_order, horizontal_axis, observe
+from skadditive._pictures.tables import (
+    MOST_IN_LEGEND,
+    heat_map,
+    interaction_plot,
+    spread_plot,
+    tukey_plot,
+)
 from skadditive._report.analysis.effects import treatment_terms
-from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind, Question, dose_values
+from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose.summary import is_screen, leads_with_dependence
 from skadditive._report.prose.wording import analysed_response
 from skadditive._results import factor_label

@@ -4,27 +4,26 @@ from skadditive._additivity.contingency import ChiSquareTest, ProductEffectResul
 from skadditive._additivity.hypothesis import NonadditivityResult
 from skadditive._additivity.interaction.box_cox import BoxCoxResult
 from skadditive._additivity.interaction.components import ComponentsResult
-from skadditive._additivity.interaction.markers import BiplotGeometry
-from skadditive._additivity.interaction.structure import StructureResult
+from skadditive._additivity.interaction.structure import BiplotGeometry, StructureResult
 from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult
 from skadditive._additivity.power import PowerResult
-from skadditive._data.conditions import Overlap
-from skadditive._data.mixture import Mixture
+from skadditive._data.design import Overlap
+from skadditive._data.plans import Mixture
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
 from skadditive._evaluation.conditional_score import ConditionalScorer
 from skadditive._evaluation.features.interaction import FeatureInteractionResult
-from skadditive._evaluation.permutation_result import ConditionalPermutationResult
+from skadditive._evaluation.permutation import ConditionalPermutationResult
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.comparisons import Comparison, Comparisons, PlannedContrast
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.stability import StabilityResult
 from skadditive._experiments.variances import VarianceComponentsResult
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
-from skadditive._factorials.optimum import OptimumResult
 from skadditive._factorials.polynomials import Coding, Polynomial
+from skadditive._factorials.shape import OptimumResult
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.experiment import Experiment, Scores
 from skadditive._input.tables import Table
@@ -32,8 +31,8 @@ from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.reml import Variances
 from skadditive._linear.inference.sandwich import Sandwich, Units
 from skadditive._pictures.layout import Picture
+from skadditive._report.analyze import Report
 from skadditive._report.prose.wording import Section
-from skadditive._report.result import Report
 from skadditive._saved.gap_shrinkage import GapShrinkage
 from skadditive._tucker.scores import ScorePrior
 

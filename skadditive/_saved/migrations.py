@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skadditive._confounds.preserved import Coding
+from skadditive._confounds.regressors import Coding
 from skadditive._estimators.base import is_fitted_name
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.reml import Variances

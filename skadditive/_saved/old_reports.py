@@ -10,20 +10,17 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skadditive._additivity.interaction.cause import Cause, Checks
-from skadditive._additivity.interaction.scales import Scale
-from skadditive._additivity.interaction.simplest import Simplest
+from skadditive._additivity.interaction.cause import Cause, Checks, Scale
+from skadditive._additivity.interaction.term_steps import Simplest
 from skadditive._additivity.suspects import NoisyLevel, Outlier
-from skadditive._data.conditions import Conditions, Labels
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Conditions, Design, Labels, Observations
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.table import Analysis
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._report.analysis.diagnosis import Diagnosis
 from skadditive._report.analysis.effects import Effects, Growth, Winners
-from skadditive._report.analysis.findings import Findings
-from skadditive._report.analysis.plan import Kind, Plan, Question
-from skadditive._report.analysis.request import Request
+from skadditive._report.analysis.plan import Kind, Plan, Question, Request
+from skadditive._report.analysis.steps import Findings
 from skadditive._report.panels import Panel, choose_panels
 from skadditive._warnings import design_warnings_muted
 

@@ -1,14 +1,244 @@
-"""The fit behind `InteractionRegressor`: effects, slopes and an interaction, in any family."""
+"""The fits behind `InteractionRegressor`: free scores, or products of its own effects."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, lsmr
 
+from skadditive._arrays.centring import centre, standardise
+from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix
 from skadditive._data.design import Observations
-from skadditive._linear.additive.effects import fit_slopes, sum_at_rows
-from skadditive._linear.additive.model import AdditiveModel, full_model, with_weights
-from skadditive._tucker.effect_products import Regression, fit_products
-from skadditive._tucker.fitting import working_response
-from skadditive._tucker.multiplicative import MultiplicativeModel, axis_shares
+from skadditive._linear.additive.effects import at_rows, fit_slopes, sum_at_rows
+from skadditive._linear.additive.model import (
+    AdditiveModel,
+    Product,
+    full_model,
+    harter_lum_products,
+    mandel_products,
+    marasinghe_boik_products,
+    tukey_products,
+    with_weights,
+)
+from skadditive._tucker.multiplicative import (
+    MultiplicativeModel,
+    TuckerTerm,
+    axis_shares,
+    working_response,
+)
 from skadditive._typing import Array, Axes, Shape
+
+_PRODUCTS = {
+    "tukey": tukey_products,
+    "mandel": lambda model: mandel_products(model, 0),
+    "harter_lum": harter_lum_products,
+    "marasinghe_boik": marasinghe_boik_products,
+}
+PRODUCT_MODELS = tuple(_PRODUCTS)
+
+# With weak effects and missing cells, least squares can trade effects near zero for
+# coefficients near infinity. Predictions so many times the data's size are the sign.
+_RUNAWAY, _PROBES = 3, 2000
+# In a complete table, the sign is a product of effects that keeps under this share of its size.
+_COLLAPSE = 0.1
+
+
+class Regression(NamedTuple):
+    """The effects hold at the covariates' means, and for the average block."""
+
+    effects: dict[Axes, Array]
+    n_iter: int
+    converged: bool
+    slopes: Array = np.empty(0)
+    tuckers: Sequence[TuckerTerm] = ()
+    shares: Array | None = None  # of the leading axes of the first term, if it has two factors
+    products: Sequence[Product] = ()
+    coefficients: Array = np.empty(0)  # of the products
+    fitted: Array = np.empty(0)  # by the effects and their products, without the covariates
+    fault: str = ""  # why the steps were given up, and the way out
+
+
+def products_at(
+    interaction: str,
+    effects: Mapping[Axes, Array],
+    coefficients: Array,
+    factors: Sequence[Product],
+    codes: Array,
+) -> Array:
+    """Evaluate the interaction at coded rows."""
+    total = np.zeros(codes.shape[1])
+    for number, terms in enumerate(factors):
+        places = _places(interaction, number, codes)
+        weight = np.where(places >= 0, coefficients[places], 0)  # a new level has no slope
+        total += prod((at_rows(effects[t][None], t, codes)[0] for t in terms), start=weight)
+    return total
+
+
+def fit_products(
+    interaction: str, model: AdditiveModel, y: Array, weights: Array, *, max_iter: int, tol: float
+) -> Regression:
+    """Fit a response of about unit size by Gauss-Newton steps from the additive fit.
+
+    The objective is the weighted sum of squares, with the covariates' slopes profiled out
+    and no shrinkage.
+    The first step gives the coefficients that the matching test reports. Later ones
+    let the effects move too.
+    """
+    factors = _PRODUCTS[interaction](model)
+    if not factors:
+        raise ValueError(
+            f"interaction={interaction!r} has no product to fit on this design (n_samples="
+            f"{model.design.size}, n_features={model.design.ndim}, order {model.order}). It needs "
+            "an interaction that the additive model leaves out; 'marasinghe_boik' also needs "
+            "two-factor terms."
+        )
+    problem = _Problem(interaction, model, factors, weights)
+    parameters = start = first = problem.start(y)
+    converged = not model.df  # the additive fit is exact already
+    residuals, n_iter = problem.residuals(y, parameters), int(converged)
+    advice = ""
+    limit = _RUNAWAY * max(np.abs(y).max(), problem.reach(parameters))
+    while n_iter < max_iter and not converged:
+        n_iter += 1
+        step, error = problem.step(parameters, residuals), residuals @ residuals
+        converged = True
+        for length in 0.5 ** np.arange(30):
+            trial = {key: values + length * step[key] for key, values in parameters.items()}
+            left = problem.residuals(y, trial)
+            if left @ left < error:
+                # A step that had to be cut short shows a bend, not a minimum.
+                converged = error - left @ left <= length * tol * error + 1e-22 * weights.sum()
+                parameters, residuals = trial, left
+                break
+        fault = ""
+        if problem.reach(parameters) > limit:
+            fault = "It ran off to huge values on unobserved cells"
+        elif interaction != "mandel" and n_iter > 1 and problem.has_collapsed(parameters, start):
+            fault = "It traded effects near zero for a coefficient near infinity"
+        if fault:
+            kept = "the additive fit" if n_iter == 1 else "its first step"
+            advice = f"{fault}, so {kept} is kept. Choose another interaction, or 'none'."
+            parameters, converged = first, True
+        elif n_iter == 1:
+            first = parameters
+    effects = {term: values for term, values in parameters.items() if term is not None}
+    coefficients = parameters[None]
+    if interaction == "mandel":  # the slopes moved freely, so that their mean could pass zero
+        mean = 1 + coefficients.mean()
+        coefficients = (1 + coefficients) / mean - 1
+        effects |= {term: effects[term] * mean for (term,) in factors}
+    return Regression(
+        effects,
+        n_iter,
+        converged,
+        products=factors,
+        coefficients=coefficients,
+        fitted=problem.predict(parameters),
+        fault=advice,
+    )
+
+
+def _places(interaction: str, number: int, codes: Array) -> Array:
+    """Say which coefficient each row's product takes: its level's, its own, or the one."""
+    if interaction == "mandel":
+        return codes[0]
+    return np.full(codes.shape[1], number if interaction == "marasinghe_boik" else 0)
+
+
+Parameters = dict[Any, Array]  # the effects by term, and the coefficients under None
+
+
+class _Problem:
+    def __init__(
+        self,
+        interaction: str,
+        model: AdditiveModel,
+        factors: list[Product],
+        weights: Array,
+    ) -> None:
+        self.interaction, self.model, self.factors = interaction, model, factors
+        self.codes, self._roots = model.design.codes, np.sqrt(weights)
+        covariates = standardise(model.covariates)[0] * self._roots
+        self._covariates = linalg.orth(covariates.T) if len(covariates) else covariates.T
+        self._probes = (
+            np.random.default_rng(0).integers(model.design.shape, size=(_PROBES, len(self.codes))).T
+        )
+
+    def start(self, y: Array) -> Parameters:
+        effects = {term: values[0] for term, values in self.model.effects(y[None]).items()}
+        count = _places(self.interaction, len(self.factors) - 1, self.codes).max() + 1
+        return {**effects, None: np.zeros(count)}
+
+    def predict(self, parameters: Parameters, codes: Array | None = None) -> Array:
+        codes = self.codes if codes is None else codes
+        effects = {t: np.asarray(e)[None] for t, e in parameters.items() if t is not None}
+        interaction = products_at(
+            self.interaction, parameters, parameters[None], self.factors, codes
+        )
+        return sum_at_rows(effects, codes)[0] + interaction
+
+    def residuals(self, y: Array, parameters: Parameters) -> Array:
+        return self._off_covariates(self._roots * (y - self.predict(parameters)))
+
+    def _off_covariates(self, values: Array) -> Array:
+        return values - self._covariates @ (values @ self._covariates)
+
+    def has_collapsed(self, parameters: Parameters, start: Parameters) -> bool:
+        def size(effects: Parameters) -> float:
+            return sum(prod(float(np.std(effects[t])) for t in terms) for terms in self.factors)
+
+        return size(parameters) < _COLLAPSE * size(start)
+
+    def reach(self, parameters: Parameters) -> float:
+        """Return the largest size of a prediction, in a fixed sample of all cells."""
+        return float(np.abs(self.predict(parameters, self._probes)).max())
+
+    def step(self, parameters: Parameters, residuals: Array) -> Parameters:
+        """Solve the linearised problem, within the effects that sum to zero."""
+        # By parameter array: the entry on which each row depends, and its derivative by that.
+        codes, shape = self.codes, self.model.design.shape
+        cells = {t: cell_numbers(codes, shape, t) for t in parameters if t is not None}
+        blocks: dict[Any, list[tuple[Array, Any]]] = {
+            term: [(cells[term], np.ones(len(residuals)))] for term in cells
+        } | {None: []}
+        for number, terms in enumerate(self.factors):
+            rows = {term: parameters[term].ravel()[cells[term]] for term in terms}
+            places = _places(self.interaction, number, codes)
+            blocks[None].append((places, prod(rows.values())))
+            for term in terms:
+                others = (rows[other] for other in terms if other != term)
+                blocks[term].append((cells[term], prod(others, start=parameters[None][places])))
+        scales, columns = {}, []
+        for key, pieces in blocks.items():
+            size = parameters[key].size
+            square = sum(slope @ slope for _, slope in pieces) / size
+            scales[key] = square**-0.5 if square > 1e-24 else 0.0  # to about unit length
+            groupings = (Grouping(places, size, slope * self._roots) for places, slope in pieces)
+            columns.append(sum(indicator_matrix([grouping]) for grouping in groupings))
+        ends = np.cumsum([values.size for values in parameters.values()])
+        matrix = sparse.hstack(columns, format="csr")
+        transposed = matrix.T
+
+        def constrained(vector: Array) -> Parameters:
+            change = {}
+            for key, part in zip(parameters, np.split(vector, ends[:-1]), strict=True):
+                values = scales[key] * part.reshape(parameters[key].shape)
+                change[key] = values if key is None else centre(values, range(values.ndim))
+            return change
+
+        def constrain(vector: Array) -> Array:
+            return np.concatenate([values.ravel() for values in constrained(vector).values()])
+
+        jacobian = LinearOperator(
+            matrix.shape,
+            matvec=lambda change: self._off_covariates(matrix @ constrain(change)),
+            rmatvec=lambda rows: constrain(transposed @ self._off_covariates(rows)),
+            dtype=float,
+        )
+        solution = lsmr(jacobian, residuals, atol=1e-10, btol=1e-10, maxiter=4 * ends[-1])[0]
+        return constrained(solution)
 
 
 def fit_free_scores(

@@ -7,9 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
-from skadditive._tucker.ranks import centred_shape, free_parameters, possible_ranks
 from skadditive._tucker.solver import TuckerFit, fit_tucker, left_vectors, short_gram
-from skadditive._tucker.tensors import mode_product, rebuild, unfold
+from skadditive._tucker.tensors import (
+    centred_shape,
+    free_parameters,
+    mode_product,
+    possible_ranks,
+    rebuild,
+    unfold,
+)
 from skadditive._typing import Array, Shape
 
 _MARGIN = 1.05  # on the largest singular value that noise is expected to have

@@ -10,8 +10,13 @@ from scipy import linalg
 
 from skadditive._arrays.centring import magnitude
 from skadditive._tucker.cells import Cells
-from skadditive._tucker.ranks import centred_shape, free_parameters
-from skadditive._tucker.tensors import canonical_form, mode_product, unfold
+from skadditive._tucker.tensors import (
+    canonical_form,
+    centred_shape,
+    free_parameters,
+    mode_product,
+    unfold,
+)
 from skadditive._typing import Array, Shape
 
 # Small tables have many local optima and cost little to fit again.

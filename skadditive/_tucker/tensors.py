@@ -1,12 +1,78 @@
-"""Products and normal forms of a Tucker term: a core times one matrix per mode."""
+"""A Tucker term: its ranks, products and normal forms."""
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
+from skadditive._arguments import is_integer
 from skadditive._arrays.centring import magnitude
-from skadditive._typing import Array
+from skadditive._typing import Array, Shape
+
+_MAX_SWEEPS, _SMALLEST_ANGLE = 500, 1e-9
+
+
+def capped_ranks(n_components: int, dimensions: Shape) -> Shape:
+    """Return the largest possible ranks that are at most `n_components`."""
+    return possible_ranks([min(n_components, size) for size in dimensions])
+
+
+def possible_ranks(ranks: Sequence[int]) -> Shape:
+    """Lower the rank, if there is one, that exceeds the product of the others."""
+    return tuple(min(rank, _room(ranks, mode)) for mode, rank in enumerate(ranks))
+
+
+def are_possible(ranks: Shape) -> bool:
+    """Tell whether no rank exceeds the product of the others."""
+    return possible_ranks(ranks) == tuple(ranks)
+
+
+def resolve_ranks(n_components: Any, dimensions: Shape) -> Shape:
+    """Cap a single number for each mode, or check one rank per mode."""
+    if _is_rank(n_components):
+        return capped_ranks(int(n_components), dimensions)
+    ranks = tuple(n_components) if np.iterable(n_components) else ()
+    if not ranks or not all(map(_is_rank, ranks)):
+        raise ValueError(
+            "n_components must be a positive integer, or a tuple of them with one per "
+            f"mode; got {n_components!r}."
+        )
+    if len(ranks) != len(dimensions):
+        raise ValueError(
+            f"n_components={n_components!r} has {len(ranks)} ranks, but the table has "
+            f"{len(dimensions)} modes. Give one rank per mode, or a single number."
+        )
+    for mode, (rank, size) in enumerate(zip(ranks, dimensions, strict=True)):
+        for bound, reason in (
+            (size, "the dimension of that mode"),
+            (_room(ranks, mode), "the product of the other ranks"),
+        ):
+            if rank > bound:
+                raise ValueError(
+                    f"n_components={n_components!r} is impossible: rank {rank} for "
+                    f"mode {mode} must be at most {bound}, {reason}."
+                )
+    return tuple(map(int, ranks))
+
+
+def free_parameters(ranks: Shape, dimensions: Shape) -> int:
+    """Count the degrees of freedom that a Tucker term costs."""
+    loadings = sum(r * (q - r) for r, q in zip(ranks, dimensions, strict=True))
+    return loadings + prod(ranks)
+
+
+def centred_shape(dimensions: Shape, ranks: Shape, center: bool) -> Shape:
+    """Return the dimensions that are left to a term if the mean over mode 0 is taken off."""
+    return (max(dimensions[0] - center, ranks[0]), *dimensions[1:])
+
+
+def _room(ranks: Sequence[int], mode: int) -> int:
+    return prod(ranks[:mode]) * prod(ranks[mode + 1 :])
+
+
+def _is_rank(value: Any) -> bool:
+    return is_integer(value) and value > 0
 
 
 def mode_product(table: Array, matrix: Array, axis: int) -> Array:
@@ -112,3 +178,46 @@ def level_units(table: Array, axis: int, center: bool) -> tuple[Array, Array]:
         v.astype(table.dtype).reshape(shape) for v in (origins.ravel() * units, sizes)
     )
     return origins, sizes
+
+
+def rotate_modes(core: Array, loadings: list[Array]) -> tuple[Array, list[Array]]:
+    """Rotate every mode but the first, and the core back, so that the term stays.
+
+    Columns come in the order of their sums of squares, with their largest entries positive.
+    """
+    dtype, rotated = core.dtype, loadings[:1]
+    core = core.astype(float)
+    for axis, loading in enumerate(loadings[1:], start=1):
+        rotation = varimax(loading.astype(float))
+        sizes = np.hypot.reduce(np.abs(rotation.T @ unfold(core, axis)), axis=1)
+        rotation = rotation[:, np.argsort(-sizes, kind="stable")]
+        rotation *= peak_signs((loading @ rotation).T)
+        rotated.append((loading @ rotation).astype(dtype))
+        core = mode_product(core, rotation.T, axis)
+    return core.astype(dtype), rotated
+
+
+def varimax(loading: Array) -> Array:
+    """Return the rotation that maximises the sum of an orthonormal matrix's fourth powers.
+
+    As the columns keep their length, that maximises the variance of their squares. Each pair
+    is turned by its best angle. Unlike a gradient step, this leaves a start where the
+    criterion is least, such as the singular vectors of two equal groups of levels.
+    """
+    size, rank = loading.shape
+    columns = np.vstack([loading, np.eye(rank)])
+    first, second = np.triu_indices(rank, 1)
+    # Pairs with the same sum, modulo the rank, share no column and can be turned at once.
+    rounds = [np.flatnonzero((first + second) % rank == total) for total in range(rank)]
+    for _ in range(_MAX_SWEEPS):
+        largest = 0.0
+        for pairs in rounds:
+            points = columns[:, first[pairs]] + 1j * columns[:, second[pairs]]
+            moments = ((points[:size] ** 2) ** 2).sum(axis=0)
+            angles = np.where(np.abs(moments) > 1e-12 / size, np.angle(moments) / 4, 0)
+            points *= np.exp(-1j * angles)
+            columns[:, first[pairs]], columns[:, second[pairs]] = points.real, points.imag
+            largest = max(largest, np.abs(angles).max(initial=0))
+        if largest < _SMALLEST_ANGLE:
+            break
+    return columns[size:]

@@ -7,12 +7,10 @@ _optional_import("matplotlib", "skadditive.plot")
 from skadditive.plot._biplots import BiplotDisplay
 from skadditive.plot._choices import BoxCoxDisplay, RankChoiceDisplay, ScreeDisplay
 from skadditive.plot._factorials import HalfNormalDisplay, SurfaceDisplay
-from skadditive.plot._heat_map import ResidualHeatmapDisplay
 from skadditive.plot._inference import NullDistributionDisplay, PowerCurveDisplay
-from skadditive.plot._interaction import InteractionDisplay
 from skadditive.plot._joint import JointPlotDisplay
-from skadditive.plot._means import MeansDisplay
-from skadditive.plot._residuals import TukeyDisplay
+from skadditive.plot._means import InteractionDisplay, MeansDisplay
+from skadditive.plot._residuals import ResidualHeatmapDisplay, TukeyDisplay
 
 __all__ = [
     "BiplotDisplay",

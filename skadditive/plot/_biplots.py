@@ -9,16 +9,25 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._additivity.interaction.markers import BiplotGeometry
+from skadditive._additivity.interaction.structure import BiplotGeometry
 from skadditive._arguments import check_choice, check_flag
-from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
+from skadditive._input.records import TABLE_PICTURE
 from skadditive._pictures import geometry as shapes
 from skadditive._pictures.layout import shorten
 from skadditive._results import factor_label
 from skadditive._typing import Array
-from skadditive.plot import _labels as text
-from skadditive.plot._display import BLUE, GREY, PLAIN, RED, Display, add_legend, below, name_axes
+from skadditive.plot._display import (
+    BLUE,
+    GREY,
+    PLAIN,
+    RED,
+    Display,
+    add_legend,
+    below,
+    label_points,
+    name_axes,
+)
 
 _CROWD = 20  # markers
 _MOST_GENOTYPE_LABELS = 45
@@ -285,7 +294,7 @@ class BiplotDisplay(Display):
         others = [i for i in _outermost_first(genotypes) if i not in bold][:_MOST_GENOTYPE_LABELS]
         labels = {i: names[i] for i in [*bold, *red, *others]}
         n_needed = len(bold) + len(red) if self._n_markers > _CROWD else len(labels)
-        self.labels_ = text.label_points(ax, np.vstack([genotypes, places]), labels, n_needed)
+        self.labels_ = label_points(ax, np.vstack([genotypes, places]), labels, n_needed)
         for i, label in zip(labels, self.labels_, strict=False):
             if i in bold:
                 label.set_fontweight("bold")

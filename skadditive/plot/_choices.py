@@ -10,8 +10,16 @@ from skadditive._additivity.interaction.box_cox import BoxCoxResult, box_cox
 from skadditive._additivity.interaction.components import select_components
 from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult, select_tucker_ranks
 from skadditive._typing import Array
-from skadditive.plot import _labels as text
-from skadditive.plot._display import BLUE, GREY, RED, Display, add_legend, name_axes
+from skadditive.plot._display import (
+    BLUE,
+    FONT_SIZE,
+    GREY,
+    RED,
+    Display,
+    add_legend,
+    label_points,
+    name_axes,
+)
 
 # The profile is shown down to this many times the interval's depth.
 _PROFILE_DEPTH = 8
@@ -208,7 +216,7 @@ class ScreeDisplay(Display):
             ax.bar_label(
                 self.bars_,
                 [f"{p:.2g}" if p >= 0.001 else "<0.001" for p in self.pvalues],
-                fontsize=text.FONT_SIZE,
+                fontsize=FONT_SIZE,
                 padding=2,
             )
             title += f", with p-values: {kept} kept"
@@ -292,7 +300,7 @@ class RankChoiceDisplay(Display):
             ["convex hull", "sharpest bend"],
             loc="lower right",
         )
-        text.label_points(ax, points, {i: str(result.candidates[i]) for i in hull})
+        label_points(ax, points, {i: str(result.candidates[i]) for i in hull})
         name_axes(
             ax,
             "free parameters",

@@ -12,17 +12,15 @@ from matplotlib.markers import MarkerStyle
 from scipy import special
 
 from skadditive._data.design import find_factor
-from skadditive._factorials.columns import power_label
+from skadditive._factorials.contrasts import power_label
 from skadditive._factorials.factorial import factorial_effects
 from skadditive._factorials.factorial_result import ErrorTerm, FactorialResult
-from skadditive._factorials.optimum import format_setting
+from skadditive._factorials.shape import format_setting, moving_axes, printed_units
 from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._factorials.surface_words import moving_axes, printed_units
 from skadditive._pictures.layout import response_label, shorten
 from skadditive._results import factor_label, p_is
 from skadditive._typing import Array
-from skadditive.plot import _labels as text
 from skadditive.plot._display import (
     BLUE,
     GREY,
@@ -31,6 +29,7 @@ from skadditive.plot._display import (
     Display,
     add_legend,
     below,
+    label_points,
     line_style,
     name_axes,
 )
@@ -147,7 +146,7 @@ class HalfNormalDisplay(Display):
         ax.margins(0.08)
         add_legend(ax, list(keys.values()), list(keys), loc="upper left")
         labels = shorten(list(active.values()))
-        self.labels_ = text.label_points(ax, xy, dict(zip(active, labels, strict=True)))
+        self.labels_ = label_points(ax, xy, dict(zip(active, labels, strict=True)))
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")
         if any(not np.allclose([*s.relative_errors.values()], 1) for s in strata):
             size += ", at equal precision"

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.hypothesis import MethodLike, NonadditivityResult
 from skadditive._additivity.power import PowerResult, simulate_power
-from skadditive._evaluation.permutation_result import ConditionalPermutationResult
+from skadditive._evaluation.permutation import ConditionalPermutationResult
 from skadditive._experiments.nonadditivity import nonadditivity_test
 from skadditive._input.tables import Table, read_table
 from skadditive._results import p_is

@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skadditive._additivity.interaction.markers import (
+from skadditive._additivity.interaction.structure import (
     BiplotGeometry,
     is_raw,
     joint_geometry,
@@ -19,11 +19,11 @@ from skadditive._additivity.interaction.markers import (
 from skadditive._data.design import Design
 from skadditive._estimators.decomposer import Tucker3Decomposer
 from skadditive._input.alignment import align, labelled_axes
-from skadditive._input.purposes import TABLE_PICTURE
 from skadditive._input.reader import read
+from skadditive._input.records import TABLE_PICTURE
 from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
-from skadditive._linear.additive.cell_means import cell_means
+from skadditive._linear.additive.model import cell_means
 from skadditive._pictures.layout import Picture
 from skadditive._tucker.tensors import canonical_form, mode_product
 from skadditive.plot._biplots import BiplotDisplay

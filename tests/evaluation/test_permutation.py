@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 from skadditive import DesignWarning, UntestableWarning, conditional_permutation_test
-from skadditive._evaluation.shuffling import Shuffler
+from skadditive._evaluation.null import Shuffler
 from skadditive._warnings import warn
 from skadditive.plot import NullDistributionDisplay
 

@@ -23,8 +23,8 @@ from sklearn.preprocessing import StandardScaler
 
 import skadditive as sa
 from skadditive import conditional_permutation_test as permute
-from skadditive._evaluation import linear, permutation, steps
-from skadditive._evaluation.shuffling import Shuffler
+from skadditive._evaluation import introspection, permutation, refits
+from skadditive._evaluation.null import Shuffler
 
 
 @pytest.fixture
@@ -99,13 +99,13 @@ def test_each_path_gives_the_scores_of_plain_refits(study, drawn, case):
         targets = y, *drawn["targets"][:3]
         plain = [selection.cross_val_score(model, X, t, **options).mean() for t in targets]
         assert_allclose([result.statistic, *result.null_distribution[:3]], plain, atol=1e-8)
-    assert {isinstance(path, linear.LinearRefits) for path in drawn["paths"]} == {case in LINEAR}
+    assert {isinstance(path, refits.LinearRefits) for path in drawn["paths"]} == {case in LINEAR}
 
 
 @pytest.mark.parametrize("convert", [np.float32, sparse.csr_array])
 def test_other_features_are_refitted(study, drawn, convert):
     permute(Ridge(), convert(study[0]), study[1], n_resamples=2)
-    assert not any(isinstance(path, linear.LinearRefits) for path in drawn["paths"])
+    assert not any(isinstance(path, refits.LinearRefits) for path in drawn["paths"])
 
 
 def test_a_draw_whose_training_rows_lack_a_class_is_refitted(study, drawn):
@@ -142,7 +142,9 @@ def test_only_steps_that_are_known_to_ignore_y_are_fitted_once():
         (make_column_transformer((PCA(), [0]), remainder=SelectKBest()), 1),
         (make_pipeline(PCA(), keep), 1),
     ]:
-        assert steps.count_steps_without_target(scaled(step, PCA(), Ridge()), {}) == expected
+        assert (
+            introspection.count_steps_without_target(scaled(step, PCA(), Ridge()), {}) == expected
+        )
 
 
 def test_routed_weights_reach_the_steps_and_the_scorer(study, drawn):
@@ -168,7 +170,7 @@ def test_stratified_splits_are_kept_only_where_y_can_still_move(rng, drawn):
         permute(
             RidgeClassifier(), X[rows], y[rows], cv=cv, n_resamples=3, random_state=0, **confounds
         )
-        return isinstance(*drawn["paths"], linear.LinearRefits)
+        return isinstance(*drawn["paths"], refits.LinearRefits)
 
     listed = list(selection.StratifiedKFold(4).split(X, y))
     for cv in selection.StratifiedKFold(4), listed:

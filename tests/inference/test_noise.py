@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import skadditive as sa
 from skadditive import DesignWarning, nonadditivity_test
-from skadditive._additivity.noise.rounded import Rounded
+from skadditive._additivity.noise import Rounded
 
 BOTH = {"robust": True, "equal_var": False}
 MAINS = [(0,), (1,)]

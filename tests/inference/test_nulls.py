@@ -27,7 +27,7 @@ from skadditive import (
 from skadditive._additivity.registry import NAMES
 from skadditive._additivity.tails import likelihood_ratio_tail
 from skadditive._resampling import runner as blocks
-from skadditive._tucker.rank_one import rank_one_sum_of_squares
+from skadditive._tucker.batch import rank_one_sum_of_squares
 
 
 def assert_level(means, method, n=8000, **options):

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from skadditive import nonadditivity_test
-from skadditive._linear.inference.f_test import f_test
-from skadditive._resampling.pvalues import simulated_pvalues
-from skadditive._resampling.stopping import Stopping
+from skadditive._linear.inference.estimates import f_test
+from skadditive._resampling.pvalues import Stopping, simulated_pvalues
 
 
 @pytest.mark.parametrize("score", [-3.0, 0.0, 3.0])

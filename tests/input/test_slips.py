@@ -30,8 +30,8 @@ from skadditive import (
     response_surface,
     to_table,
 )
-from skadditive._input.purposes import SURFACE
 from skadditive._input.reader import read
+from skadditive._input.records import SURFACE
 from skadditive.plot import InteractionDisplay
 
 

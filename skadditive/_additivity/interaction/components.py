@@ -16,7 +16,7 @@ from skadditive._additivity.interaction.term_steps import (
     simulated_steps,
     testable_steps,
 )
-from skadditive._additivity.noise.choice import choose_noise
+from skadditive._additivity.noise import choose_noise
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_reachable, check_switch
 from skadditive._input.reader import read

@@ -1,10 +1,10 @@
-"""The tests for one more multiplicative term, and the count that they give.
+"""The tests for one more multiplicative term, and for the simplest model that fits.
 
 Step k asks whether k terms leave another. With replicates that is an F test of all that is left.
 Without, it is the likelihood ratio test of one term in the residuals of the k terms.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
@@ -15,22 +15,27 @@ from scipy import linalg
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import free_term_battery
-from skadditive._additivity.noise.choice import choose_noise
-from skadditive._additivity.noise.normal import Noise
-from skadditive._additivity.noise.resistant import fitting_weights, winsorise_outliers
+from skadditive._additivity.noise import Noise, choose_noise
 from skadditive._additivity.procedure import Procedure
+from skadditive._additivity.resistant import fitting_weights, winsorise_outliers
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._arguments import draws_for
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
-from skadditive._linear.additive.model import AdditiveModel, build_model
-from skadditive._linear.inference.f_test import f_test
+from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
+from skadditive._linear.inference.estimates import f_test
+from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
-from skadditive._resampling.stopping import Stopping
-from skadditive._tucker.fitting import fit_response, standardised, working_response
 from skadditive._tucker.linearised import LinearisedModel
-from skadditive._tucker.multiplicative import MultiplicativeModel, term_cost
-from skadditive._tucker.ranks import capped_ranks, possible_ranks
+from skadditive._tucker.multiplicative import (
+    MultiplicativeModel,
+    fit_response,
+    standardised,
+    term_cost,
+    working_response,
+)
+from skadditive._tucker.regression import fit_products
+from skadditive._tucker.tensors import capped_ranks, possible_ranks
 from skadditive._typing import Array
 
 _DECIDING_NUMBERS = 500_000
@@ -38,6 +43,8 @@ _REWEIGHTINGS = 3
 _LARGE_DF = 200
 
 Create = Callable[..., Procedure]
+
+_MOST_OBSERVATIONS = 20_000
 
 
 class Step(NamedTuple):
@@ -256,3 +263,47 @@ def _left_by(
     else:
         rest = noise.observe(linearised, data.values, data.resolution)
     return replace(rest, rounding=rest.rounding + (1e-7 + 2 * data.resolution) / rest.unit)
+
+
+class Simplest(NamedTuple):
+    interaction: str  # as `InteractionRegressor` names it
+    factor: Hashable | None = None  # the one whose levels have Mandel's slopes
+    baseline: float | None = None  # from which the effects multiply, under Tukey's model
+
+
+def simplest_model(data: Observations, model: AdditiveModel, alpha: float) -> Simplest | None:
+    """Return the first model that fits as well as one free term does; None if none was tried."""
+    design = data.design
+    if design.ndim != 2 or design.conditions.has_terms or data.family is not NORMAL:
+        return None
+    if design.size > _MOST_OBSERVATIONS:
+        return None
+    (data, unit, origin), ranks = standardised(data), capped_ranks(1, model.dimensions)
+    cost = term_cost(model, (0, 1), ranks)
+    if cost >= model.df:
+        return None
+    swapped = data.rearranged(
+        design.codes[::-1], design.factors[::-1], design.levels[::-1], design.conditions
+    )
+    # A simple model that does not converge does not fit either, so none of these warns.
+    free = fit_response(data, model, ranks).deviance
+    variance = max(free / (model.df - cost), 1e-18)
+    candidates = [(Simplest("tukey"), data, 1)] + [
+        (Simplest("mandel", d.design.factors[0]), d, d.design.shape[0] - 1) for d in (data, swapped)
+    ]
+    pvalues = {}
+    for choice, arranged, parameters in candidates:
+        y, weights = arranged.y, arranged.design.weights
+        fit = fit_products(
+            choice.interaction, refitted(model, arranged), y, weights, max_iter=20, tol=1e-4
+        )
+        lack = float(weights @ (y - fit.fitted) ** 2) - free
+        pvalues[choice] = f_test(lack, max(cost - parameters, 1), variance, model.df - cost).pvalue
+        if choice.interaction == "tukey" and pvalues[choice] > alpha:
+            # m + a + b + c a b is a product of two factors, once m - 1 / c is taken off.
+            mean, product = float(np.ravel(fit.effects[()])[0]), float(fit.coefficients[0])
+            return choice._replace(
+                baseline=origin + unit * (mean - 1 / product) if product else None
+            )
+    best = max(pvalues, key=pvalues.__getitem__)
+    return best if pvalues[best] > alpha else Simplest("multiplicative")

@@ -12,8 +12,8 @@ import numpy as np
 from skadditive._arrays.centring import magnitude
 from skadditive._input.tables import observe_table, read_table
 from skadditive._results import Row, Tabular
-from skadditive._tucker.ranks import are_possible, free_parameters
 from skadditive._tucker.solver import fit_tucker
+from skadditive._tucker.tensors import are_possible, free_parameters
 from skadditive._typing import Array, Shape
 from skadditive._warnings import warn, warn_unconverged
 

@@ -10,14 +10,20 @@ import numpy as np
 from scipy import special, stats
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.statistics.f_tests import CovariateFit, regress
+from skadditive._additivity.method import CovariateFit, regress
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
-from skadditive._data.conditions import Conditions
+from skadditive._data.design import Conditions
 from skadditive._data.terms import closure
-from skadditive._linear.additive import products
 from skadditive._linear.additive.effects import at_rows
-from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.additive.model import (
+    AdditiveModel,
+    Product,
+    harter_lum_products,
+    main_effect_pairs,
+    mandel_products,
+    marasinghe_boik_products,
+)
 from skadditive._resampling.runner import block_slices
 from skadditive._typing import Array
 
@@ -71,7 +77,7 @@ def mandel(batch: Batch, *, axis: int = 0) -> CovariateFit:
 
 def _other_effects(batch: Batch, axis: int) -> Array:
     """Return Mandel's regressor (1 or tables, observations)."""
-    return _products(batch, products.mandel_products(batch.model, axis)).sum(axis=1)
+    return _products(batch, mandel_products(batch.model, axis)).sum(axis=1)
 
 
 def _separate_slopes(batch: Batch, regressor: Array, axis: int) -> CovariateFit:
@@ -115,23 +121,23 @@ def mandel_details(batch: Batch, fit: CovariateFit, *, axis: int) -> dict[str, A
 
 def harter_lum(batch: Batch) -> CovariateFit:
     """Regress on the product of all main effects."""
-    return regress(batch, _products(batch, products.harter_lum_products(batch.model)))
+    return regress(batch, _products(batch, harter_lum_products(batch.model)))
 
 
 def harter_lum_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
     """Report the coefficient of the product."""
-    (factors,) = products.harter_lum_products(batch.model)
+    (factors,) = harter_lum_products(batch.model)
     return {"coefficients": _coefficients(batch, fit, 1 - len(factors))}
 
 
 def marasinghe_boik(batch: Batch) -> CovariateFit:
     """Regress on each main effect times the interaction of the other two factors."""
-    return regress(batch, _products(batch, products.marasinghe_boik_products(batch.model)))
+    return regress(batch, _products(batch, marasinghe_boik_products(batch.model)))
 
 
 def marasinghe_boik_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
     """Report what each covariate explains alone, after one other, and after the rest."""
-    terms = products.marasinghe_boik_products(batch.model)
+    terms = marasinghe_boik_products(batch.model)
     covariates = _products(batch, terms)
     names = [f"h{i + 1}" for i in range(len(terms))]
 
@@ -155,7 +161,7 @@ def marasinghe_boik_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
 def rank(batch: Batch, *, degree: int = 1) -> CovariateFit:
     """Regress on products of the main effects' ranks, or of polynomials in them."""
     codes = batch.model.design.codes
-    pairs = products.main_effect_pairs(batch.model)
+    pairs = main_effect_pairs(batch.model)
     scores = {
         term: [
             at_rows(polynomial, term, codes)
@@ -217,7 +223,7 @@ def pure_error(batch: Batch) -> CovariateFit:
     )
 
 
-def _products(batch: Batch, terms: Sequence[products.Product]) -> Array:
+def _products(batch: Batch, terms: Sequence[Product]) -> Array:
     return np.stack([prod(map(batch.effect_at_rows, factors)) for factors in terms], axis=1)
 
 

@@ -13,20 +13,17 @@ from sklearn.utils.parallel import Parallel, delayed
 from skadditive._arguments import check_choice
 from skadditive._arrays.families import FAMILIES
 from skadditive._confounds.values import ConfoundValues
-from skadditive._evaluation.dependence import ask_for_groups, find_dependence, numeric_columns
+from skadditive._evaluation.assumptions import ask_for_groups, find_dependence, numeric_columns
 from skadditive._evaluation.features.additive import (
-    add_steps,
-    pearson_residuals,
-    steps_in_response,
-)
-from skadditive._evaluation.features.halves import learn_and_test
-from skadditive._evaluation.features.inputs import (
     Sample,
+    add_steps,
     encode_features,
+    pearson_residuals,
     read_features,
     read_outcome,
+    steps_in_response,
 )
-from skadditive._evaluation.features.pairs import PairEvidence, share_credits
+from skadditive._evaluation.features.learner import PairEvidence, learn_and_test, share_credits
 from skadditive._evaluation.features.products import score_products
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import check_lengths, read_columns, read_vector, to_numbers

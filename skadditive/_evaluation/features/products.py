@@ -13,14 +13,15 @@ from scipy import sparse, special, stats
 from skadditive._arrays.families import Family
 from skadditive._evaluation.features.additive import (
     NEGLIGIBLE,
+    Feature,
+    Sample,
     fit_additive,
     orthonormal,
     pearson_residuals,
     project_out,
     undo_leverage,
 )
-from skadditive._evaluation.features.inputs import Feature, Sample
-from skadditive._evaluation.features.pairs import PairEvidence
+from skadditive._evaluation.features.learner import PairEvidence
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import block_slices
 from skadditive._typing import Array

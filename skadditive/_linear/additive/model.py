@@ -1,23 +1,34 @@
-"""An additive model on a design: its terms, residual projection and effects."""
+"""An additive model on a design: its terms, residuals, effects and their products.
+
+Each function lists the terms whose effects are multiplied. A product that lies inside
+the model is left out, since it could add nothing.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from math import prod
 
 import numpy as np
 
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
-from skadditive._data.conditions import Conditions
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Conditions, Design, Observations, arrange
 from skadditive._data.terms import closure, join, maximal, named_terms, up_to_order
-from skadditive._linear.additive.contrast_columns import ContrastColumns, has_many_terms
-from skadditive._linear.additive.effects import Effects, fit_effects, fit_slopes, table_effect
+from skadditive._linear.additive.effects import (
+    Effects,
+    fit_effects,
+    fit_slopes,
+    sum_at_rows,
+    table_effect,
+)
 from skadditive._linear.additive.projections import (
+    ContrastColumns,
     MissingCells,
     NormalEquations,
     Sweep,
+    has_many_terms,
 )
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
 
@@ -26,6 +37,8 @@ _DENSE_PROJECTION = 256
 # Beyond this many equations, a single response is fitted faster by iteration.
 _FEW_EQUATIONS = 2000
 _NEARLY_ALL = 0.95
+
+Product = tuple[Axes, ...]
 
 
 class AdditiveModel:
@@ -278,3 +291,68 @@ def with_weights(model: AdditiveModel, weights: Array | None) -> AdditiveModel:
         return model
     conditions = replace(model.design.conditions, weights=weights)
     return AdditiveModel(replace(model.design, conditions=conditions), model.terms)
+
+
+def tukey_products(model: AdditiveModel) -> list[Product]:
+    """Return the cross products in the square of the fit."""
+    return [pair for pair in combinations(model.terms, 2) if not model.holds(join(*pair))]
+
+
+def main_effect_pairs(model: AdditiveModel) -> list[Product]:
+    """Return the pairs of main effects whose interaction the model leaves out."""
+    mains = [term for term in model.terms if len(term) == 1]
+    return [pair for pair in combinations(mains, 2) if not model.holds(join(*pair))]
+
+
+def mandel_products(model: AdditiveModel, axis: int) -> list[Product]:
+    """Return the effects on which each level of `axis` may have a slope of its own."""
+    return [
+        (term,) for term in model.terms if axis not in term and not model.holds(join(term, (axis,)))
+    ]
+
+
+def harter_lum_products(model: AdditiveModel) -> list[Product]:
+    """Return the product of all main effects."""
+    mains = tuple(term for term in model.terms if len(term) == 1)
+    return [] if model.holds(join(*mains)) else [mains]
+
+
+def marasinghe_boik_products(model: AdditiveModel) -> list[Product]:
+    """Return each main effect times the interaction of two other factors.
+
+    With blocks or further factors, the triples that the model covers best are used.
+    """
+    triples = [
+        [
+            ((axis,), pair)
+            for axis in triple
+            if model.holds(pair := tuple(a for a in triple if a != axis)) and model.holds((axis,))
+        ]
+        for triple in combinations(range(model.design.ndim), 3)
+        if not model.holds(triple)
+    ]
+    most = max(map(len, triples), default=0)
+    return [product for triple in triples if len(triple) == most for product in triple]
+
+
+def cell_means(data: Observations) -> Observations:
+    """Average each cell, after taking off what blocks and covariates explain."""
+    design, values = data.design, data.values
+    if not design.conditions and not design.has_replicates:
+        return data
+    if design.conditions.has_terms:
+        model: AdditiveModel = full_model(design) or build_model(design)
+        errors = model.raw_residuals(values)
+        values = sum_at_rows(model.effects(values), design.codes) + errors
+    weights = Conditions(weights=design.conditions.weights)
+    means = arrange(
+        design.codes,
+        values,
+        design.factors,
+        design.levels,
+        weights,
+        average=True,
+        keep_constant_factors=True,
+    )
+    plain = replace(means.design, input_factors=design.input_factors, conditions=Conditions())
+    return replace(data, design=plain, values=means.values)

@@ -1,27 +1,54 @@
-"""Linear functions of a mixed model's effects, with the errors of any differences among them.
+"""Linear functions of a mixed model's effects, their errors, and the F ratio.
 
 The covariance of many functions is kept as sparse and low-rank factors, without the model.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from skadditive._data.limits import check_estimates
-from skadditive._linear.inference.f_test import LEAST_DF, shared_df
-from skadditive._linear.inference.mixed import Solver
-from skadditive._linear.inference.reml import Variances
+from skadditive._linear.inference.reml import Solver, Variances
 from skadditive._linear.inference.sandwich import Sandwich
 from skadditive._linear.inference.spec import Spec
 from skadditive._typing import Array
+
+# No stratum has fewer df. A sum with fewer is what negative variances left by cancelling.
+LEAST_DF = 1 - 1e-6
 
 _UNSEEN = 1e-6  # of a change in the coefficients that the data cannot see
 
 # A quadratic form in the functions: the sum of left @ right.T over its pairs of factors.
 Form = list[tuple[Any, Any]]
+
+
+class FRatio(NamedTuple):
+    statistic: float
+    pvalue: float
+
+
+def f_test(gain: float, df: float, error_variance: float, df_error: float) -> FRatio:
+    """Test what the larger fit gains, on `df` degrees of freedom, against an error variance.
+
+    Both numbers are NaN if there is nothing to test, or nothing to test it against.
+    """
+    if not (df > 0 and df_error > 0 and error_variance > 0):
+        return FRatio(np.nan, np.nan)
+    statistic = max(gain, 0.0) / df / error_variance
+    return FRatio(float(statistic), float(special.fdtrc(df, df_error, statistic)))
+
+
+def rounded_df(df: Array | float) -> Array:
+    """Give a stratum's df as the whole number that they are."""
+    return np.where(np.abs(df - np.rint(df)) < 1e-6 * np.abs(df), np.rint(df), df)
+
+
+def shared_df(df: Array | float, share: float) -> Array:
+    """Keep a share of an error's df, but no less than one."""
+    return rounded_df(np.maximum(df * share, np.minimum(df, 1)))
 
 
 @dataclass(frozen=True, eq=False)

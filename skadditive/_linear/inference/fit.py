@@ -8,13 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from skadditive._arrays.least_squares import Grouping, Regressors
-from skadditive._data.conditions import Overlap
+from skadditive._data.design import Overlap
 from skadditive._linear.additive.projections import NormalEquations
-from skadditive._linear.inference.mixed import Solver
-from skadditive._linear.inference.reml import Likelihood, Maximum, Variances
-from skadditive._linear.inference.sandwich import Sandwich
+from skadditive._linear.inference.reml import Likelihood, Maximum, Solver, Variances
+from skadditive._linear.inference.sandwich import Sandwich, Spreads
 from skadditive._linear.inference.spec import Spec
-from skadditive._linear.inference.spreads import Spreads
 from skadditive._typing import Array
 
 

@@ -19,16 +19,18 @@ from scipy import linalg, sparse, special, stats
 from skadditive._arrays.least_squares import Regressors
 from skadditive._data.limits import check_estimates
 from skadditive._linear.inference.estimates import (
+    LEAST_DF,
     Form,
     LinearEstimates,
     depends_on_unknown,
+    f_test,
+    rounded_df,
+    shared_df,
     variance_forms,
 )
-from skadditive._linear.inference.f_test import LEAST_DF, f_test, rounded_df, shared_df
 from skadditive._linear.inference.fit import LinearFit
-from skadditive._linear.inference.mixed import Solver
-from skadditive._linear.inference.reml import Maximum, Variances
-from skadditive._linear.inference.spreads import Spreads
+from skadditive._linear.inference.reml import Maximum, Solver, Variances
+from skadditive._linear.inference.sandwich import Spreads
 from skadditive._typing import Array
 
 # The df of a larger hypothesis are averaged over a sample of its contrasts.

@@ -1,4 +1,4 @@
-"""Errors from the scatter of independent units: Bell and McCaffrey's sandwich (CR2).
+"""Errors that allow for unequal variances: the sandwich, or a variance for each site.
 
 Whiten the fixed columns X and the residuals e by the root of each unit's fitted covariance V, and
 let Q be an orthonormal basis of X, with the hat matrix H = QQ'. If the rows A estimate some
@@ -13,6 +13,10 @@ cross part would be slow, its upper bound stands for it, which lowers the df a l
 
 A unit's residuals show little or nothing in a direction that it fixes nearly alone, as in a cell of
 one or two rows. Such directions are pooled: they add the model's variance, on the model's df.
+
+The sandwich would judge a site by its two or three blocks. Its plots tell far more. An estimator a
+has the variance ``sum(s[k] |Z[k]'a|^2) + sum(v[l] |a[l]|^2)``, over the random terms k and the
+strata l. The df are Satterthwaite's for that sum, and a term's numerator df are Box's.
 """
 
 from collections.abc import Iterator
@@ -24,7 +28,7 @@ from scipy import linalg, sparse
 
 from skadditive._arrays.least_squares import Grouping, ratio
 from skadditive._data.limits import check_estimates
-from skadditive._linear.inference.mixed import Solver
+from skadditive._linear.inference.reml import Solver, Variances
 from skadditive._linear.inference.spec import Spec
 from skadditive._typing import Array
 
@@ -281,3 +285,33 @@ def _block_diagonal(batches: list[Array], blocks: list[Array]) -> sparse.csr_arr
     places = [np.broadcast_arrays(rows[:, :, None], rows[:, None]) for rows in batches]
     first, second = (np.concatenate([pair[k].ravel() for pair in places]) for k in (0, 1))
     return sparse.csr_array((np.concatenate([block.ravel() for block in blocks]), (first, second)))
+
+
+class Spreads(NamedTuple):
+    """The strata, each with its residual variance over the pooled one, and the df of that."""
+
+    strata: Grouping
+    ratios: Array
+    df: Array
+
+    def split(self, pooled: Variances) -> Variances:
+        """Put the strata's variances in the place of the residual's."""
+        own = self.ratios * pooled.values[-1]
+        covariance = linalg.block_diag(pooled.covariance[:-1, :-1], np.diag(2 * own**2 / self.df))
+        return Variances(np.r_[pooled.values[:-1], own], covariance)
+
+    def parts(self, spec: Spec, estimators: Array) -> list[Array]:
+        """Return the weights of estimators (rows, count) on the errors of each of those."""
+        *sums, rows = spec.sums(estimators)
+        return [*sums, *(rows[self.strata.codes == code] for code in range(self.strata.size))]
+
+    def moments(
+        self, spec: Spec, pooled: Variances, estimators: Array
+    ) -> tuple[float, float, float]:
+        """Judge contrasts (rows, q): return the mean of their variances, and Box's two df."""
+        variances, parts = self.split(pooled), self.parts(spec, estimators)
+        loads = np.array([[np.sum(part**2) for part in parts]])
+        (total,), (df_error,) = variances.satterthwaite(loads)
+        scaled = np.vstack([*map(np.multiply, np.sqrt(variances.values), parts)])
+        df = total**2 / np.sum((scaled.T @ scaled) ** 2)
+        return float(total / estimators.shape[1]), float(df), float(df_error)

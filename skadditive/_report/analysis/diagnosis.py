@@ -12,10 +12,9 @@ from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import has_room_for_terms
 from skadditive._additivity.hypothesis import NonadditivityResult, no_residual_df
 from skadditive._additivity.interaction.cause import Cause, find_cause
-from skadditive._additivity.interaction.simplest import Simplest, simplest_model
-from skadditive._additivity.interaction.term_steps import count_components
-from skadditive._additivity.noise.choice import choose_noise
-from skadditive._additivity.statistics.level_scores import LevelScores
+from skadditive._additivity.interaction.term_steps import Simplest, count_components, simplest_model
+from skadditive._additivity.noise import choose_noise
+from skadditive._additivity.statistics.multiplicative import LevelScores
 from skadditive._additivity.suspects import Outlier, largest_studentised_residual
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import group_rows
@@ -26,11 +25,10 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.nonadditivity import default_test, f_test_of_omitted, omitted_terms
 from skadditive._factorials.factorial import two_level_effects
 from skadditive._factorials.factorial_result import FactorialResult
-from skadditive._linear.additive.cell_means import cell_means
-from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
+from skadditive._linear.additive.model import AdditiveModel, build_model, cell_means, refitted
 from skadditive._linear.inference.bounds import in_group_at_bound
-from skadditive._report.analysis.request import Effort, Request
-from skadditive._tucker.fitting import fit_response
+from skadditive._report.analysis.plan import Effort, Request
+from skadditive._tucker.multiplicative import fit_response
 from skadditive._typing import Array
 
 # Past this many rows, with most cells absent, each resampled fit takes seconds.

@@ -12,18 +12,25 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.levels import level_values
 from skadditive._data.limits import LimitError
 from skadditive._data.roles import with_random
-from skadditive._experiments.ammi import fit_with_terms, for_terms, multiplicative_ranks
+from skadditive._experiments.ammi import (
+    best_fitted,
+    fit_with_terms,
+    for_terms,
+    multiplicative_ranks,
+)
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.choice import declared_fit, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.lines import Lines
+from skadditive._experiments.lines import Lines, read_trends, split_term
 from skadditive._experiments.means import level_means
 from skadditive._experiments.means_result import MeansResult
-from skadditive._experiments.notes import describe_unknown_variances
-from skadditive._experiments.table import Analysis, analyse_variance, pvalue_of
-from skadditive._experiments.trends import read_trends, split_term
+from skadditive._experiments.table import (
+    Analysis,
+    analyse_variance,
+    describe_unknown_variances,
+    pvalue_of,
+)
 from skadditive._experiments.variances import VarianceComponentsResult, components_of
-from skadditive._experiments.winners import best_fitted
 from skadditive._input.names import (
     looks_like_block,
     looks_like_site,
@@ -31,9 +38,8 @@ from skadditive._input.names import (
     undeclared_blocks,
 )
 from skadditive._linear.inference.hypotheses import t_intervals, test_ratio
-from skadditive._report.analysis.plan import Plan, Question, dose_values
-from skadditive._report.analysis.request import Request
-from skadditive._tucker.fitting import ResponseFit
+from skadditive._report.analysis.plan import Plan, Question, Request, dose_values
+from skadditive._tucker.multiplicative import ResponseFit
 from skadditive._typing import Term
 
 _MOST_TABLES_OF_MEANS = 3

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skadditive._additivity.interaction.scales import Scale
+from skadditive._additivity.interaction.cause import Scale
 from skadditive._arrays.families import NORMAL
 from skadditive._experiments.anova_result import RESIDUAL
+from skadditive._experiments.checks import unequal
 from skadditive._experiments.means_result import MeansResult
-from skadditive._experiments.slopes import unequal
 from skadditive._report.analysis.effects import Effects, treatment_terms
-from skadditive._report.analysis.plan import dose_values
-from skadditive._report.analysis.request import Request
-from skadditive._report.prose.leads import (
+from skadditive._report.analysis.plan import Request, dose_values
+from skadditive._report.prose.wording import (
     Lead,
     Units,
     lead_of,

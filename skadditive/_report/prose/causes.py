@@ -3,13 +3,13 @@
 import numpy as np
 
 from skadditive._additivity.hypothesis import no_residual_df
-from skadditive._additivity.interaction import scales
+from skadditive._additivity.interaction.cause import family_scales, range_matters
 from skadditive._additivity.suspects import finding_of, finding_of_gross
 from skadditive._arrays.families import NORMAL
 from skadditive._experiments.choice import sampled_axes
 from skadditive._report.analysis.effects import treatment_terms
-from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind
+from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose.wording import advise_family, kind_of_values, scale_name
 from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
 
@@ -194,9 +194,9 @@ def _scales_tried(found: Findings) -> str:
         return ""
     if data.y.min() < 0:
         return " No power was tried, as some values are negative."
-    if not scales.range_matters(data):
+    if not range_matters(data):
         return " No power was tried, as the values span too small a range for one to matter."
-    links = [f"the {scale.family.scale} scale" for scale in scales.family_scales(data)]
+    links = [f"the {scale.family.scale} scale" for scale in family_scales(data)]
     return f" It stays under {' and '.join([f'any power of {found.response}', *links])}."
 
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._additivity.suspects import finding_of
-from skadditive._data.centre import surface_kind
 from skadditive._data.levels import coded_levels
-from skadditive._experiments.sources import REMAINDER
+from skadditive._data.plans import surface_kind
+from skadditive._experiments.squares import REMAINDER
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._input.names import cautious_blocks, guess_blocks
 from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
 from skadditive._report.analysis.effects import Effects, treatment_terms
-from skadditive._report.analysis.findings import Findings
 from skadditive._report.analysis.plan import Kind, Question, dose_values
+from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose import answer
 from skadditive._report.prose.causes import describe_misfit, describe_product
 from skadditive._report.prose.wording import may_be_surface, scale_name

@@ -9,10 +9,10 @@ from statsmodels.stats.anova import AnovaRM
 
 import skadditive as sa
 from skadditive import Experiment, anova
+from skadditive._experiments.checks import sphericity
 from skadditive._experiments.choice import fit_experiment
-from skadditive._experiments.sphericity import sphericity
-from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
+from skadditive._input.records import EXPERIMENT
 
 
 def settled(trial, **options):

@@ -15,7 +15,7 @@ from scipy import stats
 
 import skadditive as sa
 from skadditive import DesignWarning, Experiment, adjusted_means, stability
-from skadditive._additivity.studentised_range import range_tail
+from skadditive._experiments.tails import range_tail
 
 
 @pytest.mark.parametrize("weighted", [False, True])

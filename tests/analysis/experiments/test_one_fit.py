@@ -20,7 +20,7 @@ from skadditive import (
     stability,
     variance_components,
 )
-from skadditive._linear.additive import contrast_columns
+from skadditive._linear.additive import projections
 
 
 def unbalanced(rng, shape, blocks=4):
@@ -203,7 +203,7 @@ def test_many_terms_get_the_sums_of_squares_of_separate_fits(rng, monkeypatch, b
     frame = pd.DataFrame(rng.integers(2, size=(110, 7)), columns=[*"abcdef", "block"])
     trial = Experiment(frame.assign(y=rng.normal(size=110)), "y", list("abcdef"), blocks=blocks)
     fast = [anova(trial, replicates="independent", order=order) for order in ("auto", 5)]
-    monkeypatch.setattr(contrast_columns, "_FEWEST_TERMS", 1000)
+    monkeypatch.setattr(projections, "_FEWEST_TERMS", 1000)
     for table, order in zip(fast, ("auto", 5), strict=True):
         slow = anova(trial, replicates="independent", order=order)
         assert table.df == slow.df and table.sum_of_squares == pytest.approx(

@@ -17,10 +17,10 @@ from skadditive import (
     anova,
     variance_components,
 )
-from skadditive._experiments import slopes
+from skadditive._experiments import checks
 from skadditive._experiments.choice import fit_experiment
-from skadditive._input.purposes import EXPERIMENT
 from skadditive._input.reader import read
+from skadditive._input.records import EXPERIMENT
 from skadditive._linear.inference import sandwich
 
 
@@ -64,7 +64,7 @@ CLUB_SANDWICH = {
 
 @pytest.mark.parametrize("name", CLUB_SANDWICH)
 def test_a_contrast_matches_clubsandwich(name, monkeypatch):
-    monkeypatch.setattr(slopes, "_LEVEL", 0)  # the reference has one slope
+    monkeypatch.setattr(checks, "_SLOPES_LEVEL", 0)  # the reference has one slope
     if name == "blocks":  # those left with two rows are pooled, which clubSandwich does not do
         monkeypatch.setattr(sandwich, "_THIN_LEVERAGE", 1)
     means = adjusted_means(dict(designs())[name], factor="a", equal_var=False)

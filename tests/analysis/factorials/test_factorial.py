@@ -8,10 +8,10 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 from skadditive import DesignWarning, Experiment, UntestableWarning, factorial_effects, to_table
-from skadditive._data.centre import has_centre_points
+from skadditive._data.plans import has_centre_points
 from skadditive._factorials.factorial import two_level_effects
-from skadditive._input.purposes import PICTURE
 from skadditive._input.reader import read
+from skadditive._input.records import PICTURE
 from skadditive._resampling.runner import Runner
 from skadditive.plot import HalfNormalDisplay
 

@@ -6,10 +6,10 @@ import pytest
 import statsmodels.api as sm
 
 from skadditive import Experiment, UntestableWarning, analyze, factorial_effects, response_surface
-from skadditive._data.centre import surface_kind
-from skadditive._factorials.spare import _forward_residuals
-from skadditive._input.purposes import REPORT, SURFACE
+from skadditive._data.plans import surface_kind
+from skadditive._factorials.verdicts import _forward_residuals
 from skadditive._input.reader import read
+from skadditive._input.records import REPORT, SURFACE
 
 
 def conference(prime):

@@ -12,7 +12,7 @@ from sklearn.datasets import make_friedman1
 
 from skadditive import feature_interaction_test
 from skadditive._evaluation.features import products
-from skadditive._evaluation.features.inputs import Feature
+from skadditive._evaluation.features.additive import Feature
 
 
 @pytest.fixture

@@ -20,9 +20,8 @@ from sklearn.svm import SVR
 from skadditive import DesignWarning, UntestableWarning, feature_interaction_test
 from skadditive._arrays.families import FAMILIES
 from skadditive._evaluation.features.additive import find_steps, fit_additive
-from skadditive._evaluation.features.halves import _z_score
 from skadditive._evaluation.features.interaction import _split
-from skadditive._evaluation.features.pairs import credit_pairs, share_credits
+from skadditive._evaluation.features.learner import _z_score, credit_pairs, share_credits
 
 QUADRATIC = make_pipeline(PolynomialFeatures(2), LinearRegression())
 
