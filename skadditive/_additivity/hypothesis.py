@@ -169,7 +169,7 @@ class NonadditivityResult(Tabular):
         draws = self.null_distribution
         null = self.null if draws is None else f"{self.null}, {len(draws)} draws"
         return (
-            f"{'Robust ' * self.robust}{self.method} test of additivity: statistic = "
+            f"{'Robust ' if self.robust else ''}{self.method} test of additivity: statistic = "
             f"{self.statistic:.6g}{df}, {p_is(self.pvalue, 4)} ({null})"
         )
 

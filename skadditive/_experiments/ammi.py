@@ -202,7 +202,9 @@ def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, co
         places.setdefault(level, []).append(f"({label})" if isinstance(place, tuple) else label)
 
     def named(level: Any) -> str:  # a bare number would be lost among those of the places
-        return f"{factor_label(factor)} = " * (not isinstance(level, str)) + level_label(level)
+        return (f"{factor_label(factor)} = " if not isinstance(level, str) else "") + level_label(
+            level
+        )
 
     if len(places) == 1 and len(winners) == count:
         return f"{named(next(iter(places)))} everywhere"
@@ -210,4 +212,6 @@ def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, co
     ranked = sorted(places.items(), key=lambda item: -len(item[1]))
     at = f"at {term_label(others)} =" if isinstance(next(iter(winners), ""), Real) else "at"
     parts = [f"{named(level)} {at} {listing(where, 6)}" for level, where in ranked[:most]]
-    return "; ".join(parts) + f"; and {len(ranked) - most} more elsewhere" * (len(ranked) > most)
+    return "; ".join(parts) + (
+        f"; and {len(ranked) - most} more elsewhere" if len(ranked) > most else ""
+    )

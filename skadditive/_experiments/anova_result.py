@@ -222,7 +222,7 @@ def _test(line: Line, lines: Mapping[Hashable, Line], rounding: float) -> WaldTe
 def _sum_label(multiples: Mapping[Hashable, int]) -> str:
     """Write a sum of several mean squares; nothing for a single one."""
     parts = [
-        f"{'+' if m > 0 else '-'} {f'{abs(m)} ' * (abs(m) > 1)}{source_label(source)}"
+        f"{'+' if m > 0 else '-'} {f'{abs(m)} ' if abs(m) > 1 else ''}{source_label(source)}"
         for source, m in multiples.items()
         if m
     ]

@@ -362,9 +362,9 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
     if not (epsilon := _epsilon(table, rows > 0, sizes)):
         return None
     unbiased = ((df + 1) * count * epsilon - 2) / (count * max(df - count * epsilon, 1e-9))
-    homes = design.groups_of(names).codes[np.unique(units.codes, return_index=True)[1]]
-    spreads = np.bincount(homes, np.sum(table**2, axis=1)) / np.bincount(homes)
-    table = ratio(table, np.sqrt(spreads[homes, None]))
+    group_of = design.groups_of(names).codes[np.unique(units.codes, return_index=True)[1]]
+    spreads = np.bincount(group_of, np.sum(table**2, axis=1)) / np.bincount(group_of)
+    table = ratio(table, np.sqrt(spreads[group_of, None]))
     pattern = _epsilon(ratio(table, np.linalg.norm(table, axis=0)), rows > 0, sizes) or 1.0
     statistics = df * count * (1 / np.array([epsilon, pattern]) - 1) / 2 * (df >= _FEWEST_DF)
     plain, of_pattern = special.chdtrc(count * (count + 1) / 2 - 1, statistics).tolist()

@@ -20,7 +20,7 @@ from skadditive._linear.additive.model import AdditiveModel, with_weights
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference.bounds import dispersion_of, in_group_at_bound, nudged
 from skadditive._linear.inference.fit import LinearFit
-from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
+from skadditive._linear.inference.hypotheses import Gain, ResidualSum, compare
 from skadditive._linear.inference.sandwich import FEWEST_UNITS, Spreads, size_obstacle
 from skadditive._linear.inference.spec import Spec
 from skadditive._results import listing
@@ -161,7 +161,7 @@ class ExperimentFit:
         for sources, slopes in models:
             model, is_whole = self.sources.model(sources, slopes), set(sources) == set(self.fixed)
             fit = self.glm if is_whole else fit_response(self.finite_data, model).checked()
-            fits.append(Leftover(fit.deviance, model.df))
+            fits.append(ResidualSum(fit.deviance, model.df))
         return compare(*fits)
 
     @cached_property

@@ -192,13 +192,13 @@ def _cluster(design: Design, axes: Axes) -> Cluster:
         return Cluster(axes, _seen(design, axes))
     # Within each group of linked levels, two factors are crossed as usual.
     codes = design.codes[list(axes)]
-    groups, homes = linked_groups(*codes), []
+    groups, island_of = linked_groups(*codes), []
     for axis, levels in zip(axes, codes, strict=True):
-        home = np.empty(design.shape[axis], dtype=int)
-        home[levels] = groups.codes
-        homes.append(home)
-    first, second = (sparse.csr_array((np.ones(len(h)), (np.arange(len(h)), h))) for h in homes)
+        of_levels = np.empty(design.shape[axis], dtype=int)
+        of_levels[levels] = groups.codes
+        island_of.append(of_levels)
+    first, second = (sparse.csr_array((np.ones(len(h)), (np.arange(len(h)), h))) for h in island_of)
     pairs = sparse.coo_array(first @ second.T)
-    is_table = (np.bincount(homes[0]) > 1) & (np.bincount(homes[1]) > 1)
-    islands = homes[0][pairs.row] if is_table.sum() > 1 else None
+    is_table = (np.bincount(island_of[0]) > 1) & (np.bincount(island_of[1]) > 1)
+    islands = island_of[0][pairs.row] if is_table.sum() > 1 else None
     return Cluster(axes, np.array([pairs.row, pairs.col], dtype=np.intp), islands)

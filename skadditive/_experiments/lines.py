@@ -35,7 +35,7 @@ class Lines:
     """Tests the sources of a fit.
 
     Type II adjusts a term for all that do not contain it. Type III tests the contrasts among its
-    equally weighted means. They differ only for a `tilted` term.
+    equally weighted means. They differ only for a `unbalanced` term.
     """
 
     def __init__(self, fit: ExperimentFit) -> None:
@@ -60,7 +60,7 @@ class Lines:
         return {source: lines[source] for source in sorted(lines, key=place)}
 
     @cached_property
-    def tilted(self) -> set[Source]:
+    def unbalanced(self) -> set[Source]:
         """The fixed terms that lie in a fixed interaction whose cells have unequal weight."""
         fit, even = self.fit, self.fit.squares.orthogonal
         if fit.squares.is_balanced and fit.random:
@@ -142,7 +142,7 @@ class Lines:
     ) -> tuple[LinearFit, Functions] | None:
         """State the hypothesis of type III, if it is asked for and the means can be estimated."""
         fit, axes = self.fit, source.axes or ()
-        if source not in self.tilted or fit.weighs_margins or fit.sources.links:
+        if source not in self.unbalanced or fit.weighs_margins or fit.sources.links:
             return None
         cells, grid = fit.sources.groups(source), fit.grid(axes)
         if not df or cells.size != grid.count or grid.count > _MOST_CELLS:

@@ -289,7 +289,7 @@ class MeansResult(Tabular):
     def _heading(self) -> str:
         count = len(self.factors) - self._n_by
         subject = term_label(self.factors[:count])
-        subject += f" within {term_label(self.factors[count:])}" * bool(self._n_by)
+        subject += f" within {term_label(self.factors[count:])}" if self._n_by else ""
         test = f"levels that share a letter do not differ (Tukey, alpha = {self.alpha:g})"
         if self._has_many_levels:
             test = "Tukey's p-values against the best"

@@ -17,7 +17,7 @@ from skadditive._data.roles import linked_groups
 from skadditive._data.terms import closure
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.additive.projections import ContrastColumns
-from skadditive._linear.inference.hypotheses import Gain, Leftover, compare
+from skadditive._linear.inference.hypotheses import Gain, ResidualSum, compare
 from skadditive._results import factor_label
 from skadditive._typing import Array, Axes, Term
 
@@ -206,15 +206,15 @@ class Squares:
 
     def __init__(self, data: Observations, sources: Sources) -> None:
         self._data, self._sources = data, sources
-        self._fits: dict[frozenset[Source], Leftover] = {}
+        self._fits: dict[frozenset[Source], ResidualSum] = {}
 
-    def left_by(self, sources: Iterable[Source], slopes: Sequence[Grouping] = ()) -> Leftover:
+    def left_by(self, sources: Iterable[Source], slopes: Sequence[Grouping] = ()) -> ResidualSum:
         key = frozenset(sources)
         if not slopes and key in self._fits:
             return self._fits[key]
         model = self._sources.model(key, slopes)
         residuals = model.residuals(self._data.values)[0]
-        left = Leftover(float(residuals @ residuals), model.df, residuals)
+        left = ResidualSum(float(residuals @ residuals), model.df, residuals)
         return left if slopes else self._fits.setdefault(key, left)
 
     def gain_of(self, source: Source, adjusters: Sequence[Source]) -> Gain:
@@ -226,7 +226,7 @@ class Squares:
             without = columns.cost_of(absent, coefficients)
             absent.remove(source.axes)
             within = columns.cost_of(absent, coefficients) if absent else (0.0, 0)
-            return compare(Leftover(*without), Leftover(*within))
+            return compare(ResidualSum(*without), ResidualSum(*within))
         return compare(self.left_by(adjusters), self.left_by([*adjusters, source]))
 
     def _absent_terms(self, adjusters: Sequence[Source]) -> list[Axes]:

@@ -40,13 +40,16 @@ def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> li
 
 def describe_hypotheses(tests: Lines, result: AnovaResult) -> list[str]:
     """Say which hypothesis is tested, where there are two."""
-    tilted, notes = [s for s in tests.all if s in tests.tilted and result.df.get(s.name)], []
-    if of_means := [source_label(s.name) for s in tilted if s in tests.of_means]:
+    unbalanced, notes = (
+        [s for s in tests.all if s in tests.unbalanced and result.df.get(s.name)],
+        [],
+    )
+    if of_means := [source_label(s.name) for s in unbalanced if s in tests.of_means]:
         notes.append(
             f"The tests of {listing(of_means)} are of type III: they weigh the cells equally, as "
             "the means do."
         )
-    if others := [source_label(s.name) for s in tilted if s not in tests.of_means]:
+    if others := [source_label(s.name) for s in unbalanced if s not in tests.of_means]:
         is_chosen = tests.fit.ss_type == "auto" and tests.fit.weighs_margins
         cause = (
             ", as some cells are empty, have no events or have very few rows" if is_chosen else ""
@@ -79,7 +82,7 @@ def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
                 "keep the repeated rows, with replicates='independent', if they are separate runs"
             )
         cause = f"no degrees of freedom are left for error, so {advice}"
-    return f"There are no F tests{' within blocks' * bool(fit.design.blocks)}: {cause}."
+    return f"There are no F tests{' within blocks' if fit.design.blocks else ''}: {cause}."
 
 
 def describe_fit(fit: ExperimentFit) -> list[str]:
@@ -175,7 +178,7 @@ class Analysis(NamedTuple):
     table: AnovaResult
     gaps: list[str]  # what cannot be tested
     doubts: list[str]  # what could change a verdict
-    tilted: tuple[Hashable, ...] = ()  # the terms whose test is not that of their means
+    unbalanced: tuple[Hashable, ...] = ()  # the terms whose test is not that of their means
 
     def checked(self) -> AnovaResult:
         for gap in self.gaps:
@@ -224,8 +227,8 @@ def analyse_variance(
         *describe_hypotheses(tests, result),
     )
     result = replace(result, _notes=said, caveats=tuple(map(str, fit.caveats)))
-    tilted = tuple(s.name for s in tests.all if s in tests.tilted - tests.of_means)
-    return Analysis(result, gaps, doubts, tilted)
+    unbalanced = tuple(s.name for s in tests.all if s in tests.unbalanced - tests.of_means)
+    return Analysis(result, gaps, doubts, unbalanced)
 
 
 def pvalue_of(tests: Lines, line: Line) -> float:

@@ -174,7 +174,7 @@ def factorial_effects(
     # Only the design tells whether repeats are centre runs, so they are averaged later.
     data = read(X, y, FACTORIAL, replicates=replicates)
     is_experiment = data.is_experiment
-    named = blocks if isinstance(blocks, list | tuple) else [blocks] * (blocks is not None)
+    named = blocks if isinstance(blocks, list | tuple) else ([blocks] if blocks is not None else [])
     if named and is_experiment:
         raise ValueError("X is an Experiment. Name the blocks there, and leave blocks out.")
     data = _with_block_axes(data, [data.design.axis_of(block) for block in named])

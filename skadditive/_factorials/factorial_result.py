@@ -184,16 +184,17 @@ class FactorialResult(Tabular):
 
     def _rows(self) -> Sequence[Row]:
         strata = self._error_terms
-        homes = {term: stratum for stratum in strata for term in stratum.relative_errors}
+        stratum_of = {term: stratum for stratum in strata for term in stratum.relative_errors}
         rows = [
             {
                 "term": power_label(term),
                 "effect": effect,
-                "standard_error": homes[term].standard_error * homes[term].relative_errors[term],
-                "df": homes[term].df_of(term),
+                "standard_error": stratum_of[term].standard_error
+                * stratum_of[term].relative_errors[term],
+                "df": stratum_of[term].df_of(term),
                 "pvalue": self.pvalues[term],
                 "simultaneous_pvalue": self.simultaneous_pvalues[term],
-                "stratum": homes[term].name,
+                "stratum": stratum_of[term].name,
                 "shortest_aliases": ", ".join(map(power_label, self.aliases[term][:3])),
             }
             for term, effect in self.effects.items()

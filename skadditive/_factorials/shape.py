@@ -314,7 +314,11 @@ def describe_mixture(design: Design, mixture: Mixture, settings: Array) -> str:
     names = listing([factor_label(name) for name in design.name(mixture.parts)])
     return (
         f"{names} add up to {mixture.total:g}"
-        + f" (within {gap:.2g}, which is taken for rounding)" * bool(gap > 1e-6 * mixture.total)
+        + (
+            f" (within {gap:.2g}, which is taken for rounding)"
+            if gap > 1e-6 * mixture.total
+            else ""
+        )
         + ", so they are the parts of a mixture. Scheffe's model has no intercept and no squares "
         "of parts: a product shows how far a blend lies above the straight line between its parts."
     )

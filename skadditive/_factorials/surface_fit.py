@@ -31,7 +31,7 @@ from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference import hypotheses
 from skadditive._linear.inference.estimates import LinearEstimates, depends_on_unknown, f_test
 from skadditive._linear.inference.fit import LinearFit
-from skadditive._linear.inference.hypotheses import Leftover, WaldTest, compare
+from skadditive._linear.inference.hypotheses import ResidualSum, WaldTest, compare
 from skadditive._results import format_value, listing, term_label
 from skadditive._typing import Array, Axes
 
@@ -54,7 +54,7 @@ class Degree(NamedTuple):
     terms: list[Axes]  # without the intercept
     estimators: Array  # (terms, runs), on weighted values
     basis: Array  # (terms, runs), orthonormal in what the conditions leave of weighted values
-    left: Leftover
+    left: ResidualSum
 
 
 def fit_orders(
@@ -66,7 +66,7 @@ def fit_orders(
     """
     y = model.residuals(values)[0]
     nothing = np.empty((0, len(y)))
-    fits = [Degree([], nothing, nothing, Leftover(float(y @ y), model.df))]
+    fits = [Degree([], nothing, nothing, ResidualSum(float(y @ y), model.df))]
     for added in filter(None, orders):
         terms = [*fits[-1].terms, *added]
         columns = model.weigh(monomials(terms, points))
@@ -82,7 +82,7 @@ def fit_orders(
         estimators = left / sizes @ right / lengths
         fits.append(
             Degree(
-                terms, estimators, right, Leftover(float(residuals @ residuals), model.df - rank)
+                terms, estimators, right, ResidualSum(float(residuals @ residuals), model.df - rank)
             )
         )
     return fits, []
@@ -253,7 +253,7 @@ class SurfaceTests:
         for order, (lower, upper) in enumerate(pairwise(degrees), start=1):
             line = Line(_ORDERS.get(order, f"degree {order}"), *compare(lower.left, upper.left))
             yield self._tested(line, fit, self._columns(lower), self._columns(upper))
-        left = [Leftover(*fit.left_within(fit.spec.random[:n])) for n in range(len(random) + 1)]
+        left = [ResidualSum(*fit.left_within(fit.spec.random[:n])) for n in range(len(random) + 1)]
         for term, pair in zip(random, pairwise(left), strict=True):
             yield Line(term, *compare(*pair), None)
         yield from self._lack_between(top)
@@ -285,7 +285,7 @@ class SurfaceTests:
             test=_test(fit, small, large),
         )
 
-    def _off_centre_error(self, saturated: AdditiveModel) -> Leftover | None:
+    def _off_centre_error(self, saturated: AdditiveModel) -> ResidualSum | None:
         """Return the pure error away from the centre, if it is clearly larger than at the centre.
 
         Lack of fit lies in those runs, so it would be judged by a variance that they do not have.
@@ -297,7 +297,7 @@ class SurfaceTests:
         df_centre = round((int(is_centre.sum()) - 1) * saturated.df / repeats)
         if not 0 < df_centre < saturated.df:
             return None
-        others = Leftover(float(np.sum(residuals[~is_centre] ** 2)), saturated.df - df_centre)
+        others = ResidualSum(float(np.sum(residuals[~is_centre] ** 2)), saturated.df - df_centre)
         variance = max(float(np.sum(residuals[is_centre] ** 2)) / df_centre, 1e-100)
         pvalue = f_test(others.deviance, others.df, variance, df_centre).pvalue
         return others if pvalue < _NOISIER else None
@@ -305,7 +305,7 @@ class SurfaceTests:
     def _lack_between(self, degree: Degree) -> Iterator[Line]:
         """Test what the whole plots' settings add to the polynomial, if those settings recur."""
         settings = whole_plot_settings(self.errors)
-        left = Leftover(*self._fit(degree).left_within(settings))
+        left = ResidualSum(*self._fit(degree).left_within(settings))
         if 0 < left.df < degree.left.df:
             small, large = self._columns(degree), self._columns(degree, settings)
             line = Line(LACK_BETWEEN, *compare(degree.left, left))
@@ -338,8 +338,8 @@ def _test(fit: LinearFit, small: Regressors, large: Regressors) -> WaldTest:
     return max(test, hypotheses.test(fit, added, is_bounded=True), key=lambda found: found.pvalue)
 
 
-def _left_by(model: AdditiveModel, y: Array) -> Leftover:
-    return Leftover(float(np.sum(model.residuals(y[None]) ** 2)), model.df)
+def _left_by(model: AdditiveModel, y: Array) -> ResidualSum:
+    return ResidualSum(float(np.sum(model.residuals(y[None]) ** 2)), model.df)
 
 
 def _condition_lines(design: Design, y: Array) -> Iterator[Line]:

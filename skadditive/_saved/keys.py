@@ -29,7 +29,7 @@ from skadditive._input.experiment import Experiment, Scores
 from skadditive._input.tables import Table
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.reml import Variances
-from skadditive._linear.inference.sandwich import Sandwich, Units
+from skadditive._linear.inference.sandwich import Sandwich, UnitBatch
 from skadditive._pictures.layout import Picture
 from skadditive._report.analyze import Report
 from skadditive._report.prose.wording import Section
@@ -70,7 +70,7 @@ CLASSES: dict[str, type] = {
     "ProductEffectResult": ProductEffectResult,
     "Report": Report,
     "Sandwich": Sandwich,
-    "SandwichUnits": Units,
+    "SandwichUnits": UnitBatch,
     "ScorePrior": ScorePrior,
     "Scores": Scores,
     "Section": Section,

@@ -61,7 +61,9 @@ class TuckerRanksResult(Tabular):
     _is_capped: bool = field(default=False, repr=False)
 
     def _heading(self) -> str:
-        edge = "; they touch max_components, and larger ones were not tried" * self._is_capped
+        edge = (
+            "; they touch max_components, and larger ones were not tried" if self._is_capped else ""
+        )
         return f"Tucker ranks {self.n_components}, at the sharpest bend of the hull{edge}"
 
     def _rows(self) -> Sequence[Row]:

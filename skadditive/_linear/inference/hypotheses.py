@@ -38,7 +38,7 @@ _MOST_CONTRASTS, _LEAST_CONTRASTS, _CONTRAST_ENTRIES = 250, 20, 4_000_000
 _SPARE = 5  # combinations beyond a hypothesis's df, which keep its span well conditioned
 
 
-class Leftover(NamedTuple):
+class ResidualSum(NamedTuple):
     """What one fit leaves of the response. Under a family, its deviance."""
 
     deviance: float
@@ -270,7 +270,7 @@ def test_ratio(gain: Gain, errors: Sequence[tuple[float, float, int]]) -> WaldTe
     return WaldTest(statistic, gain.df, np.nan if np.isnan(pvalue) else float(df_error), pvalue)
 
 
-def compare(small: Leftover, large: Leftover) -> Gain:
+def compare(small: ResidualSum, large: ResidualSum) -> Gain:
     """Return what the larger of two nested fits explains beyond the smaller."""
     if small.df == large.df:
         return Gain(0.0, 0)

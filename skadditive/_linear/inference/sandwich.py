@@ -49,7 +49,7 @@ def size_obstacle(spec: Spec, units: Grouping) -> str | None:
     return None
 
 
-class Units(NamedTuple):
+class UnitBatch(NamedTuple):
     """The units that have one number of rows."""
 
     rows: Array  # (units, size)
@@ -64,7 +64,7 @@ class Sandwich:
 
     design: sparse.csr_array  # whitened
     root: Array  # design @ root is Q
-    units: list[Units]
+    units: list[UnitBatch]
     pooled: Any = None  # (directions, columns): the whitened columns along each pooled direction
     pooled_error: tuple[float, float] = (0.0, 1.0)  # the model's variance, and its df
 
@@ -97,7 +97,7 @@ class Sandwich:
         units, directions = [], []
         for rows, covariance, leverage in zip(batches, covariances, leverages, strict=True):
             adjustment, unseen = _adjustments(covariance, leverage, is_at_bound[rows], thin)
-            units.append(Units(rows, leverage, adjustment, residuals[rows]))
+            units.append(UnitBatch(rows, leverage, adjustment, residuals[rows]))
             directions.append(unseen)
         pooled = _block_diagonal(batches, directions)
         pooled = pooled[np.flatnonzero(abs(pooled).sum(axis=1))]

@@ -32,11 +32,11 @@ def choose_pivot(groupings: Sequence[Grouping], factors: Sequence[Array]) -> Arr
     sizes = [grouping.size for grouping in groupings]
     best, least = np.full(sum(sizes), -1), float(sum(sizes)) ** 3
     for codes in [*factors, *(g.codes for g in groupings)] if sum(sizes) > _ALL_DENSE else ():
-        homes = [np.full(size, -1) for size in sizes]
-        for home, grouping in zip(homes, groupings, strict=True):
+        pivot_levels = [np.full(size, -1) for size in sizes]
+        for of_term, grouping in zip(pivot_levels, groupings, strict=True):
             if lies_within(grouping.codes, codes):
-                home[grouping.codes] = codes
-        levels = np.concatenate(homes)
+                of_term[grouping.codes] = codes
+        levels = np.concatenate(pivot_levels)
         blocks, rest = np.bincount(levels + 1)[1:].astype(float), float((levels < 0).sum())
         cost = rest**3 + (blocks * (3 * blocks**2 + 4 * blocks * rest + 100 * rest)).sum()
         if cost < least:
@@ -55,11 +55,11 @@ class _Batch(NamedTuple):
 class Gram:
     """M'M, arranged for elimination. It serves any penalties."""
 
-    def __init__(self, matrix: sparse.csc_array, homes: Array) -> None:
-        inner = np.flatnonzero(homes >= 0)
-        sizes = np.bincount(homes[inner])[homes[inner]]
-        order = np.lexsort((homes[inner], sizes))
-        self.inner, self.rest, sizes = inner[order], np.flatnonzero(homes < 0), sizes[order]
+    def __init__(self, matrix: sparse.csc_array, pivot_levels: Array) -> None:
+        inner = np.flatnonzero(pivot_levels >= 0)
+        sizes = np.bincount(pivot_levels[inner])[pivot_levels[inner]]
+        order = np.lexsort((pivot_levels[inner], sizes))
+        self.inner, self.rest, sizes = inner[order], np.flatnonzero(pivot_levels < 0), sizes[order]
         left, right = matrix[:, self.inner], matrix[:, self.rest]
         self.overlap, self.dense = sparse.csr_array(left.T @ right), (right.T @ right).toarray()
         blocks, self.batches = sparse.csr_array(left.T @ left), []
@@ -207,17 +207,17 @@ class Spec:
     ) -> None:
         self.fixed, self.random, self.weights, self.factors = fixed, list(random), weights, factors
         self.roots, self.effect_unit = np.sqrt(weights), effect_unit or weights.mean() ** -0.5
-        homes = choose_pivot([*fixed.groupings, *random], factors)
+        pivot_levels = choose_pivot([*fixed.groupings, *random], factors)
         count = sum(grouping.size for grouping in fixed.groupings)
-        homes = np.insert(homes, count, np.full(len(fixed.columns), -1))
-        check_equations(int(np.bincount(homes + 1).max()), is_mixed=bool(random))
+        pivot_levels = np.insert(pivot_levels, count, np.full(len(fixed.columns), -1))
+        check_equations(int(np.bincount(pivot_levels + 1).max()), is_mixed=bool(random))
         self.least_squares = NormalEquations(fixed, weights)
         self.df = self.least_squares.df
         sizes = [fixed.matrix.shape[1], *(grouping.size for grouping in random)]
         # Only independent fixed columns are kept; the coefficients of the others are zero.
         self.kept = np.r_[self.least_squares.basis, np.arange(sizes[0], sum(sizes))]
         self.terms = np.repeat(np.arange(-1, len(random)), sizes)[self.kept]  # -1 if fixed
-        self._homes = homes[self.kept]
+        self._pivot_levels = pivot_levels[self.kept]
 
     @cached_property
     def matrix(self) -> sparse.csc_array:
@@ -229,7 +229,7 @@ class Spec:
 
     @cached_property
     def gram(self) -> Gram:
-        return Gram(self.matrix, self._homes)
+        return Gram(self.matrix, self._pivot_levels)
 
     @cached_property
     def _indicators(self) -> list[sparse.csr_array]:

@@ -74,7 +74,9 @@ class Request:
         arguments = {k: v for k, v in self.arguments.items() if k in ("order", "terms", "family")}
         arguments = {name: repr(value) for name, value in options.items()} | arguments
         listed = [*map(repr, interaction), *(f"{k}={value}" for k, value in arguments.items())]
-        weights = ", fitted with the same sample_weight" * ("sample_weight" in self.arguments)
+        weights = (
+            ", fitted with the same sample_weight" if "sample_weight" in self.arguments else ""
+        )
         return code(f"InteractionRegressor({', '.join(listed)})") + weights
 
 

@@ -15,7 +15,7 @@ from skadditive._report.analysis.effects import Effects, treatment_terms
 from skadditive._report.analysis.plan import Request, dose_values
 from skadditive._report.prose.wording import (
     Lead,
-    Units,
+    OriginalScale,
     lead_of,
     leads_within,
     reversals,
@@ -51,7 +51,7 @@ def describe_best(
 ) -> str:
     """Name the best level with its lead and its rivals, if the test of the levels allows it."""
     subject = f"levels of {term_label(means.factors)}" if not means.factors[1:] else "settings"
-    response, units = response.removeprefix("the "), Units(means, scale)
+    response, units = response.removeprefix("the "), OriginalScale(means, scale)
     if (lead := lead_of(means)) is None:
         return f"The design does not link the {subject}, so they cannot be ranked."
     is_random = means.factors[0] in effects.fit.design.conditions.random
@@ -68,7 +68,7 @@ def describe_best(
         )
     # Of two levels, the p-value stands beside their interval, and so must test the same thing.
     evidence = p_is(pvalue)
-    if np.isnan(pvalue) or (lead.among == 2 and means.factors in effects.analysis.tilted):
+    if np.isnan(pvalue) or (lead.among == 2 and means.factors in effects.analysis.unbalanced):
         own = min(c.pvalue for c in lead.comparisons)
         evidence = p_is(own) if p_is(own) == evidence else f"{p_is(own)} for these means"
         pvalue = own
@@ -103,7 +103,7 @@ def describe_best(
     return f"{text}. It cannot be told from {tied}, and differs from the rest (Tukey)."
 
 
-def describe_hidden(means: MeansResult, units: Units, lead: Lead) -> str:
+def describe_hidden(means: MeansResult, units: OriginalScale, lead: Lead) -> str:
     """Give the largest difference that the data leave room for."""
     widest = max(
         lead.comparisons, key=lambda c: abs(c.difference) + 3 * np.nan_to_num(c.standard_error)
@@ -134,7 +134,7 @@ def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
     up, down = ("rises", "falls") if means._greater_is_better else ("falls", "rises")
     if scale is not None and scale.power < 0:
         up, down = down, up
-    units = Units(means, scale)
+    units = OriginalScale(means, scale)
     first, last = (f"{units.value(v)} at {level_label(v)}" for v in (order[0], order[-1]))
     worst = levels[means._ranked()[len(order) - 1]]
     ends = order[0], order[-1]
@@ -166,7 +166,7 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
     assert effects.growth is not None
     rates, (common, low, high), pvalue = effects.growth
     factor, clock, alpha = factor_label(effects.ranked), factor_label(time), rates.alpha
-    lead, units = lead_of(rates), Units(rates)
+    lead, units = lead_of(rates), OriginalScale(rates)
     if lead is None or not lead.comparisons or np.isnan(pvalue):
         return []
     if pvalue <= alpha:
@@ -299,7 +299,7 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
     ):
         return ""
     clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
-    where, units = term_label(winners.others), Units(winners.cells, scale)
+    where, units = term_label(winners.others), OriginalScale(winners.cells, scale)
     if not clear:
         return f"At no single {where} is one level clearly ahead of all others."
     if len(clear) > _MOST_NAMED:
@@ -366,11 +366,8 @@ def describe_sample(effects: Effects, alpha: float) -> tuple[str, bool]:
         return "", False
     was_real = effects.table.pvalue[effects.ranked,] <= alpha
     is_real, other = sample.pvalue <= alpha, factor_label(sample.other)
-    verdict = (
-        f"{'still ' * was_real}differ"
-        if is_real
-        else f"{'still ' * (not was_real)}not clearly differ"
-    )
+    verdict = "differ" if is_real else "not clearly differ"
+    verdict = f"still {verdict}" if is_real == was_real else verdict
     return (
         f"This holds for these levels of {other}. Were they a sample of many, the levels of "
         f"{factor_label(effects.ranked)} would {verdict} ({p_is(sample.pvalue)}).",
@@ -398,7 +395,7 @@ def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term
     real = [labelled(term) for term in terms if terms[term] <= alpha]
     unclear = [labelled(term) for term in terms if terms[term] > alpha and not term[1:]]
     if real:
-        rest = f", but not of {listing(unclear, 4)}" * bool(unclear)
+        rest = f", but not of {listing(unclear, 4)}" if unclear else ""
         what = "effects" if real[1:] else "an effect"
         return f"There is evidence of {what} of {listing(real, 6)}{rest}."
-    return f"There is no evidence of an effect of {listing(unclear, 4)}." * bool(unclear)
+    return f"There is no evidence of an effect of {listing(unclear, 4)}." if unclear else ""

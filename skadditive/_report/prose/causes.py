@@ -42,7 +42,7 @@ def explain(found: Findings) -> Explanation:
             [],
         )
     is_tested = not np.isnan(found.diagnosis.test.pvalue) or found.diagnosis.data.design.ndim > 1
-    return "Nothing was found beyond the additive model." * is_tested, []
+    return ("Nothing was found beyond the additive model." if is_tested else ""), []
 
 
 def _held_interactions(found: Findings) -> str:

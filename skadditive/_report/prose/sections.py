@@ -222,10 +222,10 @@ def _describe_test(found: Findings) -> str:
         evidence = f"{test.method} {p_is(test.pvalue)}"
         if draws and test.pvalue < 1.5 / (draws + 1):
             evidence += f", the least that {draws:,} draws can show"
-        whose = " of the treatment and the blocks" * (found.kind is Kind.ONE_TREATMENT)
+        whose = " of the treatment and the blocks" if found.kind is Kind.ONE_TREATMENT else ""
         text = f"The additive model{whose} does not fit ({evidence})."
         if test.pvalue > alpha:
-            beside = " and overdispersion" * (data.family is not NORMAL)
+            beside = " and overdispersion" if data.family is not NORMAL else ""
             text = f"Nothing is left beyond the additive model{whose}{beside} ({evidence})."
         text = " ".join(
             [text, *(test._notes if test.pvalue <= alpha else test.details.get("notes", ()))]
@@ -242,12 +242,14 @@ def _anova_section(found: Findings) -> Section:
         name = "error variance" if is_normal else "dispersion"
         size = format_value(analysis.error_variance)
         text = f"The {name} is {size}, on {degrees(analysis.df_error)}."
-        text += " So few make it, and the F tests, unreliable." * (analysis.df_error < _FEW_DF)
+        text += (
+            " So few make it, and the F tests, unreliable." if analysis.df_error < _FEW_DF else ""
+        )
     assumed = describe_assumed_roles(found.given)[: found.given.design.ndim > 2]
     rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
     title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
     title += f" of {scale_name(scale, found.response)}" if scale else ""
-    title += " without the outliers" * bool(found.diagnosis.outliers.size)
+    title += " without the outliers" if found.diagnosis.outliers.size else ""
     said = describe_assumed_roles(found.given)  # here, or under What next
     said += [] if is_screen(found) else found.effects.analysis.doubts  # in the summary
     notes = [note for note in analysis._notes if note not in said]
@@ -257,7 +259,7 @@ def _anova_section(found: Findings) -> Section:
 
 def _describe_checks(found: Findings) -> str:
     if (checks := found.checks) is None:
-        return "The residuals could not be checked." * (found.kind is Kind.REPLICATED)
+        return "The residuals could not be checked." if found.kind is Kind.REPLICATED else ""
     data, parts = found.effects.fit.data, []
     if checks.outlier:
         parts.append(str(finding_of(checks.outlier, data)))

@@ -83,7 +83,7 @@ def leads_with_dependence(found: Findings) -> bool:
 
 
 def _asked(found: Findings) -> tuple[Term, ...]:
-    return (found.diagnosis.data.design.factors,) * found.diagnosis.model.is_top_order
+    return (found.diagnosis.data.design.factors,) if found.diagnosis.model.is_top_order else ()
 
 
 def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
@@ -116,7 +116,7 @@ def _left_out(found: Findings) -> str:
     rows, design = found.diagnosis.outliers, found.diagnosis.data.design
     if len(rows) == 1:
         return f"What follows is without the outlier at ({cell_label(design.cell_of(rows[0]))})."
-    return "What follows is without the outliers." * bool(len(rows))
+    return "What follows is without the outliers." if len(rows) else ""
 
 
 def _best(found: Findings) -> str:
@@ -332,19 +332,22 @@ def _if_blocks(found: Findings, effects: Effects) -> list[str]:
     pvalues = treatment_terms(effects.fit, effects.table)
     tests = listing([f"{term_label(term)} ({p_is(p)})" for term, p in pvalues.items()], 7)
     return [
-        f"If {listing([str(name) for name in names])} mark{'s' * (len(names) == 1)} blocks{within}"
+        f"If {listing([*map(str, names)])} {'mark' if names[1:] else 'marks'} blocks{within}"
         f", the tests are of {tests}."
         if tests
         else "",
-        "Each is tested against its variation over the blocks, as a split plot may need."
-        * (cautious_blocks(design)[1] != terms),
+        (
+            "Each is tested against its variation over the blocks, as a split plot may need."
+            if cautious_blocks(design)[1] != terms
+            else ""
+        ),
         answer.describe_best(
             effects,
             effects.means[effects.ranked,],
             effects.table.pvalue.get((effects.ranked,), np.nan),
             found.response,
         ),
-        "Outliers are left out." * bool(found.diagnosis.outliers.size),
+        ("Outliers are left out." if found.diagnosis.outliers.size else ""),
         "To confirm that and get the right table, use the call under What next. The sections "
         "before it take every column for a treatment.",
     ]

@@ -31,7 +31,7 @@ class Section(NamedTuple):
 
 
 def degrees(df: int) -> str:
-    return f"{df:,} degree{'s' * (df != 1)} of freedom"
+    return f"{df:,} degree{'' if df == 1 else 's'} of freedom"
 
 
 def scale_name(scale: Scale, response: str) -> str:
@@ -67,7 +67,7 @@ def analysed_response(found: Findings) -> str:
         return found.response
     if found.is_transformed:
         return scale_name(scale, found.response)
-    return found.response + " / 100" * (scale.divisor != 1)
+    return found.response + (" / 100" if scale.divisor != 1 else "")
 
 
 def may_be_surface(found: Findings) -> bool:
@@ -135,7 +135,7 @@ def reversals(cells: MeansResult, level: Any) -> list[Any]:
     return found
 
 
-class Units:
+class OriginalScale:
     """Takes means, and the gaps between them, from the scale of the fit to the response's own."""
 
     def __init__(self, means: MeansResult, scale: Scale | None = None) -> None:
