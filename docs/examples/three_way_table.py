@@ -52,7 +52,7 @@ print(
     "Terms that pass a test:",
     select_components(table, n_resamples=199, random_state=0).n_components,
 )
-print("Best ranks for their cost:", select_tucker_ranks(table).n_components)
+print("Best ranks for their cost:", select_tucker_ranks(residuals).n_components)
 print("Ranks above the noise:", Tucker3Decomposer("auto").fit(residuals).n_components_)
 
 # %%

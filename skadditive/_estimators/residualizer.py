@@ -91,11 +91,11 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
         Whether to draw each level's effect towards zero by the share of it that is noise
         (empirical Bayes). It suits many small batches. A level with one row is always shrunk.
     equal_var : bool or "auto", default="auto"
-        Whether the levels share one variance; ``"auto"`` unless the data refute it. If not,
-        each level's spread is also brought
-        to the pooled one, as ComBat does, and the fit weights each level by its precision. A
-        level at which a column is constant loses only that constant. A `preserve` column's effect
-        keeps its size; the target's is scaled with each level, since `transform` has no y.
+        Whether the levels share one variance; ``"auto"`` unless the data refute it. If not, each
+        level's spread is also brought to the pooled one, as ComBat does, and the fit weights each
+        level by its precision. A level at which a column is constant loses only that constant. A
+        `preserve` column's effect keeps its size; the target's is scaled with each level, since
+        `transform` has no y.
     keep_mean : bool, default=False
         Whether to leave the grand mean in, so that the output is in the original units.
     smooth : column selector, bool, None or "auto", default="auto"

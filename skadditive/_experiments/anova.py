@@ -131,8 +131,8 @@ def anova(
     correction. It is taken if a term's cells differ in size by half or more and the larger have
     eight rows; if 20 or more subjects each have three or more treatments, or give counts; and if
     the data refute equal variances or sphericity. A cell of one or two rows takes the pooled
-    variance. Sites that differ in variance and have under five blocks each get a residual variance
-    each instead.
+    variance. If sites with under five blocks differ in variance, each gets its own residual
+    variance instead.
 
     A multiplicative term of ranks r costs ``sum(r * (q - r)) + prod(r)`` degrees of freedom,
     with q one less than the numbers of levels. It gets no F test, which would not hold its

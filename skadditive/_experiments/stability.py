@@ -101,7 +101,7 @@ class StabilityResult(Tabular):
     mean : dict
         By level: its mean over all environments, adjusted for any that it missed. It is that
         of `adjusted_means`. Outside an `Experiment`, that is with the same `n_components`, if those
-        were given or there are gaps for the terms to fill.
+        were given.
     slope : dict
         Its slope on the environments' effects (Finlay and Wilkinson). The average is one,
         and a level with more gains more from a good environment.
@@ -199,7 +199,7 @@ def stability(
         The factor whose levels are compared, such as the genotype.
     n_components : int or "auto", default="auto"
         The number of multiplicative terms. ``"auto"`` tests one more at a time: against the
-        replicates if there are any, and else assuming normal errors of one variance.
+        replicates if there are any, and else as `select_components` does.
     alpha : float, default=0.05
         The level of those tests, and one minus that of the scores' intervals.
     sample_weight : array-like, optional
@@ -229,7 +229,7 @@ def stability(
     See Also
     --------
     adjusted_means : Compares the levels' means.
-    select_components : Counts the terms, also with outliers or unequal variances.
+    select_components : Shows the tests behind the count of terms.
     skadditive.plot.BiplotDisplay : Draws the scores, and which won where.
 
     Notes

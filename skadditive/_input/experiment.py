@@ -33,7 +33,8 @@ class Experiment:
         Each entry is a column, or a tuple of columns, whose labels mark groups of rows
         that share an error.
     covariates : list of str, default=()
-        Numeric columns, which get one slope each.
+        Numeric columns to adjust for. Each gets one slope, or one for each level of a treatment
+        where the data show that those differ.
     weights : str, optional
         The column of known precisions, such as the number of plots behind a mean, or of
         the trials behind a proportion.

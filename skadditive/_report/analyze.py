@@ -75,7 +75,7 @@ class Report:
     test : NonadditivityResult
         The test behind `pvalue`.
     anova : AnovaResult
-        Of type III; without the outlier, on the advised scale, or with the multiplicative terms.
+        Without the outlier, on the advised scale, or with the multiplicative terms.
         Beside random terms, its error variance is that of `variance_components`.
     box_cox : BoxCoxResult or None
         For a matter of scale, the profile.

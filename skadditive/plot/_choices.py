@@ -171,7 +171,7 @@ class ScreeDisplay(Display):
         ax : Axes, optional
             Where to draw. By default, on a new figure.
         **options : dict
-            Keyword arguments of `select_components`, such as `robust` and `random_state`.
+            Keyword arguments of `select_components`, such as `alpha` and `random_state`.
 
         Returns
         -------
