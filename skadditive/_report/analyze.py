@@ -287,8 +287,8 @@ def analyze(
     where a power, or the scale of counts or proportions, makes the table additive, and otherwise
     ``"interaction"``. If it is not, but a plain test would reject, the report names the scale, the
     ``"outlier"`` or the unequal ``"variance"`` that explains that. A power under which the main
-    effects clearly fit better is named in either case. A replicate such as -9999 is
-    left out from the start, and the report says so.
+    effects clearly fit better is named in either case. A replicate far beyond all others is
+    left out from the start, and the report says so. A code such as -9999 is refused.
 
     This is a heuristic, built on the tests in [1]_. Without replicates, an interaction confined
     to a few cells or levels cannot be told from outliers or unequal variances.
