@@ -162,8 +162,10 @@ def adjusted_means(
         the data (the sandwich) where the design or the data call for it. False always takes them
         from there. True keeps the model as declared, with a caveat for what the data refute.
     ss_type : {"auto", 2, 3}, default="auto"
-        As in `anova`. Under type III a mean weighs the cells equally. Under type II it weighs them
-        by their margins, and bridges empty ones by assuming that the effects add.
+        Under type III a mean weighs the cells equally. Under type II it weighs them by their
+        margins, and bridges empty ones by assuming that the effects add. ``"auto"`` is type III,
+        unless a cell is empty, has no events, or has under five rows and under a quarter of the
+        mean count.
 
     Returns
     -------

@@ -53,7 +53,8 @@ class MeansResult(Tabular):
     caveats : tuple of str
         What the data refute of a model that was kept as declared.
     errors : {"model", "sandwich", "sites"}
-        Where the errors come from, as in `AnovaResult`.
+        Whether the errors come from the model's variances, from the scatter of independent units,
+        or from a residual variance for each site.
 
     See Also
     --------
