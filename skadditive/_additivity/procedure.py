@@ -23,7 +23,7 @@ from skadditive._additivity.binding import (
     warn_of_undefined_draws,
 )
 from skadditive._additivity.method import Method, NotApplicableError, Omnibus, Options, evaluate
-from skadditive._additivity.noise import Noise, Permuted, Rounded, coarse_steps
+from skadditive._additivity.noise import Noise, Permuted, Rounded, coarse_steps, is_default_battery
 from skadditive._additivity.registry import is_table_of_single_values
 from skadditive._additivity.suspects import lacks_main_effects
 from skadditive._arguments import check_choice, check_count, draws_for
@@ -178,7 +178,7 @@ class Procedure:
                 f"Under {noise.own_weights}, residuals are not exchangeable. Leave null='auto'."
             )
         pairs: tuple[Array, ...] = ()
-        is_battery = binding.is_default_battery(method, method_params)
+        is_battery = is_default_battery(method, method_params)
         if is_battery and method == "auto" and null == "analytic":
             method = binding.with_closed_form(model)
         elif is_battery and noise.protects and noise.has_plain_residuals:

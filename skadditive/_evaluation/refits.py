@@ -29,7 +29,6 @@ from skadditive._evaluation.introspection import (
     unwrap,
 )
 from skadditive._evaluation.metrics import Metric, scored_classes
-from skadditive._evaluation.refits import Fold, ObservedFits, Refits
 from skadditive._evaluation.scoring import (
     SCORES_OF_DRAWS,
     Responses,
@@ -47,114 +46,6 @@ _ROUNDING = 1e-14
 _TIE_STEP = 2.0**-40  # for decisions, whose targets are plus and minus one
 
 _MOST_KEPT_NUMBERS = 2**27  # of the leading steps' output, over all folds
-
-
-@dataclass(frozen=True, eq=False)
-class LinearRefits:
-    """Gives the scores of `refits`, from one fit per fold for all the targets."""
-
-    refits: Refits
-    # For each fold, the matrix (training rows, test rows) that turns y into its predictions.
-    operators: Sequence[Array | None]
-
-    def scores(self, targets: Array) -> Array:
-        """Return the cross-validated score of each target (draws, rows)."""
-        refits, scores = self.refits, np.empty(len(targets))
-        is_linear = np.ones(len(targets), dtype=bool)
-        for code in range(0 if refits.labels is None else len(refits.labels)):
-            is_member = targets == code  # a classifier knows only the classes that it is shown
-            is_linear &= np.all([is_member[:, fold.train].any(axis=1) for fold in refits.folds], 0)
-        scores[~is_linear] = refits.scores(targets[~is_linear])
-        if not len(targets := targets[is_linear]):
-            return scores
-        pairs = zip(refits.folds, self.operators, strict=True)
-        outputs = [self.outputs(fold, operator, targets) for fold, operator in pairs]
-        if not isinstance(scorer := refits.scorer, Scorer):
-            outputs = [special.softmax(part, axis=0) if len(part) > 1 else part for part in outputs]
-            scores[is_linear] = refits.measure(refits.folds, outputs, targets)
-            return scores
-        parts = [(targets[:, f.test], part) for f, part in zip(refits.folds, outputs, strict=True)]
-        if refits.is_pooled:
-            parts = [(np.hstack([y for y, _ in parts]), np.dstack([out for _, out in parts]))]
-        scores[is_linear] = check_scores(
-            np.mean([self._score(scorer, *part) for part in parts], axis=0)
-        )
-        return scores
-
-    def outputs(self, fold: Fold, operator: Array | None, targets: Array) -> Array:
-        """Return predictions, or decision functions, as (1 or classes, draws, test rows)."""
-        coded = targets[None][..., fold.train]
-        if (labels := self.refits.labels) is not None:
-            codes = scored_classes(len(labels))
-            coded = np.where(coded == codes[:, None, None], 1.0, -1.0)
-        flat = coded.reshape(-1, len(fold.train))
-        outputs = _predict(self.refits, fold, flat) if operator is None else flat @ operator
-        if labels is not None:
-            # Equal rows must stay tied, whatever the order in which their sums were taken.
-            outputs = np.round(outputs / _TIE_STEP) * _TIE_STEP
-        return outputs.reshape(len(coded), len(targets), -1)
-
-    def _score(self, scorer: Scorer, y: Array, outputs: Array) -> Array:
-        """Score y (draws, rows) by its outputs, all draws at once if the scorer is a common one."""
-        labels, name = self.refits.labels, scorer.name or ""
-        if labels is None:
-            predicted = outputs[0]
-        elif len(outputs) == 1:
-            predicted = (outputs[0] > 0).astype(int)
-        else:
-            predicted = outputs.argmax(axis=0)
-        if name in SCORES_OF_DRAWS and (labels is not None) == ("accuracy" in name):
-            return SCORES_OF_DRAWS[name](y, predicted)
-        if name == "roc_auc" and labels is not None and len(labels) == 2:
-            return binary_auc(y, outputs[0])
-        decisions = outputs[0] if len(outputs) == 1 else outputs.transpose(1, 2, 0)
-        predicted = predicted if labels is None else labels[predicted]
-        models = (
-            Responses({"predict": said, "decision_function": decided}, labels)
-            for said, decided in zip(predicted, decisions, strict=True)
-        )
-        return np.array(
-            [scorer(model, None, self.refits.values(t)) for model, t in zip(models, y, strict=True)]
-        )
-
-
-def as_linear(
-    refits: Refits, target: Array, observed: ObservedFits, n_draws: int
-) -> LinearRefits | None:
-    """Return the fast path if the estimator has one, and it reproduces what was observed."""
-    folds, scorer = refits.folds, refits.scorer
-    needs_real_model = isinstance(scorer, Scorer) and not scorer.is_recognised
-    if not folds or needs_real_model or refits.score_params:
-        return None
-    step, params = unwrap(*refits.tail(folds[0]))
-    if linear_regressor(step) is None or set(params) - {"sample_weight"}:
-        return None
-    features = refits.inputs(folds[0])[0]
-    is_sparse = sparse.issparse(features) or hasattr(features, "sparse")
-    if is_sparse or np.asarray(features).dtype.name in ("float16", "float32"):
-        return None  # their fits are iterative, or too coarse
-    longest = max(len(fold.train) for fold in folds)
-    entries = sum(len(fold.train) * len(fold.test) for fold in folds)
-    is_short = longest <= min(n_draws, _MOST_IDENTITY_ROWS) and entries <= _MOST_OPERATOR_ENTRIES
-    operators = [_predict(refits, f, np.eye(len(f.train))) if is_short else None for f in folds]
-    linear = LinearRefits(refits, operators)
-    # An ill-conditioned fit is linear only on paper, and rounding can drown a slight spread.
-    twice = np.array([target, target])  # a lone target would be rounded as the observed fit was
-    for fold, operator, responses in zip(folds, operators, observed.responses, strict=True):
-        said = responses.outputs["predict" if refits.labels is None else "decision_function"]
-        ours = linear.outputs(fold, operator, twice)[:, 0].T
-        limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
-        rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
-        if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
-            return None
-    return linear if np.isclose(linear.scores(twice)[0], observed.score, 1e-8, 0) else None
-
-
-def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:
-    """Fit targets (count, training rows), and return their predictions (count, test rows)."""
-    (step, params), (fitted, held_out) = unwrap(*refits.tail(fold)), refits.inputs(fold)
-    model = linear_regressor(step).fit(fitted, targets.T.copy(), **params)
-    return np.asarray(model.predict(held_out)).reshape(-1, len(targets)).T
 
 
 class Fold(NamedTuple):
@@ -370,3 +261,111 @@ def count_rows(values: Any) -> int:
 def is_per_row(value: Any, n_rows: int) -> bool:
     is_array = bool(getattr(value, "shape", ())) or isinstance(value, list | tuple)
     return is_array and count_rows(value) == n_rows
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRefits:
+    """Gives the scores of `refits`, from one fit per fold for all the targets."""
+
+    refits: Refits
+    # For each fold, the matrix (training rows, test rows) that turns y into its predictions.
+    operators: Sequence[Array | None]
+
+    def scores(self, targets: Array) -> Array:
+        """Return the cross-validated score of each target (draws, rows)."""
+        refits, scores = self.refits, np.empty(len(targets))
+        is_linear = np.ones(len(targets), dtype=bool)
+        for code in range(0 if refits.labels is None else len(refits.labels)):
+            is_member = targets == code  # a classifier knows only the classes that it is shown
+            is_linear &= np.all([is_member[:, fold.train].any(axis=1) for fold in refits.folds], 0)
+        scores[~is_linear] = refits.scores(targets[~is_linear])
+        if not len(targets := targets[is_linear]):
+            return scores
+        pairs = zip(refits.folds, self.operators, strict=True)
+        outputs = [self.outputs(fold, operator, targets) for fold, operator in pairs]
+        if not isinstance(scorer := refits.scorer, Scorer):
+            outputs = [special.softmax(part, axis=0) if len(part) > 1 else part for part in outputs]
+            scores[is_linear] = refits.measure(refits.folds, outputs, targets)
+            return scores
+        parts = [(targets[:, f.test], part) for f, part in zip(refits.folds, outputs, strict=True)]
+        if refits.is_pooled:
+            parts = [(np.hstack([y for y, _ in parts]), np.dstack([out for _, out in parts]))]
+        scores[is_linear] = check_scores(
+            np.mean([self._score(scorer, *part) for part in parts], axis=0)
+        )
+        return scores
+
+    def outputs(self, fold: Fold, operator: Array | None, targets: Array) -> Array:
+        """Return predictions, or decision functions, as (1 or classes, draws, test rows)."""
+        coded = targets[None][..., fold.train]
+        if (labels := self.refits.labels) is not None:
+            codes = scored_classes(len(labels))
+            coded = np.where(coded == codes[:, None, None], 1.0, -1.0)
+        flat = coded.reshape(-1, len(fold.train))
+        outputs = _predict(self.refits, fold, flat) if operator is None else flat @ operator
+        if labels is not None:
+            # Equal rows must stay tied, whatever the order in which their sums were taken.
+            outputs = np.round(outputs / _TIE_STEP) * _TIE_STEP
+        return outputs.reshape(len(coded), len(targets), -1)
+
+    def _score(self, scorer: Scorer, y: Array, outputs: Array) -> Array:
+        """Score y (draws, rows) by its outputs, all draws at once if the scorer is a common one."""
+        labels, name = self.refits.labels, scorer.name or ""
+        if labels is None:
+            predicted = outputs[0]
+        elif len(outputs) == 1:
+            predicted = (outputs[0] > 0).astype(int)
+        else:
+            predicted = outputs.argmax(axis=0)
+        if name in SCORES_OF_DRAWS and (labels is not None) == ("accuracy" in name):
+            return SCORES_OF_DRAWS[name](y, predicted)
+        if name == "roc_auc" and labels is not None and len(labels) == 2:
+            return binary_auc(y, outputs[0])
+        decisions = outputs[0] if len(outputs) == 1 else outputs.transpose(1, 2, 0)
+        predicted = predicted if labels is None else labels[predicted]
+        models = (
+            Responses({"predict": said, "decision_function": decided}, labels)
+            for said, decided in zip(predicted, decisions, strict=True)
+        )
+        return np.array(
+            [scorer(model, None, self.refits.values(t)) for model, t in zip(models, y, strict=True)]
+        )
+
+
+def as_linear(
+    refits: Refits, target: Array, observed: ObservedFits, n_draws: int
+) -> LinearRefits | None:
+    """Return the fast path if the estimator has one, and it reproduces what was observed."""
+    folds, scorer = refits.folds, refits.scorer
+    needs_real_model = isinstance(scorer, Scorer) and not scorer.is_recognised
+    if not folds or needs_real_model or refits.score_params:
+        return None
+    step, params = unwrap(*refits.tail(folds[0]))
+    if linear_regressor(step) is None or set(params) - {"sample_weight"}:
+        return None
+    features = refits.inputs(folds[0])[0]
+    is_sparse = sparse.issparse(features) or hasattr(features, "sparse")
+    if is_sparse or np.asarray(features).dtype.name in ("float16", "float32"):
+        return None  # their fits are iterative, or too coarse
+    longest = max(len(fold.train) for fold in folds)
+    entries = sum(len(fold.train) * len(fold.test) for fold in folds)
+    is_short = longest <= min(n_draws, _MOST_IDENTITY_ROWS) and entries <= _MOST_OPERATOR_ENTRIES
+    operators = [_predict(refits, f, np.eye(len(f.train))) if is_short else None for f in folds]
+    linear = LinearRefits(refits, operators)
+    # An ill-conditioned fit is linear only on paper, and rounding can drown a slight spread.
+    twice = np.array([target, target])  # a lone target would be rounded as the observed fit was
+    for fold, operator, responses in zip(folds, operators, observed.responses, strict=True):
+        said = responses.outputs["predict" if refits.labels is None else "decision_function"]
+        ours = linear.outputs(fold, operator, twice)[:, 0].T
+        limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
+        rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
+        if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
+            return None
+    return linear if np.isclose(linear.scores(twice)[0], observed.score, 1e-8, 0) else None
+
+
+def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:
+    """Fit targets (count, training rows), and return their predictions (count, test rows)."""
+    (step, params), (fitted, held_out) = unwrap(*refits.tail(fold)), refits.inputs(fold)
+    model = linear_regressor(step).fit(fitted, targets.T.copy(), **params)
+    return np.asarray(model.predict(held_out)).reshape(-1, len(targets)).T
