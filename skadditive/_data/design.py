@@ -296,8 +296,10 @@ def count_by_cell(codes: Array) -> Array:
 def drop_unused_levels(codes: Array, levels: Sequence[Array]) -> tuple[Array, list[Array]]:
     """Renumber the codes (factors, rows) so that every level occurs."""
     used = [np.bincount(c, minlength=len(lv)) > 0 for c, lv in zip(codes, levels, strict=True)]
-    codes = np.array([(np.cumsum(u) - 1)[c] for u, c in zip(used, codes, strict=True)])
-    return codes, [lv[u] for lv, u in zip(levels, used, strict=True)]
+    renumbered = [(np.cumsum(u) - 1)[c] for u, c in zip(used, codes, strict=True)]
+    return np.reshape(renumbered, np.shape(codes)), [
+        lv[u] for lv, u in zip(levels, used, strict=True)
+    ]
 
 
 def arrange(

@@ -121,9 +121,13 @@ def describe_assumed_roles(data: Observations) -> list[str]:
         f"error. If so, and your frame is called data, pass {call}."
     )
     if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
+        first, second = (
+            code(write_experiment(data, factors=treatments, blocks=[*terms, (*terms[-1], name)]))
+            for name in treatments
+        )
         notes.append(
             f"If {treatments[0]} was on whole plots, or subjects may differ in their response to "
-            f"it, add {(*terms[-1], treatments[0])} to blocks. The same goes for {treatments[1]}."
+            f"it, pass {first}. If that holds for {treatments[1]}, pass {second}."
         )
     return notes
 

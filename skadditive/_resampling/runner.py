@@ -1,18 +1,18 @@
 """Running blocks of work: seeds, joblib and progress."""
 
-import os
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-from joblib.parallel import get_active_backend
+from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn import config_context, get_config
+from sklearn.utils import parallel
 
 from skadditive._arguments import check_count, entropy, is_integer
 from skadditive._typing import Array, Seed
@@ -131,22 +131,15 @@ class Runner:
         if not isinstance(prefer, str):  # joblib's default is processes
             prefer = "threads" if n_blocks < _BLOCKS_FOR_PROCESSES else None
         return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
-        run = delayed(_CallerSettings(os.getpid(), get_config(), list(warnings.filters)).run)
-        workers = Parallel(n_workers, prefer=prefer, return_as=return_as)
-        return workers(run(work, task) for task in tasks)
+        if not isinstance(get_active_backend(prefer)[0], ThreadingBackend):
+            # scikit-learn's wrappers hand its settings and the warning filters to processes.
+            workers = parallel.Parallel(n_workers, prefer=prefer, return_as=return_as)
+            return workers(parallel.delayed(work)(*task) for task in tasks)
+        run = delayed(partial(_configured, get_config(), work))
+        return Parallel(n_workers, prefer=prefer, return_as=return_as)(map(run, tasks))
 
 
-class _CallerSettings(NamedTuple):
-    """What a worker takes over. scikit-learn's own wrapper would reset the filters of threads."""
-
-    process: int
-    config: dict[str, Any]  # scikit-learn's
-    filters: list[Any]  # of warnings
-
-    def run(self, work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
-        with config_context(**self.config):
-            if os.getpid() == self.process:  # threads share the filters already
-                return work(*task)
-            with warnings.catch_warnings():
-                warnings.filters = list(self.filters)
-                return work(*task)
+def _configured(config: dict[str, Any], work: Callable[..., Array], task: tuple[Any, ...]) -> Array:
+    """Pass scikit-learn's settings to a thread. Its own wrapper resets the shared filters."""
+    with config_context(**config):
+        return work(*task)

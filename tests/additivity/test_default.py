@@ -78,7 +78,7 @@ def test_it_names_the_outlier_that_a_plain_test_takes_for_interaction(rng):
     table[3, 4] += 25
     result = run(table)
     assert result.pvalue > 0.05 and result.caveats == ()
-    assert "an outlier at factor 0 = 3, factor 1 = 4" in " ".join(str(result).split())
+    assert "One value (factor 0 = 3, factor 1 = 4) lies" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("axis", [0, 2])

@@ -275,12 +275,12 @@ def test_predictions_stay_in_range_and_follow_the_interaction(rng, interaction):
     assert np.abs(predicted - truth).mean() < np.abs(additive_fit - truth).mean() / 3
 
 
-def test_a_level_of_zeros_is_left_out_but_still_predicted(rng):
+def test_a_level_of_zeros_adds_no_dispersion_and_is_still_predicted(rng):
     table = rng.poisson(9, (6, 5))
     expected = sa.anova(table[1:], family="poisson").error_variance
     table[0] = 0
-    with pytest.warns(DesignWarning, match="Every value is 0 at factor 0 0.*left out"):
-        assert sa.anova(table, family="poisson").error_variance == pytest.approx(expected)
+    result = sa.anova(table, family="poisson")
+    assert result.error_variance == pytest.approx(expected, rel=1e-4) and result.df[0,] == 5
     with pytest.warns(DesignWarning, match="very nearly 0"):
         model = sa.InteractionRegressor("none", family="poisson").fit(*records(table))
     assert 0 < model.predict([[0, 2]])[0] < 0.05

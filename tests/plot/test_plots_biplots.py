@@ -150,7 +150,7 @@ def test_bad_arguments_name_the_way_out(rng):
     table = trial(rng)
     with pytest.raises(ValueError, match="Pass kind='gge'"):
         BiplotDisplay.from_data(table, winners=True)
-    with pytest.raises(ValueError, match=r"Use one of \['gen', 'env'\]"):
+    with pytest.raises(ValueError, match="Use one of 'gen', 'env'"):
         BiplotDisplay.from_data(table, kind="gge", factor="variety")
     frame = in_blocks(rng, table).data
     with pytest.raises(ValueError, match="name it so in an Experiment"):

@@ -32,7 +32,7 @@ def test_the_order_of_the_factors_does_not_matter(shape, missing, seed):
             *sa.select_components(turned, max_components=2, n_resamples=19).statistics,
             sa.anova(turned, n_components=2, n_resamples=1).error_variance,
             sa.nonadditivity_test(turned, method="tucker3", n_resamples=1).statistic,
-            Tucker3Decomposer(2).fit(turned).explained_variance_ratio_.sum(),
+            np.sum(Tucker3Decomposer(2).fit(turned).core_ ** 2),
         ]
 
     first, *rest = (results(table.transpose(order)) for order in list(permutations(range(3)))[::2])
