@@ -14,17 +14,18 @@ import common
 import numpy as np
 from pipelines import cpu_times
 from scipy import special
-from sklearn.decomposition import PCA
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.feature_selection import SelectKBest
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge, RidgeClassifier
-from sklearn.model_selection import ShuffleSplit, permutation_test_score
+from sklearn.model_selection import LeaveOneOut, ShuffleSplit, permutation_test_score
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
-from skadditive import Tucker3Decomposer, conditional_permutation_test, conditional_score
+from skadditive import conditional_permutation_test, conditional_score
 from skadditive._confounds.bases import span_of, standard_scores
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.assumptions import find_dependence
@@ -149,54 +150,62 @@ def power() -> None:
     common.print_table(["Setting", "Rejected"], rows)
 
 
-def _model(name: str, n_columns: int) -> Any:
-    if name == "PCA, logistic":
-        return make_pipeline(PCA(5, random_state=0), LogisticRegression())
-    if name == "Tucker3, logistic":
-        tucker = Tucker3Decomposer((2, 2, 2), table_shape=(50, n_columns // 50))
-        return make_pipeline(tucker, LogisticRegression())
-    scaled = make_pipeline(StandardScaler(), Ridge())
-    return {"Scaled ridge": scaled, "RidgeClassifier": RidgeClassifier()}.get(name, GaussianNB())
+def _scaled(*steps: Any) -> Any:
+    return make_pipeline(StandardScaler(), *steps)
 
 
-def _times(name: str, n_rows: int, n_columns: int, draws: int) -> list[float]:
-    """Return the time per draw: ours with labels alone and with a covariate, and scikit-learn's."""
+# Each with its numbers of rows, columns and classes (none for numbers), and of draws.
+COSTS: list[tuple[str, Any, int, int, int, int]] = [
+    ("Scaled logistic", _scaled(LogisticRegression()), 200, 10, 2, 999),
+    ("Scaled logistic", _scaled(LogisticRegression()), 200, 5000, 2, 999),
+    ("Scaled logistic", _scaled(LogisticRegression()), 2000, 50, 2, 999),
+    ("Scaled logistic, three classes", _scaled(LogisticRegression()), 200, 10, 3, 999),
+    ("Scaled logistic, three classes", _scaled(LogisticRegression()), 200, 5000, 3, 999),
+    ("Scaled logistic, three classes", _scaled(LogisticRegression()), 2000, 50, 3, 999),
+    ("Scaled SVC", _scaled(SVC()), 200, 10, 2, 999),
+    ("Scaled SVC", _scaled(SVC()), 200, 5000, 2, 999),
+    ("Scaled, 50 best, SVC", _scaled(SelectKBest(k=50), SVC()), 200, 5000, 2, 999),
+    ("Scaled ridge", _scaled(Ridge()), 200, 10, 0, 999),
+    ("Scaled ridge", _scaled(Ridge()), 200, 5000, 0, 999),
+    ("Scaled ridge", _scaled(Ridge()), 5000, 10, 0, 999),
+    ("Naive Bayes", GaussianNB(), 200, 10, 2, 199),
+    ("Forest", RandomForestClassifier(random_state=0), 200, 10, 2, 19),
+]
+
+
+def _study(n_rows: int, n_columns: int, n_classes: int) -> tuple[np.ndarray, ...]:
+    """Return X, y, five sites and an age. The effect is so clear that no test can stop early."""
     rng = np.random.default_rng(0)
-    site, (age, own) = rng.integers(10, size=n_rows), rng.normal(size=(2, n_rows))
-    y = own + age / 2 + site / 10
-    # The effect is so clear that our test cannot stop early.
-    X = rng.normal(size=(n_rows, n_columns)) + np.outer(y, rng.normal(size=n_columns))
-    arguments = _model(name, n_columns), X, y if name == "Scaled ridge" else y > 0.5
-    options = {"factors": site, "n_resamples": draws, "random_state": 0}
-    scoring = "r2" if name == "Scaled ridge" else "accuracy"
-    ours = partial(conditional_permutation_test, *arguments, scoring=scoring, **options)
-    # Each of scikit-learn's draws costs the same, as does its observed fit, so a few suffice.
-    count = 99 if X.size < 10**4 else 9 if X.size < 10**7 else 1
-    theirs = partial(permutation_test_score, *arguments, n_permutations=count)
-    repeats = 3 if X.size < 10**7 and "idge" in name else 1
-    times = cpu_times(ours, partial(ours, covariates=age), theirs, repeats=repeats)
-    return list(np.divide(times, [draws + 1, draws + 1, count + 1]))
+    site, (age, own) = rng.integers(5, size=n_rows), rng.normal(size=(2, n_rows))
+    y = own + age / 2 + site / 5
+    X = rng.normal(size=(n_rows, n_columns))
+    X[:, : max(n_columns // 50, 5)] += y[:, None] / 2
+    return X, np.argsort(np.argsort(y)) * n_classes // n_rows if n_classes else y, site, age
 
 
 def cost() -> None:
-    """Processor time per draw in five folds, with ten sites. Ours includes all of its set-up."""
-    jobs = [
-        *(("Scaled ridge", *shape, 999) for shape in product((200, 5000), (10, 5000))),
-        ("RidgeClassifier", 200, 10, 999),
-        ("PCA, logistic", 200, 5000, 999),
-        ("Tucker3, logistic", 200, 5000, 999),
-        ("Naive Bayes", 200, 10, 999),
-        ("Naive Bayes", 5000, 10, 999),
-    ]
+    """Processor time per draw in five folds. Ours includes all of its set-up."""
 
     def rows() -> Iterator[list[str]]:
-        for name, n_rows, n_columns, draws in jobs:
-            *ours, theirs = _times(name, n_rows, n_columns, draws)
-            each = (f"{common.duration(seconds)} ({theirs / seconds:.3g})" for seconds in ours)
-            yield [name, common.shape_label((n_rows, n_columns)), common.duration(theirs), *each]
+        for name, model, n_rows, n_columns, n_classes, draws in COSTS:
+            X, y, site, age = _study(n_rows, n_columns, n_classes)
+            options = {"factors": site, "n_resamples": draws, "random_state": 0}
+            ours = partial(conditional_permutation_test, model, X, y, **options)
+            # Each of scikit-learn's draws costs the same, as does its observed fit: a few suffice.
+            theirs = partial(permutation_test_score, model, X, y, n_permutations=19)
+            repeats = 3 if "logistic" in name or "ridge" in name else 1
+            times = cpu_times(ours, partial(ours, covariates=age), theirs, repeats=repeats)
+            *each, peer = np.divide(times, [draws + 1, draws + 1, 20])
+            cells = (f"{common.duration(seconds)} ({peer / seconds:.3g})" for seconds in each)
+            yield [name, common.shape_label((n_rows, n_columns)), common.duration(peer), *cells]
 
     header = ["Model", "X", "scikit-learn", "Labels alone (times faster)", "With a covariate"]
     common.print_table(header, rows())
+    X, y, _, age = _study(1000, 10, 0)
+    test = partial(conditional_permutation_test, Ridge(), X, y, covariates=age, cv=LeaveOneOut())
+    print(
+        f"\nA ridge with one of 1,000 rows left out: {common.duration(*cpu_times(test, repeats=1))}"
+    )
 
 
 def columns() -> None:

@@ -1,4 +1,4 @@
-"""What is known of a user's estimator and splitter: what ignores y, or is linear in it.
+"""What is known of a user's estimator and splitter: what ignores y, and what takes groups.
 
 Steps are known by their exact class, since a subclass may do anything.
 """
@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn import model_selection as selection
-from sklearn.base import clone, is_classifier
-from sklearn.linear_model import Ridge
+from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 
@@ -57,7 +56,7 @@ _SPLITTERS_THAT_IGNORE_Y = (
 )
 
 
-def _class_in_sklearn(step: Any) -> str:
+def class_in_sklearn(step: Any) -> str:
     return type(step).__name__ if type(step).__module__.startswith("sklearn.") else ""
 
 
@@ -67,7 +66,7 @@ def ignores_target(step: Any) -> bool:
         return True
     if type(step) is AdditiveResidualizer:
         return not step.preserve_target
-    if (name := _class_in_sklearn(step)) in _PARTS:
+    if (name := class_in_sklearn(step)) in _PARTS:
         parts = [part[1] for part in getattr(step, _PARTS[name])]
         return all(map(ignores_target, [*parts, getattr(step, "remainder", None)]))
     return name in _IGNORE_Y
@@ -106,19 +105,6 @@ def unwrap(estimator: Any, params: Params) -> tuple[Any, Params]:
     if all(key.startswith(f"{name}__") for key in params):
         return step, {key.partition("__")[2]: value for key, value in params.items()}
     return estimator, params
-
-
-def linear_regressor(step: Any) -> Any:
-    """Return a regressor that fits many targets as the step fits one, if it is linear in y."""
-    name = _class_in_sklearn(step)
-    if name not in ("KernelRidge", "LinearRegression", "Ridge", "RidgeClassifier"):
-        return None
-    settings = step.get_params(deep=False)
-    is_direct = settings.get("solver", "auto") in ("auto", "cholesky", "svd")
-    is_plain = not settings.get("positive") and settings.pop("class_weight", None) is None
-    if not is_direct or not is_plain or np.ndim(settings.get("alpha", 0)):
-        return None
-    return Ridge(**settings) if name == "RidgeClassifier" else clone(step)
 
 
 def make_splitter(cv: Any, y: Array, is_grouped: bool, estimator: Any, deals: bool) -> Any:

@@ -223,7 +223,7 @@ class PartialCorrelation:
         # A block is some rows, their predictions, and the span of the confounds in those rows.
         if is_pooled:
             # Each fold's model leans away from the rows that it lacks, most of all by its mean.
-            means = np.column_stack([targets[:, train].mean(axis=1) for train, _ in splits])
+            means = training_means(targets, splits)
             centred = np.hstack(predictions) - np.repeat(means, sizes, axis=1)
             blocks = [(rows, centred, self.basis.span(rows))]
         elif min(sizes) < _ROWS_PER_COLUMN * self.basis.width:
@@ -234,6 +234,12 @@ class PartialCorrelation:
         of_y = _unit_length([_rest(targets[:, test], span, least_df=2) for test, _, span in blocks])
         of_predicted = _unit_length([_rest(predicted, span) for _, predicted, span in blocks])
         return np.where(of_y.any(axis=1), (of_y * of_predicted).sum(axis=1), np.nan)
+
+
+def training_means(values: Array, splits: Sequence[Split]) -> Array:
+    """Average values (..., rows) over the training rows of each split, as (..., splits)."""
+    counts = np.array([np.bincount(train, minlength=values.shape[-1]) for train, _ in splits])
+    return values @ (counts / counts.sum(axis=1, keepdims=True)).T
 
 
 def _rest(values: Array, span: Span, least_df: int = 0) -> Array:
@@ -284,20 +290,23 @@ class ConditionalAuc:
 def ranked_pairs(scores: Array, positive: Array, negative: Array) -> Array:
     """Weigh the pairs whose positive row scores higher, and all pairs, as (2, draws).
 
-    The scores and the rows' weights in either role are (draws, rows). A tie counts half.
+    The scores and the rows' weights in either role are (draws, rows). No row has both roles. A tie
+    counts half.
     """
     order = np.argsort(scores, axis=1)
-    scores, positive, negative = (
-        np.take_along_axis(v, order, 1) for v in (scores, positive, negative)
-    )
-    rises = np.diff(scores, axis=1) > 0
+    order += np.arange(0, order.size, order.shape[1])[:, None]  # places in the flat arrays
+    scores, positive, negative = (values.take(order) for values in (scores, positive, negative))
+    rises = scores[:, 1:] > scores[:, :-1]
     so_far = np.cumsum(negative, axis=1, dtype=float)
+    pairs = positive.sum(axis=1) * so_far[:, -1]
+    if rises.all():
+        return np.array([np.einsum("dn,dn->d", positive, so_far), pairs])
     # The negative weight before each run of ties, and up to its end.
     below = np.maximum.accumulate(np.pad(so_far[:, :-1] * rises, [(0, 0), (1, 0)]), axis=1)
     so_far[:, :-1][~rises] = np.inf
     up_to = np.minimum.accumulate(so_far[:, ::-1], axis=1)[:, ::-1]
     won = (positive * (below + up_to)).sum(axis=1) / 2
-    return np.array([won, positive.sum(axis=1) * so_far[:, -1]])
+    return np.array([won, pairs])
 
 
 Metric = PartialCorrelation | ConditionalAuc

@@ -24,7 +24,9 @@ from skadditive._linear.additive.projections import Span
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array
 
-_SWEEPS = 50
+_SWEEPS = 50  # at most
+# A draw is two walks from the data. If each goes this share of the way, they keep about 1% of y.
+_FAR_ENOUGH, _PROBED_UNITS = 0.9, 20_000
 _FEWEST_PER_STRATUM = 4  # on average; a factor that would leave fewer is modelled
 _MOST_FITTED_PAIRS = 100_000
 _RIDGE = 1e-3  # only keeps a separated fit finite: more would let the confounds through
@@ -112,9 +114,21 @@ def fit_shuffler(
     fitted = np.hstack(pairs[: max(_MOST_FITTED_PAIRS // pairs[0].shape[1], 1)])
     eta = _fit_eta(statistics.T, features.T, fitted).T
     sweeps = [(first, second, eta[:, first] - eta[:, second]) for first, second in pairs]
+    sweeps = _enough_sweeps(Shuffler(strata, statistics), sweeps, rng)
     # The sweeps run backwards to a hub, and forwards from it to each draw, as it could to y.
     hub = Shuffler(strata, statistics).walk(np.arange(len(strata))[None], sweeps[::-1], rng)[0]
     return Shuffler(strata, statistics, sweeps, hub)
+
+
+def _enough_sweeps(walker: Shuffler, sweeps: list[Sweep], rng: np.random.Generator) -> list[Sweep]:
+    """Drop the sweeps that take a walk no further from its start. A loose tie needs only a few."""
+    assert walker.statistics is not None
+    start, distances = walker.statistics[:, None], []
+    orders = np.tile(np.arange(len(walker.strata)), (max(_PROBED_UNITS // start.shape[2], 1), 1))
+    for sweep in sweeps:
+        orders = walker.walk(orders, [sweep], rng)
+        distances.append(np.mean((walker.statistics[:, orders] - start) ** 2))
+    return sweeps[: 1 + np.argmax(np.array(distances) >= _FAR_ENOUGH * np.mean(distances[-5:]))]
 
 
 def _random_pairs(strata: Array, rng: np.random.Generator) -> Array:

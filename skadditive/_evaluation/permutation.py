@@ -28,7 +28,7 @@ from skadditive._evaluation.introspection import (
 )
 from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
-from skadditive._evaluation.refits import LinearRefits, ObservedFits, Refits, as_linear, route
+from skadditive._evaluation.refits import ObservedFits, Refits, SharedRefits, route, share_fits
 from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.selection import guard_pvalue
@@ -42,7 +42,8 @@ from skadditive._typing import Array, Seed
 from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
 _ALPHA = 0.05
-_REFITS_PER_BLOCK, _LINEAR_NUMBERS_PER_BLOCK = 4, 2**21
+_FEWEST_PER_BLOCK = 4  # draws
+_SHARED_NUMBERS_PER_BLOCK = 2**18  # which about stay in the processor's cache
 _TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many equal draws show a score to be blind
 _BLIND = (
     "This score cannot answer: the draws do not vary, as when the model always predicts the "
@@ -98,11 +99,13 @@ class ConditionalPermutationResult(Tabular):
     _has_confounds: bool = field(default=True, repr=False)
     scoring: str = "score"
     n_dropped: int = 0
+    # The draws' solver may score the data a little unlike `statistic`.
+    _pvalue_of_draws: float | None = field(default=None, repr=False)
 
     def _heading(self) -> str:
         draws = self.null_distribution
         low, high = map(format_value, np.quantile(draws, [0.025, 0.975]))
-        of_draws = simulated_pvalues(np.array([self.statistic]), draws)[0]
+        of_draws = self._pvalue_of_draws or simulated_pvalues(np.array([self.statistic]), draws)[0]
         source = f"from {len(draws):,} draws"
         if self.pvalue > of_draws:
             source = f"by the guard, and {of_draws:.2g} {source}"
@@ -227,9 +230,18 @@ def conditional_permutation_test(
     and leave y room to move as one more factor. Otherwise each draw is split anew.
 
     With kept splits, the leading steps of a pipeline that are known to ignore y, such as scalers,
-    ``PCA`` and this package's transformers, are fitted once per fold. A last step that is a plain
-    ``Ridge``, ``RidgeClassifier``, ``LinearRegression`` or ``KernelRidge`` fits all draws at
-    once. Any other estimator, a subclass included, is fitted anew for each draw.
+    ``PCA`` and this package's transformers, are fitted once per fold. These then share their
+    work among the draws:
+
+    - ``Ridge``, ``RidgeClassifier``, ``LinearRegression`` and ``KernelRidge``.
+    - ``LogisticRegression`` with a ridge penalty or none. All draws are fitted to the optimum,
+      which scikit-learn's solvers only approach. The p-value compares them with the data's score
+      at the optimum, which may differ a little from `statistic`.
+    - ``SVC`` and ``SVR``, whose kernel is computed once per fold.
+    - ``SelectKBest`` and ``SelectPercentile`` with an F test, before any later steps.
+
+    Any other estimator, a subclass included, is fitted anew for each draw. So are sparse features,
+    and a model whose own fit of the data is far from the shared one.
 
     References
     ----------
@@ -256,12 +268,12 @@ def conditional_permutation_test(
     check_choice("shuffle", shuffle, SHUFFLES)
     samples = read_arguments(estimator, X, y, factors, covariates, groups, cv, scoring, params)
     y, confounds, has_classes = samples.y, samples.confounds, is_classifier(estimator)
-    target = (read_codes if has_classes else read_amounts)(Column("y", y), "y")
+    target, labels = _read_target(y, has_classes)
     group_codes = None if samples.groups is None else read_groups(samples.groups, len(y))
     units = find_units(target, has_classes, group_codes, shuffle, confounds)
     caveats = [*check_independence(samples, units, shuffle)]
 
-    refits = _prepare(estimator, samples, units, scoring)
+    refits = _prepare(estimator, samples, units, labels, scoring)
     splitter = samples.splitter
     splits = make_splits(splitter, samples.X, y, samples.groups)
     refits, observed = refits.with_splits(splits, target).observe(target)
@@ -317,6 +329,7 @@ def conditional_permutation_test(
         _has_confounds=any(units.beyond_bounds(confounds)),
         scoring=refits.scorer.label,
         n_dropped=samples.n_dropped,
+        _pvalue_of_draws=of_draws,
     )
 
 
@@ -328,10 +341,19 @@ def _is_blind(score: float, draws: Array) -> bool:
     return bool(is_flat and (is_tied[0] or score < usual))
 
 
-def _prepare(estimator: Any, samples: Samples, units: ShuffledUnits, scoring: Any) -> Refits:
-    y, labels = samples.y, None
-    if units.has_classes:
-        labels = y[np.unique(units.target, return_index=True)[1]]
+def _read_target(y: Array, has_classes: bool) -> tuple[Array, Array | None]:
+    """Return y as numbers, or as codes with their classes, sorted as a classifier sorts them."""
+    if not has_classes:
+        return read_amounts(Column("y", y), "y"), None
+    codes = read_codes(Column("y", y), "y")
+    labels, places = np.unique(y[np.unique(codes, return_index=True)[1]], return_inverse=True)
+    return places[codes], labels
+
+
+def _prepare(
+    estimator: Any, samples: Samples, units: ShuffledUnits, labels: Array | None, scoring: Any
+) -> Refits:
+    y = samples.y
     scorer: Scorer | Metric
     if scoring is None:
         # Confounds that vary inside a group are fitted through more points than there are groups.
@@ -369,12 +391,14 @@ def _draw(
     observed: ObservedFits,
 ) -> tuple[Array, float]:
     """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
-    if linear := as_linear(refits, units.target, observed, n_resamples):
-        size = max(_LINEAR_NUMBERS_PER_BLOCK // units.row_columns.size, 1)
-        workers = "threads"  # linear algebra leaves the interpreter free, and few estimators do
-    else:
-        size = _REFITS_PER_BLOCK
-        workers = "processes"
+    score, size, workers = observed.score, _FEWEST_PER_BLOCK, "processes"
+    if shared := share_fits(refits, units.target, observed):
+        size = shared.steps[0].draws_per_block or 0
+        if not size:  # linear algebra leaves the interpreter free, and few estimators do
+            size = max(_SHARED_NUMBERS_PER_BLOCK // units.row_columns.size, _FEWEST_PER_BLOCK)
+            workers = "threads"
+        if shared.steps[0].agreement is not None:  # the data must go through the draws' solver
+            score = float(shared.scores(units.target[None])[0])
     with parallel_config() as settings:  # the caller's choice of workers comes first
         prefer = settings["prefer"] if isinstance(settings["prefer"], str) else None
         is_chosen = bool(prefer) or isinstance(settings["require"], str)
@@ -384,20 +408,20 @@ def _draw(
     def targets(block: slice) -> Array:
         return units.targets(np.array(list(islice(orders, block_size(block)))), signs)
 
-    work = partial(_score_draws, linear or refits, prefer)
+    work = partial(_score_draws, shared or refits, prefer)
     stopping, draws = Stopping(_ALPHA), np.empty(0)
     with parallel_config(prefer=prefer if is_chosen else workers):
         for total in stopping.stages(n_resamples):
             blocks = slices(total - len(draws), size)
             draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
-            pvalue = float(simulated_pvalues(np.array([observed.score]), draws)[0])
+            pvalue = float(simulated_pvalues(np.array([score]), draws)[0])
             if stopping.is_clearly_large(max(pvalue, of_guard), len(draws)):
                 break
     return draws, pvalue
 
 
 def _score_draws(
-    refits: Refits | LinearRefits, prefer: str | None, targets: Array, _: Runner
+    refits: Refits | SharedRefits, prefer: str | None, targets: Array, _: Runner
 ) -> Array:
     try:
         # The caller's own preference returns here, as a forest refuses one for processes. The

@@ -1,17 +1,14 @@
-"""Cross-validating an estimator on many targets: at once if it is linear, else in turn.
-
-Such a step fits all draws as the columns of one y. Where the draws outnumber the training rows,
-it fits the identity matrix instead, once, which gives the matrix that turns y into predictions.
-"""
+"""Cross-validating an estimator on many targets: in turn, or together if its last step can."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
@@ -23,29 +20,27 @@ from skadditive._evaluation.introspection import (
     Split,
     count_steps_without_target,
     inner_splitters,
-    linear_regressor,
     make_splits,
     params_for,
     unwrap,
 )
-from skadditive._evaluation.metrics import Metric, scored_classes
+from skadditive._evaluation.last_steps import FoldData, LastStep, Outputs, Targets, prepare
+from skadditive._evaluation.metrics import Metric, scored_classes, training_means
 from skadditive._evaluation.scoring import (
-    SCORES_OF_DRAWS,
+    NUMBERS,
+    SCORES_OF_CLASSES,
+    SCORES_OF_NUMBERS,
     Responses,
+    ScoreOfDraws,
     Scorer,
-    binary_auc,
     check_scores,
     predicted_numbers,
 )
 from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, design_warnings_muted
 
-_MOST_IDENTITY_ROWS, _MOST_OPERATOR_ENTRIES = 2000, 2**24
-_AGREEMENT = 1e-7  # with the observed predictions, beside their spread in the fold
+_MOST_KEPT_NUMBERS = 2**27  # of what is prepared for the folds, over all of them
 _ROUNDING = 1e-14
-_TIE_STEP = 2.0**-40  # for decisions, whose targets are plus and minus one
-
-_MOST_KEPT_NUMBERS = 2**27  # of the leading steps' output, over all folds
 
 
 class Fold(NamedTuple):
@@ -164,6 +159,21 @@ class Refits:
             )
         return float(self.measure(folds, [part[:, None] for part in numbers], target[None])[0])
 
+    @property
+    def splits(self) -> list[Split]:
+        return [(fold.train, fold.test) for fold in self.folds]
+
+    @property
+    def score_of_draws(self) -> ScoreOfDraws | None:
+        """The user's scorer in a form that scores all draws together, if it has one."""
+        known = SCORES_OF_NUMBERS if self.labels is None else SCORES_OF_CLASSES
+        return known.get(self.scorer.name) if isinstance(self.scorer, Scorer) else None
+
+    def last_step(self, fold: Fold) -> Any:
+        """Prepare the steps that are still to be fitted for many targets; None if they cannot."""
+        (step, params), n_rows = unwrap(*self.tail(fold)), count_rows(self.X)
+        return prepare(step, FoldData(fold.train, n_rows, *self.inputs(fold), params, self.labels))
+
     def values(self, target: Array) -> Array:
         """Return y as the estimator knows it."""
         return target.astype(self.dtype) if self.labels is None else self.labels[target]
@@ -196,7 +206,7 @@ class Refits:
             yield fold, model, held_out
 
     def _score_fold(self, fold: Fold, model: Any, X: Any, target: Array) -> float:
-        """Call the user's scorer on one fold. It is NaN if the scorer misses a class there."""
+        """Call the user's scorer on one fold."""
         assert isinstance(self.scorer, Scorer)
         if fold.head and (self.score_params or not self.scorer.is_recognised):
             # This scorer may look at the whole pipeline, or at its input.
@@ -204,11 +214,15 @@ class Refits:
             is_whole = type(model) is Pipeline and list(model.named_steps) == names
             model = Pipeline([*fold.head, *(model.steps if is_whole else [(names[0], model)])])
             X = self.inputs(Fold(fold.train, fold.test))[1]
-        y, params = self.values(target[fold.test]), self._at(fold.test, self.score_params)
+        return self.call_scorer(model, X, target[fold.test], self._at(fold.test, self.score_params))
+
+    def call_scorer(self, model: Any, X: Any, target: Array, params: Params) -> float:
+        """Score some test rows. That gives NaN if the scorer misses a class among them."""
+        assert isinstance(self.scorer, Scorer)
         try:
-            return self.scorer(model, X, y, **params)
+            return self.scorer(model, X, self.values(target), **params)
         except ValueError:
-            if self.labels is not None and len(np.unique(target[fold.test])) < len(self.labels):
+            if self.labels is not None and len(np.unique(target)) < len(self.labels):
                 return np.nan
             raise
 
@@ -264,108 +278,102 @@ def is_per_row(value: Any, n_rows: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearRefits:
-    """Gives the scores of `refits`, from one fit per fold for all the targets."""
+class SharedRefits:
+    """Gives the scores of `refits`, from a last step that shares its work among the targets."""
 
     refits: Refits
-    # For each fold, the matrix (training rows, test rows) that turns y into its predictions.
-    operators: Sequence[Array | None]
+    steps: Sequence[LastStep]  # of the first folds; those that would fill the memory are left out
+    methods: Sequence[str]  # those that the score reads
 
     def scores(self, targets: Array) -> Array:
         """Return the cross-validated score of each target (draws, rows)."""
         refits, scores = self.refits, np.empty(len(targets))
-        is_linear = np.ones(len(targets), dtype=bool)
-        for code in range(0 if refits.labels is None else len(refits.labels)):
-            is_member = targets == code  # a classifier knows only the classes that it is shown
-            is_linear &= np.all([is_member[:, fold.train].any(axis=1) for fold in refits.folds], 0)
-        scores[~is_linear] = refits.scores(targets[~is_linear])
-        if not len(targets := targets[is_linear]):
-            return scores
-        pairs = zip(refits.folds, self.operators, strict=True)
-        outputs = [self.outputs(fold, operator, targets) for fold, operator in pairs]
-        if not isinstance(scorer := refits.scorer, Scorer):
-            outputs = [special.softmax(part, axis=0) if len(part) > 1 else part for part in outputs]
-            scores[is_linear] = refits.measure(refits.folds, outputs, targets)
-            return scores
-        parts = [(targets[:, f.test], part) for f, part in zip(refits.folds, outputs, strict=True)]
-        if refits.is_pooled:
-            parts = [(np.hstack([y for y, _ in parts]), np.dstack([out for _, out in parts]))]
-        scores[is_linear] = check_scores(
-            np.mean([self._score(scorer, *part) for part in parts], axis=0)
-        )
+        is_shared = np.ones(len(targets), dtype=bool)
+        if refits.labels is not None:  # a classifier knows only the classes that it is shown
+            members = targets == np.arange(len(refits.labels))[:, None, None]
+            is_shared = training_means(members, refits.splits).all(axis=(0, 2))
+        if is_shared.any():
+            outputs = self.outputs(targets[is_shared])
+            failures = [np.isnan(said).any(axis=(0, 2)) for o in outputs for said in o.values()]
+            is_fitted = ~np.any(failures, axis=0)
+            is_shared[is_shared] = is_fitted
+        if is_shared.any():
+            outputs = [{m: said[:, is_fitted] for m, said in o.items()} for o in outputs]
+            scores[is_shared] = self._score(targets[is_shared], outputs)
+        scores[~is_shared] = refits.scores(targets[~is_shared])
         return scores
 
-    def outputs(self, fold: Fold, operator: Array | None, targets: Array) -> Array:
-        """Return predictions, or decision functions, as (1 or classes, draws, test rows)."""
-        coded = targets[None][..., fold.train]
-        if (labels := self.refits.labels) is not None:
-            codes = scored_classes(len(labels))
-            coded = np.where(coded == codes[:, None, None], 1.0, -1.0)
-        flat = coded.reshape(-1, len(fold.train))
-        outputs = _predict(self.refits, fold, flat) if operator is None else flat @ operator
-        if labels is not None:
-            # Equal rows must stay tied, whatever the order in which their sums were taken.
-            outputs = np.round(outputs / _TIE_STEP) * _TIE_STEP
-        return outputs.reshape(len(coded), len(targets), -1)
+    def outputs(self, targets: Array) -> list[Outputs]:
+        """Fit the targets in each fold, and return what the fits say of its test rows."""
+        refits, columns = self.refits, targets[None]
+        if refits.labels is not None:
+            columns = 1.0 * (targets == scored_classes(len(refits.labels))[:, None, None])
+        coded = Targets(refits.values(targets), columns)
+        steps = chain(self.steps, map(refits.last_step, refits.folds[len(self.steps) :]))
+        return [step.outputs(coded, self.methods) for step in steps]
 
-    def _score(self, scorer: Scorer, y: Array, outputs: Array) -> Array:
-        """Score y (draws, rows) by its outputs, all draws at once if the scorer is a common one."""
-        labels, name = self.refits.labels, scorer.name or ""
-        if labels is None:
-            predicted = outputs[0]
-        elif len(outputs) == 1:
-            predicted = (outputs[0] > 0).astype(int)
-        else:
-            predicted = outputs.argmax(axis=0)
-        if name in SCORES_OF_DRAWS and (labels is not None) == ("accuracy" in name):
-            return SCORES_OF_DRAWS[name](y, predicted)
-        if name == "roc_auc" and labels is not None and len(labels) == 2:
-            return binary_auc(y, outputs[0])
-        decisions = outputs[0] if len(outputs) == 1 else outputs.transpose(1, 2, 0)
-        predicted = predicted if labels is None else labels[predicted]
-        models = (
-            Responses({"predict": said, "decision_function": decided}, labels)
-            for said, decided in zip(predicted, decisions, strict=True)
-        )
-        return np.array(
-            [scorer(model, None, self.refits.values(t)) for model, t in zip(models, y, strict=True)]
-        )
+    def _score(self, targets: Array, outputs: list[Outputs]) -> Array:
+        refits = self.refits
+        if not isinstance(refits.scorer, Scorer):
+            return refits.measure(refits.folds, [output[NUMBERS] for output in outputs], targets)
+        tests = [fold.test for fold in refits.folds]
+        if refits.is_pooled:
+            tests = [np.concatenate(tests)]
+            outputs = [{m: np.dstack([output[m] for output in outputs]) for m in self.methods}]
+        parts = zip(tests, outputs, strict=True)
+        scores = [self._score_fold(targets[:, test], output) for test, output in parts]
+        return check_scores(np.mean(scores, axis=0))
+
+    def _score_fold(self, y: Array, outputs: Outputs) -> Array:
+        """Score y (draws, rows): all draws together if the scorer is a common one."""
+        refits, labels = self.refits, self.refits.labels
+        if together := refits.score_of_draws:
+            method, score = together
+            return score(y, outputs[method])
+        scores = []
+        for draw, target in enumerate(y):
+            said = {
+                m: out[:, draw].T if out[1:].size else out[0, draw] for m, out in outputs.items()
+            }
+            if labels is not None:
+                said["predict"] = labels[said["predict"].astype(int)]
+            scores.append(refits.call_scorer(Responses(said, labels), None, target, {}))
+        return np.array(scores)
 
 
-def as_linear(
-    refits: Refits, target: Array, observed: ObservedFits, n_draws: int
-) -> LinearRefits | None:
+def share_fits(refits: Refits, target: Array, observed: ObservedFits) -> SharedRefits | None:
     """Return the fast path if the estimator has one, and it reproduces what was observed."""
-    folds, scorer = refits.folds, refits.scorer
-    needs_real_model = isinstance(scorer, Scorer) and not scorer.is_recognised
-    if not folds or needs_real_model or refits.score_params:
+    scorer = refits.scorer
+    if not refits.folds or refits.score_params:
         return None
-    step, params = unwrap(*refits.tail(folds[0]))
-    if linear_regressor(step) is None or set(params) - {"sample_weight"}:
-        return None
-    features = refits.inputs(folds[0])[0]
-    is_sparse = sparse.issparse(features) or hasattr(features, "sparse")
-    if is_sparse or np.asarray(features).dtype.name in ("float16", "float32"):
-        return None  # their fits are iterative, or too coarse
-    longest = max(len(fold.train) for fold in folds)
-    entries = sum(len(fold.train) * len(fold.test) for fold in folds)
-    is_short = longest <= min(n_draws, _MOST_IDENTITY_ROWS) and entries <= _MOST_OPERATOR_ENTRIES
-    operators = [_predict(refits, f, np.eye(len(f.train))) if is_short else None for f in folds]
-    linear = LinearRefits(refits, operators)
-    # An ill-conditioned fit is linear only on paper, and rounding can drown a slight spread.
-    twice = np.array([target, target])  # a lone target would be rounded as the observed fit was
-    for fold, operator, responses in zip(folds, operators, observed.responses, strict=True):
-        said = responses.outputs["predict" if refits.labels is None else "decision_function"]
-        ours = linear.outputs(fold, operator, twice)[:, 0].T
-        limit = _AGREEMENT * (np.ptp(said, axis=0).max() or np.ptp(target))
-        rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
-        if ours.size != said.size or np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
+    methods = [NUMBERS]
+    if isinstance(scorer, Scorer):
+        if not scorer.is_recognised:  # it may look at the model itself
             return None
-    return linear if np.isclose(linear.scores(twice)[0], observed.score, 1e-8, 0) else None
+        together = refits.score_of_draws
+        methods = [together[0]] if together else [*observed.responses[0].outputs]
+    steps: list[LastStep] = []
+    size = 0
+    for step in map(refits.last_step, refits.folds):
+        if step is None:
+            return None
+        size += step.size
+        if not steps or size <= _MOST_KEPT_NUMBERS:
+            steps.append(step)
+    shared = SharedRefits(refits, steps, methods)
+    return shared if steps[0].agreement is None or _agrees(shared, target, observed) else None
 
 
-def _predict(refits: Refits, fold: Fold, targets: Array) -> Array:
-    """Fit targets (count, training rows), and return their predictions (count, test rows)."""
-    (step, params), (fitted, held_out) = unwrap(*refits.tail(fold)), refits.inputs(fold)
-    model = linear_regressor(step).fit(fitted, targets.T.copy(), **params)
-    return np.asarray(model.predict(held_out)).reshape(-1, len(targets)).T
+def _agrees(shared: SharedRefits, target: Array, observed: ObservedFits) -> bool:
+    """Compare the fits of the data. An ill-conditioned ridge, say, is linear only on paper."""
+    agreement, method = shared.steps[0].agreement, "decision_function"
+    method = "predict" if shared.refits.labels is None else method
+    outputs = replace(shared, methods=[method]).outputs(target[None])
+    for output, responses in zip(outputs, observed.responses, strict=True):
+        said, ours = responses.outputs[method], output[method][:, 0].T
+        limit = agreement * (np.ptp(said, axis=0).max() or np.ptp(target))
+        rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
+        # A fit without an optimum is NaN, and passes: it is refitted, as such a draw is.
+        if np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
+            return False
+    return bool(np.isclose(shared.scores(target[None])[0], observed.score, agreement / 10, 0))

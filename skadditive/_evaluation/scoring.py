@@ -19,6 +19,8 @@ from skadditive._arrays.least_squares import ratio
 from skadditive._evaluation.metrics import ranked_pairs, scored_classes
 from skadditive._typing import Array
 
+NUMBERS = "numbers"  # stands among a model's methods for its `predicted_numbers`
+
 
 @dataclass(frozen=True)
 class Scorer:
@@ -192,8 +194,12 @@ def _decides_by_pairs(model: Any) -> bool:
 
 
 def _r2(y: Array, predicted: Array) -> Array:
-    left, total = ((y - predicted) ** 2).mean(axis=1), y.var(axis=1)
+    left, total = _mean_square(y, predicted), y.var(axis=1)
     return np.where(total > 0, 1 - ratio(left, total), left == 0)
+
+
+def _mean_square(y: Array, predicted: Array) -> Array:
+    return ((y - predicted[0]) ** 2).mean(axis=1)
 
 
 def _balanced_accuracy(y: Array, predicted: Array) -> Array:
@@ -203,18 +209,35 @@ def _balanced_accuracy(y: Array, predicted: Array) -> Array:
     return recalls.sum(axis=0) / np.count_nonzero(counts, axis=0)
 
 
-def binary_auc(y: Array, decisions: Array) -> Array:
-    """Return the areas under the ROC curves of (draws, rows); NaN where a class is absent."""
-    won, pairs = ranked_pairs(decisions, y, 1 - y)
-    return np.where(pairs > 0, ratio(won, pairs), np.nan)
+def _auc(y: Array, numbers: Array) -> Array:
+    """Average the area of each class against the rest; NaN where a class is absent."""
+    areas = []
+    for code, scores in zip(scored_classes(max(len(numbers), 2)), numbers, strict=True):
+        won, pairs = ranked_pairs(scores, y == code, y != code)
+        areas.append(np.where(pairs > 0, ratio(won, pairs), np.nan))
+    return np.mean(areas, axis=0)
 
 
-# From y and its predictions, both (draws, rows) and with classes as codes, to the draws' scores.
-SCORES_OF_DRAWS: dict[str, Callable[[Array, Array], Array]] = {
-    "accuracy": lambda y, predicted: (y == predicted).mean(axis=1),
-    "balanced_accuracy": _balanced_accuracy,
-    "neg_mean_absolute_error": lambda y, predicted: -np.abs(y - predicted).mean(axis=1),
-    "neg_mean_squared_error": lambda y, predicted: -((y - predicted) ** 2).mean(axis=1),
-    "neg_root_mean_squared_error": lambda y, p: -np.sqrt(((y - p) ** 2).mean(axis=1)),
-    "r2": _r2,
+def _log_likelihood(y: Array, chances: Array) -> Array:
+    """Average the log of each row's chance; NaN where a class is absent, as the scorer fails."""
+    members, least = y == np.arange(len(chances))[:, None, None], np.finfo(float).eps
+    logs = np.log(np.clip((chances * members).sum(axis=0), least, 1 - least))
+    return np.where(members.any(axis=2).all(axis=0), logs.mean(axis=1), np.nan)
+
+
+# A scorer's name gives the method that it reads, and the scores of all draws together. These come
+# from y (draws, rows) and that method's output (count, draws, rows), with classes as codes.
+ScoreOfDraws = tuple[str, Callable[[Array, Array], Array]]
+SCORES_OF_NUMBERS: dict[str | None, ScoreOfDraws] = {
+    "neg_mean_absolute_error": ("predict", lambda y, said: -np.abs(y - said[0]).mean(axis=1)),
+    "neg_mean_squared_error": ("predict", lambda y, said: -_mean_square(y, said)),
+    "neg_root_mean_squared_error": ("predict", lambda y, said: -np.sqrt(_mean_square(y, said))),
+    "r2": ("predict", _r2),
+}
+SCORES_OF_CLASSES: dict[str | None, ScoreOfDraws] = {
+    "accuracy": ("predict", lambda y, said: (y == said[0]).mean(axis=1)),
+    "balanced_accuracy": ("predict", _balanced_accuracy),
+    "neg_log_loss": ("predict_proba", _log_likelihood),
+    "roc_auc": (NUMBERS, _auc),
+    "roc_auc_ovr": (NUMBERS, _auc),
 }

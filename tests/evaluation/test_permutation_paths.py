@@ -15,9 +15,10 @@ from sklearn import model_selection as selection
 from sklearn.base import clone, is_classifier
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
-from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.feature_selection import SelectKBest, f_regression, r_regression
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeClassifier
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -54,7 +55,7 @@ def scaled(*later):
 
 WEIGHTS = np.linspace(0.2, 3, 60)
 BOTH = {"ridge__sample_weight": WEIGHTS, "standardscaler__sample_weight": WEIGHTS[::-1]}
-LINEAR = [
+SHARED = [
     (scaled(Ridge()), 0, "r2", None),
     (scaled(Ridge()), 0, "neg_mean_absolute_error", BOTH),
     (Ridge(fit_intercept=False, solver="svd"), 0, "neg_root_mean_squared_error", None),
@@ -65,10 +66,11 @@ LINEAR = [
     (RidgeClassifier(), 2, "average_precision", None),
     (RidgeClassifier(), 3, "balanced_accuracy", None),
     (RidgeClassifier(), 3, metrics.make_scorer(metrics.cohen_kappa_score), None),
+    (scaled(SelectKBest(f_regression, k=2), Ridge()), 0, "r2", BOTH),
 ]
 REFITTED = [
-    (scaled(PCA(3), LogisticRegression()), 2, "neg_log_loss", None),
-    (scaled(SelectKBest(f_regression, k=2), Ridge()), 0, "r2", BOTH),
+    (scaled(LogisticRegression(solver="liblinear")), 2, "neg_log_loss", None),
+    (scaled(SelectKBest(r_regression, k=2), Ridge()), 0, "r2", BOTH),
     (
         scaled(Ridge()),
         0,
@@ -79,7 +81,7 @@ REFITTED = [
     (RidgeClassifier(class_weight="balanced"), 2, "accuracy", None),
     (type("Own", (Ridge,), {})(), 0, "r2", None),
     (
-        make_pipeline(sa.Tucker3Decomposer(2, table_shape=(2, 3)), LogisticRegression()),
+        make_pipeline(sa.Tucker3Decomposer(2, table_shape=(2, 3)), GaussianNB()),
         2,
         "accuracy",
         None,
@@ -87,25 +89,21 @@ REFITTED = [
 ]
 
 
-@pytest.mark.parametrize("case", LINEAR + REFITTED, ids=range(len(LINEAR + REFITTED)))
+@pytest.mark.parametrize("case", SHARED + REFITTED, ids=range(len(SHARED + REFITTED)))
 def test_each_path_gives_the_scores_of_plain_refits(study, drawn, case):
     (X, y, site, age), (model, n_classes, scoring, params) = study, case
     y = np.argsort(np.argsort(y)) * n_classes // 60 if n_classes else y
     options = {"cv": selection.KFold(3), "scoring": scoring, "params": params}
-    # With 40 training rows, 5 draws are fitted as targets, and 50 by way of the identity.
-    for n_draws in (5, 50) if case in LINEAR else (3,):
-        drawn["targets"].clear()
-        result = permute(model, X, y, factors=site, covariates=age, n_resamples=n_draws, **options)
-        targets = y, *drawn["targets"][:3]
-        plain = [selection.cross_val_score(model, X, t, **options).mean() for t in targets]
-        assert_allclose([result.statistic, *result.null_distribution[:3]], plain, atol=1e-8)
-    assert {isinstance(path, refits.LinearRefits) for path in drawn["paths"]} == {case in LINEAR}
+    result = permute(model, X, y, factors=site, covariates=age, n_resamples=3, **options)
+    plain = [selection.cross_val_score(model, X, t, **options) for t in (y, *drawn["targets"])]
+    assert_allclose([result.statistic, *result.null_distribution], np.mean(plain, 1), atol=1e-8)
+    assert {isinstance(path, refits.SharedRefits) for path in drawn["paths"]} == {case in SHARED}
 
 
 @pytest.mark.parametrize("convert", [np.float32, sparse.csr_array])
 def test_other_features_are_refitted(study, drawn, convert):
     permute(Ridge(), convert(study[0]), study[1], n_resamples=2)
-    assert not any(isinstance(path, refits.LinearRefits) for path in drawn["paths"])
+    assert not any(isinstance(path, refits.SharedRefits) for path in drawn["paths"])
 
 
 def test_a_draw_whose_training_rows_lack_a_class_is_refitted(study, drawn):
@@ -170,7 +168,7 @@ def test_stratified_splits_are_kept_only_where_y_can_still_move(rng, drawn):
         permute(
             RidgeClassifier(), X[rows], y[rows], cv=cv, n_resamples=3, random_state=0, **confounds
         )
-        return isinstance(*drawn["paths"], refits.LinearRefits)
+        return isinstance(*drawn["paths"], refits.SharedRefits)
 
     listed = list(selection.StratifiedKFold(4).split(X, y))
     for cv in selection.StratifiedKFold(4), listed:
@@ -256,7 +254,7 @@ def test_processes_get_the_callers_filters_and_settings_and_the_same_draws(study
 
 def test_the_draws_are_scored_in_blocks_of_bounded_size(study, monkeypatch):
     sizes = []
-    monkeypatch.setattr(permutation, "_LINEAR_NUMBERS_PER_BLOCK", 6000)
+    monkeypatch.setattr(permutation, "_SHARED_NUMBERS_PER_BLOCK", 6000)
     monkeypatch.setattr(
         permutation, "_score_draws", lambda _, __, t, ___: sizes.append(len(t)) or -np.abs(t[:, 0])
     )
@@ -342,7 +340,7 @@ def test_the_data_score_as_a_draw_does_on_every_path_and_in_any_units(seed, monk
             selection.ShuffleSplit(2, test_size=15, random_state=0),
         ),
         "groups": np.arange(36),
-        "n_resamples": pick(3, 25),  # fitted as targets, or by way of the identity
+        "n_resamples": pick(3, 25),
         "random_state": seed,
     } | pick({}, {"factors": age > 0}, {"covariates": age * pick(1e-9, 1e9)})
     orders = Shuffler.orders

@@ -1,0 +1,126 @@
+"""Logistic regression of many targets on the same orthogonal columns.
+
+Each target minimises ``sum(w * loss) + sum(penalty * b**2) / 2`` by conjugate gradients (Polak and
+Ribiere), with one Newton step as the line search. Were p (1 - p) the same in every row, the Hessian
+would be diagonal, and that diagonal is the preconditioner. A step costs two matrix products.
+"""
+
+import numpy as np
+
+from skadditive._arrays.least_squares import ratio
+from skadditive._typing import Array
+
+_TOLERANCE = 1e-4  # the last step in the log odds, beside their spread; far less is then left
+# Most draws end within a few steps, for which single precision is enough and twice as fast.
+_STAGES = (np.float32, 12), (np.float64, 200)
+# Without a penalty, log odds this large may be on their way to infinity, by steps too small to see.
+_SEPARATED = 10.0
+_CHUNK_NUMBERS = 2**15  # arrays of this size stay in the processor's cache
+
+
+def fit_logistic(design: Array, penalties: Array, members: Array, weights: Array) -> Array:
+    """Return the coefficients (count, draws, columns); NaN for a draw that does not converge.
+
+    `design` is (rows, columns). `members` (count, draws, rows) marks the second of two classes, or
+    each of more. `weights` are (draws or 1, rows).
+    """
+    count, n_draws, n_rows = members.shape
+    # Columns and weights of about unit size keep single precision in its range.
+    units, mean_weight = np.sqrt(np.mean(design**2, axis=0)), weights.mean()
+    design, penalties = design / units, penalties / units**2 / mean_weight
+    coefficients, is_done = np.zeros((count, n_draws, len(units))), np.zeros(n_draws, dtype=bool)
+    step = max(_CHUNK_NUMBERS // (count * n_rows), 8)
+    for dtype, most_steps in _STAGES:
+        columns, pending = design.astype(dtype), np.flatnonzero(~is_done)
+        relative = np.broadcast_to((weights / mean_weight).astype(dtype), (n_draws, n_rows))
+        for start in range(0, len(pending), step):
+            draws = pending[start : start + step]
+            problem = columns, penalties, members[:, draws].astype(dtype), relative[draws]
+            with np.errstate(over="ignore", invalid="ignore"):  # a draw may diverge
+                found = _descend(*problem, np.nan_to_num(coefficients[:, draws]), most_steps)
+            coefficients[:, draws], is_done[draws] = found
+    return np.where(is_done[:, None], coefficients / units, np.nan)
+
+
+def _descend(
+    design: Array, penalties: Array, members: Array, weights: Array, start: Array, most_steps: int
+) -> tuple[Array, Array]:
+    """Return the coefficients, and which draws are done. Each stops by itself."""
+    n_draws = len(weights)
+    result, is_done = start.copy(), np.zeros(n_draws, dtype=bool)
+    coefficients, direction, previous = start, np.zeros_like(start), np.zeros_like(start)
+    odds, observed = _times(start, design.T), _times(weights * members, design)
+    size, active = np.zeros(n_draws), np.arange(n_draws)
+    is_slope = (design != design[0]).any(axis=0)
+    for _ in range(most_steps):
+        chances = _chances(odds)
+        weighted = weights * chances
+        gradient = observed - _times(weighted, design) - penalties * coefficients
+        row_variances = weighted * (1 - chances)
+        variances = row_variances @ np.ones((len(design), 1), design.dtype)
+        scaled = _precondition(gradient, variances, penalties)
+        gain = np.maximum(_dot(gradient - previous, scaled), 0)
+        direction = scaled + ratio(gain, size)[:, None] * direction
+        previous, size = gradient, _dot(gradient, scaled)
+
+        move = _times(direction, design.T)
+        curvature = _curvature(move, chances, weighted, row_variances)
+        curvature += _dot(direction, penalties * direction)
+        length = ratio(_dot(gradient, direction), curvature)[:, None]
+        change = length * direction
+        coefficients = coefficients + change
+        move *= length.astype(move.dtype)
+        odds += move
+
+        # The columns are orthogonal, so these are mean squares of the log odds.
+        spread = _dot(coefficients, is_slope * coefficients)
+        has_ended = _dot(change, change) <= _TOLERANCE**2 * spread + 1e-30
+        if not penalties.any():
+            is_separated = np.abs(odds).max(axis=(0, 2)) > _SEPARATED
+            coefficients[:, is_separated] = np.nan
+            has_ended |= is_separated
+        result[:, active], is_done[active] = coefficients, has_ended
+        if has_ended.all():
+            break
+        if has_ended.any():
+            active, size, weights = (part[~has_ended] for part in (active, size, weights))
+            coefficients, direction, previous, odds, observed = (
+                part[:, ~has_ended] for part in (coefficients, direction, previous, odds, observed)
+            )
+    return result, is_done
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """Multiply all classes and draws in one product, in the precision of the matrix."""
+    rows = stack.reshape(-1, len(matrix)).astype(matrix.dtype, copy=False)
+    return (rows @ matrix).reshape(*stack.shape[:2], -1)
+
+
+def _chances(odds: Array) -> Array:
+    if len(odds) == 1:
+        return 1 / (1 + np.exp(-odds))
+    chances = np.exp(odds - odds.max(axis=0))
+    chances /= chances.sum(axis=0)
+    return chances
+
+
+def _precondition(gradient: Array, variances: Array, penalties: Array) -> Array:
+    """Divide by the diagonal that the sums of the rows' variances (count, draws, 1) give."""
+    count = len(gradient)
+    if count == 1:
+        return ratio(gradient, variances + penalties)
+    # Of k equal classes, a contrast has k / (k - 1) times one class's variance. What all classes
+    # share changes no chance, and is left at zero.
+    scaled = ratio(gradient, variances * count / (count - 1) + penalties)
+    return scaled - scaled.mean(axis=0)
+
+
+def _curvature(move: Array, chances: Array, weighted: Array, variances: Array) -> Array:
+    """Return the loss's second derivative along a move: its variance over the classes."""
+    if len(move) == 1:
+        return _dot(variances * move, move)
+    return _dot(weighted * move, move - np.einsum("kdn,kdn->dn", chances, move))
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("kdc,kdc->d", first, second)
