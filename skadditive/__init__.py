@@ -18,6 +18,7 @@ from skadditive._additivity.interaction.tucker_ranks import TuckerRanksResult, s
 from skadditive._additivity.power import PowerResult, simulate_power
 from skadditive._additivity.screening import nonadditivity_scores
 from skadditive._estimators.decomposer import Tucker3Decomposer
+from skadditive._estimators.loadings import LoadingsResult, bootstrap_loadings
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
@@ -64,6 +65,7 @@ __all__ = [
     "FactorialResult",
     "FeatureInteractionResult",
     "InteractionRegressor",
+    "LoadingsResult",
     "MeansResult",
     "NonadditivityResult",
     "NonadditivityTest",
@@ -81,6 +83,7 @@ __all__ = [
     "adjusted_means",
     "analyze",
     "anova",
+    "bootstrap_loadings",
     "box_cox",
     "conditional_permutation_test",
     "conditional_score",

@@ -58,6 +58,12 @@ def _power_near(low: Array, high: Array) -> Array:
     return np.ldexp(0.5, np.frexp(np.maximum(high, -low))[1])
 
 
+def length(values: Array) -> float:
+    """Return the root of the sum of squares, without overflow."""
+    scale = magnitude(values)
+    return float(scale * np.linalg.norm(values / scale))
+
+
 def standardise(values: Array) -> tuple[Array, Array, Array]:
     """Centre each row and scale it to about one; return also its unit and its mean."""
     low = values.min(axis=1, keepdims=True, initial=np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array
 
-_TOLERANCE = 1e-4  # the last step in the log odds, beside their spread; far less is then left
+_TOLERANCE = 1e-5  # the last step in the log odds, beside their spread
 # Most draws end within a few steps, for which single precision is enough and twice as fast.
 _STAGES = (np.float32, 12), (np.float64, 200)
 # Without a penalty, log odds this large may be on their way to infinity, by steps too small to see.

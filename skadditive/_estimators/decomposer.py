@@ -1,10 +1,12 @@
 """The Tucker decomposition as a transformer."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import (
@@ -15,17 +17,34 @@ from skadditive._arguments import (
     entropy,
     is_integer,
 )
-from skadditive._arrays.centring import explained_share
+from skadditive._arrays.centring import explained_share, length
+from skadditive._arrays.least_squares import ratio
 from skadditive._estimators import base
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
-from skadditive._input.samples import check_not_long_format, read_samples, shape_of
-from skadditive._tucker.scores import score_prior, variance_shares
-from skadditive._tucker.search import search_ranks
-from skadditive._tucker.solver import fit_tucker
-from skadditive._tucker.tensors import level_units, resolve_ranks, rotate_modes, sample_components
-from skadditive._typing import Array, Seed
+from skadditive._input.samples import check_not_long_format, in_batches, read_samples, shape_of
+from skadditive._tucker.non_negative import fit_non_negative, spare_ranks
+from skadditive._tucker.scores import (
+    non_negative_prior,
+    sample_spread,
+    score_prior,
+    variance_shares,
+)
+from skadditive._tucker.search import ranks_for_share, search_ranks
+from skadditive._tucker.sketch import Sketch
+from skadditive._tucker.solver import TuckerFit, fit_tucker
+from skadditive._tucker.tensors import (
+    level_units,
+    non_negative_components,
+    resolve_ranks,
+    rotate_modes,
+    sample_components,
+    unfold,
+)
+from skadditive._typing import Array, Seed, Shape
 from skadditive._warnings import warn, warn_unconverged
+
+_NON_NEGATIVE_STARTS, _ROUGH_TOL = 3, 1e-3
 
 
 class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
@@ -38,11 +57,16 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_components : int, tuple of int or "auto", default=2
+    n_components : int, tuple of int, float or "auto", default=2
         The rank of each mode. A single number is capped for each mode. ``"auto"`` keeps the
         components that stand out of the noise, and at least one. The noise may differ in size
         from level to level, but must be independent. With missing cells it also stops
-        the sweeps, before `tol` is met, once they gain far less than noise would.
+        the sweeps, before `tol` is met, once they gain far less than noise would. A float between
+        0 and 1 asks for the smallest ranks that keep this share of the variance between samples.
+    non_negative : bool, default=False
+        Whether the scores, the loadings and the core must all be at least zero, as spectra and
+        amounts are. The loadings then have length one, but are not orthogonal. The sweeps stop
+        once they gain far less than noise would. It cannot be used with `center` or `rotation`.
     center : bool, default=False
         Whether to fit a mean table together with the components. With missing cells this is
         more accurate than centring first. The mean table is not denoised, so with few samples
@@ -59,7 +83,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     n_init : int or "auto", default="auto"
         The number of starts: the truncated SVD, then random picks of singular vectors, of which
         the most promising is run to the end. ``"auto"`` is 12 for a table of three or more
-        modes and up to 20,000 cells, and otherwise 1.
+        modes and up to 20,000 cells, and otherwise 1. The non-negative fit has 3 more of its own.
     max_iter : int, default=500
         The most sweeps per start.
     tol : float, default=1e-8
@@ -75,9 +99,10 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         unless rotated. Like the loadings, it describes the centred and scaled table.
     loadings_ : list of ndarray
         One orthonormal matrix per mode. Each column's largest entry is positive, except in mode
-        0, whose signs follow `components_`.
+        0, whose signs follow `components_`. After `partial_fit`, mode 0 has no rows.
     components_ : ndarray of shape (n_scores, n_cells)
-        Orthonormal rows over a sample's flattened cells, largest entry positive.
+        Rows of length one over a sample's flattened cells, largest entry positive. They are
+        orthogonal unless `non_negative`.
     explained_variance_ratio_ : ndarray of shape (n_scores,)
         Each component's share of the variance between samples, after any scaling. As in
         ``TruncatedSVD``, the mean counts for nothing, so without `center` they need not be sorted.
@@ -99,6 +124,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     See Also
     --------
     AdditiveResidualizer : Removes the additive effects first.
+    bootstrap_loadings : Shows which components would replicate.
     select_tucker_ranks : Compares the fits of many ranks.
     sklearn.decomposition.PCA : The same idea for flat samples.
 
@@ -112,7 +138,11 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     A sample's scores are its projection on `components_`. Its missing cells first get their
     expected values under probabilistic PCA, given its observed cells and the mean and covariance
     of the training scores, less the part of those that is noise. So the less a sample shows,
-    the nearer its scores are to the mean.
+    the nearer its scores are to the mean. With `non_negative`, the scores are then fitted by
+    non-negative least squares.
+
+    In batches, all that is kept of the samples is their mean and the leading rows of their SVD:
+    twice as many as there are scores, and ten more. The fit is that of those rows.
 
     References
     ----------
@@ -131,12 +161,13 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     0.9858
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {"mean_": None, "scale_": None}
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"mean_": None, "scale_": None, "_sketch": None}
 
     def __init__(
         self,
-        n_components: int | tuple[int, ...] | str = 2,
+        n_components: int | tuple[int, ...] | float | str = 2,
         *,
+        non_negative: bool = False,
         center: bool = False,
         scale: int | None = None,
         rotation: str | None = None,
@@ -147,6 +178,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
+        self.non_negative = non_negative
         self.center = center
         self.scale = scale
         self.rotation = rotation
@@ -164,7 +196,8 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         ----------
         X : array-like of shape (n_samples, ...)
             One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
-            cell.
+            cell. A memory-mapped or Dask array of over 4 million cells is read in batches, twice.
+            Ranks that are left to the data then come from a batch of evenly spaced samples.
         y : None
             Ignored. For long format, fit to ``to_table(X, y)``.
 
@@ -173,54 +206,209 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         Tucker3Decomposer
             The fitted estimator.
         """
-        values = np.ascontiguousarray(read_samples(self, X, reset=True).values)
+        self._check_settings()
+        batches = in_batches(X)
+        values = self._read(X[:: len(batches)] if batches[1:] else X, y, reset=True)
         if np.isnan(values.flat[0]) and np.isnan(values).all():
             raise ValueError("Every cell of the table is missing: the input is all NaN.")
-        check_not_long_format(X, values, y, self)
-        check_codes(values, "X")
-        self._unseen = _unseen_cells(values)
-        center = check_flag("center", self.center)
+        self._unseen, origins = _unseen_cells(values), np.zeros(())
+        if (axis := self._scale_axis) is not None:
+            origins, self.scale_ = level_units(values, axis, self.center)
+            values = (values - origins) / self.scale_
+        shape, rng = (
+            (shape_of(X)[0] if batches[1:] else len(values), *values.shape[1:]),
+            self._rng(),
+        )
+        self.n_components_, guess = self._choose_ranks(values, shape, rng)
+        ranks = spare_ranks(self.n_components_, shape) if self.non_negative else self.n_components_
+        if batches[1:]:
+            fit, spread = self._fit_batches(batches, ranks, rng)
+        else:
+            fit = self._solve(values, ranks, rng, center=self.center, guess=guess)
+            if fit.mean is not None:
+                self.mean_ = fit.mean if self.scale_ is None else fit.mean * self.scale_ + origins
+            self.components_, core, loadings = sample_components(fit.core, fit.loadings)
+            fit = fit._replace(core=core, loadings=loadings)
+            cells, scores = values.reshape(len(values), -1), loadings[0] * _sizes(core)
+            if fit.n_levels[0] < len(cells):  # some samples have no data
+                has_data = ~np.isnan(cells).all(axis=1)
+                cells, scores = cells[has_data], scores[has_data]
+            spread = sample_spread(cells, scores, self.components_)
+            self._prior = score_prior(fit, scores.mean(axis=0, dtype=float))
+        if self.non_negative:
+            fit = fit_non_negative(
+                fit, self.n_components_, _NON_NEGATIVE_STARTS, self.max_iter, rng
+            )
+            self.components_, scores = non_negative_components(fit.core, fit.loadings)
+            self._prior = non_negative_prior(scores, fit.noise)
+        elif batches[1:]:
+            scores = fit.loadings[0] * _sizes(fit.core)
+        return self._finish(fit, (scores - scores.mean(axis=0)) / len(scores) ** 0.5, spread)
+
+    def _learns_in_batches(self) -> bool:
+        if self.non_negative is True or isinstance(self.n_components, str | float):
+            raise AttributeError(
+                "partial_fit needs whole numbers as n_components, and non_negative=False. For the "
+                "other settings, pass a memory-mapped or a Dask array to fit."
+            )
+        return True
+
+    @available_if(_learns_in_batches)
+    def partial_fit(self, X: Any, y: Any = None) -> "Tucker3Decomposer":
+        """Learn from one more batch of samples, in memory that does not grow with their number.
+
+        It needs whole numbers as `n_components`, and is not offered with `non_negative`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
+            cell.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        Tucker3Decomposer
+            The estimator, fitted to all the samples so far.
+        """
+        self._check_settings()
+        is_fitted = hasattr(self, "components_")
+        values = self._read(X, y, reset=not is_fitted)
+        sketch = self._sketch_so_far() if is_fitted else Sketch.empty(self.table_shape_)
+        ranks = resolve_ranks(
+            self.n_components, (sketch.n_samples + len(values), *values.shape[1:])
+        )
+        sketch = sketch.add(values, ranks, self.center, self._scale_axis)
+        self.n_components_ = resolve_ranks(self.n_components, (sketch.n_samples, *values.shape[1:]))
+        fit, spread = self._fit_sketch(sketch, self.n_components_, values.dtype, self._rng())
+        rows = (sketch.rows / sketch.scale(self._scale_axis, self.center)).reshape(
+            len(sketch.rows), -1
+        )
+        fit = fit._replace(loadings=[fit.loadings[0][:0], *fit.loadings[1:]])
+        return self._finish(fit, rows @ self.components_.T / sketch.n_samples**0.5, spread)
+
+    def _check_settings(self) -> None:
+        check_flag("center", self.center)
         if self.rotation is not None:
             check_choice("rotation", self.rotation, ["varimax"])
-        n_init = None if self.n_init == "auto" else check_count("n_init", self.n_init)
-        max_iter = check_count("max_iter", self.max_iter)
-        tol = check_number("tol", self.tol, allow_zero=True)
-        if self.scale is not None:
-            axis = _check_scale(self.scale, values.ndim)
-            origins, self.scale_ = level_units(values, axis, center)
-            values = (values - origins) / self.scale_
-        guess, rng = None, np.random.default_rng(entropy(self.random_state or 0))
+        if check_flag("non_negative", self.non_negative) and (self.center or self.rotation):
+            raise ValueError(
+                "non_negative=True cannot be used with center or rotation, which make negative "
+                "values. Leave those out."
+            )
+        if self.n_init != "auto":
+            check_count("n_init", self.n_init)
+        check_count("max_iter", self.max_iter)
+        check_number("tol", self.tol, allow_zero=True)
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(entropy(self.random_state or 0))
+
+    def _read(self, X: Any, y: Any, *, reset: bool) -> Array:
+        values = np.ascontiguousarray(read_samples(self, X, reset=reset).values)
+        check_not_long_format(X, values, y, self)
+        check_codes(values, "X")
+        if reset:
+            self._sample_shape = shape_of(X)[1:]
+        return values
+
+    @property
+    def _scale_axis(self) -> int | None:
+        ndim = len(self.table_shape_) + 1
+        if self.scale is not None and not (is_integer(self.scale) and 0 < abs(self.scale) < ndim):
+            raise ValueError(
+                f"scale must be None, or the axis whose levels are to be brought to one size: an "
+                f"integer from 1 to {ndim - 1}, as axis 0 holds the samples; got {self.scale!r}."
+            )
+        return None if self.scale is None else int(self.scale) % ndim
+
+    def _choose_ranks(
+        self, values: Array, shape: Shape, rng: np.random.Generator
+    ) -> tuple[Shape, Array | None]:
+        """Return the ranks, and any guess at the gaps that their search has left."""
         if isinstance(self.n_components, str):
             check_choice("n_components, as text,", self.n_components, ["auto"])
-            self.n_components_, guess = search_ranks(values, center, rng)
-        else:
-            self.n_components_ = resolve_ranks(self.n_components, values.shape)
-        fit = fit_tucker(
-            values,
-            self.n_components_,
+            return search_ranks(values, self.center, rng)
+        if isinstance(self.n_components, float) and 0 < self.n_components < 1:
+            return ranks_for_share(values, self.n_components, self.center, rng)
+        return resolve_ranks(self.n_components, shape), None
+
+    def _solve(
+        self,
+        table: Array,
+        ranks: Shape,
+        rng: np.random.Generator,
+        *,
+        center: bool = False,
+        guess: Array | None = None,
+    ) -> TuckerFit:
+        """Make the free fit. One that only serves the non-negative fit can be rough."""
+        n_init = 1 if self.non_negative else None
+        return fit_tucker(
+            table,
+            ranks,
             center=center,
             guess=guess,
-            stop_early=guess is not None,
-            n_init=n_init,
-            max_iter=max_iter,
-            tol=tol,
+            stop_early=self.n_components == "auto" and guess is not None,
+            n_init=n_init if self.n_init == "auto" else int(self.n_init),
+            max_iter=self.max_iter,
+            tol=max(self.tol, _ROUGH_TOL * self.non_negative),
             rng=rng,
         )
+
+    def _fit_batches(
+        self, batches: list[Any], ranks: Shape, rng: np.random.Generator
+    ) -> tuple[TuckerFit, float]:
+        """Read the batches once for the components, and once more for the samples' loadings."""
+        sketch = Sketch.empty(self.table_shape_)
+        for batch in batches:
+            values = self._read(batch, None, reset=False)
+            sketch = sketch.add(values, ranks, self.center, self._scale_axis)
+        fit, spread = self._fit_sketch(sketch, ranks, values.dtype, rng)
+        scores = np.nan_to_num(np.vstack([*map(self._scores, batches)]))
+        return fit._replace(loadings=[ratio(scores, _sizes(fit.core)), *fit.loadings[1:]]), spread
+
+    def _fit_sketch(
+        self, sketch: Sketch, ranks: Shape, dtype: Any, rng: np.random.Generator
+    ) -> tuple[TuckerFit, float]:
+        """Learn all that `transform` needs. Return the fit, and the samples' spread."""
+        scale = sketch.scale(self._scale_axis, self.center)
+        fit = self._solve(sketch.table(self.center) / scale, ranks, rng)
+        fit, spread = sketch.complete(fit, scale, self.center)
+        components, core, loadings = sample_components(fit.core, fit.loadings)
+        fit = fit._replace(core=core.astype(dtype), loadings=[u.astype(dtype) for u in loadings])
+        self._sketch, self.components_ = sketch, components.astype(dtype)
+        self._unseen = _unseen_cells(np.where(sketch.counts, 0, np.nan)[None])
+        self.mean_ = sketch.mean.astype(dtype) if self.center else None
+        self.scale_ = None if self.scale is None else scale.astype(dtype)
+        self._prior = score_prior(
+            fit, (not self.center) * components @ (sketch.mean / scale).ravel()
+        )
+        return fit, spread
+
+    def _sketch_so_far(self) -> Sketch:
+        """After `fit`, let the fitted tables and their noise stand for the samples."""
+        if self._sketch is not None:
+            return self._sketch
+        tables = self._tables(self.loadings_[0] * _sizes(self.core_))
+        sketch = Sketch.empty(self.table_shape_)
+        sketch = sketch.add(tables, self.n_components_, self.center, self._scale_axis)
+        noise = self._prior.noise * (1 if self.scale_ is None else self.scale_)
+        return replace(sketch, lengths=np.hypot(sketch.lengths, noise * len(tables) ** 0.5))
+
+    def _finish(self, fit: TuckerFit, deviations: Array, spread: float) -> "Tucker3Decomposer":
+        """Show the fit. The Gram matrix of `deviations` is the covariance of the scores."""
         if not fit.converged:
             warn_unconverged(
                 f"After {fit.n_iter} sweeps, the Tucker fit",
                 "Raise max_iter or tol, or lower n_components.",
             )
-        self.components_, self.core_, self.loadings_ = sample_components(fit.core, fit.loadings)
-        fit = fit._replace(core=self.core_, loadings=self.loadings_)
-        self._prior = score_prior(fit)
-        shares = variance_shares(values.reshape(len(values), -1), fit, self.components_)
+        self.core_, self.loadings_, self.n_iter_ = fit.core, fit.loadings, fit.n_iter
         if self.rotation is not None:
             self.core_, self.loadings_ = rotate_modes(self.core_, self.loadings_)
-        if fit.mean is not None:
-            self.mean_ = fit.mean if self.scale_ is None else fit.mean * self.scale_ + origins
-        self.explained_variance_ratio_ = shares.astype(values.dtype)
-        self.n_iter_, self._sample_shape = fit.n_iter, shape_of(X)[1:]
+        shares = variance_shares(deviations.astype(float) / (spread or 1), self.components_)
+        self.explained_variance_ratio_ = shares.astype(self.components_.dtype)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -237,8 +425,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         ndarray of shape (n_samples, n_scores)
             NaN for a sample without any observed cell.
         """
-        cells = self._cells(X)
-        return self._prior.scores(cells, self.components_)
+        return np.vstack([*map(self._scores, in_batches(X))])
 
     def inverse_transform(self, X: Any) -> Array:
         """Rebuild tables from scores, in the layout and the units that `fit` was given.
@@ -261,19 +448,12 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
                 f"Expected scores of shape (n_samples, {len(self.components_)}); got "
                 f"{scores.shape}."
             )
-        cells = scores @ self.components_.astype(scores.dtype, copy=False)
-        tables = cells.reshape(len(scores), *self.table_shape_)
-        if self.scale_ is not None:
-            tables *= self.scale_
-        if self.mean_ is not None:
-            tables += self.mean_
         if self._unseen is not None:
             warn(
                 f"{self._unseen.sum()} cell(s) of each sample lie in a level that had no data in "
                 "fit, so they come back as NaN. Drop that level, or fit samples that have it."
             )
-            tables[:, self._unseen] = np.nan
-        return tables.reshape(len(scores), *self._sample_shape)
+        return self._tables(scores).reshape(len(scores), *self._sample_shape)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the share of the sum of squares of X that the components explain.
@@ -295,7 +475,9 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         float
             One for a perfect fit.
         """
-        return explained_share(*self._cells_and_residuals(X))
+        parts = map(self._cells_and_residuals, in_batches(X))
+        lengths = [[length(values[~np.isnan(values)]) for values in part] for part in parts]
+        return explained_share(*np.transpose(lengths))
 
     def score_samples(self, X: Any) -> Array:
         """Return the negative of each sample's mean squared residual, so that odd ones score low.
@@ -313,10 +495,12 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             At most zero. NaN for a sample without any observed cell.
         """
-        residuals = self._cells_and_residuals(X)[1]
-        counts = (~np.isnan(residuals)).sum(axis=1)
-        squares = np.nansum(np.square(residuals, dtype=float), axis=1)
-        return np.asarray(-squares / np.where(counts, counts, np.nan))
+        scores = []
+        for _, residuals in map(self._cells_and_residuals, in_batches(X)):
+            counts = (~np.isnan(residuals)).sum(axis=1)
+            squares = np.nansum(np.square(residuals, dtype=float), axis=1)
+            scores.append(-squares / np.where(counts, counts, np.nan))
+        return np.concatenate(scores)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Name the output columns.
@@ -336,6 +520,21 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         base.input_names(self, input_features)
         prefix = type(self).__name__.lower()
         return np.array([f"{prefix}{i}" for i in range(len(self.components_))], dtype=object)
+
+    def _scores(self, X: Any) -> Array:
+        cells = self._cells(X)
+        return self._prior.scores(cells, self.components_)
+
+    def _tables(self, scores: Array) -> Array:
+        cells = scores @ self.components_.astype(scores.dtype, copy=False)
+        tables = cells.reshape(len(scores), *self.table_shape_)
+        if self.scale_ is not None:
+            tables *= self.scale_
+        if self.mean_ is not None:
+            tables += self.mean_
+        if self._unseen is not None:
+            tables[:, self._unseen] = np.nan
+        return tables
 
     def _cells_and_residuals(self, X: Any) -> tuple[Array, Array]:
         cells = self._cells(X)
@@ -371,10 +570,6 @@ def _unseen_cells(values: Array) -> Array | None:
     return unseen if unseen.any() else None
 
 
-def _check_scale(scale: Any, ndim: int) -> int:
-    if not is_integer(scale) or not 0 < abs(scale) < ndim:
-        raise ValueError(
-            f"scale must be None, or the axis whose levels are to be brought to one size: an "
-            f"integer from 1 to {ndim - 1}, as axis 0 holds the samples; got {scale!r}."
-        )
-    return int(scale) % ndim
+def _sizes(core: Array) -> Array:
+    """Return what turns the samples' loadings of a free fit into their scores."""
+    return np.hypot.reduce(np.abs(unfold(core, 0)), axis=1)

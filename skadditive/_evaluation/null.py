@@ -24,7 +24,8 @@ from skadditive._linear.additive.projections import Span
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array
 
-_SWEEPS = 50  # at most
+_SWEEPS, _FEWEST_SWEEPS = 50, 10
+_CHEAP_UNITS = 500  # so few take all the sweeps
 # A draw is two walks from the data. If each goes this share of the way, they keep about 1% of y.
 _FAR_ENOUGH, _PROBED_UNITS = 0.9, 20_000
 _FEWEST_PER_STRATUM = 4  # on average; a factor that would leave fewer is modelled
@@ -114,7 +115,8 @@ def fit_shuffler(
     fitted = np.hstack(pairs[: max(_MOST_FITTED_PAIRS // pairs[0].shape[1], 1)])
     eta = _fit_eta(statistics.T, features.T, fitted).T
     sweeps = [(first, second, eta[:, first] - eta[:, second]) for first, second in pairs]
-    sweeps = _enough_sweeps(Shuffler(strata, statistics), sweeps, rng)
+    if len(strata) > _CHEAP_UNITS:
+        sweeps = _enough_sweeps(Shuffler(strata, statistics), sweeps, rng)
     # The sweeps run backwards to a hub, and forwards from it to each draw, as it could to y.
     hub = Shuffler(strata, statistics).walk(np.arange(len(strata))[None], sweeps[::-1], rng)[0]
     return Shuffler(strata, statistics, sweeps, hub)
@@ -128,7 +130,8 @@ def _enough_sweeps(walker: Shuffler, sweeps: list[Sweep], rng: np.random.Generat
     for sweep in sweeps:
         orders = walker.walk(orders, [sweep], rng)
         distances.append(np.mean((walker.statistics[:, orders] - start) ** 2))
-    return sweeps[: 1 + np.argmax(np.array(distances) >= _FAR_ENOUGH * np.mean(distances[-5:]))]
+    is_far = np.array(distances) >= _FAR_ENOUGH * np.mean(distances[-5:])
+    return sweeps[: max(1 + np.argmax(is_far), _FEWEST_SWEEPS)]
 
 
 def _random_pairs(strata: Array, rng: np.random.Generator) -> Array:
@@ -180,11 +183,13 @@ def fit_null(
     folds: Array | None = None,
     *,
     holds_folds: bool = False,
+    are_dealt: bool = False,
 ) -> Null | None:
     """Prepare the shuffles, with the rows' test `folds`, if given, among the columns.
 
     `predictions` are (count, tested rows). With `holds_folds` the folds depend on y, and the draws
-    must keep that tie too: the result is None if they then move too little.
+    must keep that tie too: the result is None if they then move less than they would if the folds
+    had been dealt at random, as they are with `are_dealt`.
     """
     gathered = units.gather(confounds)
     names = sorted(gathered.factors, key=lambda name: -gathered.factors[name].max())
@@ -209,7 +214,7 @@ def fit_null(
     if (shuffler := shuffler_for(folds)) is None:
         return None
     movement = _movement(units, shuffler, runner.branch(1).rng())
-    if holds_folds and folds is not None:
+    if holds_folds and folds is not None and not are_dealt:
         # Folds that follow the order of sorted rows tell of y, and would hold it in place.
         rng, dealt = runner.branch(2).rng(), []
         for _ in range(1 if modelled else 5):

@@ -10,6 +10,7 @@ import numpy as np
 from joblib import parallel_config
 from sklearn import config_context
 from sklearn.base import is_classifier
+from sklearn.model_selection import StratifiedKFold
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._arrays.least_squares import lies_within
@@ -281,7 +282,10 @@ def conditional_permutation_test(
     folds = folds_as_factor(splits, units.of_rows)
     fit = partial(fit_null, units, confounds, *_predictions(observed), runner.branch(0))
     is_tied = depends_on_target(splitter, splits, target if has_classes else None)
-    null = None if is_tied and folds is None else fit(folds, holds_folds=is_tied)
+    are_dealt = type(splitter) is StratifiedKFold and splitter.shuffle
+    null = None
+    if folds is not None or not is_tied:
+        null = fit(folds, holds_folds=is_tied, are_dealt=are_dealt)
     if null is None:  # folds that were made from y are no confound, unless the draws keep them
         null = fit()
         refits = refits if is_listed(splitter) else replace(refits, folds=())

@@ -30,6 +30,7 @@ _FEWEST_MEASURED_VALUES = 8
 _CELLS_PER_ROW = 4
 _FEWEST_RESPONSES = 4
 
+_BATCH_CELLS = 2**22
 _ADVICE = (
     "To keep a column of labels, pass it around this step with a ColumnTransformer. To remove its "
     "effect, name it in the factors of an AdditiveResidualizer."
@@ -97,6 +98,14 @@ def read_samples(estimator: Any, X: Any, *, reset: bool) -> Table:
         labelled = read_table(values, estimator.table_shape)
     check_sample_shape(estimator, labelled.shape[1:], estimator.table_shape_)
     return labelled
+
+
+def in_batches(X: Any) -> list[Any]:
+    """Cut an array that is not in memory, as a memory-mapped or Dask one, into runs of samples."""
+    if not (isinstance(X, np.memmap) or isinstance(getattr(X, "chunks", None), tuple)):
+        return [X]
+    step = max(_BATCH_CELLS // prod(X.shape[1:]), 1)
+    return [X] if len(X) <= step else [X[start : start + step] for start in range(0, len(X), step)]
 
 
 def record_axes(estimator: Any, X: Any) -> None:

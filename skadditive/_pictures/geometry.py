@@ -10,11 +10,10 @@ from scipy.spatial import ConvexHull, QhullError
 from skadditive._additivity.interaction.structure import (
     BiplotGeometry,
     is_raw,
-    length,
     pair_geometry,
     raw_geometry,
 )
-from skadditive._arrays.centring import magnitude
+from skadditive._arrays.centring import length, magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
 from skadditive._data.roles import against_the_rest

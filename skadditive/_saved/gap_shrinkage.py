@@ -1,6 +1,7 @@
 """How a decomposer of format 1 or 2 scores a sample with gaps, until it is fitted again."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ class GapShrinkage:
     """Takes the place of a `ScorePrior`. In a gap, each component is drawn to zero by a weight."""
 
     weights: Array | float
+    noise: ClassVar[float] = 0.0  # it was not kept
 
     def scores(self, cells: Array, components: Array) -> Array:
         """Regress each sample's observed cells on the components; NaN if it has none."""

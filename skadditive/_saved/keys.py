@@ -10,6 +10,7 @@ from skadditive._additivity.power import PowerResult
 from skadditive._data.design import Overlap
 from skadditive._data.plans import Mixture
 from skadditive._estimators.decomposer import Tucker3Decomposer
+from skadditive._estimators.loadings import LoadingsResult
 from skadditive._estimators.regressor import InteractionRegressor
 from skadditive._estimators.residualizer import AdditiveResidualizer
 from skadditive._estimators.tester import NonadditivityTest
@@ -35,6 +36,7 @@ from skadditive._report.analyze import Report
 from skadditive._report.prose.wording import Section
 from skadditive._saved.gap_shrinkage import GapShrinkage
 from skadditive._tucker.scores import ScorePrior
+from skadditive._tucker.sketch import Sketch
 
 # The keys are in users' files, and never change.
 CLASSES: dict[str, type] = {
@@ -57,6 +59,7 @@ CLASSES: dict[str, type] = {
     "GapShrinkage": GapShrinkage,
     "InteractionRegressor": InteractionRegressor,
     "LinearEstimates": LinearEstimates,
+    "LoadingsResult": LoadingsResult,
     "MeansResult": MeansResult,
     "Mixture": Mixture,
     "NonadditivityResult": NonadditivityResult,
@@ -74,6 +77,7 @@ CLASSES: dict[str, type] = {
     "ScorePrior": ScorePrior,
     "Scores": Scores,
     "Section": Section,
+    "Sketch": Sketch,
     "StabilityResult": StabilityResult,
     "StructureResult": StructureResult,
     "SurfaceResult": SurfaceResult,

@@ -237,6 +237,10 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
         "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
         "MeansResult": [_adding(_by_likelihood=False)],  # a family's comparisons were Wald's
         "Report": [_draw_panels],
-        "Tucker3Decomposer": [_if_fitted(_convert_prior)],
+        "Tucker3Decomposer": [
+            _adding(non_negative=False),
+            _fitted(_sketch=None),
+            _if_fitted(_convert_prior),
+        ],
     },
 }

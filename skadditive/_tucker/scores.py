@@ -1,12 +1,14 @@
-"""Scores of samples on orthonormal components, where cells may be missing."""
+"""Scores of samples on components, where cells may be missing."""
 
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+from scipy import linalg, optimize
 
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
+from skadditive._arrays.least_squares import ratio
 from skadditive._tucker.solver import TuckerFit
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array
@@ -23,13 +25,27 @@ class ScorePrior:
     mean: Array
     root: Array  # of their covariance
     noise: float
+    is_non_negative: bool = False  # as the components are, which are otherwise orthonormal
 
     def scores(self, cells: Array, components: Array) -> Array:
-        """Project each sample on the components, with its gaps filled by their expected values.
+        """Fit each sample by the components, with its gaps filled by their expected values.
 
         The model is that of probabilistic PCA: normal scores with this `mean` and covariance
         `root @ root.T`, plus independent noise. A sample without any observed cell gets NaN.
         """
+        products = self._products(cells, components)
+        if not self.is_non_negative:
+            return products
+        # With C C' = R'R, the squares of x - s C are those of R s - inv(R') C x, and a constant.
+        gram = components.astype(float) @ components.T.astype(float)
+        root = linalg.cholesky(gram + _ROUNDING**0.75 * np.eye(len(gram)))
+        for row in np.flatnonzero(~np.isnan(products[:, 0])):
+            unit = float(magnitude(products[row]))
+            target = linalg.solve_triangular(root, products[row] / unit, "T", check_finite=False)
+            products[row] = unit * optimize.nnls(root, target, maxiter=50 * len(root))[0]
+        return products
+
+    def _products(self, cells: Array, components: Array) -> Array:
         scores = cells @ components.astype(cells.dtype, copy=False).T
         gappy = np.flatnonzero(np.isnan(cells.sum(axis=1)))
         gappy = gappy[~np.isnan(cells[gappy]).all(axis=1)]
@@ -45,41 +61,56 @@ class ScorePrior:
         return scores
 
 
-def score_prior(fit: TuckerFit) -> ScorePrior:
-    """Learn the prior from the scores of the fitted samples."""
+def score_prior(fit: TuckerFit, mean_scores: Array) -> ScorePrior:
+    """Learn the prior from a free fit, whose samples' scores are uncorrelated about zero."""
     (n, *levels), ranks = fit.n_levels, fit.core.shape
     sizes = np.hypot.reduce(np.abs(unfold(fit.core, 0)), axis=1, dtype=float)
+    mean = ratio(mean_scores.astype(float), sizes)
     if fit.noise:
         loadings = sum(r * max(q - r, 0) for r, q in zip(ranks[1:], levels, strict=True))
         columns = (loadings + fit.core.size) / ranks[0]
         squares = (sizes / fit.noise) ** 2 * fit.n_cells / prod(fit.n_levels)
         sizes *= _signal_shares(squares, n, columns) ** 0.5
-    mean = fit.loadings[0].sum(axis=0, dtype=float) / n
     # The mean is itself uncertain, which keeps a direction open even with one sample.
     values, vectors = np.linalg.eigh(np.eye(len(mean)) / n - (1 - 1 / n) * np.outer(mean, mean))
     return ScorePrior(sizes * mean, sizes[:, None] * vectors * np.sqrt(np.abs(values)), fit.noise)
 
 
-def variance_shares(cells: Array, fit: TuckerFit, components: Array) -> Array:
-    """Return each component's share of the variance between samples (samples, cells).
+def non_negative_prior(scores: Array, noise: float) -> ScorePrior:
+    """Learn the prior from the scores (samples, components) of a non-negative fit."""
+    mean = scores.mean(axis=0, dtype=float)
+    deviations = np.vstack([scores - mean, mean]) / len(scores) ** 0.5  # the mean is uncertain too
+    return ScorePrior(mean, np.linalg.qr(deviations, mode="r").T, noise, is_non_negative=True)
 
-    The whole is the variance of the scores plus that of the residuals, which also serves with gaps.
+
+def variance_shares(deviations: Array, components: Array) -> Array:
+    """Return each component's share of the variance between samples.
+
+    The Gram matrix of `deviations` (count, components) is the scores' covariance over that
+    variance. What components explain together, if they overlap, is shared by their own variances.
     """
-    unit = float(magnitude(fit.core))
-    scores = fit.loadings[0] * np.linalg.norm(unfold(fit.core / unit, 0), axis=1)
-    if fit.n_levels[0] < len(cells):
-        has_data = ~np.isnan(cells).all(axis=1)
-        cells, scores = cells[has_data], scores[has_data]
-    explained = scores.var(axis=0, dtype=float)
-    total = explained.sum()
+    covariance = deviations.T @ deviations
+    together = np.sum(covariance * (components @ components.T))
+    return covariance.diagonal() * together / (covariance.trace() or 1)
+
+
+def sample_spread(cells: Array, scores: Array, components: Array) -> float:
+    """Return the root of the variance between samples (samples, cells), from a free fit of them.
+
+    It is the variance of the scores plus that of the residuals, which also serves with gaps.
+    """
+    unit = float(magnitude(scores))
+    scores = scores / unit
+    total = scores.var(axis=0, dtype=float).sum()
     for block in blocks_of(cells.T):
         residuals = cells[:, block] / unit - scores @ components[:, block]
-        variances = residuals.var(axis=0, dtype=float)
-        gappy = residuals[:, np.isnan(variances)]
-        total += (
-            np.nansum(variances) + np.nanvar(gappy[:, ~np.isnan(gappy).all(axis=0)], axis=0).sum()
-        )
-    return explained / (total or 1)
+        is_gap = np.isnan(residuals)
+        residuals[is_gap] = 0
+        counts = np.maximum(len(cells) - is_gap.sum(axis=0), 1)
+        residuals -= residuals.sum(axis=0, dtype=float) / counts
+        residuals[is_gap] = 0
+        total += np.sum(np.einsum("nc,nc->c", residuals, residuals, dtype=float) / counts)
+    return float(unit * total**0.5)
 
 
 def _signal_shares(squares: Array, rows: float, columns: float) -> Array:

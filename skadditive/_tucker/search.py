@@ -1,4 +1,4 @@
-"""Tucker ranks from the singular values that stand out of the noise."""
+"""Tucker ranks from the singular values that stand out of the noise, or for a share."""
 
 from functools import reduce
 from math import prod
@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
-from skadditive._tucker.solver import TuckerFit, fit_tucker, left_vectors, short_gram
+from skadditive._tucker.solver import (
+    TuckerFit,
+    fit_tucker,
+    leading_vectors,
+    left_vectors,
+    short_gram,
+)
 from skadditive._tucker.tensors import (
     centred_shape,
     free_parameters,
@@ -20,7 +26,7 @@ from skadditive._typing import Array, Shape
 
 _MARGIN = 1.05  # on the largest singular value that noise is expected to have
 _MAX_ROUNDS = 10
-_TRIAL_SWEEPS, _TRIAL_TOL = 40, 0.05
+_TRIAL_SWEEPS, _TRIAL_TOL, _SHARE_TOL = 40, 0.05, 1e-4
 _SCALING_PASSES, _LEAST_SHARE = 5, 0.05
 _FEWEST_DF = 8  # of a level, for its own variance to say more than the fit's errors do
 _LEAST_VARIANCE = 0.01  # of a level, beside the mean one; less would blow up what a fit misses
@@ -49,6 +55,46 @@ def search_ranks(
     ranks, guess = _grow(table, shape, center, rounding, rng)
     ranks, guess = _prune(table, shape, center, rounding, ranks, guess)
     return ranks, guess * scales * unit
+
+
+def ranks_for_share(
+    table: Array, share: float, center: bool, rng: np.random.Generator
+) -> tuple[Shape, Array | None]:
+    """Return the ranks of fewest parameters that leave at most the rest of the samples' variance.
+
+    For a table with gaps, a guess at what they hold comes too.
+    """
+    seen, unit = ~np.isnan(table), float(magnitude(table))
+    table = np.divide(table, unit, dtype=float)
+    guess = None if seen.all() else search_ranks(table, center, rng)[1]
+    filled = table if guess is None else np.where(seen, table, guess)
+    centred = filled - filled.mean(axis=0)
+    allowed = (1 - share) * np.sum(centred[seen] ** 2) + 1e-13 * np.sum(filled**2)
+
+    # Each corner of the higher-order SVD's core is a fit, which the best one can only beat.
+    kept = centred if center else filled
+    for axis, size in enumerate(table.shape):
+        vectors = leading_vectors(kept, axis, min(size, kept.size // size))
+        kept = mode_product(kept, vectors.T, axis)
+    kept = reduce(np.cumsum, range(table.ndim), kept**2)
+    costs = free_parameters(np.ix_(*(np.arange(1, n + 1) for n in kept.shape)), table.shape)
+    best = np.where(kept.max() - kept <= allowed, costs, np.inf).argmin()
+    ranks = possible_ranks([int(place) + 1 for place in np.unravel_index(best, kept.shape)])
+
+    def is_enough(ranks: Shape) -> bool:
+        fitted = _trial(table, ranks, center, guess, _SHARE_TOL).fitted
+        return bool(np.nansum((table - fitted) ** 2) <= allowed)
+
+    for _ in range(_MAX_ROUNDS):
+        fewer = {
+            possible_ranks(np.maximum(ranks - step, 1).tolist())
+            for step in np.eye(table.ndim, dtype=int)
+        }
+        cheapest_first = sorted(fewer - {ranks}, key=lambda r: (free_parameters(r, table.shape), r))
+        if (lower := next(filter(is_enough, cheapest_first), None)) is None:
+            break
+        ranks = lower
+    return ranks, None if guess is None else guess * unit
 
 
 def _noise_scales(table: Array, shape: Shape, center: bool, rounding: float) -> Array:

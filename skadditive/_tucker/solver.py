@@ -1,9 +1,9 @@
 """The Tucker solver for one table, which may be large, gappy or weighted."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +15,7 @@ from skadditive._tucker.tensors import (
     centred_shape,
     free_parameters,
     mode_product,
+    rebuild,
     unfold,
 )
 from skadditive._typing import Array, Shape
@@ -24,6 +25,9 @@ _SMALL_TABLE = 20_000
 _AUTO_STARTS = 12
 _TRIAL_SWEEPS = 8
 _EARLY_GAIN = 0.01
+# Filling the gaps pays if every level has this share of its cells, and until the fit moves almost
+# only in the gaps.
+_WELL_SEEN, _MOVE_IN_GAPS = 0.2, 0.8
 # A start for a table of more cells than this first tries one level in so many, which saves a
 # quarter of the time. Its Gram matrices are summed by slabs, which saves a copy of the table.
 _SAMPLED_TABLE, _SAMPLE_STEP = 1_000_000, 4
@@ -85,7 +89,8 @@ def fit_tucker(
     # Only NaN, or squares near the ends of the dtype's range, call for a copy.
     if not 1 / limit < total < limit:
         scale, gaps = float(magnitude(table)), np.isnan(table)
-        table = np.where(gaps, 0, table / scale).astype(float if gaps.any() else dtype)
+        table = np.divide(table, scale, dtype=float if gaps.any() else dtype, order="C")
+        table[gaps] = 0
         total = _sum_of_squares(table)
     gappy, mean, freedom = None, None, table.size
     if gaps is not None and gaps.any():
@@ -166,74 +171,118 @@ def _sweep_complete(
         for other in pending:
             reduced = mode_product(reduced, loadings[other].T, other)
         # In double precision, since a Gram matrix loses half of the digits.
-        vectors = _leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
+        vectors = leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
         loadings[axis] = vectors.astype(table.dtype)
         core = mode_product(core, loadings[axis].T, axis)
     return max(total - _sum_of_squares(core), 0.0), core, loadings
 
 
 class _Gappy:
-    """A table with gaps. Its mean, if wanted, is that of what the term leaves in each cell."""
+    """A table with gaps. Its mean, if wanted, is that of what the term leaves in each cell.
+
+    Where the gaps are spread out, a sweep fills them with the fit and takes the table as complete.
+    That costs little, but crawls around a level or a block that is seldom seen. From then on, the
+    sweeps fit the observed cells alone.
+    """
 
     def __init__(
         self, table: Array, gaps: Array, ranks: Shape, order: list[int], center: bool
     ) -> None:
-        self._cells = Cells(np.array(np.nonzero(~gaps)), table.shape, order)
-        self._values, self._gaps, self._center = table[~gaps], gaps, center
-        self.n_cells = self.freedom = len(self._values)
-        self._has_data = [~unfold(gaps, axis).all(axis=1) for axis in range(gaps.ndim)]
-        self.n_levels = tuple(int(levels.sum()) for levels in self._has_data)
+        self._table, self._gaps, self._order, self._center = table, gaps, order, center
+        self._places = np.flatnonzero(gaps)
+        self.n_cells = self.freedom = gaps.size - len(self._places)
+        codes = zip(np.unravel_index(self._places, gaps.shape), gaps.shape, strict=True)
+        # Of each level, the cells that were seen.
+        self._sizes = [gaps.size // n - np.bincount(levels, minlength=n) for levels, n in codes]
+        self.n_levels = tuple(int(np.count_nonzero(sizes)) for sizes in self._sizes)
+        self._fills = all(s.min() * len(s) >= _WELL_SEEN * gaps.size for s in self._sizes)
         if center:
-            self._places = np.flatnonzero(~gaps) % gaps[0].size
-            self._counts = np.bincount(self._places, minlength=gaps[0].size)
+            self._counts = len(gaps) - gaps.sum(axis=0)
             self.freedom -= int(np.count_nonzero(self._counts))
         cost = free_parameters(ranks, centred_shape(table.shape, ranks, center))
         self.noise_share = cost / max(self.freedom - cost, 1)
+        self._last: tuple[Any, Array, Array] = None, table, table
 
     def start(self, guess: Array | None) -> Array:
         """Return a complete table, whose singular vectors start the term."""
         if guess is None:
-            table = np.zeros(self._gaps.shape)
-            table[~self._gaps] = self._less_mean(self._values)
-            # Gaps get the additive guess, but an empty level stays zero.
-            is_filled = self._gaps & reduce(np.logical_and.outer, self._has_data)
-            return np.where(is_filled, _additive_guess(table, self._gaps), table)
-        table = guess.astype(float)
-        table[~self._gaps] = self._values
+            table = self._left(np.zeros(()))
+            guess = _additive_guess(table, self._sizes)
+            # An empty level stays zero.
+            guess *= reduce(np.logical_and.outer, self._sizes) if self._has_empty_level else 1
+            table.put(self._places, guess.take(self._places))
+            return table
+        table = np.where(self._gaps, guess, self._table)
         return table - table.mean(axis=0) if self._center else table
 
     def sweep(self, state: _Run, number: int) -> tuple[float, Array, list[Array]]:
-        core, loadings, values = state.core, state.loadings, self._values
-        residual = state.residual
-        if self._center or not np.isfinite(residual):
-            fitted = self._cells.fitted(core, loadings)
-            left = self._less_mean(values - fitted)
-            residual, values = _sum_of_squares(left), fitted + left if self._center else values
-        core, loadings = self._cells.sweep(core, loadings, values, self.noise_share * residual)
-        if self._center:  # the scores' own mean belongs to the mean table
-            scores = loadings[0] - np.outer(
-                self._has_data[0], loadings[0][self._has_data[0]].mean(0)
+        core, loadings = state.core, state.loadings
+        term, left = self._term_and_left(core, loadings)
+        noise = self.noise_share * _sum_of_squares(left)
+        values = term + left if self._center else self._table
+        if self._fills:
+            values = values.copy()
+            values.put(
+                self._places, rebuild(self._shrunken(core, noise), loadings).take(self._places)
             )
+            _, core, loadings = _sweep_complete(values, self._order, 0, state, number)
+            core, loadings = canonical_form(core, loadings)
+        else:
+            core, loadings = self._cells.sweep(core, loadings, values[~self._gaps], noise)
+        if self._center:  # the scores' own mean belongs to the mean table
+            has_data = self._sizes[0] > 0
+            scores = loadings[0] - np.outer(has_data, loadings[0][has_data].mean(axis=0))
             loadings[0], triangle = np.linalg.qr(scores)
             core, loadings = canonical_form(mode_product(core, triangle, 0), loadings)
-        left = self._less_mean(self._values - self._cells.fitted(core, loadings))
+        moved, left = self._term_and_left(core, loadings)
+        if self._fills and number > _TRIAL_SWEEPS:
+            move = moved - term
+            self._fills = _sum_of_squares(
+                move.take(self._places)
+            ) < _MOVE_IN_GAPS * _sum_of_squares(move)
         return _sum_of_squares(left), core, loadings
 
     def mean_and_total(self, state: _Run) -> tuple[Array | None, float]:
         """Return the mean table, and the sum of squares about it."""
         if not self._center:
-            return None, _sum_of_squares(self._values)
-        mean = self._mean(self._values - self._cells.fitted(state.core, state.loadings))
-        total, shape = _sum_of_squares(self._values - mean[self._places]), self._gaps.shape[1:]
+            return None, _sum_of_squares(self._table)
+        mean = self._mean(self._in_cells(self._table - rebuild(state.core, state.loadings)))
+        total = _sum_of_squares(self._in_cells(self._table - mean))
         variance = state.residual * (1 + self.noise_share) / max(self.freedom, 1)
-        counts = self._counts.reshape(shape)
-        return _complete_mean(mean.reshape(shape), counts, self.n_levels[0], variance), total
+        return _complete_mean(mean, self._counts, self.n_levels[0], variance), total
 
-    def _mean(self, values: Array) -> Array:
-        return np.bincount(self._places, values, len(self._counts)) / np.maximum(self._counts, 1)
+    @property
+    def _has_empty_level(self) -> bool:
+        return self.n_levels != self._gaps.shape
 
-    def _less_mean(self, values: Array) -> Array:
-        return values - self._mean(values)[self._places] if self._center else values
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(np.array(np.nonzero(~self._gaps)), self._gaps.shape, self._order)
+
+    def _term_and_left(self, core: Array, loadings: list[Array]) -> tuple[Array, Array]:
+        """Return the term and its residuals, with which one sweep ends and the next begins."""
+        if core is not self._last[0]:
+            term = rebuild(core, loadings)
+            self._last = core, term, self._left(term)
+        return self._last[1:]
+
+    def _left(self, term: Array) -> Array:
+        left = self._in_cells(self._table - term)
+        return self._in_cells(left - self._mean(left)) if self._center else left
+
+    def _in_cells(self, table: Array) -> Array:
+        table.put(self._places, 0)
+        return table
+
+    def _mean(self, table: Array) -> Array:
+        return table.sum(axis=0) / np.maximum(self._counts, 1)
+
+    def _shrunken(self, core: Array, noise: float) -> Array:
+        """Apply `Cells.shrinkage` as it is where the gaps are spread evenly."""
+        density = self.n_cells / self._gaps.size
+        strengths = [(unfold(core, axis) ** 2).sum(axis=1) + 1e-300 for axis in range(core.ndim)]
+        shrinkage = [np.minimum(noise / len(own), density * own) / own for own in strengths]
+        return core * (1 - reduce(np.maximum.outer, shrinkage))
 
 
 def _complete_mean(means: Array, counts: Array, n_samples: int, variance: float) -> Array:
@@ -243,21 +292,21 @@ def _complete_mean(means: Array, counts: Array, n_samples: int, variance: float)
     seldom seen is drawn towards that table, and one that was always seen keeps its mean.
     """
     seen = counts > 0
-    guess, errors = _additive_guess(means, ~seen), variance / np.maximum(counts, 1)
+    sizes = [unfold(seen, axis).sum(axis=1) for axis in range(seen.ndim)]
+    guess, errors = _additive_guess(means, sizes), variance / np.maximum(counts, 1)
     scatter = max(np.mean(((means - guess) ** 2 - errors)[seen]), 1e-300)
     weights = np.where(seen, errors / (scatter + errors), 1) * (1 - counts / n_samples)
     return means + weights * (guess - means)
 
 
-def _additive_guess(table: Array, gaps: Array) -> Array:
-    """Add up the mean and the levels' own effects, in a table whose gaps hold zeros."""
-    mean = table.sum() / (~gaps).sum()
-    centred, guess = np.where(gaps, 0, table - mean), mean
-    for axis in range(table.ndim):
-        others = tuple(a for a in range(table.ndim) if a != axis)
-        counts = (~gaps).sum(axis=others, keepdims=True)
-        guess = guess + centred.sum(axis=others, keepdims=True) / (counts + 1)
-    return guess
+def _additive_guess(table: Array, sizes: list[Array]) -> Array:
+    """Add up the mean and the levels' own effects, in a table whose gaps hold zeros.
+
+    `sizes` has the number of cells seen in each level, by axis.
+    """
+    axes, mean = range(table.ndim), table.sum() / sizes[0].sum()
+    effects = [(np.einsum(table, axes, [a]) - sizes[a] * mean) / (sizes[a] + 1) for a in axes]
+    return reduce(np.add.outer, effects, np.asarray(mean))
 
 
 def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
@@ -275,13 +324,13 @@ def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
     sample = table[tuple(slice(None, None, step) for step in steps)]
     if table.size > _SAMPLED_TABLE and 10 * table.shape[axis] ** 2 < sample.size < table.size / 4:
         sample = np.ascontiguousarray(sample)
-        vectors = _leading_vectors(sample, axis, rank)
+        vectors = leading_vectors(sample, axis, rank)
         reduced = mode_product(table, vectors.T, axis)
         # The sample stands for the table if the vectors hold as much of both, per cell.
         held = _sum_of_squares(mode_product(sample, vectors.T, axis)) / sample.size
         if abs(_sum_of_squares(reduced) / table.size - held) < 0.15 * held:
             return vectors, reduced
-    vectors = _leading_vectors(table, axis, rank)
+    vectors = leading_vectors(table, axis, rank)
     return vectors, mode_product(table, vectors.T, axis)
 
 
@@ -290,7 +339,7 @@ def _other_starts(
 ) -> Iterator[_Run]:
     """Pick among each mode's leading singular vectors, which ignore the levels' order."""
     pools = [
-        _leading_vectors(table, axis, min(rank + 2, size, table.size // size))
+        leading_vectors(table, axis, min(rank + 2, size, table.size // size))
         for axis, (rank, size) in enumerate(zip(ranks, table.shape, strict=True))
     ]
     for _ in range(count):
@@ -301,7 +350,7 @@ def _other_starts(
         yield _Run(np.inf, core, loadings)
 
 
-def _leading_vectors(table: Array, axis: int, rank: int) -> Array:
+def leading_vectors(table: Array, axis: int, rank: int) -> Array:
     """Return the first singular vectors along an axis, without an unfolded copy."""
     gram = short_gram(table, axis)
     wanted = (len(gram) - rank, len(gram) - 1)

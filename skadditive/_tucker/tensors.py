@@ -8,6 +8,7 @@ import numpy as np
 
 from skadditive._arguments import is_integer
 from skadditive._arrays.centring import magnitude
+from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array, Shape
 
 _MAX_SWEEPS, _SMALLEST_ANGLE = 500, 1e-9
@@ -56,8 +57,8 @@ def resolve_ranks(n_components: Any, dimensions: Shape) -> Shape:
     return tuple(map(int, ranks))
 
 
-def free_parameters(ranks: Shape, dimensions: Shape) -> int:
-    """Count the degrees of freedom that a Tucker term costs."""
+def free_parameters(ranks: Sequence[Any], dimensions: Shape) -> Any:
+    """Count the degrees of freedom that a Tucker term costs. The ranks may be arrays."""
     loadings = sum(r * (q - r) for r, q in zip(ranks, dimensions, strict=True))
     return loadings + prod(ranks)
 
@@ -94,7 +95,8 @@ def rebuild(core: Array, loadings: Sequence[Array], first_axis: int = 0) -> Arra
 
 def unfold(table: Array, axis: int) -> Array:
     """Lay the table out as a matrix with one row per level of `axis`."""
-    return np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1)
+    others = [*range(axis), *range(axis + 1, table.ndim)]
+    return table.transpose(axis, *others).reshape(table.shape[axis], -1)
 
 
 def canonical_form(core: Array, loadings: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -141,6 +143,14 @@ def sample_components(core: Array, loadings: list[Array]) -> tuple[Array, Array,
     components = unfold(rebuild(directions.T.reshape(core.shape), loadings, first_axis=1), 0)
     signs = peak_signs(components)
     return components * signs[:, None], (core.T * signs).T, [loadings[0] * signs, *loadings[1:]]
+
+
+def non_negative_components(core: Array, loadings: list[Array]) -> tuple[Array, Array]:
+    """Return rows of length one over a sample's cells, and the samples' scores on them."""
+    unit = magnitude(core)
+    rows = unfold(rebuild(core / unit, loadings, first_axis=1), 0)
+    lengths = np.linalg.norm(rows, axis=1)
+    return ratio(rows, lengths[:, None]), loadings[0] * lengths * unit
 
 
 def level_units(table: Array, axis: int, center: bool) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from skadditive.plot._biplots import BiplotDisplay
 from skadditive.plot._choices import BoxCoxDisplay, RankChoiceDisplay, ScreeDisplay
 from skadditive.plot._factorials import HalfNormalDisplay, SurfaceDisplay
 from skadditive.plot._inference import NullDistributionDisplay, PowerCurveDisplay
-from skadditive.plot._joint import JointPlotDisplay
+from skadditive.plot._joint import JointPlotDisplay, LoadingsDisplay
 from skadditive.plot._means import InteractionDisplay, MeansDisplay
 from skadditive.plot._residuals import ResidualHeatmapDisplay, TukeyDisplay
 
@@ -18,6 +18,7 @@ __all__ = [
     "HalfNormalDisplay",
     "InteractionDisplay",
     "JointPlotDisplay",
+    "LoadingsDisplay",
     "MeansDisplay",
     "NullDistributionDisplay",
     "PowerCurveDisplay",

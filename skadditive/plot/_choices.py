@@ -265,7 +265,11 @@ class RankChoiceDisplay(Display):
 
     @classmethod
     def from_data(
-        cls, table: Any, max_components: int | tuple[int, ...] = 3, *, ax: Axes | None = None
+        cls,
+        table: Any,
+        max_components: int | tuple[int, ...] | None = None,
+        *,
+        ax: Axes | None = None,
     ) -> "RankChoiceDisplay":
         """Fit every set of ranks to the uncentred table, and plot the fits.
 
@@ -273,8 +277,9 @@ class RankChoiceDisplay(Display):
         ----------
         table : array-like or Table
             One axis per mode. NaN or a mask marks a missing cell.
-        max_components : int or tuple of int, default=3
-            The largest rank to try, for all modes or for each.
+        max_components : int or tuple of int, optional
+            The largest rank to try, for all modes or for each. By default, the search widens until
+            larger ranks gain no more than noise would.
         ax : Axes, optional
             Where to draw. By default, on a new figure.
 

@@ -1,7 +1,9 @@
-"""See's joint plots of three factors."""
+"""Plots of a Tucker decomposition: See's joint plots, and each mode's loadings."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,12 @@ from skadditive._additivity.interaction.structure import (
     BiplotGeometry,
     is_raw,
     joint_geometry,
-    length,
     raw_geometry,
 )
+from skadditive._arrays.centring import length
 from skadditive._data.design import Design
 from skadditive._estimators.decomposer import Tucker3Decomposer
+from skadditive._estimators.loadings import LoadingsResult, describe_loadings, last_decomposer
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.reader import read
 from skadditive._input.records import TABLE_PICTURE
@@ -25,8 +28,20 @@ from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._linear.additive.model import cell_means
 from skadditive._pictures.layout import Picture
+from skadditive._results import factor_label, level_label
 from skadditive._tucker.tensors import canonical_form, mode_product
 from skadditive.plot._biplots import BiplotDisplay
+from skadditive.plot._display import (
+    GREY,
+    add_legend,
+    cover_glyphs,
+    line_style,
+    name_axes,
+    room,
+    set_level_ticks,
+)
+
+_MOST_MARKERS = 25
 
 
 class JointPlotDisplay:
@@ -132,12 +147,7 @@ class JointPlotDisplay:
             The display, already drawn.
         """
         steps = estimator if isinstance(estimator, Pipeline) else make_pipeline(estimator)
-        last = steps[-1]
-        if not isinstance(last, Tucker3Decomposer):
-            raise ValueError(
-                "Joint plots need a Tucker3Decomposer, or a pipeline that ends in one; got "
-                f"{type(last).__name__}. Slice the pipeline, as in pipeline[:-1]."
-            )
+        last = last_decomposer(estimator)
         check_is_fitted(last, "components_")
         if len(last.table_shape_) != 2:
             raise ValueError(
@@ -151,13 +161,14 @@ class JointPlotDisplay:
         # The samples' markers are their scores, so that they need not be those of `fit`.
         # The fit is scores @ components. Write it as a core times three orthonormal matrices.
         core = last.components_.reshape(-1, *last.table_shape_).astype(float)
-        for axis in 1, 2:
-            core = mode_product(core, last.loadings_[axis].T, axis)
+        bases = [np.linalg.qr(loading)[0] for loading in last.loadings_[1:]]
+        for axis, basis in enumerate(bases, start=1):
+            core = mode_product(core, basis.T, axis)
         unseen = np.zeros(last.table_shape_, bool) if last._unseen is None else last._unseen
         # Along each axis, the levels that have data.
         shown = [~np.isnan(scores[:, 0]), ~unseen.all(axis=1), ~unseen.all(axis=0)]
         samples, triangle = np.linalg.qr(scores[shown[0]].astype(float))
-        loadings = [samples, *(last.loadings_[axis][shown[axis]] for axis in (1, 2))]
+        loadings = [samples, bases[0][shown[1]], bases[1][shown[2]]]
         core, loadings = canonical_form(mode_product(core, triangle, 0), loadings)
         levels = tuple(labels[rows] for labels, rows in zip(table.levels, shown, strict=True))
         design = Design(table.factors, levels, table.factors)
@@ -202,20 +213,9 @@ class JointPlotDisplay:
         self.displays_ = [
             BiplotDisplay._of(settings.with_values(geometry=g)) for g in self.geometries
         ]
-        count = len(self.displays_)
-        if ax is None:
-            side = max(display._size()[1] for display in self.displays_)
-            _, ax = plt.subplots(
-                ncols=count,
-                figsize=(0.85 * side * count + 0.5, side),
-                layout="constrained",
-                subplot_kw={"projection": self.displays_[0]._projection},
-            )
-        self.ax_ = list(np.ravel(ax))
-        if len(self.ax_) != count:
-            raise ValueError(
-                f"ax must hold {count} Axes, one per pair; got {len(self.ax_)}. Or choose a pair."
-            )
+        count, side = len(self.displays_), max(display._size()[1] for display in self.displays_)
+        size = 0.85 * side * count + 0.5, side
+        self.ax_ = _row_of_axes(ax, count, size, "pair", self.displays_[0]._projection)
         for display, axes in zip(self.displays_, self.ax_, strict=True):
             display.plot(axes)
         self.figure_ = self.ax_[0].figure
@@ -238,3 +238,130 @@ def _labelled(X: Any, first: Any, decomposer: Tucker3Decomposer) -> Table:
         for labels, axis, wanted in zip(table.levels, own, fitted, strict=True)
     ]
     return Table(table.values, table.factors, tuple(levels))
+
+
+class LoadingsDisplay:
+    """Each mode's loadings against its labels, with their bands if they were resampled.
+
+    Parameters
+    ----------
+    result : LoadingsResult
+        From `bootstrap_loadings`.
+
+    Attributes
+    ----------
+    lines_ : list of list of Line2D
+        By mode, one for each component.
+    bands_ : list of list of Artist
+        Likewise; empty without bands.
+    ax_ : list of Axes
+        One per mode, but for the samples'.
+    figure_ : Figure
+        The figure that holds them.
+
+    See Also
+    --------
+    skadditive.bootstrap_loadings : Gives the bands.
+    JointPlotDisplay : Shows how the levels of two modes go together.
+
+    Examples
+    --------
+    >>> from skadditive import Tucker3Decomposer, datasets
+    >>> from skadditive.plot import LoadingsDisplay
+    >>> model = Tucker3Decomposer().fit(datasets.load_toxicity().labelled_table)
+    >>> [ax.get_xlabel() for ax in LoadingsDisplay.from_estimator(model).ax_]
+    ['oxygen', 'temperature']
+    """
+
+    def __init__(self, result: LoadingsResult) -> None:
+        self.result = result
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "LoadingsDisplay":
+        """Plot the loadings of a fitted decomposer, with the labels that it was fitted on.
+
+        Parameters
+        ----------
+        estimator : Tucker3Decomposer or Pipeline
+            Fitted. A pipeline must end in a decomposer.
+        ax : Axes or sequence of Axes, optional
+            One per mode, but for the samples'. By default, a new figure.
+
+        Returns
+        -------
+        LoadingsDisplay
+            The display, already drawn.
+        """
+        return cls(describe_loadings(estimator)).plot(ax)
+
+    def plot(self, ax: Any = None) -> "LoadingsDisplay":
+        """Draw the display, or draw it again.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One per mode, but for the samples'. By default, a new figure.
+
+        Returns
+        -------
+        LoadingsDisplay
+            This display, with its artists as attributes.
+        """
+        modes = list(self.result.loadings)
+        self.ax_ = _row_of_axes(ax, len(modes), (4.6 * len(modes), 3.9), "mode")
+        self.figure_ = self.ax_[0].figure
+        self.lines_: list[list[Any]] = []
+        self.bands_: list[list[Any]] = []
+        for mode, axes in zip(modes, self.ax_, strict=True):
+            self._draw(mode, axes)
+        cover_glyphs(self.figure_)
+        return self
+
+    def _draw(self, mode: int, ax: Any) -> None:
+        result, levels = self.result, self.result.levels[mode]
+        # Numbers, such as wavelengths, are joined by curves. Other labels stand side by side.
+        is_curve = all(isinstance(level, Real) for level in levels)
+        places = np.array(levels if is_curve else range(len(levels)), dtype=float)
+        order, rank = np.argsort(places), result.loadings[mode].shape[1]
+        lines, bands, names = [], [], []
+        for k, loading in enumerate(result.loadings[mode].T):
+            style = line_style(k) | ({} if is_curve else {"linestyle": "none"})
+            style |= {"marker": ""} if is_curve and len(levels) > _MOST_MARKERS else {}
+            x = places[order] + (0 if is_curve else 0.6 * ((k + 0.5) / rank - 0.5))
+            lines += ax.plot(x, loading[order], **style)
+            names.append(
+                f"{k + 1} ({result.congruence[mode][k]:.2f})" if result.low else f"{k + 1}"
+            )
+            if result.low:
+                band = partial(ax.fill_between, alpha=0.25, linewidth=0) if is_curve else ax.vlines
+                ends = result.low[mode][order, k], result.high[mode][order, k]
+                bands.append(band(x, *ends, color=style["color"]))
+        ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+        if not is_curve:
+            set_level_ticks(ax.xaxis, [*map(level_label, levels)], room(ax)[0])
+        title = "component (congruence)" if result.low else "component"
+        add_legend(
+            ax,
+            lines,
+            names,
+            title=title,
+            ncols=min(rank, 3),
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            frameon=False,
+        )
+        name_axes(ax, factor_label(result.factors[mode]), "loading", "")
+        self.lines_.append(lines)
+        self.bands_.append(bands)
+
+
+def _row_of_axes(
+    ax: Any, count: int, size: tuple[float, float], what: str, projection: str | None = None
+) -> list[Any]:
+    """Return the given axes, if there is one for each plot, or else those of a new figure."""
+    if ax is None:
+        keywords = {"projection": projection}
+        _, ax = plt.subplots(ncols=count, figsize=size, layout="constrained", subplot_kw=keywords)
+    if np.size(ax) != count:
+        raise ValueError(f"ax must hold {count} Axes, one per {what}; got {np.size(ax)}.")
+    return list(np.ravel(ax))

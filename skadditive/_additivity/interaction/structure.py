@@ -16,7 +16,7 @@ from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio
 from skadditive._additivity.suspects import lacks_main_effects
 from skadditive._arguments import check_alpha
-from skadditive._arrays.centring import magnitude
+from skadditive._arrays.centring import length, magnitude
 from skadditive._data.design import Design, Observations
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model, cell_means
@@ -179,12 +179,6 @@ def pair_geometry(
         (fitted(rows * weights * balance), fitted(columns * weights / balance)),
         fitted((values / (total_length or 1)) ** 2),
     )
-
-
-def length(values: Array) -> float:
-    """Return the root of the sum of squares, without overflow."""
-    scale = magnitude(values)
-    return float(scale * np.linalg.norm(values / scale))
 
 
 def _line(markers: Array) -> tuple[Array, float]:
