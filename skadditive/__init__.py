@@ -39,6 +39,7 @@ from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.nonadditivity import nonadditivity_test
 from skadditive._experiments.stability import StabilityResult, stability
 from skadditive._experiments.variances import VarianceComponentsResult, variance_components
+from skadditive._factorials.construction import TwoLevelDesign, two_level_design
 from skadditive._factorials.factorial import factorial_effects
 from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._factorials.surface import response_surface
@@ -78,6 +79,7 @@ __all__ = [
     "Table",
     "Tucker3Decomposer",
     "TuckerRanksResult",
+    "TwoLevelDesign",
     "UntestableWarning",
     "VarianceComponentsResult",
     "adjusted_means",
@@ -105,6 +107,7 @@ __all__ = [
     "simulate_power",
     "stability",
     "to_table",
+    "two_level_design",
     "variance_components",
 ]
 

@@ -21,7 +21,7 @@ from skadditive._findings import finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, factor_label, listing, p_is
+from skadditive._results import Row, Tabular, factor_label, listing, p_is, term_label
 from skadditive._tucker.tensors import free_parameters
 from skadditive._typing import Array, Term
 from skadditive._warnings import UntestableWarning, warn
@@ -39,6 +39,7 @@ _PATTERNS = {
     "kendall": "the difference between the two levels changes with the size of the values",
 }
 
+_MANDEL = {"concurrence": "Tukey's model", "nonconcurrence": "Mandel's beyond Tukey's"}
 MethodLike = str | Callable[..., Any]
 _WORTH_A_CAVEAT = 0.1  # the largest p-value
 NO_RESIDUALS = (
@@ -179,11 +180,21 @@ class NonadditivityResult(Tabular):
         return [{"method": name, **values} for name, values in members.items()] or [own]
 
     def _printed_rows(self) -> Sequence[Row]:
-        return self._rows() if "members" in self.details else ()
+        if "members" in self.details:
+            return self._rows()
+        if self.null != "analytic":  # the parts have F tests, which hold only where the whole does
+            return ()
+        parts = {label: self.details[key] for key, label in _MANDEL.items() if key in self.details}
+        return [
+            {"part": name, **part, "df": part["df"][0]}
+            for name, part in self.details.get("partial_tests", parts).items()
+        ]
 
     @property
     def _notes(self) -> Sequence[str]:  # type: ignore[override]
-        notes = (self._carriers, *self.details.get("notes", ()))
+        covariates = self.details["covariates"] if "partial_tests" in self.details else {}
+        key = "; ".join(f"{h} = ({') ('.join(map(term_label, t))})" for h, t in covariates.items())
+        notes = (self._carriers, key and f"{key}.", *self.details.get("notes", ()))
         return [note for note in notes if note and note not in self.caveats]
 
 

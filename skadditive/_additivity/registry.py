@@ -124,7 +124,9 @@ def omitted_interaction(model: AdditiveModel, options: Options) -> str | None:
 
 
 def two_factor_terms(model: AdditiveModel, options: Options) -> str | None:
-    count = len(marasinghe_boik_products(model))
+    if check_count("The option 'degree'", options["degree"]) > 2:
+        return "degree must be 1 or 2"
+    count = len(marasinghe_boik_products(model, options["degree"]))
     if not count:
         return "it needs three factors, and a model with their two-factor interactions"
     return None if model.df > count else f"it needs {count + 1} residual degrees of freedom"

@@ -45,14 +45,17 @@ from skadditive._tucker.multiplicative import (
     with_terms,
 )
 from skadditive._tucker.regression import (
+    NAMED_MODELS,
     PRODUCT_MODELS,
     fit_effect_products,
     fit_free_scores,
+    named_model,
     products_at,
 )
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
 from skadditive._warnings import warn, warn_ignored, warn_unconverged
 
+_FREE_SCORES = "multiplicative", "general"
 _AUTO_ALPHA = 0.05
 _IMPORTANCE_PROBES = 4000
 
@@ -71,7 +74,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         the other effects for each level of the first factor; ``"harter_lum"``, a multiple of
         the product of all main effects; ``"marasinghe_boik"``, each main effect times the other
         two factors' interaction; or ``"multiplicative"``, with free scores: AMMI for two
-        factors and Tucker3 for more.
+        factors and Tucker3 for more. Or any `model` that `diagnose_structure` names, as in the
+        notes.
     n_components : int, tuple of int or "auto", default=1
         The ranks of the multiplicative term. A single number is capped for each factor.
         ``"auto"`` tests one more term at a time, at 0.05.
@@ -144,6 +148,21 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     scores [3]_, where a and b are the main effects. All are fitted by weighted least squares,
     or under a family by minimising the deviance.
 
+    See's models [4]_ bring their own additive terms. H, L and F stand for the first, second and
+    third factor.
+
+    - ``"additive"`` has the main effects alone, and ``"general"`` is ``"multiplicative"``.
+    - ``"concurrent"``: for one c, ``1 + c * (y - mean)`` is the product of ``1 + c * a[i]`` over
+      all the factors.
+    - ``"rows-linear"`` is Mandel's model, and ``"columns-linear"`` the same for the second factor.
+    - ``"trilinear"`` has a multiple of each product of two or three main effects.
+    - ``"F-bilinear"``: each level of the third factor has its own multiples of ``a[i]``, ``b[j]``
+      and their product.
+    - ``"F*-linear"``: each cell of the other two factors has its own mean, and its own slope on
+      the third factor's effects.
+    - ``"F-interaction-free"`` has the two-factor interactions of the third factor, and
+      ``"F*-interaction-free"`` only that of the other two.
+
     In unobserved cells, and where it overlaps the additive effects, each multiplicative
     component is drawn towards zero by the share of it that noise could explain. If a product of
     effects runs off to huge values, the fit warns and keeps its first step.
@@ -156,6 +175,8 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
        American Statistical Association 56(296), 878-888.
     .. [3] Gauch, H. G. (1988). "Model selection and validation for yield trials with
        interaction". Biometrics 44(3), 705-715.
+    .. [4] See, K. (1993). Three-mode principal component analysis in designed experiments.
+       Dissertation, Virginia Polytechnic Institute and State University.
 
     Examples
     --------
@@ -214,13 +235,17 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         InteractionRegressor
             The fitted estimator.
         """
-        check_choice("interaction", self.interaction, ("none", *PRODUCT_MODELS, "multiplicative"))
+        choices = dict.fromkeys(["none", *PRODUCT_MODELS, *_FREE_SCORES, *NAMED_MODELS])
+        check_choice("interaction", self.interaction, choices)
         check_choice("handle_unknown", self.handle_unknown, ("warn", "ignore", "error"))
         max_iter = check_count("max_iter", self.max_iter)
         tol = check_number("tol", self.tol, allow_zero=True)
         data, names = self._read(X, y, sample_weight)
         design = data.design
-        model = build_model(design, self.order, self.terms)
+        if self.interaction in NAMED_MODELS:
+            model = named_model(self.interaction, design)
+        else:
+            model = build_model(design, self.order, self.terms)
         self._check_settings()
         data, unit, origin = standardised(data)
 
@@ -228,7 +253,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             fit = fit_effect_products(data, model, self.interaction, max_iter, tol)
         else:
             runner = Runner.create(self.random_state or 0)
-            ranks = {} if self.interaction == "none" else self._ranks(data, model, runner)
+            ranks = self._ranks(data, model, runner) if self.interaction in _FREE_SCORES else {}
             fit = fit_free_scores(data, model, ranks, runner.rng(), max_iter, tol)
         if fit.fault:
             warn_unconverged(f"The {self.interaction} fit", fit.fault)
@@ -307,7 +332,9 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
 
     def _check_settings(self) -> None:
         """Warn of arguments that are ignored."""
-        if self.interaction != "multiplicative":
+        if self.interaction in NAMED_MODELS and (self.order != "auto" or self.terms is not None):
+            warn_ignored(["order", "terms"], f"interaction={self.interaction!r} has its own terms")
+        if self.interaction not in _FREE_SCORES:
             was_passed = {
                 "n_components": self.n_components != 1,
                 "multiplicative_terms": self.multiplicative_terms is not None,
@@ -319,7 +346,9 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     def coef_(self) -> Array:
         """The multiples of the products of effects, in the response's units.
 
-        For ``"mandel"``, each slope less one. Empty for free scores. It is not one weight per
+        For ``"mandel"``, each slope less one. In See's linear, bilinear and trilinear models, the
+        first axis runs over the products, the smaller first, and any others over the levels of the
+        free factors. Empty for free scores. It is not one weight per
         feature, so give a selector such as ``RFE`` ``importance_getter="feature_importances_"``.
         """
         check_is_fitted(self, "effects_")
@@ -329,8 +358,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
                 "per feature: give a selector importance_getter='feature_importances_'."
             )
         with np.errstate(over="ignore"):
-            power = 1 - len(self._products[0]) if self._products else 0
-            return self._coefficients * self._unit**power
+            # Where the coefficients are fewer, or more, than the products, those have one size.
+            sizes = [len(terms) for terms in self._products[: len(self._coefficients)]] or [1]
+            powers = 1 - np.array(sizes if len(sizes) == len(self._coefficients) else sizes[:1])
+            return (self._coefficients.T * self._unit**powers).T
 
     @property
     def feature_importances_(self) -> Array:

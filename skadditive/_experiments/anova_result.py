@@ -105,6 +105,19 @@ class AnovaResult(Tabular):
         }
         return {s: v / (v + self.df_denominator[s]) if v >= 0 else v for s, v in gains.items()}
 
+    @property
+    def core_ratios(self) -> dict[Hashable, float]:
+        """See's ratio of each core entry's mean square to the residual's, both on their `null_df`.
+
+        An entry that is only noise has a ratio near one. It is no F statistic.
+        """
+        entries = [source for source in self.null_df if str(source).startswith("core ")]
+        rest = self._mean_square(RESIDUAL, self.null_df) if entries else np.nan
+        return {s: self._mean_square(s, self.null_df) / (rest or np.nan) for s in entries}
+
+    def _mean_square(self, source: Hashable, df: Mapping[Hashable, float]) -> float:
+        return self.sum_of_squares[source] / (df.get(source) or np.nan)
+
     def _heading(self) -> str:
         variance = format_value(self.error_variance) or "unknown"
         if self._family != "normal":
@@ -120,6 +133,7 @@ class AnovaResult(Tabular):
             df != self.df.get(self.error_source.get(source, RESIDUAL)) and not np.isnan(df)
             for source, df in self.df_denominator.items()
         )
+        ratios = self.core_ratios
         has_fewer = any(df < self.df[source] for source, df in self.df_numerator.items())
         return [
             {
@@ -127,7 +141,10 @@ class AnovaResult(Tabular):
                 "df": self.df.get(source, np.nan),
                 **({"null_df": self.null_df.get(source, np.nan)} if self.null_df else {}),
                 "sum_of_squares": squares,
-                "mean_square": squares / self.df[source] if self.df.get(source) else np.nan,
+                "mean_square": self._mean_square(
+                    source, self.null_df if source in ratios else self.df
+                ),
+                **({"ratio": ratios.get(source, np.nan)} if ratios else {}),
                 "F": self.statistic.get(source, np.nan),
                 "pvalue": self.pvalue.get(source, np.nan),
                 **({"df_F": self.df_numerator.get(source, np.nan)} if has_fewer else {}),

@@ -151,7 +151,7 @@ def judge(
     if pool is not None:
         sigma = pool.errors(sizes[None], pool.residuals[None])[0]
     else:
-        sigma = stratum.sigma if df else _pseudo_standard_errors(sizes[None])[0]
+        sigma = stratum.sigma if df else pseudo_standard_errors(sizes[None])[0]
     ratios = sizes / sigma if sigma * stratum.spreads.min() > rounding else blank
     root = None if stratum.correlation is None else _root(stratum.correlation)
     work = partial(_draw_ratios, count, root, df, pool)
@@ -192,7 +192,7 @@ def _root(correlation: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
-def _pseudo_standard_errors(sizes: Array) -> Array:
+def pseudo_standard_errors(sizes: Array) -> Array:
     """Return Lenth's estimate for each row: 1.5 times the median of the sizes under 2.5 s0."""
     ordered = np.sort(sizes, axis=1)
     first = 1.5 * sorted_medians(ordered)
@@ -211,6 +211,6 @@ def _draw_ratios(
     if pool is not None:
         errors = pool.errors(sizes, rng.standard_normal((size, len(pool.residuals))))
     else:
-        errors = np.sqrt(rng.chisquare(df, size) / df) if df else _pseudo_standard_errors(sizes)
+        errors = np.sqrt(rng.chisquare(df, size) / df) if df else pseudo_standard_errors(sizes)
     needed = 0 if df else _POOLED_EFFECTS if root is None else count
     return np.column_stack([sizes[:, :needed], sizes.max(axis=1)]) / errors[:, None]

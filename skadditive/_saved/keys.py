@@ -22,6 +22,7 @@ from skadditive._experiments.comparisons import Comparison, Comparisons, Planned
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.stability import StabilityResult
 from skadditive._experiments.variances import VarianceComponentsResult
+from skadditive._factorials.construction import TwoLevelDesign
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
 from skadditive._factorials.polynomials import Coding, Polynomial
 from skadditive._factorials.shape import OptimumResult
@@ -84,6 +85,7 @@ CLASSES: dict[str, type] = {
     "Table": Table,
     "Tucker3Decomposer": Tucker3Decomposer,
     "TuckerRanksResult": TuckerRanksResult,
+    "TwoLevelDesign": TwoLevelDesign,
     "VarianceComponentsResult": VarianceComponentsResult,
     "Variances": Variances,
 }

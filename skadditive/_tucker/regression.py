@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from skadditive._arrays.centring import centre, standardise
 from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix
-from skadditive._data.design import Observations
+from skadditive._data.design import Design, Observations
+from skadditive._data.terms import closure, join, subsets
 from skadditive._linear.additive.effects import at_rows, fit_slopes, sum_at_rows
 from skadditive._linear.additive.model import (
     AdditiveModel,
@@ -36,7 +37,39 @@ _PRODUCTS = {
     "harter_lum": harter_lum_products,
     "marasinghe_boik": marasinghe_boik_products,
 }
-PRODUCT_MODELS = tuple(_PRODUCTS)
+_MOST_CONCURRENT = 12  # factors, each set of which has a product
+
+
+class NamedModel(NamedTuple):
+    """One of the models that See names, for a table of `ndim` factors, or of any number."""
+
+    ndim: int | None = None
+    straight: Axes = ()  # the factors in whose main effects the response is linear
+    pairs: Sequence[Axes] = ()  # those whose interaction is free
+
+    @property
+    def free(self) -> Axes:
+        """The factors whose cells each have their own coefficient of every product."""
+        return tuple(a for a in range(self.ndim or 0) if a not in self.straight)
+
+
+NAMED_MODELS = {
+    "additive": NamedModel(),
+    "concurrent": NamedModel(),
+    "rows-linear": NamedModel(2, (1,)),
+    "columns-linear": NamedModel(2, (0,)),
+    "trilinear": NamedModel(3, (0, 1, 2)),
+}
+# A three-way table has horizontal, lateral and frontal slices, across its factors in turn.
+for _letter, _axis, _others in [("H", 0, (1, 2)), ("L", 1, (0, 2)), ("F", 2, (0, 1))]:
+    NAMED_MODELS |= {
+        f"{_letter}-bilinear": NamedModel(3, _others),
+        f"{_letter}*-linear": NamedModel(3, (_axis,), [_others]),
+        f"{_letter}-interaction-free": NamedModel(3, (), [join((_axis,), (a,)) for a in _others]),
+        f"{_letter}*-interaction-free": NamedModel(3, (), [_others]),
+    }
+_BY_CELLS = {name: named for name, named in NAMED_MODELS.items() if named.straight}
+PRODUCT_MODELS = (*_PRODUCTS, "concurrent", *_BY_CELLS)
 
 # With weak effects and missing cells, least squares can trade effects near zero for
 # coefficients near infinity. Predictions so many times the data's size are the sign.
@@ -60,6 +93,26 @@ class Regression(NamedTuple):
     fault: str = ""  # why the steps were given up, and the way out
 
 
+def named_model(name: str, design: Design) -> AdditiveModel:
+    """Return the additive part of one of See's models."""
+    ndim, _, pairs = NAMED_MODELS[name]
+    if ndim not in (None, design.ndim) or (name == "concurrent" and design.ndim > _MOST_CONCURRENT):
+        raise ValueError(
+            f"interaction={name!r} is a model of {ndim or f'at most {_MOST_CONCURRENT}'} factors, "
+            f"and X has {design.ndim} that vary. Declare any blocks in an Experiment."
+        )
+    return AdditiveModel(design, closure([*((axis,) for axis in range(design.ndim)), *pairs]))
+
+
+def _products_of(interaction: str, model: AdditiveModel) -> list[Product]:
+    if interaction in _PRODUCTS:
+        return _PRODUCTS[interaction](model)
+    named = NAMED_MODELS[interaction]
+    # One effect alone is a product only where its coefficient varies.
+    sets = sorted(subsets(named.straight or range(model.design.ndim)), key=len)
+    return [tuple((a,) for a in axes) for axes in sets if len(axes) + bool(named.free) > 1]
+
+
 def products_at(
     interaction: str,
     effects: Mapping[Axes, Array],
@@ -70,8 +123,11 @@ def products_at(
     """Evaluate the interaction at coded rows."""
     total = np.zeros(codes.shape[1])
     for number, terms in enumerate(factors):
-        places = _places(interaction, number, codes)
-        weight = np.where(places >= 0, coefficients[places], 0)  # a new level has no slope
+        places = _places(interaction, number, codes, coefficients.shape)
+        average = coefficients[number].mean() if interaction in _BY_CELLS else 0  # for a new level
+        weight = np.where(places >= 0, coefficients.take(places), average) ** _power(
+            interaction, terms
+        )
         total += prod((at_rows(effects[t][None], t, codes)[0] for t in terms), start=weight)
     return total
 
@@ -86,7 +142,7 @@ def fit_products(
     The first step gives the coefficients that the matching test reports. Later ones
     let the effects move too.
     """
-    factors = _PRODUCTS[interaction](model)
+    factors = _products_of(interaction, model)
     if not factors:
         raise ValueError(
             f"interaction={interaction!r} has no product to fit on this design (n_samples="
@@ -140,11 +196,22 @@ def fit_products(
     )
 
 
-def _places(interaction: str, number: int, codes: Array) -> Array:
-    """Say which coefficient each row's product takes: its level's, its own, or the one."""
+def _places(interaction: str, number: int, codes: Array, shape: Shape = ()) -> Array:
+    """Say which coefficient each row's product takes: its level's, its own, or the one.
+
+    In See's models each product has one for every cell of the free factors, in this `shape`.
+    """
+    if interaction in _BY_CELLS:
+        cells = [np.full(codes.shape[1], number), *codes[list(_BY_CELLS[interaction].free)]]
+        return np.where(np.min(cells, axis=0) < 0, -1, np.ravel_multi_index(cells, shape, "clip"))
     if interaction == "mandel":
         return codes[0]
     return np.full(codes.shape[1], number if interaction == "marasinghe_boik" else 0)
+
+
+def _power(interaction: str, terms: Product) -> int:
+    """The concurrent model gives a product of k effects its coefficient to the power k - 1."""
+    return len(terms) - 1 if interaction == "concurrent" else 1
 
 
 Parameters = dict[Any, Array]  # the effects by term, and the coefficients under None
@@ -168,8 +235,11 @@ class _Problem:
 
     def start(self, y: Array) -> Parameters:
         effects = {term: values[0] for term, values in self.model.effects(y[None]).items()}
-        count = _places(self.interaction, len(self.factors) - 1, self.codes).max() + 1
-        return {**effects, None: np.zeros(count)}
+        if named := _BY_CELLS.get(self.interaction):
+            shape = len(self.factors), *(self.model.design.shape[axis] for axis in named.free)
+        else:
+            shape = (_places(self.interaction, len(self.factors) - 1, self.codes).max() + 1,)
+        return {**effects, None: np.zeros(shape)}
 
     def predict(self, parameters: Parameters, codes: Array | None = None) -> Array:
         codes = self.codes if codes is None else codes
@@ -184,6 +254,13 @@ class _Problem:
 
     def _off_covariates(self, values: Array) -> Array:
         return values - self._covariates @ (values @ self._covariates)
+
+    def _centred(self, coefficients: Array) -> Array:
+        """In See's models, the mean slope on one effect is that effect itself."""
+        for number, terms in enumerate(self.factors if self.interaction in _BY_CELLS else ()):
+            if len(terms) == 1:
+                coefficients[number] -= coefficients[number].mean()
+        return coefficients
 
     def has_collapsed(self, parameters: Parameters, start: Parameters) -> bool:
         def size(effects: Parameters) -> float:
@@ -205,11 +282,13 @@ class _Problem:
         } | {None: []}
         for number, terms in enumerate(self.factors):
             rows = {term: parameters[term].ravel()[cells[term]] for term in terms}
-            places = _places(self.interaction, number, codes)
-            blocks[None].append((places, prod(rows.values())))
+            places = _places(self.interaction, number, codes, parameters[None].shape)
+            coefficients, power = parameters[None].take(places), _power(self.interaction, terms)
+            slope = power * coefficients ** (power - 1)
+            blocks[None].append((places, prod(rows.values(), start=slope)))
             for term in terms:
                 others = (rows[other] for other in terms if other != term)
-                blocks[term].append((cells[term], prod(others, start=parameters[None][places])))
+                blocks[term].append((cells[term], prod(others, start=coefficients**power)))
         scales, columns = {}, []
         for key, pieces in blocks.items():
             size = parameters[key].size
@@ -225,7 +304,9 @@ class _Problem:
             change = {}
             for key, part in zip(parameters, np.split(vector, ends[:-1]), strict=True):
                 values = scales[key] * part.reshape(parameters[key].shape)
-                change[key] = values if key is None else centre(values, range(values.ndim))
+                change[key] = (
+                    self._centred(values) if key is None else centre(values, range(values.ndim))
+                )
             return change
 
         def constrain(vector: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from sklearn.utils.validation import check_is_fitted
 
 from skadditive._additivity.interaction.structure import BiplotGeometry
@@ -204,7 +205,10 @@ class BiplotDisplay(Display):
             self.scatters_.append(
                 ax.scatter(*markers.T, color=colour, marker=marker, s=size, zorder=2.5, **shade)
             )
-            if self.fit_lines:
+            if self.fit_lines and not is_flat:
+                self.lines_ += _draw_plane(ax, markers, geometry.planes[side], colour)
+                names[side] += f" (flatness {geometry.flatness[side]:.3f})"
+            elif self.fit_lines:
                 middle, direction = markers.mean(axis=0), geometry.directions[side]
                 along = (markers - middle) @ direction
                 ends = middle + 1.1 * np.outer([along.min(), along.max()], direction)
@@ -237,6 +241,8 @@ class BiplotDisplay(Display):
         ]
 
     def _title(self) -> str:
+        if self.fit_lines and self._projection:
+            return f"The planes meet at {self.geometry.plane_angle:.1f}\N{DEGREE SIGN}"
         if self.fit_lines:
             return f"The lines meet at {self.geometry.angle:.1f}\N{DEGREE SIGN}"
         response = self._response
@@ -314,6 +320,16 @@ def _rays(ax: Axes, ends: Any, **style: Any) -> LineCollection:
     rays = LineCollection(list(np.stack([np.zeros_like(ends), ends], axis=1)), **style)
     ax.add_collection(rays, autolim=False)
     return rays
+
+
+def _draw_plane(ax: Any, markers: Array, plane: Array, colour: str) -> list[Line2D]:
+    """Shade the rectangle of a plane that holds the markers, and return its outline."""
+    middle = markers.mean(axis=0)
+    within = (markers - middle) @ plane.T
+    (left, low), (right, high) = within.min(axis=0), within.max(axis=0)
+    corners = middle + np.array([[left, low], [right, low], [right, high], [left, high]]) @ plane
+    ax.add_collection3d(Poly3DCollection([corners], facecolor=colour, alpha=0.12))
+    return list(ax.plot(*np.r_[corners, corners[:1]].T, color=colour, linewidth=0.9))
 
 
 def _fit_cube(ax: Any, points: Any, z_label: str) -> None:

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from scipy import special
 
+from skadditive._arguments import check_alpha
 from skadditive._data.design import find_factor
 from skadditive._factorials.contrasts import power_label
 from skadditive._factorials.factorial import factorial_effects
@@ -18,9 +19,15 @@ from skadditive._factorials.factorial_result import ErrorTerm, FactorialResult
 from skadditive._factorials.shape import format_setting, moving_axes, printed_units
 from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._factorials.table_contrasts import table_contrasts
+from skadditive._input.reader import read
+from skadditive._input.records import FACTORIAL, TABLE_PICTURE
+from skadditive._linear.additive.model import cell_means
 from skadditive._pictures.layout import response_label, shorten
+from skadditive._resampling.runner import Runner
 from skadditive._results import factor_label, p_is
-from skadditive._typing import Array
+from skadditive._typing import Array, Seed
+from skadditive._warnings import design_warnings_muted
 from skadditive.plot._display import (
     BLUE,
     GREY,
@@ -50,6 +57,9 @@ class HalfNormalDisplay(Display):
 
     Attributes
     ----------
+    sigma : float
+        The estimate of a cell's standard deviation, from `from_data` of a complete table with
+        one value per cell; otherwise NaN.
     scatter_ : PathCollection
         The effects, stratum by stratum, from the largest down.
     margin_lines_ : list of Line2D
@@ -71,6 +81,10 @@ class HalfNormalDisplay(Display):
     The i-th smallest of m sizes is drawn at the half-normal quantile of (i - 0.5) / m [1]_.
     Effects of unequal precision are scaled to that of the first in their stratum.
 
+    A table with more than three levels of some factor is split into orthogonal contrasts of length
+    one: polynomials for levels that are numbers, and otherwise each level against those before it.
+    Lenth's method then estimates sigma from the contrasts of interaction.
+
     References
     ----------
     .. [1] Daniel, C. (1959). Use of half-normal plots in interpreting factorial two-level
@@ -85,13 +99,13 @@ class HalfNormalDisplay(Display):
     """
 
     def __init__(self, result: FactorialResult) -> None:
-        self.result = result
+        self.result, self.sigma = result, np.nan
 
     @classmethod
     def from_data(
         cls, X: Any, y: Any = None, *, ax: Axes | None = None, **options: Any
     ) -> "HalfNormalDisplay":
-        """Estimate the effects of a factorial, and plot them.
+        """Plot the effects of a factorial, or the contrasts of any complete table.
 
         Parameters
         ----------
@@ -102,14 +116,26 @@ class HalfNormalDisplay(Display):
         ax : Axes, optional
             Where to draw. By default, on a new figure.
         **options : dict
-            Keyword arguments of `factorial_effects`, such as `blocks` and `alpha`.
+            Keyword arguments of `factorial_effects`, such as `blocks` and `alpha`. A table with
+            more than three levels of some factor takes only `alpha` and `random_state`.
 
         Returns
         -------
         HalfNormalDisplay
             The display, already drawn.
         """
-        return cls(factorial_effects(X, y, **options)).plot(ax)
+        with design_warnings_muted():  # they are given below
+            design = read(X, y, FACTORIAL, replicates=options.get("replicates", "auto")).design
+        if max(design.shape) > 3 and "blocks" not in options:
+            display = cls(_of_table(X, y, **options))
+            display.sigma = display.result.pseudo_standard_error
+            return display.plot(ax)
+        display = cls(factorial_effects(X, y, **options))
+        if design.is_plain_table and "blocks" not in options:
+            # The first effect is a contrast of the cells, whose standard error is the result's.
+            share = np.mean(np.isin(design.codes[0], (0, design.shape[0] - 1)))
+            display.sigma = display.result.pseudo_standard_error * (share * design.size) ** 0.5 / 2
+        return display.plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         result, strata = self.result, self.result._error_terms
@@ -133,8 +159,11 @@ class HalfNormalDisplay(Display):
                 name = f"{stratum.name} (not tested)" if np.isnan(margin) else stratum.name
                 keys[name] = Line2D([], [], linestyle="", **style)
         margin_colour = GREY if is_split else RED
+        noise = (
+            "" if np.isnan(self.sigma) else f" (\N{GREEK SMALL LETTER SIGMA} = {self.sigma:.3g})"
+        )
         keys |= {
-            "noise alone": Line2D([], [], color=GREY, linewidth=0.9),
+            f"noise alone{noise}": Line2D([], [], color=GREY, linewidth=0.9),
             "margin of error": Line2D([], [], color=margin_colour, linestyle="--"),
             "simultaneous margin": Line2D([], [], color=margin_colour, linestyle=":"),
         }
@@ -145,7 +174,7 @@ class HalfNormalDisplay(Display):
         self.scatter_.set_paths([m.get_path().transformed(m.get_transform()) for m in markers])
         ax.margins(0.08)
         add_legend(ax, list(keys.values()), list(keys), loc="upper left")
-        labels = shorten(list(active.values()))
+        labels = shorten(list(active.values()), 48)
         self.labels_ = label_points(ax, xy, dict(zip(active, labels, strict=True)))
         size = "size of effect" + ("" if result._response is None else f" on {result._response}")
         if any(not np.allclose([*s.relative_errors.values()], 1) for s in strata):
@@ -163,6 +192,11 @@ class HalfNormalDisplay(Display):
             ax.axhline(error * stratum.critical_value, color=colour or RED, ls="--"),
             ax.axhline(error * stratum.simultaneous_critical_value, color=colour or RED, ls=":"),
         ]
+
+
+def _of_table(X: Any, y: Any, *, alpha: float = 0.05, random_state: Seed = 0) -> FactorialResult:
+    data = cell_means(read(X, y, TABLE_PICTURE))
+    return table_contrasts(data, check_alpha(alpha), Runner.create(random_state))
 
 
 class SurfaceDisplay(Display):

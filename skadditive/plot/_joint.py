@@ -73,7 +73,11 @@ class JointPlotDisplay:
     Notes
     -----
     A Tucker model is fitted to the uncentred table. A pair's markers are its loadings, scaled
-    by the slice of the core that belongs to the third factor's first component.
+    by the slice of the core that belongs to one component of the third factor.
+
+    In three dimensions, markers on two planes mean that the pair's interaction has rank two at
+    most, and planes at right angles that it has rank one (See's theorem 4.4.3). Any three markers
+    lie on a plane, so this needs four levels.
 
     Examples
     --------
@@ -85,11 +89,18 @@ class JointPlotDisplay:
     """
 
     def __init__(self, geometries: Sequence[BiplotGeometry]) -> None:
-        self.geometries, self._is_raw = geometries, True
+        self.geometries, self._is_raw, self._core_slice = geometries, True, 0
 
     @classmethod
     def from_data(
-        cls, X: Any, y: Any = None, *, pair: Any = None, n_dimensions: int = 2, ax: Any = None
+        cls,
+        X: Any,
+        y: Any = None,
+        *,
+        pair: Any = None,
+        n_dimensions: int = 2,
+        core_slice: int = 0,
+        ax: Any = None,
     ) -> "JointPlotDisplay":
         """Plot a complete table of three factors.
 
@@ -103,7 +114,9 @@ class JointPlotDisplay:
         pair : pair of str or int, optional
             The two factors to plot. By default, all three pairs.
         n_dimensions : {2, 3}, default=2
-            The dimensions of each plot.
+            The dimensions of each plot. With three, the markers get planes in the place of lines.
+        core_slice : int, default=0
+            The component of the third factor whose slice of the core is shown, counted from 0.
         ax : Axes or sequence of Axes, optional
             One per pair. By default, a new figure.
 
@@ -120,12 +133,12 @@ class JointPlotDisplay:
             raise ValueError(
                 f"Joint plots need three factors; got {design.ndim}. For two, use BiplotDisplay."
             )
-        geometries = raw_geometry(data, n_dimensions, "A joint plot")
-        return cls._of_pair(design, geometries, pair, is_raw(data)).plot(ax)
+        geometries = raw_geometry(data, n_dimensions, "A joint plot", core_slice)
+        return cls._of_pair(design, geometries, pair, is_raw(data), core_slice).plot(ax)
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, *, pair: Any = None, ax: Any = None
+        cls, estimator: Any, X: Any, *, pair: Any = None, core_slice: int = 0, ax: Any = None
     ) -> "JointPlotDisplay":
         """Plot a fitted decomposition of samples that are matrices, with the labels of X.
 
@@ -138,6 +151,8 @@ class JointPlotDisplay:
             an xarray object or a list of data frames gives the labels.
         pair : pair of str or int, optional
             The two factors to plot. By default, all three pairs.
+        core_slice : int, default=0
+            The component of the third factor whose slice of the core is shown, counted from 0.
         ax : Axes or sequence of Axes, optional
             One per pair. By default, a new figure.
 
@@ -180,20 +195,24 @@ class JointPlotDisplay:
             and min(core.shape) > 1
             and is_raw(observe_table(table, keep_constant_factors=True))
         )
-        return cls._of_pair(
-            design, joint_geometry(design, core, loadings, total), pair, has_readings
-        ).plot(ax)
+        geometries = joint_geometry(design, core, loadings, total, core_slice=core_slice)
+        return cls._of_pair(design, geometries, pair, has_readings, core_slice).plot(ax)
 
     @classmethod
     def _of_pair(
-        cls, design: Design, geometries: Sequence[BiplotGeometry], pair: Any, has_readings: bool
+        cls,
+        design: Design,
+        geometries: Sequence[BiplotGeometry],
+        pair: Any,
+        has_readings: bool,
+        core_slice: int,
     ) -> "JointPlotDisplay":
         if pair is not None:
             wanted = design.name(tuple(sorted(map(design.axis_of, pair))))
             if not (geometries := [g for g in geometries if g.factors == wanted]):
                 raise ValueError(f"pair must name two different factors; got {pair!r}.")
         display = cls(geometries)
-        display._is_raw = has_readings
+        display._is_raw, display._core_slice = has_readings, core_slice
         return display
 
     def plot(self, ax: Any = None) -> "JointPlotDisplay":
@@ -209,7 +228,8 @@ class JointPlotDisplay:
         JointPlotDisplay
             This display, with its artists as attributes.
         """
-        settings = Picture("biplot", {"kind": "joint", "fit_lines": self._is_raw})
+        remark = f"core slice {self._core_slice}" if self._core_slice else ""
+        settings = Picture("biplot", {"kind": "joint", "fit_lines": self._is_raw, "remark": remark})
         self.displays_ = [
             BiplotDisplay._of(settings.with_values(geometry=g)) for g in self.geometries
         ]

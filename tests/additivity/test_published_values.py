@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import printed
+from helpers import centre, printed
 
 from skadditive import critical_value, datasets, nonadditivity_test, product_effect_test
 
@@ -27,6 +27,47 @@ def test_gold_marasinghe_boik(gold):  # their table 4
     expected |= {"h3 after h1, h2": "1.62", "h1 after h2, h3": "3.27", "h2 after h1, h3": "4.27"}
     for name, value in expected.items():
         assert partial[name] == printed(value)
+
+
+def test_gold_table_4_is_printed_with_its_tests(gold):
+    result = nonadditivity_test(gold, method="marasinghe_boik")
+    tests = result.details["partial_tests"]
+    # The paper has 6.42 and 4.20 for the fourth and the eighth, against its own sums of squares.
+    ratios = [3.41, 6.32, 1.87, 6.52, 1.30, 3.78, 2.49, 4.18, 4.94]
+    assert [test["statistic"] for test in tests.values()] == pytest.approx(ratios, abs=0.006)
+    pvalues = [0.07, 0.02, 0.18, 0.01, 0.25, 0.06, 0.12, 0.05, 0.03]
+    assert [test["pvalue"] for test in tests.values()] == pytest.approx(pvalues, abs=0.01)
+    assert all(name in str(result) for name in tests)
+
+
+def test_the_six_terms_of_marasinghe_and_boik(gold):  # their model (12)
+    table = np.asarray(gold, dtype=float)
+    a, b, c = (
+        centre(table.mean(axis=axes, keepdims=True), [k])
+        for k, axes in enumerate([(1, 2), (0, 2), (0, 1)])
+    )
+    rho, nu, omega = (centre(table.mean(axis=k, keepdims=True), {0, 1, 2} - {k}) for k in range(3))
+    terms = [
+        a * rho,
+        b * nu,
+        c * omega,
+        centre(rho * nu, [2]),
+        centre(rho * omega, [1]),
+        centre(nu * omega, [0]),
+    ]
+    residuals = centre(table).ravel()
+    slopes, (left,), *_ = np.linalg.lstsq(np.reshape(terms, (6, -1)).T, residuals, rcond=None)
+    result = nonadditivity_test(gold, method="marasinghe_boik", method_params={"degree": 2})
+    assert result.df == (6, 50) and result.details["coefficients"] == pytest.approx(slopes)
+    assert result.statistic == pytest.approx((residuals @ residuals - left) / 6 / (left / 50))
+
+
+def test_mandels_model_against_tukeys_is_printed(sorghum):
+    mandel, tukey = (nonadditivity_test(sorghum, method=name) for name in ("mandel", "tukey"))
+    whole = np.sum(centre(np.asarray(sorghum, dtype=float)) ** 2)
+    small, large = (whole / (1 + r.statistic * r.df[0] / r.df[1]) for r in (tukey, mandel))
+    row = next(line for line in str(mandel).splitlines() if line.startswith("Mandel's beyond"))
+    assert float(row.split()[-2]) == pytest.approx((small - large) / 3 / (large / 8), abs=1e-3)
 
 
 def test_gold_likelihood_ratio(gold):

@@ -59,7 +59,8 @@ VARIANTS = [
     ),
     *moved(
         Tucker3Decomposer(),
-        n_components=[1, "auto"],
+        n_components=[1, "auto", 0.9],
+        non_negative=[True],
         center=[True],
         scale=[1],
         rotation=["varimax"],
@@ -82,7 +83,7 @@ VARIANTS = [
     ),
     *moved(
         InteractionRegressor(max_iter=3),
-        interaction=["none", "tukey", "mandel"],
+        interaction=["none", "tukey", "mandel", "additive"],
         n_components=[2, "auto"],
         order=[1],
         terms=[[(0,)]],

@@ -15,7 +15,7 @@ from skadditive._additivity.noise import choose_noise
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio
 from skadditive._additivity.suspects import lacks_main_effects
-from skadditive._arguments import check_alpha
+from skadditive._arguments import check_alpha, check_count
 from skadditive._arrays.centring import length, magnitude
 from skadditive._data.design import Design, Observations
 from skadditive._input.reader import read
@@ -87,17 +87,35 @@ class BiplotGeometry:
     @property
     def straightness(self) -> tuple[float, float]:
         """The share of each set of markers' variance that lies along its fitted line."""
-        return _line(self.markers[0])[1], _line(self.markers[1])[1]
+        first, second = (float(_spread(markers)[1][0]) for markers in self.markers)
+        return first, second
 
     @property
     def directions(self) -> tuple[Array, Array]:
         """The unit vectors of the two fitted lines."""
-        return _line(self.markers[0])[0], _line(self.markers[1])[0]
+        return _spread(self.markers[0])[0][0], _spread(self.markers[1])[0][0]
 
     @property
     def angle(self) -> float:
         """The angle between the fitted lines, from 0 to 90 degrees."""
         return float(np.degrees(np.arccos(min(abs(np.dot(*self.directions)), 1))))
+
+    @property
+    def flatness(self) -> tuple[float, float]:
+        """The share of each set of markers' variance that lies in its fitted plane."""
+        first, second = (float(_spread(markers)[1][:2].sum()) for markers in self.markers)
+        return first, second
+
+    @property
+    def planes(self) -> tuple[Array, Array]:
+        """Each fitted plane, as two orthonormal rows."""
+        return _spread(self.markers[0])[0][:2], _spread(self.markers[1])[0][:2]
+
+    @property
+    def plane_angle(self) -> float:
+        """The angle between the fitted planes, from 0 to 90 degrees; 0 in two dimensions."""
+        first, second = self.planes
+        return float(np.degrees(linalg.subspace_angles(first.T, second.T).max()))
 
     @property
     def form(self) -> str:
@@ -115,8 +133,10 @@ def linear_in(factor: Hashable) -> str:
     return f"linear in {factor}"
 
 
-def raw_geometry(data: Observations, dimensions: int, purpose: str) -> list[BiplotGeometry]:
-    """Decompose the raw table, and give the first core slice of each pair of factors."""
+def raw_geometry(
+    data: Observations, dimensions: int, purpose: str, core_slice: int = 0
+) -> list[BiplotGeometry]:
+    """Decompose the raw table, and give one core slice of each pair of factors."""
     design = data.design
     design.check_complete(purpose)
     if design.ndim > 3:
@@ -127,18 +147,28 @@ def raw_geometry(data: Observations, dimensions: int, purpose: str) -> list[Bipl
     fit = fit_tucker(table, capped_ranks(dimensions, design.shape), max_iter=2000, tol=1e-12)
     if not fit.converged:
         warn_unconverged("The fit behind the markers", "Read the plot with care.")
-    return joint_geometry(design, fit.core, fit.loadings, length(table), dimensions)
+    return joint_geometry(design, fit.core, fit.loadings, length(table), dimensions, core_slice)
 
 
 def joint_geometry(
-    design: Design, core: Array, loadings: Sequence[Array], total_length: float, dimensions: int = 2
+    design: Design,
+    core: Array,
+    loadings: Sequence[Array],
+    total_length: float,
+    dimensions: int = 2,
+    core_slice: int = 0,
 ) -> list[BiplotGeometry]:
-    """Give each pair of factors the slice of the core at the first component of any other."""
+    """Give each pair of factors the slice of the core at one component of any other."""
+    if check_count("core_slice", core_slice, minimum=0) >= min(core.shape):
+        raise ValueError(
+            f"core_slice must be less than {min(core.shape)}, as the core has the shape "
+            f"{core.shape}; got {core_slice}."
+        )
     geometries = []
     for pair in combinations(range(design.ndim), 2):
-        first_slice = core[tuple(slice(None) if a in pair else 0 for a in range(design.ndim))]
+        part = core[tuple(slice(None) if a in pair else core_slice for a in range(design.ndim))]
         own = [loadings[axis] for axis in pair]
-        geometries.append(pair_geometry(design, pair, first_slice, own, total_length, dimensions))
+        geometries.append(pair_geometry(design, pair, part, own, total_length, dimensions))
     return geometries
 
 
@@ -181,10 +211,11 @@ def pair_geometry(
     )
 
 
-def _line(markers: Array) -> tuple[Array, float]:
+def _spread(markers: Array) -> tuple[Array, Array]:
+    """Return the markers' principal directions as rows, and each one's share of their variance."""
     centred = markers - markers.mean(axis=0)
     _, values, directions = np.linalg.svd(centred / magnitude(centred), full_matrices=False)
-    return directions[0], float(values[0] ** 2 / (values @ values)) if values[0] else 1.0
+    return directions, values**2 / (values @ values) if values[0] else np.eye(len(values))[0]
 
 
 @dataclass(frozen=True, eq=False)

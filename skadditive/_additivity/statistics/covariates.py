@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.method import CovariateFit, regress
@@ -24,6 +24,7 @@ from skadditive._linear.additive.model import (
     mandel_products,
     marasinghe_boik_products,
 )
+from skadditive._linear.inference.estimates import f_test
 from skadditive._resampling.runner import block_slices
 from skadditive._typing import Array
 
@@ -100,23 +101,26 @@ def mandel_details(batch: Batch, fit: CovariateFit, *, axis: int) -> dict[str, A
     """Report the slopes, and test Tukey's concurrence against the rest of them."""
     model, slopes = batch.model, fit.coefficients[0] - fit.coefficients[0].mean()
     details: dict[str, Any] = {"coefficients": slopes, "slopes": 1 + slopes}
-    rank, df_error = int(fit.rank[0]), model.df - int(fit.rank[0])
     if model.holds((axis,)):
         concurrent = _other_effects(batch, axis) * batch.effect_at_rows((axis,))
         part = regress(batch, concurrent[:, None])
-        error = (batch.sum_of_squares - fit.explained) / df_error
-        for name, explained, df in (
-            ("concurrence", part.explained, int(part.rank[0])),
-            ("nonconcurrence", fit.explained - part.explained, rank - int(part.rank[0])),
-        ):
-            f = float((explained / df / error)[0]) if df else np.nan
-            details[name] = {
-                "sum_of_squares": batch.in_units(explained, 2),
-                "df": (df, df_error),
-                "statistic": f,
-                "pvalue": float(special.fdtrc(df, df_error, f)),
-            }
+        details["concurrence"] = _test_part(batch, fit, part.explained, int(part.rank[0]))
+        rest, df = fit.explained - part.explained, int(fit.rank[0] - part.rank[0])
+        details["nonconcurrence"] = _test_part(batch, fit, rest, df)
     return details
+
+
+def _test_part(batch: Batch, fit: CovariateFit, explained: Array, df: int) -> dict[str, Any]:
+    """Test a part of what the covariates explain, against what they all leave."""
+    df_error, squares = batch.model.df - int(fit.rank[0]), float(explained[0])
+    left = float(batch.sum_of_squares[0] - fit.explained[0])
+    statistic, pvalue = f_test(squares, df, left / max(df_error, 1), df_error)
+    return {
+        "sum_of_squares": batch.in_units(squares, 2),
+        "df": (df, df_error),
+        "statistic": statistic,
+        "pvalue": pvalue,
+    }
 
 
 def harter_lum(batch: Batch) -> CovariateFit:
@@ -130,31 +134,39 @@ def harter_lum_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
     return {"coefficients": _coefficients(batch, fit, 1 - len(factors))}
 
 
-def marasinghe_boik(batch: Batch) -> CovariateFit:
+def marasinghe_boik(batch: Batch, *, degree: int = 1) -> CovariateFit:
     """Regress on each main effect times the interaction of the other two factors."""
-    return regress(batch, _products(batch, marasinghe_boik_products(batch.model)))
+    return regress(batch, _products(batch, marasinghe_boik_products(batch.model, degree)))
 
 
-def marasinghe_boik_details(batch: Batch, fit: CovariateFit) -> dict[str, Any]:
+def marasinghe_boik_details(batch: Batch, fit: CovariateFit, *, degree: int) -> dict[str, Any]:
     """Report what each covariate explains alone, after one other, and after the rest."""
-    terms = marasinghe_boik_products(batch.model)
+    terms = marasinghe_boik_products(batch.model, degree)
     covariates = _products(batch, terms)
     names = [f"h{i + 1}" for i in range(len(terms))]
 
-    def explained(chosen: Sequence[int]) -> float:
-        return float(regress(batch, covariates[:, chosen]).explained[0]) if chosen else 0.0
+    def gain(number: int, earlier: Sequence[int]) -> tuple[str, dict[str, Any]]:
+        key = " after ".join(filter(None, [names[number], ", ".join(names[j] for j in earlier)]))
+        large = regress(batch, covariates[:, [*earlier, number]])
+        squares, df = large.explained, int(large.rank[0])
+        if earlier:
+            small = regress(batch, covariates[:, earlier])
+            squares, df = squares - small.explained, df - int(small.rank[0])
+        return key, _test_part(batch, fit, squares, df)
 
-    partial = {}
-    for i, name in enumerate(names):
-        others = [j for j in range(len(terms)) if j != i]
-        for earlier in [(), *combinations(others, 1), tuple(others)]:
-            key = f"{name} after {', '.join(names[j] for j in earlier)}" if earlier else name
-            partial[key] = batch.in_units(explained([*earlier, i]) - explained(list(earlier)), 2)
+    numbers, partial = range(len(terms)), {}
+    for i in numbers:
+        others = [j for j in numbers if j != i]
+        partial |= dict(gain(i, earlier) for earlier in [[], *([j] for j in others), others])
+    # The paper's table enters three covariates in turn, starting from each. More get one turn.
+    turns = [np.roll(numbers, -start).tolist() for start in range(3 if len(terms) == 3 else 1)]
+    tests = dict(gain(turn[k], sorted(turn[:k])) for turn in turns for k in numbers)
     design = batch.model.design
     return {
         "coefficients": _coefficients(batch, fit, -1),
         "covariates": {n: tuple(map(design.name, t)) for n, t in zip(names, terms, strict=True)},
-        "partial_sums_of_squares": partial,
+        "partial_sums_of_squares": {key: part["sum_of_squares"] for key, part in partial.items()},
+        "partial_tests": tests,
     }
 
 

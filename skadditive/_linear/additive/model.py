@@ -317,10 +317,11 @@ def harter_lum_products(model: AdditiveModel) -> list[Product]:
     return [] if model.holds(join(*mains)) else [mains]
 
 
-def marasinghe_boik_products(model: AdditiveModel) -> list[Product]:
+def marasinghe_boik_products(model: AdditiveModel, degree: int = 1) -> list[Product]:
     """Return each main effect times the interaction of two other factors.
 
-    With blocks or further factors, the triples that the model covers best are used.
+    The second degree adds the products of two such interactions. With blocks or further factors,
+    the triples that the model covers best are used.
     """
     triples = [
         [
@@ -332,7 +333,10 @@ def marasinghe_boik_products(model: AdditiveModel) -> list[Product]:
         if not model.holds(triple)
     ]
     most = max(map(len, triples), default=0)
-    return [product for triple in triples if len(triple) == most for product in triple]
+    triples = [triple for triple in triples if len(triple) == most]
+    first = [product for triple in triples for product in triple]
+    second = [(a, b) for triple in triples for (_, a), (_, b) in combinations(triple, 2)]
+    return first + second if degree == 2 else first
 
 
 def cell_means(data: Observations) -> Observations:
