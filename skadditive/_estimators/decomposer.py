@@ -1,7 +1,7 @@
 """The Tucker decomposition as a transformer."""
 
-from dataclasses import replace
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -18,33 +18,18 @@ from skadditive._arguments import (
     is_integer,
 )
 from skadditive._arrays.centring import explained_share, length
-from skadditive._arrays.least_squares import ratio
 from skadditive._estimators import base
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
 from skadditive._input.samples import check_not_long_format, in_batches, read_samples, shape_of
-from skadditive._tucker.non_negative import fit_non_negative, spare_ranks
-from skadditive._tucker.scores import (
-    non_negative_prior,
-    sample_spread,
-    score_prior,
-    variance_shares,
-)
-from skadditive._tucker.search import ranks_for_share, search_ranks
+from skadditive._tucker.decomposition import Decomposer, Decomposition, standard_cells
 from skadditive._tucker.sketch import Sketch
-from skadditive._tucker.solver import TuckerFit, fit_tucker
 from skadditive._tucker.tensors import (
-    level_units,
-    non_negative_components,
-    resolve_ranks,
     rotate_modes,
-    sample_components,
-    unfold,
+    score_sizes,
 )
-from skadditive._typing import Array, Seed, Shape
+from skadditive._typing import Array, Seed
 from skadditive._warnings import warn, warn_unconverged
-
-_NON_NEGATIVE_STARTS, _ROUGH_TOL = 3, 1e-3
 
 
 class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
@@ -161,8 +146,6 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
     0.9858
     """
 
-    _fitted_defaults: ClassVar[dict[str, Any]] = {"mean_": None, "scale_": None, "_sketch": None}
-
     def __init__(
         self,
         n_components: int | tuple[int, ...] | float | str = 2,
@@ -206,44 +189,15 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         Tucker3Decomposer
             The fitted estimator.
         """
-        self._check_settings()
         batches = in_batches(X)
         values = self._read(X[:: len(batches)] if batches[1:] else X, y, reset=True)
-        if np.isnan(values.flat[0]) and np.isnan(values).all():
-            raise ValueError("Every cell of the table is missing: the input is all NaN.")
-        self._unseen, origins = _unseen_cells(values), np.zeros(())
-        if (axis := self._scale_axis) is not None:
-            origins, self.scale_ = level_units(values, axis, self.center)
-            values = (values - origins) / self.scale_
-        shape, rng = (
-            (shape_of(X)[0] if batches[1:] else len(values), *values.shape[1:]),
-            self._rng(),
-        )
-        self.n_components_, guess = self._choose_ranks(values, shape, rng)
-        ranks = spare_ranks(self.n_components_, shape) if self.non_negative else self.n_components_
-        if batches[1:]:
-            fit, spread = self._fit_batches(batches, ranks, rng)
-        else:
-            fit = self._solve(values, ranks, rng, center=self.center, guess=guess)
-            if fit.mean is not None:
-                self.mean_ = fit.mean if self.scale_ is None else fit.mean * self.scale_ + origins
-            self.components_, core, loadings = sample_components(fit.core, fit.loadings)
-            fit = fit._replace(core=core, loadings=loadings)
-            cells, scores = values.reshape(len(values), -1), loadings[0] * _sizes(core)
-            if fit.n_levels[0] < len(cells):  # some samples have no data
-                has_data = ~np.isnan(cells).all(axis=1)
-                cells, scores = cells[has_data], scores[has_data]
-            spread = sample_spread(cells, scores, self.components_)
-            self._prior = score_prior(fit, scores.mean(axis=0, dtype=float))
-        if self.non_negative:
-            fit = fit_non_negative(
-                fit, self.n_components_, _NON_NEGATIVE_STARTS, self.max_iter, rng
-            )
-            self.components_, scores = non_negative_components(fit.core, fit.loadings)
-            self._prior = non_negative_prior(scores, fit.noise)
-        elif batches[1:]:
-            scores = fit.loadings[0] * _sizes(fit.core)
-        return self._finish(fit, (scores - scores.mean(axis=0)) / len(scores) ** 0.5, spread)
+        if not batches[1:]:
+            return self._keep(self._decomposer().of_array(values))
+
+        def read_batches() -> Iterator[Array]:
+            return (self._read(batch, None, reset=False) for batch in batches)
+
+        return self._keep(self._decomposer().of_batches(read_batches, values, len(X)))
 
     def _learns_in_batches(self) -> bool:
         if self.non_negative is True or isinstance(self.n_components, str | float):
@@ -272,143 +226,73 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         Tucker3Decomposer
             The estimator, fitted to all the samples so far.
         """
-        self._check_settings()
         is_fitted = hasattr(self, "components_")
-        values = self._read(X, y, reset=not is_fitted)
-        sketch = self._sketch_so_far() if is_fitted else Sketch.empty(self.table_shape_)
-        ranks = resolve_ranks(
-            self.n_components, (sketch.n_samples + len(values), *values.shape[1:])
-        )
-        sketch = sketch.add(values, ranks, self.center, self._scale_axis)
-        self.n_components_ = resolve_ranks(self.n_components, (sketch.n_samples, *values.shape[1:]))
-        fit, spread = self._fit_sketch(sketch, self.n_components_, values.dtype, self._rng())
-        rows = (sketch.rows / sketch.scale(self._scale_axis, self.center)).reshape(
-            len(sketch.rows), -1
-        )
-        fit = fit._replace(loadings=[fit.loadings[0][:0], *fit.loadings[1:]])
-        return self._finish(fit, rows @ self.components_.T / sketch.n_samples**0.5, spread)
+        values, decomposer = self._read(X, y, reset=not is_fitted), self._decomposer()
+        sketch = self._sketch if is_fitted else Sketch.empty(self.table_shape_)
+        if sketch is None:  # after `fit`, the fitted tables and their noise stand for the samples
+            tables = self._tables(self.loadings_[0] * score_sizes(self.core_))
+            sketch = Sketch.empty(self.table_shape_)
+            sketch = sketch.add(
+                tables, self.n_components_, decomposer.center, decomposer.scale_axis
+            )
+            sketch = sketch.with_noise(
+                self._prior.noise * (1 if self.scale_ is None else self.scale_)
+            )
+        return self._keep(decomposer.with_batch(sketch, values))
 
-    def _check_settings(self) -> None:
-        check_flag("center", self.center)
+    def _read(self, X: Any, y: Any, *, reset: bool) -> Array:
+        values = np.ascontiguousarray(read_samples(self, X, reset=reset).values)
+        if reset:
+            if np.isnan(values.flat[0]) and np.isnan(values).all():
+                raise ValueError("Every cell of the table is missing: the input is all NaN.")
+            self._sample_shape = shape_of(X)[1:]
+        check_not_long_format(X, values, y, self)
+        check_codes(values, "X")
+        return values
+
+    def _decomposer(self) -> Decomposer:
+        """Check the settings."""
+        if isinstance(self.n_components, str):
+            check_choice("n_components, as text,", self.n_components, ["auto"])
         if self.rotation is not None:
             check_choice("rotation", self.rotation, ["varimax"])
-        if check_flag("non_negative", self.non_negative) and (self.center or self.rotation):
+        center = check_flag("center", self.center)
+        if check_flag("non_negative", self.non_negative) and (center or self.rotation):
             raise ValueError(
                 "non_negative=True cannot be used with center or rotation, which make negative "
                 "values. Leave those out."
             )
-        if self.n_init != "auto":
-            check_count("n_init", self.n_init)
-        check_count("max_iter", self.max_iter)
-        check_number("tol", self.tol, allow_zero=True)
-
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng(entropy(self.random_state or 0))
-
-    def _read(self, X: Any, y: Any, *, reset: bool) -> Array:
-        values = np.ascontiguousarray(read_samples(self, X, reset=reset).values)
-        check_not_long_format(X, values, y, self)
-        check_codes(values, "X")
-        if reset:
-            self._sample_shape = shape_of(X)[1:]
-        return values
-
-    @property
-    def _scale_axis(self) -> int | None:
         ndim = len(self.table_shape_) + 1
         if self.scale is not None and not (is_integer(self.scale) and 0 < abs(self.scale) < ndim):
             raise ValueError(
                 f"scale must be None, or the axis whose levels are to be brought to one size: an "
                 f"integer from 1 to {ndim - 1}, as axis 0 holds the samples; got {self.scale!r}."
             )
-        return None if self.scale is None else int(self.scale) % ndim
-
-    def _choose_ranks(
-        self, values: Array, shape: Shape, rng: np.random.Generator
-    ) -> tuple[Shape, Array | None]:
-        """Return the ranks, and any guess at the gaps that their search has left."""
-        if isinstance(self.n_components, str):
-            check_choice("n_components, as text,", self.n_components, ["auto"])
-            return search_ranks(values, self.center, rng)
-        if isinstance(self.n_components, float) and 0 < self.n_components < 1:
-            return ranks_for_share(values, self.n_components, self.center, rng)
-        return resolve_ranks(self.n_components, shape), None
-
-    def _solve(
-        self,
-        table: Array,
-        ranks: Shape,
-        rng: np.random.Generator,
-        *,
-        center: bool = False,
-        guess: Array | None = None,
-    ) -> TuckerFit:
-        """Make the free fit. One that only serves the non-negative fit can be rough."""
-        n_init = 1 if self.non_negative else None
-        return fit_tucker(
-            table,
-            ranks,
-            center=center,
-            guess=guess,
-            stop_early=self.n_components == "auto" and guess is not None,
-            n_init=n_init if self.n_init == "auto" else int(self.n_init),
-            max_iter=self.max_iter,
-            tol=max(self.tol, _ROUGH_TOL * self.non_negative),
-            rng=rng,
+        return Decomposer(
+            self.n_components,
+            bool(self.non_negative),
+            center,
+            None if self.scale is None else int(self.scale) % ndim,
+            None if self.n_init == "auto" else check_count("n_init", self.n_init),
+            check_count("max_iter", self.max_iter),
+            check_number("tol", self.tol, allow_zero=True),
+            np.random.default_rng(entropy(self.random_state or 0)),
         )
 
-    def _fit_batches(
-        self, batches: list[Any], ranks: Shape, rng: np.random.Generator
-    ) -> tuple[TuckerFit, float]:
-        """Read the batches once for the components, and once more for the samples' loadings."""
-        sketch = Sketch.empty(self.table_shape_)
-        for batch in batches:
-            values = self._read(batch, None, reset=False)
-            sketch = sketch.add(values, ranks, self.center, self._scale_axis)
-        fit, spread = self._fit_sketch(sketch, ranks, values.dtype, rng)
-        scores = np.nan_to_num(np.vstack([*map(self._scores, batches)]))
-        return fit._replace(loadings=[ratio(scores, _sizes(fit.core)), *fit.loadings[1:]]), spread
-
-    def _fit_sketch(
-        self, sketch: Sketch, ranks: Shape, dtype: Any, rng: np.random.Generator
-    ) -> tuple[TuckerFit, float]:
-        """Learn all that `transform` needs. Return the fit, and the samples' spread."""
-        scale = sketch.scale(self._scale_axis, self.center)
-        fit = self._solve(sketch.table(self.center) / scale, ranks, rng)
-        fit, spread = sketch.complete(fit, scale, self.center)
-        components, core, loadings = sample_components(fit.core, fit.loadings)
-        fit = fit._replace(core=core.astype(dtype), loadings=[u.astype(dtype) for u in loadings])
-        self._sketch, self.components_ = sketch, components.astype(dtype)
-        self._unseen = _unseen_cells(np.where(sketch.counts, 0, np.nan)[None])
-        self.mean_ = sketch.mean.astype(dtype) if self.center else None
-        self.scale_ = None if self.scale is None else scale.astype(dtype)
-        self._prior = score_prior(
-            fit, (not self.center) * components @ (sketch.mean / scale).ravel()
-        )
-        return fit, spread
-
-    def _sketch_so_far(self) -> Sketch:
-        """After `fit`, let the fitted tables and their noise stand for the samples."""
-        if self._sketch is not None:
-            return self._sketch
-        tables = self._tables(self.loadings_[0] * _sizes(self.core_))
-        sketch = Sketch.empty(self.table_shape_)
-        sketch = sketch.add(tables, self.n_components_, self.center, self._scale_axis)
-        noise = self._prior.noise * (1 if self.scale_ is None else self.scale_)
-        return replace(sketch, lengths=np.hypot(sketch.lengths, noise * len(tables) ** 0.5))
-
-    def _finish(self, fit: TuckerFit, deviations: Array, spread: float) -> "Tucker3Decomposer":
-        """Show the fit. The Gram matrix of `deviations` is the covariance of the scores."""
+    def _keep(self, found: Decomposition) -> "Tucker3Decomposer":
+        fit = found.fit
         if not fit.converged:
             warn_unconverged(
                 f"After {fit.n_iter} sweeps, the Tucker fit",
                 "Raise max_iter or tol, or lower n_components.",
             )
-        self.core_, self.loadings_, self.n_iter_ = fit.core, fit.loadings, fit.n_iter
+        self.core_, self.loadings_ = fit.core, fit.loadings
         if self.rotation is not None:
-            self.core_, self.loadings_ = rotate_modes(self.core_, self.loadings_)
-        shares = variance_shares(deviations.astype(float) / (spread or 1), self.components_)
-        self.explained_variance_ratio_ = shares.astype(self.components_.dtype)
+            self.core_, self.loadings_ = rotate_modes(fit.core, fit.loadings)
+        self.n_components_, self.n_iter_ = fit.core.shape, fit.n_iter
+        self.components_, self.explained_variance_ratio_ = found.components, found.shares
+        self.mean_, self.scale_ = found.mean, found.scale
+        self._prior, self._unseen, self._sketch = found.prior, found.unseen, found.sketch
         return self
 
     def transform(self, X: Any) -> Array:
@@ -544,12 +428,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
 
     def _cells(self, X: Any) -> Array:
         check_is_fitted(self, "components_")
-        values = read_samples(self, X, reset=False).values
-        if self.mean_ is not None:
-            values = (values - self.mean_).astype(values.dtype, copy=False)
-        if self.scale_ is not None:
-            values = (values / self.scale_).astype(values.dtype, copy=False)
-        return values.reshape(len(values), -1)
+        return standard_cells(read_samples(self, X, reset=False).values, self.mean_, self.scale_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -557,19 +436,3 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _unseen_cells(values: Array) -> Array | None:
-    """Mark the cells of a sample that lie in a level without any data, if there are some."""
-    if not np.isnan(values[0]).any():  # spares a large table a pass over all its cells
-        return None
-    is_empty = np.asarray(np.isnan(values).all(axis=0))
-    axes, unseen = range(is_empty.ndim), np.zeros(is_empty.shape, dtype=bool)
-    for axis in axes:
-        unseen |= is_empty.all(axis=tuple(a for a in axes if a != axis), keepdims=True)
-    return unseen if unseen.any() else None
-
-
-def _sizes(core: Array) -> Array:
-    """Return what turns the samples' loadings of a free fit into their scores."""
-    return np.hypot.reduce(np.abs(unfold(core, 0)), axis=1)

@@ -10,7 +10,7 @@ from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import ratio
 from skadditive._tucker.solver import TuckerFit
-from skadditive._tucker.tensors import unfold
+from skadditive._tucker.tensors import score_sizes
 from skadditive._typing import Array
 
 _BLOCK = 2**21  # numbers held at once
@@ -64,7 +64,7 @@ class ScorePrior:
 def score_prior(fit: TuckerFit, mean_scores: Array) -> ScorePrior:
     """Learn the prior from a free fit, whose samples' scores are uncorrelated about zero."""
     (n, *levels), ranks = fit.n_levels, fit.core.shape
-    sizes = np.hypot.reduce(np.abs(unfold(fit.core, 0)), axis=1, dtype=float)
+    sizes = score_sizes(fit.core.astype(float))
     mean = ratio(mean_scores.astype(float), sizes)
     if fit.noise:
         loadings = sum(r * max(q - r, 0) for r, q in zip(ranks[1:], levels, strict=True))

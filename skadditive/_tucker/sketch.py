@@ -4,7 +4,7 @@ The loadings depend on the samples only through their mean and their Gram matrix
 So the leading rows of the centred samples' SVD, with some to spare, can stand for them all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -56,6 +56,10 @@ class Sketch:
                     batch, is_seen, 2 * ranks[0] + _SPARE_ROWS, center, scale_axis
                 )
         return sketch
+
+    def with_noise(self, size: Array | float) -> "Sketch":
+        """Count independent noise of this standard deviation among each cell's squares."""
+        return replace(self, lengths=np.hypot(self.lengths, size * self.n_samples**0.5))
 
     def scale(self, axis: int | None, center: bool) -> Array:
         """Return the sizes that `level_units` would give all the samples; one, without an axis."""

@@ -145,6 +145,11 @@ def sample_components(core: Array, loadings: list[Array]) -> tuple[Array, Array,
     return components * signs[:, None], (core.T * signs).T, [loadings[0] * signs, *loadings[1:]]
 
 
+def score_sizes(core: Array) -> Array:
+    """Return what turns the samples' loadings of a free fit into their scores."""
+    return np.hypot.reduce(np.abs(unfold(core, 0)), axis=1)
+
+
 def non_negative_components(core: Array, loadings: list[Array]) -> tuple[Array, Array]:
     """Return rows of length one over a sample's cells, and the samples' scores on them."""
     unit = magnitude(core)

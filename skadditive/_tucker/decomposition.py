@@ -1,0 +1,200 @@
+"""From samples to components and the rule for their scores: of one array, or of batches."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skadditive._arrays.least_squares import ratio
+from skadditive._tucker.non_negative import fit_non_negative, spare_ranks
+from skadditive._tucker.scores import (
+    ScorePrior,
+    non_negative_prior,
+    sample_spread,
+    score_prior,
+    variance_shares,
+)
+from skadditive._tucker.search import ranks_for_share, search_ranks
+from skadditive._tucker.sketch import Sketch
+from skadditive._tucker.solver import TuckerFit, fit_tucker
+from skadditive._tucker.tensors import (
+    level_units,
+    non_negative_components,
+    resolve_ranks,
+    sample_components,
+    score_sizes,
+)
+from skadditive._typing import Array, Shape
+
+# A free fit that only serves the non-negative one can be rough.
+_NON_NEGATIVE_STARTS, _ROUGH_TOL = 3, 1e-3
+
+
+class Decomposition(NamedTuple):
+    """A fit of the centred and scaled samples, with all that new samples need."""
+
+    fit: TuckerFit
+    components: Array
+    prior: ScorePrior
+    mean: Array | None  # in the samples' own units
+    scale: Array | None
+    unseen: Array | None  # the cells of a sample that lie in a level without data
+    spread: float  # the root of the variance between samples
+    deviations: Array  # whose Gram matrix is the covariance of the samples' scores
+    sketch: Sketch | None = None
+
+    @property
+    def shares(self) -> Array:
+        deviations = self.deviations.astype(float) / (self.spread or 1)
+        return variance_shares(deviations, self.components).astype(self.components.dtype)
+
+
+@dataclass(frozen=True)
+class Decomposer:
+    """The settings of `Tucker3Decomposer`, once they are checked, and the fits that they give."""
+
+    n_components: Any
+    non_negative: bool
+    center: bool
+    scale_axis: int | None
+    n_init: int | None
+    max_iter: int
+    tol: float
+    rng: np.random.Generator
+
+    def of_array(self, values: Array) -> Decomposition:
+        """Fit samples that are all in memory."""
+        unseen = unseen_cells(values)
+        values, origins, scale = self._scaled(values)
+        ranks, guess = self._choose_ranks(values, values.shape)
+        fit = self._solve(values, self._free_ranks(ranks, values.shape), self.center, guess)
+        components, core, loadings = sample_components(fit.core, fit.loadings)
+        fit = fit._replace(core=core, loadings=loadings)
+        cells, scores = values.reshape(len(values), -1), loadings[0] * score_sizes(core)
+        if fit.n_levels[0] < len(cells):  # some samples have no data
+            has_data = ~np.isnan(cells).all(axis=1)
+            cells, scores = cells[has_data], scores[has_data]
+        mean = fit.mean if fit.mean is None or scale is None else fit.mean * scale + origins
+        prior = score_prior(fit, scores.mean(axis=0, dtype=float))
+        spread = sample_spread(cells, scores, components)
+        free = Decomposition(fit, components, prior, mean, scale, unseen, spread, _centred(scores))
+        return self._constrained(free, ranks)
+
+    def of_batches(
+        self, batches: Callable[[], Iterator[Array]], some: Array, n_samples: int
+    ) -> Decomposition:
+        """Read the batches once for the components, and once more for the samples' loadings.
+
+        Ranks that are left to the data come from `some` of the samples.
+        """
+        shape, sketch = (n_samples, *some.shape[1:]), Sketch.empty(some.shape[1:])
+        ranks, _ = self._choose_ranks(self._scaled(some)[0], shape)
+        free_ranks = self._free_ranks(ranks, shape)
+        for values in batches():
+            sketch = sketch.add(values, free_ranks, self.center, self.scale_axis)
+        free = self._of_sketch(sketch, free_ranks, some.dtype)
+        cells = (standard_cells(values, free.mean, free.scale) for values in batches())
+        scores = np.vstack([free.prior.scores(part, free.components) for part in cells])
+        loadings = [
+            ratio(np.nan_to_num(scores), score_sizes(free.fit.core)),
+            *free.fit.loadings[1:],
+        ]
+        return self._constrained(free._replace(fit=free.fit._replace(loadings=loadings)), ranks)
+
+    def with_batch(self, sketch: Sketch, values: Array) -> Decomposition:
+        """Fit the samples of a sketch together with some more."""
+        ranks = resolve_ranks(
+            self.n_components, (sketch.n_samples + len(values), *values.shape[1:])
+        )
+        sketch = sketch.add(values, ranks, self.center, self.scale_axis)
+        # Samples without data do not count.
+        ranks = resolve_ranks(self.n_components, (sketch.n_samples, *values.shape[1:]))
+        return self._of_sketch(sketch, ranks, values.dtype)
+
+    def _of_sketch(self, sketch: Sketch, ranks: Shape, dtype: Any) -> Decomposition:
+        scale = sketch.scale(self.scale_axis, self.center)
+        fit = self._solve(sketch.table(self.center) / scale, ranks)
+        fit, spread = sketch.complete(fit, scale, self.center)
+        components, core, (samples, *loadings) = sample_components(fit.core, fit.loadings)
+        loadings = [part.astype(dtype) for part in (samples[:0], *loadings)]
+        fit = fit._replace(core=core.astype(dtype), loadings=loadings)
+        mean_scores = (not self.center) * components @ (sketch.mean / scale).ravel()
+        deviations = standard_cells(sketch.rows, None, scale) @ components.T / sketch.n_samples**0.5
+        return Decomposition(
+            fit,
+            components.astype(dtype),
+            score_prior(fit, mean_scores),
+            sketch.mean.astype(dtype) if self.center else None,
+            None if self.scale_axis is None else scale.astype(dtype),
+            unseen_cells(np.where(sketch.counts, 0, np.nan)[None]),
+            spread,
+            deviations,
+            sketch,
+        )
+
+    def _scaled(self, values: Array) -> tuple[Array, Any, Array | None]:
+        if self.scale_axis is None:
+            return values, None, None
+        origins, scale = level_units(values, self.scale_axis, self.center)
+        return (values - origins) / scale, origins, scale
+
+    def _choose_ranks(self, values: Array, shape: Shape) -> tuple[Shape, Array | None]:
+        """Return the ranks, and any guess at the gaps that their search has left."""
+        if isinstance(self.n_components, str):
+            return search_ranks(values, self.center, self.rng)
+        if isinstance(self.n_components, float) and 0 < self.n_components < 1:
+            return ranks_for_share(values, self.n_components, self.center, self.rng)
+        return resolve_ranks(self.n_components, shape), None
+
+    def _free_ranks(self, ranks: Shape, shape: Shape) -> Shape:
+        return spare_ranks(ranks, shape) if self.non_negative else ranks
+
+    def _solve(
+        self, table: Array, ranks: Shape, center: bool = False, guess: Array | None = None
+    ) -> TuckerFit:
+        return fit_tucker(
+            table,
+            ranks,
+            center=center,
+            guess=guess,
+            stop_early=isinstance(self.n_components, str),
+            n_init=self.n_init or (1 if self.non_negative else None),
+            max_iter=self.max_iter,
+            tol=max(self.tol, _ROUGH_TOL * self.non_negative),
+            rng=self.rng,
+        )
+
+    def _constrained(self, free: Decomposition, ranks: Shape) -> Decomposition:
+        if not self.non_negative:
+            return free
+        fit = fit_non_negative(free.fit, ranks, _NON_NEGATIVE_STARTS, self.max_iter, self.rng)
+        components, scores = non_negative_components(fit.core, fit.loadings)
+        prior = non_negative_prior(scores, fit.noise)
+        return free._replace(
+            fit=fit, components=components, prior=prior, deviations=_centred(scores)
+        )
+
+
+def _centred(scores: Array) -> Array:
+    return (scores - scores.mean(axis=0)) / len(scores) ** 0.5
+
+
+def standard_cells(values: Array, mean: Array | None, scale: Array | None) -> Array:
+    """Take any mean and scale out of samples, and flatten each."""
+    if mean is not None:
+        values = (values - mean).astype(values.dtype, copy=False)
+    if scale is not None:
+        values = (values / scale).astype(values.dtype, copy=False)
+    return values.reshape(len(values), -1)
+
+
+def unseen_cells(values: Array) -> Array | None:
+    """Mark the cells of a sample that lie in a level without any data, if there are some."""
+    if not np.isnan(values[0]).any():  # spares a large table a pass over all its cells
+        return None
+    is_empty = np.asarray(np.isnan(values).all(axis=0))
+    axes, unseen = range(is_empty.ndim), np.zeros(is_empty.shape, dtype=bool)
+    for axis in axes:
+        unseen |= is_empty.all(axis=tuple(a for a in axes if a != axis), keepdims=True)
+    return unseen if unseen.any() else None
