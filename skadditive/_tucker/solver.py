@@ -180,9 +180,9 @@ def _sweep_complete(
 class _Gappy:
     """A table with gaps. Its mean, if wanted, is that of what the term leaves in each cell.
 
-    Where the gaps are spread out, a sweep fills them with the fit and takes the table as complete.
-    That costs little, but crawls around a level or a block that is seldom seen. From then on, the
-    sweeps fit the observed cells alone.
+    Where a large table's gaps are spread out, a sweep fills them with the fit and takes the table
+    as complete. That costs little, but crawls around a level or a block that is seldom seen. From
+    then on, the sweeps fit the observed cells alone.
     """
 
     def __init__(
@@ -195,7 +195,9 @@ class _Gappy:
         # Of each level, the cells that were seen.
         self._sizes = [gaps.size // n - np.bincount(levels, minlength=n) for levels, n in codes]
         self.n_levels = tuple(int(np.count_nonzero(sizes)) for sizes in self._sizes)
-        self._fills = all(s.min() * len(s) >= _WELL_SEEN * gaps.size for s in self._sizes)
+        self._fills = gaps.size > _SMALL_TABLE and all(
+            s.min() * len(s) >= _WELL_SEEN * gaps.size for s in self._sizes
+        )
         if center:
             self._counts = len(gaps) - gaps.sum(axis=0)
             self.freedom -= int(np.count_nonzero(self._counts))
