@@ -9,9 +9,8 @@ import numpy as np
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import applies, has_room_for_terms, name_of, with_closed_form
 from skadditive._additivity.method import Method, Omnibus
-from skadditive._additivity.noise import Noise, choose_noise, coarse_steps
+from skadditive._additivity.noise import Noise, choose_noise, coarse_steps, winsorise_outliers
 from skadditive._additivity.procedure import Outcome, Procedure
-from skadditive._additivity.resistant import winsorise_outliers
 from skadditive._additivity.statistics.multiplicative import LevelScores
 from skadditive._additivity.statistics.rivals import nonnested
 from skadditive._additivity.suspects import NoisyLevel, Outlier, find_suspect, finding_of

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.noise import choose_noise
-from skadditive._additivity.resistant import winsorise_outliers
+from skadditive._additivity.noise import choose_noise, winsorise_outliers
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations

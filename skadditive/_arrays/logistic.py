@@ -83,7 +83,7 @@ def _descend(
         if has_ended.all():
             break
         if has_ended.any():
-            active, size, weights = (part[~has_ended] for part in (active, size, weights))
+            active, size, weights = active[~has_ended], size[~has_ended], weights[~has_ended]
             coefficients, direction, previous, odds, observed = (
                 part[:, ~has_ended] for part in (coefficients, direction, previous, odds, observed)
             )

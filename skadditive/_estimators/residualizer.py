@@ -25,9 +25,14 @@ from skadditive._input.columns import (
     wrapped,
 )
 from skadditive._input.labels import UNKNOWN_POLICIES
-from skadditive._input.samples import check_features, check_not_long_format, read_samples, shape_of
+from skadditive._input.samples import (
+    check_features,
+    check_not_long_format,
+    read_samples,
+    sample_weights,
+    shape_of,
+)
 from skadditive._input.tables import Table
-from skadditive._input.weights import sample_weights
 from skadditive._linear.additive.robust import BISQUARE, HUBER
 from skadditive._typing import Array, Order, Shape, Terms
 

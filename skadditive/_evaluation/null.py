@@ -131,7 +131,7 @@ def _enough_sweeps(walker: Shuffler, sweeps: list[Sweep], rng: np.random.Generat
         orders = walker.walk(orders, [sweep], rng)
         distances.append(np.mean((walker.statistics[:, orders] - start) ** 2))
     is_far = np.array(distances) >= _FAR_ENOUGH * np.mean(distances[-5:])
-    return sweeps[: max(1 + np.argmax(is_far), _FEWEST_SWEEPS)]
+    return sweeps[: max(1 + int(np.argmax(is_far)), _FEWEST_SWEEPS)]
 
 
 def _random_pairs(strata: Array, rng: np.random.Generator) -> Array:

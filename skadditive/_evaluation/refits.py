@@ -288,7 +288,7 @@ class SharedRefits:
     def scores(self, targets: Array) -> Array:
         """Return the cross-validated score of each target (draws, rows)."""
         refits, scores = self.refits, np.empty(len(targets))
-        is_shared = np.ones(len(targets), dtype=bool)
+        is_shared: Any = np.ones(len(targets), dtype=bool)
         if refits.labels is not None:  # a classifier knows only the classes that it is shown
             members = targets == np.arange(len(refits.labels))[:, None, None]
             is_shared = training_means(members, refits.splits).all(axis=(0, 2))
@@ -361,13 +361,15 @@ def share_fits(refits: Refits, target: Array, observed: ObservedFits) -> SharedR
         if not steps or size <= _MOST_KEPT_NUMBERS:
             steps.append(step)
     shared = SharedRefits(refits, steps, methods)
-    return shared if steps[0].agreement is None or _agrees(shared, target, observed) else None
+    return shared if _agrees(shared, target, observed) else None
 
 
 def _agrees(shared: SharedRefits, target: Array, observed: ObservedFits) -> bool:
     """Compare the fits of the data. An ill-conditioned ridge, say, is linear only on paper."""
-    agreement, method = shared.steps[0].agreement, "decision_function"
-    method = "predict" if shared.refits.labels is None else method
+    agreement = shared.steps[0].agreement
+    if agreement is None:  # the step fits as the estimator does
+        return True
+    method = "predict" if shared.refits.labels is None else "decision_function"
     outputs = replace(shared, methods=[method]).outputs(target[None])
     for output, responses in zip(outputs, observed.responses, strict=True):
         said, ours = responses.outputs[method], output[method][:, 0].T

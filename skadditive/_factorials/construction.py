@@ -86,11 +86,10 @@ class TwoLevelDesign(Tabular):
         return f"{kind}: {len(self.factors)} factors in {len(self.runs)} runs{blocks}"
 
     def _rows(self) -> Sequence[Row]:
-        blocks = [
-            {_BLOCK: block} if self.blocks.max() > 1 else {} for block in self.blocks.tolist()
-        ]
-        runs = (dict(zip(self.factors, run, strict=True)) for run in self.runs.tolist())
-        return [run | block for run, block in zip(runs, blocks, strict=True)]  # type: ignore[operator]
+        columns: dict[Any, list[int]] = dict(zip(self.factors, self.runs.T.tolist(), strict=True))
+        if self.blocks.max() > 1:
+            columns[_BLOCK] = self.blocks.tolist()
+        return [dict(zip(columns, run, strict=True)) for run in zip(*columns.values(), strict=True)]
 
     def _printed_rows(self) -> Sequence[Row]:
         """List the main effects and two-factor interactions that are aliases of one another."""

@@ -24,8 +24,8 @@ from skadditive._input.records import (
     split_experiment,
     split_records,
 )
+from skadditive._input.samples import table_weights
 from skadditive._input.tables import Table, observe_table, read_table
-from skadditive._input.weights import table_weights
 from skadditive._linear.additive.model import cell_means
 from skadditive._results import quote, term_label
 from skadditive._typing import Array

@@ -34,6 +34,7 @@ from skadditive._input.columns import (
 )
 from skadditive._input.experiment import Experiment, Scores, block_terms
 from skadditive._input.labels import encode
+from skadditive._input.samples import read_weights
 from skadditive._input.slips import (
     check_block_sizes,
     check_long_margins,
@@ -41,7 +42,6 @@ from skadditive._input.slips import (
     check_strays,
 )
 from skadditive._input.tables import Table
-from skadditive._input.weights import read_weights
 from skadditive._results import level_label, quote
 from skadditive._typing import Array
 from skadditive._warnings import SlipError, warn

@@ -80,7 +80,8 @@ def non_negative_prior(scores: Array, noise: float) -> ScorePrior:
     """Learn the prior from the scores (samples, components) of a non-negative fit."""
     mean = scores.mean(axis=0, dtype=float)
     deviations = np.vstack([scores - mean, mean]) / len(scores) ** 0.5  # the mean is uncertain too
-    return ScorePrior(mean, np.linalg.qr(deviations, mode="r").T, noise, is_non_negative=True)
+    root = np.transpose(np.linalg.qr(deviations, mode="r"))
+    return ScorePrior(mean, root, noise, is_non_negative=True)
 
 
 def variance_shares(deviations: Array, components: Array) -> Array:

@@ -19,7 +19,7 @@ from skadditive._factorials.factorial_result import ErrorTerm, FactorialResult
 from skadditive._factorials.shape import format_setting, moving_axes, printed_units
 from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._factorials.table_contrasts import table_contrasts
+from skadditive._factorials.verdicts import table_contrasts
 from skadditive._input.reader import read
 from skadditive._input.records import FACTORIAL, TABLE_PICTURE
 from skadditive._linear.additive.model import cell_means

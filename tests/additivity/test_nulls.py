@@ -25,7 +25,7 @@ from skadditive import (
     simulate_power,
 )
 from skadditive._additivity.registry import NAMES
-from skadditive._additivity.tails import likelihood_ratio_tail
+from skadditive._additivity.statistics.multiplicative import likelihood_ratio_tail
 from skadditive._resampling import runner as blocks
 from skadditive._tucker.batch import rank_one_sum_of_squares
 

@@ -15,9 +15,8 @@ from scipy import linalg
 
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import free_term_battery
-from skadditive._additivity.noise import Noise, choose_noise
+from skadditive._additivity.noise import Noise, choose_noise, fitting_weights, winsorise_outliers
 from skadditive._additivity.procedure import Procedure
-from skadditive._additivity.resistant import fitting_weights, winsorise_outliers
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._arguments import draws_for
 from skadditive._arrays.families import NORMAL

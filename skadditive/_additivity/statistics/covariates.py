@@ -154,7 +154,8 @@ def marasinghe_boik_details(batch: Batch, fit: CovariateFit, *, degree: int) -> 
             squares, df = squares - small.explained, df - int(small.rank[0])
         return key, _test_part(batch, fit, squares, df)
 
-    numbers, partial = range(len(terms)), {}
+    numbers = range(len(terms))
+    partial: dict[Any, Any] = {}
     for i in numbers:
         others = [j for j in numbers if j != i]
         partial |= dict(gain(i, earlier) for earlier in [[], *([j] for j in others), others])

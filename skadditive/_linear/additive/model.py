@@ -336,7 +336,7 @@ def marasinghe_boik_products(model: AdditiveModel, degree: int = 1) -> list[Prod
     triples = [triple for triple in triples if len(triple) == most]
     first = [product for triple in triples for product in triple]
     second = [(a, b) for triple in triples for (_, a), (_, b) in combinations(triple, 2)]
-    return first + second if degree == 2 else first
+    return [*first, *second] if degree == 2 else [*first]
 
 
 def cell_means(data: Observations) -> Observations:
