@@ -180,13 +180,16 @@ def examples_of_format_4():
 
 
 def examples_of_format_5():
-    """Return the same for the choices that the defaults make."""
+    """Return the same for the choices that the defaults make, and for the decomposer's options."""
     rng = np.random.default_rng(0)
     site, age = np.arange(240) % 3, rng.uniform(20, 80, 240)
     noise = rng.normal(size=240)
     columns = [3 * np.sin(age / 9) + noise, noise * 3.0**site, rng.poisson(0.3 + site)]
     X, table = np.column_stack([site, age, *columns]), datasets.load_toxicity().table
+    gappy = np.where(np.arange(45).reshape(5, 3, 3) % 7, table, np.nan)
     return [
+        (sa.Tucker3Decomposer(non_negative=True).fit(gappy), "transform", gappy),
+        (sa.Tucker3Decomposer().partial_fit(table), "transform", gappy),
         (sa.AdditiveResidualizer(factors=[0], covariates=[1]).fit(X), "transform", X[:9]),
         (sa.NonadditivityTest(n_resamples=19, random_state=0).fit(table), "transform", table),
         (sa.InteractionRegressor().fit(X[:, :2], columns[0]), "predict", X[:9, :2]),

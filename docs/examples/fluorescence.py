@@ -41,4 +41,4 @@ for share in 0.9, 0.99, 0.995:
 model = Tucker3Decomposer(0.995, non_negative=True)
 result = bootstrap_loadings(model, X, n_resamples=19, random_state=0)
 print(result)
-display = LoadingsDisplay(result).plot()
+figure = LoadingsDisplay(result).plot().figure_

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-5  # the last step in the log odds, beside their spread
 _STAGES = (np.float32, 12), (np.float64, 200)
 # Without a penalty, log odds this large may be on their way to infinity, by steps too small to see.
 _SEPARATED = 10.0
-_CHUNK_NUMBERS = 2**15  # arrays of this size stay in the processor's cache
+_CHUNK_NUMBERS = 2**17  # arrays of this size stay in the processor's cache
 
 
 def fit_logistic(design: Array, penalties: Array, members: Array, weights: Array) -> Array:

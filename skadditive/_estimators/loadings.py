@@ -91,6 +91,9 @@ def bootstrap_loadings(
 ) -> LoadingsResult:
     """Give a decomposer's loadings confidence bands, and show which components would replicate.
 
+    The estimator is refitted to samples drawn with replacement, and each fit's loadings are turned
+    to match those of the data.
+
     Parameters
     ----------
     estimator : Tucker3Decomposer or Pipeline

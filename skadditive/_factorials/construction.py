@@ -31,6 +31,8 @@ _BLOCK = "block"
 class TwoLevelDesign(Tabular):
     """A plan of runs, as `two_level_design` returns it.
 
+    Printing it lists the aliases among the main effects and two-factor interactions.
+
     Attributes
     ----------
     factors : tuple
@@ -110,6 +112,8 @@ def two_level_design(
     random_state: Seed = None,
 ) -> TwoLevelDesign:
     """Construct a two-level factorial, or a regular fraction of it of the highest resolution.
+
+    Blocks are confounded with interactions, and never with a main effect.
 
     Parameters
     ----------

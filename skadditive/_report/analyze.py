@@ -78,7 +78,8 @@ class Report:
         Without the outlier, on the advised scale, or with the multiplicative terms.
         Beside random terms, its error variance is that of `variance_components`.
     box_cox : BoxCoxResult or None
-        For a matter of scale, the profile.
+        For a matter of scale, the profile of the model that needs it. That may be the main effects
+        alone, which ``box_cox(X, order=1)`` profiles too.
     factorial : FactorialResult or None
         For a two-level design, its effects.
     means : dict

@@ -263,6 +263,8 @@ def _labelled(X: Any, first: Any, decomposer: Tucker3Decomposer) -> Table:
 class LoadingsDisplay:
     """Each mode's loadings against its labels, with their bands if they were resampled.
 
+    There is one panel for each mode but the samples'.
+
     Parameters
     ----------
     result : LoadingsResult

@@ -323,8 +323,8 @@ def test_ignored_arguments_get_a_warning(gold):
             ),
             "axis",
         ),
-        (lambda: nonadditivity_test(gold, replicates="independent"), "replicates"),
-        (lambda: sa.simulate_power(gold, noise_df=5, n_simulations=9), "noise_df"),
+        (lambda: nonadditivity_test(gold, replicates="independent", n_resamples=9), "replicates"),
+        (lambda: sa.simulate_power(gold, method="tukey", noise_df=5, n_simulations=9), "noise_df"),
         (
             lambda: sa.InteractionRegressor("none", n_components=-5).fit(*records(gold)),
             "n_components",

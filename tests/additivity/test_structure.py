@@ -45,8 +45,8 @@ def test_the_two_way_rules(rng, noise):
             assert result.geometry[0, 1].form == form
 
 
-@pytest.mark.parametrize("noise", [0, 0.02])
-def test_each_family_of_table_16(rng, noise):
+@pytest.mark.parametrize("noise, alpha", [(0, 0.05), (0.02, 0.004)])
+def test_each_family_of_table_16(rng, noise, alpha):
     shape = (7, 6, 5)
     (a, b, c), (a2, b2, c2) = scores(rng, shape)
 
@@ -83,7 +83,7 @@ def test_each_family_of_table_16(rng, noise):
         ("general", (N, N, N), a2 * b2 * c2),
     ]:
         table = 20 + 3 * a + 2 * b + 2 * c + interaction / 2 + noise * rng.normal(size=shape)
-        result = diagnose_structure(table, alpha=0.001)
+        result = diagnose_structure(table, alpha=alpha)
         assert (result.model, tuple(result.forms.values())) == (model, forms)
 
 

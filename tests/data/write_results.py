@@ -100,6 +100,10 @@ def examples():
         yield "scores_report", sa.analyze(scores)
         yield "means_by_sandwich", robust
         yield "contrast", robust.contrast([1, -1])
+    if hasattr(sa, "two_level_design"):
+        parts = sa.Tucker3Decomposer(2, non_negative=True)
+        yield "loadings", sa.bootstrap_loadings(parts, toxicity, n_resamples=5, random_state=0)
+        yield "plan", sa.two_level_design(5, n_runs=16, n_blocks=2)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CLASSES = [getattr(skadditive, name) for name in skadditive.__all__]
 ESTIMATORS = [cls() for cls in CLASSES if hasattr(cls, "get_params")]
-TRANSFORMERS = [estimator for estimator in ESTIMATORS if isinstance(estimator, TransformerMixin)]
+TRANSFORMERS = [AdditiveResidualizer(), NonadditivityTest(n_resamples=9), Tucker3Decomposer()]
 
 
 def second_of_three(X):

@@ -69,7 +69,7 @@ def test_nothing_leaks_from_a_held_out_fold(samples, rng):
 
 def test_set_output_passes_three_axes_through(samples):
     X, _ = samples
-    steps = NonadditivityTest(), AdditiveResidualizer(), Tucker3Decomposer()
+    steps = NonadditivityTest(n_resamples=9), AdditiveResidualizer(), Tucker3Decomposer()
     scores = make_pipeline(*steps).set_output(transform="pandas").fit_transform(X)
     assert list(scores) == ["tucker3decomposer0", "tucker3decomposer1"]
     assert_allclose(scores, classifier()[:2].fit_transform(X), atol=1e-2)
@@ -77,7 +77,9 @@ def test_set_output_passes_three_axes_through(samples):
 
 def test_names_pass_through_steps_with_three_axes(samples):
     X, _ = samples
-    model = make_pipeline(AdditiveResidualizer(), NonadditivityTest(), AdditiveResidualizer(1))
+    model = make_pipeline(
+        AdditiveResidualizer(), NonadditivityTest(n_resamples=9), AdditiveResidualizer(1)
+    )
     assert model.fit(X).get_feature_names_out()[[0, -1]].tolist() == ["x0_0", "x5_4"]
     union = make_union(classifier()[:2], Tucker3Decomposer(1)).set_output(transform="pandas")
     assert list(union.fit_transform(X))[:2] == [f"pipeline__tucker3decomposer{i}" for i in (0, 1)]

@@ -45,16 +45,18 @@ EITHER_LAYOUT = {
     "robust": lambda X, y: sa.nonadditivity_test(X, y, robust=True, n_resamples=1).statistic,
     "estimator": lambda X, y: sa.NonadditivityTest("tukey").fit(X, y).pvalue_,
     "anova": lambda X, y: list(sa.anova(X, y, n_components=1, n_resamples=1).statistic.values()),
-    "components": lambda X, y: sa.select_components(X, y, n_resamples=19).statistics,
+    "components": lambda X, y: (
+        sa.select_components(X, y, max_components=1, n_resamples=19).statistics
+    ),
     "contrast": lambda X, y: list(
         sa.partition_contrast(X, y, factor=1, contrast=[1, 0, -1]).statistic.values()
     ),
     "structure": lambda X, y: [
         min(p.values()) for p in sa.diagnose_structure(X, y).lack_of_fit.values()
     ],
-    "analyze": lambda X, y: sa.analyze(X, y, n_resamples=19, random_state=0).to_frame()[
-        "statistic"
-    ],
+    "analyze": lambda X, y: sa.analyze(
+        X, y, max_components=1, n_resamples=19, random_state=0
+    ).to_frame()["statistic"],
 }
 RECORDS_ONLY = {
     "ammi": regressor("multiplicative"),

@@ -12,7 +12,7 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.plans import has_centre_points
 from skadditive._data.terms import maximal
 from skadditive._experiments.ammi import describe_winners
-from skadditive._experiments.anova_result import source_label
+from skadditive._experiments.anova_result import RESIDUAL, source_label
 from skadditive._experiments.means_result import MeansResult
 from skadditive._input.experiment import write_experiment
 from skadditive._input.names import describe_assumed_roles, guess_blocks
@@ -239,7 +239,8 @@ def _anova_section(found: Findings) -> Section:
     analysis, is_normal = found.effects.table, found.effects.fit.data.family is NORMAL
     text = "No degrees of freedom are left for error."
     if not np.isnan(analysis.error_variance):
-        name = "error variance" if is_normal else "dispersion"
+        is_one_error = set(analysis.error_source.values()) <= {RESIDUAL}
+        name = f"{'error' if is_one_error else 'residual'} variance" if is_normal else "dispersion"
         size = format_value(analysis.error_variance)
         text = f"The {name} is {size}, on {degrees(analysis.df_error)}."
         text += (
