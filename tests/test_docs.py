@@ -25,6 +25,7 @@ FINDINGS = {
     "site_and_age": r"False: difference 0\.[56]\d.*\n.*True: difference (0\.9|1\.0)\d, AUC 0\.9",
     "tables_by_site": r"new sites: [45]\d%\n.*removed: (9\d|100)%",
     "field_trial": "Likely cause: interaction",
+    "fluorescence": r"(?s)99.5% of the variance: ranks \(3, 3, 3, 2\).*\(nm\) +3 +0\.9",
     "gold_fillings": r"(?s)Likely cause: scale.*p = 0.009322.*holds 50%",
     "hyperparameters": r"(?s)C=100, gamma=10.0 has the highest.*cannot be\stold from.*interact",
     "own_statistic": r"(?s)monte_carlo_null: p = 0.000.*permutation_null: p = 0.000.*p = 0.005",
