@@ -111,7 +111,7 @@ class AnovaResult(Tabular):
 
         An entry that is only noise has a ratio near one. It is no F statistic.
         """
-        entries = [source for source in self.null_df if str(source).startswith("core ")]
+        entries = [s for s in self.sum_of_squares if s in self.null_df and s.startswith("core ")]
         rest = self._mean_square(RESIDUAL, self.null_df) if entries else np.nan
         return {s: self._mean_square(s, self.null_df) / (rest or np.nan) for s in entries}
 

@@ -108,6 +108,12 @@ def test_the_ratios_of_the_core_are_sees():  # her table 11, which has the df of
     assert hers.core_ratios["core 1,1,1"] == pytest.approx(57.31, rel=0.01)
 
 
+def test_a_core_of_one_entry_has_no_row_and_no_ratio(toxicity):
+    result = sa.anova(toxicity, n_components=1, n_resamples=20)
+    assert result.core_ratios == {}
+    assert "multiplicative" in str(result) and "ratio" not in result.to_frame()
+
+
 def test_the_second_joint_plot_holds_the_second_slice():  # her table 20
     table = datasets.load_toxicity().table
     display = JointPlotDisplay.from_data(table, pair=(0, 1), core_slice=1)
