@@ -47,16 +47,20 @@ def _descend(
 ) -> tuple[Array, Array]:
     """Return the coefficients, and which draws are done. Each stops by itself."""
     n_draws = len(weights)
+    observed = _times(weights * members, design)
+    if not start.any():
+        start = _first_step(design, penalties, observed, weights)
     result, is_done = start.copy(), np.zeros(n_draws, dtype=bool)
     coefficients, direction, previous = start, np.zeros_like(start), np.zeros_like(start)
-    odds, observed = _times(start, design.T), _times(weights * members, design)
+    odds = _times(start, design.T)
     size, active = np.zeros(n_draws), np.arange(n_draws)
     is_slope = (design != design[0]).any(axis=0)
     for _ in range(most_steps):
         chances = _chances(odds)
         weighted = weights * chances
         gradient = observed - _times(weighted, design) - penalties * coefficients
-        row_variances = weighted * (1 - chances)
+        row_variances = 1 - chances
+        row_variances *= weighted
         variances = row_variances @ np.ones((len(design), 1), design.dtype)
         scaled = _precondition(gradient, variances, penalties)
         gain = np.maximum(_dot(gradient - previous, scaled), 0)
@@ -90,6 +94,13 @@ def _descend(
     return result, is_done
 
 
+def _first_step(design: Array, penalties: Array, observed: Array, weights: Array) -> Array:
+    """Step from even chances. They are the same in every row, so no row need be visited."""
+    even = 1 / max(len(observed), 2)
+    gradient = observed - even * weights @ design
+    return _precondition(gradient, even * (1 - even) * weights.sum(axis=1)[:, None], penalties)
+
+
 def _times(stack: Array, matrix: Array) -> Array:
     """Multiply all classes and draws in one product, in the precision of the matrix."""
     rows = stack.reshape(-1, len(matrix)).astype(matrix.dtype, copy=False)
@@ -97,11 +108,13 @@ def _times(stack: Array, matrix: Array) -> Array:
 
 
 def _chances(odds: Array) -> Array:
-    if len(odds) == 1:
-        return 1 / (1 + np.exp(-odds))
-    chances = np.exp(odds - odds.max(axis=0))
-    chances /= chances.sum(axis=0)
-    return chances
+    # In place, since these passes take as long as the matrix products.
+    is_binary = len(odds) == 1
+    terms = -odds if is_binary else odds - odds.max(axis=0)
+    np.exp(terms, out=terms)
+    if is_binary:
+        return np.reciprocal(np.add(terms, 1, out=terms), out=terms)
+    return np.divide(terms, terms.sum(axis=0), out=terms)
 
 
 def _precondition(gradient: Array, variances: Array, penalties: Array) -> Array:
