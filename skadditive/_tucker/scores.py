@@ -106,11 +106,10 @@ def sample_spread(cells: Array, scores: Array, components: Array) -> float:
     for block in blocks_of(cells.T):
         residuals = cells[:, block] / unit - scores @ components[:, block]
         is_gap = np.isnan(residuals)
-        residuals[is_gap] = 0
+        residuals = np.where(is_gap, 0.0, residuals).astype(float, copy=False)
         counts = np.maximum(len(cells) - is_gap.sum(axis=0), 1)
-        residuals -= residuals.sum(axis=0, dtype=float) / counts
-        residuals[is_gap] = 0
-        total += np.sum(np.einsum("nc,nc->c", residuals, residuals, dtype=float) / counts)
+        squares = np.einsum("nc,nc->c", residuals, residuals) / counts
+        total += np.sum(np.maximum(squares - (residuals.sum(axis=0) / counts) ** 2, 0))
     return float(unit * total**0.5)
 
 

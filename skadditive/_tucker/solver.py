@@ -204,6 +204,7 @@ class _Gappy:
         cost = free_parameters(ranks, centred_shape(table.shape, ranks, center))
         self.noise_share = cost / max(self.freedom - cost, 1)
         self._last: tuple[Any, Array, Array] = None, table, table
+        self._filling = np.zeros(len(self._places))
 
     def start(self, guess: Array | None) -> Array:
         """Return a complete table, whose singular vectors start the term."""
@@ -212,8 +213,7 @@ class _Gappy:
             guess = _additive_guess(table, self._sizes)
             # An empty level stays zero.
             guess *= reduce(np.logical_and.outer, self._sizes) if self._has_empty_level else 1
-            table.put(self._places, guess.take(self._places))
-            return table
+            return self._with_gaps(table, guess.take(self._places))
         table = np.where(self._gaps, guess, self._table)
         return table - table.mean(axis=0) if self._center else table
 
@@ -223,10 +223,7 @@ class _Gappy:
         noise = self.noise_share * _sum_of_squares(left)
         values = term + left if self._center else self._table
         if self._fills:
-            values = values.copy()
-            values.put(
-                self._places, rebuild(self._shrunken(core, noise), loadings).take(self._places)
-            )
+            values = self._with_gaps(values.copy(), self._next_filling(state, noise, number))
             _, core, loadings = _sweep_complete(values, self._order, 0, state, number)
             core, loadings = canonical_form(core, loadings)
         else:
@@ -239,17 +236,16 @@ class _Gappy:
         moved, left = self._term_and_left(core, loadings)
         if self._fills and number > _TRIAL_SWEEPS:
             move = moved - term
-            self._fills = _sum_of_squares(
-                move.take(self._places)
-            ) < _MOVE_IN_GAPS * _sum_of_squares(move)
+            in_gaps = _sum_of_squares(move.take(self._places))
+            self._fills = in_gaps < _MOVE_IN_GAPS * _sum_of_squares(move)
         return _sum_of_squares(left), core, loadings
 
     def mean_and_total(self, state: _Run) -> tuple[Array | None, float]:
         """Return the mean table, and the sum of squares about it."""
         if not self._center:
             return None, _sum_of_squares(self._table)
-        mean = self._mean(self._in_cells(self._table - rebuild(state.core, state.loadings)))
-        total = _sum_of_squares(self._in_cells(self._table - mean))
+        mean = self._mean(self._with_gaps(self._table - rebuild(state.core, state.loadings)))
+        total = _sum_of_squares(self._with_gaps(self._table - mean))
         variance = state.residual * (1 + self.noise_share) / max(self.freedom, 1)
         return _complete_mean(mean, self._counts, self.n_levels[0], variance), total
 
@@ -269,12 +265,21 @@ class _Gappy:
         return self._last[1:]
 
     def _left(self, term: Array) -> Array:
-        left = self._in_cells(self._table - term)
-        return self._in_cells(left - self._mean(left)) if self._center else left
+        left = self._with_gaps(self._table - term)
+        return self._with_gaps(left - self._mean(left)) if self._center else left
 
-    def _in_cells(self, table: Array) -> Array:
-        table.put(self._places, 0)
-        return table
+    def _with_gaps(self, table: Array, filling: Array | float = 0.0) -> Array:
+        """Write into the gaps of a table of our own."""
+        flat = table.reshape(-1)
+        flat[self._places] = filling
+        return flat.reshape(table.shape)
+
+    def _next_filling(self, state: _Run, noise: float, number: int) -> Array:
+        """Step past the fit in the gaps, since it lags behind the last filling by their share."""
+        fit = rebuild(self._shrunken(state.core, noise), state.loadings).take(self._places)
+        overshoot = len(fit) / self._gaps.size if number > 1 else 0
+        self._filling = fit + overshoot * (fit - self._filling)
+        return self._filling
 
     def _mean(self, table: Array) -> Array:
         return table.sum(axis=0) / np.maximum(self._counts, 1)
