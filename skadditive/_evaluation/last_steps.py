@@ -14,6 +14,7 @@ from sklearn.base import clone
 from sklearn.feature_selection import f_classif, f_regression
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.pipeline import Pipeline
+from sklearn.utils import as_float_array
 from sklearn.utils.class_weight import compute_class_weight
 
 from skadditive._arrays.least_squares import ratio
@@ -32,6 +33,7 @@ from skadditive._typing import Array
 _TIE_STEP = 2.0**-40  # to which decisions are rounded
 _LARGEST_KERNEL = 2**25  # entries
 _NEAR_TIE = 1e-6  # of two features' scores, which the selector's own rounding then decides
+_ROUGH_F = 1e-4  # the most that rounding may move the selector's own F statistics
 
 # By method, what the fits say of the test rows, as (count, draws, rows). Classes come as codes.
 # A draw that could not be fitted is NaN.
@@ -187,7 +189,8 @@ class Logistic:
         penalty = getattr(step, "penalty", "deprecated")  # later releases have l1_ratio alone
         is_ridge = penalty in ("l2", None) or (penalty == "deprecated" and not step.l1_ratio)
         is_multinomial = getattr(step, "multi_class", "auto") in ("auto", "deprecated")
-        return is_ridge and is_multinomial and step.solver != "liblinear"
+        has_columns = step.fit_intercept or np.any(np.asarray(data.fitted))
+        return is_ridge and is_multinomial and has_columns and step.solver != "liblinear"
 
     def __init__(self, step: Any, data: FoldData) -> None:
         self._axes = _principal_axes(data, has_intercept=step.fit_intercept)
@@ -263,10 +266,12 @@ class Selected:
         if class_in_sklearn(selector) not in ("SelectKBest", "SelectPercentile"):
             return False
         is_known = selector.score_func is (f_regression if data.labels is None else f_classif)
+        if not is_known or not _has_precise_sums(as_float_array(data.fitted)):
+            return False
         # The later steps may need the names that it puts out, or a search the groups of the rows.
         probe = clone(selector).set_params(score_func=lambda X, y: np.arange(X.shape[1]))
         gives_array = isinstance(probe.fit_transform(data.fitted, data.train), np.ndarray)
-        return is_known and gives_array and not inner_splitters(step) and not step.transform_input
+        return gives_array and not inner_splitters(step) and not step.transform_input
 
     def __init__(self, step: Pipeline, data: FoldData) -> None:
         self._selector = step[0]
@@ -299,6 +304,15 @@ class Selected:
             return (ratio(centred, np.ptp(centred, axis=1, keepdims=True)) @ self._standard) ** 2
         # Of more classes, it rises with the share of the squares that lies between them.
         return ((columns @ self._standard) ** 2 / columns.sum(axis=2, keepdims=True)).sum(axis=0)
+
+
+def _has_precise_sums(features: Array) -> bool:
+    """Tell whether the selector's F tests are right. They subtract raw sums of squares.
+
+    Of a column that is constant, or far from zero, that leaves only rounding, which may be chosen.
+    """
+    rounding = np.finfo(features.dtype).eps * np.sum(np.square(features, dtype=float), axis=0)
+    return bool((rounding <= _ROUGH_F * features.var(axis=0, dtype=float)).all())
 
 
 def _from_models(

@@ -288,20 +288,23 @@ class SharedRefits:
     def scores(self, targets: Array) -> Array:
         """Return the cross-validated score of each target (draws, rows)."""
         refits, scores = self.refits, np.empty(len(targets))
-        is_shared: Any = np.ones(len(targets), dtype=bool)
-        if refits.labels is not None:  # a classifier knows only the classes that it is shown
-            members = targets == np.arange(len(refits.labels))[:, None, None]
-            is_shared = training_means(members, refits.splits).all(axis=(0, 2))
+        is_shared = self.train_on_all_classes(targets)
         if is_shared.any():
             outputs = self.outputs(targets[is_shared])
-            failures = [np.isnan(said).any(axis=(0, 2)) for o in outputs for said in o.values()]
-            is_fitted = ~np.any(failures, axis=0)
+            is_fitted = _are_fitted(outputs)
             is_shared[is_shared] = is_fitted
         if is_shared.any():
             outputs = [{m: said[:, is_fitted] for m, said in o.items()} for o in outputs]
             scores[is_shared] = self._score(targets[is_shared], outputs)
         scores[~is_shared] = refits.scores(targets[~is_shared])
         return scores
+
+    def train_on_all_classes(self, targets: Array) -> Array:
+        """Tell which targets have every class in every fold. A classifier knows no others."""
+        if self.refits.labels is None:
+            return np.ones(len(targets), dtype=bool)
+        members = targets == np.arange(len(self.refits.labels))[:, None, None]
+        return np.asarray(training_means(members, self.refits.splits).all(axis=(0, 2)))
 
     def outputs(self, targets: Array) -> list[Outputs]:
         """Fit the targets in each fold, and return what the fits say of its test rows."""
@@ -341,6 +344,12 @@ class SharedRefits:
         return np.array(scores)
 
 
+def _are_fitted(outputs: Sequence[Outputs]) -> Array:
+    """Tell which draws have a fit in all the folds."""
+    failures = [np.isnan(said).any(axis=(0, 2)) for fold in outputs for said in fold.values()]
+    return ~np.any(failures, axis=0)
+
+
 def share_fits(refits: Refits, target: Array, observed: ObservedFits) -> SharedRefits | None:
     """Return the fast path if the estimator has one, and it reproduces what was observed."""
     scorer = refits.scorer
@@ -361,21 +370,31 @@ def share_fits(refits: Refits, target: Array, observed: ObservedFits) -> SharedR
         if not steps or size <= _MOST_KEPT_NUMBERS:
             steps.append(step)
     shared = SharedRefits(refits, steps, methods)
-    return shared if _agrees(shared, target, observed) else None
+    if steps[0].agreement is None:  # the step fits as the estimator does
+        return shared
+    agrees = _agrees(shared, target, observed)
+    if agrees is None:  # the draws are like a shuffled target, whose classes do not separate
+        shuffled = np.random.default_rng(0).permutation(target)
+        agrees = _agrees(shared, shuffled, refits.observe(shuffled)[1])
+    return shared if agrees else None
 
 
-def _agrees(shared: SharedRefits, target: Array, observed: ObservedFits) -> bool:
-    """Compare the fits of the data. An ill-conditioned ridge, say, is linear only on paper."""
-    agreement = shared.steps[0].agreement
-    if agreement is None:  # the step fits as the estimator does
-        return True
+def _agrees(shared: SharedRefits, target: Array, observed: ObservedFits) -> bool | None:
+    """Compare the fits of a target, or return None if it has no optimum.
+
+    An ill-conditioned ridge, say, is linear only on paper.
+    """
+    if not shared.train_on_all_classes(target[None])[0]:
+        return False
+    agreement = shared.steps[0].agreement or 0.0
     method = "predict" if shared.refits.labels is None else "decision_function"
     outputs = replace(shared, methods=[method]).outputs(target[None])
+    if not _are_fitted(outputs)[0]:
+        return None
     for output, responses in zip(outputs, observed.responses, strict=True):
         said, ours = responses.outputs[method], output[method][:, 0].T
         limit = agreement * (np.ptp(said, axis=0).max() or np.ptp(target))
         rounding = _ROUNDING * np.abs(said).max()  # the two may agree by rounding alike
-        # A fit without an optimum is NaN, and passes: it is refitted, as such a draw is.
         if np.abs(ours.ravel() - said.ravel()).max() + rounding > limit:
             return False
     return bool(np.isclose(shared.scores(target[None])[0], observed.score, agreement / 10, 0))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
 from sklearn.feature_selection import SelectKBest, SelectPercentile, f_regression
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import KFold, LeaveOneOut, cross_val_score
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
@@ -196,6 +196,40 @@ def test_a_selector_keeps_the_features_that_it_would(
 def test_other_settings_are_refitted(rng, both, model, params):
     X, y = study(rng, 2 * is_classifier(model))
     assert not both(model, X * [1, 1, 1, 1, 30], y, params=params, n_resamples=1)[2]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    "column, dtype", [(2.54, "f4"), (0.1, "f8"), (2007 + np.arange(N) % 3, "i2")]
+)
+def test_a_selector_that_sees_rounding_is_refitted(rng, both, column, dtype):
+    X, y = study(rng, 2)
+    X, model = (10 * X).astype(dtype), make_pipeline(SelectKBest(k=2), GaussianNB())
+    assert both(model, X, y, n_resamples=1)[2]
+    X[:, -1] = column
+    assert not both(model, X, y, n_resamples=1)[2]
+
+
+@pytest.mark.parametrize("model", [tight(), RidgeClassifier()])
+def test_a_class_that_a_training_fold_lacks(rng, both, model):
+    X, y = study(rng, 3)
+    y[0] = "lone"
+    fast, slow, _ = both(model, X, y)
+    assert_allclose(fast.null_distribution, slow.null_distribution)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_model_that_stops_early_is_refitted_though_its_classes_separate(rng, both):
+    X, _ = study(rng, 2)
+    X[:, 0] += 3 * np.sign(X[:, 0])
+    model = LogisticRegression(C=np.inf, max_iter=2)
+    assert not both(model, X * [30, 1, 1, 1, 1], X[:, 0] > 0, n_resamples=1)[2]
+
+
+def test_a_fold_whose_features_are_all_zero(rng, both):
+    y, X = study(rng, 2)[1], 1.0 * (np.arange(N) == 3)[:, None]
+    fast, slow, _ = both(LogisticRegression(fit_intercept=False), X, y, scoring="neg_log_loss")
+    assert_allclose(fast.null_distribution, slow.null_distribution)
 
 
 @pytest.mark.parametrize("model", [Ridge(), KernelRidge(kernel="rbf"), tight()])
