@@ -187,6 +187,7 @@ class NonadditivityResult(Tabular):
         return [
             {"part": name, **part, "df": part["df"][0]}
             for name, part in self.details.get("partial_tests", parts).items()
+            if part["df"][0]
         ]
 
     @property

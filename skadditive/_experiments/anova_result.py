@@ -109,7 +109,7 @@ class AnovaResult(Tabular):
     def core_ratios(self) -> dict[Hashable, float]:
         """See's ratio of each core entry's mean square to the residual's, both on their `null_df`.
 
-        An entry that is only noise has a ratio near one. It is no F statistic.
+        It is no F statistic: beside a real term, an entry of noise often has a ratio of 3.
         """
         entries = [s for s in self.sum_of_squares if s in self.null_df and s.startswith("core ")]
         rest = self._mean_square(RESIDUAL, self.null_df) if entries else np.nan

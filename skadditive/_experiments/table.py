@@ -283,10 +283,16 @@ def _lines_with_terms(
         lines = [line.against(INTERACTION) for line in with_trends(tests, trends)]
         whole = residual_line(fit)._replace(source=INTERACTION, error=None)
         return [*lines, whole, *rows.lines, residual]
+    scale = 1.0
     if data.family is NORMAL and not model.is_complete_top_order:
         rest = replace(data, values=data.values - fit.unit * term_fit.interaction)
-        cleared = ExperimentFit(rest, model, ss_type=fit.ss_type)
-        scale = (cleared.unit / fit.unit) ** 2
-        lines = [v._replace(squares=v.squares * scale) for v in with_trends(Lines(cleared), trends)]
-        return [*lines, *rows.lines, residual]
-    return [*with_trends(tests, trends), *rows.lines, residual]
+        tests = Lines(ExperimentFit(rest, model, ss_type=fit.ss_type))
+        scale = (tests.fit.unit / fit.unit) ** 2
+    # A line's own test knows nothing of the terms, nor of the df that they take from its error.
+    lines = [
+        line._replace(
+            squares=line.squares * scale, test=None if line.error == RESIDUAL else line.test
+        )
+        for line in with_trends(tests, trends)
+    ]
+    return [*lines, *rows.lines, residual]

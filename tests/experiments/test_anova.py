@@ -212,3 +212,14 @@ def test_tucker_ranks_are_found(rng, ranks, noise):
     result = select_tucker_ranks(table, 3)
     assert result.n_components == ranks
     assert (3, 1, 2) not in result.candidates and len(result.to_frame()) == len(result.fits)
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_effects_beside_terms_are_judged_by_what_those_leave(rng, family):
+    table = rng.poisson(60, (5, 4, 3)).astype(float)
+    table[0, 0, 0] = np.nan
+    result = anova(table, n_components=1, family=family)
+    for source, ratio in result.statistic.items():
+        mean_square = result.sum_of_squares[source] / result.df[source]
+        assert ratio == pytest.approx(mean_square / result.error_variance)
+        assert result.df_denominator[source] == result.df_error
