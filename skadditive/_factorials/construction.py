@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_count, is_integer
-from skadditive._factorials.contrasts import alias_groups
+from skadditive._factorials.contrasts import alias_groups, with_short_aliases
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, factor_label, frame_from, listing, quote, term_label
+from skadditive._results import Row, Tabular, factor_label, frame_from, quote, term_label
 from skadditive._typing import Array, Seed, Term
 
 _LETTERS = "ABCDEFGHJKLMNOP"  # I stands for the constant column
@@ -50,7 +50,7 @@ class TwoLevelDesign(Tabular):
         From each effect that can be estimated to the other terms that it stands for, as in
         `factorial_effects`.
     confounded : tuple of tuples
-        The effects that are lost to the blocks.
+        The effects that are lost to the blocks, each followed by its two-factor aliases.
 
     See Also
     --------
@@ -186,7 +186,8 @@ def two_level_design(
         return tuple(names[axis] for axis in axes)
 
     groups = alias_groups(signs(columns).T > 0)
-    confounded = [term for term in groups if reduce(xor, columns[list(term)]) in lost]
+    blocked = (term for term in groups if reduce(xor, columns[list(term)]) in lost)
+    confounded = with_short_aliases(blocked, groups)
     basic = [axis for axis, column in enumerate(columns.tolist()) if column.bit_count() == 1]
     made = {
         names[axis]: named([b for b in basic if columns[b] & columns[axis]])
@@ -198,7 +199,7 @@ def two_level_design(
     if products := [f"{factor_label(name)} = {term_label(term)}" for name, term in made.items()]:
         notes.append(f"Generators: {'; '.join(products)}.")
     if confounded:
-        notes.append(f"Lost to the blocks: {listing([term_label(named(t)) for t in confounded])}.")
+        notes.append(f"Lost to the blocks: {', '.join(term_label(named(t)) for t in confounded)}.")
     if best > resolution:
         notes.append(f"With fewer blocks, the resolution can be {best}.")
     return TwoLevelDesign(

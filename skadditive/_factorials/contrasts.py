@@ -107,6 +107,11 @@ def alias_groups(is_high: Array) -> Mapping[Axes, list[Axes]]:
     return groups
 
 
+def with_short_aliases(terms: Iterable[Axes], aliases: Mapping[Axes, Sequence[Axes]]) -> list[Axes]:
+    """Put after each term its aliases of one or two factors."""
+    return [t for term in terms for t in (term, *(a for a in aliases[term] if len(a) < 3))]
+
+
 CURVATURE: Axes = ()  # the centre runs against the corners
 _LOST_SHARE = 1 / 8  # with more gaps than this, a design is some other design
 _ALIAS_FACTORS = 3  # partial aliases are many, so they are listed up to this order

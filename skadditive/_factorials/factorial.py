@@ -17,7 +17,12 @@ from skadditive._data.plans import (
     is_definitive_screening,
 )
 from skadditive._data.roles import with_blocks
-from skadditive._factorials.contrasts import CURVATURE, Contrasts, find_contrasts
+from skadditive._factorials.contrasts import (
+    CURVATURE,
+    Contrasts,
+    find_contrasts,
+    with_short_aliases,
+)
 from skadditive._factorials.factorial_result import (
     Curvature,
     ErrorTerm,
@@ -336,6 +341,9 @@ def _assemble(
             )
     names = {term: design.name(term) for term in contrasts.aliases if term in effects}
     finest = min(error_terms, key=lambda error_term: bool(np.isnan(error_term.standard_error)))
+    blocked = [term for term in confounded if term != CURVATURE]
+    if not contrasts.has_three_levels:  # whose aliases are only partial
+        blocked = with_short_aliases(blocked, contrasts.aliases)
     return FactorialResult(
         effects={name: effects[term] for term, name in names.items()},
         pvalues={name: pvalues[term] for term, name in names.items()},
@@ -347,7 +355,7 @@ def _assemble(
         critical_value=finest.critical_value,
         simultaneous_critical_value=finest.simultaneous_critical_value,
         alpha=alpha,
-        confounded=tuple(design.name(term) for term in confounded if term != CURVATURE),
+        confounded=tuple(map(design.name, blocked)),
         levels={
             name: tuple(labels[np.argsort(coded_levels(labels))[[0, -1]]].tolist())
             for name, labels in zip(design.factors, design.levels, strict=True)

@@ -271,7 +271,7 @@ def _contrasts_of(design: Design, axis: int) -> tuple[Array, list[Hashable]]:
     """
     levels, name = design.levels[axis], factor_label(design.factors[axis])
     if (values := level_values(levels)) is None:
-        labels = (f"{name} ({level_label(level)})" for level in levels.tolist()[1:])
+        labels = (f"{name} ({level_label(level)} vs earlier)" for level in levels.tolist()[1:])
         return -linalg.helmert(len(levels), full=True), [*labels]
     # Each degree is the last times x, less its part along all the lower ones.
     x, rows = (values - values.mean()) / np.ptp(values), [np.full(len(values), len(values) ** -0.5)]

@@ -73,6 +73,14 @@ def test_blocks_take_the_highest_interactions():
     assert sorted(map(len, two_level_design(5, n_blocks=4).confounded)) == [3, 3, 4]
 
 
+def test_every_pair_that_is_constant_in_the_blocks_is_listed():
+    design = two_level_design(8, n_runs=16, n_blocks=2)
+    runs = design.to_frame()
+    pairs = combinations(design.factors, 2)
+    lost = {(a, b) for a, b in pairs if (runs[a] * runs[b]).groupby(runs.block).std().max() == 0}
+    assert set(design.confounded) == lost and len(lost) == 4
+
+
 def test_given_generators_and_names_are_kept():
     design = two_level_design(["pH", "time", "heat", "salt"], generators={"time": ["pH", "salt"]})
     assert design.resolution == 3 and design.aliases["time",][0] == ("pH", "salt")
