@@ -180,7 +180,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         X : array-like of shape (n_samples, ...)
             One table per sample, or flat rows with `table_shape`. NaN or a mask marks a missing
             cell. A memory-mapped or Dask array of over 4 million cells is read in batches, twice.
-            Ranks that are left to the data then come from a batch of evenly spaced samples.
+            Ranks that are left to the data then come from a random batch of the samples.
         y : None
             Ignored. For long format, fit to ``to_table(X, y)``.
 
@@ -190,9 +190,12 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
             The fitted estimator.
         """
         batches = in_batches(X)
-        values = self._read(X[:: len(batches)] if batches[1:] else X, y, reset=True)
         if not batches[1:]:
+            values = self._read(X, y, reset=True)
             return self._keep(self._decomposer().of_array(values))
+        # At random, since kinds of sample may take turns.
+        rows = np.random.default_rng(0).choice(len(X), len(batches[0]), replace=False)
+        values = self._read(X[np.sort(rows)], y, reset=True)
 
         def read_batches() -> Iterator[Array]:
             return (self._read(batch, None, reset=False) for batch in batches)
@@ -200,7 +203,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         return self._keep(self._decomposer().of_batches(read_batches, values, len(X)))
 
     def _learns_in_batches(self) -> bool:
-        if self.non_negative is True or isinstance(self.n_components, str | float):
+        if self.non_negative is True or isinstance(self.n_components, str | float | np.floating):
             raise AttributeError(
                 "partial_fit needs whole numbers as n_components, and non_negative=False. For the "
                 "other settings, pass a memory-mapped or a Dask array to fit."
@@ -254,6 +257,11 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         """Check the settings."""
         if isinstance(self.n_components, str):
             check_choice("n_components, as text,", self.n_components, ["auto"])
+        if isinstance(self.n_components, float | np.floating) and not 0 < self.n_components < 1:
+            raise ValueError(
+                "n_components must be a positive integer, a tuple of them, 'auto', or a share "
+                f"between 0 and 1; got {self.n_components!r}."
+            )
         if self.rotation is not None:
             check_choice("rotation", self.rotation, ["varimax"])
         center = check_flag("center", self.center)
@@ -290,7 +298,8 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         if self.rotation is not None:
             self.core_, self.loadings_ = rotate_modes(fit.core, fit.loadings)
         self.n_components_, self.n_iter_ = fit.core.shape, fit.n_iter
-        self.components_, self.explained_variance_ratio_ = found.components, found.shares
+        self.components_ = found.components
+        self.explained_variance_ratio_ = found.shares.astype(found.components.dtype)
         self.mean_, self.scale_ = found.mean, found.scale
         self._prior, self._unseen, self._sketch = found.prior, found.unseen, found.sketch
         return self

@@ -21,6 +21,7 @@ from skadditive._input.samples import shape_of
 from skadditive._input.tables import Table, read_table
 from skadditive._resampling.runner import Runner, slices
 from skadditive._results import Row, Tabular, factor_label
+from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array, Seed
 from skadditive._warnings import design_warnings_muted
 
@@ -127,8 +128,9 @@ def bootstrap_loadings(
     -----
     Turning a mode's loadings changes no fit, so each resampled fit is first turned to the first
     fit, by Procrustes' rotation. The bands are thus those of the true loadings, turned likewise.
-    Non-negative loadings are only put in the same order. A band is Student's t times the root mean
-    square by which the resampled loadings differ.
+    A turn would match part of any two fits where a rank is over half of its mode's levels. Such
+    loadings, and non-negative ones, only get the same order and signs. A band is Student's t times
+    the root mean square by which the resampled loadings differ. A level without data gets NaN.
 
     Examples
     --------
@@ -159,7 +161,7 @@ def bootstrap_loadings(
     template = clone(model)
     n_init = 1 if last.n_init == "auto" else last.n_init
     last_decomposer(template).set_params(n_components=last.n_components_, n_init=n_init)
-    work = partial(_resample, template, X, codes, first.loadings)
+    work = partial(_resample, template, X, codes, last.loadings_[1:])
     # As (draws, entries of all the modes), and then cut by mode.
     draws = runner.run(work, blocks, "resampled fits")
     ends = np.cumsum([loading.size for loading in first.loadings.values()])
@@ -172,7 +174,7 @@ def bootstrap_loadings(
         width = reach * np.sqrt(np.mean((turned - loading) ** 2, axis=0))
         first.low[mode] = np.maximum(loading - width, 0 if last.non_negative else -1)
         first.high[mode] = np.minimum(loading + width, 1)
-        first.congruence[mode] = np.sum(turned * loading, axis=1).mean(axis=0)
+        first.congruence[mode] = np.nansum(turned * loading, axis=1).mean(axis=0)
     return first
 
 
@@ -198,6 +200,9 @@ def describe_loadings(estimator: Any) -> LoadingsResult:
     ]
     loadings, factors, levels = dict(enumerate(last.loadings_[1:], start=1)), {}, {}
     for mode, loading in loadings.items():
+        if last._unseen is not None:
+            is_unseen = unfold(last._unseen, mode - 1).all(axis=1, keepdims=True)
+            loadings[mode] = np.where(is_unseen, np.nan, loading)
         name, labels = (len(axes) == len(last.loadings_) and axes[mode]) or (None, [])
         factors[mode] = mode if name is None else name
         levels[mode] = list(labels if len(labels or ()) == len(loading) else range(len(loading)))
@@ -205,7 +210,7 @@ def describe_loadings(estimator: Any) -> LoadingsResult:
 
 
 def _resample(
-    template: Any, X: Any, codes: Array, first: dict[int, Array], size: int, runner: Runner
+    template: Any, X: Any, codes: Array, first: Sequence[Array], size: int, runner: Runner
 ) -> Array:
     """Return the turned loadings of some resampled fits, each flattened to one row."""
     rng, count, rows = runner.rng(), codes.max() + 1, []
@@ -214,12 +219,15 @@ def _resample(
         with design_warnings_muted(ConvergenceWarning):  # the first fit has told of its own
             fitted = clone(template).fit(_safe_indexing(X, np.arange(len(codes)).repeat(repeats)))
         last = last_decomposer(fitted)
-        pairs = zip(last.loadings_[1:], first.values(), strict=True)
+        pairs = zip(last.loadings_[1:], first, strict=True)
         rows.append(np.concatenate([_turned(*pair, last.non_negative).ravel() for pair in pairs]))
     return np.array(rows)
 
 
 def _turned(loadings: Array, first: Array, is_non_negative: bool) -> Array:
-    if is_non_negative:
-        return loadings[:, optimize.linear_sum_assignment(first.T @ loadings, maximize=True)[1]]
-    return loadings @ linalg.orthogonal_procrustes(loadings, first)[0]
+    n_levels, rank = first.shape
+    if 2 * rank <= n_levels and not is_non_negative:
+        return loadings @ linalg.orthogonal_procrustes(loadings, first)[0]
+    cosines = first.T @ loadings
+    pairs = optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
+    return loadings[:, pairs[1]] * np.where(cosines[pairs] < 0, -1, 1)

@@ -1,7 +1,9 @@
 """From samples to components and the rule for their scores: of one array, or of batches."""
 
+import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from skadditive._tucker.solver import TuckerFit, fit_tucker
 from skadditive._tucker.tensors import (
     level_units,
     non_negative_components,
+    possible_ranks,
     resolve_ranks,
     sample_components,
     score_sizes,
@@ -29,6 +32,7 @@ from skadditive._typing import Array, Shape
 
 # A free fit that only serves the non-negative one can be rough.
 _NON_NEGATIVE_STARTS, _ROUGH_TOL = 3, 1e-3
+_MOST_AIMS, _LEAST_CUT = 5, 0.8  # each new aim leaves at most this much of what the last one left
 
 
 class Decomposition(NamedTuple):
@@ -41,13 +45,8 @@ class Decomposition(NamedTuple):
     scale: Array | None
     unseen: Array | None  # the cells of a sample that lie in a level without data
     spread: float  # the root of the variance between samples
-    deviations: Array  # whose Gram matrix is the covariance of the samples' scores
+    shares: Array  # of that variance, for each component
     sketch: Sketch | None = None
-
-    @property
-    def shares(self) -> Array:
-        deviations = self.deviations.astype(float) / (self.spread or 1)
-        return variance_shares(deviations, self.components).astype(self.components.dtype)
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,8 @@ class Decomposer:
         mean = fit.mean if fit.mean is None or scale is None else fit.mean * scale + origins
         prior = score_prior(fit, scores.mean(axis=0, dtype=float))
         spread = sample_spread(cells, scores, components)
-        free = Decomposition(fit, components, prior, mean, scale, unseen, spread, _centred(scores))
+        shares = variance_shares(_deviations(scores, spread), components)
+        free = Decomposition(fit, components, prior, mean, scale, unseen, spread, shares)
         return self._constrained(free, ranks)
 
     def of_batches(
@@ -104,13 +104,15 @@ class Decomposer:
 
     def with_batch(self, sketch: Sketch, values: Array) -> Decomposition:
         """Fit the samples of a sketch together with some more."""
-        ranks = resolve_ranks(
-            self.n_components, (sketch.n_samples + len(values), *values.shape[1:])
-        )
+        wanted, *others = resolve_ranks(self.n_components, (sys.maxsize, *values.shape[1:]))
+
+        def ranks_for(n_samples: int) -> Shape:  # the first batches may be too small for them
+            return possible_ranks([min(wanted, n_samples), *others])
+
+        ranks = ranks_for(sketch.n_samples + len(values))
         sketch = sketch.add(values, ranks, self.center, self.scale_axis)
         # Samples without data do not count.
-        ranks = resolve_ranks(self.n_components, (sketch.n_samples, *values.shape[1:]))
-        return self._of_sketch(sketch, ranks, values.dtype)
+        return self._of_sketch(sketch, ranks_for(sketch.n_samples), values.dtype)
 
     def _of_sketch(self, sketch: Sketch, ranks: Shape, dtype: Any) -> Decomposition:
         scale = sketch.scale(self.scale_axis, self.center)
@@ -129,7 +131,7 @@ class Decomposer:
             None if self.scale_axis is None else scale.astype(dtype),
             unseen_cells(np.where(sketch.counts, 0, np.nan)[None]),
             spread,
-            deviations,
+            variance_shares(deviations / (spread or 1), components),
             sketch,
         )
 
@@ -143,9 +145,28 @@ class Decomposer:
         """Return the ranks, and any guess at the gaps that their search has left."""
         if isinstance(self.n_components, str):
             return search_ranks(values, self.center, self.rng)
-        if isinstance(self.n_components, float) and 0 < self.n_components < 1:
-            return ranks_for_share(values, self.n_components, self.center, self.rng)
-        return resolve_ranks(self.n_components, shape), None
+        if not isinstance(self.n_components, float | np.floating):
+            return resolve_ranks(self.n_components, shape), None
+        if self.non_negative:
+            return self._non_negative_ranks(values, float(self.n_components)), None
+        return ranks_for_share(values, float(self.n_components), self.center, self.rng)
+
+    def _non_negative_ranks(self, values: Array, share: float) -> Shape:
+        """Ask the free fit for ever more, until its ranks let a non-negative one keep the share."""
+        rest = 1 - share
+        for _ in range(_MOST_AIMS):
+            ranks, _ = ranks_for_share(values, 1 - rest, self.center, self.rng)
+            # With a copy of the generator, the final fit has the same starts.
+            trial = replace(self, n_components=ranks, scale_axis=None, rng=deepcopy(self.rng))
+            kept = float(trial.of_array(values).shares.sum())
+            if kept >= share:
+                return ranks
+            rest *= min((1 - share) / (1 - kept), _LEAST_CUT)
+        raise ValueError(
+            f"A non-negative fit keeps only {kept:.1%} of the variance, even at the ranks {ranks}. "
+            "Ask for less, or give the ranks. If the data hold large negative values, leave "
+            "non_negative=False."
+        )
 
     def _free_ranks(self, ranks: Shape, shape: Shape) -> Shape:
         return spare_ranks(ranks, shape) if self.non_negative else ranks
@@ -171,13 +192,16 @@ class Decomposer:
         fit = fit_non_negative(free.fit, ranks, _NON_NEGATIVE_STARTS, self.max_iter, self.rng)
         components, scores = non_negative_components(fit.core, fit.loadings)
         prior = non_negative_prior(scores, fit.noise)
-        return free._replace(
-            fit=fit, components=components, prior=prior, deviations=_centred(scores)
-        )
+        target = free.fit.loadings[0] * score_sizes(free.fit.core)
+        has_data = target.any(axis=1) | (len(target) == free.fit.n_levels[0])
+        ours, theirs = (_deviations(part[has_data], free.spread) for part in (scores, target))
+        shares = variance_shares(ours, components, (theirs, free.components))
+        return free._replace(fit=fit, components=components, prior=prior, shares=shares)
 
 
-def _centred(scores: Array) -> Array:
-    return (scores - scores.mean(axis=0)) / len(scores) ** 0.5
+def _deviations(scores: Array, spread: float) -> Array:
+    """Centre and scale the scores, so that their squares add up to shares of the variance."""
+    return (scores - scores.mean(axis=0, dtype=float)) / (len(scores) ** 0.5 * spread or 1)
 
 
 def standard_cells(values: Array, mean: Array | None, scale: Array | None) -> Array:

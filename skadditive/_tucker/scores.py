@@ -84,15 +84,21 @@ def non_negative_prior(scores: Array, noise: float) -> ScorePrior:
     return ScorePrior(mean, root, noise, is_non_negative=True)
 
 
-def variance_shares(deviations: Array, components: Array) -> Array:
+def variance_shares(
+    deviations: Array, components: Array, target: tuple[Array, Array] | None = None
+) -> Array:
     """Return each component's share of the variance between samples.
 
     The Gram matrix of `deviations` (count, components) is the scores' covariance over that
-    variance. What components explain together, if they overlap, is shared by their own variances.
+    variance. A fit that is no projection gives the deviations and components of its `target`, and
+    explains as much as it lowers the variance of the residuals. Components that overlap share what
+    they explain by their own variances.
     """
+    theirs, their_components = target or (deviations, components)
     covariance = deviations.T @ deviations
-    together = np.sum(covariance * (components @ components.T))
-    return covariance.diagonal() * together / (covariance.trace() or 1)
+    own = np.sum(covariance * (components @ components.T))
+    shared = np.sum((deviations.T @ theirs) * (components @ their_components.T))
+    return covariance.diagonal() * max(2 * shared - own, 0) / (covariance.trace() or 1)
 
 
 def sample_spread(cells: Array, scores: Array, components: Array) -> float:

@@ -113,7 +113,7 @@ class BoxCoxDisplay(Display):
 
 
 class ScreeDisplay(Display):
-    """Each component's share of the sum of squares.
+    """Each component's share of the variance.
 
     From data, the components are the multiplicative terms of the interaction, and each bar
     carries the p-value of its step.
@@ -220,7 +220,7 @@ class ScreeDisplay(Display):
                 padding=2,
             )
             title += f", with p-values: {kept} kept"
-        name_axes(ax, "component", "share of the sum of squares", title)
+        name_axes(ax, "component", "share of the variance", title)
 
 
 class RankChoiceDisplay(Display):

@@ -12,6 +12,7 @@ from helpers import with_gaps
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
+from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF, PCA
 from sklearn.pipeline import make_pipeline
 from tensorly import tucker_to_tensor
@@ -180,6 +181,42 @@ def test_an_array_on_disk_is_never_read_whole(rng, tmp_path, monkeypatch, kind, 
     assert_allclose(
         term + (0 if model.mean_ is None else model.mean_), rebuilt(model, X), atol=0.03
     )
+
+
+@pytest.mark.parametrize("n_components", ["auto", 0.9])
+def test_kinds_of_sample_that_take_turns_are_all_seen(rng, monkeypatch, n_components):
+    monkeypatch.setattr(samples, "_BATCH_CELLS", 40 * 12 * 10)
+    kinds = rng.normal(size=(2, 12, 1)) * rng.normal(size=(2, 1, 10))
+    X = kinds[np.arange(80) % 2] * rng.uniform(1, 2, (80, 1, 1))
+    X += rng.normal(size=X.shape) / 20
+    assert Tucker3Decomposer(n_components).fit(da.from_array(X)).n_components_ == (2, 2, 2)
+
+
+def test_the_first_batches_may_be_smaller_than_the_rank(rng):
+    X, model = rng.normal(size=(12, 4, 3)), Tucker3Decomposer((5, 3, 3))
+    assert model.partial_fit(X[:2]).n_components_ == (2, 3, 3)
+    assert model.partial_fit(X[2:]).n_components_ == (5, 3, 3)
+
+
+def test_a_non_negative_fit_keeps_the_share_that_it_reports():
+    X = load_digits().images[:120]
+    model = Tucker3Decomposer(np.float32(0.7), non_negative=True).fit(X)
+    kept = 1 - (X - rebuilt(model, X)).var(axis=0).sum() / X.var(axis=0).sum()
+    assert 0.7 <= model.explained_variance_ratio_.sum() == pytest.approx(kept, abs=0.02)
+
+
+def test_a_share_that_negative_values_put_out_of_reach_is_refused(rng):
+    X = np.einsum("i,j,k", *(rng.normal(size=n) for n in (8, 5, 4)))
+    with pytest.raises(ValueError, match="non-negative fit keeps only"):
+        Tucker3Decomposer(0.9, non_negative=True).fit(X)
+
+
+def test_noise_has_wide_bands_in_a_mode_of_full_rank(rng):
+    X = rng.normal(size=(30, 3, 10))
+    X[..., 4] = np.nan
+    result = bootstrap_loadings(Tucker3Decomposer(3, tol=1e-3), X, n_resamples=9, random_state=0)
+    assert result.congruence[1].max() < 0.95 and np.min(result.high[1] - result.low[1]) > 0.2
+    assert np.isnan(result.low[2]).any(axis=1).tolist() == [level == 4 for level in range(10)]
 
 
 def test_the_bands_cover_the_true_loadings(rng):
