@@ -219,7 +219,10 @@ def _complete_parts(
 
 
 def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Array) -> Array:
-    """Subtract the effects and the slopes, in the type of `columns`; code -1 has no effect."""
+    """Subtract the effects and the slopes, in the type of `columns`.
+
+    Code -1 has no effect, and a missing covariate has no slope, of its level's own either.
+    """
     # A last level of effect zero serves code -1, so a look-up needs no mask.
     tables, cells = [], []
     for term in sorted(filter(None, fit.effects), key=len):
@@ -228,7 +231,7 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
         tables.append(padded.reshape(len(padded), -1))
         cells.append(np.ravel_multi_index(tuple(codes[list(term)]), padded.shape[1:], mode="wrap"))
     # A term of few cells is quicker as a product, along with the slopes.
-    slopes, regressors = [fit.slopes], [covariates]
+    slopes, regressors = [fit.slopes], [np.nan_to_num(covariates)]
     while tables and tables[0].shape[1] <= min(_FEW_CELLS, len(columns)):
         slopes.append(tables.pop(0))
         regressors.append(cells.pop(0) == np.arange(slopes[-1].shape[1])[:, None])

@@ -25,6 +25,7 @@ from skadditive._confounds.model import Confounds
 from skadditive._typing import Array
 
 _MOST_QUANTILES = 1000
+_RANGE_IN_SCORES = 4  # the training range, where a value lies beyond it
 # A heap is a value that has this many rows and this share of them; in few rows, a quarter of them.
 _HEAP_ROWS, _HEAP_SHARE = 20, 0.01
 _FEWEST_ROWS, _MOST_ROWS, _PARTS = 24, 5000, 40
@@ -49,11 +50,18 @@ class Ranks(NamedTuple):
             scored[j] = _normal_scores(scored[j], quantiles, _uniforms(keys, j))
         return scored
 
-    def as_values(self, residuals: Array, keep_mean: bool) -> Array:
-        """Turn the residuals of these columns' scores (columns, rows) back into values."""
+    def as_values(self, residuals: Array, measured: Array, keep_mean: bool) -> Array:
+        """Turn the residuals of these columns' scores back into values; both are (columns, rows).
+
+        A `measured` value beyond the training ones goes on straight, as its score did.
+        """
         found = np.empty(residuals.shape)
         for row, (rest, known) in enumerate(zip(residuals, self.residuals, strict=True)):
-            found[row] = self.values[row, np.searchsorted((known[1:] + known[:-1]) / 2, rest)]
+            values = self.values[row]
+            found[row] = values[np.searchsorted((known[1:] + known[:-1]) / 2, rest)]
+            is_beyond = (measured[row] < values[0]) | (measured[row] > values[-1])
+            excess = (rest - rest.clip(known[0], known[-1])) * np.ptp(values) / _RANGE_IN_SCORES
+            found[row] += np.where(is_beyond, excess, 0)
         found[np.isnan(residuals)] = np.nan
         if keep_mean:
             return found
@@ -92,7 +100,7 @@ def _normal_scores(values: Array, quantiles: Array, uniforms: Array) -> Array:
     places = np.where(past > first, first + uniforms * (past - first), between)
     scores = special.ndtri(places.clip(0.25, count - 0.25) / count)
     # Beyond the training values the scores go on straight, so that a new site keeps its order.
-    return scores + (values - inside) / (np.ptp(quantiles) / 4 or np.inf)
+    return scores + (values - inside) / (np.ptp(quantiles) / _RANGE_IN_SCORES or np.inf)
 
 
 def _row_keys(values: Array, covariates: Array, codes: Array) -> Array:
@@ -100,8 +108,10 @@ def _row_keys(values: Array, covariates: Array, codes: Array) -> Array:
     keys = np.zeros(values.shape[1], dtype=np.uint64)
     for part in values, covariates, codes:
         for block in blocks_of(part):
-            # Adding zero makes one number of -0.0 and 0.0.
-            bits = (np.nan_to_num(part[block].astype(np.float64), nan=np.pi) + 0.0).view(np.uint64)
+            # In single precision, so that neither the type nor the last digits count.
+            with np.errstate(over="ignore"):
+                single = np.nan_to_num(part[block].astype(np.float32), nan=np.pi)
+            bits = (single + np.float32(0)).view(np.uint32).astype(np.uint64)  # -0.0 becomes 0.0
             places = _mixed(np.arange(len(part), dtype=np.uint64)[block, None] + np.uint64(1))
             keys += _mixed(bits ^ places).sum(axis=0, dtype=np.uint64)
         keys = _mixed(keys)

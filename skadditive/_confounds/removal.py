@@ -183,7 +183,8 @@ def remove_confounds(
     preserved = Preserved.of(records.preserved, whole.codings, whole.subjects, values.shape[1])
     shape, regressors = tuple(map(len, levels)), whole.curves.regressors(covariates)
     new = Confounds(codes, shape, whole.terms, regressors, preserved, None, whole.curves.by_level)
-    residuals = subtract_fit(values, fit, known, regressors)
+    with_gaps = np.concatenate([covariates, regressors[len(covariates) :]])
+    residuals = subtract_fit(values, fit, known, with_gaps)
     if policy == "auto":
         residuals[:, lacks] = np.nan
     if is_estimated and levels and (codes is not known or fit.unknown):
@@ -201,7 +202,8 @@ def remove_confounds(
         is_ranked = np.isin(np.arange(len(values)), whole.ranks.columns if whole.ranks else [])
         residuals += np.where(is_ranked, 0, fit.effects[()])[:, None]
     if ranks := whole.ranks:
-        residuals[ranks.columns] = ranks.as_values(residuals[ranks.columns], keep_mean)
+        measured = records.values[ranks.columns]
+        residuals[ranks.columns] = ranks.as_values(residuals[ranks.columns], measured, keep_mean)
         spreads = np.array(np.broadcast_to(spreads, residuals.shape))
         spreads[ranks.columns] = 1 if keep_mean else ratio(np.ones(1), ranks.scale)[:, None]
     return residuals.astype(records.values.dtype, copy=False), spreads

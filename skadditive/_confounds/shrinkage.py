@@ -220,5 +220,7 @@ def _shrunken_spreads(sigmas: Array, df: Array) -> tuple[Array, Array]:
     known = np.full(len(logs), 1e9)  # the errors of these logarithms need no estimate
     variance = _variance_of_levels(mean_square, int(free.max()), per_level, known)
     variances = np.exp(logs * kept_share(variance[:, None], precision))
+    # A few rows can lie close by chance, and so small a spread would blow up the next one.
+    variances = np.maximum(variances, np.maximum(df, 1) ** -2.0)
     pooled = ratio((variances * df).sum(axis=1), df.sum(axis=1))[:, None]
     return np.sqrt(np.where(precision > 0, ratio(variances, pooled), 1)), variance

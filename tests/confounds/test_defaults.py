@@ -123,6 +123,37 @@ def test_a_ranked_row_depends_on_no_other_and_keeps_its_gaps(rng):
     assert_array_equal(np.isnan(output), np.isnan(X[:, 2:]))
 
 
+def test_values_beyond_the_training_ones_keep_their_size(rng):
+    X = np.c_[np.arange(300) % 3, rng.lognormal(size=300)]
+    step = AdditiveResidualizer(factors=[0], keep_mean=True).fit(X)
+    new = np.c_[[0, 1, 2], X[:, 1].max() * np.array([2, 4, 8])]
+    assert step.by_ranks_.all()
+    assert_allclose(step.transform(new)[:, 0], new[:, 1], rtol=0.1)
+
+
+def test_ties_are_parted_alike_in_single_precision(rng):
+    X = np.c_[np.arange(300) % 3, rng.normal(size=300), rng.random(300) < 0.3]
+    step = AdditiveResidualizer(factors=[0]).fit(X)
+    assert_allclose(step.transform(X.astype(np.float32)), step.transform(X), atol=1e-5)
+
+
+def test_three_close_rows_do_not_blow_up_the_next(rng):
+    site = np.repeat(np.arange(12), [3] + [30] * 11)
+    y = rng.normal(size=len(site)) * np.r_[1e-3, np.geomspace(0.2, 5, 11)][site]
+    step = AdditiveResidualizer(factors=[0], by_ranks=False).fit(np.c_[site, y])
+    assert not step.equal_var_ and abs(step.transform([[0, 1.0]])) < 10
+
+
+def test_a_missing_covariate_has_no_slope_of_its_level_either(rng):
+    site = np.arange(60) % 2
+    age = 40 + 20 * site + 5 * rng.normal(size=60)
+    X = pd.DataFrame({"site": site, "age": age, "m": age * (1 + site) + rng.normal(size=60)})
+    roles = {"factors": ["site"], "covariates": ["age"], "terms": [("site", "age")]}
+    step = AdditiveResidualizer(**roles, handle_unknown="ignore").fit(X)
+    expected = X.m[:2] - step.grand_mean_ - step.effects_["site",][:, 0]
+    assert_allclose(step.transform(X[:2].assign(age=np.nan))[:, 0], expected)
+
+
 def test_by_ranks_takes_a_selector_of_residualised_columns(rng):
     X = mixed_columns(rng, 200)
     step = AdditiveResidualizer(**ROLES, by_ranks=[2, 4])
