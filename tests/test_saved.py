@@ -152,3 +152,14 @@ def test_files_open_after_every_private_folder_is_renamed(tmp_path):
 def test_estimators_of_format_2_that_lack_an_effect_open():
     for estimator, X, method, expected in joblib.load(DATA / "absent_cells_2.joblib"):
         np.testing.assert_allclose(getattr(estimator, method)(X), expected, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_format_4_computed_on_demand_stays_until_the_next_fit():
+    saved = joblib.load(DATA / "computed_4.joblib")
+    result, sizes = saved["anova"]
+    assert result.errors == "sandwich" and result.partial_eta_squared == pytest.approx(sizes)
+    tester, table, score = saved["tester"]
+    assert tester.score(table) == pytest.approx(score)
+    assert tester.fit(table).score(table) == pytest.approx(-np.log10(tester.pvalue_))
+    assert tester.result_.method == "omnibus"

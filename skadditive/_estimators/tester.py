@@ -1,7 +1,7 @@
 """The test of additivity as a pipeline step."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -142,6 +142,10 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
     >>> round(NonadditivityTest("tukey").fit(X, y).pvalue_, 6)
     0.000241
     """
+
+    # Where a file's "auto" named another test than it does now, that test, until the next fit.
+    _saved_method: str | None = None
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"_saved_method": None}
 
     def __init__(
         self,
@@ -295,6 +299,8 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
 
     def _test(self, X: Any, y: Any, sample_weight: Any) -> NonadditivityResult:
         options = self.get_params(deep=False) | {"sample_weight": sample_weight}
+        if self.method == "auto":
+            options["method"] = self._saved_method or "auto"
         layout = options.pop("layout")
         check_choice("layout", layout, ("auto", "table", "records"))
         if isinstance(X, Experiment):

@@ -92,11 +92,13 @@ class AnovaResult(Tabular):
     caveats: tuple[str, ...] = field(default=(), repr=False)
     errors: str = "model"
     _unprinted: tuple[Hashable, ...] = field(default=(), repr=False)
+    _sizes_by_df: bool = field(default=False, repr=False)  # under any errors, in an old file
 
     @property
     def partial_eta_squared(self) -> dict[Hashable, float]:
         """Each tested source's effect size: its share of what it and its error explain."""
-        if self.errors != "model":  # whose df measure precision, and not the size of the error
+        # The df of other errors measure precision, and not the size of the error.
+        if self.errors != "model" and not self._sizes_by_df:
             squares = self.sum_of_squares
             totals = {s: squares[s] + squares[error] for s, error in self.error_source.items()}
             return {s: squares[s] / total if total else np.nan for s, total in totals.items()}

@@ -166,7 +166,13 @@ def _name_errors(state: State) -> State:
     """Only a note told of the sandwich."""
     has_sandwich = any("(sandwich)" in note for note in state.get("_notes", ()))
     state = {name: value for name, value in state.items() if name != "_unspherical"}
-    return state | {"errors": "sandwich" if has_sandwich else "model"}
+    # The effect sizes came from F and its df, under any errors.
+    return state | {"errors": "sandwich" if has_sandwich else "model", "_sizes_by_df": True}
+
+
+def _pin_method(state: State) -> State:
+    """The method "auto" named another test, which `score` goes on running."""
+    return state | {"_saved_method": state["result_"].method if state["method"] == "auto" else None}
 
 
 def _add_drop(state: State) -> State:
@@ -236,6 +242,7 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
         "BoxCoxResult": [_add_drop],
         "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
         "MeansResult": [_adding(_by_likelihood=False)],  # a family's comparisons were Wald's
+        "NonadditivityTest": [_if_fitted(_pin_method)],
         "Report": [_draw_panels],
         "Tucker3Decomposer": [
             _adding(non_negative=False),
