@@ -38,6 +38,10 @@ _CATALOGUE = {
         "So the p-values of the levels concerned may be too small. The errors cannot come from "
         "the data: {obstacle}."
     ),
+    "beside terms": (
+        "Multiplicative terms need one slope for all, so the results hold only near the data. To "
+        "give each level its own, set n_components=0."
+    ),
     "no slopes": "Some have too few rows for their own, so the results hold only near the data.",
 }
 

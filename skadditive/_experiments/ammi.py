@@ -92,12 +92,13 @@ def for_terms(
         if is_error_known
         else {"error term added"}
     )
+    slopes = [r.leading_to("beside terms") for r in fit.remedies if r.outcome == "slopes added"]
     return replace(
         fit,
         slopes=(),
         has_sandwich=fit.has_sandwich and is_error_known,
         remedies=tuple(remedy for remedy in fit.remedies if remedy.outcome in kept),
-        caveats=fit.caveats if is_error_known else (),
+        caveats=(*(fit.caveats if is_error_known else ()), *slopes),
     )
 
 

@@ -188,9 +188,10 @@ def partition_contrast(
 ) -> AnovaResult:
     """Show how much of a factor's effect and interactions one contrast carries.
 
-    In an `Experiment` with replicates, each part has the error that `anova` gives its term.
-    Otherwise the error is the rest of the highest interaction. The tests hold their level only for
-    a contrast that was chosen before seeing the data.
+    In an `Experiment` with replicates, weights, covariates or random terms, or whose blocks show
+    unequal variances, each part has the error that `anova` gives its term. Otherwise the error is
+    the rest of the highest interaction. The tests hold their level only for a contrast that was
+    chosen before seeing the data.
 
     Parameters
     ----------
@@ -236,8 +237,8 @@ def partition_contrast(
     >>> round(result.sum_of_squares["contrast", 0, 2], 3)
     43.124
     """
-    if isinstance(X, Experiment) and has_own_error(data := read(X, y, EXPERIMENT)):
-        return _under_own_errors(fit_experiment(data), factor, contrast)
+    if isinstance(X, Experiment) and _has_own_errors(fit := fit_experiment(read(X, y, EXPERIMENT))):
+        return _under_own_errors(fit, factor, contrast)
     data = read(X, y, table_shape=table_shape)
     data, has_strata = cell_means(data), bool(data.design.conditions) or data.design.has_replicates
     design = data.design
@@ -275,6 +276,15 @@ def partition_contrast(
     return replace(result, _notes=notes if has_strata else ())
 
 
+def _has_own_errors(fit: ExperimentFit) -> bool:
+    """Tell whether an experiment is more than a table whose cells have one variance."""
+    conditions = fit.design.conditions
+    is_declared = conditions.weights is not None or conditions.covariates or fit.random
+    # Without blocks, the very interaction that is looked for makes some levels look noisy.
+    is_refuted = fit.has_sandwich and conditions.block_terms
+    return bool(has_own_error(fit.data) or is_declared or is_refuted)
+
+
 def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> AnovaResult:
     """Test what the contrast adds to all the other contrasts, in each fixed term of its factor."""
     design, tests = fit.design, Lines(fit)
@@ -294,7 +304,10 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
     used = {name for line in lines for name in line.multiples}
     errors = [tests.line(s)._replace(error=None) for s in fit.sources.all if s.name in used]
     result = tabulate([*lines, *errors, residual_line(fit)], lambda s: s * fit.unit**2)
-    return replace(result, _notes=describe_errors(fit), errors=fit.errors)
+    notes = describe_errors(fit)
+    if tests.unbalanced - tests.of_means and fit.weighs_margins:
+        notes.append("The tests are of type II: they weigh each cell by its data.")
+    return replace(result, _notes=notes, errors=fit.errors, caveats=tuple(map(str, fit.caveats)))
 
 
 def _planned(y: Any, factor: Hashable, contrast: Any) -> str:

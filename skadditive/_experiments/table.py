@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._arrays.families import NORMAL
+from skadditive._arrays.least_squares import Regressors
 from skadditive._experiments.ammi import fit_with_terms, multiplicative_ranks, term_rows
 from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, source_label, tabulate
 from skadditive._experiments.checks import corrected_pvalue, sphericity
+from skadditive._experiments.choice import sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines, read_trends, with_trends
 from skadditive._experiments.squares import BLOCK, REMAINDER
+from skadditive._linear.additive.model import AdditiveModel, with_weights
+from skadditive._linear.inference import hypotheses
 from skadditive._results import format_value, listing, term_label
+from skadditive._tucker.linearised import LinearisedModel
 from skadditive._tucker.multiplicative import ResponseFit
 from skadditive._warnings import UntestableWarning, warn
 
@@ -136,7 +141,7 @@ def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
         )
     if random := [source_label(s.name) for s in fit.random]:
         notes.append(_describe_random(fit, result, random))
-    is_in_residual = design.ndim > 1 and design.factors not in result.df
+    is_in_residual = design.ndim > 1 and not {design.factors, INTERACTION} & result.df.keys()
     if data.is_experiment and is_in_residual and not design.has_replicates:
         notes.append(
             f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
@@ -276,7 +281,8 @@ def _lines_with_terms(
         lines = [line for line in with_trends(tests, trends) if line.source != REMAINDER.name]
         lines += rows.lines
         if left := additive.df - rows.cost - (residual.df or 0):
-            lines.append(Line(REMAINDER.name, max(term_fit.deviance - residual.squares, 0), left))
+            remainder = Line(REMAINDER.name, max(term_fit.deviance - residual.squares, 0), left)
+            lines.append(_with_own_errors(remainder, tests.fit, additive, term_fit))
         return [*lines, residual]
     residual = Line(RESIDUAL, term_fit.deviance, additive.df - rows.cost, pearson=term_fit.pearson)
     if pools_interaction:
@@ -284,10 +290,13 @@ def _lines_with_terms(
         whole = residual_line(fit)._replace(source=INTERACTION, error=None)
         return [*lines, whole, *rows.lines, residual]
     scale = 1.0
-    if data.family is NORMAL and not model.is_complete_top_order:
-        rest = replace(data, values=data.values - fit.unit * term_fit.interaction)
-        tests = Lines(ExperimentFit(rest, model, ss_type=fit.ss_type))
-        scale = (tests.fit.unit / fit.unit) ** 2
+    if data.family is not NORMAL or not model.is_complete_top_order:
+        # The terms are not orthogonal to the effects here, and so are taken off first.
+        model = with_weights(model, term_fit.weights)
+        rest = (term_fit.response - term_fit.interaction)[None]
+        cleared = replace(fit.scaled, design=model.design, values=rest, family=NORMAL)
+        tests = Lines(ExperimentFit(cleared, model, ss_type=fit.ss_type))
+        scale = tests.fit.unit**2
     # A line's own test knows nothing of the terms, nor of the df that they take from its error.
     lines = [
         line._replace(
@@ -296,3 +305,21 @@ def _lines_with_terms(
         for line in with_trends(tests, trends)
     ]
     return [*lines, *rows.lines, residual]
+
+
+def _with_own_errors(
+    remainder: Line, fit: ExperimentFit, additive: AdditiveModel, term_fit: ResponseFit
+) -> Line:
+    """Test what the cells add to the terms under the fit's errors, unless it has but one."""
+    if not (fit.has_sandwich or fit.random) or sampled_axes(fit.design):
+        return remainder
+    kept = [s for s in fit.fixed if s != REMAINDER and (not s.axes or additive.holds(s.axes))]
+    own, moves = (
+        fit.sources.model(kept).regressors,
+        LinearisedModel(additive, *term_fit.terms).moves,
+    )
+    small = Regressors([*own.groupings, *moves.groupings], np.vstack([own.columns, moves.columns]))
+    hypothesis = hypotheses.Added(fit.linear, small, fit.linear.spec.fixed)
+    deviance = None if fit.data.family is NORMAL else remainder.squares
+    test = hypotheses.test(fit.linear, hypothesis, deviance=deviance)
+    return remainder._replace(squares=test.squares, test=test)

@@ -12,8 +12,10 @@ from tensorly import tucker_to_tensor
 
 from skadditive import (
     DesignWarning,
+    Experiment,
     Tucker3Decomposer,
     UntestableWarning,
+    adjusted_means,
     anova,
     box_cox,
     critical_value,
@@ -223,3 +225,48 @@ def test_effects_beside_terms_are_judged_by_what_those_leave(rng, family):
         mean_square = result.sum_of_squares[source] / result.df[source]
         assert ratio == pytest.approx(mean_square / result.error_variance)
         assert result.df_denominator[source] == result.df_error
+
+
+def crossed(**sizes):
+    return pd.DataFrame(np.indices(sizes.values()).reshape(len(sizes), -1).T, columns=list(sizes))
+
+
+ROWS, COLUMNS = np.linspace(-1, 1, 5), np.array([1, -1, 0, 1, -1])
+
+
+def test_the_remainder_has_the_errors_of_the_experiment(rng):
+    plots = crossed(g=5, e=5, r=9).query("r < 3 or e > 1")
+    pvalues = []
+    for _ in range(12):
+        noise = rng.normal(size=len(plots)) * np.where(plots.e < 2, 4, 1)
+        trial = plots.assign(y=12 * ROWS[plots.g] * COLUMNS[plots.e] + noise)
+        pvalues += [anova(Experiment(trial, "y", ["g", "e"]), n_components=1).pvalue["remainder"]]
+    assert np.median(pvalues) > 0.2  # against the pooled variance, it is below 0.01
+
+
+def test_a_term_in_counts_is_no_main_effect():
+    means = 1000 * np.exp(np.outer(ROWS, COLUMNS))
+    counts = np.rint(means + np.sqrt(means) * centre(np.random.default_rng(0).normal(size=(5, 5))))
+    result = anova(counts, n_components=1, family="poisson")
+    assert min(result.pvalue.values()) > 0.2
+
+
+def test_terms_own_up_to_the_slopes_that_they_cannot_keep(rng):
+    plots = crossed(g=5, e=5, r=3).assign(x=rng.normal(size=75))
+    plots["y"] = ROWS[plots.g] * (4 * COLUMNS[plots.e] + 3 * plots.x) + rng.normal(size=75)
+    trial = Experiment(plots, "y", ["g", "e"], covariates=["x"])
+    assert not anova(trial).caveats and "slope" in anova(trial, n_components=1).caveats[0]
+
+
+@pytest.mark.parametrize("roles", [{"weights": "w"}, {"random": ["e"]}, {"covariates": ["x"]}])
+def test_a_contrast_without_replicates_keeps_the_declared_roles(rng, roles):
+    plots = crossed(g=5, e=8).assign(w=lambda d: 1 + 8.0 * (d.g > 1), x=rng.normal(size=40))
+    trial = Experiment(plots.assign(y=rng.normal(size=40) / plots.w**0.5), "y", ["g", "e"], **roles)
+    found = partition_contrast(trial, factor="g", contrast={0: 1, 1: -1}).pvalue["contrast",]
+    assert found == pytest.approx(adjusted_means(trial, factor="g").contrast({0: 1, 1: -1}).pvalue)
+
+
+@pytest.mark.parametrize("shape", [(5, 4), (3, 3, 3), (4, 4, 4)])
+def test_small_tables_do_not_get_the_ranks_that_fit_anything(rng, shape):
+    table = centre(100 * rank_one(rng, shape) + rng.normal(size=shape))
+    assert select_tucker_ranks(table).n_components == (1,) * len(shape)

@@ -49,7 +49,8 @@ def test_rice_strip_plot_of_gomez_and_gomez():
 
 def test_alpha_design_of_john_and_williams():
     oats = trial("oats_alpha", ["gen"], ["rep", ("rep", "block")])
-    result, means = sa.anova(oats), sa.adjusted_means(oats, factor="gen")
+    result = sa.anova(oats, equal_var=True)
+    means = sa.adjusted_means(oats, factor="gen", equal_var=True)
     assert_f_tests(result, {GEN: ("5.24153", 23, 31)})
     assert result.error_variance == printed("0.0834631")
     assert list(means.means.values())[:3] == [*map(printed, ["5.075979", "4.472625", "3.611026"])]
@@ -58,7 +59,8 @@ def test_alpha_design_of_john_and_williams():
 
 def test_maize_trial_of_da_silva_and_others():
     maize = trial("maize_trial", ["gen", "env"], [("env", "rep")])
-    result, steps = sa.anova(maize, n_components=3), sa.select_components(maize)
+    result = sa.anova(maize, n_components=3, equal_var=True)
+    steps = sa.select_components(maize, robust=False, equal_var=True)
     expected = {
         ENV: ("351.9891", 8, 18),
         GEN: ("9.42468", 54, 972),

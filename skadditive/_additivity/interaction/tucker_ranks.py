@@ -146,6 +146,8 @@ def select_tucker_ranks(
         shares = np.array([share_of(ranks) for ranks in candidates])
         sizes = np.array([free_parameters(ranks, dimensions) for ranks in candidates])
         bends = _bends(sizes, shares, saturated)
+        # A saturated candidate fits any table, so it is chosen only if no other is on the hull.
+        bends[(sizes >= saturated) & np.isfinite(bends).any()] = np.nan
         chosen = candidates[int(np.nanargmax(bends))]
         beyond = tuple(
             rank + bool(rank == limit < min(size, prod(dimensions) // size))
