@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_count, is_integer
-from skadditive._factorials.contrasts import alias_groups, with_short_aliases
+from skadditive._factorials.contrasts import alias_groups, list_terms, with_short_aliases
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, factor_label, frame_from, quote, term_label
 from skadditive._typing import Array, Seed, Term
@@ -199,7 +199,7 @@ def two_level_design(
     if products := [f"{factor_label(name)} = {term_label(term)}" for name, term in made.items()]:
         notes.append(f"Generators: {'; '.join(products)}.")
     if confounded:
-        notes.append(f"Lost to the blocks: {', '.join(term_label(named(t)) for t in confounded)}.")
+        notes.append(f"Lost to the blocks: {list_terms(map(named, confounded), len(confounded))}.")
     if best > resolution:
         notes.append(f"With fewer blocks, the resolution can be {best}.")
     return TwoLevelDesign(

@@ -196,8 +196,8 @@ def check_labels_present(columns: Sequence[Column], is_missing: Array) -> None:
         # In an array of numbers, NaN can be nothing but a gap.
         if marks.any() and not (isinstance(column.name, int) and column.values.dtype.kind == "f"):
             raise SlipError(
-                f"Column {column.name!r} has no label in {marks.sum()} row(s) that have a "
-                f"response, the first at position {marks.argmax()}. pandas reads 'None' and 'NA' "
+                f"Column {column.name!r} has no label in {marks.sum()} row(s) that have "
+                f"data, the first at position {marks.argmax()}. pandas reads 'None' and 'NA' "
                 "as missing: if that is a real level, write it as text, as in "
                 f"X[{column.name!r}].astype(object).fillna('None'). If a label stands only in the "
                 "first of its rows, fill it down. Otherwise drop those rows."
@@ -317,16 +317,20 @@ def _has_label_column(values: Array, header: Array) -> bool:
     if len(values) < 3 or not (steps > 0).all():
         return False
     is_even = np.allclose(steps, steps[0], atol=0)
-    is_sorted = abs(np.sign(np.diff(first)).sum()) == len(steps)
+    rises, rises_beside = np.sign(np.diff(values[:, :2], axis=0)).sum(axis=0)
+    is_sorted = abs(rises) == len(steps)
     is_whole, all_are_whole = (not (np.nan_to_num(v) % 1).any() for v in (first, rest))
     if not _is_number(name) and not _CONTROL.fullmatch(name) and all(map(_is_number, header[1:])):
         # As "dose", 1, 2, 3.
-        return is_even or (len(values) > 4 and is_whole and (is_sorted or not all_are_whole))
+        is_ordered = is_sorted and (is_whole or rises != rises_beside)
+        return is_even or (len(values) > 4 and (is_ordered or (is_whole and not all_are_whole)))
     # A few ratings or counts fall into even steps by chance, and ranks always do.
     is_among = all_are_whole and (np.abs(rest - first.mean()) <= len(values) * steps[0]).any()
     if not is_even or np.allclose(steps, beside) or (is_among and len(values) < _FEWEST_COUNTED):
         return False
-    return len(values) > 4 or (len(values) == 4 and first.tolist() in ([0, 1, 2, 3], [1, 2, 3, 4]))
+    is_apart = is_sorted and not np.nanmin(rest) <= first.mean() <= np.nanmax(rest)
+    is_counted = first.tolist() in ([0, 1, 2, 3], [1, 2, 3, 4])
+    return len(values) > 4 or (len(values) == 4 and (is_counted or is_apart))
 
 
 def _is_number(label: object) -> bool:

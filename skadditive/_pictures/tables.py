@@ -32,7 +32,7 @@ from skadditive._pictures.layout import (
     telling_axes,
 )
 from skadditive._results import factor_label, term_label
-from skadditive._typing import Array
+from skadditive._typing import Array, Term
 
 MOST_IN_LEGEND = 12
 _MOST_BARS = 300
@@ -74,7 +74,7 @@ def interaction_plot(
         "response": response_label(data.response),
     }
     if given.design.has_replicates and len(means) <= MOST_IN_LEGEND and means.size <= _MOST_BARS:
-        values["reaches"] = _reaches(fit or given, others, axis)
+        values["reaches"] = _reaches(fit or given, design.name((*others, axis)))
     if (amounts := doses(design, axis)) is not None:
         values |= {"places": amounts, "is_dose": True}
     elif keeps_order or has_own_order(design, axis) or design.shape[axis] < 3:
@@ -88,10 +88,14 @@ def interaction_plot(
     return Picture("interaction", values)
 
 
-def _reaches(source: ExperimentFit | Observations, rows: list[int], column: int) -> Array | None:
-    """Return how far each cell's interval reaches down and up, on the scale of the fit."""
-    design, axes = source.design, (*rows, column)
-    if set(design.name(axes)) & set(design.conditions.random):
+def _reaches(source: ExperimentFit | Observations, names: Term) -> Array | None:
+    """Return how far each cell's interval reaches down and up, on the scale of the fit.
+
+    The last of the factors' `names` runs along the axis, and the others make the lines.
+    """
+    design = source.design
+    *rows, column = map(design.factors.index, names)
+    if set(names) & set(design.conditions.random):
         return None  # its means would be predictions, and not those drawn
     try:
         fit = source if isinstance(source, ExperimentFit) else fit_experiment(source, design.ndim)

@@ -77,7 +77,7 @@ class NullDistributionDisplay(Display):
         elif result.null_distribution is None:
             raise ValueError(
                 "The test made no null draws: its p-value is analytic, or it is untestable. "
-                "Run it with null='monte_carlo', or use from_data."
+                "Run it with null='monte_carlo', and name a method that the design allows."
             )
         self.result, self.statistic = result, getattr(result, "statistic", statistic)
 

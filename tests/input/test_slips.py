@@ -220,6 +220,15 @@ def test_a_column_of_labels_in_any_order_of_the_rows(rng):
                 to_table(rows)
 
 
+def test_a_column_of_four_doses_or_of_uneven_times(rng):
+    wide = pd.DataFrame(rng.normal(50, 9, (6, 3)), columns=[1, 2, 3])
+    times = pd.Index([0.25, 0.5, 1, 2, 4, 8], name="time")
+    doses = pd.Index([0, 0.2, 0.4, 0.6], name="dose")
+    for X in wide.set_axis(times), wide[:4].set_axis(doses).add_prefix("block "):
+        with pytest.raises(ValueError, match="labels of the rows"):
+            to_table(X.reset_index())
+
+
 def test_sorted_ranks_ratings_and_controls_are_no_labels(rng):
     ranks = np.column_stack([np.arange(9), *(rng.permutation(9) for _ in range(3))]) + 1
     ratings = np.c_[1:6, rng.integers(1, 6, (5, 3))]

@@ -138,6 +138,9 @@ def test_a_split_plot_as_plain_records_is_not_trusted(rng):
     assert f"gen (p = {sa.anova(trial).pvalue['gen',]:.2g})" in summary(report)
     assert "assumes that every factor is a treatment" in text(report)
     assert trial.blocks in [call.blocks for call in advice(report, data=trial.data)]
+    # The panel leaves the blocks out, and the fit that gives its bars has them as a factor.
+    (bars, *_) = next(ax for ax in report.plot().axes if ax.lines and ax.collections).collections
+    assert len(bars.get_segments()) in (3, 4)
 
 
 def test_readable_main_effects_get_their_best_levels(rng):

@@ -68,7 +68,8 @@ def describe_product(found: Findings) -> str:
     simplest = found.diagnosis.simplest
     if simplest is None or simplest.baseline is None:
         return ""
-    side = "down" if simplest.baseline > found.given.y.mean() else "up"
+    low, high = np.quantile(found.given.y, [0.25, 0.75])
+    side = "up" if simplest.baseline < low else "down" if simplest.baseline > high else "both ways"
     return (
         f"The effects multiply, measured {side} from a baseline of about "
         f"{format_value(simplest.baseline)} (Tukey's model), and no other interaction is left."

@@ -249,8 +249,13 @@ def _verdict(found: Findings) -> str:
         is_fraction = design.ndim > 2 and design.n_missing > len(design.cell_starts)
         if is_fraction or model.df < _FEWEST_DF:
             return (
-                f"This design cannot tell an {subject} from the error ({evidence}), so one may "
+                f"This design cannot tell the {subject} from the error ({evidence}), so it may "
                 "hide there."
+            )
+        if diagnosis.test.method == "kendall":
+            return (
+                f"No {subject} was found ({evidence}). But with two levels and no replicates, "
+                "even a clear crossover cannot be told from the error."
             )
         return f"No {subject} was found ({evidence})."
     if cause.name == "interaction":
