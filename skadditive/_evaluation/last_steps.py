@@ -189,7 +189,7 @@ class Logistic:
         penalty = getattr(step, "penalty", "deprecated")  # later releases have l1_ratio alone
         is_ridge = penalty in ("l2", None) or (penalty == "deprecated" and not step.l1_ratio)
         is_multinomial = getattr(step, "multi_class", "auto") in ("auto", "deprecated")
-        has_columns = step.fit_intercept or np.any(np.asarray(data.fitted))
+        has_columns = step.fit_intercept or bool(np.any(np.asarray(data.fitted)))
         return is_ridge and is_multinomial and has_columns and step.solver != "liblinear"
 
     def __init__(self, step: Any, data: FoldData) -> None:

@@ -113,7 +113,7 @@ class AnovaResult(Tabular):
 
         It is no F statistic: beside a real term, an entry of noise often has a ratio of 3.
         """
-        entries = [s for s in self.sum_of_squares if s in self.null_df and s.startswith("core ")]
+        entries = [s for s in self.sum_of_squares if s in self.null_df and "core " in str(s)]
         rest = self._mean_square(RESIDUAL, self.null_df) if entries else np.nan
         return {s: self._mean_square(s, self.null_df) / (rest or np.nan) for s in entries}
 
