@@ -220,6 +220,22 @@ def test_a_negative_variance_does_not_make_a_bend(rng):
     assert split.anova.pvalue["quadratic"] == pytest.approx(plain) and split.kind == "none"
 
 
+def test_a_negative_variance_moves_no_effect():
+    runs = pd.concat([grid("ABCD"), grid("ABCD", (0,), 6)], ignore_index=True)
+    runs["day"] = np.r_[runs[:16].prod(axis=1) > 0, 0, 0, 0, 1, 1, 1]
+    for seed in range(12):
+        noise = np.random.default_rng(seed).normal(size=22)
+        days = runs.assign(y=3 * runs.A + noise).drop(3)
+        random, fixed = (
+            factorial_effects(
+                Experiment(days, "y", list("ABCD"), blocks=["day"], random=given), n_resamples=99
+            )
+            for given in (["day"], [])
+        )
+        # The blocks' totals tell a little of A, since a run is lost. Its standard error is near 1.
+        assert random.effects["A",] == pytest.approx(fixed.effects["A",], abs=2.5)
+
+
 def test_a_star_on_its_own_day_is_no_whole_plot(rng):
     star = np.sqrt(2) * np.r_[np.eye(2), -np.eye(2), np.zeros((3, 2))]
     runs = pd.DataFrame(np.r_[grid("AB"), star], columns=["A", "B"])

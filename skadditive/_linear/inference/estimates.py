@@ -124,6 +124,7 @@ class LinearEstimates:
         for fallback in self.variances[1:]:
             is_lost = (variance <= 0) | (df < LEAST_DF)
             variance, df = np.where(is_lost, fallback.satterthwaite(loads), (variance, df))
+        df = np.maximum(df, 1)  # a prediction from a variance near zero would have next to none
         return np.where(depends_on_unknown(loads, self.unknown), np.nan, (variance, df))
 
 

@@ -23,6 +23,9 @@ _LEAST_INFORMATION = 0.01  # of a lower bound on the expected information
 # The residual's share of the total variance at which a fit is examined for being exact, and that
 # below which the equations lose all their digits.
 _SMALL_RESIDUAL, _LEAST_RESIDUAL = 2e-10, 1e-13
+# A negative variance may add as much noise to the fit as one more fixed column would. Up to so many
+# rows that is computed exactly, and beyond them from a quarter as many draws.
+_MOST_ADDED, _PROBES = 1.0, 128
 
 
 class Solver:
@@ -120,12 +123,13 @@ class Likelihood:
         return self._maximise(maximum.variances.values, is_bounded=True)
 
     def free_maximum(self, bounded: Maximum) -> Maximum:
-        """Let the variances that stopped at zero go on, if there is a maximum beyond."""
+        """Let the variances that stopped at zero go on, if there is a sound maximum beyond."""
         values = bounded.variances.values
         if not values[-1] or bounded.is_exact or values[self.is_estimated].all():
             return bounded
         maximum = self._maximise(values, is_bounded=False)
-        return maximum if maximum.converged else bounded
+        is_sound = maximum.converged and _added_noise(maximum.solver, bounded.solver) <= _MOST_ADDED
+        return maximum if is_sound else bounded
 
     def _maximise(self, values: Array, is_bounded: bool) -> Maximum:
         """Take Newton's steps from some variances, and halve any that gains too little."""
@@ -202,6 +206,19 @@ class Likelihood:
         least = _LEAST_INFORMATION * traces**2 / ranks
         np.fill_diagonal(information, np.maximum(information.diagonal(), least))
         return gradient / 2, (information + information.T) / 4
+
+
+def _added_noise(free: Solver, bounded: Solver) -> float:
+    """Return the squares by which unit noise parts the fixed fits under two sets of variances.
+
+    A balanced design has none. In another, a negative variance can weigh rows without bound.
+    """
+    spec, size = free.spec, len(free.spec.roots)
+    probes = np.eye(min(size, _PROBES))
+    if size > _PROBES:
+        probes = np.random.default_rng(0).standard_normal((size, _PROBES // 4)) * 2 / _PROBES**0.5
+    moves = (free.fit(probes)[0] - bounded.fit(probes)[0]) * (spec.terms < 0)[:, None]
+    return float(np.sum((spec.matrix @ moves) ** 2))
 
 
 def _scaled_spectrum(information: Array) -> tuple[Array, Array, Array]:

@@ -36,6 +36,7 @@ FEWEST_UNITS, _LARGEST_UNIT, _MOST_COLUMNS = 4, 2000, 5000
 _MOST_LOST = 0.1  # of a variance, in directions that neither have a residual nor are pooled
 # A direction is pooled from this leverage on, if that is also this multiple of the usual one.
 _THIN_LEVERAGE, _THIN_MULTIPLE = 0.5, 1.25
+_ROUNDING = 1e-20  # of the model's variance
 _BATCH_ENTRIES = 4_000_000
 _EXACT_CONTRAST, _EXACT_TERM = 1e8, 5e9  # the products that an exact cross part may cost
 
@@ -222,8 +223,12 @@ class Sandwich:
         expected = np.sum(own - shared, axis=0) + pooled_share
         spread = np.sum(own * (own - 2 * shared), axis=0) + cross
         df = ratio(expected**2, spread + self._pooled_spread(pooled_share, expected))
-        is_seen = expected >= (1 - _MOST_LOST) * np.sum(coordinates**2, axis=1)
-        return np.where(is_seen, [np.sum(self._parts(loads, pooled) ** 2, axis=0), df], np.nan)
+        lengths = np.sum(coordinates**2, axis=1)
+        variance = np.sum(self._parts(loads, pooled) ** 2, axis=0)
+        # Coarse values can agree in every unit by chance, which is no measure of their error.
+        by_model = np.broadcast_arrays(self.pooled_error[0] * lengths, self.pooled_error[1])
+        found = np.where(variance < _ROUNDING * by_model[0], by_model, [variance, df])
+        return np.where(expected >= (1 - _MOST_LOST) * lengths, found, np.nan)
 
     def _cross_squares(self, loads: list[Array]) -> tuple[float, float]:
         overlaps = self._overlaps(loads)
