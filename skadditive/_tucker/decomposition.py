@@ -67,7 +67,7 @@ class Decomposer:
         unseen = unseen_cells(values)
         values, origins, scale = self._scaled(values)
         ranks, guess = self._choose_ranks(values, values.shape)
-        fit = self._solve(values, self._free_ranks(ranks, values.shape), self.center, guess)
+        fit = self._solve(values, self._free_ranks(ranks, values.shape, values), self.center, guess)
         components, core, loadings = sample_components(fit.core, fit.loadings)
         fit = fit._replace(core=core, loadings=loadings)
         cells, scores = values.reshape(len(values), -1), loadings[0] * score_sizes(core)
@@ -90,7 +90,7 @@ class Decomposer:
         """
         shape, sketch = (n_samples, *some.shape[1:]), Sketch.empty(some.shape[1:])
         ranks, _ = self._choose_ranks(self._scaled(some)[0], shape)
-        free_ranks = self._free_ranks(ranks, shape)
+        free_ranks = self._free_ranks(ranks, shape, some)
         for values in batches():
             sketch = sketch.add(values, free_ranks, self.center, self.scale_axis)
         free = self._of_sketch(sketch, free_ranks, some.dtype)
@@ -158,8 +158,9 @@ class Decomposer:
             ranks, _ = ranks_for_share(values, 1 - rest, self.center, self.rng)
             # With a copy of the generator, the final fit has the same starts.
             trial = replace(self, n_components=ranks, scale_axis=None, rng=deepcopy(self.rng))
-            kept = float(trial.of_array(values).shares.sum())
-            if kept >= share:
+            found = trial.of_array(values)
+            kept = float(found.shares.sum())
+            if kept >= share or not found.spread:
                 return ranks
             rest *= min((1 - share) / (1 - kept), _LEAST_CUT)
         raise ValueError(
@@ -168,8 +169,10 @@ class Decomposer:
             "non_negative=False."
         )
 
-    def _free_ranks(self, ranks: Shape, shape: Shape) -> Shape:
-        return spare_ranks(ranks, shape) if self.non_negative else ranks
+    def _free_ranks(self, ranks: Shape, shape: Shape, values: Array) -> Shape:
+        if not self.non_negative:
+            return ranks
+        return spare_ranks(ranks, shape, 1 - float(np.isnan(values).mean()))
 
     def _solve(
         self, table: Array, ranks: Shape, center: bool = False, guess: Array | None = None
@@ -191,9 +194,10 @@ class Decomposer:
             return free
         fit = fit_non_negative(free.fit, ranks, _NON_NEGATIVE_STARTS, self.max_iter, self.rng)
         components, scores = non_negative_components(fit.core, fit.loadings)
-        prior = non_negative_prior(scores, fit.noise)
         target = free.fit.loadings[0] * score_sizes(free.fit.core)
-        has_data = target.any(axis=1) | (len(target) == free.fit.n_levels[0])
+        # The samples without data are those whose scores are nearest to zero.
+        has_data = np.argsort(-np.abs(target).max(axis=1))[: free.fit.n_levels[0]]
+        prior = non_negative_prior(scores[has_data], fit.noise)
         ours, theirs = (_deviations(part[has_data], free.spread) for part in (scores, target))
         shares = variance_shares(ours, components, (theirs, free.components))
         return free._replace(fit=fit, components=components, prior=prior, shares=shares)
@@ -201,7 +205,7 @@ class Decomposer:
 
 def _deviations(scores: Array, spread: float) -> Array:
     """Centre and scale the scores, so that their squares add up to shares of the variance."""
-    return (scores - scores.mean(axis=0, dtype=float)) / (len(scores) ** 0.5 * spread or 1)
+    return (scores - scores.mean(axis=0, dtype=float)) / (len(scores) ** 0.5 * spread or np.inf)
 
 
 def standard_cells(values: Array, mean: Array | None, scale: Array | None) -> Array:

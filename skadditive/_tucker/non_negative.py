@@ -10,6 +10,7 @@ starts with a diagonal core (PARAFAC), whose parts are unique, and frees the cor
 
 from collections.abc import Sequence
 from functools import reduce
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,10 @@ from scipy import linalg
 
 from skadditive._arrays.centring import magnitude
 from skadditive._tucker.solver import TuckerFit
-from skadditive._tucker.tensors import mode_product, possible_ranks, unfold
+from skadditive._tucker.tensors import free_parameters, mode_product, possible_ranks, unfold
 from skadditive._typing import Array, Shape
 
-_SPARE_RANKS = 6
+_SPARE_RANKS, _CELLS_PER_PARAMETER = 6, 5
 _MOMENTUM_GROWTH = 0.3
 _COLUMN_PASSES, _CORE_STEPS = 3, 25
 _TRIAL_SWEEPS, _DIAGONAL_SWEEPS = 10, 40
@@ -28,9 +29,17 @@ _TRIAL_SWEEPS, _DIAGONAL_SWEEPS = 10, 40
 _WINDOW, _LEAST_GAIN, _LEAST_SHARE = 10, 2e-4, 1e-9
 
 
-def spare_ranks(ranks: Shape, shape: Shape) -> Shape:
-    """Return the ranks of the free fit that stands for the table."""
-    return possible_ranks([min(r + _SPARE_RANKS, n) for r, n in zip(ranks, shape, strict=True)])
+def spare_ranks(ranks: Shape, shape: Shape, share_seen: float) -> Shape:
+    """Return the ranks of the free fit that stands for the table.
+
+    With gaps it must not come near to fitting every cell, or its values in the gaps would be noise.
+    """
+    for spare in range(_SPARE_RANKS, 0, -1):
+        larger = possible_ranks([min(r + spare, n) for r, n in zip(ranks, shape, strict=True)])
+        cost = free_parameters(larger, shape)
+        if share_seen == 1 or cost * _CELLS_PER_PARAMETER <= share_seen * prod(shape):
+            return larger
+    return ranks
 
 
 class _Term(NamedTuple):

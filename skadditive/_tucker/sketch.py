@@ -49,8 +49,9 @@ class Sketch:
             if not is_seen.all():
                 has_data = is_seen.reshape(len(batch), -1).any(axis=1)
                 batch, is_seen = batch[has_data], is_seen[has_data]
-            if not is_seen.all():
-                batch = np.where(is_seen, batch, sketch._guess(batch, ranks, center, scale_axis))
+            has_new_cells = sketch.n_samples and not sketch.counts.all()
+            if len(batch) and (has_new_cells or not is_seen.all()):
+                sketch, batch = sketch._fill(batch, ranks, center, scale_axis)
             if len(batch):
                 sketch = sketch._merge(
                     batch, is_seen, 2 * ranks[0] + _SPARE_ROWS, center, scale_axis
@@ -90,14 +91,28 @@ class Sketch:
         whole_fit = fit._replace(noise=float(noise), n_levels=shape, n_cells=n_cells)
         return whole_fit, float(spread / self.n_samples**0.5)
 
-    def _guess(self, batch: Array, ranks: Shape, center: bool, scale_axis: int | None) -> Array:
-        counts = self.n_samples + np.sum(~np.isnan(batch), axis=0)
-        mean = center * ratio(self.n_samples * self.mean + np.nansum(batch, axis=0), counts)
+    def _fill(
+        self, batch: Array, ranks: Shape, center: bool, scale_axis: int | None
+    ) -> tuple["Sketch", Array]:
+        """Fill the batch's gaps, and the cells that no earlier sample had, by one fit of both."""
+        is_known, is_seen = self.counts > 0, ~np.isnan(batch)
+        totals = self.n_samples * is_known * self.mean + np.nansum(batch, axis=0)
+        mean = center * ratio(totals, self.n_samples * is_known + is_seen.sum(axis=0))
         scale = np.ones(()) if scale_axis is None else level_units(batch, scale_axis, center)[1]
-        table = np.vstack([self.table(center), batch - mean]) / scale
+        table = np.vstack([np.where(is_known, self.table(center), np.nan), batch - mean]) / scale
         ranks = possible_ranks([min(r, n) for r, n in zip(ranks, table.shape, strict=True)])
         fit = fit_tucker(table, ranks, stop_early=True, n_init=1)
-        return rebuild(fit.core, fit.loadings)[-len(batch) :] * scale + mean
+        earlier, own = np.split(rebuild(fit.core, fit.loadings) * scale, [-len(batch)])
+
+        rows = np.where(is_known, self.rows, earlier[: len(self.rows)])
+        means = mean if center else earlier[-1] / max(self.n_samples, 1) ** 0.5
+        sketch = replace(
+            self,
+            rows=rows,
+            mean=np.where(is_known, self.mean, means),
+            lengths=np.where(is_known, self.lengths, np.hypot.reduce(rows, axis=0, initial=0)),
+        )
+        return sketch, np.where(is_seen, batch, own + mean)
 
     def _merge(
         self, batch: Array, is_seen: Array, n_rows: int, center: bool, scale_axis: int | None

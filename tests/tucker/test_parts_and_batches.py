@@ -192,6 +192,34 @@ def test_kinds_of_sample_that_take_turns_are_all_seen(rng, monkeypatch, n_compon
     assert Tucker3Decomposer(n_components).fit(da.from_array(X)).n_components_ == (2, 2, 2)
 
 
+@pytest.mark.parametrize("center", [False, True])
+def test_cells_that_the_first_batches_lack_are_learnt_from_later_ones(rng, center):
+    X = 100 + peaks(rng, 60)[0] + rng.normal(size=(60, 18, 14)) / 50
+    X[:20, 3] = np.nan
+    whole, model = (Tucker3Decomposer(4 - center, center=center) for _ in range(2))
+    in_parts(model, X, 6)
+    assert_allclose(rebuilt(model, X[20:]), rebuilt(whole.fit(X), X[20:]), atol=0.2)
+
+
+def test_a_narrow_non_negative_table_has_its_gaps_filled(rng):
+    truth = rng.exponential(size=(40, 2)) @ rng.exponential(size=(2, 8))
+    X = with_gaps(rng, truth + rng.normal(size=truth.shape) / 20, 0.3)
+    assert np.std(rebuilt(Tucker3Decomposer(2, non_negative=True).fit(X), X) - truth) < 0.2
+
+
+def test_an_empty_sample_has_no_part_in_the_variance(rng):
+    X, model = peaks(rng, 12)[0] + rng.normal(size=(12, 18, 14)) / 20, Tucker3Decomposer(3)
+    expected = model.set_params(non_negative=True).fit(X[1:]).explained_variance_ratio_.sum()
+    X[0] = np.nan
+    assert model.fit(X).explained_variance_ratio_.sum() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("settings", [{}, {"n_components": 0.9, "non_negative": True}])
+def test_equal_samples_have_no_variance_to_explain(settings):
+    model = Tucker3Decomposer(**settings).fit(np.full((20, 6, 5), 3.3))
+    assert not model.explained_variance_ratio_.any()
+
+
 def test_the_first_batches_may_be_smaller_than_the_rank(rng):
     X, model = rng.normal(size=(12, 4, 3)), Tucker3Decomposer((5, 3, 3))
     assert model.partial_fit(X[:2]).n_components_ == (2, 3, 3)
