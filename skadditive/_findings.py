@@ -15,6 +15,7 @@ _CATALOGUE = {
     ),
     # Why the errors of an experiment are not those of its declared model.
     "noisy level": "The errors at {cell} have {ratio:.3g} times the variance of the others.",
+    "only noisy level": "The values at {cell} have errors, and the others fit exactly.",
     "no sphericity": (
         "Each {unit} responds to {term} in its own way, or some levels vary more than others (no "
         "sphericity, {pvalue})."
@@ -64,3 +65,8 @@ class Finding(NamedTuple):
 def finding(code: str, **values: Any) -> Finding:
     """Record a finding with the values that its sentence needs."""
     return Finding(code, values)
+
+
+def noisy_level(cell: str, ratio: float) -> Finding:
+    """Record that a level's variance is this multiple of the others'."""
+    return finding("noisy level" if ratio < 1e12 else "only noisy level", cell=cell, ratio=ratio)

@@ -11,7 +11,7 @@ from skadditive._additivity.noise import choose_noise, winsorise_outliers
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
-from skadditive._findings import Finding, finding
+from skadditive._findings import Finding, finding, noisy_level
 from skadditive._linear.additive.model import AdditiveModel, refitted
 from skadditive._linear.additive.robust import BISQUARE, HUBER, residuals_under
 from skadditive._results import cell_label, format_value, listing
@@ -79,7 +79,7 @@ def finding_of(suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
     if isinstance(suspect, NoisyLevel):
         level = design.levels[suspect.axis].tolist()[suspect.level]
         cell = cell_label({design.factors[suspect.axis]: level})
-        return finding("noisy level", cell=cell, ratio=suspect.ratio)
+        return noisy_level(cell, suspect.ratio)
     found = finding(
         "outlier",
         cell=cell_label(design.cell_of(suspect.observation)),

@@ -11,6 +11,7 @@ from scipy import linalg
 from skadditive._additivity.batch import Batch
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
+from skadditive._data.plans import is_blend
 from skadditive._data.terms import subsets
 from skadditive._experiments.ammi import for_terms, multiplicative_ranks, null_degrees
 from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
@@ -167,6 +168,11 @@ def anova(
         family=family,
         sample_weight=sample_weight,
     )
+    if terms is None and order == "auto" and is_blend(data.design.codes, data.design.levels):
+        raise ValueError(
+            "Some factors add up to a constant, as the parts of a mixture do, so none can change "
+            "while the others stay. Use response_surface. To fit them as classes, pass order=1."
+        )
     fit = for_terms(fit_experiment(data, order, terms, equal_var, ss_type), n_components, equal_var)
     analysis = analyse_variance(fit, n_components, trends, pools_interaction=data.is_experiment)
     result = analysis.checked()

@@ -29,7 +29,7 @@ from skadditive._experiments.checks import (
 )
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source
-from skadditive._findings import Finding, finding
+from skadditive._findings import Finding, finding, noisy_level
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.bounds import df_among
 from skadditive._linear.inference.sandwich import Spreads
@@ -124,7 +124,7 @@ def _with_own_spreads(fit: ExperimentFit) -> ExperimentFit | None:
 
 def _of_spread(spread: Spread) -> Finding:
     cell = cell_label({spread.factor: spread.level})
-    return finding("noisy level", cell=cell, ratio=spread.ratio)
+    return noisy_level(cell, spread.ratio)
 
 
 def _as_declared(fit: ExperimentFit) -> ExperimentFit:

@@ -273,7 +273,8 @@ def stability(
     factor = data.design.factors[data.design.axis_of(factor)]
     data, notes = _two_way(data, factor)
     if is_counted := isinstance(n_components, str) and n_components == "auto":
-        n_components = count_components(data, build_model(data.design, 1), alpha, runner.branch(0))
+        model = build_model(data.design, 1)
+        n_components = count_components(data, model, alpha, runner.branch(0)) if model.df else 0
     elif not is_integer(n_components):
         raise ValueError(f"n_components must be 'auto' or an integer; got {n_components!r}.")
     fit = TwoWayFit(data, int(n_components))

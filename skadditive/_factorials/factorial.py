@@ -271,7 +271,7 @@ def _test_effects(
     result = _assemble(design, contrasts, found.confounded, strata, verdicts, unit, alpha)
 
     notes = [*describe_design(errors, contrasts, found), *errors.notes]
-    if result._curvature:
+    if result._curvature and not np.isnan(result.curvature_pvalue):
         notes.append(describe_curvature(result._curvature.effect))
     for stratum, verdict in zip(strata, verdicts, strict=True):
         if np.isnan(verdict.pvalues).all():

@@ -237,7 +237,7 @@ def describe_design(errors: Errors, contrasts: Contrasts, found: EffectEstimates
             f"{list_terms(fixed)} cannot be told from the blocks. If those are whole plots, name "
             "them in the blocks of an Experiment, and these effects are tested too."
         )
-    if errors.data.n_averaged_cells and contrasts.is_centre.any():
+    if errors.data.n_averaged_cells:
         yield "Repeated runs were averaged, and each mean counts as one run."
 
 

@@ -281,6 +281,11 @@ def moving_axes(surface: Polynomial, mixture: Mixture | None) -> list[int]:
     return sorted({*(mixture.parts if mixture else ()), *(a for t in surface.terms for a in t)})
 
 
+def straight_axes(design: Design) -> list[int]:
+    """Return the factors of two levels, which get no powers, if others can show a curve."""
+    return [axis for axis, size in enumerate(design.shape) if size == 2 < max(design.shape)]
+
+
 def list_settings(
     factors: Sequence[Hashable], values: Array, units: Array, axes: Sequence[int], joint: str = "="
 ) -> str:
@@ -431,6 +436,8 @@ def describe_assumptions(
         )
     elif is_auto:
         yield "The degree was chosen from these data, which the p-values do not allow for."
+    if straight := [factor_label(design.factors[axis]) for axis in straight_axes(design)]:
+        yield f"Between the two levels of {listing(straight)}, the surface is taken to be straight."
     if design.conditions.has_terms:
         yield (
             "Each row is adjusted for those above it. The surface holds for the average block, "

@@ -33,6 +33,7 @@ from skadditive._factorials.shape import (
     describe_shape,
     find_shape,
     moving_axes,
+    straight_axes,
 )
 from skadditive._factorials.surface_fit import (
     Degree,
@@ -267,7 +268,11 @@ def _choose_terms(
             f"{design.ndim}. For powers, leave one part out of the factors."
         )
     most = degree or _MOST_AUTO_DEGREE
-    orders = (terms_of(order, design.ndim, mixture) for order in range(1, most + 1))
+    straight = straight_axes(design)
+    orders = (
+        [t for t in terms_of(order, design.ndim, mixture) if all(t.count(a) < 2 for a in straight)]
+        for order in range(1, most + 1)
+    )
     fits, lost = fit_orders(model, points, values, orders)
     supported = len(fits) - 1
     may_select = lost and supported == 1 and degree in (None, 2)

@@ -353,9 +353,13 @@ def _surface(X: Any, y: Any, data: Observations, request: Request) -> SurfaceRes
     """Fit the surface of a design that was made for one."""
     design = data.design
     has_repeats = bool(data.n_averaged_cells or design.has_replicates)
-    is_made_for_one = bool(surface_kind(design, has_repeats)) and not design.conditions.overlap
-    is_made_for_one = is_made_for_one and not sampled_axes(design)
-    if is_made_for_one and not gross_outliers(data, build_model(design)):
-        with suppress(ValueError):  # too few settings for a quadratic
-            return fit_surface(X, y, alpha=request.alpha, equal_var=request.equal_var)
+    kind = surface_kind(design, has_repeats)
+    if not kind or design.conditions.overlap or sampled_axes(design):
+        return None
+    if gross_outliers(data, build_model(design)):
+        return None
+    # The parts of a mixture say nothing as classes, so any degree is better than a table.
+    for degree in (2, 1) if kind == "mixture" else (2,):
+        with suppress(ValueError):  # too few settings for it
+            return fit_surface(X, y, degree, request.alpha, request.equal_var)
     return None

@@ -42,7 +42,9 @@ def decomposer(X):
 EITHER_LAYOUT = {
     "test": lambda X, y: sa.nonadditivity_test(X, y, n_resamples=19, random_state=0).pvalue,
     "covariates": lambda X, y: sa.nonadditivity_test(X, y, method="marasinghe_boik").pvalue,
-    "robust": lambda X, y: sa.nonadditivity_test(X, y, robust=True, n_resamples=1).statistic,
+    "robust": lambda X, y: (
+        sa.nonadditivity_test(X, y, method="likelihood_ratio", robust=True, n_resamples=1).statistic
+    ),
     "estimator": lambda X, y: sa.NonadditivityTest("tukey").fit(X, y).pvalue_,
     "anova": lambda X, y: list(sa.anova(X, y, n_components=1, n_resamples=1).statistic.values()),
     "components": lambda X, y: (

@@ -16,6 +16,7 @@ from skadditive._report.analysis.plan import Request, dose_values
 from skadditive._report.prose.wording import (
     Lead,
     OriginalScale,
+    has_unknown_means,
     lead_of,
     leads_within,
     reversals,
@@ -58,7 +59,7 @@ def describe_best(
     if not lead.comparisons:
         return f"The mean {response} at {_label(means, lead.level)} is {units.mean(lead.level)}."
     rival, last = lead.comparisons[0], lead.comparisons[-1]
-    if is_random and not rival.standard_error > 0:
+    if is_random and not rival.standard_error > 1e-9 * means._unit:
         return f"The {subject} show no variance of their own, so none is predicted to lead."
     if np.isnan(rival.pvalue):
         ends = sorted([float(units.value(lead.level)), float(units.value(last.second))])
@@ -144,7 +145,7 @@ def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
         turn = "peaks" if up == "rises" else "bottoms out"
         shape = f"{up} from {first}, {turn} near {level_label(lead.level)}, and {down} to {last}"
     elif near[0] and near[-1]:
-        shape = f"is much the same at both ends, {first} and {last}"
+        shape = f"does not clearly differ between its ends, {first} and {last}"
     elif bend > alpha:
         shape = f"{up if near[-1] else down} from {first} to {last}, with no clear bend"
     elif near[-1] and near[-2]:
@@ -300,6 +301,8 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
         return ""
     clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
     where, units = term_label(winners.others), OriginalScale(winners.cells, scale)
+    if not clear and has_unknown_means(winners.cells):
+        return f"Some cells have no data, so the levels cannot be ranked at each {where}."
     if not clear:
         return f"At no single {where} is one level clearly ahead of all others."
     if len(clear) > _MOST_NAMED:

@@ -27,6 +27,7 @@ from skadditive._report.prose.wording import (
     advise_family,
     analysed_response,
     degrees,
+    has_unknown_means,
     leads_within,
     may_be_surface,
     scale_name,
@@ -272,7 +273,8 @@ def _describe_checks(found: Findings) -> str:
         better = scale_name(checks.scale, found.response)
         parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
     if not any(checks) and not found.diagnosis.cause.scale:
-        parts.append("The residuals show no outlier, noisy level or need of another scale.")
+        outlier = "further outlier" if found.diagnosis.outliers.size else "outlier"
+        parts.append(f"The residuals show no {outlier}, noisy level or need of another scale.")
     return " ".join(parts)
 
 
@@ -324,6 +326,8 @@ def _winners_section(found: Findings) -> Section:
         )
     elif winners.cells is None or len(winners.levels) > 200:
         text = f"The cells are too many to test each {where} here, so no winner is named."
+    elif has_unknown_means(winners.cells):
+        text = f"Some means at single levels of {where} cannot be estimated, so none is named."
     return Section("Winners", f"{text} {describe_sample(found.effects, found.alpha)[0]}".strip())
 
 

@@ -287,7 +287,7 @@ def _screen(found: Findings) -> list[str]:
     result, alpha = found.diagnosis.factorial, found.alpha
     assert result is not None
     active = [t for t, p in result.simultaneous_pvalues.items() if p <= alpha]
-    kind = "two-level" if max(found.given.design.shape) == 2 else "screening"
+    kind = "screening" if surface_kind(found.given.design, has_repeats=True) else "two-level"
     corner = _best_corner(found, {term: result.effects[term] for term in active})
     parts = [f"This is a {kind} design.", result._answer(), corner]
     if (curvature := result.curvature_pvalue) > alpha:
@@ -323,9 +323,10 @@ def _best_corner(found: Findings, active: dict[Term, float]) -> str:
 
 def _surface(found: Findings, surface: SurfaceResult) -> list[str]:
     kind = surface_kind(found.given.design, has_repeats=True)
+    name = "design around a centre" if kind == "composite" else f"{kind} design"
     return [
         surface._answer(found.request.greater_is_better),
-        f"The runs form a {kind} design, so they are fitted by a surface, not tested as a table.",
+        f"The runs form a {name}, so they are fitted by a surface, not tested as a table.",
     ]
 
 

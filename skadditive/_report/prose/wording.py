@@ -102,6 +102,10 @@ def lead_of(means: MeansResult, members: Array | None = None) -> Lead | None:
     return Lead(levels[known[0]], found, tied, len(order))
 
 
+def has_unknown_means(cells: MeansResult) -> bool:
+    return bool(np.isnan(list(cells.means.values())).any())
+
+
 def leads_within(cells: MeansResult | None) -> list[Lead]:
     """Find the best at each place where the levels differ, allowing for the number of places."""
     if cells is None or len(families := cells._families) > _MOST_PLACES:
