@@ -20,6 +20,7 @@ _CATALOGUE = {
         "Each {unit} responds to {term} in its own way, or some levels vary more than others (no "
         "sphericity, {pvalue})."
     ),
+    "growing dispersion": "There is overdispersion, and the rows differ much in their {size}.",
     "unequal cells": "The cells of {term} differ in size, so their variances would matter.",
     "many subjects": "The rows of one {unit} may be correlated in any way.",
     "undeclared error": (
@@ -31,6 +32,7 @@ _CATALOGUE = {
     # What follows from that.
     "sandwich": "The errors of the fixed terms come from the scatter of {units} (sandwich).",
     "own variances": "Each level of {term} has its own error variance.",
+    "rows reweighted": "They are weighted as in the {model} model.",
     "error term added": "It was added to the model, as a random term.",
     "slopes added": "Each level has its own, and they are compared at the mean of {covariate}.",
     "slopes within added": "It adjusts the effects within them too.",

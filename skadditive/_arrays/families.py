@@ -210,14 +210,16 @@ def working_residuals(family: Family, y: Array, linear: Array) -> tuple[Array, A
     return (y - mean) / variance, variance
 
 
-def inflation(squares: Array, excess: Array, df: int) -> Array:
+def inflation(
+    squares: Array, excess: Array, df: int, powers: tuple[float, ...] = (1.0, 0.5, 0.0)
+) -> Array:
     """Return the factor on each variance that makes Pearson's squares add up to `df`.
 
     It is 1 + a * excess**power, with one a >= 0 per table. Power 1 is the negative or beta
-    binomial, and 0 a constant factor. Each table takes the likelier, or the one between.
+    binomial, and 0 a constant factor. Each table takes the likeliest of the `powers`.
     """
     best, lowest = np.ones_like(squares), np.full(len(squares), np.inf)
-    for power in (1.0, 0.5, 0.0) if np.ptp(excess) else (1.0,):
+    for power in powers if np.ptp(excess) else (1.0,):
         shape = np.where(excess > 0, np.abs(excess) ** power, 0)
         size, factors = np.zeros((len(squares), 1)), np.ones_like(squares)
         for _ in range(8):  # Newton's steps on the reciprocal, which is nearly linear

@@ -26,9 +26,10 @@ from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
 from skadditive._linear.additive.effects import table_effect
 from skadditive._linear.additive.model import build_model, cell_means
+from skadditive._linear.inference.hypotheses import compare, test_ratio
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
-from skadditive._typing import Order, Seed, Terms
+from skadditive._typing import Array, Order, Seed, Terms
 from skadditive._warnings import UntestableWarning, warn
 
 
@@ -195,9 +196,9 @@ def partition_contrast(
     """Show how much of a factor's effect and interactions one contrast carries.
 
     In an `Experiment` with replicates, weights, covariates or random terms, or whose blocks show
-    unequal variances, each part has the error that `anova` gives its term. Otherwise the error is
-    the rest of the highest interaction. The tests hold their level only for a contrast that was
-    chosen before seeing the data.
+    unequal variances, each part has the error that `anova` gives its term. Otherwise, and for a
+    part that has no term, the error is the rest of the highest interaction.
+    The tests hold their level only for a contrast that was chosen before seeing the data.
 
     Parameters
     ----------
@@ -308,12 +309,25 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
     if not lines:
         raise ValueError(f"{factor!r} is random, and a contrast compares fixed levels.")
     used = {name for line in lines for name in line.multiples}
+    if design.ndim > 1 and not has_own_error(fit.data):
+        lines.append(_part_of_residual(fit, axis, weights))
     errors = [tests.line(s)._replace(error=None) for s in fit.sources.all if s.name in used]
     result = tabulate([*lines, *errors, residual_line(fit)], lambda s: s * fit.unit**2)
     notes = describe_errors(fit)
     if tests.unbalanced - tests.of_means and fit.weighs_margins:
         notes.append("The tests are of type II: they weigh each cell by its data.")
     return replace(result, _notes=notes, errors=fit.errors, caveats=tuple(map(str, fit.caveats)))
+
+
+def _part_of_residual(fit: ExperimentFit, axis: int, weights: Array) -> Line:
+    """Test the contrast's part of the highest interaction against the rest of the residual."""
+    design = fit.design
+    others = design.factors[:axis] + design.factors[axis + 1 :]
+    slopes = design.groups_of(others)._replace(regressor=weights[design.codes[axis]])
+    whole, rest = (fit.squares.left_by(fit.sources.all, more) for more in ([], [slopes]))
+    gain = compare(whole, rest)
+    test = test_ratio(gain, [(rest.deviance / max(rest.df, 1), rest.df, 1)])
+    return Line(("contrast", *others), *gain, test=test)
 
 
 def _planned(y: Any, factor: Hashable, contrast: Any) -> str:

@@ -10,9 +10,10 @@ Sites with a few large blocks give the sandwich too few units, and get a varianc
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from skadditive._arguments import check_switch
-from skadditive._arrays.families import NORMAL
+from skadditive._arrays.families import NORMAL, inflation
 from skadditive._arrays.least_squares import Grouping, lies_within
 from skadditive._data.limits import FEWEST_SUBJECTS
 from skadditive._data.terms import maximal
@@ -41,6 +42,7 @@ _UNEQUAL, _LARGE_CELL = 1.5, 8
 _FEWEST_PER_CELL = 3  # a cell of fewer units takes the pooled variance in any case
 _FEWEST_SUBJECTS_PER_CELL = 5
 _FEWEST_SITE_DF, _OWN_SHARE = 10, 0.8
+_OVERDISPERSED, _UNEVEN_DISPERSION = 0.05, 3.0  # a level; the largest dispersion over the least
 _MOST_ENTRIES = 25_000_000  # rows times fixed effects, of a model that gets the sandwich unasked
 
 
@@ -52,7 +54,7 @@ def with_settled_errors(fit: ExperimentFit, equal_var: bool | str) -> Experiment
 
     fit = _with_slopes_within_subjects(fit)
     subjects = _many_subjects(fit)
-    fit = _with_undeclared_errors(fit, subjects)
+    fit = _with_growing_dispersion(_with_undeclared_errors(fit, subjects))
     if subjects and _reason_by_subjects(fit.with_errors(subjects=subjects)):
         # Slopes are tested under the errors that the subjects give.
         fit = fit.with_errors(subjects=subjects, has_sandwich=True)
@@ -154,6 +156,37 @@ def _with_undeclared_errors(fit: ExperimentFit, subjects: Source | None) -> Expe
     remedies = (*fit.remedies, *(_of_part(p).leading_to("error term added") for p in parts))
     return replace(
         fit, data=data, model=AdditiveModel(data.design, fit.model.terms), remedies=remedies
+    )
+
+
+def _with_growing_dispersion(fit: ExperimentFit) -> ExperimentFit:
+    """Weigh down the large counts, or the many trials, if their overdispersion is the larger.
+
+    Under one dispersion for all they would decide every test, and be noisier than it allows.
+    """
+    data, family, weights = fit.data, fit.data.family, fit.design.weights
+    if family is NORMAL or fit.random or not family.are_whole(data.y, weights):
+        return fit
+    left = fit.working.left_by(fit.sources.all)
+    if left.residuals is None or not special.chdtrc(left.df, left.deviance) < _OVERDISPERSED:
+        return fit
+    means = family.mean(fit.glm.response - left.residuals / np.sqrt(np.asarray(fit.glm.weights)))
+    # Those rows draw the fit to themselves, so their residuals cannot show that they are noisier.
+    excess = family.excess(means, weights)[None]
+    (factors,) = inflation(left.residuals[None] ** 2, excess, left.df, powers=(1,))
+    if factors.max() < _UNEVEN_DISPERSION * factors.min():
+        return fit
+    conditions = replace(fit.design.conditions, weights=weights / factors)
+    data = data.with_design(conditions=conditions)
+    size, model = (
+        ("trials", "beta-binomial") if family.bounds[1:] else ("means", "negative binomial")
+    )
+    remedy = finding("growing dispersion", size=size).leading_to("rows reweighted", model=model)
+    return replace(
+        fit,
+        data=data,
+        model=AdditiveModel(data.design, fit.model.terms),
+        remedies=(*fit.remedies, remedy),
     )
 
 

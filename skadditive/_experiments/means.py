@@ -302,8 +302,10 @@ def level_means(
     for column in means, errors, low, high:
         column[is_dragged] = np.nan
     if is_at_bound.any():
+        sizes = _sums_by_mean(fit, grid, design.weights)[is_at_bound]
+        sizes = np.where(sizes > 0, sizes, np.inf)
         means[is_at_bound], low[is_at_bound], high[is_at_bound] = one_sided_intervals(
-            family, means[is_at_bound], errors[is_at_bound], alpha
+            family, means[is_at_bound], errors[is_at_bound], sizes, alpha
         )
         extreme = [level for level, flag in zip(levels, is_at_bound, strict=True) if flag]
         notes.append(
@@ -337,16 +339,21 @@ def level_means(
     )
 
 
+def _sums_by_mean(fit: ExperimentFit, grid: Grid, values: Array | None) -> Array:
+    """Add up some values over each mean's own rows; for None, count those."""
+    keys = group_rows(np.hstack([fit.design.codes[list(grid.asked)], grid.levels]))
+    rows, own = np.split(keys.codes, [fit.design.size])
+    return np.bincount(rows, values, keys.size)[own]
+
+
 def _infinite_means(
     fit: ExperimentFit, grid: Grid, means: Array, errors: Array
 ) -> tuple[Array, Array]:
     """Mark the means whose rows are all at a bound, and those that a few such cells drag along."""
-    size, family, y = fit.design.size, fit.data.family, fit.data.y
+    family, y = fit.data.family, fit.data.y
     if not family.bounds or not fit.model_fit.dispersion.is_at_bound.any():
         return np.zeros(len(means), dtype=bool), np.zeros(len(means), dtype=bool)
-    keys = group_rows(np.hstack([fit.design.codes[list(grid.asked)], grid.levels]))
-    rows, own = keys.codes[:size], keys.codes[size:]
-    counts, totals = (np.bincount(rows, values, keys.size)[own] for values in (None, y))
+    counts, totals = (_sums_by_mean(fit, grid, values) for values in (None, y))
     is_pure = totals == counts * np.round(means) * len(family.bounds[1:])
     # The error of a nudged group falls as the other counts grow.
     least = min(_INFINITE, least_error_at_bound(family, y, fit.design.weights))

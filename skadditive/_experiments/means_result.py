@@ -246,7 +246,8 @@ class MeansResult(Tabular):
         if family.bounds:
             roots, gaps, errors = self._on_own_scale(first, second, errors)
             ratios = roots if self._by_likelihood else ratios
-            differences = np.where(np.isnan(differences), np.nan, gaps)
+            is_unknown = np.isnan(differences + gaps)
+            differences, errors, ratios = np.where(is_unknown, np.nan, [gaps, errors, ratios])
         pair = [self._own_level(levels[i]) for i in (first[0], second[0])]
         test = "Dunnett" if self._control is not None and self._control in pair else "Tukey"
         if test == "Dunnett" and np.isfinite(ratios).any():

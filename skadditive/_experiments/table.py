@@ -15,7 +15,7 @@ from skadditive._experiments.choice import sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines, read_trends, with_trends
 from skadditive._experiments.squares import BLOCK, REMAINDER
-from skadditive._linear.additive.model import AdditiveModel, with_weights
+from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference import hypotheses
 from skadditive._results import format_value, listing, term_label
 from skadditive._tucker.linearised import LinearisedModel
@@ -285,18 +285,16 @@ def _lines_with_terms(
             lines.append(_with_own_errors(remainder, tests.fit, additive, term_fit))
         return [*lines, residual]
     residual = Line(RESIDUAL, term_fit.deviance, additive.df - rows.cost, pearson=term_fit.pearson)
-    if pools_interaction:
+    # Under a family the effects cannot be freed of the terms, so those must be in their error.
+    if pools_interaction or data.family is not NORMAL:
         lines = [line.against(INTERACTION) for line in with_trends(tests, trends)]
         whole = residual_line(fit)._replace(source=INTERACTION, error=None)
         return [*lines, whole, *rows.lines, residual]
     scale = 1.0
-    if data.family is not NORMAL or not model.is_complete_top_order:
-        # The terms are not orthogonal to the effects here, and so are taken off first.
-        model = with_weights(model, term_fit.weights)
-        rest = (term_fit.response - term_fit.interaction)[None]
-        cleared = replace(fit.scaled, design=model.design, values=rest, family=NORMAL)
-        tests = Lines(ExperimentFit(cleared, model, ss_type=fit.ss_type))
-        scale = tests.fit.unit**2
+    if not model.is_complete_top_order:
+        rest = replace(data, values=data.values - fit.unit * term_fit.interaction)
+        tests = Lines(ExperimentFit(rest, model, ss_type=fit.ss_type))
+        scale = (tests.fit.unit / fit.unit) ** 2
     # A line's own test knows nothing of the terms, nor of the df that they take from its error.
     lines = [
         line._replace(

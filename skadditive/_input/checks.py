@@ -322,15 +322,16 @@ def _has_label_column(values: Array, header: Array) -> bool:
     is_whole, all_are_whole = (not (np.nan_to_num(v) % 1).any() for v in (first, rest))
     if not _is_number(name) and not _CONTROL.fullmatch(name) and all(map(_is_number, header[1:])):
         # As "dose", 1, 2, 3.
-        is_ordered = is_sorted and (is_whole or rises != rises_beside)
+        # A first reading that the rows were sorted by would rise with the next, and not against it.
+        is_ordered = is_sorted and (is_whole or rises * rises_beside < -(len(steps) ** 2) / 3)
         return is_even or (len(values) > 4 and (is_ordered or (is_whole and not all_are_whole)))
     # A few ratings or counts fall into even steps by chance, and ranks always do.
     is_among = all_are_whole and (np.abs(rest - first.mean()) <= len(values) * steps[0]).any()
     if not is_even or np.allclose(steps, beside) or (is_among and len(values) < _FEWEST_COUNTED):
         return False
-    is_apart = is_sorted and not np.nanmin(rest) <= first.mean() <= np.nanmax(rest)
+    is_dose = not first[0] and not np.nanmin(rest) <= first.mean() <= np.nanmax(rest)
     is_counted = first.tolist() in ([0, 1, 2, 3], [1, 2, 3, 4])
-    return len(values) > 4 or (len(values) == 4 and (is_counted or is_apart))
+    return len(values) > 4 or (len(values) == 4 and (is_counted or is_dose))
 
 
 def _is_number(label: object) -> bool:

@@ -140,6 +140,7 @@ def _meant_levels(codes: Array, axis: int, rows: Array, counts: Array) -> list[t
     if (counts == 1).sum() > min(gaps.sum(), max(1, len(own) // 8)):
         return []
     explains_all = gaps.sum() == len(rows)
+    enclosing = [other for other in others if lies_within(own, other)]
     pairs = []
     for row in rows:
         is_shared = others == others[:, [row]]
@@ -149,7 +150,9 @@ def _meant_levels(codes: Array, axis: int, rows: Array, counts: Array) -> list[t
         # Where rows are also lost, only a gap among the row's own neighbours is evidence.
         usual = peers[counts > 1].max()
         is_gap = (peers[counts > 1] < usual).sum() == 1 and peers[meant] == usual - 1
-        if is_gap or (explains_all and peers[meant] < max(usual, 1)):
+        # A subject who left early is no slip for one of another group.
+        is_akin = all(group[row] == group[own == meant][0] for group in enclosing)
+        if is_akin and (is_gap or (explains_all and peers[meant] < max(usual, 1))):
             pairs.append((row, meant))
             gaps[meant] -= gaps[meant] > 0
     return pairs

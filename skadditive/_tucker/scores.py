@@ -116,7 +116,7 @@ def sample_spread(cells: Array, scores: Array, components: Array) -> float:
         counts = np.maximum(len(cells) - is_gap.sum(axis=0), 1)
         squares = np.einsum("nc,nc->c", residuals, residuals) / counts
         total += np.sum(np.maximum(squares - (residuals.sum(axis=0) / counts) ** 2, 0))
-    is_rounding = total**0.5 < 100 * np.finfo(cells.dtype).eps
+    is_rounding = total**0.5 < 8 * np.finfo(cells.dtype).eps
     return 0.0 if is_rounding else float(unit * total**0.5)
 
 

@@ -216,11 +216,10 @@ def test_tucker_ranks_are_found(rng, ranks, noise):
     assert (3, 1, 2) not in result.candidates and len(result.to_frame()) == len(result.fits)
 
 
-@pytest.mark.parametrize("family", ["normal", "poisson"])
-def test_effects_beside_terms_are_judged_by_what_those_leave(rng, family):
+def test_effects_beside_terms_are_judged_by_what_those_leave(rng):
     table = rng.poisson(60, (5, 4, 3)).astype(float)
     table[0, 0, 0] = np.nan
-    result = anova(table, n_components=1, family=family)
+    result = anova(table, n_components=1)
     for source, ratio in result.statistic.items():
         mean_square = result.sum_of_squares[source] / result.df[source]
         assert ratio == pytest.approx(mean_square / result.error_variance)
@@ -259,11 +258,20 @@ def test_terms_own_up_to_the_slopes_that_they_cannot_keep(rng):
 
 
 @pytest.mark.parametrize("roles", [{"weights": "w"}, {"random": ["e"]}, {"covariates": ["x"]}])
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_a_contrast_without_replicates_keeps_the_declared_roles(rng, roles):
     plots = crossed(g=5, e=8).assign(w=lambda d: 1 + 8.0 * (d.g > 1), x=rng.normal(size=40))
     trial = Experiment(plots.assign(y=rng.normal(size=40) / plots.w**0.5), "y", ["g", "e"], **roles)
-    found = partition_contrast(trial, factor="g", contrast={0: 1, 1: -1}).pvalue["contrast",]
-    assert found == pytest.approx(adjusted_means(trial, factor="g").contrast({0: 1, 1: -1}).pvalue)
+    found = partition_contrast(trial, factor="g", contrast={0: 1, 1: -1}).pvalue
+    planned = adjusted_means(trial, factor="g").contrast({0: 1, 1: -1})
+    assert found["contrast",] == pytest.approx(planned.pvalue)
+    plots = trial.data.assign(c=np.array([1, -1, 0, 0, 0])[plots.g])
+    formula = "y ~ C(g) + C(e)" + " + x" * ("covariates" in roles)
+    weights = plots.w if "weights" in roles else 1
+    small, large = (
+        smf.wls(formula + more, plots, weights=weights).fit() for more in ("", "+ c:C(e)")
+    )
+    assert found["contrast", "e"] == pytest.approx(large.compare_f_test(small)[1])
 
 
 @pytest.mark.parametrize("shape", [(5, 4), (3, 3, 3), (4, 4, 4)])

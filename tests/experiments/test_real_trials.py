@@ -104,7 +104,7 @@ def test_leaf_blotch_of_wedderburn():
 
 
 def test_larvae_of_gomez_and_gomez():
-    result = sa.anova(trial("larvae", ["trt"], ["rep"]), family="poisson")
+    result = sa.anova(trial("larvae", ["trt"], ["rep"]), family="poisson", equal_var=True)
     deviance = result.sum_of_squares["residual"]
     assert (deviance, result.df_error) == (printed("76.35958"), 24)
     # R prints 2.863859, as it takes the weights from before its last step. This is statsmodels'.

@@ -224,7 +224,7 @@ def test_a_column_of_four_doses_or_of_uneven_times(rng):
     wide = pd.DataFrame(rng.normal(50, 9, (6, 3)), columns=[1, 2, 3])
     times = pd.Index([0.25, 0.5, 1, 2, 4, 8], name="time")
     doses = pd.Index([0, 0.2, 0.4, 0.6], name="dose")
-    for X in wide.set_axis(times), wide[:4].set_axis(doses).add_prefix("block "):
+    for X in wide.set_axis(times).div(times, axis=0), wide[:4].set_axis(doses).add_prefix("block "):
         with pytest.raises(ValueError, match="labels of the rows"):
             to_table(X.reset_index())
 
@@ -235,7 +235,8 @@ def test_sorted_ranks_ratings_and_controls_are_no_labels(rng):
     counts = pd.DataFrame(
         np.c_[[3, 8, 9, 14, 22], rng.poisson(9, (5, 2))], columns=["control", 5, 9]
     )
-    for X in ranks, ratings, counts:
+    readings = np.sort(rng.normal(50, 5, (8, 1)), axis=0) + rng.normal(size=(8, 4)) * [0, 2, 2, 2]
+    for X in ranks, ratings, counts, pd.DataFrame(readings, columns=["start", 1, 2, 3]):
         assert_array_equal(to_table(X).values, X)
 
 

@@ -5,7 +5,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import special
 
 import skadditive as sa
 from skadditive import Experiment, analyze
@@ -77,3 +79,44 @@ def test_a_level_that_never_varies_gives_no_infinite_ratio():
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
 def test_stability_without_residual_df_has_no_term():
     assert sa.stability([[22, 23], [28, np.nan]], factor=0).n_components == 0
+
+
+def test_overdispersed_counts_in_uneven_blocks_are_weighted_as_by_the_negative_binomial(rng):
+    plots = crossed(spray=5, block=6)
+    means = np.geomspace(4, 120, 6)[plots.block]
+    plots["y"] = rng.negative_binomial(3, 3 / (3 + means))
+    trial = Experiment(plots, "y", ["spray"], blocks=["block"])
+    family = sm.families.NegativeBinomial(alpha=1 / 3)
+    small, large = (
+        smf.glm(f"y ~ C(block){more}", plots, family=family).fit() for more in ("", "+ C(spray)")
+    )
+    expected = (small.deviance - large.deviance) / 4 / (large.pearson_chi2 / 20)
+    found, plain = (
+        sa.anova(trial, family="poisson", equal_var=rule).statistic["spray",]
+        for rule in ("auto", True)
+    )
+    assert abs(found - expected) < abs(plain - expected) / 2
+
+
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_slopes_that_separate_outcomes_leave_no_sure_interval_or_lone_pvalue():
+    for seed in range(6):
+        rng, visits = np.random.default_rng(seed), crossed(subject=14, week=4)
+        own = rng.normal(size=14)
+        visits = visits.assign(
+            arm=visits.subject % 2, x=(own + rng.normal(size=14))[visits.subject]
+        )
+        visits["y"] = rng.binomial(1, special.expit(1 + own[visits.subject]))
+        visits = visits[visits.week < rng.geometric(0.15, 14)[visits.subject]]
+        visits = visits.astype({"subject": "category"})
+        trial = Experiment(visits, "y", ["arm", "week"], blocks=["subject"], covariates=["x"])
+        means = sa.adjusted_means(trial, factor="arm", by="week", family="binomial")
+        assert not (np.ptp(list(means.intervals.values()), axis=1) < 0.01).any()
+        assert all(np.isnan(c.pvalue) for c in means.comparisons() if np.isnan(c.difference))
+
+
+def test_a_subject_who_left_early_is_no_slip_for_one_of_another_arm(rng):
+    visits = crossed(subject=10, week=4).assign(arm=lambda d: d.subject % 2, y=rng.normal(size=40))
+    visits = visits[visits.week < np.array([4, 3, 1, 4, 4, 3, 1, 1, 4, 3])[visits.subject]]
+    assert sa.anova(Experiment(visits, "y", ["arm", "week"], blocks=["subject"])).df["week",] == 3

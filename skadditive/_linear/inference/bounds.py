@@ -98,12 +98,15 @@ def likelihood_ratios(family: Family, means: Array, variances: Array) -> Array:
     return np.sqrt(np.maximum(np.sum(sizes * family.deviances(means, common), axis=0), 0))
 
 
-def one_sided_intervals(family: Family, means: Array, errors: Array, alpha: float) -> Array:
+def one_sided_intervals(
+    family: Family, means: Array, errors: Array, sizes: Array, alpha: float
+) -> Array:
     """Return (bound, low, high) for means at a bound, from their errors on the link scale.
 
-    The open end is the mean under which no event at all has the chance alpha.
+    The open end is the mean under which no event at all has the chance alpha. No mean is known
+    better than the `sizes` of its own rows allow, which are the sums of their weights.
     """
-    reach = -np.log(alpha) * errors**2 * family.variance(means)
+    reach = -np.log(alpha) * np.maximum(errors**2 * family.variance(means), 1 / sizes)
     bounds = np.zeros_like(means)
     if family.bounds[1:]:
         reach, bounds = -np.expm1(-reach), np.round(means)

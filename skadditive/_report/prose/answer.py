@@ -302,7 +302,7 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
     clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
     where, units = term_label(winners.others), OriginalScale(winners.cells, scale)
     if not clear and has_unknown_means(winners.cells):
-        return f"Some cells have no data, so the levels cannot be ranked at each {where}."
+        return f"Some means cannot be estimated, so the levels cannot be ranked at each {where}."
     if not clear:
         return f"At no single {where} is one level clearly ahead of all others."
     if len(clear) > _MOST_NAMED:
