@@ -231,7 +231,7 @@ def test_estimators_survive_dump_and_load(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_estimators_saved_by_releases_open():  # never write these files again
-    for version in 1, 2, 3, 4:
+    for version in 1, 2, 3, 4, 5:
         assert_opens_whole(DATA / f"format_{version}.joblib", examples_of(version))
 
 

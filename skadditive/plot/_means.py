@@ -413,7 +413,8 @@ class MeansDisplay(Display):
         levels = list(self.result.means)
         letters = [found[levels[i]] for i in order]
         if 0 < max(map(len, letters)) <= _MOST_LETTERS:
-            side = ax.secondary_yaxis("right", (np.asarray, np.asarray))  # its own do not pickle
+            # The default functions do not pickle.
+            side = ax.secondary_yaxis("right", functions=(np.asarray, np.asarray))
             set_level_ticks(side.yaxis, letters, room(ax)[1] - 1)
             side.tick_params(length=0)
             side.set_ylabel("Tukey's letters", fontsize="small")

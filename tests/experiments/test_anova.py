@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from designs import crossed
 from helpers import additive, centre, printed, rank_one, records, with_gaps
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -224,10 +225,6 @@ def test_effects_beside_terms_are_judged_by_what_those_leave(rng):
         mean_square = result.sum_of_squares[source] / result.df[source]
         assert ratio == pytest.approx(mean_square / result.error_variance)
         assert result.df_denominator[source] == result.df_error
-
-
-def crossed(**sizes):
-    return pd.DataFrame(np.indices(sizes.values()).reshape(len(sizes), -1).T, columns=list(sizes))
 
 
 ROWS, COLUMNS = np.linspace(-1, 1, 5), np.array([1, -1, 0, 1, -1])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from designs import crossed
 from scipy import special
 
 import skadditive as sa
@@ -15,10 +16,6 @@ from skadditive import Experiment, analyze
 
 def words(result):
     return " ".join(str(result).split())
-
-
-def crossed(**sizes):
-    return pd.DataFrame(np.indices(sizes.values()).reshape(len(sizes), -1).T, columns=list(sizes))
 
 
 @pytest.fixture
