@@ -10,7 +10,8 @@ import numpy as np
 from skadditive._arrays.least_squares import ratio
 from skadditive._typing import Array
 
-_TOLERANCE = 1e-5  # the last step in the log odds, beside their spread
+_TOLERANCE = 1e-5  # the next step in the log odds, beside their spread
+_FASTEST_FALL = 0.1  # that is expected of the steps, however fast they have fallen
 # Most draws end within a few steps, for which single precision is enough and twice as fast.
 _STAGES = (np.float32, 12), (np.float64, 200)
 # Without a penalty, log odds this large may be on their way to infinity, by steps too small to see.
@@ -35,7 +36,7 @@ def fit_logistic(design: Array, penalties: Array, members: Array, weights: Array
         relative = np.broadcast_to((weights / mean_weight).astype(dtype), (n_draws, n_rows))
         for start in range(0, len(pending), step):
             draws = pending[start : start + step]
-            problem = columns, penalties, members[:, draws].astype(dtype), relative[draws]
+            problem = columns, penalties, members.take(draws, axis=1).astype(dtype), relative[draws]
             with np.errstate(over="ignore", invalid="ignore"):  # a draw may diverge
                 found = _descend(*problem, np.nan_to_num(coefficients[:, draws]), most_steps)
             coefficients[:, draws], is_done[draws] = found
@@ -53,7 +54,7 @@ def _descend(
     result, is_done = start.copy(), np.zeros(n_draws, dtype=bool)
     coefficients, direction, previous = start, np.zeros_like(start), np.zeros_like(start)
     odds = _times(start, design.T)
-    size, active = np.zeros(n_draws), np.arange(n_draws)
+    size, last_step, active = np.zeros(n_draws), np.zeros(n_draws), np.arange(n_draws)
     is_slope = (design != design[0]).any(axis=0)
     for _ in range(most_steps):
         chances = _chances(odds)
@@ -78,7 +79,9 @@ def _descend(
 
         # The columns are orthogonal, so these are mean squares of the log odds.
         spread = _dot(coefficients, is_slope * coefficients)
-        has_ended = _dot(change, change) <= _TOLERANCE**2 * spread + 1e-30
+        step = _dot(change, change)
+        fall, last_step = (step / (last_step + 1e-300)).clip(_FASTEST_FALL**2, 1), step
+        has_ended = step * fall <= _TOLERANCE**2 * spread + 1e-30
         if not penalties.any():
             is_separated = np.abs(odds).max(axis=(0, 2)) > _SEPARATED
             coefficients[:, is_separated] = np.nan
@@ -87,7 +90,9 @@ def _descend(
         if has_ended.all():
             break
         if has_ended.any():
-            active, size, weights = active[~has_ended], size[~has_ended], weights[~has_ended]
+            active, size, last_step, weights = (
+                part[~has_ended] for part in (active, size, last_step, weights)
+            )
             coefficients, direction, previous, odds, observed = (
                 part[:, ~has_ended] for part in (coefficients, direction, previous, odds, observed)
             )

@@ -200,7 +200,7 @@ class Logistic:
         self._class_weight, self.size = step.class_weight, self._axes.fitted.size
 
     def outputs(self, targets: Targets, methods: Sequence[str]) -> Outputs:
-        members = targets.columns[..., self._train]
+        members = targets.columns.take(self._train, axis=2)
         weights = self._weights * self._class_weights(members)
         coefficients = fit_logistic(self._axes.fitted, self._penalties, members, weights)
         return _from_decisions(coefficients @ self._axes.held_out.T, methods)

@@ -8,7 +8,7 @@ the splits, the targets (draws, rows), and for each split its predictions (count
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -36,6 +36,7 @@ _DAMPING = 1e-4  # times the gradient: it bars wild steps, and vanishes at the m
 _SEPARATED = 1e-7  # a chance below this is on its way to zero
 
 _ROWS_PER_COLUMN = 4  # a fold with fewer cannot take the confounds out by itself
+_KEPT_SPANS = 10
 _NOTHING_LEFT, _ROUNDING = 1e-7, 1e-13  # beside the spread of the values, and beside their size
 
 
@@ -212,6 +213,7 @@ class PartialCorrelation:
 
     label: ClassVar[str] = "partial correlation"
     basis: Basis
+    _spans: dict[bytes, Span] = field(default_factory=dict)  # by the test rows
 
     def __call__(
         self, splits: Sequence[Split], targets: Array, outputs: Sequence[Array], *, is_pooled: bool
@@ -230,10 +232,17 @@ class PartialCorrelation:
             folds = np.repeat(np.arange(len(tests)), sizes)
             blocks = [(rows, np.hstack(predictions), self.basis.span(rows, folds))]
         else:
-            blocks = list(zip(tests, predictions, map(self.basis.span, tests), strict=True))
+            blocks = list(zip(tests, predictions, map(self._span, tests), strict=True))
         of_y = _unit_length([_rest(targets[:, test], span, least_df=2) for test, _, span in blocks])
         of_predicted = _unit_length([_rest(predicted, span) for _, predicted, span in blocks])
         return np.where(of_y.any(axis=1), (of_y * of_predicted).sum(axis=1), np.nan)
+
+    def _span(self, rows: Array) -> Span:
+        """Keep the spans of the first folds, which every block of draws needs again."""
+        span = self._spans.get(key := rows.tobytes()) or self.basis.span(rows)
+        if len(self._spans) < _KEPT_SPANS:
+            self._spans[key] = span
+        return span
 
 
 def training_means(values: Array, splits: Sequence[Split]) -> Array:
