@@ -217,7 +217,7 @@ def counts(request, rng):
 
 def test_deviances_predictions_and_means_agree_with_glm(counts):
     family, X, y, weights, theirs = counts
-    options = {"family": family, "sample_weight": weights}
+    options = {"family": family, "sample_weight": weights, "equal_var": True}  # one dispersion
     fit, without = (
         sm.GLM(y, full_rank(X, terms), theirs, var_weights=weights).fit(scale="X2", tol=1e-12)
         for terms in (MAINS, [(1,)])
