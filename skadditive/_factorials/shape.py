@@ -143,8 +143,8 @@ def _stationary_points(
 
 def lies_among(points: Array, point: Array) -> bool:
     """Tell whether a point is in the runs' convex hull: some weighted mean of them."""
-    _, distance = optimize.nnls(np.c_[points, np.ones(len(points))].T, np.r_[point, 1])
-    return bool(distance < 1e-7)
+    sums = np.c_[points, np.ones(len(points))].T
+    return bool(optimize.linprog(np.zeros(len(points)), A_eq=sums, b_eq=np.r_[point, 1]).success)
 
 
 @dataclass(frozen=True, eq=False)
