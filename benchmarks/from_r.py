@@ -55,6 +55,7 @@ def statistic(method: str, **options: Any) -> float:
 def removed(design: bool = False, recentred: bool = False, **options: Any) -> np.ndarray:
     covariates = {"preserve": [1]} if design else {}
     X = np.c_[BATCH, FULL.x, GENES] if covariates else np.c_[BATCH, GENES]
+    options = {"smooth": None, "equal_var": True, "by_ranks": False} | options
     step = sa.AdditiveResidualizer(factors=[0], keep_mean=True, **covariates, **options)
     found = step.fit_transform(X)[:, -50:]
     return (found + GENES.mean(axis=0) - found.mean(axis=0) if recentred else found).ravel()
