@@ -100,7 +100,7 @@ def _descend(
 
 
 def _first_step(design: Array, penalties: Array, observed: Array, weights: Array) -> Array:
-    """Step from even chances. They are the same in every row, so no row need be visited."""
+    """Step from even chances. They are the same in every row, so no odds need be computed."""
     even = 1 / max(len(observed), 2)
     gradient = observed - even * weights @ design
     return _precondition(gradient, even * (1 - even) * weights.sum(axis=1)[:, None], penalties)

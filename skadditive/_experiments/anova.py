@@ -197,8 +197,8 @@ def partition_contrast(
 
     In an `Experiment` with replicates, weights, covariates or random terms, or whose blocks show
     unequal variances, each part has the error that `anova` gives its term. Otherwise, and for a
-    part that has no term, the error is the rest of the highest interaction.
-    The tests hold their level only for a contrast that was chosen before seeing the data.
+    part that has no term, the error is the rest of the highest interaction. The tests hold their
+    level only for a contrast that was chosen before seeing the data.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ Sites with a few large blocks give the sandwich too few units, and get a varianc
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -150,13 +151,16 @@ def _of_slopes(found: OwnSlopes) -> Finding:
 def _with_undeclared_errors(fit: ExperimentFit, subjects: Source | None) -> ExperimentFit:
     if not (parts := undeclared_errors(fit, subjects)):
         return fit
-    conditions = fit.design.conditions
-    terms = (*conditions.block_terms, *(part.term for part in parts))
-    data = fit.data.with_design(conditions=replace(conditions, block_terms=terms))
-    remedies = (*fit.remedies, *(_of_part(p).leading_to("error term added") for p in parts))
-    return replace(
-        fit, data=data, model=AdditiveModel(data.design, fit.model.terms), remedies=remedies
-    )
+    terms = (*fit.design.conditions.block_terms, *(part.term for part in parts))
+    remedies = [_of_part(part).leading_to("error term added") for part in parts]
+    return _with_conditions(fit, remedies, block_terms=terms)
+
+
+def _with_conditions(fit: ExperimentFit, remedies: list[Finding], **changes: Any) -> ExperimentFit:
+    """Fit the same terms under other blocks or weights, and record why."""
+    data = fit.data.with_design(conditions=replace(fit.design.conditions, **changes))
+    model = AdditiveModel(data.design, fit.model.terms)
+    return replace(fit, data=data, model=model, remedies=(*fit.remedies, *remedies))
 
 
 def _with_growing_dispersion(fit: ExperimentFit) -> ExperimentFit:
@@ -176,18 +180,11 @@ def _with_growing_dispersion(fit: ExperimentFit) -> ExperimentFit:
     (factors,) = inflation(left.residuals[None] ** 2, excess, left.df, powers=(1,))
     if factors.max() < _UNEVEN_DISPERSION * factors.min():
         return fit
-    conditions = replace(fit.design.conditions, weights=weights / factors)
-    data = data.with_design(conditions=conditions)
     size, model = (
         ("trials", "beta-binomial") if family.bounds[1:] else ("means", "negative binomial")
     )
     remedy = finding("growing dispersion", size=size).leading_to("rows reweighted", model=model)
-    return replace(
-        fit,
-        data=data,
-        model=AdditiveModel(data.design, fit.model.terms),
-        remedies=(*fit.remedies, remedy),
-    )
+    return _with_conditions(fit, [remedy], weights=weights / factors)
 
 
 def _with_slopes_within_subjects(fit: ExperimentFit) -> ExperimentFit:

@@ -272,9 +272,11 @@ def stability(
     data = cross_with_blocks(given)
     factor = data.design.factors[data.design.axis_of(factor)]
     data, notes = _two_way(data, factor)
+    additive = build_model(data.design, 1)
     if is_counted := isinstance(n_components, str) and n_components == "auto":
-        model = build_model(data.design, 1)
-        n_components = count_components(data, model, alpha, runner.branch(0)) if model.df else 0
+        n_components = (
+            count_components(data, additive, alpha, runner.branch(0)) if additive.df else 0
+        )
     elif not is_integer(n_components):
         raise ValueError(f"n_components must be 'auto' or an integer; got {n_components!r}.")
     fit = TwoWayFit(data, int(n_components))
@@ -297,7 +299,6 @@ def stability(
     in_means = count if uses_terms else 0
     own = for_terms(own, in_means)
     means = level_means(own, (own.design.axis_of(factor),), {}, alpha, n_components=in_means).means
-    additive = build_model(data.design, 1)
     known = fit.response_fit if design is data.design else None
     winners = best_fitted(data, additive, count, factor, design.factors[1:], sign, known)
     return StabilityResult(

@@ -308,14 +308,12 @@ def _lines_with_terms(
 def _with_own_errors(
     remainder: Line, fit: ExperimentFit, additive: AdditiveModel, term_fit: ResponseFit
 ) -> Line:
-    """Test what the cells add to the terms under the fit's errors, unless it has but one."""
+    """Test what the cells add to the terms under the sandwich or beside random terms."""
     if not (fit.has_sandwich or fit.random) or sampled_axes(fit.design):
         return remainder
     kept = [s for s in fit.fixed if s != REMAINDER and (not s.axes or additive.holds(s.axes))]
-    own, moves = (
-        fit.sources.model(kept).regressors,
-        LinearisedModel(additive, *term_fit.terms).moves,
-    )
+    own = fit.sources.model(kept).regressors
+    moves = LinearisedModel(additive, *term_fit.terms).moves
     small = Regressors([*own.groupings, *moves.groupings], np.vstack([own.columns, moves.columns]))
     hypothesis = hypotheses.Added(fit.linear, small, fit.linear.spec.fixed)
     deviance = None if fit.data.family is NORMAL else remainder.squares
