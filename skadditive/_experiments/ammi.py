@@ -87,17 +87,15 @@ def for_terms(
             "Without replicates, equal_var=False cannot tell multiplicative terms from noisy "
             "levels. Set n_components=0, or leave equal_var='auto'."
         )
-    kept = (
-        {"error term added", "sandwich", "own variances", None}
-        if is_error_known
-        else {"error term added"}
-    )
+    undone = {"slopes added", "slopes within added"}
+    if not is_error_known:
+        undone |= {"sandwich", "own variances", None}
     slopes = [r.leading_to("beside terms") for r in fit.remedies if r.outcome == "slopes added"]
     return replace(
         fit,
         slopes=(),
         has_sandwich=fit.has_sandwich and is_error_known,
-        remedies=tuple(remedy for remedy in fit.remedies if remedy.outcome in kept),
+        remedies=tuple(remedy for remedy in fit.remedies if remedy.outcome not in undone),
         caveats=(*(fit.caveats if is_error_known else ()), *slopes),
     )
 

@@ -95,6 +95,15 @@ def test_overdispersed_counts_in_uneven_blocks_are_weighted_as_by_the_negative_b
     assert abs(found - expected) < abs(plain - expected) / 2
 
 
+def test_a_table_with_terms_still_tells_of_those_weights(rng):
+    plots = crossed(spray=4, site=4, rep=3)
+    means = np.geomspace(4, 120, 4)[plots.site]
+    trial = Experiment(
+        plots.assign(y=rng.negative_binomial(3, 3 / (3 + means))), "y", ["spray", "site"]
+    )
+    assert "negative binomial" in words(sa.anova(trial, family="poisson", n_components=1))
+
+
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_slopes_that_separate_outcomes_leave_no_sure_interval_or_lone_pvalue():
