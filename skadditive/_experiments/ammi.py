@@ -87,7 +87,7 @@ def for_terms(
             "Without replicates, equal_var=False cannot tell multiplicative terms from noisy "
             "levels. Set n_components=0, or leave equal_var='auto'."
         )
-    undone = {"slopes added", "slopes within added"}
+    undone: set[str | None] = {"slopes added", "slopes within added"}
     if not is_error_known:
         undone |= {"sandwich", "own variances", None}
     slopes = [r.leading_to("beside terms") for r in fit.remedies if r.outcome == "slopes added"]
