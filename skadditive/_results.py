@@ -2,7 +2,8 @@
 
 import re
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -49,6 +50,29 @@ def level_label(level: Any) -> str:
 def term_label(term: Term) -> str:
     """Name a term for people. Plain ASCII prints on every console."""
     return " x ".join(map(factor_label, term))
+
+
+def source_label(source: Hashable) -> str:
+    """Name a row for people."""
+    return term_label(source) if isinstance(source, tuple) else str(source)
+
+
+def power_label(term: Term) -> str:
+    """Name a term in which a factor may repeat: ("A", "A", "B") is "A^2 x B"."""
+    powers = Counter(term).items()
+    return " x ".join(factor_label(name) + (f"^{n}" if n > 1 else "") for name, n in powers)
+
+
+def list_terms(terms: Iterable[Term], most: int = 8) -> str:
+    """Name the first few terms for a sentence."""
+    labels = [power_label(term) for term in terms]
+    return ", ".join(labels[:most]) + (f" and {len(labels) - most} more" if labels[most:] else "")
+
+
+def degree_label(degree: int, most_named: int = 3) -> str:
+    """Name a polynomial's degree."""
+    names = "linear", "quadratic", "cubic", "quartic"
+    return names[degree - 1] if degree <= most_named else f"degree {degree}"
 
 
 def cell_label(cell: Mapping[Hashable, Any]) -> str:

@@ -2,11 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from sklearn.exceptions import ConvergenceWarning
+
+from skadditive._findings import Finding
 
 _OURS = ("skadditive.", "sklearn.utils._set_output")  # the latter wraps every transform
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
@@ -75,12 +77,18 @@ def warn(message: str, category: type[Warning] = DesignWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_each(found: Iterable[Finding], category: type[Warning] = DesignWarning) -> None:
+    for finding in found:
+        warn(finding, category)
+
+
 def warn_unconverged(what: str, advice: str) -> None:
     """Warn that an iterative fit stopped early."""
-    warn(f"{what} did not converge. {advice}", ConvergenceWarning)
+    warn(Finding("unconverged", what=what, advice=advice), ConvergenceWarning)
 
 
 def warn_ignored(arguments: list[str], reason: str) -> None:
     """Warn of arguments that were given, and have no effect."""
     verb = "are" if arguments[1:] else "is"
-    warn(f"{' and '.join(arguments)} {verb} ignored, as {reason}.", UserWarning)
+    named = f"{' and '.join(arguments)} {verb}"
+    warn(Finding("arguments ignored", arguments=named, reason=reason), UserWarning)

@@ -100,7 +100,7 @@ def test_only_proposals_and_pictures_depend_on_column_names():
     others = set().union(
         *(names for layer, names in users.items() if layer not in ("_pictures", "plot", "_report"))
     )
-    assert others == {"describe_assumed_roles", "guess_blocks"}
+    assert others == {"assumed_roles", "proposed_blocks", "guess_blocks"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -20,6 +20,7 @@ from skadditive._additivity.method import (
 )
 from skadditive._additivity.noise import Noise
 from skadditive._additivity.registry import METHODS, NAMES, dense_grid, grid_cells
+from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
 from skadditive._warnings import warn
@@ -71,10 +72,7 @@ def is_rounding_error(method: Method, noise: Noise, observed: Batch, score: floa
 
 def warn_of_undefined_draws(method: Method, draws: Array) -> None:
     if count := (~method.defined(draws)).sum():
-        warn(
-            f"The statistic is NaN in {count:,} of {len(draws):,} null draws. A p-value or a "
-            "critical value rests on the others alone. Make it return a number for every table."
-        )
+        warn(Finding("undefined draws", count=count, total=len(draws)))
 
 
 def check_name(method: Any) -> None:

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import special
 
 from skadditive._arguments import check_choice, check_count
+from skadditive._findings import Finding
 from skadditive._input.checks import check_connected
 from skadditive._input.slips import AS_A_TABLE, margin_error
 from skadditive._input.tables import Table, read_table
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices
-from skadditive._results import Row, Tabular, quote
+from skadditive._results import Row, Tabular
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array, Seed
 from skadditive._warnings import UntestableWarning, warn
@@ -166,11 +167,7 @@ def product_effect_test(
     statistics, slopes = model.product_test(cells[None])
     statistic, draws = float(statistics[0]), None
     if np.isnan(slopes).all():
-        warn(
-            "The table cannot be tested: the row or the column effects are zero, or too few "
-            "cells have counts, so there is no product to test. Use the result's X2 or G2.",
-            UntestableWarning,
-        )
+        warn(Finding("no product"), UntestableWarning)
         statistic = pvalue = np.nan
     elif null == "chi2":
         pvalue = _chi_square(statistic, df).pvalue
@@ -298,7 +295,7 @@ def _read_counts(given: Any) -> tuple[Array, Array]:
         if flags.sum() < 2:
             raise ValueError(f"Factor {name!r} needs two levels with counts; it has {flags.sum()}.")
         if not flags.all():
-            warn(f"Dropped the empty level(s) {quote(levels[~flags].tolist())} of factor {name!r}.")
+            warn(Finding("levels without counts", levels=levels[~flags].tolist(), factor=name))
     counts = counts[np.ix_(*used)]
     check_connected(np.array(np.nonzero(counts.sum(axis=2))), labelled.factors)
     return counts, used[2]

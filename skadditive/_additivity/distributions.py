@@ -21,6 +21,7 @@ from skadditive._arguments import check_alpha, check_choice, check_reachable, dr
 from skadditive._arrays.families import FAMILIES
 from skadditive._data.design import Design
 from skadditive._data.limits import check_grid
+from skadditive._findings import Finding
 from skadditive._input.reader import read
 from skadditive._input.tables import read_shape
 from skadditive._linear.additive.model import build_model
@@ -346,7 +347,7 @@ def critical_value(
         n_resamples = draws_for(alpha, 4999 if procedure.noise.refits else 99_999)
     check_reachable(alpha, n_resamples)
     if bound.is_own and is_rounding_error(bound, procedure.noise, tables[0]):
-        warn(f"No table can be tested by this critical value: {ROUNDING_ERROR}.", UntestableWarning)
+        warn(Finding("critical value of rounding", obstacle=ROUNDING_ERROR), UntestableWarning)
     limits = []
     for table, noise in product(tables, procedure.noise.calibrations(procedure.model)):
         draws = _draw(replace(procedure, noise=noise, n_resamples=n_resamples), table, runner)
@@ -405,9 +406,11 @@ def _stand_ins(procedure: Procedure) -> list[Batch]:
     model, method, noise = procedure.model, procedure.method, procedure.noise
     if noise.is_pivotal(method):
         return [Batch.blank(model)]
-    fault = f"The null of {method.name!r} depends on the fitted effects"
     if method.depends_on == DependsOn.EVERYTHING and not (method.is_battery and noise.protects):
-        raise ValueError(f"{fault}. Pass the table, not its shape.")
+        raise ValueError(
+            f"The null of {method.name!r} depends on the fitted effects. Pass the table, not its "
+            "shape."
+        )
     check_grid((model.design.size,))
     errors = np.random.default_rng(0).standard_normal((1, model.design.size))
     codes = model.design.codes
@@ -416,8 +419,9 @@ def _stand_ins(procedure: Procedure) -> list[Batch]:
         kinds = [errors + codes.sum(axis=0)]
     elif noise.is_resistant:  # its fit is not independent of its residuals
         warn(
-            f"{fault} under {noise.own_weights or 'robust=True'}, so a shape gives only a rough "
-            "one, and a cautious critical value. Pass the table."
+            Finding(
+                "null of a shape", method=method.name, argument=noise.own_weights or "robust=True"
+            )
         )
         kinds += [errors + 10 * codes.sum(axis=0), errors + 20 * (codes == 0).sum(axis=0)]
     return [noise.observe(model, values, 0.0) for values in kinds]

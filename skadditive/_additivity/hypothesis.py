@@ -9,18 +9,24 @@ import numpy as np
 from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import applies, has_room_for_terms, name_of, with_closed_form
 from skadditive._additivity.method import Method, Omnibus
-from skadditive._additivity.noise import Noise, choose_noise, coarse_steps, winsorise_outliers
+from skadditive._additivity.noise import (
+    Noise,
+    choose_noise,
+    coarse_steps,
+    plain_residuals,
+    winsorise_outliers,
+)
 from skadditive._additivity.procedure import Outcome, Procedure
 from skadditive._additivity.statistics.multiplicative import LevelScores
 from skadditive._additivity.statistics.rivals import nonnested
 from skadditive._additivity.suspects import NoisyLevel, Outlier, find_suspect, finding_of
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
-from skadditive._findings import finding
+from skadditive._findings import Finding, findings
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, factor_label, listing, p_is, term_label
+from skadditive._results import Row, Tabular, factor_label, p_is, term_label
 from skadditive._tucker.tensors import free_parameters
 from skadditive._typing import Array, Term
 from skadditive._warnings import UntestableWarning, warn
@@ -102,9 +108,9 @@ def find_caveats(data: Observations, model: AdditiveModel, noise: Noise) -> tupl
     return (_describe("not allowed for", suspect, data),)
 
 
-def _describe(code: str, suspect: Outlier | NoisyLevel, data: Observations) -> str:
+def _describe(code: str, suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
     kind = "an outlier" if isinstance(suspect, Outlier) else "unequal variances"
-    return str(finding(code, suspect=kind, detail=finding_of(suspect, data)))
+    return Finding(code, suspect=kind, detail=finding_of(suspect, data))
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +232,7 @@ def run_test(
         elif np.isnan(outcome.pvalue):
             obstacle = outcome.obstacle or _why_undefined(data, observed, name)
         elif null == "analytic" and outcome.null != "analytic":
-            warn("The closed form does not hold for so small a statistic; simulated instead.")
+            warn(Finding("simulated instead"))
         elif (
             null in ("analytic", "permutation")
             and outcome.pvalue <= 0.05
@@ -234,12 +240,9 @@ def run_test(
             and not procedure.method.is_distribution_free
             and coarse_steps(data.values, observed, procedure.method)[0]
         ):
-            warn(
-                "The values are coarse beside their error, and rounding alone makes exact "
-                "patterns, so this p-value may be too small. null='auto' allows for that."
-            )
+            warn(Finding("coarse for null"))
     if obstacle:
-        warn(f"The table cannot be tested: {obstacle}.", UntestableWarning)
+        warn(Finding("untestable", obstacle=obstacle), UntestableWarning)
     if procedure is None or procedure.pairs:  # the table itself has not been fitted
         observed = Batch.observe(model, data.values, data.resolution)
     plain = observed.unprepared
@@ -282,12 +285,8 @@ def _explained(
         details["scores"], carriers = scores
         if is_significant:
             said.append(carriers)
-    notes = procedure.noise.describe()
-    if procedure.pairs:
-        halved = [
-            name for name in model.design.factors if name not in procedure.model.design.factors
-        ]
-        notes.append(f"It tests the differences along {listing([*map(factor_label, halved)])}.")
+    halved = [name for name in model.design.factors if name not in procedure.model.design.factors]
+    notes = procedure.noise.notes() + findings({"differences tested": halved})
     is_protected = noise.protects or method.is_distribution_free or method.name == "nonnested"
     is_in_doubt = result.pvalue <= _WORTH_A_CAVEAT and not is_protected
     return replace(
@@ -333,12 +332,11 @@ def _is_coarse(data: Observations, model: AdditiveModel, procedure: Procedure) -
 
 def _why_undefined(data: Observations, observed: Batch, name: str) -> str:
     if not observed.has_residuals[0]:
-        plain = choose_noise(data=data).observe(observed.model, data.values, data.resolution)
-        if not plain.has_residuals[0] and data.touches_bound:
+        if plain_residuals(data, observed.model):
+            return "most residuals are zero, so winsorising leaves nothing. Set robust=False"
+        if data.touches_bound:
             return "with so many values at a bound, the model fits exactly. Choose a lower order"
-        if not plain.has_residuals[0]:
-            return NO_RESIDUALS
-        return "most residuals are zero, so winsorising leaves nothing. Set robust=False"
+        return NO_RESIDUALS
     if name == "pure_error":
         return "the repeated rows are identical, so they show no error. Drop the duplicates"
     return (

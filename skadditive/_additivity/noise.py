@@ -20,6 +20,7 @@ from skadditive._arrays.families import NORMAL, Family, fit_family, inflation, w
 from skadditive._arrays.least_squares import Grouping
 from skadditive._arrays.reweighting import ResistantFit, Reweighting
 from skadditive._data.design import Observations
+from skadditive._findings import Finding, findings
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array, Shape
 
@@ -155,14 +156,14 @@ class Noise:
         """Tell whether the statistic's null depends on the design alone, and not on the table."""
         return method.depends_on <= DependsOn.RESIDUALS and not self.has_own_draws
 
-    def describe(self) -> list[str]:
-        """Say what a result assumes, where its heading does not."""
+    def notes(self) -> list[Finding]:
+        """Record what a result assumes, where its heading does not."""
         faults = {
             "outliers": self.resists_outliers,
             "an error variance for each level": self.equalises,
         }
         allowed = ", and for ".join(fault for fault, is_allowed in faults.items() if is_allowed)
-        return [f"The test allows for {allowed}."] if allowed else []
+        return findings({"noise allowed for": allowed})
 
     def calibrations(self, model: AdditiveModel) -> list["Noise"]:
         """List the kinds of draws to compare a table with. The largest p-value counts."""
@@ -299,10 +300,9 @@ class Counts(Noise):
     def own_weights(self) -> str | None:
         return f"family={self.family.name!r}"
 
-    def describe(self) -> list[str]:
+    def notes(self) -> list[Finding]:
         kind = "overdispersed" if self.are_whole else "quasi-likelihood"
-        note = f"Additivity is on the {self.family.scale} scale ({self.family.name}, {kind})."
-        return [note, *super().describe()]
+        return [Finding("family scale", family=self.family, kind=kind), *super().notes()]
 
     def observe(self, model: AdditiveModel, values: Array, resolution: float) -> Batch:
         return self.prepare(self._pearson(model, values))
@@ -343,9 +343,8 @@ class Rounded(Noise):
     step: float  # in the user's units
     has_own_draws: ClassVar[bool] = True
 
-    def describe(self) -> list[str]:
-        note = f"The values lie on a grid of step {self.step:.3g}, so the null draws are rounded."
-        return [*super().describe(), note]
+    def notes(self) -> list[Finding]:
+        return [*super().notes(), Finding("draws rounded", step=self.step)]
 
     def draw(self, observed: Batch, method: Method, size: int, rng: np.random.Generator) -> Batch:
         model, step = observed.model, self.step / observed.unit[0, 0]
@@ -419,6 +418,12 @@ def choose_noise(
         resists_outliers=protects if clips is None else clips,
         equalises=protects if is_even is None else not is_even,
     )
+
+
+def plain_residuals(data: Observations, model: AdditiveModel, robust: bool = False) -> Batch | None:
+    """Fit one response under its family, with one variance; None if the fit is exact."""
+    observed = choose_noise(robust, data=data).observe(model, data.values, data.resolution)
+    return observed if observed.has_residuals[0] else None
 
 
 def is_default_battery(method: Any, params: Mapping[str, Any] | None) -> bool:

@@ -11,6 +11,7 @@ from skadditive._additivity.hypothesis import MethodLike, no_residual_df
 from skadditive._additivity.noise import noise_for_method
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
+from skadditive._findings import Finding
 from skadditive._input.tables import observe_table, read_table
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner, block_size
@@ -194,8 +195,7 @@ def simulate_power(
     )[:, 1]
     if untested := int(np.isnan(pvalues).sum()):
         warn(
-            f"{untested} of {n_simulations} simulated tables could not be tested, and count "
-            "as not rejected. Check that sigma and the noise are not zero beside the means.",
+            Finding("simulations untestable", count=untested, total=n_simulations),
             UntestableWarning,
         )
     power = float(np.mean(pvalues <= alpha))

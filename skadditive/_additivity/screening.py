@@ -17,6 +17,7 @@ from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settin
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange, weighted_by_counts
+from skadditive._findings import Finding
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import check_codes, check_counts
 from skadditive._input.columns import check_lengths, read_columns, read_numbers
@@ -167,10 +168,7 @@ def nonadditivity_scores(
         bound = create(whole).method
         is_small_extreme = bound.is_battery or bound.scores_minus_log
         if score == "statistic" and is_small_extreme:
-            warn(
-                f"Small values of the {bound.name!r} statistic are the extreme ones, so a "
-                "selector that ranks statistics keeps the wrong columns. Leave score='auto'."
-            )
+            warn(Finding("small is extreme", method=bound.name))
         patterns = list(missing_patterns(responses))
         is_split = len(patterns) > 1
         watches_counts = replicates == "average"  # until it has warned once
@@ -189,7 +187,8 @@ def nonadditivity_scores(
             f"they are constant or exactly additive, or miss cells that {name_of(method)!r} needs"
         )
         warn(
-            f"{untested} of {len(results)} responses cannot be tested: {cause}.", UntestableWarning
+            Finding("responses untestable", count=untested, total=len(results), obstacle=cause),
+            UntestableWarning,
         )
     statistics, pvalues = results.T
     if score == "statistic" or (score == "auto" and not is_small_extreme):

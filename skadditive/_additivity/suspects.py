@@ -1,17 +1,17 @@
 """What stands out in a table's residuals: a value, a level, or the lack of all effects."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.noise import choose_noise, winsorise_outliers
+from skadditive._additivity.noise import plain_residuals, winsorise_outliers
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
-from skadditive._data.design import Observations
-from skadditive._findings import Finding, finding, noisy_level
+from skadditive._data.design import Design, Observations
+from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel, refitted
 from skadditive._linear.additive.robust import BISQUARE, HUBER, residuals_under
 from skadditive._results import cell_label, format_value, listing
@@ -45,8 +45,7 @@ def find_suspect(
 ) -> Outlier | NoisyLevel | None:
     """Find the value or the level that refutes normal errors of one variance, if one does."""
     judge = model.saturated if model.df_pure_error >= ENOUGH_PURE_ERROR else model
-    observed = choose_noise(data=data).observe(judge, data.values, data.resolution)
-    if not observed.has_residuals[0]:
+    if not (observed := plain_residuals(data, judge)):
         return None
     outlier, noisy = largest_studentised_residual(observed), noisiest_level(observed)
     if outlier.pvalue > alpha:
@@ -54,8 +53,8 @@ def find_suspect(
     if noisy is None or noisy.pvalue >= outlier.pvalue:
         return outlier
     # Unequal variances still show once outliers are winsorised, or the largest is left out.
-    clipped = choose_noise(True, data=data).observe(judge, data.values, data.resolution)
-    still = noisiest_level(clipped) if clipped.has_residuals[0] else None
+    clipped = plain_residuals(data, judge, robust=True)
+    still = noisiest_level(clipped) if clipped else None
     if still and still.pvalue <= alpha:
         return noisy
     return (
@@ -67,22 +66,25 @@ def _stays_noisy(noisy: NoisyLevel, rest: Observations, model: AdditiveModel, al
     smaller = refitted(model, rest)
     if rest.design.shape != model.design.shape or smaller.df < 2:
         return False
-    observed = choose_noise(data=rest).observe(smaller, rest.values, rest.resolution)
-    again = noisiest_level(observed) if observed.has_residuals[0] else None
-    is_same = again is not None and (again.axis, again.level) == (noisy.axis, noisy.level)
-    return bool(again and is_same and again.pvalue <= alpha)
+    observed = plain_residuals(rest, smaller)
+    again = noisiest_level(observed) if observed else None
+    return again is not None and again[:2] == noisy[:2] and again.pvalue <= alpha
+
+
+def noisy_level(design: Design, factor: Hashable, level: int, ratio: float) -> Finding:
+    """Record that the variance at a level, given by its code, is this multiple of the others'."""
+    cell = {factor: design.columns[factor].levels.tolist()[level]}
+    return Finding("noisy level" if ratio < 1e12 else "only noisy level", cell=cell, ratio=ratio)
 
 
 def finding_of(suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
     """Record a suspect by the user's labels."""
     design = data.design
     if isinstance(suspect, NoisyLevel):
-        level = design.levels[suspect.axis].tolist()[suspect.level]
-        cell = cell_label({design.factors[suspect.axis]: level})
-        return noisy_level(cell, suspect.ratio)
-    found = finding(
+        return noisy_level(design, design.factors[suspect.axis], suspect.level, suspect.ratio)
+    found = Finding(
         "outlier",
-        cell=cell_label(design.cell_of(suspect.observation)),
+        cell=design.cell_of(suspect.observation),
         # Under a family the excess is that of the working response, and no distance on any scale.
         distance=format_value(abs(suspect.excess)) if data.family is NORMAL else "far",
         side="above" if suspect.excess > 0 else "below",
@@ -94,7 +96,7 @@ def finding_of(suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
 def finding_of_gross(rows: Sequence[int], data: Observations) -> Finding:
     """Record the values that are left out as gross outliers."""
     values = [f"{data.y[row]:.6g} at ({cell_label(data.design.cell_of(row))})" for row in rows]
-    return finding("gross outliers", values=listing(values, 4))
+    return Finding("gross outliers", values=listing(values, 4))
 
 
 def largest_studentised_residual(batch: Batch) -> Outlier:

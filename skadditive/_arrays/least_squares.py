@@ -22,6 +22,11 @@ class Grouping(NamedTuple):
     size: int
     regressor: Array | None = None
 
+    @property
+    def firsts(self) -> Array:
+        """The first row of each group."""
+        return np.unique(self.codes, return_index=True)[1]
+
 
 def group_rows(codes: Array) -> Grouping:
     """Number the distinct columns of codes (factors, rows), in their sorted order."""

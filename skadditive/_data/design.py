@@ -12,6 +12,7 @@ from skadditive._arguments import is_position
 from skadditive._arrays.families import NORMAL, Family
 from skadditive._arrays.least_squares import Grouping, group_rows, lies_within
 from skadditive._data.limits import check_grid
+from skadditive._findings import Finding
 from skadditive._results import quote
 from skadditive._typing import Array, Axes, Shape, Term
 
@@ -182,6 +183,9 @@ class Design:
     def has_replicates(self) -> bool:
         return not self.is_complete and len(self.cell_starts) < self.size
 
+    def with_conditions(self, **changes: Any) -> "Design":
+        return replace(self, conditions=replace(self.conditions, **changes))
+
     def check_complete(self, purpose: str) -> None:
         """Refuse anything but a complete table of two or more factors."""
         if self.ndim < 2:
@@ -246,8 +250,8 @@ class Observations:
     response: Hashable | None = None  # its name, if the input had one
     family: Family = NORMAL
     is_experiment: bool = False  # the roles of the columns are known
-    left_out: tuple[str, ...] = ()  # what was set aside, in sentences that results repeat
-    assumed: tuple[str, ...] = ()  # how rows were read where the data cannot tell, likewise
+    left_out: tuple[Finding, ...] = ()  # what was set aside, which results repeat
+    assumed: tuple[Finding, ...] = ()  # how rows were read where the data cannot tell, likewise
     weights_name: Hashable | None = None  # the column, if an experiment named one
 
     @property
@@ -280,6 +284,9 @@ class Observations:
 
     def with_design(self, **changes: Any) -> "Observations":
         return replace(self, design=replace(self.design, **changes))
+
+    def with_conditions(self, **changes: Any) -> "Observations":
+        return replace(self, design=self.design.with_conditions(**changes))
 
 
 def run_starts(codes: Array) -> Array:
@@ -346,11 +353,10 @@ def arrange(
 
 def weighted_by_counts(data: Observations) -> Observations:
     """Weigh the means of unequal numbers of rows by those numbers."""
-    conditions = data.design.conditions
-    if (counts := conditions.subsamples) is None:
+    if (counts := data.design.conditions.subsamples) is None:
         return data
     weights = counts * np.mean(1 / counts)  # in the unit of `variance_of_means`
-    return data.with_design(conditions=replace(conditions, weights=weights, subsamples=None))
+    return data.with_conditions(weights=weights, subsamples=None)
 
 
 def widen(values: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from skadditive._arrays.least_squares import Grouping, lies_within
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import label_array
+from skadditive._findings import Finding
 from skadditive._results import term_label
 from skadditive._typing import Array, Shape, Term
 
@@ -81,7 +82,7 @@ def against_the_rest(data: Observations, axis: int) -> Observations:
 
 def group_labels(design: Design, term: Term) -> Array:
     """Return the label of each group of a term: a level, or a tuple of levels."""
-    rows = np.unique(design.groups_of(term).codes, return_index=True)[1]
+    rows = design.groups_of(term).firsts
     columns = [design.columns[name] for name in term if name in design.columns]
     labels = [levels[codes[rows]].tolist() for codes, levels in columns]
     return label_array(list(zip(*labels, strict=True)) if labels[1:] else labels[0])
@@ -105,11 +106,11 @@ def with_blocks(
 
 def with_random(data: Observations, names: Sequence[Hashable]) -> Observations:
     """Declare the levels of more columns a sample, which makes an experiment of any data."""
-    conditions = replace(data.design.conditions, random=(*data.design.conditions.random, *names))
-    return replace(data.with_design(conditions=conditions), is_experiment=True)
+    random = *data.design.conditions.random, *names
+    return replace(data.with_conditions(random=random), is_experiment=True)
 
 
-def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]:
+def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[Finding]]:
     """Treat each factor whose labels show it to be nested as a block, and say so."""
     design = data.design
     if data.is_experiment or design.is_complete:
@@ -125,9 +126,7 @@ def with_nesting_as_blocks(data: Observations) -> tuple[Observations, list[str]]
     axes = sorted(nested, key=design.shape.__getitem__)
     terms = [design.name((axis,)) for axis in axes]
     notes = [
-        f"Each level of {term_label(design.name((axis,)))} occurs with one level of "
-        f"{term_label(design.name(tuple(parents)))}, so it is nested there, and is treated as "
-        "blocks."
+        Finding("nested factor", factor=design.factors[axis], parents=design.name(tuple(parents)))
         for axis, parents in nested.items()
     ]
     return with_blocks(data, terms, design.name(tuple(axes))), notes

@@ -18,6 +18,7 @@ from skadditive._additivity.procedure import check_settings
 from skadditive._arguments import check_choice
 from skadditive._estimators import base
 from skadditive._experiments.nonadditivity import nonadditivity_test
+from skadditive._findings import Finding
 from skadditive._input.columns import as_frame, check_dimensions, has_names
 from skadditive._input.experiment import Experiment
 from skadditive._input.samples import (
@@ -321,7 +322,7 @@ class NonadditivityTest(base.TableTransformerMixin, base.SavedStateMixin, BaseEs
 
     def _untested(self, obstacle: str) -> NonadditivityResult:
         check_settings(self.method, self.null, self.n_resamples)
-        warn(f"There is no p-value. {obstacle}", UntestableWarning)
+        warn(Finding("no p-value", obstacle=obstacle), UntestableWarning)
         return untested(name_of(self.method))
 
     def __sklearn_tags__(self) -> Tags:

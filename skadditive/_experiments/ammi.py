@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -38,12 +38,6 @@ from skadditive._typing import Array, Shape, Term
 _NULL_DF_NUMBERS, _NULL_DF_TABLES = 2_400_000, (200, 20_000)
 
 _MOST_WINNERS = 8
-
-
-class TermRows(NamedTuple):
-    lines: list[Line]
-    fit: ResponseFit
-    cost: int
 
 
 def multiplicative_ranks(model: AdditiveModel, n_components: Any) -> tuple[AdditiveModel, Shape]:
@@ -100,7 +94,9 @@ def for_terms(
     )
 
 
-def term_rows(data: Observations, model: AdditiveModel, ranks: Shape, fit: ResponseFit) -> TermRows:
+def term_lines(
+    data: Observations, model: AdditiveModel, ranks: Shape, fit: ResponseFit
+) -> list[Line]:
     """Give the fitted term's row, then one per axis, or per entry of a larger core."""
     axes = tuple(range(len(ranks)))
     steps = [(k, k) for k in range(1, ranks[0])] if len(ranks) == 2 else []
@@ -120,7 +116,7 @@ def term_rows(data: Observations, model: AdditiveModel, ranks: Shape, fit: Respo
         lines += [
             Line(n, float(s), None, None) for n, s in zip(_core_names(ranks), squares, strict=True)
         ]
-    return TermRows(lines, fit, costs[-1])
+    return lines
 
 
 def _leading(data: Observations, model: AdditiveModel, fit: ResponseFit, count: int) -> float:
@@ -176,12 +172,10 @@ def best_fitted(
     sizes = [design.shape[axis] for axis in axes]
     check_grid(tuple(sizes))
     additive, ranks = multiplicative_ranks(model, n_components)
-    fit, model = (
-        fit or fit_with_terms(ExperimentFit(data, model), n_components),
-        additive if ranks else model,
-    )
+    fit = fit or fit_with_terms(ExperimentFit(data, model), n_components)
+    model = additive if ranks else model
     weighted = with_weights(model, fit.weights)
-    rows = np.unique(group_rows(design.codes[axes]).codes, return_index=True)[1]
+    rows = group_rows(design.codes[axes]).firsts
     codes = np.full((design.ndim, len(rows)), -1)  # the other factors are averaged over
     codes[axes] = design.codes[axes][:, rows]
     values = sum_at_rows(weighted.effects((fit.response - fit.interaction)[None]), codes)[0]

@@ -20,7 +20,8 @@ from skadditive._experiments.comparisons import read_contrast
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines
 from skadditive._experiments.nonadditivity import has_own_error
-from skadditive._experiments.table import analyse_variance, describe_errors, residual_line
+from skadditive._experiments.table import analyse_variance
+from skadditive._findings import Finding, findings
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
@@ -30,7 +31,7 @@ from skadditive._linear.inference.hypotheses import compare, test_ratio
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._warnings import UntestableWarning, warn, warn_each
 
 
 def anova(
@@ -176,8 +177,10 @@ def anova(
         )
     fit = for_terms(fit_experiment(data, order, terms, equal_var, ss_type), n_components, equal_var)
     analysis = analyse_variance(fit, n_components, trends, pools_interaction=data.is_experiment)
-    result = analysis.checked()
-    model = fit.model
+    warn_each(analysis.gaps, UntestableWarning)
+    warn_each(fit.doubts)
+
+    result, model = analysis.table, fit.model
     if n_components and model.is_complete_top_order and data.family is NORMAL:
         ranks = multiplicative_ranks(model, n_components)[1]
         if ranks and not np.isnan(list(result.pvalue.values())).all():
@@ -272,15 +275,9 @@ def partition_contrast(
     error = max(float(batch.sum_of_squares[0]) - lines[-1].squares, 0)
     df, rounding = batch.model.df - lines[-1].df, design.size * batch.rounding[0, 0] ** 2
     if not df or error <= rounding:
-        warn(
-            "There are no F tests: the contrast leaves no error to test against.", UntestableWarning
-        )
-    notes = [
-        "These are the treatments' means, tested against their highest interaction and not "
-        "against the experiment's own errors."
-    ]
+        warn(Finding("contrast leaves no error"), UntestableWarning)
     result = tabulate([*lines, Line(RESIDUAL, error, df)], lambda s: batch.in_units(s, 2), rounding)
-    return replace(result, _notes=notes if has_strata else ())
+    return replace(result, _notes=findings({"contrast of cell means": has_strata}))
 
 
 def _has_own_errors(fit: ExperimentFit) -> bool:
@@ -308,15 +305,13 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
         lines.append(tests.line(source, slopes[:-1], slopes)._replace(source=("contrast", *others)))
     if not lines:
         raise ValueError(f"{factor!r} is random, and a contrast compares fixed levels.")
-    used = {name for line in lines for name in line.multiples}
+    errors = tests.errors_of(lines)
     if design.ndim > 1 and not has_own_error(fit.data):
         lines.append(_part_of_residual(fit, axis, weights))
-    errors = [tests.line(s)._replace(error=None) for s in fit.sources.all if s.name in used]
-    result = tabulate([*lines, *errors, residual_line(fit)], lambda s: s * fit.unit**2)
-    notes = describe_errors(fit)
-    if tests.unbalanced - tests.of_means and fit.weighs_margins:
-        notes.append("The tests are of type II: they weigh each cell by its data.")
-    return replace(result, _notes=notes, errors=fit.errors, caveats=tuple(map(str, fit.caveats)))
+    result = tabulate([*lines, *errors], lambda s: s * fit.unit**2)
+    is_of_margins = tests.unbalanced - tests.of_means and fit.weighs_margins
+    notes = [*fit.allowances, *findings({"contrast of type II": is_of_margins})]
+    return replace(result, _notes=notes, errors=fit.errors, caveats=fit.caveats)
 
 
 def _part_of_residual(fit: ExperimentFit, axis: int, weights: Array) -> Line:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._linear.inference.hypotheses import Gain, WaldTest, test_ratio
-from skadditive._results import Row, Tabular, format_value, term_label
+from skadditive._results import Row, Tabular, format_value, source_label
 
 RESIDUAL = "residual"
 
@@ -168,11 +168,6 @@ class AnovaResult(Tabular):
             if source not in self._unprinted
             and not (isinstance(source, tuple) and source[1:] and row["df"] == 0)
         ]
-
-
-def source_label(source: Hashable) -> str:
-    """Name a row for people."""
-    return term_label(source) if isinstance(source, tuple) else str(source)
 
 
 class Line(NamedTuple):

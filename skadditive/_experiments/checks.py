@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from skadditive._additivity.suspects import noisy_level
 from skadditive._arrays.centring import centre, standardise
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import (
@@ -27,6 +28,7 @@ from skadditive._data.limits import MAX_MIXED_EQUATIONS, LimitError
 from skadditive._experiments.anova_result import AnovaResult
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source
+from skadditive._findings import Finding
 from skadditive._linear.inference import hypotheses
 from skadditive._linear.inference.estimates import f_test
 from skadditive._linear.inference.hypotheses import compare
@@ -48,22 +50,12 @@ _NEARLY_FREE = 0.95  # the share of df from which residuals are as good as indep
 
 _LEAST_FILLED = 0.7
 _MOST_LEVELS = 500
-_SPHERICITY_LEVEL, _NEARLY_SPHERICAL = (
-    0.02,
-    0.9,
-)  # for all terms together; an epsilon that does no harm
+_SPHERICITY_LEVEL = 0.02  # for all terms together
+_NEARLY_SPHERICAL = 0.9  # an epsilon that does no harm
 _FEWEST_DF = 4  # between the units; with fewer, the data cannot show that sphericity fails
 
 
-class Part(NamedTuple):
-    """A block term crossed with some treatments, against the rest of the residual."""
-
-    term: Term
-    statistic: float
-    pvalue: float
-
-
-def undeclared_errors(fit: ExperimentFit, subjects: Source | None = None) -> list[Part]:
+def undeclared_errors(fit: ExperimentFit, subjects: Source | None = None) -> list[Finding]:
     """Take off the residual, one at a time, each block-by-treatment part that stands out.
 
     The errors within `subjects` come from their scatter, and need no terms.
@@ -73,26 +65,28 @@ def undeclared_errors(fit: ExperimentFit, subjects: Source | None = None) -> lis
         units = fit.sources.groups(subjects).codes
         candidates = {t: g for t, g in candidates.items() if not lies_within(g.codes, units)}
     squares = fit.working
-    found: dict[Part, Grouping] = {}
+    found: list[Finding] = []
+    taken: list[Grouping] = []
     count, lacking = len(candidates), _lacking_pairs(fit) if candidates else []
     while candidates:
-        before, parts = squares.left_by(sources, [*found.values()]), []
+        before, tests = squares.left_by(sources, taken), {}
         for term, groups in candidates.items():
-            known, start = [*found.values()], before
+            known, start = taken, before
             # An interaction of treatments that the model lacks is no error, under any alias.
             if lacking and len(set(term) & set(fit.design.factors)) > 1:
-                known += lacking
+                known = [*taken, *lacking]
                 start = squares.left_by(sources, known)
             rest = squares.left_by(sources, [*known, groups])
             if rest.df and rest.deviance > 1e-20 * fit.design.weights.sum():
-                test = f_test(*compare(start, rest), rest.deviance / rest.df, rest.df)
-                if test.pvalue < _PARTS_LEVEL / count:
-                    parts.append(Part(term, *test))
-        if not parts:
+                tests[term] = f_test(*compare(start, rest), rest.deviance / rest.df, rest.df)
+
+        clear = [term for term, test in tests.items() if test.pvalue < _PARTS_LEVEL / count]
+        if not clear:
             break
-        part = min(parts, key=lambda part: (part.pvalue, -part.statistic))
-        found[part] = candidates.pop(part.term)
-    return list(found)
+        term = min(clear, key=lambda term: (tests[term].pvalue, -tests[term].statistic))
+        found.append(Finding("undeclared error", term=term, **tests[term]._asdict()))
+        taken.append(candidates.pop(term))
+    return found
 
 
 def _lacking_pairs(fit: ExperimentFit) -> list[Grouping]:
@@ -133,16 +127,16 @@ def own_slopes(fit: ExperimentFit) -> tuple[OwnSlopes, ...]:
     return tuple(slopes for slopes in found if not np.isnan(slopes.pvalue))
 
 
-def unequal(tested: Sequence[OwnSlopes]) -> list[OwnSlopes]:
-    """Return those of some pairs whose common slope is refuted."""
-    return [slopes for slopes in tested if slopes.pvalue * len(tested) <= _SLOPES_LEVEL]
+def unequal_slopes(tested: Sequence[OwnSlopes]) -> list[Finding]:
+    """Record those of some pairs whose common slope is refuted."""
+    refuted = (slopes for slopes in tested if slopes.pvalue * len(tested) <= _SLOPES_LEVEL)
+    return [Finding("unequal slopes", **slopes._asdict()) for slopes in refuted]
 
 
 def has_room_for_slopes(fit: ExperimentFit, term: Term) -> bool:
     """Tell whether each cell of some treatments can have its own slope on a covariate."""
     cells, values = fit.design.groups_of(term[1:]), fit.sources.groups(Source(term, COVARIATE))
-    firsts = np.unique(values.codes, return_index=True)[1]
-    is_varied = np.bincount(cells.codes[firsts]).min() > 1
+    is_varied = np.bincount(cells.codes[values.firsts]).min() > 1
     has_rows = np.bincount(cells.codes).min() >= _FEWEST_VALUES
     return bool(is_varied and has_rows and cells.size <= _MOST_SLOPES)
 
@@ -162,18 +156,11 @@ def _fit_slopes(fit: ExperimentFit, number: int, axis: int) -> OwnSlopes:
     return OwnSlopes(name, design.factors[axis], pvalue, by_level)
 
 
-class Spread(NamedTuple):
-    """The level whose errors differ most from the others'."""
+def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Finding | None:
+    """Find the level whose errors differ most from the others', if any clearly does.
 
-    factor: Hashable
-    level: Any
-    ratio: float  # of its variance to theirs
-
-
-def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Spread | None:
-    """Look among the residuals, and then among the means of the subjects or whole plots.
-
-    With `names`, look only at those factors, and only among the residuals.
+    Look among the residuals, and then among the means of the subjects or whole plots. With `names`,
+    look only at those factors, and only among the residuals.
     """
     design, model = fit.design, fit.whole_model
     if fit.data.family is not NORMAL:
@@ -187,9 +174,8 @@ def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Spread | None:
     between = {}
     if fit.units is not None and not names:
         units = fit.sources.groups(fit.units)
-        firsts = np.unique(units.codes, return_index=True)[1]
         between = {
-            name: Grouping(groups.codes[firsts], groups.size)
+            name: Grouping(groups.codes[units.firsts], groups.size)
             for name, groups in factors.items()
             if groups.size < units.size and lies_within(units.codes, groups.codes)
         }
@@ -208,7 +194,7 @@ def unequal_spread(fit: ExperimentFit, names: Term = ()) -> Spread | None:
         found = _stands_out(means, between, project, min(df, int(0.9 * units.size)), level, False)
     if found is None:
         return None
-    return found._replace(level=design.columns[found.factor].levels.tolist()[found.level])
+    return noisy_level(design, *found)
 
 
 def _stands_out(
@@ -218,7 +204,8 @@ def _stands_out(
     df: int,
     alpha: float,
     is_even: bool,
-) -> Spread | None:
+) -> tuple[Hashable, int, float] | None:
+    """Return a factor, the code of its odd level, and that level's variance over the others'."""
     size, rng = len(residuals), np.random.default_rng(0)
     if df < 4:
         return None
@@ -246,7 +233,7 @@ def _stands_out(
             exceeded, left = exceeded + int(np.sum(shares >= share - 1e-9)), left - batch
             batch = max(_FIRST_DRAWS, min(2 * batch, 2_000_000 // size))
         if exceeded < _EXCEEDANCES and (found := _most_unlike(sizes**2, codes[is_free])):
-            return Spread(name, *found)
+            return name, *found
     return None
 
 
@@ -284,8 +271,8 @@ def corrected_pvalue(result: AnovaResult, term: Hashable, epsilon: float) -> flo
 
 def refute_sphericity(
     fit: ExperimentFit, *, beyond_spreads: bool = False
-) -> tuple[Hashable, Sphericity] | None:
-    """Return the term that lacks sphericity most clearly, if any does."""
+) -> tuple[Finding, Source] | None:
+    """Record the term that lacks sphericity most clearly, if any does, and give its unit."""
     measured = sphericity(fit)
     count = len({found for found in measured.values() if found.epsilon < 1})
     # Where the rows are the units, unequal spreads are the other check's business.
@@ -297,7 +284,10 @@ def refute_sphericity(
         <= _SPHERICITY_LEVEL
         and found.unbiased < _NEARLY_SPHERICAL
     ]
-    return min(failed, key=lambda pair: pair[1].pvalue, default=None)
+    if not failed:
+        return None
+    term, (_, pvalue, unit, *_) = min(failed, key=lambda pair: pair[1].pvalue)
+    return Finding("no sphericity", unit=unit.name, term=term, pvalue=pvalue), unit
 
 
 def sphericity(fit: ExperimentFit) -> dict[Hashable, Sphericity]:
@@ -362,7 +352,7 @@ def _measure(fit: ExperimentFit, unit: Source, within: Axes) -> Sphericity | Non
     if not (epsilon := _epsilon(table, rows > 0, sizes)):
         return None
     unbiased = ((df + 1) * count * epsilon - 2) / (count * max(df - count * epsilon, 1e-9))
-    group_of = design.groups_of(names).codes[np.unique(units.codes, return_index=True)[1]]
+    group_of = design.groups_of(names).codes[units.firsts]
     spreads = np.bincount(group_of, np.sum(table**2, axis=1)) / np.bincount(group_of)
     table = ratio(table, np.sqrt(spreads[group_of, None]))
     pattern = _epsilon(ratio(table, np.linalg.norm(table, axis=0)), rows > 0, sizes) or 1.0

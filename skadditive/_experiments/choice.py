@@ -1,8 +1,6 @@
 """Which model an experiment gets where its owner names none."""
 
-from dataclasses import replace
 from math import comb
-from typing import Any
 
 import numpy as np
 
@@ -10,28 +8,18 @@ from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._data.limits import check_terms
-from skadditive._data.roles import with_nesting_as_blocks, with_random
+from skadditive._data.roles import with_nesting_as_blocks
 from skadditive._data.terms import closure, join, up_to_order
 from skadditive._experiments.errors import with_settled_errors
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import TREATMENT, Sources
-from skadditive._input.experiment import Experiment
-from skadditive._input.names import describe_assumed_roles, guess_blocks
-from skadditive._input.reader import read
-from skadditive._input.records import EXPERIMENT
+from skadditive._findings import Finding
+from skadditive._input.names import assumed_roles, guess_blocks, proposed_blocks
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.spec import Spec
 from skadditive._results import quote
 from skadditive._typing import Axes, Order, Terms
-
-
-def read_as_sample(X: Any, y: Any, sample_weight: Any) -> Observations:
-    """Read an experiment as it is declared. In other data every factor is random."""
-    is_plain = y is not None and not isinstance(X, Experiment)
-    replicates = "independent" if is_plain else "average"
-    data = read(X, y, EXPERIMENT, replicates=replicates, sample_weight=sample_weight)
-    return data if data.is_experiment else with_random(data, data.design.factors)
 
 
 def fit_experiment(
@@ -52,12 +40,12 @@ def declared_fit(data: Observations, order: Order = "auto", terms: Terms = None)
     """Settle the roles of the columns and the terms to fit, and say what was assumed."""
     check_random(data)
     is_open = terms is None and isinstance(order, str) and order == "auto"
-    notes: list[str] = []
+    notes: list[Finding] = []
     if is_open:
         data, notes = with_nesting_as_blocks(data)
     notes += [*data.left_out, *data.assumed]
     if data.design.ndim > 2 and guess_blocks(data.design)[0]:
-        notes += describe_assumed_roles(data)
+        notes += [*assumed_roles(data), *proposed_blocks(data)]
     if data.design.shape == (1,) and not data.design.conditions and data.family is NORMAL:
         raise ValueError(
             f"{quote(data.design.input_factors)} has one level in these rows, so there is nothing "
@@ -167,10 +155,7 @@ def _weigh_subsamples(fit: ExperimentFit) -> ExperimentFit:
     stages = LinearFit(nested, fit.scaled.y, pure_error=(within * df, df))
     *_, between, within = stages.bounded.variances.values * stages.variance_units
     weights = 1 / (between + within / counts)
-    data = data.with_design(conditions=replace(design.conditions, weights=weights / weights.mean()))
-    note = (
-        f"The plots have {counts.min():g} to {counts.max():g} subsamples, so their means are "
-        "weighted by the variances within and between plots."
-    )
+    data = data.with_conditions(weights=weights / weights.mean())
+    note = Finding("subsamples weighted", least=counts.min(), most=counts.max())
     terms = AdditiveModel(data.design, fit.model.terms)
     return ExperimentFit(data, terms, (*fit.notes, note), fit.has_remainder)

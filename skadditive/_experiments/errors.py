@@ -18,24 +18,20 @@ from skadditive._arrays.families import NORMAL, inflation
 from skadditive._arrays.least_squares import Grouping, lies_within
 from skadditive._data.limits import FEWEST_SUBJECTS
 from skadditive._data.terms import maximal
-from skadditive._experiments.anova_result import source_label
 from skadditive._experiments.checks import (
-    Part,
-    Spread,
     has_room_for_slopes,
     own_slopes,
     refute_sphericity,
     undeclared_errors,
-    unequal,
+    unequal_slopes,
     unequal_spread,
 )
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source
-from skadditive._findings import Finding, finding, noisy_level
+from skadditive._experiments.squares import BLOCK, COVARIATE, Source
+from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.bounds import df_among
 from skadditive._linear.inference.sandwich import Spreads
-from skadditive._results import cell_label, factor_label, p_is, term_label
 from skadditive._typing import Array, Axes
 
 # The cells of a term are unequal from this ratio of sizes on, if the larger have so many units.
@@ -80,9 +76,9 @@ def with_sandwich(fit: ExperimentFit, reason: Finding | None = None) -> Experime
     """Take the errors from the data, or say why they cannot come from there."""
     if obstacle := fit.sandwich_obstacle:
         raise ValueError(f"equal_var=False cannot be used here: {obstacle}. Leave it at 'auto'.")
-    units = source_label(fit.units.name) if fit.units else "single rows"
+    units = fit.units.name if fit.units else "single rows"
     remedy = (
-        reason.leading_to("sandwich", units=units) if reason else finding("sandwich", units=units)
+        reason.leading_to("sandwich", units=units) if reason else Finding("sandwich", units=units)
     )
     return fit.with_errors(has_sandwich=True, remedies=(*fit.remedies, remedy))
 
@@ -90,13 +86,9 @@ def with_sandwich(fit: ExperimentFit, reason: Finding | None = None) -> Experime
 def refute_variances(fit: ExperimentFit) -> tuple[Finding, Source | None] | None:
     """Find how the data refute one variance for all, and the term whose rows go together."""
     if failed := refute_sphericity(fit):
-        term, found = failed
-        unit, pvalue = term_label(found.unit.name), p_is(found.pvalue)  # type: ignore[arg-type]
-        return finding(
-            "no sphericity", unit=unit, term=source_label(term), pvalue=pvalue
-        ), found.unit
-    if spread := unequal_spread(fit):
-        return _of_spread(spread), None
+        return failed
+    if noisy := unequal_spread(fit):
+        return noisy, None
     return None
 
 
@@ -109,7 +101,7 @@ def _with_own_spreads(fit: ExperimentFit) -> ExperimentFit | None:
     sites = fit.design.groups_of(names)
     if not names or units.size >= _FEWEST_SUBJECTS_PER_CELL * sites.size or _obstacle(fit):
         return None
-    if not (spread := unequal_spread(fit, names)) or refute_sphericity(fit, beyond_spreads=True):
+    if not (noisy := unequal_spread(fit, names)) or refute_sphericity(fit, beyond_spreads=True):
         return None
     left = fit.squares.left_by(fit.sources.all)
     regressors = fit.whole_model.regressors
@@ -119,46 +111,32 @@ def _with_own_spreads(fit: ExperimentFit) -> ExperimentFit | None:
         return None
     df = df * left.df / df.sum()
     ratios = np.bincount(sites.codes, left.residuals**2) / df * left.df / left.deviance
-    remedy = _of_spread(spread).leading_to("own variances", term=term_label(names))
+    remedy = noisy.leading_to("own variances", term=names)
     return fit.with_errors(
         has_sandwich=True, spreads=Spreads(sites, ratios, df), remedies=(*fit.remedies, remedy)
     )
 
 
-def _of_spread(spread: Spread) -> Finding:
-    cell = cell_label({spread.factor: spread.level})
-    return noisy_level(cell, spread.ratio)
-
-
 def _as_declared(fit: ExperimentFit) -> ExperimentFit:
     tested = own_slopes(fit)
-    found = [*map(_of_part, undeclared_errors(fit)), *map(_of_slopes, unequal(tested))]
+    found = [*undeclared_errors(fit), *unequal_slopes(tested)]
     if refuted := refute_variances(fit):
         found.append(refuted[0])
     caveats = tuple(each.leading_to("as declared") for each in found)
     return fit.with_errors(own_slopes=tested, caveats=caveats)
 
 
-def _of_part(part: Part) -> Finding:
-    term, pvalue = term_label(part.term), p_is(part.pvalue)
-    return finding("undeclared error", term=term, statistic=part.statistic, pvalue=pvalue)
-
-
-def _of_slopes(found: OwnSlopes) -> Finding:
-    return finding("unequal slopes", factor=factor_label(found.factor), covariate=found.covariate)
-
-
 def _with_undeclared_errors(fit: ExperimentFit, subjects: Source | None) -> ExperimentFit:
     if not (parts := undeclared_errors(fit, subjects)):
         return fit
-    terms = (*fit.design.conditions.block_terms, *(part.term for part in parts))
-    remedies = [_of_part(part).leading_to("error term added") for part in parts]
+    terms = (*fit.design.conditions.block_terms, *(part.values["term"] for part in parts))
+    remedies = [part.leading_to("error term added") for part in parts]
     return _with_conditions(fit, remedies, block_terms=terms)
 
 
 def _with_conditions(fit: ExperimentFit, remedies: list[Finding], **changes: Any) -> ExperimentFit:
     """Fit the same terms under other blocks or weights, and record why."""
-    data = fit.data.with_design(conditions=replace(fit.design.conditions, **changes))
+    data = fit.data.with_conditions(**changes)
     model = AdditiveModel(data.design, fit.model.terms)
     return replace(fit, data=data, model=model, remedies=(*fit.remedies, *remedies))
 
@@ -183,7 +161,7 @@ def _with_growing_dispersion(fit: ExperimentFit) -> ExperimentFit:
     size, model = (
         ("trials", "beta-binomial") if family.bounds[1:] else ("means", "negative binomial")
     )
-    remedy = finding("growing dispersion", size=size).leading_to("rows reweighted", model=model)
+    remedy = Finding("growing dispersion", "rows reweighted", size=size, model=model)
     return _with_conditions(fit, [remedy], weights=weights / factors)
 
 
@@ -200,7 +178,7 @@ def _with_slopes_within_subjects(fit: ExperimentFit) -> ExperimentFit:
             (name, *fit.design.name(s.axes)) for s in fit.fixed if s.axes and set(s.axes) <= within
         ]
         if terms := [term for term in terms if has_room_for_slopes(fit, term)]:
-            found = finding("covariate of subjects", covariate=name, unit=source_label(unit.name))
+            found = Finding("covariate of subjects", covariate=name, unit=unit.name)
             remedies = (*fit.remedies, found.leading_to("slopes within added"))
             fit = replace(fit, slopes=(*fit.slopes, *terms), remedies=remedies)
     return fit
@@ -208,13 +186,13 @@ def _with_slopes_within_subjects(fit: ExperimentFit) -> ExperimentFit:
 
 def _with_own_slopes(fit: ExperimentFit) -> ExperimentFit:
     fit = fit.with_errors(own_slopes=own_slopes(fit))
-    for found in unequal(fit.own_slopes):
-        term = found.covariate, found.factor
+    for found in unequal_slopes(fit.own_slopes):
+        term = found.values["covariate"], found.values["factor"]
         if has_room_for_slopes(fit, term):
-            remedies = (*fit.remedies, _of_slopes(found).leading_to("slopes added"))
+            remedies = (*fit.remedies, found.leading_to("slopes added"))
             fit = replace(fit, slopes=(*fit.slopes, term), remedies=remedies)
         else:
-            fit = fit.with_errors(caveats=(*fit.caveats, _of_slopes(found).leading_to("no slopes")))
+            fit = fit.with_errors(caveats=(*fit.caveats, found.leading_to("no slopes")))
     return fit
 
 
@@ -255,7 +233,7 @@ def _many_subjects(fit: ExperimentFit) -> Source | None:
 def _reason_by_subjects(fit: ExperimentFit) -> Finding | None:
     if fit.units is None or fit.independent_groups.size < FEWEST_SUBJECTS or _obstacle(fit):
         return None
-    return finding("many subjects", unit=source_label(fit.units.name))
+    return Finding("many subjects", unit=fit.units.name)
 
 
 def _reason_by_cells(fit: ExperimentFit) -> Finding | None:
@@ -271,7 +249,7 @@ def _reason_by_cells(fit: ExperimentFit) -> Finding | None:
         counts = counts[counts >= _FEWEST_PER_CELL]
         is_unequal = len(counts) and counts.max() >= max(_LARGE_CELL, _UNEQUAL * counts.min())
         if is_unequal and not _obstacle(fit):
-            return finding("unequal cells", term=term_label(fit.design.name(term)))
+            return Finding("unequal cells", term=fit.design.name(term))
     return None
 
 

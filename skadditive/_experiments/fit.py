@@ -12,10 +12,9 @@ from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, Regressors, lies_within
 from skadditive._data.design import Observations
 from skadditive._data.terms import closure, maximal
-from skadditive._experiments.anova_result import source_label
 from skadditive._experiments.grid import FixedWeights, Grid, count_cells
 from skadditive._experiments.squares import BLOCK, COVARIATE, OwnSlopes, Source, Sources, Squares
-from skadditive._findings import Finding
+from skadditive._findings import Finding, findings
 from skadditive._linear.additive.model import AdditiveModel, with_weights
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference.bounds import dispersion_of, in_group_at_bound, nudged
@@ -23,7 +22,7 @@ from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Gain, ResidualSum, compare
 from skadditive._linear.inference.sandwich import FEWEST_UNITS, Spreads, size_obstacle
 from skadditive._linear.inference.spec import Spec
-from skadditive._results import listing
+from skadditive._results import listing, source_label
 from skadditive._tucker.multiplicative import ResponseFit, fit_response, standardised
 from skadditive._typing import Array, Axes, Term
 
@@ -44,7 +43,7 @@ class ExperimentFit:
 
     data: Observations
     model: AdditiveModel
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     has_remainder: bool = False  # what the terms leave of the cells is kept out of the error
     slopes: tuple[Term, ...] = ()  # each a covariate, and the treatments that change its slope
     ss_type: int | str = "auto"
@@ -238,6 +237,18 @@ class ExperimentFit:
     @property
     def sandwich_units(self) -> Grouping | Spreads | None:
         return (self.spreads or self.independent_groups) if self.has_sandwich else None
+
+    @property
+    def allowances(self) -> list[Finding]:
+        """What the errors allow for, beyond the declared model."""
+        overlap = self.design.conditions.overlap
+        return [*self.remedies, *findings({"shared training rows": overlap})]
+
+    @property
+    def doubts(self) -> list[Finding]:
+        """What could change a verdict, and is warned of."""
+        is_unsettled = self.random and not self.model_fit.bounded.converged
+        return findings({"variances unconverged": is_unsettled})
 
     @cached_property
     def sandwich_obstacle(self) -> str | None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._data.design import Design
 from skadditive._data.limits import check_grid
-from skadditive._data.roles import linked_groups
+from skadditive._data.roles import linked_groups, linked_levels
 from skadditive._data.terms import maximal
 from skadditive._typing import Array, Axes
 
@@ -125,10 +125,9 @@ class Grid:
     def _on_blocks(self, finest: Grouping, fixed: Sequence[Grouping]) -> sparse.csr_array:
         """Weigh a fixed block term's groups evenly within each coarser grouping in turn."""
         parents = [linked_groups(finest.codes, other.codes) for other in fixed]
-        rows = np.unique(finest.codes, return_index=True)[1]
         shares, above = np.ones(finest.size), np.zeros(finest.size, dtype=int)
         for groups in sorted([*parents, finest], key=lambda groups: groups.size):
-            if lies_within(codes := groups.codes[rows], above):
+            if lies_within(codes := groups.codes[finest.firsts], above):
                 firsts = np.unique(codes, return_index=True)[1]
                 shares, above = shares / np.bincount(above[firsts])[above], codes
         shares *= np.clip(np.bincount(finest.codes, self._counts), _NO_WEIGHT, 1)
@@ -171,7 +170,7 @@ def count_cells(design: Design, term: Axes) -> int:
 
 def _seen(design: Design, axes: Axes) -> Array:
     codes = design.codes[list(axes)]
-    return codes[:, np.unique(group_rows(codes).codes, return_index=True)[1]]
+    return codes[:, group_rows(codes).firsts]
 
 
 def _clusters(design: Design, axes: list[int]) -> list[Cluster]:
@@ -192,11 +191,7 @@ def _cluster(design: Design, axes: Axes) -> Cluster:
         return Cluster(axes, _seen(design, axes))
     # Within each group of linked levels, two factors are crossed as usual.
     codes = design.codes[list(axes)]
-    groups, island_of = linked_groups(*codes), []
-    for axis, levels in zip(axes, codes, strict=True):
-        of_levels = np.empty(design.shape[axis], dtype=int)
-        of_levels[levels] = groups.codes
-        island_of.append(of_levels)
+    island_of = linked_levels(*codes)
     first, second = (sparse.csr_array((np.ones(len(h)), (np.arange(len(h)), h))) for h in island_of)
     pairs = sparse.coo_array(first @ second.T)
     is_table = (np.bincount(island_of[0]) > 1) & (np.bincount(island_of[1]) > 1)

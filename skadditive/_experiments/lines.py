@@ -13,7 +13,7 @@ from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix
 from skadditive._data.design import Design
 from skadditive._data.levels import level_numbers
-from skadditive._experiments.anova_result import RESIDUAL, Line
+from skadditive._experiments.anova_result import RESIDUAL, Line, tabulate
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import BLOCK, Source
 from skadditive._linear.inference import hypotheses
@@ -21,12 +21,11 @@ from skadditive._linear.inference.bounds import deviance_under
 from skadditive._linear.inference.estimates import is_seen
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import Added, Functions, Gain
-from skadditive._results import factor_label
+from skadditive._results import degree_label, factor_label
 from skadditive._typing import Array
 
 _MOST_CELLS = 2000  # of a term whose means are tested
 
-_DEGREES = ("linear", "quadratic", "cubic", "quartic")
 
 Parts = dict[str, Array | None]  # each polynomial at every row; None stands for all the rest
 
@@ -68,6 +67,30 @@ class Lines:
         terms = [s.axes for s in fit.fixed if s.axes and s.axes not in even]
         parts = {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
         return {s for s in fit.fixed if s.axes and s.axes in parts and s.axes not in even}
+
+    @property
+    def residual(self) -> Line:
+        """What all the sources leave."""
+        fit = self.fit
+        left = fit.working.left_by(fit.sources.all)
+        if fit.data.family is NORMAL:
+            return Line(RESIDUAL, left.deviance, left.df)
+        least, _, lost_df = fit.model_fit.dispersion
+        deviance = left.deviance if fit.random else fit.glm.deviance
+        df = max(left.df - lost_df, 0)
+        return Line(RESIDUAL, deviance, df, pearson=max(left.deviance, least * df))
+
+    def errors_of(self, lines: Sequence[Line]) -> list[Line]:
+        """Return the lines that some others are tested against, the residual last."""
+        used = {name for line in lines for name in line.multiples}
+        sources = (source for source in self.fit.sources.all if source.name in used)
+        return [*(self.line(source)._replace(error=None) for source in sources), self.residual]
+
+    def pvalue(self, line: Line) -> float:
+        """Test one line, without the whole table."""
+        if line.test is not None:
+            return line.test.pvalue
+        return tabulate([line, *self.errors_of([line])]).pvalue[line.source]
 
     def line(
         self, source: Source, before: Sequence[Grouping] = (), after: Sequence[Grouping] = ()
@@ -156,10 +179,9 @@ class Lines:
         if not fit.has_finite_cells:
             return None
         # The grid and the term's groups both run through the cells in their sorted order.
-        rows = np.unique(cells.codes, return_index=True)[1]
         lower = [group_rows(fit.design.codes[[a for a in axes if a != axis]]) for axis in axes]
-        small = indicator_matrix([*lower, *before])[rows].toarray()
-        large = indicator_matrix(after or [cells])[rows].toarray()
+        small = indicator_matrix([*lower, *before])[cells.firsts].toarray()
+        large = indicator_matrix(after or [cells])[cells.firsts].toarray()
         basis = linalg.orth(small, 1e-9)
         directions, sizes, _ = np.linalg.svd(large - basis @ (basis.T @ large), full_matrices=False)
         if np.sum(sizes > 1e-7) != df:
@@ -192,12 +214,8 @@ def read_trends(design: Design, trends: Any) -> dict[int, Parts]:
             )
         coded = 2 * (values - values.min()) / np.ptp(values) - 1
         polynomials = np.linalg.qr(np.polynomial.legendre.legvander(coded, degree))[0].T
-        parts: Parts = {
-            f"{name} ({_DEGREES[d - 1] if d <= len(_DEGREES) else f'degree {d}'})": polynomials[d][
-                design.codes[axis]
-            ]
-            for d in range(1, degree + 1)
-        }
+        labels = [f"{name} ({degree_label(d, 4)})" for d in range(1, degree + 1)]
+        parts: Parts = dict(zip(labels, polynomials[1:, design.codes[axis]], strict=True))
         chosen[axis] = parts | ({f"{name} (remaining)": None} if degree < len(values) - 1 else {})
     return chosen
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from math import prod
 from typing import Any
 
@@ -22,7 +23,9 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.grid import FixedWeights, Grid
 from skadditive._experiments.lines import Lines
 from skadditive._experiments.means_result import MeansResult
-from skadditive._experiments.table import analyse_variance, describe_errors, describe_fit, pvalue_of
+from skadditive._experiments.squares import Source
+from skadditive._experiments.table import analyse_variance
+from skadditive._findings import Finding, findings
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
 from skadditive._linear.additive.model import AdditiveModel
@@ -34,11 +37,10 @@ from skadditive._linear.inference.bounds import (
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import estimate, t_intervals
-from skadditive._results import factor_label, listing, quote, term_label
 from skadditive._tucker.linearised import LinearisedModel
 from skadditive._tucker.multiplicative import fit_response
-from skadditive._typing import Array, Axes, Order, Shape, Terms
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
+from skadditive._warnings import UntestableWarning, warn, warn_each
 
 _INFINITE = 5.0  # an error on the link scale, at unit dispersion, that only infinite effects have
 
@@ -230,7 +232,8 @@ def adjusted_means(
         fit = fit_experiment(data, 1, None, equal_var, ss_type)
     fit = for_terms(fit, n_components, equal_var)
     axes, by_axes = (tuple(map(fit.design.axis_of, given)) for given in (names, within))
-    pvalues = _crossing_pvalues(fit, axes + by_axes, n_components)
+    tests = Lines(fit.with_pure_error if n_components and fit.model.df_pure_error else fit)
+    pvalues = {s.name: tests.pvalue(tests.line(s)) for s in _crossing(fit, axes + by_axes)}
     check_flag("greater_is_better", greater_is_better)
     result = level_means(fit, axes, pvalues, alpha, greater_is_better, n_components, by_axes)
     if isinstance(factor, tuple | list) and len(result.factors) == 1:
@@ -242,22 +245,16 @@ def adjusted_means(
     if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
         warn(result._notes[-1])
     elif np.isnan(list(result.standard_errors.values())).all():
-        for gap in analyse_variance(fit).gaps:
-            warn(gap, UntestableWarning)
-    for doubt in (doubts := describe_fit(fit)):
-        warn(doubt)
-    notes = *fit.notes, *doubts, *describe_errors(fit), *result._notes
-    result = replace(result, _notes=notes)
+        warn_each(analyse_variance(fit).gaps, UntestableWarning)
+    warn_each(fit.doubts)
+    result = replace(result, _notes=(*fit.notes, *fit.doubts, *fit.allowances, *result._notes))
     return result if control is None else result._with_control(control)
 
 
-def _crossing_pvalues(fit: ExperimentFit, asked: Axes, n_components: Any) -> dict[Hashable, float]:
-    """Test the interactions that the means of some factors average over."""
-    crossing = [
-        s for s in fit.fixed if s.axes and set(s.axes) & set(asked) and set(s.axes) - set(asked)
-    ]
-    tests = Lines(fit.with_pure_error if n_components and fit.model.df_pure_error else fit)
-    return {source.name: pvalue_of(tests, tests.line(source)) for source in crossing}
+def _crossing(fit: ExperimentFit, asked: Axes) -> list[Source]:
+    """List the interactions that the means of some factors average over."""
+    terms = {source: set(source.axes) for source in fit.fixed if source.axes}
+    return [source for source, axes in terms.items() if axes & {*asked} and axes - {*asked}]
 
 
 def _as_list(names: Any) -> list[Any]:
@@ -276,15 +273,12 @@ def level_means(
     """Estimate the means of a fitted experiment. Its `pvalues` tell what they average over."""
     asked = (*axes, *by)
     grid, estimates = _estimate(fit, asked, n_components, bool(by))
-    notes = _describe_averaging(fit, grid, pvalues, alpha)
+    notes = _averaging(fit, grid, pvalues, alpha)
     may_bridge = not (n_components or asked[1:] or fit.ss_type == 3)
     smaller = _bridging_fit(fit, asked) if may_bridge and not _gives_all(fit, estimates) else None
     if smaller is not None:
         fit, (grid, estimates) = smaller, _estimate(smaller, asked, 0, False)
-    if fills_cells := smaller is not None or _fills_cells(fit, grid):
-        model = "the multiplicative model" if n_components else "additivity"
-        lack = "no data or no events" if fit.data.family.bounds else "no data"
-        notes.append(f"Some cells have {lack}, so the means rest on {model}, which is assumed.")
+    fills_cells = smaller is not None or _fills_cells(fit, grid)
 
     design, family = fit.design, fit.data.family
     labels = (
@@ -307,20 +301,19 @@ def level_means(
         means[is_at_bound], low[is_at_bound], high[is_at_bound] = one_sided_intervals(
             family, means[is_at_bound], errors[is_at_bound], sizes, alpha
         )
-        extreme = [level for level, flag in zip(levels, is_at_bound, strict=True) if flag]
-        notes.append(
-            f"Every value of {quote(extreme)} is at the bound, so its interval is one-sided."
-        )
-    if estimates.islands is not None:
-        notes.append(
-            "The levels fall into groups that share no level of another factor. Each mean is over "
-            "its own group's levels, so means of different groups cannot be compared."
-        )
-    if lost := [level for level, mean in zip(levels, means, strict=True) if np.isnan(mean)]:
-        way = "No smaller model links them, so analyse each linked group of levels alone."
-        if not may_bridge:
-            way = "To bridge the gaps, by assuming that the effects add, pass a lower order."
-        notes.append(f"The mean of {quote(lost)} cannot be estimated: {NOT_ESTIMABLE}. {way}")
+
+    unknown = "means unlinked" if may_bridge else "means need lower order"
+    notes += findings(
+        {
+            "cells filled": fills_cells,
+            "means at bound": [*compress(levels, is_at_bound)],
+            "islands": estimates.islands is not None,
+            unknown: [*compress(levels, np.isnan(means))],
+        },
+        lack="no data or no events" if family.bounds else "no data",
+        model="the multiplicative model" if n_components else "additivity",
+        reason=NOT_ESTIMABLE,
+    )
     return MeansResult(
         dict(zip(levels, means.tolist(), strict=True)),
         dict(zip(levels, (fit.unit * errors * family.variance(means)).tolist(), strict=True)),
@@ -335,7 +328,7 @@ def level_means(
         len(by),
         greater_is_better,
         _fills_cells=fills_cells,
-        caveats=tuple(map(str, fit.caveats)),
+        caveats=fit.caveats,
     )
 
 
@@ -404,53 +397,36 @@ def _bridging_fit(fit: ExperimentFit, axes: Axes) -> ExperimentFit | None:
     return None
 
 
-def _describe_averaging(
+def _averaging(
     fit: ExperimentFit, grid: Grid, pvalues: Mapping[Hashable, float], alpha: float
-) -> list[str]:
-    design, asked, notes = fit.design, set(grid.asked), []
+) -> list[Finding]:
+    """Record over what the means average, and with which weights."""
+    asked, sampled, family = set(grid.asked), set(sampled_axes(fit.design)), fit.data.family
 
-    def named(axes: Any) -> str:
-        return listing([factor_label(design.factors[axis]) for axis in sorted(axes)])
+    def named(axes: set[int]) -> Term:
+        return fit.design.name(tuple(sorted(axes)))
 
-    sampled = set(sampled_axes(design))
-    crossing = [
-        term_label(design.name(s.axes))
-        for s in fit.fixed
-        if s.axes and asked & set(s.axes) and set(s.axes) - asked
-        if pvalues.get(s.name, 1) <= alpha
-    ]
-    if crossing:
-        notes.append(
-            f"These means average over the interaction {listing(crossing)}, so they hold for this "
-            "set of levels only, and their order may differ at any one of them."
-        )
-    if asked & sampled:
-        notes.append(
-            f"As {named(asked & sampled)} is random, these are predictions, drawn towards the "
-            "overall mean, and their comparisons are approximate."
-        )
-    if sampled - asked:
-        notes.append(
-            f"The means are averages over all possible levels of {named(sampled - asked)}."
-        )
-    for cluster in (c for c in grid.clusters if c.axes[1:] and set(c.axes) - asked):
-        if not set(cluster.axes) & asked:
-            notes.append(f"They average over the combinations of {named(cluster.axes)} that occur.")
-        elif cluster.islands is None:
-            rest = named(set(cluster.axes) - asked)
-            notes.append(
-                f"Each mean is over the levels of {rest} that occur with it, and no others."
-            )
-    if grid.by_margins and (others := {a for c in grid.clusters for a in c.axes} - asked):
-        notes.append(
-            f"They weigh the levels of {named(others)} by their numbers of rows (type II)."
-        )
-    if not fit.is_finite.all():
-        notes.append("A level or block without events has no weight in the means of the others.")
-    if fit.data.family.bounds:
-        scale = fit.data.family.scale
-        notes.append(f"The means are averaged on the {scale} scale, and taken back.")
-    return notes
+    crossing = [s.name for s in _crossing(fit, grid.asked) if pvalues.get(s.name, 1) <= alpha]
+    notes = findings(
+        {
+            "means over interaction": crossing,
+            "predicted means": named(asked & sampled),
+            "means over random levels": named(sampled - asked),
+        }
+    )
+    for axes, _, islands in (cluster for cluster in grid.clusters if cluster.axes[1:]):
+        if not set(axes) & asked:
+            notes += findings({"means over seen cells": named(set(axes))})
+        elif islands is None:
+            notes += findings({"means over own levels": named(set(axes) - asked)})
+    others = {axis for cluster in grid.clusters for axis in cluster.axes} - asked
+    return notes + findings(
+        {
+            "means by margins": grid.by_margins and named(others),
+            "level without weight": not fit.is_finite.all(),
+            "means on link scale": family.bounds and family.scale,
+        }
+    )
 
 
 def _fills_cells(fit: ExperimentFit, grid: Grid) -> bool:

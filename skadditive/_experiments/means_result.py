@@ -18,6 +18,7 @@ from skadditive._experiments.comparisons import (
     read_contrast,
 )
 from skadditive._experiments.tails import dunnett_tail, range_tail
+from skadditive._findings import Finding
 from skadditive._input.columns import as_objects
 from skadditive._linear.inference.bounds import likelihood_ratios
 from skadditive._linear.inference.estimates import LinearEstimates
@@ -196,8 +197,7 @@ class MeansResult(Tabular):
             raise ValueError(f"Unknown control {control!r}. The levels are {quote(known, 10)}.")
         result = replace(self, _control=control)
         if any(len(m) > 1 and not len(result._against_control(m)[0]) for m in self._families):
-            note = "Some levels of by lack the control. To compare across them, name both factors."
-            return replace(result, _notes=(*self._notes, note))
+            return replace(result, _notes=(*self._notes, Finding("control absent")))
         return result
 
     def _own_level(self, key: Any) -> Any:

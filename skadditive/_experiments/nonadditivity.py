@@ -19,6 +19,7 @@ from skadditive._experiments.choice import fit_experiment, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import REMAINDER, Source
 from skadditive._experiments.table import analyse_variance
+from skadditive._findings import Finding
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import leave_out_levels_at_bounds, read, replicates_for
 from skadditive._input.records import ADDITIVITY_OR_F
@@ -232,11 +233,7 @@ def nonadditivity_test(
         and result.method in _NEED_MAIN_EFFECTS
         and lacks_main_effects(data, model)
     ):
-        warn(
-            "The table's main effects are gone, as after AdditiveResidualizer, and "
-            f"{result.method!r} looks for interaction that follows them, so it may miss even a "
-            "large one. Test the table before they are removed, or leave method='auto'."
-        )
+        warn(Finding("main effects gone", method=result.method))
     return result
 
 
@@ -260,7 +257,7 @@ def default_test(
     result = f_test_of_omitted(fit, analysis.table, refitted(model, fit.data) if is_named else None)
     if np.isnan(result.pvalue):
         cause = " ".join(analysis.gaps) or "The design cannot tell any interaction from the model."
-        warn(f"The table cannot be tested. {cause}", UntestableWarning)
+        warn(Finding("no F test", cause=cause), UntestableWarning)
     return result
 
 

@@ -201,6 +201,12 @@ def _disconnected(design: Design, axes: list[int]) -> list[tuple[list[int], Grou
     return [(sorted(members), groups) for members, groups in found.values()]
 
 
+def residual_sum(model: AdditiveModel, y: Array) -> ResidualSum:
+    """Return what least squares leaves of one response."""
+    (residuals,) = model.residuals(y[None])
+    return ResidualSum(float(residuals @ residuals), model.df, residuals)
+
+
 class Squares:
     """Fits any set of sources to one response, each set once."""
 
@@ -213,8 +219,7 @@ class Squares:
         if not slopes and key in self._fits:
             return self._fits[key]
         model = self._sources.model(key, slopes)
-        residuals = model.residuals(self._data.values)[0]
-        left = ResidualSum(float(residuals @ residuals), model.df, residuals)
+        left = residual_sum(model, self._data.y)
         return left if slopes else self._fits.setdefault(key, left)
 
     def gain_of(self, source: Source, adjusters: Sequence[Source]) -> Gain:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +16,17 @@ from skadditive._data.roles import against_the_rest, cross_with_blocks, with_nes
 from skadditive._experiments.ammi import best_fitted, describe_winners, for_terms
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.means import level_means
-from skadditive._input.names import describe_assumed_roles
+from skadditive._findings import Finding, findings
+from skadditive._input.names import assumed_roles, proposed_blocks
 from skadditive._input.reader import read
 from skadditive._input.records import STABILITY
 from skadditive._linear.additive.model import build_model, cell_means
 from skadditive._resampling.runner import Runner, block_slices
-from skadditive._results import Row, Tabular, factor_label, quote
+from skadditive._results import Row, Tabular, factor_label
 from skadditive._tucker.multiplicative import fit_response, standardised, term_cost, term_ranks
 from skadditive._tucker.tensors import peak_signs, rebuild
 from skadditive._typing import Array, Seed
-from skadditive._warnings import warn
+from skadditive._warnings import warn_each
 
 _SWEEPS = 4
 # A level seen too rarely to fix its scores stays near the fit, by this share of a cell's weight.
@@ -282,8 +284,7 @@ def stability(
     fit = TwoWayFit(data, int(n_components))
     design, unit = fit.design, fit.unit
     levels = design.levels[0].tolist()
-    if thin := [level for level, n in zip(levels, fit.seen.sum(axis=1), strict=True) if n < 3]:
-        warn(f"{quote(thin)} occur in fewer than three environments, so some measures are NaN.")
+    warn_each(findings({"few environments": [*compress(levels, fit.seen.sum(axis=1) < 3)]}))
     scored = ScoreFit(fit.term, fit.scores, fit.seen, fit.variance, fit.df)
     reach = score_reach(scored, alpha, n_resamples, runner.branch(1))
     slope, slope_error, deviation = _regress_on_environments(fit)
@@ -323,18 +324,15 @@ def stability(
     )
 
 
-def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[str]]:
+def _two_way(data: Observations, factor: Hashable) -> tuple[Observations, list[Finding]]:
     """Set the factor against all other treatments, once blocks are known as such."""
     moved, notes = with_nesting_as_blocks(data)
     if factor in moved.design.factors and moved.design.ndim > 1:
         data = moved
     else:
         notes = []
-    if data.design.ndim > 2 and (assumed := describe_assumed_roles(data)):
-        notes += [
-            "Each combination of the other columns is taken for an environment.",
-            *assumed[1:2],
-        ]
+    if assumed_roles(data):
+        notes += [Finding("environments combined"), *islice(proposed_blocks(data), 1)]
     if data.design.ndim < 2:
         raise ValueError("stability needs a second factor, whose levels are the environments.")
     data = against_the_rest(data, data.design.axis_of(factor))

@@ -8,19 +8,19 @@ import numpy as np
 
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Regressors
-from skadditive._experiments.ammi import fit_with_terms, multiplicative_ranks, term_rows
-from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, source_label, tabulate
+from skadditive._experiments.ammi import fit_with_terms, multiplicative_ranks, term_lines
+from skadditive._experiments.anova_result import RESIDUAL, AnovaResult, Line, tabulate
 from skadditive._experiments.checks import corrected_pvalue, sphericity
 from skadditive._experiments.choice import sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines, read_trends, with_trends
 from skadditive._experiments.squares import BLOCK, REMAINDER
+from skadditive._findings import Finding, findings
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference import hypotheses
-from skadditive._results import format_value, listing, term_label
+from skadditive._results import source_label
 from skadditive._tucker.linearised import LinearisedModel
 from skadditive._tucker.multiplicative import ResponseFit
-from skadditive._warnings import UntestableWarning, warn
 
 # An error variance under this share of what averaged repeats imply is pointed out.
 _FAR_LESS = 0.5
@@ -28,169 +28,81 @@ _FAR_LESS = 0.5
 INTERACTION = "interaction"
 
 
-def describe_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> list[str]:
-    """Say which treatments have no test, and why."""
+def find_gaps(fit: ExperimentFit, result: AnovaResult, is_exact: bool) -> list[Finding]:
+    """Find which treatments have no test, and why."""
     tested = [s.name for s in fit.fixed if s.kind != BLOCK and result.df.get(s.name)]
-    lost = [name for name in tested if np.isnan(result.pvalue[name])]
-    if (not result.df_error or is_exact) and (lost or not fit.random):
-        return [_explain_lack_of_error(fit, result.df_error)]
-    return [
-        f"{source_label(name)} cannot be tested: it varies only between the groups of "
-        f"{source_label(result.error_source[name])}, and nothing is left of those for error. That "
-        "needs more than one such group per level."
-        for name in lost
-        if result.error_source[name] != RESIDUAL
-    ]
+    errors = {name: result.error_source[name] for name in tested if np.isnan(result.pvalue[name])}
+    has_error = result.df_error and not is_exact
+    if has_error or (fit.random and not errors):
+        return [
+            Finding("no error between groups", term=name, error=error)
+            for name, error in errors.items()
+            if error != RESIDUAL
+        ]
+    advice = "use factorial_effects" if max(fit.design.shape) == 2 else "choose a smaller model"
+    if fit.data.n_averaged_cells:
+        advice = "keep the repeated rows, with replicates='independent', if they are separate runs"
+    where = " within blocks" if fit.design.blocks else ""
+    return [Finding("exact fit" if result.df_error else "no error df", where=where, advice=advice)]
 
 
-def describe_hypotheses(tests: Lines, result: AnovaResult) -> list[str]:
-    """Say which hypothesis is tested, where there are two."""
-    unbalanced, notes = (
-        [s for s in tests.all if s in tests.unbalanced and result.df.get(s.name)],
-        [],
+def _hypotheses(tests: Lines, result: AnovaResult) -> list[Finding]:
+    """Record which hypothesis is tested, where there are two."""
+    unbalanced = [s for s in tests.all if s in tests.unbalanced and result.df.get(s.name)]
+    is_chosen = tests.fit.ss_type == "auto" and unbalanced and tests.fit.weighs_margins
+    of_margins = "type II for thin cells" if is_chosen else "type II"
+    return findings(
+        {
+            "type III": [s.name for s in unbalanced if s in tests.of_means],
+            of_margins: [s.name for s in unbalanced if s not in tests.of_means],
+        }
     )
-    if of_means := [source_label(s.name) for s in unbalanced if s in tests.of_means]:
-        notes.append(
-            f"The tests of {listing(of_means)} are of type III: they weigh the cells equally, as "
-            "the means do."
-        )
-    if others := [source_label(s.name) for s in unbalanced if s not in tests.of_means]:
-        is_chosen = tests.fit.ss_type == "auto" and tests.fit.weighs_margins
-        cause = (
-            ", as some cells are empty, have no events or have very few rows" if is_chosen else ""
-        )
-        notes.append(
-            f"The tests of {listing(others)} are of type II{cause}: they weigh each cell by its "
-            "data, and leave out the interactions that hold the term."
-        )
-    return notes
 
 
-def describe_errors(fit: ExperimentFit) -> list[str]:
-    """Say where the errors come from, if not from the model alone."""
-    notes = [*map(str, fit.remedies)]
-    if overlap := fit.design.conditions.overlap:
-        notes.append(
-            f"The splits share training rows, so every variance is multiplied by "
-            f"{overlap.inflation:.3g} (Nadeau and Bengio). For unstable models, such as one "
-            "nearest neighbour, p-values can still be too small by half."
-        )
-    return notes
+def _assumptions(fit: ExperimentFit, result: AnovaResult) -> list[Finding]:
+    """Record what the table takes for granted."""
+    data, design, sources = fit.data, fit.design, fit.sources
+    of_terms = {
+        "terms without df": [
+            s.name for s in sources.all if s.kind != BLOCK and result.df.get(s.name) == 0
+        ],
+        "aliased covariates": [s.name for s in sources.covariates if not result.df[s.name]],
+        "absorbed by blocks": [
+            f"{df} df of {source_label(s.name)}" for s, df in fit.absorbed.items()
+        ],
+        "remainder": fit.has_remainder,
+        "linking row": [s.name for s in sources.links[:1]],
+    }
 
-
-def _explain_lack_of_error(fit: ExperimentFit, df: int) -> str:
-    cause = "the model fits exactly, which leaves no error to test against"
-    if not df:
-        advice = "use factorial_effects" if max(fit.design.shape) == 2 else "choose a smaller model"
-        if fit.data.n_averaged_cells:
-            advice = (
-                "keep the repeated rows, with replicates='independent', if they are separate runs"
-            )
-        cause = f"no degrees of freedom are left for error, so {advice}"
-    return f"There are no F tests{' within blocks' if fit.design.blocks else ''}: {cause}."
-
-
-def describe_fit(fit: ExperimentFit) -> list[str]:
-    """Say where the variances of the random terms cannot be relied on."""
-    if not fit.random or fit.model_fit.bounded.converged:
-        return []
+    is_in_residual = design.ndim > 1 and not {design.factors, INTERACTION} & result.df.keys()
+    pooled = "interaction as error" if fit.model.is_top_order else "interactions as error"
+    implied, left = data.variance_of_means, result.error_variance
+    of_residual = {
+        pooled: data.is_experiment and is_in_residual and not design.has_replicates,
+        "subsamples averaged": design.conditions.block_terms and data.n_averaged_cells,
+        "error below repeats": data.family is NORMAL and left < _FAR_LESS * implied,
+    }
     return [
-        "The variances of the random terms did not converge, so the results that use them are "
-        "unreliable. Look for outliers, drop random terms that have very few groups, and leave "
-        "fixed any whose effects are over a million times the noise."
+        *findings(of_terms),
+        *([_random_effects(fit, result)] if fit.random else []),
+        *findings(of_residual, factors=design.factors, implied=implied, left=left),
     ]
 
 
-def describe_unknown_variances(fit: ExperimentFit) -> list[str]:
-    """Name the variances that the design cannot part."""
-    names, notes = [*(source_label(s.name) for s in fit.random), "the residual"], []
-    for direction in fit.model_fit.unknown if fit.random else ():
-        involved = np.flatnonzero(direction)
-        own = [names[k] for k in involved if not fit.model_fit.is_estimated[k]]
-        others = [names[k] for k in involved if fit.model_fit.is_estimated[k]]
-        cause = f"that of {listing(others)}, which includes it" if others else "the fixed effects"
-        notes.append(
-            f"The variance of {listing(own)} cannot be told from {cause}. That needs more groups "
-            "or replicates; else drop the term."
-        )
-    return notes
-
-
-def describe_table(fit: ExperimentFit, result: AnovaResult) -> list[str]:
-    """Say what the table assumes."""
-    data, design, notes = fit.data, fit.design, []
-    tested = [s.name for s in fit.sources.all if s.kind != BLOCK and s.name in result.df]
-    if lost := [source_label(name) for name in tested if not result.df[name]]:
-        notes.append(f"The design cannot tell {listing(lost)} from the other terms.")
-    if aliased := [source_label(s.name) for s in fit.sources.covariates if not result.df[s.name]]:
-        notes.append(
-            f"The terms that determine {listing(aliased)} lose degrees of freedom to it, and "
-            "their tests miss that part. Leave it out of the covariates."
-        )
-    if taken := [f"{df} df of {source_label(s.name)}" for s, df in fit.absorbed.items()]:
-        notes.append(
-            f"The blocks absorb {listing(taken)}, and the test misses those differences. To use "
-            "what the blocks' totals tell of them, name the blocks in random."
-        )
-    if fit.has_remainder:
-        notes.append("The remainder holds the interactions that these runs cannot tell apart.")
-    if links := [source_label(s.name) for s in fit.sources.links[:1]]:
-        notes.append(
-            f"The row {links[0]} compares the groups of levels that never meet, such as a control "
-            "and the treated. The factors' own rows compare within those groups."
-        )
-    if random := [source_label(s.name) for s in fit.random]:
-        notes.append(_describe_random(fit, result, random))
-    is_in_residual = design.ndim > 1 and not {design.factors, INTERACTION} & result.df.keys()
-    if data.is_experiment and is_in_residual and not design.has_replicates:
-        notes.append(
-            f"Without replicates, {term_label(design.factors)} has no error of its own: it is "
-            "part of the residual, and assumed to be noise."
-            if fit.model.is_top_order
-            else "Every interaction without a row here is part of the residual, and assumed to be "
-            "noise. To test some of them, raise order, or name them in terms."
-        )
-    if design.conditions.block_terms and data.n_averaged_cells:
-        notes.append(
-            "Rows that share their treatments and blocks were averaged, as subsamples. If they are "
-            "separate plots, pass replicates='independent' to this call."
-        )
-    if data.family is NORMAL and result.error_variance < _FAR_LESS * data.variance_of_means:
-        notes.append(
-            f"The repeats that were averaged imply an error variance of "
-            f"{format_value(data.variance_of_means)}, far more than the "
-            f"{format_value(result.error_variance)} left here. So the terms have fitted noise, or "
-            "the repeats differ by blocks. Keep them apart, with an Experiment or "
-            "replicates='independent'."
-        )
-    return notes
-
-
-def _describe_random(fit: ExperimentFit, result: AnovaResult, random: list[str]) -> str:
-    note = f"Random effects: {', '.join(random)}."
+def _random_effects(fit: ExperimentFit, result: AnovaResult) -> Finding:
+    found = Finding("random effects", found=[source.name for source in fit.random])
     if fit.data.family is not NORMAL:
-        return f"{note} The effects are averages over them (a marginal model)."
-    if fit.has_sandwich:
-        return note
-    if any(df % 1 for df in result.df_denominator.values() if not np.isnan(df)):
-        note += " Tests with fractional df are approximate, by the mixed model (Satterthwaite)."
-    return note
+        return found.leading_to("marginal model")
+    is_fractional = any(df % 1 > 0 for df in result.df_denominator.values())
+    return found.leading_to("fractional df") if is_fractional and not fit.has_sandwich else found
 
 
 class Analysis(NamedTuple):
     """A table, and those of its notes that a public call warns of."""
 
     table: AnovaResult
-    gaps: list[str]  # what cannot be tested
-    doubts: list[str]  # what could change a verdict
+    gaps: list[Finding]  # what cannot be tested
     unbalanced: tuple[Hashable, ...] = ()  # the terms whose test is not that of their means
-
-    def checked(self) -> AnovaResult:
-        for gap in self.gaps:
-            warn(gap, UntestableWarning)
-        for doubt in self.doubts:
-            warn(doubt)
-        return self.table
 
 
 def analyse_variance(
@@ -214,35 +126,18 @@ def analyse_variance(
         term_fit = term_fit or fit_with_terms(fit, n_components)
         lines = _lines_with_terms(fit, tests, parts, n_components, term_fit, pools_interaction)
     else:
-        lines = [*with_trends(tests, parts), residual_line(fit)]
+        lines = [*with_trends(tests, parts), tests.residual]
     lines[-1:-1] = [Line(source.name, 0.0, 0) for source in fit.sources.implied]
     rounding = data.design.weights.sum() * (2 * scaled.resolution + 1e-13) ** 2
     if data.family is not NORMAL:
         rounding = 1e-9 * float(data.design.weights @ data.y)
     result = tabulate(lines, lambda squares: squares * unit * unit, rounding)
     result = _with_sphericity(replace(result, _family=data.family.name, errors=fit.errors), fit)
-    gaps = describe_gaps(fit, result, lines[-1].error_squares <= rounding)
-    doubts = describe_fit(fit)
-    said = (
-        *fit.notes,
-        *gaps,
-        *doubts,
-        *describe_table(fit, result),
-        *describe_errors(fit),
-        *describe_hypotheses(tests, result),
-    )
-    result = replace(result, _notes=said, caveats=tuple(map(str, fit.caveats)))
+    gaps = find_gaps(fit, result, lines[-1].error_squares <= rounding)
+    said = [*fit.notes, *gaps, *fit.doubts, *_assumptions(fit, result), *fit.allowances]
+    result = replace(result, _notes=(*said, *_hypotheses(tests, result)), caveats=fit.caveats)
     unbalanced = tuple(s.name for s in tests.all if s in tests.unbalanced - tests.of_means)
-    return Analysis(result, gaps, doubts, unbalanced)
-
-
-def pvalue_of(tests: Lines, line: Line) -> float:
-    """Test one line, without the whole table."""
-    if line.test is not None:
-        return line.test.pvalue
-    errors = [tests.line(s) for s in tests.fit.sources.all if line.multiples.get(s.name)]
-    errors = [error._replace(error=None) for error in errors]
-    return tabulate([*errors, line, residual_line(tests.fit)]).pvalue[line.source]
+    return Analysis(result, gaps, unbalanced)
 
 
 def _with_sphericity(result: AnovaResult, fit: ExperimentFit) -> AnovaResult:
@@ -255,16 +150,6 @@ def _with_sphericity(result: AnovaResult, fit: ExperimentFit) -> AnovaResult:
     return replace(result, epsilon=epsilon, corrected_pvalue=corrected)
 
 
-def residual_line(fit: ExperimentFit) -> Line:
-    """Return what all the sources leave."""
-    left = fit.working.left_by(fit.sources.all)
-    if fit.data.family is NORMAL:
-        return Line(RESIDUAL, left.deviance, left.df)
-    least, _, lost_df = fit.model_fit.dispersion
-    deviance, df = left.deviance if fit.random else fit.glm.deviance, max(left.df - lost_df, 0)
-    return Line(RESIDUAL, deviance, df, pearson=max(left.deviance, least * df))
-
-
 def _lines_with_terms(
     fit: ExperimentFit,
     tests: Lines,
@@ -275,21 +160,22 @@ def _lines_with_terms(
 ) -> list[Line]:
     data, model = fit.data, fit.model
     additive, ranks = multiplicative_ranks(model, n_components)
-    rows = term_rows(fit.finite_data, additive, ranks, term_fit)
+    terms = term_lines(fit.finite_data, additive, ranks, term_fit)
+    df = additive.df - (terms[0].df or 0)
     if model.df_pure_error:
-        residual = residual_line(tests.fit)
+        residual = tests.residual
         lines = [line for line in with_trends(tests, trends) if line.source != REMAINDER.name]
-        lines += rows.lines
-        if left := additive.df - rows.cost - (residual.df or 0):
+        lines += terms
+        if left := df - (residual.df or 0):
             remainder = Line(REMAINDER.name, max(term_fit.deviance - residual.squares, 0), left)
             lines.append(_with_own_errors(remainder, tests.fit, additive, term_fit))
         return [*lines, residual]
-    residual = Line(RESIDUAL, term_fit.deviance, additive.df - rows.cost, pearson=term_fit.pearson)
+    residual = Line(RESIDUAL, term_fit.deviance, df, pearson=term_fit.pearson)
     # Under a family the effects cannot be freed of the terms, so those must be in their error.
     if pools_interaction or data.family is not NORMAL:
         lines = [line.against(INTERACTION) for line in with_trends(tests, trends)]
-        whole = residual_line(fit)._replace(source=INTERACTION, error=None)
-        return [*lines, whole, *rows.lines, residual]
+        whole = tests.residual._replace(source=INTERACTION, error=None)
+        return [*lines, whole, *terms, residual]
     scale = 1.0
     if not model.is_complete_top_order:
         rest = replace(data, values=data.values - fit.unit * term_fit.interaction)
@@ -302,7 +188,7 @@ def _lines_with_terms(
         )
         for line in with_trends(tests, trends)
     ]
-    return [*lines, *rows.lines, residual]
+    return [*lines, *terms, residual]
 
 
 def _with_own_errors(

@@ -1,20 +1,24 @@
 """How much each random term adds to the variance, and the predictions of its effects."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from skadditive._data.roles import group_labels
-from skadditive._experiments.anova_result import RESIDUAL, source_label
-from skadditive._experiments.choice import declared_fit, read_as_sample
+from skadditive._data.roles import group_labels, with_random
+from skadditive._experiments.anova_result import RESIDUAL
+from skadditive._experiments.choice import declared_fit
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._experiments.table import describe_fit, describe_unknown_variances
+from skadditive._findings import Finding, findings
+from skadditive._input.experiment import Experiment
+from skadditive._input.reader import read
+from skadditive._input.records import EXPERIMENT
 from skadditive._linear.inference.reml import Solver
-from skadditive._results import Row, Tabular, listing, quote, term_label
+from skadditive._results import Row, Tabular, listing, quote, source_label
 from skadditive._typing import Term
-from skadditive._warnings import warn
+from skadditive._warnings import warn_each
 
 _FEW_LEVELS = 5
 
@@ -136,16 +140,29 @@ def variance_components(
     >>> round(result.reliability("humidity"), 2)
     0.95
     """
-    data = read_as_sample(X, y, sample_weight)
-    fit = declared_fit(data)
+    is_plain = y is not None and not isinstance(X, Experiment)
+    replicates = "independent" if is_plain else "average"
+    data = read(X, y, EXPERIMENT, replicates=replicates, sample_weight=sample_weight)
+    # Without declared roles, every factor is random.
+    fit = declared_fit(data if data.is_experiment else with_random(data, data.design.factors))
     if not fit.random:
         raise ValueError(
             "This Experiment has no random term. Name the columns whose levels are a sample, as "
             f"in random={list(data.design.columns)[-1:]!r}."
         )
-    for doubt in (*describe_fit(fit), *describe_unknown_variances(fit)):
-        warn(doubt)
+    warn_each([*fit.doubts, *unknown_variances(fit)])
     return components_of(fit)
+
+
+def unknown_variances(fit: ExperimentFit) -> Iterator[Finding]:
+    """Record the variances that the design cannot part."""
+    names = [*(source_label(source.name) for source in fit.random), "the residual"]
+    is_estimated = fit.model_fit.is_estimated
+    for direction in fit.model_fit.unknown:
+        own = [*compress(names, (direction != 0) & ~is_estimated)]
+        others = [*compress(names, (direction != 0) & is_estimated)]
+        cause = f"that of {listing(others)}, which includes it" if others else "the fixed effects"
+        yield Finding("unknown variance", terms=own, cause=cause)
 
 
 def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
@@ -167,16 +184,13 @@ def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
     parts = np.where(linear.is_estimated, values, np.nan)  # for a row of mean weight
     with np.errstate(invalid="ignore"):
         columns = variances, errors, parts / np.nansum(parts)
-    notes = [*fit.notes, *describe_fit(fit), *describe_unknown_variances(fit)]
-    if few := [term_label(t) for t in terms if len(effects[t]) < _FEW_LEVELS]:
-        notes.append(f"The variance of {listing(few)} rests on very few levels, and is rough.")
-    if fit.data.n_averaged_cells:
-        notes.append(
-            "Rows that share their treatments and blocks were averaged, so the residual is that of "
-            "their means. For that of single rows, list the blocks as random factors instead."
-        )
-    if design.ndim > 1 and not design.has_replicates:
-        notes.append(f"Without replicates, the residual includes {term_label(design.factors)}.")
+    evidence = {
+        "few random levels": [term for term in terms if len(effects[term]) < _FEW_LEVELS],
+        "residual of means": fit.data.n_averaged_cells,
+        "residual holds interaction": design.ndim > 1 and not design.has_replicates,
+    }
+    notes = *fit.notes, *fit.doubts, *unknown_variances(fit)
+    notes += tuple(findings(evidence, factors=design.factors))
     keys: list[Hashable] = [*terms, RESIDUAL]
     first, second, third = (dict(zip(keys, c.tolist(), strict=True)) for c in columns)
     reliabilities = {
@@ -184,7 +198,7 @@ def components_of(fit: ExperimentFit) -> VarianceComponentsResult:
         for number, term in enumerate(terms)
     }
     return VarianceComponentsResult(
-        first, second, third, effects, reliabilities, fit.data.response, tuple(notes)
+        first, second, third, effects, reliabilities, fit.data.response, notes
     )
 
 

@@ -16,9 +16,18 @@ from typing import Any
 import numpy as np
 
 from skadditive._arguments import check_count, is_integer
-from skadditive._factorials.contrasts import alias_groups, list_terms, with_short_aliases
+from skadditive._factorials.contrasts import alias_groups, with_short_aliases
+from skadditive._findings import findings
 from skadditive._resampling.runner import Runner
-from skadditive._results import Row, Tabular, factor_label, frame_from, quote, term_label
+from skadditive._results import (
+    Row,
+    Tabular,
+    factor_label,
+    frame_from,
+    list_terms,
+    quote,
+    term_label,
+)
 from skadditive._typing import Array, Seed, Term
 
 _LETTERS = "ABCDEFGHJKLMNOP"  # I stands for the constant column
@@ -195,13 +204,11 @@ def two_level_design(
         if axis not in basic
     }
     resolution, best = (_resolution(c, n_runs) for c in (columns, candidates[0]))
-    notes = []
-    if products := [f"{factor_label(name)} = {term_label(term)}" for name, term in made.items()]:
-        notes.append(f"Generators: {'; '.join(products)}.")
-    if confounded:
-        notes.append(f"Lost to the blocks: {list_terms(map(named, confounded), len(confounded))}.")
-    if best > resolution:
-        notes.append(f"With fewer blocks, the resolution can be {best}.")
+    evidence = {
+        "generators": "; ".join(f"{factor_label(n)} = {term_label(t)}" for n, t in made.items()),
+        "lost to blocks": list_terms(map(named, confounded), len(confounded)),
+        "resolution lowered": best > resolution and best,
+    }
     return TwoLevelDesign(
         names,
         signs(columns)[order],
@@ -210,7 +217,7 @@ def two_level_design(
         made,
         {named(t): tuple(map(named, rest)) for t, rest in groups.items() if t not in confounded},
         tuple(map(named, confounded)),
-        tuple(notes),
+        tuple(findings(evidence)),
     )
 
 

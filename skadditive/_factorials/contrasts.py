@@ -25,23 +25,11 @@ from skadditive._data.plans import (
     lone_runs,
     signs_of,
 )
-from skadditive._results import factor_label, level_label, quote
-from skadditive._typing import Array, Axes, Term
+from skadditive._results import cell_label, quote
+from skadditive._typing import Array, Axes
 
 # A column is new if this share of its length lies outside the earlier ones.
 TOLERANCE = 1e-7
-
-
-def power_label(term: Term) -> str:
-    """Name a term in which a factor may repeat: ("A", "A", "B") is "A^2 x B"."""
-    powers = Counter(term).items()
-    return " x ".join(factor_label(name) + (f"^{n}" if n > 1 else "") for name, n in powers)
-
-
-def list_terms(terms: Iterable[Term], most: int = 8) -> str:
-    """Name the first few terms for a sentence."""
-    labels = [power_label(term) for term in terms]
-    return ", ".join(labels[:most]) + (f" and {len(labels) - most} more" if labels[most:] else "")
 
 
 def gram_schmidt(columns: Iterable[tuple[Any, Array]], size: int) -> Iterator[tuple[Any, Array]]:
@@ -202,7 +190,7 @@ def _screening_contrasts(design: Design) -> Contrasts:
     """List the main effects, which mirrored runs free of every second-order term."""
     if lone := lone_runs(design.codes, design.levels):
         cell = design.cell_of(lone[0])
-        run = ", ".join(f"{factor_label(n)} = {level_label(cell[n])}" for n in design.factors)
+        run = cell_label({name: cell[name] for name in design.factors})
         raise ValueError(
             f"This is a definitive screening design, but the run at {run} lacks its mirror "
             "image, so curvature would bias the main effects. Make that run, or use "

@@ -1,6 +1,6 @@
 """Effects of two- and three-level factorials: find the contrasts, estimate them, judge them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,11 +27,9 @@ from skadditive._factorials.factorial_result import (
     Curvature,
     ErrorTerm,
     FactorialResult,
-    describe_curvature,
-    describe_design,
-    describe_error,
-    describe_spare_error,
-    describe_untested,
+    find_design_notes,
+    find_error_notes,
+    why_untested,
 )
 from skadditive._factorials.random_blocks import Errors, settle_errors
 from skadditive._factorials.strata import (
@@ -42,17 +40,13 @@ from skadditive._factorials.strata import (
     has_error,
 )
 from skadditive._factorials.verdicts import Verdict, judge, with_spare_columns
-from skadditive._input.checks import (
-    check_counts,
-    check_repeats_are_runs,
-    is_coarse,
-    warn_of_coarseness,
-)
+from skadditive._findings import Finding, findings
+from skadditive._input.checks import check_counts, check_repeats_are_runs, is_coarse
 from skadditive._input.reader import read
 from skadditive._input.records import FACTORIAL
 from skadditive._resampling.runner import Runner
 from skadditive._results import term_label
-from skadditive._typing import Axes, Seed
+from skadditive._typing import Array, Axes, Seed
 from skadditive._warnings import UntestableWarning, warn
 
 _ROUNDING = 1e-13  # of a joint fit, beside the spread of the response
@@ -182,7 +176,10 @@ def factorial_effects(
     named = blocks if isinstance(blocks, list | tuple) else ([blocks] if blocks is not None else [])
     if named and is_experiment:
         raise ValueError("X is an Experiment. Name the blocks there, and leave blocks out.")
-    data = _with_block_axes(data, [data.design.axis_of(block) for block in named])
+    names = data.design.name(tuple(dict.fromkeys(map(data.design.axis_of, named))))
+    if len(names) == data.design.ndim:
+        raise ValueError("blocks names every factor, so no effect is left. Name only the blocks.")
+    data = with_blocks(data, [(name,) for name in names], names) if names else data
 
     # Repeats stay as runs if the caller or the design says so. An Experiment keeps them too, but
     # within its blocks they are subsamples. Without pure error, Lenth's method judges the effects.
@@ -191,7 +188,7 @@ def factorial_effects(
     if replicates == "auto" and not is_experiment:
         check_repeats_are_runs(design.codes, design.levels, design.conditions.keys)
         keeps_repeats = True
-    if not keeps_repeats and (design.blocks or not is_experiment):
+    if design.has_replicates and not keeps_repeats and (design.blocks or not is_experiment):
         data = _averaged(data)
     use_pure_error = keeps_repeats or is_experiment
     errors = settle_errors(data, equal_var) if use_pure_error else Errors(data)
@@ -218,17 +215,8 @@ def two_level_effects(
         return None
 
 
-def _with_block_axes(data: Observations, axes: Sequence[int]) -> Observations:
-    names = data.design.name(tuple(dict.fromkeys(axes)))
-    if len(names) == data.design.ndim:
-        raise ValueError("blocks names every factor, so no effect is left. Name only the blocks.")
-    return with_blocks(data, [(name,) for name in names], names) if names else data
-
-
 def _averaged(data: Observations) -> Observations:
     design = data.design
-    if not design.has_replicates:
-        return data
     conditions = design.conditions
     if conditions.weights is None:
         check_counts(np.array([*ranked_codes(design.codes, design.levels), *conditions.keys]))
@@ -260,7 +248,12 @@ def _test_effects(
     pool = None
     if spare is not None:
         strata[0], pool = spare
-    _check_testable(strata)
+    count = sum(term != CURVATURE for stratum in strata for term in stratum.terms)
+    if not count or (len(strata) == 1 and not has_error(strata[0])):
+        raise ValueError(
+            f"Lenth's method needs three or more effects; this design has {count}. Add a factor, "
+            "or repeat the runs and set replicates='independent'."
+        )
 
     rounding = max(4 * data.resolution * float(magnitude(data.y)) / unit, _ROUNDING)
     n_strata = sum(map(has_error, strata))
@@ -270,29 +263,26 @@ def _test_effects(
     ]
     result = _assemble(design, contrasts, found.confounded, strata, verdicts, unit, alpha)
 
-    notes = [*describe_design(errors, contrasts, found), *errors.notes]
+    notes = [*find_design_notes(errors, contrasts, found), *errors.notes]
     if result._curvature and not np.isnan(result.curvature_pvalue):
-        notes.append(describe_curvature(result._curvature.effect))
+        effect = result._curvature.effect
+        side = "above" if effect > 0 else "below"
+        notes.append(Finding("curvature", distance=abs(effect), side=side))
     for stratum, verdict in zip(strata, verdicts, strict=True):
         if np.isnan(verdict.pvalues).all():
-            notes.append(describe_untested(design, stratum))
+            notes.append(why_untested(design, stratum))
             warn(notes[-1], UntestableWarning)
         elif not stratum.df and not stratum.plots and is_coarse(data.y, verdict.sigma * unit):
-            warn_of_coarseness()
+            warn(Finding("coarse values"))
+
     is_mixed = any(stratum.source in (MIXED_ERROR, SANDWICH_ERROR) for stratum in strata)
     if spare is not None or (is_mixed and not contrasts.is_regular):
-        notes += describe_spare_error(design, contrasts, is_pooled=pool is not None)
-    notes += describe_error(design, strata if spare is None else strata[1:])
-    return replace(result, _notes=tuple(notes), _response=data.response)
-
-
-def _check_testable(strata: Sequence[Stratum]) -> None:
-    count = sum(term != CURVATURE for stratum in strata for term in stratum.terms)
-    if not count or (len(strata) == 1 and not has_error(strata[0])):
-        raise ValueError(
-            f"Lenth's method needs three or more effects; this design has {count}. Add a factor, "
-            "or repeat the runs and set replicates='independent'."
+        plan = "definitive screening" if len(contrasts.second_order) else "spare columns"
+        notes += findings(
+            {"effects pooled": pool, "repeats as runs": design.has_replicates, plan: True}
         )
+    notes += find_error_notes(design, strata if spare is None else strata[1:])
+    return replace(result, _notes=tuple(notes), _response=data.response)
 
 
 def _assemble(
@@ -305,40 +295,41 @@ def _assemble(
     alpha: float,
 ) -> FactorialResult:
     """Put the strata's numbers into the user's names and units."""
-    effects: dict[Axes, float] = {}
-    pvalues: dict[Axes, float] = {}
-    simultaneous: dict[Axes, float] = {}
+
+    def by_term(columns: Iterable[Array]) -> dict[Axes, float]:
+        """Key the strata's numbers by their terms."""
+        terms = (term for stratum in strata for term in stratum.terms)
+        return dict(zip(terms, np.concatenate([*columns]).tolist(), strict=True))
+
+    effects = by_term(stratum.effects * unit for stratum in strata)
+    spreads = by_term(stratum.spreads for stratum in strata)
+    df = by_term(stratum.each_df for stratum in strata)
+    pvalues = by_term(verdict.pvalues for verdict in verdicts)
+    simultaneous = by_term(verdict.simultaneous_pvalues for verdict in verdicts)
+
     error_terms, curvature = [], None
     for stratum, verdict in zip(strata, verdicts, strict=True):
         name = f"between plots ({term_label(stratum.plots)})" if stratum.plots else "within plots"
-        effects.update(zip(stratum.terms, (stratum.effects * unit).tolist(), strict=True))
-        pvalues.update(zip(stratum.terms, verdict.pvalues.tolist(), strict=True))
-        simultaneous.update(zip(stratum.terms, verdict.simultaneous_pvalues.tolist(), strict=True))
-        spreads = dict(zip(stratum.terms, stratum.spreads.tolist(), strict=True))
-        df = dict(zip(stratum.terms, stratum.each_df.tolist(), strict=True))
-        if CURVATURE in spreads:
-            error = verdict.sigma * spreads.pop(CURVATURE) * unit
+        if CURVATURE in stratum.terms:
+            error = verdict.sigma * spreads[CURVATURE] * unit
             curvature = Curvature(
                 effects[CURVATURE], error, simultaneous[CURVATURE], name, df[CURVATURE] or np.nan
             )
-        if spreads:
-            first = next(iter(spreads.values()))
+        if own := [term for term in stratum.terms if term != CURVATURE]:
+            first = spreads[own[0]]
             error_terms.append(
                 ErrorTerm(
                     name=name,
-                    relative_errors={
-                        design.name(term): spread / first for term, spread in spreads.items()
-                    },
+                    relative_errors={design.name(term): spreads[term] / first for term in own},
                     standard_error=verdict.sigma * first * unit,
                     critical_value=verdict.critical_value,
                     simultaneous_critical_value=verdict.simultaneous_critical_value,
                     df=stratum.df,
                     source=stratum.source,
-                    own_df=None
-                    if stratum.own_df is None
-                    else {design.name(t): df[t] for t in spreads},
+                    own_df=None if stratum.own_df is None else {design.name(t): df[t] for t in own},
                 )
             )
+
     names = {term: design.name(term) for term in contrasts.aliases if term in effects}
     finest = min(error_terms, key=lambda error_term: bool(np.isnan(error_term.standard_error)))
     blocked = [term for term in confounded if term != CURVATURE]

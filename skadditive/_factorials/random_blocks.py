@@ -1,6 +1,6 @@
 """The whole plots and random blocks of a factorial or a surface, and estimates under them."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,17 +11,17 @@ from skadditive._arguments import check_switch
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows, lies_within
 from skadditive._data.design import Design, Observations
 from skadditive._data.limits import LimitError
-from skadditive._experiments.anova_result import source_label
 from skadditive._experiments.choice import check_random, fit_experiment, sampled_axes
 from skadditive._experiments.errors import with_sandwich
 from skadditive._experiments.fit import ExperimentFit
+from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import estimate
 from skadditive._linear.inference.sandwich import Spreads
 from skadditive._linear.inference.spec import Spec
-from skadditive._results import listing, quote, term_label
+from skadditive._results import listing, quote, source_label, term_label
 from skadditive._typing import Array, Term
 from skadditive._warnings import warn_unconverged
 
@@ -35,7 +35,7 @@ class Errors(NamedTuple):
     data: Observations  # with any error terms and slopes that were added
     random: Sequence[Term] = ()  # the block terms that are random, the coarsest first
     units: Grouping | Spreads | None = None  # those of the sandwich, if it is taken
-    notes: Sequence[str] = ()
+    notes: Sequence[Finding] = ()
 
 
 def settle_errors(data: Observations, equal_var: bool | str) -> Errors:
@@ -61,7 +61,7 @@ def settle_errors(data: Observations, equal_var: bool | str) -> Errors:
     )
     if fit is None:
         return Errors(data, terms)
-    notes = [*map(str, fit.remedies), *(f"Caveat: {caveat}" for caveat in fit.caveats)]
+    notes = [*fit.remedies, *(Finding("caveat", found=caveat) for caveat in fit.caveats)]
     return Errors(data, terms, fit.sandwich_units, notes)
 
 
@@ -70,36 +70,24 @@ def _fit_of_blocks(data: Observations) -> ExperimentFit:
     # disconnected treatments, and the days on which they were run their whole plots.
     design = data.design
     slopes = dict(zip(design.factors, design.codes.astype(float), strict=True))
-    data = data.with_design(conditions=replace(design.conditions, covariates=slopes))
+    data = data.with_conditions(covariates=slopes)
     return ExperimentFit(data, AdditiveModel(data.design, ()))
 
 
 def _with_slope_columns(fit: ExperimentFit) -> Observations:
     """Write the cells' own slopes as further covariates."""
-    columns: dict[Hashable, Array] = {}
-    terms = [
-        source
-        for source in fit.sources.slopes
-        if not any(fit.sources.contains(s, source) for s in fit.sources.slopes)
-    ]
-    for source in terms:
-        codes, size, values = fit.sources.slopes[source]
-        for cell in range(1, size):
-            columns[f"{source_label(source.name)} ({cell})"] = values * (codes == cell)
-    if not columns:
-        return fit.data
-    conditions = fit.design.conditions
-    return fit.data.with_design(
-        conditions=replace(conditions, covariates={**conditions.covariates, **columns})
-    )
+    covariates, slopes = dict(fit.design.conditions.covariates), fit.sources.slopes
+    for source, (codes, size, values) in slopes.items():
+        if not any(fit.sources.contains(other, source) for other in slopes):
+            for cell in range(1, size):
+                covariates[f"{source_label(source.name)} ({cell})"] = values * (codes == cell)
+    return fit.data.with_conditions(covariates=covariates)
 
 
 def without_blocks(design: Design, terms: Collection[Term]) -> AdditiveModel:
     """Return the model of the covariates, and of all block terms but these."""
-    if terms:
-        kept = tuple(term for term in design.blocks if term not in terms)
-        design = replace(design, conditions=replace(design.conditions, block_terms=kept))
-    return AdditiveModel(design, ())
+    kept = tuple(term for term in design.blocks if term not in terms)
+    return AdditiveModel(design.with_conditions(block_terms=kept) if terms else design, ())
 
 
 def whole_plot_settings(errors: Errors) -> list[Grouping]:

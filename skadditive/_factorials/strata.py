@@ -17,13 +17,7 @@ import numpy as np
 
 from skadditive._arrays.least_squares import Grouping, Regressors, lies_within, ratio
 from skadditive._data.design import Design
-from skadditive._factorials.contrasts import (
-    CURVATURE,
-    TOLERANCE,
-    Contrasts,
-    gram_schmidt,
-    list_terms,
-)
+from skadditive._factorials.contrasts import CURVATURE, TOLERANCE, Contrasts, gram_schmidt
 from skadditive._factorials.random_blocks import (
     Errors,
     fit_mixed,
@@ -32,7 +26,7 @@ from skadditive._factorials.random_blocks import (
     without_blocks,
 )
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._results import term_label
+from skadditive._results import list_terms, term_label
 from skadditive._typing import Array, Axes, Term
 
 FEW_DF = 3  # with fewer, a t test finds next to nothing

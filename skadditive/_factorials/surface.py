@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from skadditive._data.design import Design, Observations
 from skadditive._data.levels import level_numbers
 from skadditive._data.plans import Mixture, find_mixture, is_definitive_screening
 from skadditive._experiments.anova_result import tabulate
-from skadditive._factorials.contrasts import list_terms
 from skadditive._factorials.polynomials import (
     Coding,
     Polynomial,
@@ -23,33 +22,31 @@ from skadditive._factorials.polynomials import (
     terms_of,
 )
 from skadditive._factorials.random_blocks import settle_errors, without_blocks
-from skadditive._factorials.shape import (
-    Uncertainty,
-    describe_assumptions,
-    describe_coding,
-    describe_doubts,
-    describe_mixture,
-    describe_selection,
-    describe_shape,
-    find_shape,
-    moving_axes,
-    straight_axes,
-)
+from skadditive._factorials.shape import Uncertainty, find_shape, moving_axes
 from skadditive._factorials.surface_fit import (
     Degree,
     Selection,
     SurfaceTests,
     fit_orders,
     select_terms,
+    straight_axes,
     variance_inflation,
 )
+from skadditive._factorials.surface_notes import (
+    assumption_notes,
+    coding_notes,
+    selection_notes,
+    shape_doubts,
+    shape_notes,
+)
 from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._findings import Finding, findings
 from skadditive._input.reader import read
 from skadditive._input.records import SURFACE
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._results import quote
+from skadditive._results import list_terms, quote
 from skadditive._typing import Array
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._warnings import UntestableWarning, warn_each
 
 _LEVEL = 0.05  # for choosing a degree, and for telling a bend from noise
 _MOST_AUTO_DEGREE = 3
@@ -178,14 +175,9 @@ def fit_surface(
     estimates = tests.coefficients(fit)
     anova = tabulate([*tests.lines(fits)], lambda squares: squares * unit * unit, rounding)
     anova = replace(anova, errors="model" if errors.units is None else "sandwich")
-    if not df:
-        warn(
-            "The polynomial has a coefficient for every run, so nothing can be tested. Add runs, "
-            "or lower the degree.",
-            UntestableWarning,
-        )
-    if collinear := _describe_collinearity(tests, fits, typed, mixture):
-        warn(collinear)
+    warn_each(findings({"saturated surface": not df}), UntestableWarning)
+    collinear = _collinearity(tests, fits, typed, mixture)
+    warn_each(collinear)
 
     # The shape lies in the directions in which the runs can move, and the surface does.
     scaled = Polynomial([(), *fit.terms], estimates.values)
@@ -209,9 +201,9 @@ def fit_surface(
 
     is_flat = df > 0 and not any(tests.pvalue(f, fits[0]) < alpha for f in fits[1:])
     is_flat = not selection.terms if selection else is_flat
-    lead = [*describe_selection(design, selection)] if selection else []
-    doubts = [*filter(None, [collinear]), *describe_doubts(anova, df, alpha)]
-    words = describe_shape(shape, surface, design.factors, coding, settings, mixture)
+    lead = [*selection_notes(design, selection)] if selection else []
+    doubts = [*collinear, *shape_doubts(anova, df, alpha)]
+    words = shape_notes(shape, surface, design.factors, coding, settings, mixture)
     return SurfaceResult(
         coefficients={design.name(term): value for term, value in real.items()},
         anova=anova,
@@ -228,11 +220,10 @@ def fit_surface(
         _response=data.response,
         _summary=(*lead, *words, *doubts),
         _notes=(
-            *([describe_mixture(design, mixture, typed)] if mixture else []),
-            *describe_coding(design.factors, coding, mixture),
-            *tests.describe(fit, unit),
+            *coding_notes(design, coding, mixture, typed),
+            *tests.random_notes(fit, unit),
             *errors.notes,
-            *describe_assumptions(design, anova, selection, is_auto=is_auto),
+            *assumption_notes(design, anova, selection, is_auto=is_auto),
         ),
         _mixture=mixture,
         _levels=design.levels,
@@ -314,22 +305,22 @@ def _almost_a_mixture(design: Design, settings: Array, found: Mixture | None) ->
     )
 
 
-def _describe_collinearity(
+def _collinearity(
     tests: SurfaceTests, fits: Sequence[Degree], typed: Array, mixture: Mixture | None
-) -> str:
-    """Name the columns that nearly determine each other, at the lowest degree where some do."""
+) -> list[Finding]:
+    """Find the columns that nearly determine each other, at the lowest degree where some do."""
     design = tests.model.design
     # The products of a mixture's parts are nearly collinear in any narrow region, and harmlessly.
     for degree, fit in enumerate(fits[1 : 2 if mixture else 3], start=1):
         inflation = variance_inflation(tests.model, tests.points, fit)
         if inflation.max() > _COLLINEAR[degree]:
             is_named = inflation > min(_COLLINEAR[degree], inflation.max() / 20)
-            terms = [design.name(t) for t, flag in zip(fit.terms, is_named, strict=True) if flag]
-            return (
-                f"The columns {list_terms(terms, 12)} are nearly collinear (variance inflation "
-                f"{inflation.max():.3g}), so their coefficients, and the fit away from the runs, "
-                f"are unreliable. {_almost_a_mixture(design, typed, mixture)}"
-                + ("Drop one of them" if degree == 1 else "Lower the degree")
-                + ", or add runs in which they vary apart."
+            found = Finding(
+                "collinear terms",
+                terms=list_terms(map(design.name, compress(fit.terms, is_named)), 12),
+                inflation=inflation.max(),
+                mixture=_almost_a_mixture(design, typed, mixture),
+                advice="Drop one of them" if degree == 1 else "Lower the degree",
             )
-    return ""
+            return [found]
+    return []

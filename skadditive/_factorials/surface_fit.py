@@ -18,6 +18,7 @@ import numpy as np
 from skadditive._arrays.least_squares import Grouping, Regressors, group_rows
 from skadditive._data.design import Design
 from skadditive._experiments.anova_result import RESIDUAL, Line
+from skadditive._experiments.squares import Sources, Squares, residual_sum
 from skadditive._factorials.contrasts import TOLERANCE
 from skadditive._factorials.polynomials import monomials
 from skadditive._factorials.random_blocks import (
@@ -26,13 +27,14 @@ from skadditive._factorials.random_blocks import (
     generalise,
     whole_plot_settings,
 )
+from skadditive._findings import Finding
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.inference import hypotheses
 from skadditive._linear.inference.estimates import LinearEstimates, depends_on_unknown, f_test
 from skadditive._linear.inference.fit import LinearFit
 from skadditive._linear.inference.hypotheses import ResidualSum, WaldTest, compare
-from skadditive._results import format_value, listing, term_label
+from skadditive._results import degree_label, format_value, listing, term_label
 from skadditive._typing import Array, Axes
 
 _BEAM = 12  # models kept of each size, and extensions kept of each model
@@ -45,7 +47,6 @@ Model = frozenset[int]
 LACK_OF_FIT, _PURE_ERROR = "lack of fit", "pure error"
 LACK_BETWEEN = f"{LACK_OF_FIT} between plots"
 _NOISIER = 0.1  # the level at which the other runs are taken for noisier than the centre
-_ORDERS = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
 class Degree(NamedTuple):
@@ -55,6 +56,11 @@ class Degree(NamedTuple):
     estimators: Array  # (terms, runs), on weighted values
     basis: Array  # (terms, runs), orthonormal in what the conditions leave of weighted values
     left: ResidualSum
+
+
+def straight_axes(design: Design) -> Axes:
+    """Return the factors of two levels, which get no powers, if others can show a curve."""
+    return tuple(axis for axis, size in enumerate(design.shape) if size == 2 < max(design.shape))
 
 
 def fit_orders(
@@ -248,10 +254,15 @@ class SurfaceTests:
     def lines(self, degrees: Sequence[Degree]) -> Iterator[Line]:
         """List the sequential sums of squares, with the random terms after the polynomial."""
         design, random, top = self.errors.data.design, self.errors.random, degrees[-1]
-        yield from _condition_lines(self.model.design, self.y)
+        # The fixed blocks, the coarsest first, and then the covariates. They are not tested.
+        sources = Sources(self.model)
+        squares = Squares(replace(self.errors.data, values=self.y[None]), sources)
+        for count, source in enumerate(sources.all):
+            yield Line(source.name, *squares.gain_of(source, sources.all[:count]), None)
+
         fit = self._fit(top)
         for order, (lower, upper) in enumerate(pairwise(degrees), start=1):
-            line = Line(_ORDERS.get(order, f"degree {order}"), *compare(lower.left, upper.left))
+            line = Line(degree_label(order), *compare(lower.left, upper.left))
             yield self._tested(line, fit, self._columns(lower), self._columns(upper))
         left = [ResidualSum(*fit.left_within(fit.spec.random[:n])) for n in range(len(random) + 1)]
         for term, pair in zip(random, pairwise(left), strict=True):
@@ -260,7 +271,7 @@ class SurfaceTests:
         yield Line(RESIDUAL, left[-1].deviance, left[-1].df)
         saturated = AdditiveModel(design, ()).saturated
         if design.has_replicates and 0 < saturated.df < left[-1].df:
-            pure = _left_by(saturated, self.y)
+            pure = residual_sum(saturated, self.y)
             lack = Line(LACK_OF_FIT, *compare(left[-1], pure), _PURE_ERROR)
             if self.errors.units:
                 large = self._columns(top, [group_rows(design.codes)])
@@ -313,19 +324,16 @@ class SurfaceTests:
             if line.test is not None and not np.isnan(line.test.pvalue):
                 yield line
 
-    def describe(self, degree: Degree, unit: float) -> Iterator[str]:
-        """Say what is random, and how much it varies."""
+    def random_notes(self, degree: Degree, unit: float) -> Iterator[Finding]:
+        """Record what is random, and how much it varies."""
         if not self.errors.random:
             return
         fit = self._fit(degree)
         names = [*map(term_label, self.errors.random), "single runs"]
         deviations = np.sqrt(fit.bounded.variances.values * fit.variance_units) * unit
         parts = zip(names, deviations, fit.is_estimated, strict=True)
-        yield (
-            "The fit is by generalised least squares, and its tests and intervals are the mixed "
-            "model's (Satterthwaite). Standard deviations of the random effects: "
-            f"{', '.join(f'{name} {format_value(v)}' for name, v, known in parts if known)}."
-        )
+        listed = ", ".join(f"{name} {format_value(v)}" for name, v, known in parts if known)
+        yield Finding("generalised least squares", deviations=listed)
 
 
 def _test(fit: LinearFit, small: Regressors, large: Regressors) -> WaldTest:
@@ -336,23 +344,3 @@ def _test(fit: LinearFit, small: Regressors, large: Regressors) -> WaldTest:
     # A joint test across strata is not exact, and a negative variance makes it reject too
     # often. So it must also hold with that variance at zero.
     return max(test, hypotheses.test(fit, added, is_bounded=True), key=lambda found: found.pvalue)
-
-
-def _left_by(model: AdditiveModel, y: Array) -> ResidualSum:
-    return ResidualSum(float(np.sum(model.residuals(y[None]) ** 2)), model.df)
-
-
-def _condition_lines(design: Design, y: Array) -> Iterator[Line]:
-    """Take out the blocks, the coarsest first, and then the covariates. They are not tested."""
-    blocks = sorted(design.blocks, key=lambda term: design.blocks[term].size)
-    covariates = list(design.conditions.covariates.items())
-    left = []
-    for count in range(len(blocks) + len(covariates) + 1):
-        conditions = replace(
-            design.conditions,
-            block_terms=tuple(blocks[:count]),
-            covariates=dict(covariates[: max(count - len(blocks), 0)]),
-        )
-        left.append(_left_by(AdditiveModel(replace(design, conditions=conditions), ()), y))
-    for source, pair in zip([*blocks, *((n,) for n, _ in covariates)], pairwise(left), strict=True):
-        yield Line(source, *compare(*pair), None)

@@ -1,33 +1,85 @@
-"""A fitted response surface as a result."""
+"""A fitted response surface, and its best setting, as results."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from skadditive._arguments import check_flag
 from skadditive._data.design import find_factor
 from skadditive._data.levels import label_array, level_values
 from skadditive._data.plans import Mixture
 from skadditive._experiments.anova_result import AnovaResult
-from skadditive._factorials.contrasts import power_label
 from skadditive._factorials.polynomials import Coding, Polynomial, in_scheffe_form, monomials
-from skadditive._factorials.shape import (
-    OptimumResult,
-    Region,
-    lies_among,
-    list_settings,
-    maximise,
-    moving_axes,
-    printed_units,
-)
+from skadditive._factorials.shape import Region, lies_among, maximise, moving_axes
+from skadditive._factorials.surface_notes import format_setting, list_settings, printed_units
+from skadditive._findings import Finding, findings
 from skadditive._input.columns import Column, as_array, as_frame, read_columns, to_numbers
 from skadditive._linear.inference.estimates import LinearEstimates
-from skadditive._results import Row, Tabular, factor_label, listing, plain_table, quote, wrap
+from skadditive._results import (
+    Row,
+    Tabular,
+    factor_label,
+    format_value,
+    plain_table,
+    power_label,
+    quote,
+    wrap,
+)
 from skadditive._typing import Array, Term
 
-_FLAT = "The fit does not stand out from the noise, so the data show no best setting."
+_FLAT = Finding("flat surface")
+
+
+@dataclass(frozen=True, eq=False)
+class OptimumResult(Tabular):
+    """The best setting of a surface, as `SurfaceResult.optimum` returns it.
+
+    Attributes
+    ----------
+    point : dict
+        The setting, by factor.
+    value : float
+        The fitted response there.
+    interval : tuple of float
+        The 95% confidence interval of the mean response at that setting.
+    is_on_edge : bool
+        Whether some factor is held back by a limit, beyond which the fit may be better.
+    """
+
+    point: dict[Hashable, float]
+    value: float
+    interval: tuple[float, float]
+    is_on_edge: bool
+    _limits: Sequence[tuple[float, float]] = field(repr=False)
+    _is_maximum: bool = field(repr=False)
+    _notes: Sequence[str] = field(default=(), repr=False)
+
+    def _describe_value(self) -> str:
+        low, high = map(format_value, self.interval)
+        return format_value(self.value) + (f" (95% interval {low} to {high})" if low else "")
+
+    def _heading(self) -> str:
+        return f"{'Highest' if self._is_maximum else 'Lowest'} fit: {self._describe_value()}"
+
+    def _rows(self) -> Sequence[Row]:
+        return [
+            {"factor": factor_label(name), "setting": setting, "low": low, "high": high}
+            for (name, setting), (low, high) in zip(self.point.items(), self._limits, strict=True)
+        ]
+
+    def _printed_rows(self) -> Sequence[Row]:
+        """Keep the digits of a setting that is far from zero beside its range."""
+        rows = []
+        for factor, value, low, high in (row.values() for row in self._rows()):
+            shown = format_setting(value, (high - low) / 2) if high > low else f"{value:.7g}"
+            rows.append(
+                {"factor": factor, "setting": shown, "low": f"{low:.7g}", "high": f"{high:.7g}"}
+            )
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,8 +223,7 @@ class SurfaceResult(Tabular):
         >>> best.point, round(best.value, 1), best.is_on_edge
         ({0: 15.0}, 4.7, True)
         """
-        if not isinstance(greater_is_better, bool | np.bool_):
-            raise ValueError(f"greater_is_better must be True or False; got {greater_is_better!r}.")
+        greater_is_better = check_flag("greater_is_better", greater_is_better)
         low, high = self._limits({} if bounds is None else bounds)
         coding, surface = self._coding, self._surface
         region = Region(
@@ -192,22 +243,21 @@ class SurfaceResult(Tabular):
             (value - margin, value + margin),
             bool(is_held.any()),
             tuple(zip(low.tolist(), high.tolist(), strict=True)),
-            bool(greater_is_better),
+            greater_is_better,
             (*self._caveats(point, is_held), *self._doubts),
         )
 
-    def _caveats(self, point: Array, is_held: Array) -> Iterator[str]:
+    def _caveats(self, point: Array, is_held: Array) -> list[Finding]:
         axes = moving_axes(self._surface, self._mixture)
-        names = np.array([factor_label(name) for name in self._factors])
-        if self._is_flat:
-            yield _FLAT
-        if is_held.any():
-            yield f"At a limit: {listing(names[is_held].tolist())}."
-        if idle := np.delete(names, axes).tolist():
-            yield f"The fit does not depend on {listing(idle)}."
-        if not self._lies_among_runs(point):
-            yield "That setting lies outside the runs, so it is an extrapolation."
-        yield "The interval is for the mean at this setting. Confirm it with a run."
+        return findings(
+            {
+                "flat surface": self._is_flat,
+                "optimum at limit": [*compress(self._factors, is_held)],
+                "idle factors": [name for a, name in enumerate(self._factors) if a not in axes],
+                "optimum outside": not self._lies_among_runs(point),
+                "confirm optimum": True,
+            }
+        )
 
     def _lies_among_runs(self, point: Array) -> bool:
         axes = moving_axes(self._surface, self._mixture)

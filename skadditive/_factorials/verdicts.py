@@ -17,7 +17,7 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.hypotheses import t_pvalues
 from skadditive._resampling.pvalues import simulated_pvalues
 from skadditive._resampling.runner import Runner, block_slices
-from skadditive._results import factor_label, level_label
+from skadditive._results import degree_label, factor_label, level_label
 from skadditive._tucker.tensors import mode_product
 from skadditive._typing import Array
 
@@ -28,7 +28,6 @@ _MOST_BENDS = 6  # second-order terms taken out one by one, before all are
 _POOLED_EFFECTS = 16
 
 _DRAWN_NUMBERS, _DRAWS = 4_000_000, (199, 19_999)
-_DEGREES = "linear", "quadratic", "cubic"
 
 
 @dataclass(frozen=True)
@@ -278,5 +277,4 @@ def _contrasts_of(design: Design, axis: int) -> tuple[Array, list[Hashable]]:
     for _ in values[1:]:
         orthogonal, triangle = np.linalg.qr(np.transpose([*rows, x * rows[-1]]))
         rows.append(orthogonal[:, -1] * np.sign(triangle[-1, -1]))
-    degrees = [*_DEGREES, *(f"degree {d}" for d in range(4, len(values)))][: len(values) - 1]
-    return np.array(rows), [f"{name} ({degree})" for degree in degrees]
+    return np.array(rows), [f"{name} ({degree_label(d)})" for d in range(1, len(values))]

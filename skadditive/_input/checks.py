@@ -1,7 +1,7 @@
 """Data that can be read, but are probably not what the user means.
 
 First the checks of long format: its factors, its response and its repeats. Then those of a two-way
-table. Totals are found in `margins`, and slips in single labels in `strays`.
+table. Totals, and slips in single labels, are found in `slips`.
 """
 
 import re
@@ -17,6 +17,7 @@ from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._data.plans import has_planned_repeats, is_blend
 from skadditive._data.roles import linked_levels
+from skadditive._findings import Finding
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
 from skadditive._input.slips import AS_A_TABLE, AS_IT_STANDS, check_table_margins
@@ -128,12 +129,7 @@ def check_connected(
         labels = levels or [np.arange(column.max() + 1) for column in codes]
         centres = product(_inner_levels(labels[a]), _inner_levels(labels[b]))
         if not is_control and not any(_is_centred_at(codes[a], codes[b], c) for c in centres):
-            warn(
-                f"The design is disconnected: factors {names[a]!r} and {names[b]!r} fall "
-                f"into {n_groups} groups that share no level, so effects and predictions "
-                "cannot be compared across the groups. Analyse each group alone, or add "
-                "cells that link them."
-            )
+            warn(Finding("disconnected", first=names[a], second=names[b], count=n_groups))
             return
 
 
@@ -227,11 +223,7 @@ def check_counts(codes: Array) -> bool:
     counts = count_by_cell(codes)
     if _are_even(counts) or _repeats_only_the_centre(codes):
         return False
-    warn(
-        f"Cells are averages of very unequal counts, from {counts.min()} to {counts.max()} "
-        "rows, and this method weighs them equally, so p-values may be too small. If the rows are "
-        "independent runs, set replicates='independent'."
-    )
+    warn(Finding("unequal counts", least=counts.min(), most=counts.max()))
     return True
 
 
@@ -240,14 +232,6 @@ def is_coarse(values: Array, error: float | Array) -> Array:
     steps = np.diff(np.sort(values))
     grid = steps.min(axis=-1, where=steps > 0, initial=np.inf)
     return ~steps.all(axis=-1) & (error < 2 * grid)
-
-
-def warn_of_coarseness() -> None:
-    warn(
-        "The values are tied, and coarse beside their error. Rounding alone then makes "
-        "exact patterns, so a p-value may be far too small. Record more digits, or "
-        "test a larger table."
-    )
 
 
 def check_matrix(values: Array, levels: Sequence[Array]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._data.levels import label_array, natural_ranks
+from skadditive._findings import Finding
 from skadditive._input.columns import (
     Column,
     as_objects,
@@ -78,10 +79,10 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
                 _check_are_new(column, unknown, known)
             complaints.append(f"{quote(unknown)} in factor {column.name!r}")
     if complaints and handle_unknown != "ignore":
-        found = f"Found unknown levels, not seen in fit: {'; '.join(complaints)}."
+        found = Finding("unknown levels", levels="; ".join(complaints))
         if handle_unknown == "error":
             raise ValueError(f"{found} Set handle_unknown='warn' to give them effect zero.")
-        warn(f"{found} They get effect zero.")
+        warn(found.leading_to("effect zero"))
     return np.array(coded)
 
 

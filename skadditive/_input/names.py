@@ -1,13 +1,14 @@
 """The only reader of column names. It proposes, and never decides."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import is_numbering, level_values
+from skadditive._findings import Finding, findings
 from skadditive._input.experiment import write_experiment
-from skadditive._results import code, listing
+from skadditive._results import code
 from skadditive._typing import Array, Term
 
 _SUFFIX = r"s?([ _.-]?(id|no|nr|num|number|code))?"
@@ -97,39 +98,28 @@ def _coarseness(name: Hashable) -> int:
     return 0 if text.startswith("rep") else 2 if "plot" in text else 1
 
 
-def describe_assumed_roles(data: Observations) -> list[str]:
-    """Say what plain records leave open, and how to declare the columns named like blocks."""
-    design = data.design
-    if data.is_experiment or design.ndim < 2:
-        return []
-    names, terms = guess_blocks(design)
-    notes = []
-    if design.ndim > 2:
-        notes.append(
-            "This table assumes that every factor is a treatment, assigned to each row "
-            "separately. If some rows share a block, a whole plot or a subject, its p-values "
-            "can be far too small: name those groups in an Experiment."
-        )
+def assumed_roles(data: Observations) -> list[Finding]:
+    """Record that plain records of three or more factors are all taken for treatments."""
+    return findings({"roles assumed": not data.is_experiment and data.design.ndim > 2})
+
+
+def proposed_blocks(data: Observations) -> Iterator[Finding]:
+    """Record how to declare the columns of plain records that are named like blocks."""
+    names, terms = undeclared_blocks(data)
     if not names:
-        return notes
-    treatments = [name for name in design.factors if name not in names]
-    call = code(write_experiment(data, factors=treatments, blocks=terms))
-    if data.family is not NORMAL or design.conditions.weights is not None:
+        return
+    treatments = [name for name in data.design.factors if name not in names]
+
+    def declared(*more: Term) -> str:
+        return code(write_experiment(data, factors=treatments, blocks=[*terms, *more]))
+
+    call = declared()
+    if data.family is not NORMAL or data.design.conditions.weights is not None:
         call += f", still with family={data.family.name!r} and any sample_weight"
-    notes.append(
-        f"By name, {listing([str(name) for name in names])} may mark groups of rows that share an "
-        f"error. If so, and your frame is called data, pass {call}."
-    )
+    yield Finding("named like blocks", names=[*map(str, names)], call=call)
     if len(treatments) == 2 and not any(map(looks_like_site, treatments)):
-        first, second = (
-            code(write_experiment(data, factors=treatments, blocks=[*terms, (*terms[-1], name)]))
-            for name in treatments
-        )
-        notes.append(
-            f"If {treatments[0]} was on whole plots, or subjects may differ in their response to "
-            f"it, pass {first}. If that holds for {treatments[1]}, pass {second}."
-        )
-    return notes
+        calls = [declared((*terms[-1], name)) for name in treatments]
+        yield Finding("possible whole plots", factors=treatments, calls=calls)
 
 
 def undeclared_blocks(data: Observations) -> tuple[list[Hashable], list[Term]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from skadditive._arguments import check_choice, is_auto
 from skadditive._arrays.families import FAMILIES, NORMAL
 from skadditive._data.design import Observations
-from skadditive._data.roles import cross_with_blocks
+from skadditive._data.roles import cross_with_blocks, group_labels
+from skadditive._findings import Finding
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     resolution_of,
@@ -27,28 +29,24 @@ from skadditive._input.records import (
 from skadditive._input.samples import table_weights
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._linear.additive.model import cell_means
-from skadditive._results import quote, term_label
 from skadditive._typing import Array
-from skadditive._warnings import warn, warn_ignored
+from skadditive._warnings import warn, warn_each, warn_ignored
 
 REPLICATES = ("auto", "average", "independent")
 
 
 def without_infinite_effects(data: Observations) -> Observations:
-    """Leave such levels and blocks out, and note that in `left_out`."""
-    for rows, _, message in _at_bounds(data):
-        note = f"{message} It is left out, and the results concern the other levels only."
-        return without_infinite_effects(
-            replace(data.without(rows), left_out=(*data.left_out, note))
-        )
+    """Leave out the levels and blocks that are at a bound throughout; note that in `left_out`."""
+    for rows, found in _at_bounds(data):
+        left_out = *data.left_out, found.leading_to("level left out")
+        return without_infinite_effects(replace(data.without(rows), left_out=left_out))
     return data
 
 
 def leave_out_levels_at_bounds(data: Observations) -> Observations:
     """Do as `without_infinite_effects`, and warn of what is left out."""
     data = without_infinite_effects(data)
-    for note in data.left_out:
-        warn(note)
+    warn_each(data.left_out)
     return data
 
 
@@ -69,27 +67,25 @@ def check_events(data: Observations) -> Observations:
 def with_finite_effects(data: Observations) -> Observations:
     """Move such levels just inside the bound, so that they can still be predicted."""
     values = data.values.copy()
-    for rows, bound, message in _at_bounds(data):
-        warn(f"{message} It is fitted as very nearly {bound:g}.")
+    for rows, found in _at_bounds(data):
+        warn(found.leading_to("level moved inside"))
+        bound = found.values["bound"]
         distances = np.abs(data.y - bound)
         values[0, rows] = abs(bound - 0.01 * distances[distances > 0].min() / len(rows))
     return replace(data, values=values)
 
 
-def _at_bounds(data: Observations) -> Iterator[tuple[Array, float, str]]:
-    design = data.design
-    check_events(data)
-    for bound in data.family.bounds:
-        for term in [*((name,) for name in design.factors), *design.blocks]:
-            codes = design.groups_of(term).codes
-            if len(rows := np.flatnonzero((np.bincount(codes, data.y != bound) == 0)[codes])):
-                cells = map(design.cell_of, rows[np.unique(codes[rows], return_index=True)[1]])
-                labels = [tuple(map(c.get, term)) if term[1:] else c[term[0]] for c in cells]
-                message = (
-                    f"Every value is {bound:g} at {term_label(term)} {quote(labels)}, which has "
-                    f"no finite effect on the {data.family.scale} scale."
-                )
-                yield rows, bound, message
+def _at_bounds(data: Observations) -> Iterator[tuple[Array, Finding]]:
+    """Yield, for each factor and block term, the rows of its levels that are at a bound."""
+    design, scale = check_events(data).design, data.family.scale
+    terms = [*((name,) for name in design.factors), *design.blocks]
+    for bound, term in product(data.family.bounds, terms):
+        codes = design.groups_of(term).codes
+        is_at_bound = np.bincount(codes, data.y != bound) == 0
+        if is_at_bound.any():
+            levels = group_labels(design, term)[is_at_bound].tolist()
+            found = Finding("level at bound", bound=bound, term=term, levels=levels, scale=scale)
+            yield np.flatnonzero(is_at_bound[codes]), found
 
 
 _AT_BOUNDS = {

@@ -21,6 +21,7 @@ from skadditive._data.design import (
 from skadditive._data.levels import ranked_codes, tell_their_order
 from skadditive._data.limits import check_factor_count
 from skadditive._data.plans import has_planned_repeats
+from skadditive._findings import Finding
 from skadditive._input import checks
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import (
@@ -210,7 +211,7 @@ def build(
     codes, levels, response, conditions = rows
     count, is_experiment = len(records.factors), records.declared is not None
     is_open = replicates == "auto" and not is_experiment  # nobody has said what repeats are
-    assumed: tuple[str, ...] = ()
+    assumed: list[Finding] = []
     if is_open and purpose.asks_about_repeats:
         checks.check_repeats_are_runs(codes, levels)
         average = False
@@ -220,9 +221,8 @@ def build(
         average = purpose.keeps_repeats != "planned" or not has_planned_repeats(codes, levels)
     else:
         average = _may_hold_subsamples(records, rows, purpose)
-        if average and (repeated := _repeated_treatments(codes, count)).size:
-            average, assumed = False, (_describe_repeated(repeated, levels),)
-
+        if average and (assumed := _repeated_treatments(codes, levels[:count])):
+            average = False
     if average and conditions.weights is None:
         if family is not NORMAL and count_by_cell(codes).max() > 1:
             # A mean count must remember its number of rows.
@@ -242,7 +242,7 @@ def build(
     )
     data = weighted_by_counts(data) if is_open else data
     return replace(
-        data, response=records.response.name, is_experiment=is_experiment, assumed=assumed
+        data, response=records.response.name, is_experiment=is_experiment, assumed=tuple(assumed)
     )
 
 
@@ -262,24 +262,17 @@ def _may_hold_subsamples(records: Records, rows: Rows, purpose: Purpose) -> bool
     return bool(terms)
 
 
-def _repeated_treatments(codes: Array, count: int) -> Array:
-    """Return the treatments (factors, cells) that repeat within most of their blocks, if few do."""
-    treatments, plots = group_rows(codes[:count]), group_rows(codes)
-    rows = np.unique(plots.codes, return_index=True)[1]
-    owners = treatments.codes[rows]
+def _repeated_treatments(codes: Array, levels: Sequence[Array]) -> list[Finding]:
+    """Find the treatments that repeat within most of their blocks, if few do."""
+    treatments, plots = group_rows(codes[: len(levels)]), group_rows(codes)
+    owners = treatments.codes[plots.firsts]
     repeats = np.bincount(owners, np.bincount(plots.codes) > 1)
     is_repeated = 2 * repeats > np.bincount(owners)
-    if 2 * is_repeated.sum() > treatments.size or repeats[~is_repeated].any():
-        return codes[:count, :0]
-    return codes[:count, np.unique(treatments.codes, return_index=True)[1][is_repeated]]
-
-
-def _describe_repeated(cells: Array, levels: Sequence[Array]) -> str:
+    if not 0 < 2 * is_repeated.sum() <= treatments.size or repeats[~is_repeated].any():
+        return []
+    cells = codes[:, treatments.firsts[is_repeated]]
     labels = zip(*(lv[c].tolist() for c, lv in zip(cells, levels, strict=False)), strict=True)
-    return (
-        f"Only some treatments repeat within a block ({'; '.join(map(level_label, labels))}), so "
-        "their rows are taken for separate plots. If they are subsamples, average them first."
-    )
+    return [Finding("repeats as plots", treatments="; ".join(map(level_label, labels)))]
 
 
 def read_factors(
@@ -312,7 +305,7 @@ def read_factors(
     is_dropped = ~rows & is_wanted & ((codes >= 0).any(axis=0) | has_response)
     if is_dropped.any():
         lacking = f"a {value}" if has_labels.all() else f"a label or a {value}"
-        warn(f"Dropped {is_dropped.sum()} of {len(rows)} rows from the fit: they lack {lacking}.")
+        warn(Finding("rows dropped", count=is_dropped.sum(), total=len(rows), lacking=lacking))
     rows = rows & is_wanted
     if not rows.all():
         codes, levels = drop_unused_levels(codes[:, rows], levels)

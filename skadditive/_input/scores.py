@@ -15,6 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from skadditive._arguments import is_integer
 from skadditive._data.design import Overlap
+from skadditive._findings import Finding
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
 from skadditive._input.slips import is_named_margin
@@ -69,11 +70,8 @@ def _without_failures(values: Array, settings: Settings) -> tuple[Array, Setting
     is_kept = np.asarray(has_score[:, has_score.any(axis=0)].all(axis=1) & has_score.any())
     if len(failed := np.flatnonzero(~is_kept)):
         cells = [cell_label({name: v[c] for name, v in settings.items()}) for c in failed]
-        found = (
-            f"{len(failed)} of {len(values)} candidates lack a finite score on some split, and are "
-            f"left out: {listing([f'({cell})' for cell in cells], 3)}. To see why a search's fits "
-            "failed, fit it with error_score='raise'."
-        )
+        listed = listing([f"({cell})" for cell in cells], 3)
+        found = Finding("failed candidates", count=len(failed), total=len(values), settings=listed)
         if is_kept.sum() < 2:
             raise ValueError(f"Fewer than two candidates can be compared. {found}")
         warn(found)

@@ -168,7 +168,7 @@ def check_block_sizes(
     if is_categorical or blocks.size < 3 or plots.size == len(plots.codes):
         return
     sizes = np.bincount(blocks.codes)
-    distinct = np.bincount(blocks.codes[np.unique(plots.codes, return_index=True)[1]])
+    distinct = np.bincount(blocks.codes[plots.firsts])
     usual, repeats = np.median(sizes), sizes / distinct
     is_double = (sizes >= _DOUBLE * usual) & (repeats >= _DOUBLE * np.median(repeats))
     # A group of one treatment is a plot or a subject, and may well have more subsamples.

@@ -12,6 +12,7 @@ from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Conditions, Design, Observations, arrange, widen
 from skadditive._data.levels import label_array
 from skadditive._data.limits import check_grid
+from skadditive._findings import Finding
 from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
 from skadditive._input.columns import as_frame, read_numbers
@@ -205,11 +206,8 @@ def observe_table(
         raise ValueError("Every cell of the table is missing.")
     for axis, (name, levels) in enumerate(zip(labelled.factors, labelled.levels, strict=True)):
         is_empty = ~present.any(axis=tuple(a for a in range(present.ndim) if a != axis))
-        if is_empty.any():
-            warn(
-                f"Dropped {is_empty.sum()} wholly empty level(s) of factor {name!r}: "
-                f"{quote(levels[is_empty].tolist())}."
-            )
+        if empty := levels[is_empty].tolist():
+            warn(Finding("empty levels dropped", count=len(empty), factor=name, levels=empty))
     if present.all() and min(labelled.shape) > 1:  # needs neither codes nor sorting
         return Observations(
             Design(labelled.factors, labelled.levels, labelled.factors, None, conditions),

@@ -26,6 +26,7 @@ from skadditive._experiments.variances import VarianceComponentsResult
 from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._factorials.surface import fit_surface
 from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._findings import Finding
 from skadditive._input.reader import read
 from skadditive._input.records import REPORT
 from skadditive._linear.additive.model import build_model
@@ -38,7 +39,7 @@ from skadditive._report.prose.wording import Section
 from skadditive._resampling.runner import Runner
 from skadditive._results import plain_table, wrap
 from skadditive._typing import Order, Seed, Term, Terms
-from skadditive._warnings import UntestableWarning, warn
+from skadditive._warnings import UntestableWarning, warn_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,7 +129,7 @@ class Report:
             cause.profile.power if cause.profile else None,
             design.factors[noisy.axis] if noisy else None,
             design.levels[noisy.axis].tolist()[noisy.level] if noisy else None,
-            found.diagnosis.n_components * (cause.name == "interaction"),
+            found.diagnosis.n_components if cause.name == "interaction" else 0,
             found.diagnosis.test,
             found.effects.table,
             cause.profile,
@@ -321,7 +322,7 @@ def analyze(
         sample_weight=sample_weight,
     )
     check_random(data)
-    notes: list[str] = []
+    notes: list[Finding] = []
     if terms is None:
         data, notes = with_nesting_as_blocks(data)
     passed = {
@@ -344,8 +345,8 @@ def analyze(
     else:
         found = analyse(data, request, Effort(runner, n_resamples, max_components))
     found = replace(found, notes=tuple(notes))
-    for gap in found.effects.analysis.gaps if found.surface is None else ():
-        warn(gap, UntestableWarning)
+    if found.surface is None:
+        warn_each(found.effects.analysis.gaps, UntestableWarning)
     return Report._from_findings(found, write_sections(found))
 
 

@@ -25,7 +25,6 @@ from skadditive._pictures.tables import (
     spread_plot,
     tukey_plot,
 )
-from skadditive._report.analysis.effects import treatment_terms
 from skadditive._report.analysis.plan import Kind, Question, dose_values
 from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose.summary import is_screen, leads_with_dependence
@@ -117,7 +116,7 @@ def _term_to_draw(found: Findings) -> Term:
     effects = found.if_blocks or found.effects
     pvalues = {
         term: pvalue
-        for term, pvalue in treatment_terms(effects.fit, effects.table).items()
+        for term, pvalue in effects.pvalues.items()
         # The largest of noise would mislead.
         if term[1:] and (pvalue <= found.alpha or found.if_blocks is not None)
     }

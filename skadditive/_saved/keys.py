@@ -25,8 +25,7 @@ from skadditive._experiments.variances import VarianceComponentsResult
 from skadditive._factorials.construction import TwoLevelDesign
 from skadditive._factorials.factorial_result import Curvature, ErrorTerm, FactorialResult
 from skadditive._factorials.polynomials import Coding, Polynomial
-from skadditive._factorials.shape import OptimumResult
-from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._factorials.surface_result import OptimumResult, SurfaceResult
 from skadditive._input.experiment import Experiment, Scores
 from skadditive._input.tables import Table
 from skadditive._linear.inference.estimates import LinearEstimates

@@ -15,10 +15,11 @@ from skadditive._additivity.interaction.term_steps import Simplest
 from skadditive._additivity.suspects import NoisyLevel, Outlier
 from skadditive._data.design import Conditions, Design, Labels, Observations
 from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.follow_ups import Growth, Winners
 from skadditive._experiments.table import Analysis
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._report.analysis.diagnosis import Diagnosis
-from skadditive._report.analysis.effects import Effects, Growth, Winners
+from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Plan, Question, Request
 from skadditive._report.analysis.steps import Findings
 from skadditive._report.panels import Panel, choose_panels
@@ -56,7 +57,7 @@ def _findings(old: Any) -> Findings:
                 ss_type=3,
                 has_sandwich=not equal_var,
             ),
-            Analysis(effects.analysis[0], [], []),
+            Analysis(effects.analysis[0], []),
             effects.ranked,
             effects.means,
             effects.n_components,

@@ -13,11 +13,11 @@ from scipy import special
 
 from skadditive._arguments import check_alpha
 from skadditive._data.design import find_factor
-from skadditive._factorials.contrasts import power_label
 from skadditive._factorials.factorial import factorial_effects
 from skadditive._factorials.factorial_result import ErrorTerm, FactorialResult
-from skadditive._factorials.shape import format_setting, moving_axes, printed_units
+from skadditive._factorials.shape import moving_axes
 from skadditive._factorials.surface import response_surface
+from skadditive._factorials.surface_notes import format_setting, printed_units
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._factorials.verdicts import table_contrasts
 from skadditive._input.reader import read
@@ -25,7 +25,7 @@ from skadditive._input.records import FACTORIAL, TABLE_PICTURE
 from skadditive._linear.additive.model import cell_means
 from skadditive._pictures.layout import response_label, shorten
 from skadditive._resampling.runner import Runner
-from skadditive._results import factor_label, p_is
+from skadditive._results import factor_label, p_is, power_label
 from skadditive._typing import Array, Seed
 from skadditive._warnings import design_warnings_muted
 from skadditive.plot._display import (

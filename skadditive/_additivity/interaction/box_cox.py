@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._arguments import check_alpha
 from skadditive._data.design import Observations
+from skadditive._findings import Finding
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import AdditiveModel, model_of_errors
 from skadditive._results import Row, Tabular
@@ -152,10 +153,7 @@ def box_cox(
         raise ValueError("No power can be estimated: the response is constant.")
     result = profile_powers(data, model, alpha)
     if abs(result.power) > _POWERS[-1] - 1e-4:
-        warn(
-            f"The likelihood still rises at power {result.power:.0f}, the end of the search. A "
-            "power does little where the values vary little beside their distance from zero."
-        )
+        warn(Finding("power at end", power=result.power))
     return result
 
 

@@ -11,7 +11,7 @@ from skadditive._additivity.binding import has_room_for_terms
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, profile_powers, transform
 from skadditive._additivity.method import NotApplicableError
-from skadditive._additivity.noise import choose_noise
+from skadditive._additivity.noise import choose_noise, plain_residuals
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._additivity.suspects import (
@@ -30,6 +30,7 @@ from skadditive._linear.additive.model import AdditiveModel, refitted
 from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
 from skadditive._tucker.multiplicative import fit_response
+from skadditive._typing import Array
 
 # The usual powers, the most familiar first.
 FAMILIAR_POWERS = {
@@ -46,6 +47,7 @@ _RANGE_THAT_MATTERS = 1.5
 _SMALL_COUNT = 50
 # The levels at which the main effects must refute the given scale, and do so without one value.
 _CLEARLY, _STILL = 0.02, 0.25
+_FEWEST_TRIALS = 5
 _TOO_EVEN = 0.02  # the chance of so little scatter, under which whole numbers are no counts
 _TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 
@@ -78,6 +80,17 @@ class Scale:
         return replace(
             data, values=transform(np.maximum(values[0], 1e-300), self.power)[None], resolution=1e-7
         )
+
+    def undo(self, values: Array) -> Array:
+        """Take values that were put on this scale `exactly` back to the response's own."""
+        if self.family is not NORMAL or self.power == 1:
+            return values * self.divisor
+        with np.errstate(all="ignore"):
+            powered = np.maximum(values, 0) ** (1 / self.power) if self.power else np.exp(values)
+        return powered - self.shift
+
+
+AS_GIVEN = Scale()
 
 
 def family_scales(data: Observations) -> Iterator[Scale]:
@@ -277,8 +290,7 @@ def _retest(
 
 def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> Checks | None:
     """Look for an outlier, a better scale and a noisy level in what the full model leaves."""
-    observed = choose_noise(data=data).observe(model, data.values, data.resolution)
-    if model.df < 4 or not observed.has_residuals[0]:
+    if model.df < 4 or not (observed := plain_residuals(data, model)):
         return None
     outlier, noisy = largest_studentised_residual(observed), noisiest_level(observed)
     powers = power_scales(data, power_profile(data, model, _RETEST_ALPHA))
@@ -286,4 +298,27 @@ def check_residuals(data: Observations, model: AdditiveModel, alpha: float) -> C
         outlier if outlier.pvalue <= alpha else None,
         powers[0] if powers else None,
         noisy if noisy and noisy.pvalue <= alpha else None,
+    )
+
+
+class BinomialMisfit(NamedTuple):
+    """How the additive model fits proportions, if each trial is independent."""
+
+    pvalue: float
+    cell: Outlier  # the one that it fits worst
+
+
+def binomial_misfit(data: Observations, model: AdditiveModel) -> BinomialMisfit | None:
+    """Test proportions of known trials against the binomial's own variance, by Pearson's sum."""
+    trials = data.design.conditions.weights
+    if data.family.name != "binomial" or trials is None or not model.df:
+        return None
+    if not data.family.are_whole(data.y, trials) or np.median(trials) < _FEWEST_TRIALS:
+        return None
+    pearson = fit_response(data, model).pearson
+    batch = plain_residuals(data, model)
+    if batch is None:
+        return None
+    return BinomialMisfit(
+        float(special.chdtrc(model.df, pearson)), largest_studentised_residual(batch)
     )

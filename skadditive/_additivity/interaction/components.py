@@ -19,6 +19,7 @@ from skadditive._additivity.interaction.term_steps import (
 from skadditive._additivity.noise import choose_noise
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_reachable, check_switch
+from skadditive._findings import Finding
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
@@ -239,12 +240,10 @@ def select_components(
             "the table is exactly additive, or one term would leave no degrees of freedom. Try "
             "the 'tukey' test"
         )
-        warn(f"No multiplicative term can be tested: {obstacle}.", UntestableWarning)
+        warn(Finding("no term testable", obstacle=obstacle), UntestableWarning)
     count = leading_significant(iter(steps), alpha)
-    notes = [] if uses_replicates else noise.describe()
-    if uses_replicates:
-        notes.append("Each F ratio tests all that the earlier terms leave, against the replicates.")
+    notes = [Finding("steps against replicates")] if uses_replicates else noise.notes()
     if steps and count == len(steps) and (count < most or not uses_replicates):
-        notes.append("Every step tried is significant, so there may be more terms.")
+        notes.append(Finding("every step significant"))
     pvalues, statistics, shares = np.reshape(steps, (-1, 3)).T
     return ComponentsResult(count, pvalues, statistics, shares, alpha, notes)

@@ -8,20 +8,24 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from skadditive._additivity.batch import Batch
-from skadditive._additivity.binding import free_term_battery
+from skadditive._additivity.binding import free_term_battery, has_room_for_terms
 from skadditive._additivity.noise import Noise, choose_noise, fitting_weights, winsorise_outliers
 from skadditive._additivity.procedure import Procedure
-from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
+from skadditive._additivity.statistics.multiplicative import (
+    LevelScores,
+    likelihood_ratio,
+    rank_one_bound,
+)
 from skadditive._arguments import draws_for
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
-from skadditive._linear.additive.model import AdditiveModel, build_model, refitted
+from skadditive._linear.additive.model import AdditiveModel, build_model, cell_means, refitted
 from skadditive._linear.inference.estimates import f_test
 from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
@@ -306,3 +310,19 @@ def simplest_model(data: Observations, model: AdditiveModel, alpha: float) -> Si
             )
     best = max(pvalues, key=pvalues.__getitem__)
     return best if pvalues[best] > alpha else Simplest("multiplicative")
+
+
+def carrying_levels(data: Observations) -> dict[Hashable, list[Any]]:
+    """Find the few levels, if any, that carry an interaction of three or more factors."""
+    if data.design.ndim < 3 or data.family is not NORMAL:
+        return {}
+    data = cell_means(data)
+    design, model = data.design, build_model(data.design, data.design.ndim - 1)
+    if not model.is_complete_top_order or not has_room_for_terms(model):
+        return {}
+    carriers = LevelScores.of(Batch.observe(model, data.values, data.resolution)).carriers()
+    return {
+        factor: levels[chosen].tolist()
+        for factor, levels, chosen in zip(design.factors, design.levels, carriers, strict=True)
+        if 0 < len(chosen) < len(levels)
+    }

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
+from skadditive._findings import Finding
 from skadditive._input.tables import observe_table, read_table
 from skadditive._results import Row, Tabular
 from skadditive._tucker.solver import fit_tucker
@@ -163,10 +164,7 @@ def select_tucker_ranks(
         if gain <= _CLEAR_GAIN * (1 - share) / max(saturated - size, 1) + 1e-9:
             return result
         if max_components is not None or max(beyond) > _LAST_LIMIT:
-            warn(
-                f"The chosen ranks {chosen} touch max_components, and {beyond} fit clearly "
-                "better. Raise max_components."
-            )
+            warn(Finding("ranks capped", chosen=chosen, beyond=beyond))
             return result
         limits = np.maximum(limits, beyond)
 

@@ -289,8 +289,7 @@ def with_weights(model: AdditiveModel, weights: Array | None) -> AdditiveModel:
     """Return the model under other weights; for None, as it is."""
     if weights is None:
         return model
-    conditions = replace(model.design.conditions, weights=weights)
-    return AdditiveModel(replace(model.design, conditions=conditions), model.terms)
+    return AdditiveModel(model.design.with_conditions(weights=weights), model.terms)
 
 
 def tukey_products(model: AdditiveModel) -> list[Product]:

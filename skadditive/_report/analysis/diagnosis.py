@@ -3,20 +3,24 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from skadditive._additivity.batch import Batch
 from skadditive._additivity.binding import has_room_for_terms
 from skadditive._additivity.hypothesis import NonadditivityResult, no_residual_df
-from skadditive._additivity.interaction.cause import Cause, find_cause
-from skadditive._additivity.interaction.term_steps import Simplest, count_components, simplest_model
-from skadditive._additivity.noise import choose_noise
-from skadditive._additivity.statistics.multiplicative import LevelScores
-from skadditive._additivity.suspects import Outlier, largest_studentised_residual
-from skadditive._arrays.families import NORMAL
+from skadditive._additivity.interaction.cause import (
+    BinomialMisfit,
+    Cause,
+    binomial_misfit,
+    find_cause,
+)
+from skadditive._additivity.interaction.term_steps import (
+    Simplest,
+    carrying_levels,
+    count_components,
+    simplest_model,
+)
 from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Design, Observations
 from skadditive._experiments.anova_result import AnovaResult
@@ -25,24 +29,15 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.nonadditivity import default_test, f_test_of_omitted, omitted_terms
 from skadditive._factorials.factorial import two_level_effects
 from skadditive._factorials.factorial_result import FactorialResult
-from skadditive._linear.additive.model import AdditiveModel, build_model, cell_means, refitted
+from skadditive._linear.additive.model import AdditiveModel, refitted
 from skadditive._linear.inference.bounds import in_group_at_bound
 from skadditive._report.analysis.plan import Effort, Request
-from skadditive._tucker.multiplicative import fit_response
 from skadditive._typing import Array
 
 # Past this many rows, with most cells absent, each resampled fit takes seconds.
 _LARGE = 2000
-_FEWEST_TRIALS = 5
 BEYOND_CHANCE = 0.001  # the p-value of an outlier
 _STEPS = "the search for another cause and the multiplicative terms"
-
-
-class BinomialMisfit(NamedTuple):
-    """How the additive model fits proportions, if each trial is independent."""
-
-    pvalue: float
-    cell: Outlier  # the one that it fits worst
 
 
 @dataclass(frozen=True)
@@ -83,30 +78,12 @@ def diagnose_table(
 ) -> Diagnosis:
     """Run the default test, and then ask why it came out so."""
     effort.announce("testing")
-    alpha, retest = (
-        request.alpha,
-        "pure_error" if given.design.ndim < data.design.ndim else "omnibus",
-    )
+    alpha = request.alpha
+    retest = "pure_error" if given.design.ndim < data.design.ndim else "omnibus"
     test = default_test(data, model, effort.runner, effort.n_resamples, alpha, request.names_model)
-    found = Diagnosis(data, model, test, misfit=_binomial_misfit(data, model))
+    found = Diagnosis(data, model, test, misfit=binomial_misfit(data, model))
     found = _explained(found, alpha, effort, retest)
     return _with_form(_with_factorial(found, given, request, effort), alpha, effort)
-
-
-def _binomial_misfit(data: Observations, model: AdditiveModel) -> BinomialMisfit | None:
-    """Test proportions of known trials against the binomial's own variance, by Pearson's sum."""
-    trials = data.design.conditions.weights
-    if data.family.name != "binomial" or trials is None or not model.df:
-        return None
-    if not data.family.are_whole(data.y, trials) or np.median(trials) < _FEWEST_TRIALS:
-        return None
-    pearson = fit_response(data, model).pearson
-    batch = choose_noise(data=data).observe(model, data.values, data.resolution)
-    if not batch.has_residuals[0]:
-        return None
-    return BinomialMisfit(
-        float(special.chdtrc(model.df, pearson)), largest_studentised_residual(batch)
-    )
 
 
 def diagnose_by_f_test(
@@ -193,25 +170,5 @@ def _with_form(found: Diagnosis, alpha: float, effort: Effort) -> Diagnosis:
         n_components=count,
         is_capped=count == most,
         simplest=simplest,
-        carriers=_carriers(found),
+        carriers=carrying_levels(found.data) if found.model.is_top_order else {},
     )
-
-
-def _carriers(found: Diagnosis) -> dict[Hashable, list[Any]]:
-    """Find the few levels, if any, that carry an interaction of three or more factors."""
-    if (
-        found.data.design.ndim < 3
-        or not found.model.is_top_order
-        or found.data.family is not NORMAL
-    ):
-        return {}
-    data = cell_means(found.data)
-    design, model = data.design, build_model(data.design, data.design.ndim - 1)
-    if not model.is_complete_top_order or not has_room_for_terms(model):
-        return {}
-    carriers = LevelScores.of(Batch.observe(model, data.values, data.resolution)).carriers()
-    return {
-        factor: levels[chosen].tolist()
-        for factor, levels, chosen in zip(design.factors, design.levels, carriers, strict=True)
-        if 0 < len(chosen) < len(levels)
-    }

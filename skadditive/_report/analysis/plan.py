@@ -11,26 +11,22 @@ from enum import Enum
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from skadditive._additivity.interaction.cause import Cause, Scale
 from skadditive._arrays.families import NORMAL
-from skadditive._arrays.least_squares import group_rows, lies_within
+from skadditive._arrays.least_squares import lies_within
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import is_numbering, level_values
 from skadditive._experiments.choice import sampled_axes
+from skadditive._experiments.follow_ups import changes_steadily
 from skadditive._experiments.nonadditivity import has_own_error
 from skadditive._input.names import doses, factor_to_rank, looks_like_site, looks_like_time
-from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
-from skadditive._tucker.multiplicative import standardised
 from skadditive._typing import Array, Order, Terms
 
 _LONG_SECONDS = 5.0
 
 _MOST_DOSES = 30
-_STRAIGHT = 0.8  # the share of the change in time that straight lines must explain
 
 
 @dataclass(frozen=True)
@@ -188,15 +184,5 @@ def _time_of(data: Observations) -> Hashable | None:
     # Whole plots in blocks have a dose within them more often than a time.
     if times is None or (len(design.blocks) > 1 and not looks_like_time(name)):
         return None
-    groups = group_rows(np.delete(design.codes, axis, axis=0))
-    cells = group_rows(design.codes)
-    lines = AdditiveModel(
-        design, (), [groups._replace(regressor=times[design.codes[axis]] - times.mean())]
-    )
-    values = standardised(data)[0].values
-    flat, straight, free = (
-        np.sum(model.residuals(values) ** 2)
-        for model in (AdditiveModel(design, ()), lines, AdditiveModel(design, (), [cells]))
-    )
-    is_straight = flat - straight > _STRAIGHT * (flat - free)
-    return name if is_straight and (looks_like_time(name) or len(times) > 3) else None
+    may_be_time = looks_like_time(name) or len(times) > 3
+    return name if may_be_time and changes_steadily(data, axis, times) else None

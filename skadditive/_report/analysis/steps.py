@@ -188,7 +188,7 @@ def _untested(data: Observations, cause: Cause) -> Diagnosis:
 def _without_gross(data: Observations, model: AdditiveModel) -> tuple[Observations, str]:
     """Leave out values that would swell the error of replicates until no F test sees anything."""
     rows = gross_outliers(data, model) if data.design.has_replicates else ()
-    return (data.without(np.array(rows)), str(finding_of_gross(rows, data))) if rows else (data, "")
+    return (data.without(np.array(rows)), finding_of_gross(rows, data)) if rows else (data, "")
 
 
 def _cleaned(data: Observations, outliers: Array, plan: Plan) -> Observations:

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skadditive._additivity.interaction.cause import Scale
-from skadditive._arrays.families import NORMAL
+from skadditive._additivity.interaction.cause import AS_GIVEN, Scale
+from skadditive._data.levels import level_numbers
 from skadditive._experiments.anova_result import RESIDUAL
-from skadditive._experiments.checks import unequal
-from skadditive._experiments.means_result import MeansResult
-from skadditive._report.analysis.effects import Effects, treatment_terms
-from skadditive._report.analysis.plan import Request, dose_values
-from skadditive._report.prose.wording import (
+from skadditive._experiments.checks import unequal_slopes
+from skadditive._experiments.leads import (
     Lead,
-    OriginalScale,
+    gap_of,
     has_unknown_means,
     lead_of,
     leads_within,
     reversals,
-    with_interval,
 )
+from skadditive._experiments.means_result import MeansResult
+from skadditive._findings import Finding, findings
+from skadditive._report.analysis.effects import Effects
+from skadditive._report.analysis.plan import Request
+from skadditive._report.prose.wording import mean_with_interval, with_interval
 from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
 from skadditive._typing import Term
 
@@ -47,22 +48,27 @@ def _label(means: MeansResult, level: Any) -> str:
     )
 
 
+def _value(means: MeansResult, level: Any, scale: Scale) -> str:
+    return format_value(scale.undo(np.array([means.means[level]]))[0])
+
+
 def describe_best(
-    effects: Effects, means: MeansResult, pvalue: float, response: str, scale: Scale | None = None
+    effects: Effects, means: MeansResult, pvalue: float, response: str, scale: Scale = AS_GIVEN
 ) -> str:
     """Name the best level with its lead and its rivals, if the test of the levels allows it."""
     subject = f"levels of {term_label(means.factors)}" if not means.factors[1:] else "settings"
-    response, units = response.removeprefix("the "), OriginalScale(means, scale)
+    response = response.removeprefix("the ")
     if (lead := lead_of(means)) is None:
         return f"The design does not link the {subject}, so they cannot be ranked."
     is_random = means.factors[0] in effects.fit.design.conditions.random
+    top = mean_with_interval(means, lead.level, scale, means.alpha)
     if not lead.comparisons:
-        return f"The mean {response} at {_label(means, lead.level)} is {units.mean(lead.level)}."
+        return f"The mean {response} at {_label(means, lead.level)} is {top}."
     rival, last = lead.comparisons[0], lead.comparisons[-1]
     if is_random and not rival.standard_error > 1e-9 * means._unit:
         return f"The {subject} show no variance of their own, so none is predicted to lead."
     if np.isnan(rival.pvalue):
-        ends = sorted([float(units.value(lead.level)), float(units.value(last.second))])
+        ends = sorted(float(_value(means, level, scale)) for level in (lead.level, last.second))
         return (
             f"The mean {response} of the {subject} runs from {format_value(ends[0])} to "
             f"{format_value(ends[1])}, but nothing is left to judge that by."
@@ -76,17 +82,16 @@ def describe_best(
     if not pvalue <= means.alpha:
         return (
             f"The {lead.among:,} {subject} do not clearly differ in {response} ({evidence}). "
-            f"{describe_hidden(means, units, lead)}"
+            f"{describe_hidden(means, lead, scale)}"
         )
-    is_turned = scale is not None and scale.power < 0
-    best = "highest" if means._greater_is_better != is_turned else "lowest"
-    is_powered = scale is not None and scale.family is NORMAL
-    kind = "predicted" if is_random else "typical" if is_powered else "mean"
+    best = "highest" if means._greater_is_better != (scale.power < 0) else "lowest"
+    kind = "predicted" if is_random else "typical" if scale.power != 1 else "mean"
     side = "above" if best == "highest" else "below"
-    gap, is_alone = with_interval(*units.gap(rival, lead.among)), len(lead.comparisons) == 1
+    gap = with_interval(*gap_of(means, rival, lead.among, scale))
+    is_alone = len(lead.comparisons) == 1
     text = (
         f"Of the {lead.among:,} {subject}, {_label(means, lead.level)} has the {best} {kind} "
-        f"{response}, {units.mean(lead.level)}, which is {gap} {side} "
+        f"{response}, {top}, which is {gap} {side} "
         f"{'' if is_alone else 'the next, '}{_label(means, rival.second)}"
     )
     if is_alone:
@@ -104,19 +109,19 @@ def describe_best(
     return f"{text}. It cannot be told from {tied}, and differs from the rest (Tukey)."
 
 
-def describe_hidden(means: MeansResult, units: OriginalScale, lead: Lead) -> str:
+def describe_hidden(means: MeansResult, lead: Lead, scale: Scale) -> str:
     """Give the largest difference that the data leave room for."""
     widest = max(
         lead.comparisons, key=lambda c: abs(c.difference) + 3 * np.nan_to_num(c.standard_error)
     )
-    _, low, high = units.gap(widest, lead.among)
+    _, low, high = gap_of(means, widest, lead.among, scale)
     if not np.isfinite(high):
         return "A difference of any size could hide there."
     size = format_value(float(f"{max(high, -low):.3g}"))
     return f"A difference of up to {size} could hide there ({100 * (1 - means.alpha):g}% interval)."
 
 
-def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
+def describe_curve(effects: Effects, response: str, scale: Scale) -> str:
     """Say how the response moves with a dose, and where it peaks or levels off."""
     factor, means = effects.ranked, effects.means[effects.ranked,]
     lead, alpha, bend = lead_of(means), means.alpha, effects.curvature_pvalue
@@ -124,21 +129,19 @@ def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
         return ""
     if not effects.table.pvalue[factor,] <= alpha:
         return ""
-    levels, amounts = list(means.means), dose_values(effects.fit.design, factor)
-    assert amounts is not None
+    levels = list(means.means)
+    amounts = level_numbers(factor, effects.fit.design.columns[factor].levels, "a curve")
     order = [levels[i] for i in np.argsort(amounts)]
     order = [level for level in order if not np.isnan(means.means[level])]
     # Any level may beat another: the best can be the least well measured.
     real = (c for c in means.comparisons() if c.pvalue <= alpha)
     beaten = {c.second if (c.difference > 0) == means._greater_is_better else c.first for c in real}
     near = [level not in beaten for level in order]
-    up, down = ("rises", "falls") if means._greater_is_better else ("falls", "rises")
-    if scale is not None and scale.power < 0:
-        up, down = down, up
-    units = OriginalScale(means, scale)
-    first, last = (f"{units.value(v)} at {level_label(v)}" for v in (order[0], order[-1]))
-    worst = levels[means._ranked()[len(order) - 1]]
+    is_upward = means._greater_is_better != (scale.power < 0)
+    up, down = ("rises", "falls") if is_upward else ("falls", "rises")
     ends = order[0], order[-1]
+    first, last = (f"{_value(means, end, scale)} at {level_label(end)}" for end in ends)
+    worst = levels[means._ranked()[len(order) - 1]]
     if worst not in ends and all(means.compare(end, worst).pvalue <= alpha for end in ends):
         shape = f"{down} from {first}, turns near {level_label(worst)}, and {up} to {last}"
     elif not near[0] and not near[-1]:
@@ -155,7 +158,7 @@ def describe_curve(effects: Effects, response: str, scale: Scale | None) -> str:
         shape = f"{up} along a curve from {first} to {last}, and has not levelled off"
     else:
         holds = f"holds up to about {level_label(order[near.index(False) - 1])}, and then "
-        shape = f"{holds * near[1]}{down} along a curve from {first} to {last}"
+        shape = f"{holds if near[1] else ''}{down} along a curve from {first} to {last}"
     evidence = "untested" if np.isnan(bend) else p_is(bend)
     return (
         f"With {factor_label(factor)} taken as a dose, {response} {shape} (curvature {evidence})."
@@ -167,13 +170,17 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
     assert effects.growth is not None
     rates, (common, low, high), pvalue = effects.growth
     factor, clock, alpha = factor_label(effects.ranked), factor_label(time), rates.alpha
-    lead, units = lead_of(rates), OriginalScale(rates)
+    lead = lead_of(rates)
     if lead is None or not lead.comparisons or np.isnan(pvalue):
         return []
     if pvalue <= alpha:
         order = [lead.level, *(comparison.second for comparison in lead.comparisons)]
         shown = order if len(order) <= _MOST_NAMED + 1 else [order[0], order[-1]]
-        parts = [f"{units.mean(v, v == shown[0])} for {named(effects.ranked, v)}" for v in shown]
+        parts = [
+            f"{mean_with_interval(rates, level, AS_GIVEN, alpha if level == shown[0] else None)} "
+            f"for {named(effects.ranked, level)}"
+            for level in shown
+        ]
         listed = (
             f"by {listing(parts)}"
             if shown == order
@@ -187,7 +194,7 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
         f"For each unit of {clock}, {response} changes by "
         f"{with_interval(common, low, high, alpha)}. "
         f"The levels of {factor} do not clearly differ in that rate ({p_is(pvalue)}). "
-        f"{describe_hidden(rates, units, lead)}"
+        f"{describe_hidden(rates, lead, AS_GIVEN)}"
     ]
     term = next(
         t for t in effects.table.pvalue if isinstance(t, tuple) and set(t) == {effects.ranked, time}
@@ -232,7 +239,8 @@ def describe_reliability(effects: Effects) -> str:
 def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
     """Say whether the ranked factor's effect depends on a covariate, and tell if it does."""
     tested, name = effects.fit.own_slopes, factor_label(effects.ranked)
-    if found := min(unequal(tested), key=lambda slopes: slopes.pvalue, default=None):
+    if unequal_slopes(tested):
+        found = min(tested, key=lambda slopes: slopes.pvalue)
         known = sorted((v for v in found.slopes.items() if not np.isnan(v[1])), key=lambda v: v[1])
         ends = [f"{slope:.3g} for {named(found.factor, level)}" for level, slope in known]
         values = effects.fit.design.conditions.covariates[found.covariate]
@@ -260,7 +268,7 @@ def describe_dependence(
     If the design `is_tangled` in a higher interaction, lower ones that are not found prove nothing.
     """
     fit, factor, table = effects.fit, effects.ranked, effects.table
-    pvalues, own = treatment_terms(fit, table), _own_names(effects)
+    pvalues, own = effects.pvalues, _own_names(effects)
     terms = {t: p for t, p in pvalues.items() if own & set(t) and t[1:] and t not in asked}
     random = {source.name for source in fit.random}
 
@@ -272,35 +280,23 @@ def describe_dependence(
         return listing(list(labels), 3, word)
 
     real = [term for term in terms if terms[term] <= alpha]
-    sentences = []
-    if fixed := [term for term in real if term not in random]:
-        sentences.append(
-            f"The effect of {factor_label(factor)} depends on {partners(fixed)}: they interact."
-        )
-    if sampled := [term for term in real if term in random]:
-        sentences.append(
-            f"The differences vary with {partners(sampled)}, and the errors allow for that."
-        )
     if not terms or real or is_tangled:
-        return " ".join(sentences)
-    if min(table.df_denominator[term] for term in terms) < _FEWEST_DF:
-        return (
-            "The design has too few df to tell whether the differences depend on "
-            f"{partners(list(terms), 'or')}."
-        )
-    return f"There is no sign that the differences depend on {partners(list(terms), 'or')}."
+        evidence = {
+            "fixed interaction": partners([term for term in real if term not in random]),
+            "random interaction": partners([term for term in real if term in random]),
+        }
+        return " ".join(findings(evidence, factor=factor))
+    has_df = min(table.df_denominator[term] for term in terms) >= _FEWEST_DF
+    verdict = "no dependence" if has_df else "dependence unknown"
+    return Finding(verdict, others=partners(list(terms), "or"))
 
 
-def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
+def describe_local_winners(effects: Effects, scale: Scale) -> str:
     """Name the levels that clearly lead somewhere, with their leads."""
-    if (
-        (winners := effects.winners) is None
-        or winners.cells is None
-        or winners.factor != effects.ranked
-    ):
+    if (winners := effects.own_winners) is None or winners.cells is None:
         return ""
     clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
-    where, units = term_label(winners.others), OriginalScale(winners.cells, scale)
+    where = term_label(winners.others)
     if not clear and has_unknown_means(winners.cells):
         return f"Some means cannot be estimated, so the levels cannot be ranked at each {where}."
     if not clear:
@@ -316,7 +312,7 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
         return f"At {share} of the {len(winners.levels)} levels of {where}, {who}."
     parts = [
         f"{named(winners.factor, lead.level[0])} by "
-        f"{with_interval(*units.gap(lead.comparisons[0], lead.among))} at "
+        f"{with_interval(*gap_of(winners.cells, lead.comparisons[0], lead.among, scale))} at "
         f"{', '.join(map(named, winners.others, lead.level[1:]))}"
         for lead in clear
     ]
@@ -325,8 +321,8 @@ def describe_local_winners(effects: Effects, scale: Scale | None) -> str:
 
 def describe_reversals(effects: Effects) -> str:
     """Name the places at which the level that is best on average is clearly beaten."""
-    winners, lead = effects.winners, lead_of(effects.means[effects.ranked,])
-    if winners is None or winners.cells is None or winners.factor != effects.ranked or not lead:
+    winners, lead = effects.own_winners, lead_of(effects.means[effects.ranked,])
+    if winners is None or winners.cells is None or not lead:
         return ""
     if not (beaten := reversals(winners.cells, lead.level)):
         return ""
@@ -340,7 +336,7 @@ def describe_reversals(effects: Effects) -> str:
 
 def describe_parameters(effects: Effects, alpha: float) -> str:
     """Say which of a model's parameters matter, and which interact."""
-    pvalues = treatment_terms(effects.fit, effects.table)
+    pvalues = effects.pvalues
 
     def listed(is_main: bool, is_real: bool) -> str:
         chosen = [
@@ -384,7 +380,7 @@ def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term
     random = {source.name for source in effects.fit.random}
     terms = {
         term: pvalue
-        for term, pvalue in treatment_terms(effects.fit, effects.table).items()
+        for term, pvalue in effects.pvalues.items()
         if term != (effects.ranked,) and term not in random and term not in asked
         if not (term[1:] and _own_names(effects) & set(term))
     }

@@ -7,7 +7,6 @@ from skadditive._additivity.interaction.cause import family_scales, range_matter
 from skadditive._additivity.suspects import finding_of, finding_of_gross
 from skadditive._arrays.families import NORMAL
 from skadditive._experiments.choice import sampled_axes
-from skadditive._report.analysis.effects import treatment_terms
 from skadditive._report.analysis.plan import Kind
 from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose.wording import advise_family, kind_of_values, scale_name
@@ -46,7 +45,7 @@ def explain(found: Findings) -> Explanation:
 
 
 def _held_interactions(found: Findings) -> str:
-    pvalues = treatment_terms(found.effects.fit, found.effects.table)
+    pvalues = found.effects.pvalues
     real = {term: p for term, p in pvalues.items() if term[1:] and p <= found.alpha}
     return listing([f"{term_label(term)} ({p_is(p)})" for term, p in real.items()])
 

@@ -1,5 +1,6 @@
 """The sections of a report after its summary, down to what to do next."""
 
+from collections.abc import Iterator
 from math import comb, prod
 from typing import Any
 
@@ -12,11 +13,12 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.plans import has_centre_points
 from skadditive._data.terms import maximal
 from skadditive._experiments.ammi import describe_winners
-from skadditive._experiments.anova_result import RESIDUAL, source_label
+from skadditive._experiments.anova_result import RESIDUAL
+from skadditive._experiments.leads import has_unknown_means, leads_within
 from skadditive._experiments.means_result import MeansResult
+from skadditive._findings import Finding, findings
 from skadditive._input.experiment import write_experiment
-from skadditive._input.names import describe_assumed_roles, guess_blocks
-from skadditive._report.analysis.effects import treatment_terms
+from skadditive._input.names import assumed_roles, guess_blocks, proposed_blocks
 from skadditive._report.analysis.plan import Kind, Question
 from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose.answer import describe_sample
@@ -27,12 +29,18 @@ from skadditive._report.prose.wording import (
     advise_family,
     analysed_response,
     degrees,
-    has_unknown_means,
-    leads_within,
     may_be_surface,
     scale_name,
 )
-from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
+from skadditive._results import (
+    factor_label,
+    format_value,
+    level_label,
+    listing,
+    p_is,
+    source_label,
+    term_label,
+)
 
 _FEW_DF = 5
 _MOST_LEVELS, _BEST_LEVELS, _MOST_CELLS = 12, 8, 40
@@ -41,7 +49,7 @@ _MOST_LEVELS, _BEST_LEVELS, _MOST_CELLS = 12, 8, 40
 def advise(found: Findings, for_cause: list[str]) -> list[str]:
     """List the advice, with that for the cause first."""
     data, cause, request = found.given, found.diagnosis.cause, found.request
-    roles = describe_assumed_roles(data)[data.design.ndim > 2 :]
+    roles = [*proposed_blocks(data)]
     if found.if_blocks is not None:  # nothing else can be trusted until the roles are settled
         return [*roles, *(for_cause if cause.name == "outlier" else ())]
     first = "Correct or remove the outliers in your data, before any other call."
@@ -53,7 +61,7 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
     if may_be_surface(found) and has_settings:
         surface = request.call("response_surface", takes="nothing")
         advice.append(f"For a smooth fit to the numeric levels, use {surface}.")
-    pvalues = treatment_terms(found.effects.fit, found.effects.table)
+    pvalues = found.effects.pvalues
     is_found = any(p <= found.alpha for term, p in pvalues.items() if term[1:]) or found.misfits
     is_quiet = cause.name == "none" and found.diagnosis.test.pvalue > found.alpha and not is_found
     if is_quiet and found.kind is not Kind.ONE_TREATMENT:
@@ -142,7 +150,7 @@ def write_sections(found: Findings) -> list[Section]:
         *([_winners_section(found), _cells_section(found)] if has_means else []),
         _anova_section(found),
         _components_section(found),
-        Section("Checks", _describe_checks(found)),
+        Section("Checks", " ".join(_residual_notes(found))),
         Section("Design", _describe_design(found)),
         Section("What next", points=advise(found, advice)),
     ]
@@ -247,35 +255,34 @@ def _anova_section(found: Findings) -> Section:
         text += (
             " So few make it, and the F tests, unreliable." if analysis.df_error < _FEW_DF else ""
         )
-    assumed = describe_assumed_roles(found.given)[: found.given.design.ndim > 2]
+    assumed = assumed_roles(found.given)
     rows = [row for row in analysis._printed_rows() if not np.isnan(row["df"])]
     title, scale = f"Analysis of {'variance' if is_normal else 'deviance'}", found.scale
     title += f" of {scale_name(scale, found.response)}" if scale else ""
     title += " without the outliers" if found.diagnosis.outliers.size else ""
-    said = describe_assumed_roles(found.given)  # here, or under What next
-    said += [] if is_screen(found) else found.effects.analysis.doubts  # in the summary
+    said = [*assumed, *proposed_blocks(found.given)]  # here, or under What next
+    said += [] if is_screen(found) else found.effects.fit.doubts  # in the summary
     notes = [note for note in analysis._notes if note not in said]
-    caveats = [f"Caveat: {caveat}" for caveat in analysis.caveats]
+    caveats = [Finding("caveat", found=caveat) for caveat in analysis.caveats]
     return Section(title, " ".join(filter(None, [text, *assumed, *notes, *caveats])), rows)
 
 
-def _describe_checks(found: Findings) -> str:
-    if (checks := found.checks) is None:
-        return "The residuals could not be checked." if found.kind is Kind.REPLICATED else ""
-    data, parts = found.effects.fit.data, []
+def _residual_notes(found: Findings) -> Iterator[Finding]:
+    checks, fit = found.checks, found.effects.fit
+    if checks is None:
+        yield from findings({"residuals unchecked": found.kind is Kind.REPLICATED})
+        return
     if checks.outlier:
-        parts.append(str(finding_of(checks.outlier, data)))
+        yield finding_of(checks.outlier, fit.data)
     if checks.noisy:
-        noisy = finding_of(checks.noisy, data)
-        verb = "allow for that" if found.effects.fit.has_sandwich else "assume one error variance"
-        parts.append(f"{noisy} The F tests and standard errors {verb}.")
-    if checks.scale and found.diagnosis.cause.scale is None:
-        better = scale_name(checks.scale, found.response)
-        parts.append(f"The errors would be nearer to normal, and to one size, for {better}.")
-    if not any(checks) and not found.diagnosis.cause.scale:
+        outcome = "variances allowed for" if fit.has_sandwich else "one variance assumed"
+        yield finding_of(checks.noisy, fit.data).leading_to(outcome)
+    if found.diagnosis.cause.scale is None:
+        better = checks.scale and scale_name(checks.scale, found.response)
         outlier = "further outlier" if found.diagnosis.outliers.size else "outlier"
-        parts.append(f"The residuals show no {outlier}, noisy level or need of another scale.")
-    return " ".join(parts)
+        yield from findings(
+            {"better scale": better, "residuals sound": not any(checks)}, outlier=outlier
+        )
 
 
 def _factorial_section(found: Findings) -> Section:
@@ -303,7 +310,7 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
         rows = [*rows[:_BEST_LEVELS], rows[-1]]
     is_ranked = (order(means._families[0]) == means._ranked()).all()
     title = f"Means of {term_label(means.factors)}{f', {first} first' if is_ranked else ''}"
-    return Section(title, " ".join([text * bool(rows), *means._notes]).strip(), rows)
+    return Section(title, " ".join([text, *means._notes] if rows else means._notes), rows)
 
 
 def _winners_section(found: Findings) -> Section:

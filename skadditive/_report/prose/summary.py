@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._additivity.suspects import finding_of
+from skadditive._additivity.interaction.cause import AS_GIVEN, Scale
+from skadditive._additivity.suspects import Outlier, finding_of
+from skadditive._data.design import Observations
 from skadditive._data.levels import coded_levels
 from skadditive._data.plans import surface_kind
 from skadditive._experiments.squares import REMAINDER
+from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._findings import Finding, findings
 from skadditive._input.names import cautious_blocks, guess_blocks
 from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
-from skadditive._report.analysis.effects import Effects, treatment_terms
+from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Question, dose_values
 from skadditive._report.analysis.steps import Findings
 from skadditive._report.prose import answer
@@ -30,6 +34,13 @@ from skadditive._typing import Term
 _MOST_ACTIVE = 12
 _MOST_WORDS = 80
 _FEWEST_DF = 4  # of the residual, for a table to show an interaction
+# The qualifications that come before the others for room in the first paragraph.
+_NEEDS = {
+    "interaction unplaced": 0,
+    "linked levels only": 0,
+    "variances unconverged": 0,
+    "errors added": 1,
+}
 
 
 class Sentence(NamedTuple):
@@ -44,8 +55,8 @@ def summarise(found: Findings) -> tuple[str, str]:
         parts = [*map(Sentence, _surface(found, found.surface))]
     elif found.if_blocks is not None:
         parts = [*map(Sentence, _if_blocks(found, found.if_blocks))]
-    elif is_screen(found):
-        parts = [*map(Sentence, _screen(found))]
+    elif found.diagnosis.factorial and is_screen(found):
+        parts = [*map(Sentence, _screen(found, found.diagnosis.factorial))]
     elif found.kind is Kind.TABLE:
         # That the highest of an experiment's interactions is absent matters less than the others.
         is_minor = found.plan.has_roles and found.given.design.ndim > 2 and not found.misfits
@@ -77,9 +88,8 @@ def is_screen(found: Findings) -> bool:
 def leads_with_dependence(found: Findings) -> bool:
     """Tell whether the levels are best compared within another factor's, and not by means."""
     effects = found.effects
-    has_winners = effects.winners is not None and effects.winners.factor == effects.ranked
     is_flat = effects.table.pvalue.get((effects.ranked,), 0) > found.alpha
-    return has_winners and (is_flat or max(effects.fit.design.shape) == 2)
+    return effects.own_winners is not None and (is_flat or max(effects.fit.design.shape) == 2)
 
 
 def _asked(found: Findings) -> tuple[Term, ...]:
@@ -106,7 +116,7 @@ def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     ):
         parts += [Sentence(stages), Sentence(answer.describe_reliability(effects), 3)]
         if not effects.fit.design.blocks and effects.fit.design.ndim > 1:
-            parts.append(Sentence(_best(found), 4))
+            parts.append(Sentence(_best(effects, found, found.scale), 4))
     else:
         parts += _comparison(found, asked)
     return [*parts, *_qualifications(found)]
@@ -115,33 +125,32 @@ def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
 def _left_out(found: Findings) -> str:
     rows, design = found.diagnosis.outliers, found.diagnosis.data.design
     if len(rows) == 1:
-        return f"What follows is without the outlier at ({cell_label(design.cell_of(rows[0]))})."
-    return "What follows is without the outliers." if len(rows) else ""
+        return Finding("without outlier", cell=design.cell_of(rows[0]))
+    return Finding("without outliers") if len(rows) else ""
 
 
-def _best(found: Findings) -> str:
-    effects = found.effects
-    pvalue, means = (
-        effects.table.pvalue.get((effects.ranked,), np.nan),
-        effects.means[effects.ranked,],
-    )
-    return answer.describe_best(effects, means, pvalue, found.response, found.scale)
+def _best(effects: Effects, found: Findings, scale: Scale | None) -> str:
+    pvalue = effects.table.pvalue.get((effects.ranked,), np.nan)
+    means = effects.means[effects.ranked,]
+    return answer.describe_best(effects, means, pvalue, found.response, scale or AS_GIVEN)
 
 
 def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     effects, alpha, design = found.effects, found.alpha, found.effects.fit.design
     is_tangled = found.diagnosis.cause.name in ("interaction", "scale") and bool(asked)
     dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or found.misfits)
-    winners, best = answer.describe_local_winners(effects, found.scale), _best(found)
-    curve = Sentence(answer.describe_curve(effects, found.response, found.scale))
+    winners, best = (
+        answer.describe_local_winners(effects, found.scale or AS_GIVEN),
+        _best(effects, found, found.scale),
+    )
+    curve = Sentence(answer.describe_curve(effects, found.response, found.scale or AS_GIVEN))
     covariates, is_crossing = answer.describe_covariates(effects, found.response)
     if leads_with_dependence(found):
         best = f"On average, {best[0].lower()}{best[1:]}"
         parts = [Sentence(dependence), Sentence(winners, 1), curve, Sentence(best)]
     else:
         reversal = Sentence(answer.describe_reversals(effects))
-        crossing = effects.winners is not None and effects.winners.factor == effects.ranked
-        hint = "That depends on other factors." if crossing and not reversal.text else ""
+        hint = "That depends on other factors." if effects.own_winners and not reversal.text else ""
         parts = [
             curve,
             Sentence(best),
@@ -162,7 +171,7 @@ def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
 
 def _settings(found: Findings) -> list[Sentence]:
     effects, factors = found.effects, found.effects.fit.design.factors
-    pvalues = list(treatment_terms(effects.fit, effects.table).values())
+    pvalues = list(effects.pvalues.values())
     pvalue = min(1, min(pvalues, default=np.nan) * len(pvalues))
     best = answer.describe_best(effects, effects.means[factors], pvalue, found.response)
     if not factors[1:]:
@@ -174,36 +183,25 @@ def _settings(found: Findings) -> list[Sentence]:
 
 def _qualifications(found: Findings) -> list[Sentence]:
     """Say what the answer assumes, and what casts doubt on it."""
-    effects, design = found.effects, found.effects.fit.design
-    means, parts = effects.means[effects.ranked,], []
-    if (
-        effects.fit.has_remainder
-        and (pvalue := effects.table.pvalue[REMAINDER.name]) <= found.alpha
-    ):
-        parts.append(
-            Sentence(f"There is interaction that these runs cannot place ({p_is(pvalue)}).")
-        )
-    if means._fills_cells and not design.conditions.random:
-        reason = (
-            "Some cells are absent or have no events"
-            if means._family.bounds
-            else "Some cells are absent"
-        )
-        parts.append(Sentence(f"{reason}, so these means assume that the model holds there.", 2))
-    if means._estimates.islands is not None:
-        parts.append(Sentence("Only levels that are linked through shared ones can be compared."))
-    if may_be_surface(found) and design.n_missing:
-        parts.append(
-            Sentence("This takes each number for a level; a surface may show far more.", 2)
-        )
-    added = [r.values["term"] for r in effects.fit.remedies if r.code == "undeclared error"]
-    if added:
-        parts.append(Sentence(f"The data show an error of {listing(added)}, which was added.", 1))
-    if effects.fit.has_sandwich:
-        how = " (sandwich)" if effects.fit.errors == "sandwich" else ""
-        parts.append(Sentence(f"The intervals allow for unequal variances{how}.", 2))
-    parts += [Sentence(f"Caveat: {caveat}", 2) for caveat in effects.fit.caveats]
-    return [*parts, *map(Sentence, effects.analysis.doubts)]
+    effects, fit, design = found.effects, found.effects.fit, found.effects.fit.design
+    means, pvalue = effects.means[effects.ranked,], effects.table.pvalue.get(REMAINDER.name, 1)
+    assumed = findings(
+        {
+            "interaction unplaced": fit.has_remainder and pvalue <= found.alpha,
+            "cells absent": means._fills_cells and not design.conditions.random,
+            "linked levels only": means._estimates.islands is not None,
+            "numbers as levels": may_be_surface(found) and design.n_missing,
+            "errors added": [
+                r.values["term"] for r in fit.remedies if r.code == "undeclared error"
+            ],
+            "intervals protected": fit.has_sandwich,
+        },
+        pvalue=pvalue,
+        lack=" or have no events" if fit.data.family.bounds else "",
+        how=" (sandwich)" if fit.errors == "sandwich" else "",
+    )
+    caveats = [Finding("caveat", found=caveat) for caveat in fit.caveats]
+    return [Sentence(each, _NEEDS.get(each.code, 2)) for each in (*assumed, *caveats, *fit.doubts)]
 
 
 def _replicated_doubt(found: Findings) -> Sentence:
@@ -216,8 +214,7 @@ def _replicated_doubt(found: Findings) -> Sentence:
         scale = scale_name(cause.scale, found.response)
         return Sentence(f"The interaction {term_label(factors)} goes away for {scale}.")
     if cause.outlier and is_single and not found.misfits:
-        kept = f"{finding_of(cause.outlier, diagnosis.data)} It was kept."
-        return Sentence(kept * (not diagnosis.outliers.size), 1)
+        return Sentence("" if diagnosis.outliers.size else _kept(cause.outlier, diagnosis.data), 1)
     if cause.name in ("scale", "outlier", "variance") or found.misfits:
         is_minor = cause.name == "variance" and not found.misfits
         return Sentence(_verdict(found), 3 if is_minor else 0)
@@ -226,8 +223,12 @@ def _replicated_doubt(found: Findings) -> Sentence:
             f"The differences vary from block to block ({p_is(diagnosis.test.pvalue)}).", 1
         )
     if checks and checks.outlier and checks.outlier.pvalue <= BEYOND_CHANCE:
-        return Sentence(f"{finding_of(checks.outlier, found.effects.fit.data)} It was kept.", 3)
+        return Sentence(_kept(checks.outlier, found.effects.fit.data), 3)
     return Sentence(describe_product(found), 2)
+
+
+def _kept(outlier: Outlier, data: Observations) -> str:
+    return f"{finding_of(outlier, data)} {Finding('value kept')}"
 
 
 def _verdict(found: Findings) -> str:
@@ -283,14 +284,12 @@ def _carriers(found: Findings) -> Sentence:
     return Sentence(f"It is carried by {'; '.join(parts)}." if parts else "", 1)
 
 
-def _screen(found: Findings) -> list[str]:
-    result, alpha = found.diagnosis.factorial, found.alpha
-    assert result is not None
-    active = [t for t, p in result.simultaneous_pvalues.items() if p <= alpha]
+def _screen(found: Findings, result: FactorialResult) -> list[str]:
+    active = [t for t, p in result.simultaneous_pvalues.items() if p <= found.alpha]
     kind = "screening" if surface_kind(found.given.design, has_repeats=True) else "two-level"
     corner = _best_corner(found, {term: result.effects[term] for term in active})
     parts = [f"This is a {kind} design.", result._answer(), corner]
-    if (curvature := result.curvature_pvalue) > alpha:
+    if (curvature := result.curvature_pvalue) > found.alpha:
         parts.append(f"The centre runs show no curvature ({p_is(curvature)}).")
     return parts
 
@@ -335,7 +334,7 @@ def _if_blocks(found: Findings, effects: Effects) -> list[str]:
     names, terms = guess_blocks(design)
     sites = [factor_label(name) for name in terms[0] if name not in names]
     within = f" within {listing(sites)}" if sites else ""
-    pvalues = treatment_terms(effects.fit, effects.table)
+    pvalues = effects.pvalues
     tests = listing([f"{term_label(term)} ({p_is(p)})" for term, p in pvalues.items()], 7)
     return [
         f"If {listing([*map(str, names)])} {'mark' if names[1:] else 'marks'} blocks{within}"
@@ -347,12 +346,7 @@ def _if_blocks(found: Findings, effects: Effects) -> list[str]:
             if cautious_blocks(design)[1] != terms
             else ""
         ),
-        answer.describe_best(
-            effects,
-            effects.means[effects.ranked,],
-            effects.table.pvalue.get((effects.ranked,), np.nan),
-            found.response,
-        ),
+        _best(effects, found, None),
         ("Outliers are left out." if found.diagnosis.outliers.size else ""),
         "To confirm that and get the right table, use the call under What next. The sections "
         "before it take every column for a treatment.",
