@@ -22,7 +22,7 @@ from skadditive._estimators import base
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
 from skadditive._input.samples import check_not_long_format, in_batches, read_samples, shape_of
-from skadditive._tucker.decomposition import Decomposer, Decomposition, standard_cells
+from skadditive._tucker.decomposition import Decomposer, Decomposition, is_share, standard_cells
 from skadditive._tucker.sketch import Sketch
 from skadditive._tucker.tensors import (
     rotate_modes,
@@ -257,7 +257,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         """Check the settings."""
         if isinstance(self.n_components, str):
             check_choice("n_components, as text,", self.n_components, ["auto"])
-        if isinstance(self.n_components, float | np.floating) and not 0 < self.n_components < 1:
+        if is_share(self.n_components) and not 0 < self.n_components < 1:
             raise ValueError(
                 "n_components must be a positive integer, a tuple of them, 'auto', or a share "
                 f"between 0 and 1; got {self.n_components!r}."

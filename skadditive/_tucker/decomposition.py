@@ -64,9 +64,16 @@ class Decomposer:
 
     def of_array(self, values: Array) -> Decomposition:
         """Fit samples that are all in memory."""
-        unseen = unseen_cells(values)
         values, origins, scale = self._scaled(values)
-        ranks, guess = self._choose_ranks(values, values.shape)
+        if self.non_negative and is_share(self.n_components):
+            found = self._non_negative_with_share(values)
+        else:
+            found = self._of_scaled(values, *self._choose_ranks(values, values.shape))
+        if found.mean is not None and scale is not None:
+            found = found._replace(mean=found.mean * scale + origins)
+        return found._replace(scale=scale)
+
+    def _of_scaled(self, values: Array, ranks: Shape, guess: Array | None = None) -> Decomposition:
         fit = self._solve(values, self._free_ranks(ranks, values.shape, values), self.center, guess)
         components, core, loadings = sample_components(fit.core, fit.loadings)
         fit = fit._replace(core=core, loadings=loadings)
@@ -74,11 +81,12 @@ class Decomposer:
         if fit.n_levels[0] < len(cells):  # some samples have no data
             has_data = ~np.isnan(cells).all(axis=1)
             cells, scores = cells[has_data], scores[has_data]
-        mean = fit.mean if fit.mean is None or scale is None else fit.mean * scale + origins
         prior = score_prior(fit, scores.mean(axis=0, dtype=float))
         spread = sample_spread(cells, scores, components)
         shares = variance_shares(_deviations(scores, spread), components)
-        free = Decomposition(fit, components, prior, mean, scale, unseen, spread, shares)
+        free = Decomposition(
+            fit, components, prior, fit.mean, None, _unseen_cells(values), spread, shares
+        )
         return self._constrained(free, ranks)
 
     def of_batches(
@@ -129,7 +137,7 @@ class Decomposer:
             score_prior(fit, mean_scores),
             sketch.mean.astype(dtype) if self.center else None,
             None if self.scale_axis is None else scale.astype(dtype),
-            unseen_cells(np.where(sketch.counts, 0, np.nan)[None]),
+            _unseen_cells(np.where(sketch.counts, 0, np.nan)[None]),
             spread,
             variance_shares(deviations / (spread or 1), components),
             sketch,
@@ -145,23 +153,23 @@ class Decomposer:
         """Return the ranks, and any guess at the gaps that their search has left."""
         if isinstance(self.n_components, str):
             return search_ranks(values, self.center, self.rng)
-        if not isinstance(self.n_components, float | np.floating):
+        if not is_share(self.n_components):
             return resolve_ranks(self.n_components, shape), None
         if self.non_negative:
-            return self._non_negative_ranks(values, float(self.n_components)), None
+            return self._non_negative_with_share(values).fit.core.shape, None
         return ranks_for_share(values, float(self.n_components), self.center, self.rng)
 
-    def _non_negative_ranks(self, values: Array, share: float) -> Shape:
+    def _non_negative_with_share(self, values: Array) -> Decomposition:
         """Ask the free fit for ever more, until its ranks let a non-negative one keep the share."""
+        share = float(self.n_components)
         rest = 1 - share
         for _ in range(_MOST_AIMS):
             ranks, _ = ranks_for_share(values, 1 - rest, self.center, self.rng)
-            # With a copy of the generator, the final fit has the same starts.
-            trial = replace(self, n_components=ranks, scale_axis=None, rng=deepcopy(self.rng))
-            found = trial.of_array(values)
+            # With a copy of the generator, a fit's starts do not depend on the fits before it.
+            found = replace(self, rng=deepcopy(self.rng))._of_scaled(values, ranks)
             kept = float(found.shares.sum())
             if kept >= share or not found.spread:
-                return ranks
+                return found
             rest *= min((1 - share) / (1 - kept), _LEAST_CUT)
         raise ValueError(
             f"A non-negative fit keeps only {kept:.1%} of the variance, even at the ranks {ranks}. "
@@ -203,6 +211,11 @@ class Decomposer:
         return free._replace(fit=fit, components=components, prior=prior, shares=shares)
 
 
+def is_share(n_components: Any) -> bool:
+    """Tell whether `n_components` asks for a share of the variance."""
+    return isinstance(n_components, float | np.floating)
+
+
 def _deviations(scores: Array, spread: float) -> Array:
     """Centre and scale the scores, so that their squares add up to shares of the variance."""
     return (scores - scores.mean(axis=0, dtype=float)) / (len(scores) ** 0.5 * spread or np.inf)
@@ -217,7 +230,7 @@ def standard_cells(values: Array, mean: Array | None, scale: Array | None) -> Ar
     return values.reshape(len(values), -1)
 
 
-def unseen_cells(values: Array) -> Array | None:
+def _unseen_cells(values: Array) -> Array | None:
     """Mark the cells of a sample that lie in a level without any data, if there are some."""
     if not np.isnan(values[0]).any():  # spares a large table a pass over all its cells
         return None
