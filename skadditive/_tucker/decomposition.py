@@ -30,8 +30,7 @@ from skadditive._tucker.tensors import (
 )
 from skadditive._typing import Array, Shape
 
-# A free fit that only serves the non-negative one can be rough.
-_NON_NEGATIVE_STARTS, _ROUGH_TOL = 3, 1e-3
+_ROUGH_TOL = 1e-3  # of a free fit that only serves the non-negative one
 _MOST_AIMS, _LEAST_CUT = 5, 0.8  # each new aim leaves at most this much of what the last one left
 
 
@@ -193,14 +192,14 @@ class Decomposer:
             stop_early=isinstance(self.n_components, str),
             n_init=self.n_init or (1 if self.non_negative else None),
             max_iter=self.max_iter,
-            tol=max(self.tol, _ROUGH_TOL * self.non_negative),
+            tol=max(self.tol, _ROUGH_TOL) if self.non_negative else self.tol,
             rng=self.rng,
         )
 
     def _constrained(self, free: Decomposition, ranks: Shape) -> Decomposition:
         if not self.non_negative:
             return free
-        fit = fit_non_negative(free.fit, ranks, _NON_NEGATIVE_STARTS, self.max_iter, self.rng)
+        fit = fit_non_negative(free.fit, ranks, self.max_iter, self.rng)
         components, scores = non_negative_components(fit.core, fit.loadings)
         target = free.fit.loadings[0] * score_sizes(free.fit.core)
         # The samples without data are those whose scores are nearest to zero.

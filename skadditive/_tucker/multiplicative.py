@@ -16,7 +16,7 @@ from skadditive._data.design import Design, Observations
 from skadditive._data.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
 from skadditive._data.terms import closure, maximal, subsets
 from skadditive._linear.additive.model import AdditiveModel
-from skadditive._tucker.cells import Cells
+from skadditive._tucker.cells import Cells, distinct_cells
 from skadditive._tucker.solver import fit_tucker, mode_order
 from skadditive._tucker.tensors import capped_ranks, free_parameters, resolve_ranks, term_at
 from skadditive._typing import Array, Axes, Shape
@@ -115,15 +115,16 @@ def term_cost(model: AdditiveModel, axes: Axes, ranks: Shape) -> int:
     cost, design = free_parameters(ranks, model.dimensions_of(axes)), model.design
     if not design.n_missing:
         return cost
-    cells = np.unique(group_rows(design.codes[list(axes)]).codes, return_index=True)[1]
+
+    def cells_by_level(term: Axes, axis: int) -> Array:
+        cells, _ = distinct_cells(design.codes[list(term)])
+        return np.bincount(cells[term.index(axis)])
+
     for axis, rank in zip(axes, ranks, strict=True):
-        room = np.bincount(design.codes[axis, cells])
         # The level's own additive effects use some of its cells.
         own = [t for t in maximal(model.terms) if axis in t and set(t) <= set(axes)]
-        for term in own:
-            groups = np.unique(group_rows(design.codes[list(term)]).codes, return_index=True)[1]
-            room = room - np.bincount(design.codes[axis, groups])
-        room = room + max(len(own) - 1, 0)
+        used = sum(cells_by_level(term, axis) for term in own) - max(len(own) - 1, 0)
+        room = cells_by_level(axes, axis) - used
         cost -= int(np.clip(rank - room, 0, rank).sum())
     return max(cost, 0)
 
@@ -220,8 +221,7 @@ class _Margin:
     def __init__(self, design: Design, axes: Axes, ranks: Shape) -> None:
         self.axes, self.ranks = axes, ranks
         self.shape = tuple(design.shape[axis] for axis in axes)
-        self._cell = group_rows(design.codes[list(axes)]).codes
-        self.codes = design.codes[list(axes)][:, np.unique(self._cell, return_index=True)[1]]
+        self.codes, self._cell = distinct_cells(design.codes[list(axes)])
         self._order = np.argsort(self.shape, kind="stable")[::-1].tolist()
 
     @cached_property

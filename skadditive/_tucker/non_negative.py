@@ -21,6 +21,7 @@ from skadditive._tucker.solver import TuckerFit
 from skadditive._tucker.tensors import free_parameters, mode_product, possible_ranks, unfold
 from skadditive._typing import Array, Shape
 
+_STARTS = 3
 _SPARE_RANKS, _CELLS_PER_PARAMETER = 6, 5
 _MOMENTUM_GROWTH = 0.3
 _COLUMN_PASSES, _CORE_STEPS = 3, 25
@@ -50,7 +51,7 @@ class _Term(NamedTuple):
 
 
 def fit_non_negative(
-    free: TuckerFit, ranks: Shape, n_init: int, max_iter: int, rng: np.random.Generator
+    free: TuckerFit, ranks: Shape, max_iter: int, rng: np.random.Generator
 ) -> TuckerFit:
     """Return the term with loadings of length one, and each mode's largest component first."""
     unit = float(magnitude(free.core))
@@ -61,11 +62,11 @@ def fit_non_negative(
     count = max(ranks)
     diagonal = np.zeros((count,) * len(ranks))
     diagonal[(np.arange(count),) * len(ranks)] = 1
-    starts = [_Term(diagonal, _random_loadings(target, count, rng)) for _ in range(n_init)]
-    trials = [_descend(target, start, _TRIAL_SWEEPS, least_gain, False) for start in starts]
+    starts = [_Term(diagonal, _random_loadings(target, count, rng)) for _ in range(_STARTS)]
+    trials = [_descend(target, start, _TRIAL_SWEEPS, least_gain) for start in starts]
     best = min(trials, key=lambda trial: trial.residual)
-    best = _descend(target, best, _DIAGONAL_SWEEPS, least_gain, False)
-    best = _descend(target, _cut_to(best, ranks), max_iter, least_gain, True)
+    best = _descend(target, best, _DIAGONAL_SWEEPS, least_gain)
+    best = _descend(target, _cut_to(best, ranks), max_iter, least_gain, frees_core=True)
 
     core, loadings = _ordered(best)
     dtype, left = free.core.dtype, noise + max(best.residual, 0) / free.n_cells
@@ -86,7 +87,7 @@ def _random_loadings(target: _Term, count: int, rng: np.random.Generator) -> lis
 
 
 def _descend(
-    target: _Term, term: _Term, max_iter: int, least_gain: float, frees_core: bool
+    target: _Term, term: _Term, max_iter: int, least_gain: float, frees_core: bool = False
 ) -> _Term:
     """Sweep until that gains too little. Each sweep starts beyond the last, while that pays."""
     ahead, momentum, n_iter, residuals = term, 0.0, 0, [np.inf] * _WINDOW

@@ -15,6 +15,7 @@ from skadditive._tucker.tensors import (
     centred_shape,
     free_parameters,
     mode_product,
+    project,
     rebuild,
     unfold,
 )
@@ -74,7 +75,7 @@ def fit_tucker(
         sum over the observed cells of w (y - T)**2  +  sum over the gaps of (S T)**2,
 
     where T is the Tucker term. S multiplies each core entry by the root of its weakest
-    component's `Cells.shrinkage`, which is renewed on every sweep. So a component that
+    component's shrinkage, which `Cells` renews on every sweep. So a component that
     noise could explain stays near zero where nothing was seen, a strong one is all but
     untouched, and a complete table gets plain least squares. Here w is one; a caller with
     weights of its own runs the same sweeps through `Cells`.
@@ -167,9 +168,8 @@ def _sweep_complete(
     held, *pending = order[turn:] + order[:turn]
     core = mode_product(table, loadings[held].T, held)
     while pending:
-        axis, reduced = pending.pop(0), core
-        for other in pending:
-            reduced = mode_product(reduced, loadings[other].T, other)
+        axis = pending.pop(0)
+        reduced = project(core, loadings, pending)
         # In double precision, since a Gram matrix loses half of the digits.
         vectors = leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
         loadings[axis] = vectors.astype(table.dtype)
@@ -285,7 +285,7 @@ class _Gappy:
         return table.sum(axis=0) / np.maximum(self._counts, 1)
 
     def _shrunken(self, core: Array, noise: float) -> Array:
-        """Apply `Cells.shrinkage` as it is where the gaps are spread evenly."""
+        """Apply the shrinkage of `Cells` as it is where the gaps are spread evenly."""
         density = self.n_cells / self._gaps.size
         strengths = [(unfold(core, axis) ** 2).sum(axis=1) + 1e-300 for axis in range(core.ndim)]
         shrinkage = [np.minimum(noise / len(own), density * own) / own for own in strengths]
@@ -350,11 +350,10 @@ def _other_starts(
         for axis, (rank, size) in enumerate(zip(ranks, table.shape, strict=True))
     ]
     for _ in range(count):
-        loadings, core = list(pools), table
+        loadings = list(pools)
         for axis in order:
             loadings[axis] = pools[axis][:, rng.permutation(pools[axis].shape[1])[: ranks[axis]]]
-            core = mode_product(core, loadings[axis].T, axis)
-        yield _Run(np.inf, core, loadings)
+        yield _Run(np.inf, project(table, loadings, order), loadings)
 
 
 def leading_vectors(table: Array, axis: int, rank: int) -> Array:

@@ -1,6 +1,6 @@
 """A Tucker term: its ranks, products and normal forms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import prod
 from typing import Any
 
@@ -86,11 +86,21 @@ def mode_product(table: Array, matrix: Array, axis: int) -> Array:
     return result.reshape(*before, len(matrix), *after)
 
 
+def mode_products(table: Array, matrices: Sequence[Array], axes: Iterable[int]) -> Array:
+    """Multiply some axes in turn, each by its own of the matrices (new, old)."""
+    for axis in axes:
+        table = mode_product(table, matrices[axis], axis)
+    return table
+
+
+def project(table: Array, loadings: Sequence[Array], axes: Iterable[int]) -> Array:
+    """Replace some axes in turn by their coordinates on the loadings."""
+    return mode_products(table, [loading.T for loading in loadings], axes)
+
+
 def rebuild(core: Array, loadings: Sequence[Array], first_axis: int = 0) -> Array:
     """Multiply the core out along its axes from `first_axis` on."""
-    for axis in reversed(range(first_axis, core.ndim)):
-        core = mode_product(core, loadings[axis], axis)
-    return core
+    return mode_products(core, loadings, reversed(range(first_axis, core.ndim)))
 
 
 def unfold(table: Array, axis: int) -> Array:
