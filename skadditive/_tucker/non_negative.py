@@ -11,13 +11,12 @@ starts with a diagonal core (PARAFAC), whose parts are unique, and frees the cor
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from skadditive._arrays.centring import magnitude
-from skadditive._tucker.solver import TuckerFit
+from skadditive._tucker.solver import TuckerFit, WorkingTerm
 from skadditive._tucker.tensors import free_parameters, mode_product, possible_ranks, unfold
 from skadditive._typing import Array, Shape
 
@@ -43,26 +42,21 @@ def spare_ranks(ranks: Shape, shape: Shape, share_seen: float) -> Shape:
     return ranks
 
 
-class _Term(NamedTuple):
-    core: Array
-    loadings: list[Array]
-    residual: float = np.inf  # the sum of squares that it leaves of the free fit
-    n_iter: int = 0
-
-
 def fit_non_negative(
     free: TuckerFit, ranks: Shape, max_iter: int, rng: np.random.Generator
 ) -> TuckerFit:
     """Return the term with loadings of length one, and each mode's largest component first."""
     unit = float(magnitude(free.core))
-    target = _Term(free.core / np.float64(unit), [part.astype(float) for part in free.loadings])
+    target = WorkingTerm(
+        free.core / np.float64(unit), [part.astype(float) for part in free.loadings]
+    )
     noise = (free.noise / unit) ** 2
     least_gain = _LEAST_GAIN * noise * free.n_cells + _LEAST_SHARE * np.sum(target.core**2)
 
     count = max(ranks)
     diagonal = np.zeros((count,) * len(ranks))
     diagonal[(np.arange(count),) * len(ranks)] = 1
-    starts = [_Term(diagonal, _random_loadings(target, count, rng)) for _ in range(_STARTS)]
+    starts = [WorkingTerm(diagonal, _random_loadings(target, count, rng)) for _ in range(_STARTS)]
     trials = [_descend(target, start, _TRIAL_SWEEPS, least_gain) for start in starts]
     best = min(trials, key=lambda trial: trial.residual)
     best = _descend(target, best, _DIAGONAL_SWEEPS, least_gain)
@@ -79,7 +73,7 @@ def fit_non_negative(
     )
 
 
-def _random_loadings(target: _Term, count: int, rng: np.random.Generator) -> list[Array]:
+def _random_loadings(target: WorkingTerm, count: int, rng: np.random.Generator) -> list[Array]:
     """Draw within each mode's own span, so that the order of the levels cannot matter."""
     size = np.linalg.norm(target.core / count) ** (1 / target.core.ndim)
     mixtures = (basis @ rng.normal(size=(basis.shape[1], count)) for basis in target.loadings)
@@ -87,8 +81,12 @@ def _random_loadings(target: _Term, count: int, rng: np.random.Generator) -> lis
 
 
 def _descend(
-    target: _Term, term: _Term, max_iter: int, least_gain: float, frees_core: bool = False
-) -> _Term:
+    target: WorkingTerm,
+    term: WorkingTerm,
+    max_iter: int,
+    least_gain: float,
+    frees_core: bool = False,
+) -> WorkingTerm:
     """Sweep until that gains too little. Each sweep starts beyond the last, while that pays."""
     ahead, momentum, n_iter, residuals = term, 0.0, 0, [np.inf] * _WINDOW
     term = term._replace(residual=np.inf)
@@ -105,13 +103,13 @@ def _descend(
                 [swept.core, *swept.loadings], [term.core, *term.loadings], strict=True
             )
         )
-        term, ahead = swept, _Term(core, loadings)
+        term, ahead = swept, WorkingTerm(core, loadings)
         if residuals[-1 - _WINDOW] - swept.residual <= least_gain:
             break
     return term._replace(n_iter=n_iter)
 
 
-def _sweep(target: _Term, term: _Term, frees_core: bool) -> _Term:
+def _sweep(target: WorkingTerm, term: WorkingTerm, frees_core: bool) -> WorkingTerm:
     """Lower the residual in each mode's loadings, and then in the core."""
     core, loadings = term.core, list(term.loadings)
     grams = [loading.T @ loading for loading in loadings]
@@ -130,7 +128,7 @@ def _sweep(target: _Term, term: _Term, frees_core: bool) -> _Term:
     if frees_core:
         core = _lower_core(core, grams, moments)
     residual = np.sum(target.core**2) + np.vdot(core, _times(core, grams) - 2 * moments)
-    return _Term(core, loadings, float(residual))
+    return WorkingTerm(core, loadings, float(residual))
 
 
 def _lower_columns(columns: Array, gram: Array, moments: Array) -> Array:
@@ -166,7 +164,7 @@ def _times(core: Array, matrices: Sequence[Array], skipped: int | None = None) -
     return core.reshape(shape)
 
 
-def _cut_to(term: _Term, ranks: Shape) -> _Term:
+def _cut_to(term: WorkingTerm, ranks: Shape) -> WorkingTerm:
     """Keep each mode's most distinct loadings, and give each the core of those like it."""
     core, loadings = _ordered(term)
     for axis, rank in enumerate(ranks):
@@ -174,10 +172,10 @@ def _cut_to(term: _Term, ranks: Shape) -> _Term:
         kept = loadings[axis][:, linalg.qr(weighted, mode="r", pivoting=True)[1][:rank]]
         nearest = (kept.T @ loadings[axis]).argmax(axis=0) == np.arange(rank)[:, None]
         core, loadings[axis] = mode_product(core, 1.0 * nearest, axis), kept
-    return _Term(core, loadings)
+    return WorkingTerm(core, loadings)
 
 
-def _ordered(term: _Term) -> tuple[Array, list[Array]]:
+def _ordered(term: WorkingTerm) -> tuple[Array, list[Array]]:
     lengths = [np.linalg.norm(loading, axis=0) + 1e-300 for loading in term.loadings]
     core, loadings = term.core * reduce(np.multiply.outer, lengths), []
     for axis, (loading, length) in enumerate(zip(term.loadings, lengths, strict=True)):

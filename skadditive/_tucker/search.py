@@ -19,6 +19,7 @@ from skadditive._tucker.tensors import (
     free_parameters,
     mode_product,
     possible_ranks,
+    project,
     rebuild,
     unfold,
 )
@@ -183,10 +184,9 @@ def _count_ranks(table: Array, shape: Shape, widening: Array, rounding: float) -
         if counts in tried:
             break
         tried.append(counts)
-        ranks, core = [max(number, 1) for number in counts], table
+        ranks = [max(number, 1) for number in counts]
         vectors = [left_vectors(table, a, pairs[a][1][:, ::-1][:, : ranks[a]]) for a in axes]
-        for axis in sorted(axes, key=lambda a: ranks[a] / shape[a]):
-            core = mode_product(core, vectors[axis].T, axis)
+        core = project(table, vectors, sorted(axes, key=lambda a: ranks[a] / shape[a]))
         freedom = size - free_parameters(tuple(ranks), shape)
         variance = max(total - (core**2).sum(), 0) / max(freedom, 1)
     # On one mode's components the others keep their signal in far fewer columns, so weaker

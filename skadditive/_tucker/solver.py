@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from skadditive._arrays.centring import magnitude
+from skadditive._arrays.stacks import smaller_gram
 from skadditive._tucker.cells import Cells
 from skadditive._tucker.tensors import (
     canonical_form,
@@ -37,7 +38,7 @@ _SAMPLED_TABLE, _SAMPLE_STEP = 1_000_000, 4
 class TuckerFit(NamedTuple):
     core: Array
     loadings: list[Array]
-    shares: Array  # of the table's sum of squares, for each component of mode 0
+    shares: Array  # of the table's sum of squares, by component of mode 0; for use without `center`
     mean: Array | None  # over mode 0, if it was fitted
     noise: float  # the residual standard deviation; zero without residual df
     n_levels: Shape  # of each mode, that have data
@@ -46,16 +47,17 @@ class TuckerFit(NamedTuple):
     converged: bool
 
 
-class _Run(NamedTuple):
-    residual: float
+class WorkingTerm(NamedTuple):
+    """A term as far as the sweeps have brought it."""
+
     core: Array
     loadings: list[Array]
+    residual: float = np.inf  # the sum of squares that it leaves
     n_iter: int = 0
     converged: bool = False
 
 
-# Takes the last run's state and the sweep's number; gives the residual, core and loadings.
-ModeUpdate = Callable[[_Run, int], tuple[float, Array, list[Array]]]
+Sweep = Callable[[WorkingTerm, int], WorkingTerm]  # takes the sweep's number too
 
 
 def fit_tucker(
@@ -98,7 +100,8 @@ def fit_tucker(
         order, rounding = mode_order(table, ranks), 1e-24 * total
         gappy = _Gappy(table, gaps, ranks, order, center)
         table = gappy.start(None if guess is None else guess / scale)
-        sweep: ModeUpdate = gappy.sweep
+        sweep: Sweep = gappy.sweep
+        freedom = gappy.freedom
         if stop_early:
             tol = max(tol, _EARLY_GAIN * gappy.noise_share)
     else:
@@ -118,8 +121,8 @@ def fit_tucker(
         rival = run(min(trials, key=lambda trial: trial.residual), max_iter)
         if rival.residual < best.residual * (1 - 100 * tol):
             best = rival
-    if gappy:
-        (mean, total), freedom = gappy.mean_and_total(best), gappy.freedom
+    if gappy and center:
+        mean = gappy.mean_table(best)
     freedom -= free_parameters(ranks, centred_shape(table.shape, ranks, center))
     core, loadings = canonical_form(best.core, best.loadings)
     weights = (unfold(core, 0).astype(np.float64) ** 2).sum(axis=1)
@@ -149,10 +152,12 @@ def mode_order(table: Array, ranks: Shape) -> list[int]:
     return sorted(range(table.ndim), key=lambda axis: (keys[axis], -ties[axis]))
 
 
-def _iterate(sweep: ModeUpdate, state: _Run, max_iter: int, tol: float, rounding: float) -> _Run:
+def _iterate(
+    sweep: Sweep, state: WorkingTerm, max_iter: int, tol: float, rounding: float
+) -> WorkingTerm:
     previous = np.inf
     for number in range(1, max_iter + 1):
-        state = _Run(*sweep(state, number), n_iter=number)
+        state = sweep(state, number)._replace(n_iter=number)
         if abs(previous - state.residual) <= tol * state.residual + rounding:
             return state._replace(converged=True)
         previous = state.residual
@@ -160,8 +165,8 @@ def _iterate(sweep: ModeUpdate, state: _Run, max_iter: int, tol: float, rounding
 
 
 def _sweep_complete(
-    table: Array, order: list[int], total: float, state: _Run, number: int
-) -> tuple[float, Array, list[Array]]:
+    table: Array, order: list[int], total: float, state: WorkingTerm, number: int
+) -> WorkingTerm:
     """In a complete table, a mode's best loadings are singular vectors."""
     loadings, turn = list(state.loadings), -number % table.ndim
     # One pass over the table, by the mode updated last, serves all the other modes.
@@ -174,7 +179,7 @@ def _sweep_complete(
         vectors = leading_vectors(reduced.astype(float, copy=False), axis, loadings[axis].shape[1])
         loadings[axis] = vectors.astype(table.dtype)
         core = mode_product(core, loadings[axis].T, axis)
-    return max(total - _sum_of_squares(core), 0.0), core, loadings
+    return WorkingTerm(core, loadings, max(total - _sum_of_squares(core), 0.0))
 
 
 class _Gappy:
@@ -211,21 +216,20 @@ class _Gappy:
         if guess is None:
             table = self._left(np.zeros(()))
             guess = _additive_guess(table, self._sizes)
-            # An empty level stays zero.
-            guess *= reduce(np.logical_and.outer, self._sizes) if self._has_empty_level else 1
+            guess *= reduce(np.logical_and.outer, self._sizes)  # an empty level stays zero
             return self._with_gaps(table, guess.take(self._places))
         table = np.where(self._gaps, guess, self._table)
         return table - table.mean(axis=0) if self._center else table
 
-    def sweep(self, state: _Run, number: int) -> tuple[float, Array, list[Array]]:
+    def sweep(self, state: WorkingTerm, number: int) -> WorkingTerm:
         core, loadings = state.core, state.loadings
         term, left = self._term_and_left(core, loadings)
         noise = self.noise_share * _sum_of_squares(left)
         values = term + left if self._center else self._table
         if self._fills:
             values = self._with_gaps(values.copy(), self._next_filling(state, noise, number))
-            _, core, loadings = _sweep_complete(values, self._order, 0, state, number)
-            core, loadings = canonical_form(core, loadings)
+            swept = _sweep_complete(values, self._order, 0, state, number)
+            core, loadings = canonical_form(swept.core, swept.loadings)
         else:
             core, loadings = self._cells.sweep(core, loadings, values[~self._gaps], noise)
         if self._center:  # the scores' own mean belongs to the mean table
@@ -238,20 +242,12 @@ class _Gappy:
             move = moved - term
             in_gaps = _sum_of_squares(move.take(self._places))
             self._fills = in_gaps < _MOVE_IN_GAPS * _sum_of_squares(move)
-        return _sum_of_squares(left), core, loadings
+        return WorkingTerm(core, loadings, _sum_of_squares(left))
 
-    def mean_and_total(self, state: _Run) -> tuple[Array | None, float]:
-        """Return the mean table, and the sum of squares about it."""
-        if not self._center:
-            return None, _sum_of_squares(self._table)
+    def mean_table(self, state: WorkingTerm) -> Array:
         mean = self._mean(self._with_gaps(self._table - rebuild(state.core, state.loadings)))
-        total = _sum_of_squares(self._with_gaps(self._table - mean))
         variance = state.residual * (1 + self.noise_share) / max(self.freedom, 1)
-        return _complete_mean(mean, self._counts, self.n_levels[0], variance), total
-
-    @property
-    def _has_empty_level(self) -> bool:
-        return self.n_levels != self._gaps.shape
+        return _complete_mean(mean, self._counts, self.n_levels[0], variance)
 
     @cached_property
     def _cells(self) -> Cells:
@@ -274,7 +270,7 @@ class _Gappy:
         flat[self._places] = filling
         return flat.reshape(table.shape)
 
-    def _next_filling(self, state: _Run, noise: float, number: int) -> Array:
+    def _next_filling(self, state: WorkingTerm, noise: float, number: int) -> Array:
         """Step past the fit in the gaps, since it lags behind the last filling by their share."""
         fit = rebuild(self._shrunken(state.core, noise), state.loadings).take(self._places)
         overshoot = len(fit) / self._gaps.size if number > 1 else 0
@@ -316,11 +312,11 @@ def _additive_guess(table: Array, sizes: list[Array]) -> Array:
     return reduce(np.add.outer, effects, np.asarray(mean))
 
 
-def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> _Run:
+def _truncated_svd(table: Array, ranks: Shape, order: Sequence[int]) -> WorkingTerm:
     loadings = [np.empty(0)] * table.ndim
     for axis in order:
         loadings[axis], table = _truncate(table, axis, ranks[axis])
-    return _Run(np.inf, table, loadings)
+    return WorkingTerm(table, loadings)
 
 
 def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
@@ -343,7 +339,7 @@ def _truncate(table: Array, axis: int, rank: int) -> tuple[Array, Array]:
 
 def _other_starts(
     table: Array, ranks: Shape, order: Sequence[int], count: int, rng: np.random.Generator
-) -> Iterator[_Run]:
+) -> Iterator[WorkingTerm]:
     """Pick among each mode's leading singular vectors, which ignore the levels' order."""
     pools = [
         leading_vectors(table, axis, min(rank + 2, size, table.size // size))
@@ -353,7 +349,7 @@ def _other_starts(
         loadings = list(pools)
         for axis in order:
             loadings[axis] = pools[axis][:, rng.permutation(pools[axis].shape[1])[: ranks[axis]]]
-        yield _Run(np.inf, project(table, loadings, order), loadings)
+        yield WorkingTerm(project(table, loadings, order), loadings)
 
 
 def leading_vectors(table: Array, axis: int, rank: int) -> Array:
@@ -381,17 +377,13 @@ def short_gram(table: Array, axis: int) -> Array:
     """Return the Gram matrix of an unfolding's rows, or of its columns if they are fewer."""
     size = table.shape[axis]
     slabs = table.reshape(prod(table.shape[:axis]), size, -1)
-    by_slabs = min(len(slabs), slabs.shape[2]) > 1 and table.size > _SAMPLED_TABLE
-    if size * size > table.size:
-        columns = slabs.transpose(0, 2, 1)
-        if by_slabs:
-            return (columns[:, None] @ slabs).transpose(0, 2, 1, 3).reshape(table.size // size, -1)
-        rows = columns.reshape(-1, size)
-    elif by_slabs:
+    is_matrix = min(len(slabs), slabs.shape[2]) == 1  # so that unfolding it copies nothing
+    if is_matrix or table.size <= _SAMPLED_TABLE:
+        return smaller_gram(table[None], axis)[0]
+    if size * size <= table.size:
         return np.asarray(sum(slab @ slab.T for slab in slabs))
-    else:
-        rows = unfold(table, axis)
-    return rows @ rows.T
+    blocks = slabs.transpose(0, 2, 1)[:, None] @ slabs
+    return blocks.transpose(0, 2, 1, 3).reshape(table.size // size, -1)
 
 
 def _sum_of_squares(values: Array) -> float:
