@@ -33,7 +33,6 @@ from skadditive._input.reader import read
 from skadditive._input.records import PREDICTION, read_response
 from skadditive._input.samples import check_features, holds_features
 from skadditive._input.selectors import check_term_positions, select_columns
-from skadditive._linear.additive.effects import sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
 from skadditive._results import quote
@@ -50,7 +49,7 @@ from skadditive._tucker.regression import (
     fit_effect_products,
     fit_free_scores,
     named_model,
-    products_at,
+    sum_with_products,
 )
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
 from skadditive._warnings import warn, warn_ignored, warn_unconverged
@@ -357,11 +356,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
                 "coef_ is empty, as this model holds no product of effects. It is not one weight "
                 "per feature: give a selector importance_getter='feature_importances_'."
             )
+        # Where the coefficients are fewer, or more, than the products, those have one size.
+        sizes = np.resize([len(terms) for terms in self._products], len(self._coefficients))
         with np.errstate(over="ignore"):
-            # Where the coefficients are fewer, or more, than the products, those have one size.
-            sizes = [len(terms) for terms in self._products[: len(self._coefficients)]] or [1]
-            powers = 1 - np.array(sizes if len(sizes) == len(self._coefficients) else sizes[:1])
-            return (self._coefficients.T * self._unit**powers).T
+            return (self._coefficients.T * self._unit ** (1 - sizes)).T
 
     @property
     def feature_importances_(self) -> Array:
@@ -420,9 +418,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             TuckerTerm(self._axes(term), core / self._unit, loadings)
             for term, (core, loadings) in self.multiplicative_terms_.items()
         ]
-        total = interaction_at(tuckers, list(effects), codes)
-        total += products_at(self._interaction, effects, self._coefficients, self._products, codes)
-        return total + np.ravel(sum_at_rows({term: e[None] for term, e in effects.items()}, codes))
+        total = sum_with_products(
+            self._interaction, effects, self._coefficients, self._products, codes
+        )
+        return total + interaction_at(tuckers, list(effects), codes)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the predictions, over the rows that have a response.

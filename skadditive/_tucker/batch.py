@@ -15,13 +15,9 @@ from skadditive._warnings import warn_unconverged
 StackUpdate = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
 
 _MAX_SWEEPS = 2000
-
 _EXPLORING_SWEEPS = 4
 # Stepping past each update shortens the slow zigzag of alternating least squares.
-_RANK_ONE_OVERSHOOT = 0.6
-
-# Stepping past each update shortens the slow zigzag of alternating least squares.
-_OVERSHOOT = 0.5
+_OVERSHOOT, _RANK_ONE_OVERSHOOT = 0.5, 0.6
 
 
 def ascend(

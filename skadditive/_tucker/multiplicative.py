@@ -12,7 +12,7 @@ from skadditive._arguments import check_count, is_integer
 from skadditive._arrays.centring import standardise
 from skadditive._arrays.families import NORMAL, fit_family, working_residuals
 from skadditive._arrays.least_squares import group_rows
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Observations
 from skadditive._data.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
 from skadditive._data.terms import closure, maximal, subsets
 from skadditive._linear.additive.model import AdditiveModel
@@ -73,20 +73,14 @@ def interaction_at(terms: Sequence[TuckerTerm], additive: Sequence[Axes], codes:
     """Add up the terms at coded rows; an unknown level, -1, is the average level."""
     total = np.zeros(codes.shape[1])
     for number, term in enumerate(terms):
-        total += _without_effects(term, _held_parts(terms, number, additive), codes)
+        others = [*additive, *(earlier.axes for earlier in terms[:number])]
+        total += _without_effects(term, _held_effects(term.axes, others), codes)
     return total
 
 
-def _held_parts(terms: Sequence[TuckerTerm], number: int, additive: Sequence[Axes]) -> list[Axes]:
-    """List the effects within a term's factors that the rest of the model holds."""
-    held = closure([*additive, *(earlier.axes for earlier in terms[:number])])
-    return [(), *(part for part in held if set(part) <= set(terms[number].axes))]
-
-
-def _redundant_parts(term: TuckerTerm, held: list[Axes]) -> list[Axes]:
-    """List those held effects that centring some loadings would remove at no loss."""
-    parts = closure(part for part in held if len(part) == len(term.axes) - 1)
-    return [(), *parts] if parts else []
+def _held_effects(axes: Axes, others: Sequence[Axes]) -> list[Axes]:
+    """List the effects within a term's factors that the model's other terms hold."""
+    return [(), *(part for part in closure(others) if set(part) <= set(axes))]
 
 
 def _without_effects(term: TuckerTerm, held: list[Axes], codes: Array) -> Array:
@@ -142,9 +136,8 @@ class MultiplicativeModel:
         self, model: AdditiveModel, ranks: dict[Axes, Shape], rng: np.random.Generator | None = None
     ) -> None:
         self._model, self._rng = model, rng or np.random.default_rng(0)
-        self._margins = [_Margin(model.design, axes, ranks[axes]) for axes in ranks]
-        self._costs = [
-            term_cost(with_terms(model, list(ranks)[:number]), axes, ranks[axes])
+        self._margins = [
+            _Margin(with_terms(model, list(ranks)[:number]), axes, ranks[axes])
             for number, axes in enumerate(ranks)
         ]
         self._terms: list[TuckerTerm] = []
@@ -157,37 +150,40 @@ class MultiplicativeModel:
         self, y: Array, weights: Array | None = None, *, max_iter: int = 1000, tol: float = 1e-8
     ) -> MultiplicativeFit:
         """Fit a response of about unit size, under the design's weights or the given ones."""
-        model, design, terms = self._model, self._model.design, self._terms
+        model, design = self._model, self._model.design
+        margins, terms = self._margins, self._terms
         project = partial(model.raw_residuals, weights=weights)
         is_plain = weights is None and design.is_plain_table and not terms
         weights = design.weights if weights is None else weights
-        interaction = interaction_at(terms, model.terms, design.codes)
-        residuals = project((y - interaction)[None])[0]
+        # What each term adds to the rest of the model, at each observation.
+        parts = [
+            _without_effects(term, margin.held, design.codes)
+            for term, margin in zip(terms, margins, strict=False)
+        ]
+        residuals = project((y - sum(parts))[None])[0]
         n_iter, converged = 1, True
-        for margin in self._margins[len(terms) :]:  # each new term starts on what is left
+        for margin in margins[len(terms) :]:  # each new term starts on what is left
             term, n_iter, settled = margin.start(residuals, weights, max_iter, tol, self._rng)
-            terms.append(term)
             converged &= settled
-            interaction = interaction_at(terms, model.terms, design.codes)
-            residuals = project((y - interaction)[None])[0]
-        held = [_held_parts(terms, number, model.terms) for number in range(len(terms))]
-        redundant = [_redundant_parts(term, parts) for term, parts in zip(terms, held, strict=True)]
-        if not terms or (is_plain and held == redundant):  # all parts are orthogonal
+            terms.append(term)
+            parts.append(_without_effects(term, margin.held, design.codes))
+            residuals = project((y - sum(parts))[None])[0]
+        if not terms or (is_plain and all(margin.held == margin.redundant for margin in margins)):
+            interaction = sum(parts, np.zeros(design.size))  # all parts are orthogonal
             return MultiplicativeFit(list(terms), interaction, residuals, n_iter, converged)
 
-        parts = [_without_effects(t, h, design.codes) for t, h in zip(terms, held, strict=True)]
-        df = max(model.rough_df - sum(self._costs), 1)
+        df = max(model.rough_df - sum(margin.cost for margin in margins), 1)
         for n_iter in range(1, max_iter + 1):  # noqa: B007
             error, before = float(weights @ residuals**2), residuals
-            for number, (margin, cost) in enumerate(zip(self._margins, self._costs, strict=True)):
-                noise = cost * error / df
+            for number, margin in enumerate(margins):
+                noise = margin.cost * error / df
                 target = residuals + parts[number]
-                if held[number] != redundant[number]:
-                    whole = _without_effects(terms[number], redundant[number], design.codes)
+                if margin.held != margin.redundant:
+                    whole = _without_effects(terms[number], margin.redundant, design.codes)
                     shrinkage = noise / max(weights @ parts[number] ** 2, noise, 1e-300)
                     target += (1 - shrinkage) * (whole - parts[number])
                 terms[number] = margin.sweep(terms[number], target, weights, noise)
-                part = _without_effects(terms[number], held[number], design.codes)
+                part = _without_effects(terms[number], margin.held, design.codes)
                 residuals = project((residuals + parts[number] - part)[None])[0]
                 parts[number] = part
             # Shrinkage can turn the error round, so it is the fit that must stand still.
@@ -198,12 +194,12 @@ class MultiplicativeModel:
 
 
 def axis_shares(
-    model: AdditiveModel, y: Array, term: TuckerTerm, weights: Array | None = None, most: int = 2
+    model: AdditiveModel, y: Array, term: TuckerTerm, weights: Array | None = None
 ) -> Array:
-    """Return each leading axis's share of two factors' whole interaction, on the observed cells."""
+    """Return the first two axes' shares of two factors' interaction, on the observed cells."""
     design = model.design
     known = design.weights if weights is None else weights
-    fits = np.zeros((1 + min(most, len(term.core)), design.size))  # of no axis, of one, and so on
+    fits = np.zeros((1 + min(2, len(term.core)), design.size))  # of no axis, of one, and so on
     for k in range(1, len(fits)):
         part = TuckerTerm(term.axes, term.core[:k, :k], [u[:, :k] for u in term.loadings])
         fits[k] = interaction_at([part], model.terms, design.codes)
@@ -216,10 +212,19 @@ def axis_shares(
 
 
 class _Margin:
-    """The table of means over the distinct observed cells of some of a design's factors."""
+    """Fits one term to the table of means over the distinct observed cells of its factors.
 
-    def __init__(self, design: Design, axes: Axes, ranks: Shape) -> None:
+    `rest` is the model that the term adds to.
+    """
+
+    def __init__(self, rest: AdditiveModel, axes: Axes, ranks: Shape) -> None:
+        design = rest.design
         self.axes, self.ranks = axes, ranks
+        self.cost = term_cost(rest, axes, ranks)
+        self.held = _held_effects(axes, rest.terms)
+        # Those held effects that centring some loadings would remove at no loss.
+        redundant = closure(part for part in self.held if len(part) == len(axes) - 1)
+        self.redundant: list[Axes] = [(), *redundant] if redundant else []
         self.shape = tuple(design.shape[axis] for axis in axes)
         self.codes, self._cell = distinct_cells(design.codes[list(axes)])
         self._order = np.argsort(self.shape, kind="stable")[::-1].tolist()

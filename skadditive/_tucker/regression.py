@@ -113,23 +113,23 @@ def _products_of(interaction: str, model: AdditiveModel) -> list[Product]:
     return [tuple((a,) for a in axes) for axes in sets if len(axes) + bool(named.free) > 1]
 
 
-def products_at(
+def sum_with_products(
     interaction: str,
     effects: Mapping[Axes, Array],
     coefficients: Array,
-    factors: Sequence[Product],
+    products: Sequence[Product],
     codes: Array,
 ) -> Array:
-    """Evaluate the interaction at coded rows."""
+    """Add up the effects and their products at coded rows."""
+    batches = {term: np.asarray(values)[None] for term, values in effects.items()}
     total = np.zeros(codes.shape[1])
-    for number, terms in enumerate(factors):
+    for number, terms in enumerate(products):
         places = _places(interaction, number, codes, coefficients.shape)
         average = coefficients[number].mean() if interaction in _BY_CELLS else 0  # for a new level
-        weight = np.where(places >= 0, coefficients.take(places), average) ** _power(
-            interaction, terms
-        )
-        total += prod((at_rows(effects[t][None], t, codes)[0] for t in terms), start=weight)
-    return total
+        own = np.where(places >= 0, coefficients.take(places), average)
+        rows = (at_rows(batches[term], term, codes)[0] for term in terms)
+        total += prod(rows, start=own ** _power(interaction, terms))
+    return total + np.ravel(sum_at_rows(batches, codes))
 
 
 def fit_products(
@@ -142,19 +142,19 @@ def fit_products(
     The first step gives the coefficients that the matching test reports. Later ones
     let the effects move too.
     """
-    factors = _products_of(interaction, model)
-    if not factors:
+    products = _products_of(interaction, model)
+    if not products:
         raise ValueError(
             f"interaction={interaction!r} has no product to fit on this design (n_samples="
             f"{model.design.size}, n_features={model.design.ndim}, order {model.order}). It needs "
             "an interaction that the additive model leaves out; 'marasinghe_boik' also needs "
             "two-factor terms."
         )
-    problem = _Problem(interaction, model, factors, weights)
+    problem = _Problem(interaction, model, products, weights)
     parameters = start = first = problem.start(y)
     converged = not model.df  # the additive fit is exact already
     residuals, n_iter = problem.residuals(y, parameters), int(converged)
-    advice = ""
+    fault = ""
     limit = _RUNAWAY * max(np.abs(y).max(), problem.reach(parameters))
     while n_iter < max_iter and not converged:
         n_iter += 1
@@ -168,31 +168,30 @@ def fit_products(
                 converged = error - left @ left <= length * tol * error + 1e-22 * weights.sum()
                 parameters, residuals = trial, left
                 break
-        fault = ""
         if problem.reach(parameters) > limit:
             fault = "It ran off to huge values on unobserved cells"
         elif interaction != "mandel" and n_iter > 1 and problem.has_collapsed(parameters, start):
             fault = "It traded effects near zero for a coefficient near infinity"
         if fault:
             kept = "the additive fit" if n_iter == 1 else "its first step"
-            advice = f"{fault}, so {kept} is kept. Choose another interaction, or 'none'."
+            fault += f", so {kept} is kept. Choose another interaction, or 'none'."
             parameters, converged = first, True
         elif n_iter == 1:
             first = parameters
-    effects = {term: values for term, values in parameters.items() if term is not None}
+    effects = _effects(parameters)
     coefficients = parameters[None]
     if interaction == "mandel":  # the slopes moved freely, so that their mean could pass zero
         mean = 1 + coefficients.mean()
         coefficients = (1 + coefficients) / mean - 1
-        effects |= {term: effects[term] * mean for (term,) in factors}
+        effects |= {term: effects[term] * mean for (term,) in products}
     return Regression(
         effects,
         n_iter,
         converged,
-        products=factors,
+        products=products,
         coefficients=coefficients,
-        fitted=problem.predict(parameters),
-        fault=advice,
+        fitted=problem.predict(parameters, model.design.codes),
+        fault=fault,
     )
 
 
@@ -217,15 +216,21 @@ def _power(interaction: str, terms: Product) -> int:
 Parameters = dict[Any, Array]  # the effects by term, and the coefficients under None
 
 
+def _effects(parameters: Parameters) -> dict[Axes, Array]:
+    return {term: values for term, values in parameters.items() if term is not None}
+
+
 class _Problem:
+    """Weighted least squares for effects and their products, with the covariates taken off."""
+
     def __init__(
         self,
         interaction: str,
         model: AdditiveModel,
-        factors: list[Product],
+        products: list[Product],
         weights: Array,
     ) -> None:
-        self.interaction, self.model, self.factors = interaction, model, factors
+        self.interaction, self.model, self.products = interaction, model, products
         self.codes, self._roots = model.design.codes, np.sqrt(weights)
         covariates = standardise(model.covariates)[0] * self._roots
         self._covariates = linalg.orth(covariates.T) if len(covariates) else covariates.T
@@ -236,35 +241,32 @@ class _Problem:
     def start(self, y: Array) -> Parameters:
         effects = {term: values[0] for term, values in self.model.effects(y[None]).items()}
         if named := _BY_CELLS.get(self.interaction):
-            shape = len(self.factors), *(self.model.design.shape[axis] for axis in named.free)
+            shape = len(self.products), *(self.model.design.shape[axis] for axis in named.free)
         else:
-            shape = (_places(self.interaction, len(self.factors) - 1, self.codes).max() + 1,)
+            shape = (_places(self.interaction, len(self.products) - 1, self.codes).max() + 1,)
         return {**effects, None: np.zeros(shape)}
 
-    def predict(self, parameters: Parameters, codes: Array | None = None) -> Array:
-        codes = self.codes if codes is None else codes
-        effects = {t: np.asarray(e)[None] for t, e in parameters.items() if t is not None}
-        interaction = products_at(
-            self.interaction, parameters, parameters[None], self.factors, codes
+    def predict(self, parameters: Parameters, codes: Array) -> Array:
+        return sum_with_products(
+            self.interaction, _effects(parameters), parameters[None], self.products, codes
         )
-        return sum_at_rows(effects, codes)[0] + interaction
 
     def residuals(self, y: Array, parameters: Parameters) -> Array:
-        return self._off_covariates(self._roots * (y - self.predict(parameters)))
+        return self._off_covariates(self._roots * (y - self.predict(parameters, self.codes)))
 
     def _off_covariates(self, values: Array) -> Array:
         return values - self._covariates @ (values @ self._covariates)
 
     def _centred(self, coefficients: Array) -> Array:
         """In See's models, the mean slope on one effect is that effect itself."""
-        for number, terms in enumerate(self.factors if self.interaction in _BY_CELLS else ()):
+        for number, terms in enumerate(self.products if self.interaction in _BY_CELLS else ()):
             if len(terms) == 1:
                 coefficients[number] -= coefficients[number].mean()
         return coefficients
 
     def has_collapsed(self, parameters: Parameters, start: Parameters) -> bool:
         def size(effects: Parameters) -> float:
-            return sum(prod(float(np.std(effects[t])) for t in terms) for terms in self.factors)
+            return sum(prod(float(np.std(effects[t])) for t in terms) for terms in self.products)
 
         return size(parameters) < _COLLAPSE * size(start)
 
@@ -276,11 +278,11 @@ class _Problem:
         """Solve the linearised problem, within the effects that sum to zero."""
         # By parameter array: the entry on which each row depends, and its derivative by that.
         codes, shape = self.codes, self.model.design.shape
-        cells = {t: cell_numbers(codes, shape, t) for t in parameters if t is not None}
+        cells = {t: cell_numbers(codes, shape, t) for t in _effects(parameters)}
         blocks: dict[Any, list[tuple[Array, Any]]] = {
             term: [(cells[term], np.ones(len(residuals)))] for term in cells
         } | {None: []}
-        for number, terms in enumerate(self.factors):
+        for number, terms in enumerate(self.products):
             rows = {term: parameters[term].ravel()[cells[term]] for term in terms}
             places = _places(self.interaction, number, codes, parameters[None].shape)
             coefficients, power = parameters[None].take(places), _power(self.interaction, terms)
@@ -354,11 +356,9 @@ def fit_effect_products(
     def fit(response: Array, weights: Array) -> Array:
         rest = response - _block_part(with_weights(model, weights), response, covariates)
         product = fit_products(interaction, model, rest, weights, max_iter=max_iter, tol=tol)
-        slopes = np.empty(0)
-        if len(covariates):
-            left = (rest - product.fitted)[None]
-            slopes = fit_slopes(codes, model.design.shape, [], left, covariates, weights)[0]
-        level = np.average(rest - product.fitted - slopes @ covariates, weights=weights)
+        left = rest - product.fitted
+        slopes = fit_slopes(codes, model.design.shape, [], left[None], covariates, weights)[0]
+        level = np.average(left - slopes @ covariates, weights=weights)
         effects = product.effects | {(): product.effects[()] + level}
         fits.append(product._replace(effects=effects, slopes=slopes))
         return response - rest + product.fitted + level + slopes @ covariates
