@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -210,7 +210,7 @@ class Decomposer:
         return free._replace(fit=fit, components=components, prior=prior, shares=shares)
 
 
-def is_share(n_components: Any) -> bool:
+def is_share(n_components: Any) -> TypeGuard[float]:
     """Tell whether `n_components` asks for a share of the variance."""
     return isinstance(n_components, float | np.floating)
 
