@@ -12,7 +12,6 @@ import numpy as np
 from skadditive._arrays.gaps import blocks_of, fill_gaps, missing_patterns
 from skadditive._confounds.checks import Unknown, unknown_cells
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.regressors import LevelLines, lines_at_rows
 from skadditive._data.limits import check_grid
 from skadditive._linear.additive.effects import Effects
 from skadditive._linear.additive.robust import residuals_under
@@ -114,9 +113,8 @@ class ConfoundFit(NamedTuple):
     preserved_slopes: Array
     scale: Array | None  # of the noise, in a robust fit
     unknown: Unknown
-    spreads: Spreads | None = None  # if the levels' variances differ
-    # The cells that have their own slopes, and how those depart from the common one.
-    by_level: Sequence[tuple[LevelLines, Array]] = ()
+    spreads: Spreads | None  # if the levels' variances differ
+    departures: Sequence[Array]  # of the cells' own slopes from the common one, for each slope term
 
     def of_columns(self, block: slice | Array) -> "ConfoundFit":
         """Keep what is needed to subtract the fit from some of the columns."""
@@ -127,7 +125,7 @@ class ConfoundFit(NamedTuple):
             None if self.scale is None else self.scale[block],
             {},
             self.spreads and self.spreads.of_columns(block),
-            [(lines, departures[block]) for lines, departures in self.by_level],
+            [departures[block] for departures in self.departures],
         )
 
 
@@ -156,7 +154,7 @@ def fit_confounds(
         np.full(count, np.nan) if loss else None,
         {},
         spreads,
-        [(lines, np.zeros((count, lines[2].size))) for lines in confounds.by_level],
+        [np.zeros((count, centres.size)) for *_, centres in confounds.by_level],
     )
     doubts = Doubts(*(np.zeros(part.shape[1], bool) for part in (fit.preserved_slopes, fit.slopes)))
     is_empty = {term: np.zeros(effect.shape, bool) for term, effect in fit.effects.items()}
@@ -166,7 +164,7 @@ def fit_confounds(
         if not values.size:
             continue
         effects, fit.slopes[members], own, fit.preserved_slopes[members] = known.solve(values)
-        for (_, departures), found in zip(fit.by_level, own, strict=True):
+        for departures, found in zip(fit.departures, own, strict=True):
             departures[members] = found
         for term in terms:
             fit.effects[term][members] = effects[term]
@@ -215,7 +213,7 @@ def _complete_parts(
             yield places[members], part, confounds.take(rows), scale[members]
 
 
-def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Array) -> Array:
+def subtract_fit(columns: Array, fit: ConfoundFit, rows: Confounds) -> Array:
     """Subtract the effects and the slopes, in the type of `columns`.
 
     Code -1 has no effect, and a missing covariate has no slope, of its level's own either.
@@ -225,21 +223,20 @@ def subtract_fit(columns: Array, fit: ConfoundFit, codes: Array, covariates: Arr
     for term in sorted(filter(None, fit.effects), key=len):
         padded = np.pad(fit.effects[term], [(0, 0)] + [(0, 1)] * len(term))
         tables.append(padded.reshape(len(padded), -1))
-        cells.append(np.ravel_multi_index(tuple(codes[list(term)]), padded.shape[1:], mode="wrap"))
+        cells.append(np.ravel_multi_index(rows.codes[list(term)], padded.shape[1:], mode="wrap"))
     # A term of few cells is quicker as a product, along with the slopes.
-    slopes, regressors = [fit.slopes], [np.nan_to_num(covariates)]
+    slopes, regressors = [fit.slopes], [np.nan_to_num(rows.covariates)]
     while tables and tables[0].shape[1] <= min(_FEW_CELLS, len(columns)):
         slopes.append(tables.pop(0))
         regressors.append(cells.pop(0) == np.arange(slopes[-1].shape[1])[:, None])
     coefficients, design = np.hstack(slopes), np.vstack(regressors)
-    lines = [(lines_at_rows(own, codes, covariates), table) for own, table in fit.by_level]
     residuals = np.empty(columns.shape, columns.dtype)
     for block in blocks_of(columns):
         out = residuals[block] if columns.dtype == np.float64 else None  # it spares a copy
         rest = np.subtract(columns[block], fit.effects[()][block, None], out=out)
         for table, cell in zip(tables, cells, strict=True):
             rest -= table[block].take(cell, axis=1)
-        for line, table in lines:
+        for line, table in zip(rows.lines, fit.departures, strict=True):
             rest -= table[block].take(line.codes, axis=1) * np.asarray(line.regressor)
         np.subtract(rest, coefficients[block] @ design if len(design) else 0, out=residuals[block])
     return residuals
@@ -254,7 +251,7 @@ def noise_of(
     """
     for block, values in columns.blocks():
         part = fit.of_columns(block)
-        rest = subtract_fit(np.asarray(values, float), part, confounds.codes, confounds.covariates)
+        rest = subtract_fit(np.asarray(values, float), part, confounds)
         if confounds.preserved.count:
             rest -= confounds.preserved.times(part.preserved_slopes)
         # What is left of a column that the model fits exactly is rounding, and no noise.
@@ -282,7 +279,7 @@ def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds, sigma
     rounding, suspects = np.zeros(len(values)), np.flatnonzero(sigma == 0)
     if len(suspects):
         part = fit.of_columns(suspects)
-        rest = subtract_fit(values[suspects], part, confounds.codes, confounds.covariates)
+        rest = subtract_fit(values[suspects], part, confounds)
         limits = rounding_of(values[suspects], values.dtype)
         rounding[suspects] = np.where(np.fmax.reduce(np.abs(rest), axis=1) <= limits, limits, 0)
     return rounding

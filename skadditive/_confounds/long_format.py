@@ -124,7 +124,7 @@ def fit_records(
 
     if ranked:  # new residuals find their rank among these
         scores, part = values[ranked.columns], fit.of_columns(ranked.columns)
-        residuals = subtract_fit(scores, part, codes, confounds.covariates)
+        residuals = subtract_fit(scores, part, confounds)
         even_out(residuals, scores, part, confounds)
         ranked = ranked._replace(residuals=ranks.quantiles_of(residuals))
     # In a term of both factors, a cell without a row is an unknown effect, and needs no link.

@@ -65,7 +65,18 @@ class Confounds:
         kept = self._preserved_fit.of(values)
         if kept.size:
             values = values - self.preserved.times(kept)
-        return *self._solve_removed(values), kept
+        slopes = self._covariate_slopes.of(values)
+        if slopes.size:
+            values = values - slopes @ self.covariates
+        departures = self._cell_slopes(values)
+        for (_, j, centres), own, lines in zip(self.by_level, departures, self.lines, strict=True):
+            # The common slope is the mean of the cells', which is what a new level gets.
+            is_known = np.isfinite(centres).ravel()
+            common = own[:, is_known].sum(axis=1, keepdims=True) / max(is_known.sum(), 1)
+            own -= common * is_known
+            slopes[:, j] += common[:, 0]
+            values = values - common * self.covariates[j] - own[:, lines.codes] * lines.regressor
+        return self._effects(values), slopes, departures, kept
 
     def residuals(self, values: Array) -> Array:
         """Return what the whole fit leaves of values (columns, rows)."""
@@ -101,7 +112,7 @@ class Confounds:
         own = term_regressors(self.codes, self.terms, orthonormal(numbers, self.row_weights)[0])
         subjects = self.preserved.subjects
         more = [] if subjects is None else [group_rows(subjects[None])]
-        return Regressors([*own.groupings, *more, *self._lines], own.columns)
+        return Regressors([*own.groupings, *more, *self.lines], own.columns)
 
     @cached_property
     def most_parameters(self) -> int:
@@ -128,26 +139,13 @@ class Confounds:
             self.regressors.matrix.toarray() * self.row_weights[:, None] ** 0.5, 1e-9
         )
 
-    def _solve_removed(self, values: Array) -> tuple[Effects, Array, list[Array]]:
-        slopes = self._covariate_slopes.of(values)
-        rest = values - slopes @ self.covariates if slopes.size else values
-        departures = self._cell_slopes(rest)
-        for (_, j, centres), own, lines in zip(self.by_level, departures, self._lines, strict=True):
-            # The common slope is the mean of the cells', which is what a new level gets.
-            is_known = np.isfinite(centres).ravel()
-            common = own[:, is_known].sum(axis=1, keepdims=True) / max(is_known.sum(), 1)
-            own -= common * is_known
-            slopes[:, j] += common[:, 0]
-            rest = rest - common * self.covariates[j] - own[:, lines.codes] * lines.regressor
-        return self._effects(rest), slopes, departures
-
     def _without_removed(self, values: Array) -> Array:
         slopes = self._covariate_slopes.of(values)
         return self._within(values - slopes @ self.covariates)
 
     def _within(self, values: Array) -> Array:
         """Return what the levels' effects and their own slopes leave."""
-        for own, lines in zip(self._cell_slopes(values), self._lines, strict=True):
+        for own, lines in zip(self._cell_slopes(values), self.lines, strict=True):
             values = values - own[:, lines.codes] * lines.regressor
         return subtract_at_rows(values, self._effects(values), self.codes)
 
@@ -156,17 +154,18 @@ class Confounds:
         return slopes_beside(self.covariates, self._within, self.weights)
 
     @cached_property
-    def _lines(self) -> list[Grouping]:
+    def lines(self) -> list[Grouping]:
+        """For each term in `by_level`, the regressors of its cells' own slopes."""
         return [lines_at_rows(lines, self.codes, self.covariates) for lines in self.by_level]
 
     def _cell_slopes(self, values: Array) -> list[Array]:
         """Fit each cell's slope (columns, cells) beside the effects, in a sparse design."""
         if not self.by_level:
             return []
-        groupings = [*self._lines, *term_regressors(self.codes, self.terms).groupings]
+        groupings = [*self.lines, *term_regressors(self.codes, self.terms).groupings]
         centred, unit, _ = standardise(values)
         solution = unit * Regressors(groupings).coefficients(centred, self.weights)
-        ends = np.cumsum([lines.size for lines in self._lines])
+        ends = np.cumsum([lines.size for lines in self.lines])
         return np.split(solution, ends, axis=1)[:-1]
 
     def _effects(self, values: Array) -> Effects:

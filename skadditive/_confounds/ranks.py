@@ -75,7 +75,7 @@ def learn_ranks(
     if not len(columns := np.flatnonzero(is_ranked)):
         return None
     values = values[columns]
-    plain = subtract_fit(values, fit.of_columns(columns), confounds.codes, confounds.covariates)
+    plain = subtract_fit(values, fit.of_columns(columns), confounds)
     quantiles = quantiles_of(values)
     unit = magnitude(quantiles, axis=1)
     scale = ratio(np.nanstd(plain / unit, axis=1), np.std(quantiles / unit, axis=1))

@@ -1,6 +1,7 @@
 """Removing fitted confounds from rows, and estimating new levels from them."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import NamedTuple
@@ -184,7 +185,7 @@ def remove_confounds(
     shape, regressors = tuple(map(len, levels)), whole.curves.regressors(covariates)
     new = Confounds(codes, shape, whole.terms, regressors, preserved, None, whole.curves.by_level)
     with_gaps = np.concatenate([covariates, regressors[len(covariates) :]])
-    residuals = subtract_fit(values, fit, known, with_gaps)
+    residuals = subtract_fit(values, fit, replace(new, codes=known, covariates=with_gaps))
     if policy == "auto":
         residuals[:, lacks] = np.nan
     if is_estimated and levels and (codes is not known or fit.unknown):

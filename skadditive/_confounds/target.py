@@ -139,7 +139,7 @@ def without_trace(
     fitted = _predicted_part(confounds, target)
     if fitted is None:
         return fit
-    effects, slopes, by_level, kept = replace(confounds, weights=None).solve(fitted)
+    effects, slopes, departures, kept = replace(confounds, weights=None).solve(fitted)
     moves = np.zeros((len(columns.values), len(fitted)))
     for block, noise in noise_of(columns, fit, confounds):
         scaling = 1.0 * ~np.isnan(noise)
@@ -155,9 +155,8 @@ def without_trace(
         effects={t: e + np.tensordot(moves, effects[t], 1) for t, e in fit.effects.items()},
         slopes=fit.slopes + moves @ slopes,
         preserved_slopes=fit.preserved_slopes + moves @ kept,
-        by_level=[
-            (lines, own + moves @ more)
-            for (lines, own), more in zip(fit.by_level, by_level, strict=True)
+        departures=[
+            own + moves @ more for own, more in zip(fit.departures, departures, strict=True)
         ],
     )
 

@@ -77,7 +77,7 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
         (*(factors[axis] for axis in axes), covariates[j]): (own.T + columns.slopes[:, j]).reshape(
             *centres.shape, -1
         )
-        for (axes, j, centres), own in columns.by_level
+        for (axes, j, centres), own in zip(fit.curves.by_level, columns.departures, strict=True)
     }
     splines = [covariates[j] for j, _, _ in fit.curves.bends]
     splines += [n for n, c in zip(preserved, fit.codings, strict=True) if c.knots is not None]
@@ -115,39 +115,44 @@ def state_of_records(fit: RecordsFit, preserved: Sequence[Hashable]) -> State:
 
 
 def records_fit(state: Mapping[str, Any]) -> RecordsFit:
-    count, means, spreads = len(state["grand_mean_"]), state["covariate_means_"], None
+    count, means = len(state["grand_mean_"]), state["covariate_means_"]
     lines = np.reshape([state["slopes_"][name] for name in means], (-1, count)).T
-    curves, preserved = (
+    bends, preserved = (
         np.empty((count, 0)) if state[name] is None else state[name]
         for name in ("_curve_slopes", "_preserved_slopes")
     )
+    spreads = None
     if state["spreads_"]:
         ratios = {state["factors_"].index(name): r.T for name, r in state["spreads_"].items()}
         variances, pooled = state["_spread_priors"]
         spreads = Spreads(ratios, dict(variances), pooled, dict(state["_constants"]))
     effects = {term: np.moveaxis(effect, -1, 0) for term, effect in _effects(state).items()}
-    slopes, shapes, by_level = np.hstack([lines, curves]), Curves(*state["_curves"]), []
-    for axes, j, centres in shapes.by_level:
+    curves, departures = Curves(*state["_curves"]), []
+    for axes, j, _ in curves.by_level:
         term = (*(state["factors_"][axis] for axis in axes), list(means)[j])
-        by_level.append(
-            ((axes, j, centres), state["slopes_"][term].reshape(-1, count).T - lines[:, [j]])
-        )
+        departures.append(state["slopes_"][term].reshape(-1, count).T - lines[:, [j]])
     return RecordsFit(
-        state["levels_"],
-        [term for term in effects if term],
-        state["_links"],
-        means,
-        shapes,
-        [Coding(*coding) for coding in state["_preserved_codings"]],
-        state["_subjects"],
-        ConfoundFit(
-            effects, slopes, preserved, state["scale_"], state["_unknown"], spreads, by_level
+        levels=state["levels_"],
+        terms=[term for term in effects if term],
+        links=state["_links"],
+        covariate_means=means,
+        curves=curves,
+        codings=[Coding(*coding) for coding in state["_preserved_codings"]],
+        subjects=state["_subjects"],
+        columns=ConfoundFit(
+            effects=effects,
+            slopes=np.hstack([lines, bends]),
+            preserved_slopes=preserved,
+            scale=state["scale_"],
+            unknown=state["_unknown"],
+            spreads=spreads,
+            departures=departures,
         ),
-        state["_loss"],
-        Shrinkage(state["_effect_variances"], state["_sigma"]),
-        state["_shrinks"],
-        state["_rounding"],
-        state["_ranks"] and Ranks(*state["_ranks"]),
+        loss=state["_loss"],
+        shrinkage=Shrinkage(state["_effect_variances"], state["_sigma"]),
+        shrinks=state["_shrinks"],
+        rounding=state["_rounding"],
+        ranks=state["_ranks"] and Ranks(*state["_ranks"]),
     )
 
 
