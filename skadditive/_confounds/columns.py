@@ -14,9 +14,9 @@ from skadditive._input.columns import (
     Column,
     as_frame,
     as_objects,
-    check_dimensions,
     check_lengths,
     column_names,
+    frame_or_array,
     read_column,
     read_columns,
     select_numbers,
@@ -140,10 +140,10 @@ def _find_roles(step: Any, X: Any, names: list[Hashable]) -> tuple[Roles, dict[H
 
 def split_records(X: Any, roles: Roles) -> Records:
     """Read the columns that have a role one by one, and the rest as one block."""
-    X = check_dimensions(X, allow_nd=False) if (frame := as_frame(X)) is None else frame
+    X = frame_or_array(X)
     names = column_names(X)
     factors, covariates, preserved = (
-        read_columns(X, [names[j] for j in positions]) if positions else [] for positions in roles
+        read_columns(X, [names[j] for j in positions]) for positions in roles
     )
     rest = roles.residualised(len(names))
     values = select_numbers(X, rest, _NO_ROLE)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
+from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix, ratio
 from skadditive._confounds.bases import Spline
 from skadditive._data.limits import check_grid
 from skadditive._data.terms import named_terms, up_to_order
@@ -203,7 +203,7 @@ class Curves(NamedTuple):
         for axes, j in slope_terms:
             sizes = tuple(shape[axis] for axis in axes)
             check_grid(sizes)
-            cells = np.ravel_multi_index(tuple(codes[list(axes)]), sizes)
+            cells = cell_numbers(codes, shape, axes)
             total = partial(np.bincount, cells, minlength=prod(sizes))
             centres = ratio(total(shares * covariates[j]), total(shares))
             spreads = total(np.abs(covariates[j] - centres[cells]))

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
-from skadditive._arrays.least_squares import Grouping, indicator_matrix, ratio
+from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix, ratio
 from skadditive._confounds.fit import (
     Columns,
     ConfoundFit,
@@ -135,9 +135,8 @@ def _free_effects(confounds: Confounds, term: Axes) -> int:
 
 
 def _members(confounds: Confounds, term: Axes) -> sparse.csr_array:
-    shape = [confounds.shape[axis] for axis in term]
-    cells = np.ravel_multi_index(tuple(confounds.codes[list(term)]), shape)
-    return indicator_matrix([Grouping(np.asarray(cells), prod(shape))])
+    cells = cell_numbers(confounds.codes, confounds.shape, term)
+    return indicator_matrix([Grouping(cells, prod(confounds.shape[axis] for axis in term))])
 
 
 def _root_mean_square(values: Array, count: Array) -> Array:

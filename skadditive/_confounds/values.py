@@ -6,14 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._input.columns import (
-    Column,
-    as_frame,
-    check_lengths,
-    read_column,
-    read_columns,
-    to_numbers,
-)
+from skadditive._confounds.regressors import amounts
+from skadditive._input.columns import Column, as_frame, check_lengths, read_column, read_columns
 from skadditive._input.labels import encode
 from skadditive._typing import Array
 
@@ -42,10 +36,7 @@ def code_confounds(
 ) -> tuple[ConfoundValues, Array]:
     """Code the factors, and leave out the rows that lack a covariate."""
     advice = "Pass a column of labels in factors."
-    numbers = {
-        column.name: to_numbers(column.values, f"Column {column.name!r}", advice).astype(float)
-        for column in covariates
-    }
+    numbers = {column.name: amounts(column, advice) for column in covariates}
     rows = np.flatnonzero(~np.isnan([np.zeros(n_rows), *numbers.values()]).any(axis=0))
     if not len(rows):
         raise ValueError("No row has all of its covariates. Leave out the one that is missing.")
@@ -81,7 +72,7 @@ def read_codes(column: Column, role: str) -> Array:
 
 
 def read_amounts(column: Column, role: str) -> Array:
-    values = to_numbers(column.values, f"Column {column.name!r}").astype(float)
+    values = amounts(column)
     _check_present(column, role, np.isnan(values))
     return values
 
