@@ -103,7 +103,7 @@ def fit_records(
 
     has_spreads = evidence.spreads_differ if options.equal_var is None else not options.equal_var
     if has_spreads:
-        fit = fit_location_and_scale(columns, values, confounds, options.loss)
+        fit = fit_location_and_scale(columns, confounds, options.loss)
     elif columns.slopes is not None:
         fit = fit_confounds(columns, confounds, options.loss)[0]
     is_plain = not (has_spreads or options.loss or columns.slopes is not None)

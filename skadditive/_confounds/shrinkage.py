@@ -144,18 +144,16 @@ def _root_mean_square(values: Array, count: Array) -> Array:
     return unit[:, 0] * np.sqrt(ratio(np.nansum((values / unit) ** 2, axis=1), count * 1.0))
 
 
-def fit_location_and_scale(
-    columns: Columns, values: Array, confounds: Confounds, loss: str | None
-) -> ConfoundFit:
-    """Fit the effects and the levels' spreads in turn. `values` are the columns as measured.
+def fit_location_and_scale(columns: Columns, confounds: Confounds, loss: str | None) -> ConfoundFit:
+    """Fit the effects and the levels' spreads in turn.
 
     Unweighted slopes would be too rough for a precise level, and dividing by its small spread
     would turn their error into the covariate.
     """
     axes = sorted((t[0] for t in confounds.terms if len(t) == 1), key=confounds.shape.__getitem__)
-    ratios = {axis: np.ones((len(values), confounds.shape[axis])) for axis in axes}
-    constants = find_constants(values, confounds.codes, axes)
-    spreads = Spreads(ratios, {}, np.zeros(len(values)), constants)
+    ratios = {axis: np.ones((len(columns.values), confounds.shape[axis])) for axis in axes}
+    constants = find_constants(columns.values, confounds.codes, axes)
+    spreads = Spreads(ratios, {}, np.zeros(len(columns.values)), constants)
     fit = fit_confounds(columns, confounds, loss, spreads if constants else None)[0]
     fit = fit._replace(spreads=fit_spreads(columns, fit._replace(spreads=spreads), confounds))
     # The means of one factor's levels do not depend on those levels' weights.
