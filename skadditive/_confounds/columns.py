@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._arguments import check_switch, is_auto
-from skadditive._confounds.regressors import CLASSES, SLOPE, SlopeTerm, amounts, read_record_terms
+from skadditive._confounds.regressors import CLASSES, SLOPE, SlopeTerm, amounts
+from skadditive._data.terms import named_terms, up_to_order
 from skadditive._input.columns import (
     Column,
     as_frame,
@@ -23,7 +24,7 @@ from skadditive._input.columns import (
 )
 from skadditive._input.selectors import check_term_positions, select_columns
 from skadditive._results import quote
-from skadditive._typing import Array, Axes
+from skadditive._typing import Array, Axes, Order, Terms
 
 _NO_ROLE = (
     "To keep a column of labels in the output, name it in preserve, or pass it around this step "
@@ -102,7 +103,7 @@ def read_arguments(step: Any, X: Any, loss: str | None) -> tuple[Roles, Options]
     if smooth and not isinstance(step.smooth, bool | np.bool_):  # a named curve is of amounts
         declared = dict.fromkeys(smooth, SLOPE) | declared
     return roles, Options(
-        *read_record_terms(step.order, step.terms, factors, covariates),
+        *_read_terms(step.order, step.terms, factors, covariates),
         declared=declared,
         smooth=smooth,
         by_ranks=select_among("by_ranks", roles.residualised(len(names)), _MAY_GO_BY_RANKS),
@@ -136,6 +137,53 @@ def _find_roles(step: Any, X: Any, names: list[Hashable]) -> tuple[Roles, dict[H
         )
     kinds = dict.fromkeys(labels, CLASSES) | dict.fromkeys(numbers, SLOPE)
     return roles, {names[j]: kinds[j] for j in kept if j in kinds}
+
+
+def _read_terms(
+    order: Order, terms: Terms, factors: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[tuple[Axes, ...], list[SlopeTerm]]:
+    """Return the factors' terms, and the highest terms of factors with one covariate."""
+    if not factors:
+        if terms is not None or order not in ("auto", 1):
+            raise ValueError(
+                "order and terms concern the factors, and there are none. For a covariate's curve, "
+                "name it in smooth; for a product, add that column to X and to covariates."
+            )
+        return (), []
+    slope_terms: list[SlopeTerm] = []
+    if isinstance(terms, list | tuple) and all(isinstance(term, list | tuple) for term in terms):
+        split = [_split_term(term, factors, covariates) for term in terms]
+        for labels, numbers in split:
+            if len(numbers) > 1:
+                raise ValueError(
+                    f"A term takes one covariate; got {[*labels, *numbers]}. For a product of "
+                    "covariates, add that column to X and to covariates."
+                )
+            if labels and numbers:
+                axes = (named_terms("auto", [labels], factors, factors) or ())[-1]
+                slope_terms.append((axes, covariates.index(numbers[0])))
+        terms = [labels for labels, numbers in split if labels or not numbers]
+    named = named_terms(order, terms, factors, factors) or up_to_order(range(len(factors)), 1)
+    return named, [
+        (axes, j)
+        for axes, j in dict.fromkeys(slope_terms)
+        if not any(j == k and set(axes) < set(other) for other, k in slope_terms)
+    ]
+
+
+def _split_term(
+    term: Sequence[Hashable], factors: Sequence[Hashable], covariates: Sequence[Hashable]
+) -> tuple[tuple[Hashable, ...], list[Hashable]]:
+    """Divide a term's items into factors and covariates."""
+
+    def is_covariate(item: Hashable) -> bool:
+        if item in factors or item not in covariates:
+            return False
+        # In an array, a number may also count the factors, unless the term has that one already.
+        is_position = isinstance(item, int) and item < len(factors)
+        return not is_position or factors[item] in term  # type: ignore[call-overload]
+
+    return tuple(i for i in term if not is_covariate(i)), [*filter(is_covariate, term)]
 
 
 def split_records(X: Any, roles: Roles) -> Records:

@@ -17,7 +17,6 @@ from skadditive._linear.additive.effects import Effects
 from skadditive._linear.additive.robust import residuals_under
 from skadditive._typing import Array
 
-_FEWEST_CONSTANT_ROWS = 3
 _NEXT_TO_NOTHING = 1e-8  # a weight that gives a level its effect, and no part in the slopes
 
 _PARTS = 40  # the columns are fitted in about so many parts, which bounds the copies in float64
@@ -68,26 +67,6 @@ class Spreads(NamedTuple):
 def _look_up(by_level: Array, codes: Array, otherwise: float) -> Array:
     padded = np.pad(by_level, [(0, 0), (0, 1)], constant_values=otherwise)
     return padded[:, np.minimum(codes, by_level.shape[1])]
-
-
-def find_constants(values: Array, codes: Array, axes: Sequence[int]) -> dict[int, Array]:
-    """Find the levels at which a column (columns, rows) is constant, but not at all others."""
-    found = {}
-    for axis in axes:
-        sizes = np.bincount(codes[axis])
-        order, starts = np.argsort(codes[axis], kind="stable"), np.cumsum(sizes) - sizes
-        constants = np.empty((len(values), len(sizes)))
-        for block in blocks_of(values):
-            ordered = values[block][:, order]
-            low = np.fmin.reduceat(ordered, starts, axis=1)
-            high = np.fmax.reduceat(ordered, starts, axis=1)
-            counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=np.intp)
-            varies = (low < high).any(axis=1, keepdims=True)
-            is_constant = (low == high) & (counts >= _FEWEST_CONSTANT_ROWS) & varies
-            constants[block] = np.where(is_constant, low, np.nan)
-        if not np.isnan(constants).all():
-            found[axis] = constants
-    return found
 
 
 class Columns(NamedTuple):

@@ -25,8 +25,13 @@ from skadditive._confounds.fit import (
 )
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.regressors import CLASSES, SLOPE, Coding, Curves, Preserved, amounts
-from skadditive._confounds.removal import RecordsFit, even_out
-from skadditive._confounds.shrinkage import fit_location_and_scale, noise_scale, shrink_effects
+from skadditive._confounds.removal import RecordsFit
+from skadditive._confounds.shrinkage import (
+    even_out,
+    fit_location_and_scale,
+    noise_scale,
+    shrink_effects,
+)
 from skadditive._confounds.target import check_rows_are_independent, set_target_aside, without_trace
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column

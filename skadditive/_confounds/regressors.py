@@ -1,6 +1,6 @@
 """The columns by which covariates and preserved columns enter the fit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from math import prod
 from numbers import Real
@@ -11,11 +11,10 @@ import numpy as np
 from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix, ratio
 from skadditive._confounds.bases import Spline
 from skadditive._data.limits import check_grid
-from skadditive._data.terms import named_terms, up_to_order
 from skadditive._input.columns import Column, is_missing, to_numbers
 from skadditive._input.labels import encode, extend_codes
 from skadditive._linear.additive.effects import SEPARABLE, slopes_beside
-from skadditive._typing import Array, Axes, Order, Shape, Terms
+from skadditive._typing import Array, Axes, Shape
 
 SLOPE, CLASSES = "slope", "classes"
 _MAX_CLASSES = 20  # whole numbers with more distinct values are a quantity
@@ -228,50 +227,3 @@ def lines_at_rows(lines: LevelLines, codes: Array, covariates: Array) -> Groupin
     return Grouping(
         cells, centres.size, np.nan_to_num(covariates[j] - centres.flat[cells]) * is_known
     )
-
-
-def read_record_terms(
-    order: Order, terms: Terms, factors: Sequence[Hashable], covariates: Sequence[Hashable]
-) -> tuple[tuple[Axes, ...], list[SlopeTerm]]:
-    """Return the factors' terms, and the highest terms of factors with one covariate."""
-    if not factors:
-        if terms is not None or order not in ("auto", 1):
-            raise ValueError(
-                "order and terms concern the factors, and there are none. For a covariate's curve, "
-                "name it in smooth; for a product, add that column to X and to covariates."
-            )
-        return (), []
-    slope_terms: list[SlopeTerm] = []
-    if isinstance(terms, list | tuple) and all(isinstance(term, list | tuple) for term in terms):
-        split = [_split(term, factors, covariates) for term in terms]
-        for labels, numbers in split:
-            if len(numbers) > 1:
-                raise ValueError(
-                    f"A term takes one covariate; got {[*labels, *numbers]}. For a product of "
-                    "covariates, add that column to X and to covariates."
-                )
-            if labels and numbers:
-                axes = (named_terms("auto", [labels], factors, factors) or ())[-1]
-                slope_terms.append((axes, covariates.index(numbers[0])))
-        terms = [labels for labels, numbers in split if labels or not numbers]
-    named = named_terms(order, terms, factors, factors) or up_to_order(range(len(factors)), 1)
-    return named, [
-        (axes, j)
-        for axes, j in dict.fromkeys(slope_terms)
-        if not any(j == k and set(axes) < set(other) for other, k in slope_terms)
-    ]
-
-
-def _split(
-    term: Sequence[Hashable], factors: Sequence[Hashable], covariates: Sequence[Hashable]
-) -> tuple[tuple[Hashable, ...], list[Hashable]]:
-    """Divide a term's items into factors and covariates."""
-
-    def is_covariate(item: Hashable) -> bool:
-        if item in factors or item not in covariates:
-            return False
-        # In an array, a number may also count the factors, unless the term has that one already.
-        is_position = isinstance(item, int) and item < len(factors)
-        return not is_position or factors[item] in term  # type: ignore[call-overload]
-
-    return tuple(i for i in term if not is_covariate(i)), [*filter(is_covariate, term)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.gaps import blocks_of, equal_rows
+from skadditive._arrays.gaps import equal_rows
 from skadditive._arrays.least_squares import (
     Grouping,
     Regressors,
@@ -18,18 +18,11 @@ from skadditive._arrays.least_squares import (
 )
 from skadditive._confounds.checks import Links, check_known, check_linked, report_unknown
 from skadditive._confounds.columns import Records, read_covariates
-from skadditive._confounds.fit import ConfoundFit, Spreads, subtract_fit, zero_rounding
+from skadditive._confounds.fit import ConfoundFit, subtract_fit, zero_rounding
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.regressors import Coding, Curves, Preserved
-from skadditive._confounds.shrinkage import (
-    CLIPPED_ROUNDS,
-    SPREAD_CLIP,
-    Shrinkage,
-    kept_share,
-    level_spreads,
-    log_variances,
-)
+from skadditive._confounds.shrinkage import Shrinkage, even_out, kept_share
 from skadditive._input.labels import extend_codes, recode
 from skadditive._linear.additive.effects import at_rows
 from skadditive._linear.additive.robust import residuals_under
@@ -111,31 +104,6 @@ def _slope(cells: Grouping, covariate: Array) -> Grouping:
     return cells._replace(regressor=cells.regressor * (shifted - means[cells.codes]))
 
 
-def spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bool) -> Array:
-    """Return each value's spread over the pooled one. Code -1 has the pooled spread.
-
-    A code past the known levels is a new level, whose spread is estimated from its `noise`.
-    """
-    total = spreads.ratios_at(codes)
-    for axis, ratios in spreads.ratios.items():
-        if len(rows := np.flatnonzero(codes[axis] >= ratios.shape[1])):
-            levels = group_rows(codes[axis, rows][None])
-            standard = ratio(noise[:, rows] / total[:, rows], spreads.pooled[:, None])
-            standard[np.isnan(noise[:, rows])] = np.nan
-            estimates = _new_ratios(standard, levels, spreads.variances[axis], is_robust)
-            total[:, rows] *= estimates[:, levels.codes]
-    return total
-
-
-def _new_ratios(standard: Array, levels: Grouping, variance: Array, is_robust: bool) -> Array:
-    members, ratios = indicator_matrix([levels]), np.ones((len(standard), levels.size))
-    for _ in range(CLIPPED_ROUNDS if is_robust else 1):
-        limit = SPREAD_CLIP * ratios[:, levels.codes] if is_robust else np.inf
-        logs, precision = log_variances(*level_spreads(standard.clip(-limit, limit), members))
-        ratios = np.exp(logs * kept_share(variance[:, None], precision) / 2)
-    return ratios
-
-
 class RecordsFit(NamedTuple):
     """All that it takes to remove the confounds from new rows."""
 
@@ -208,25 +176,6 @@ def remove_confounds(
         spreads = np.array(np.broadcast_to(spreads, residuals.shape))
         spreads[ranks.columns] = 1 if keep_mean else ratio(np.ones(1), ranks.scale)[:, None]
     return residuals.astype(records.values.dtype, copy=False), spreads
-
-
-def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds) -> Array | float:
-    """Bring the noise to the pooled spread, in place, and return what it was divided by."""
-    if not fit.spreads:
-        return 1.0
-    spreads = np.empty_like(residuals)
-    for block in blocks_of(residuals):
-        known = fit.spreads.of_columns(block)
-        kept = rows.preserved.times(fit.preserved_slopes[block])
-        noise = residuals[block] - kept
-        spreads[block] = spreads_at_rows(noise, known, rows.codes, fit.scale is not None)
-        residuals[block] = kept + noise / spreads[block]
-        if known.constants:  # no confound acts on a value that never varies
-            constants = known.constants_at(rows.codes)
-            is_constant = ~np.isnan(constants) & ~np.isnan(noise)
-            residuals[block][is_constant] = (values[block] - constants)[is_constant]
-            spreads[block][is_constant] = 1
-    return spreads
 
 
 def _check_new_levels(fewest: Array) -> None:

@@ -4,6 +4,7 @@ A level's estimate is multiplied by v / (v + its error variance), where v is the
 the true levels. The columns share one v, in units of each one's noise.
 """
 
+from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
@@ -12,12 +13,17 @@ from scipy import sparse, special
 
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import blocks_of
-from skadditive._arrays.least_squares import Grouping, cell_numbers, indicator_matrix, ratio
+from skadditive._arrays.least_squares import (
+    Grouping,
+    cell_numbers,
+    group_rows,
+    indicator_matrix,
+    ratio,
+)
 from skadditive._confounds.fit import (
     Columns,
     ConfoundFit,
     Spreads,
-    find_constants,
     fit_confounds,
     noise_of,
 )
@@ -29,8 +35,9 @@ from skadditive._typing import Array, Axes
 # The chance that any column is wrongly taken to vary more between levels than the others do.
 _APART = 0.01
 # In a robust fit, residuals count up to this many of their own level's standard deviations.
-SPREAD_CLIP, CLIPPED_ROUNDS = 3.0, 8
+_SPREAD_CLIP, _CLIPPED_ROUNDS = 3.0, 8
 _ALTERNATIONS = 2
+_FEWEST_CONSTANT_ROWS = 3
 
 
 class Shrinkage(NamedTuple):
@@ -152,19 +159,19 @@ def fit_location_and_scale(columns: Columns, confounds: Confounds, loss: str | N
     """
     axes = sorted((t[0] for t in confounds.terms if len(t) == 1), key=confounds.shape.__getitem__)
     ratios = {axis: np.ones((len(columns.values), confounds.shape[axis])) for axis in axes}
-    constants = find_constants(columns.values, confounds.codes, axes)
+    constants = _find_constants(columns.values, confounds.codes, axes)
     spreads = Spreads(ratios, {}, np.zeros(len(columns.values)), constants)
     fit = fit_confounds(columns, confounds, loss, spreads if constants else None)[0]
-    fit = fit._replace(spreads=fit_spreads(columns, fit._replace(spreads=spreads), confounds))
+    fit = fit._replace(spreads=_fit_spreads(columns, fit._replace(spreads=spreads), confounds))
     # The means of one factor's levels do not depend on those levels' weights.
     is_coupled = axes[1:] or len(confounds.covariates) or confounds.preserved.count or loss
     for _ in range(_ALTERNATIONS if axes and is_coupled else 0):
         fit = fit_confounds(columns, confounds, loss, fit.spreads)[0]
-        fit = fit._replace(spreads=fit_spreads(columns, fit, confounds))
+        fit = fit._replace(spreads=_fit_spreads(columns, fit, confounds))
     return fit
 
 
-def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spreads:
+def _fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spreads:
     """Let the variance be a product of one ratio per level of each factor.
 
     The search starts from the fit's own spreads.
@@ -173,7 +180,7 @@ def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spr
     count, codes, ratios = len(columns.values), confounds.codes, dict(fit.spreads.ratios)
     axes, variances = list(ratios), {}
     pooled = np.zeros(count) if fit.scale is None else np.nan_to_num(fit.scale)
-    rounds = CLIPPED_ROUNDS if fit.scale is not None else 2 if axes[1:] else 1
+    rounds = _CLIPPED_ROUNDS if fit.scale is not None else 2 if axes[1:] else 1
     for axis in axes * rounds:
         members = _members(confounds, (axis,))
         sigmas, df = np.empty(ratios[axis].shape), np.empty(ratios[axis].shape)
@@ -181,9 +188,9 @@ def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spr
             for other in set(axes) - {axis}:
                 noise /= ratios[other][block][:, codes[other]]
             if fit.scale is not None:
-                limit = SPREAD_CLIP * pooled[block, None] * ratios[axis][block][:, codes[axis]]
+                limit = _SPREAD_CLIP * pooled[block, None] * ratios[axis][block][:, codes[axis]]
                 noise = np.clip(noise, -limit, limit)
-            sigmas[block], df[block] = level_spreads(noise, members)
+            sigmas[block], df[block] = _level_spreads(noise, members)
         # The other terms take their share of every level's degrees of freedom.
         df *= confounds.df / max(codes.shape[1] - confounds.shape[axis], confounds.df, 1)
         ratios[axis], variances[axis] = _shrunken_spreads(sigmas, df)
@@ -191,7 +198,7 @@ def fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Spr
     return Spreads(ratios, variances, pooled, fit.spreads.constants)
 
 
-def level_spreads(noise: Array, members: sparse.csr_array) -> tuple[Array, Array]:
+def _level_spreads(noise: Array, members: sparse.csr_array) -> tuple[Array, Array]:
     """Return each column's standard deviation at each level, and its degrees of freedom."""
     unit = magnitude(noise, axis=1)
     squares, df = np.nan_to_num(noise / unit) ** 2 @ members, ~np.isnan(noise) @ members - 1
@@ -200,7 +207,7 @@ def level_spreads(noise: Array, members: sparse.csr_array) -> tuple[Array, Array
     return unit * np.sqrt(ratio(squares, df)), df
 
 
-def log_variances(ratios: Array, df: Array) -> tuple[Array, Array]:
+def _log_variances(ratios: Array, df: Array) -> tuple[Array, Array]:
     """Return the unbiased logarithms of squared ratios of spreads, and their precisions."""
     is_known = (df > 0) & (ratios > 0)
     half = np.where(is_known, df / 2, 1)
@@ -209,7 +216,7 @@ def log_variances(ratios: Array, df: Array) -> tuple[Array, Array]:
 
 
 def _shrunken_spreads(sigmas: Array, df: Array) -> tuple[Array, Array]:
-    logs, precision = log_variances(ratio(sigmas, sigmas.max(axis=1, keepdims=True)), df)
+    logs, precision = _log_variances(ratio(sigmas, sigmas.max(axis=1, keepdims=True)), df)
     total, free = precision.sum(axis=1), np.count_nonzero(precision, axis=1) - 1.0
     logs -= ratio((precision * logs).sum(axis=1), total)[:, None]
     mean_square = ratio((precision * logs**2).sum(axis=1), free)
@@ -221,3 +228,67 @@ def _shrunken_spreads(sigmas: Array, df: Array) -> tuple[Array, Array]:
     variances = np.maximum(variances, np.maximum(df, 1) ** -2.0)
     pooled = ratio((variances * df).sum(axis=1), df.sum(axis=1))[:, None]
     return np.sqrt(np.where(precision > 0, ratio(variances, pooled), 1)), variance
+
+
+def _find_constants(values: Array, codes: Array, axes: Sequence[int]) -> dict[int, Array]:
+    """Find the levels at which a column (columns, rows) is constant, but not at all others."""
+    found = {}
+    for axis in axes:
+        sizes = np.bincount(codes[axis])
+        order, starts = np.argsort(codes[axis], kind="stable"), np.cumsum(sizes) - sizes
+        constants = np.empty((len(values), len(sizes)))
+        for block in blocks_of(values):
+            ordered = values[block][:, order]
+            low = np.fmin.reduceat(ordered, starts, axis=1)
+            high = np.fmax.reduceat(ordered, starts, axis=1)
+            counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=np.intp)
+            varies = (low < high).any(axis=1, keepdims=True)
+            is_constant = (low == high) & (counts >= _FEWEST_CONSTANT_ROWS) & varies
+            constants[block] = np.where(is_constant, low, np.nan)
+        if not np.isnan(constants).all():
+            found[axis] = constants
+    return found
+
+
+def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds) -> Array | float:
+    """Bring the noise to the pooled spread, in place, and return what it was divided by."""
+    if not fit.spreads:
+        return 1.0
+    spreads = np.empty_like(residuals)
+    for block in blocks_of(residuals):
+        known = fit.spreads.of_columns(block)
+        kept = rows.preserved.times(fit.preserved_slopes[block])
+        noise = residuals[block] - kept
+        spreads[block] = _spreads_at_rows(noise, known, rows.codes, fit.scale is not None)
+        residuals[block] = kept + noise / spreads[block]
+        if known.constants:  # no confound acts on a value that never varies
+            constants = known.constants_at(rows.codes)
+            is_constant = ~np.isnan(constants) & ~np.isnan(noise)
+            residuals[block][is_constant] = (values[block] - constants)[is_constant]
+            spreads[block][is_constant] = 1
+    return spreads
+
+
+def _spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bool) -> Array:
+    """Return each value's spread over the pooled one. Code -1 has the pooled spread.
+
+    A code past the known levels is a new level, whose spread is estimated from its `noise`.
+    """
+    total = spreads.ratios_at(codes)
+    for axis, ratios in spreads.ratios.items():
+        if len(rows := np.flatnonzero(codes[axis] >= ratios.shape[1])):
+            levels = group_rows(codes[axis, rows][None])
+            standard = ratio(noise[:, rows] / total[:, rows], spreads.pooled[:, None])
+            standard[np.isnan(noise[:, rows])] = np.nan
+            estimates = _new_ratios(standard, levels, spreads.variances[axis], is_robust)
+            total[:, rows] *= estimates[:, levels.codes]
+    return total
+
+
+def _new_ratios(standard: Array, levels: Grouping, variance: Array, is_robust: bool) -> Array:
+    members, ratios = indicator_matrix([levels]), np.ones((len(standard), levels.size))
+    for _ in range(_CLIPPED_ROUNDS if is_robust else 1):
+        limit = _SPREAD_CLIP * ratios[:, levels.codes] if is_robust else np.inf
+        logs, precision = _log_variances(*_level_spreads(standard.clip(-limit, limit), members))
+        ratios = np.exp(logs * kept_share(variance[:, None], precision) / 2)
+    return ratios
