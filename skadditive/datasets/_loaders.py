@@ -1,6 +1,5 @@
 """The loaders. Each docstring's opening is also its data set's DESCR."""
 
-import csv
 import inspect
 from collections.abc import Callable
 from importlib.resources import files
@@ -243,16 +242,18 @@ def load_teaching_attitudes(*, return_X_y: bool = False, as_frame: bool = False)
 
 def _load(loader: Callable[..., Any], return_X_y: bool, as_frame: bool) -> Any:
     path = files("skadditive.datasets") / "data" / f"{loader.__name__.removeprefix('load_')}.csv"
-    (*names, response), *rows = csv.reader(path.read_text(encoding="utf-8").splitlines())
-    *columns, values = (_typed(column) for column in zip(*rows, strict=True))
+    lines = path.read_text(encoding="utf-8").splitlines()
+    rows: Any = np.genfromtxt(lines, dtype=None, delimiter=",", names=True, encoding="utf-8")
+    *names, response = rows.dtype.names
+    columns = [rows[name].tolist() for name in names]
+    target = rows[response].astype(float)
     # Levels keep the order in which the published table first shows them.
     levels = [list(dict.fromkeys(column)) for column in columns]
     table = np.full([len(labels) for labels in levels], np.nan)
-    table[tuple([lv.index(x) for x in c] for lv, c in zip(levels, columns, strict=True))] = values
+    table[tuple([lv.index(x) for x in c] for lv, c in zip(levels, columns, strict=True))] = target
 
     has_text = any(isinstance(column[0], str) for column in columns)
     data: Any = np.array(columns, dtype=object if has_text else None).T
-    target: Any = np.array(values, dtype=float)
     frame = None
     if as_frame:
         pandas = optional_import("pandas", "as_frame=True")
@@ -273,12 +274,3 @@ def _load(loader: Callable[..., Any], return_X_y: bool, as_frame: bool) -> Any:
         target_name=response,
         DESCR=(inspect.getdoc(loader) or "").partition("\n\nParameters")[0],
     )
-
-
-def _typed(column: tuple[str, ...]) -> list[Any]:
-    for kind in (int, float):
-        try:
-            return [kind(text) for text in column]
-        except ValueError:
-            continue
-    return list(column)
