@@ -12,10 +12,9 @@ from typing import Any
 
 from skadditive._arrays.families import FAMILIES, Family
 from skadditive._saved.keys import CLASSES, KEYS
-from skadditive._saved.migrations import FORMAT, UNNUMBERED, migrate
+from skadditive._saved.migrations import FORMAT, UNNUMBERED, State, migrate
 from skadditive._saved.old_files import OldModules, unopened
 
-State = dict[str, Any]
 _NUMBER, _PAIRED = "_saved_format", "_saved_as_pairs"
 
 

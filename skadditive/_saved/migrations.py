@@ -38,7 +38,7 @@ def migrate(key: str, number: int, state: Any) -> Any:
         )
     for earlier in range(number, FORMAT):
         for step in _CHAIN[earlier].get(key, ()):
-            state = step(state)
+            state = step(dict(state))  # a copy, which the step may change
     return _with_empty_fields(key, state) if number < FORMAT else state
 
 
@@ -96,7 +96,7 @@ def _convert_means(state: State) -> State:
     """Errors were sums of the strata's mean squares."""
     if "_precision" not in state:
         return state
-    old = (state := dict(state)).pop("_precision")
+    old = state.pop("_precision")
     values, direct, rest, solved, unseen = old.estimates
     mean_squares, df, shares = zip(*old.strata, strict=True)
     forms = [[(direct, direct), (rest, solved)], *([(part, part)] for part in shares[1:])]
@@ -109,7 +109,6 @@ def _convert_means(state: State) -> State:
 
 def _convert_surface(state: State) -> State:
     """Least squares kept a root of the covariance, in the response's units."""
-    state = dict(state)
     root, estimates = state.pop("_root", None), state.pop("_mixed", state.get("_estimates"))
     if root is not None:
         state["_unit"] = unit = float(np.abs(root).max()) or 1.0
@@ -150,7 +149,6 @@ def _expose_choices(state: State) -> State:
 
 def _convert_prior(state: State) -> State:
     """The prior was a tuple. Before that, there was one weight for each component."""
-    state = dict(state)
     prior, shrinkage = state.pop("_prior"), state.pop("_shrinkage")
     return state | {"_prior": GapShrinkage(shrinkage) if prior is None else ScorePrior(*prior)}
 
@@ -165,7 +163,7 @@ def _hide_second_rows(state: State) -> State:
 def _name_errors(state: State) -> State:
     """Only a note told of the sandwich."""
     has_sandwich = any("(sandwich)" in note for note in state.get("_notes", ()))
-    state = {name: value for name, value in state.items() if name != "_unspherical"}
+    state.pop("_unspherical", None)
     # The effect sizes came from F and its df, under any errors.
     return state | {"errors": "sandwich" if has_sandwich else "model", "_sizes_by_df": True}
 
@@ -182,7 +180,6 @@ def _add_drop(state: State) -> State:
 
 def _draw_panels(state: State) -> State:
     """A report held its fits, and drew from them on request. Before format 3 it could not."""
-    state = dict(state)
     state.pop("_data", None)
     findings = state.pop("_findings", None)
     can_draw = findings is not None and "means" in state
