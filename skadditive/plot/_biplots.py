@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
+from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -301,11 +302,8 @@ class BiplotDisplay(Display):
         labels = {i: names[i] for i in [*bold, *red, *others]}
         n_needed = len(bold) + len(red) if self._n_markers > _CROWD else len(labels)
         self.labels_ = label_points(ax, np.vstack([genotypes, places]), labels, n_needed)
-        for i, label in zip(labels, self.labels_, strict=False):
-            if i in bold:
-                label.set_fontweight("bold")
-            if i in red:
-                label.set_color(RED)
+        plt.setp(self.labels_[: len(bold)], fontweight="bold")
+        plt.setp(self.labels_[len(bold) : len(bold) + len(red)], color=RED)
 
 
 def _outermost_first(markers: Array) -> list[int]:

@@ -173,8 +173,9 @@ class _Arranger(Artist):
             taken.append(np.r_[low[best] - dot, high[best] + dot])
             if gaps[best] in _FAR_GAPS:
                 leaders.append([pixel, np.clip(pixel, low[best], high[best])])
-        lines = LineCollection(leaders, colors=GREY, linewidths=0.5, transform=IdentityTransform())
-        lines.set_figure(ax.figure)
+        lines = LineCollection(
+            leaders, colors=GREY, linewidths=0.5, transform=IdentityTransform(), figure=ax.figure
+        )
         lines.draw(renderer)
 
 
@@ -211,8 +212,11 @@ class Display:
             This display, with its artists as attributes.
         """
         if ax is None:
-            figure = plt.figure(figsize=self._size(), layout="constrained")
-            ax = figure.add_subplot(projection=self._projection)
+            _, ax = plt.subplots(
+                figsize=self._size(),
+                layout="constrained",
+                subplot_kw={"projection": self._projection},
+            )
         self.ax_, self.figure_ = ax, ax.figure
         self._draw(ax)
         cover_glyphs(ax.figure)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import pyplot as plt
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -185,29 +186,26 @@ class InteractionDisplay(Display):
         # A dose's curve runs on between the doses that were given.
         shown = [order[~np.isnan(row[order])] if self._is_dose else order for row in means]
         self.lines_ = [ax.plot(x[i], row[i])[0] for row, i in zip(means, shown, strict=True)]
-        if len(means) > MOST_IN_LEGEND and not self._picked:
-            self._colour_by_mean(ax)
-        else:
-            self._name_lines(ax)
+        named = self._line_order.tolist() if len(means) <= MOST_IN_LEGEND else self._picked
+        if named:
+            self._name_lines(ax, named)
             self._add_bars_and_trends(ax, x, means)
+        else:
+            self._colour_by_mean(ax)
         name = f"effect of {self.factor}"
         if self.effects is None:
             name = f"{self.factor}, in order of mean" if self._is_by_mean else self.factor
             self._mark_levels(ax, order)
         name_axes(ax, name, response, self._title)
 
-    def _name_lines(self, ax: Axes) -> None:
-        is_few = len(self.lines_) <= MOST_IN_LEGEND
-        named: Sequence[int] = self._line_order.tolist() if is_few else self._picked
-        for line in self.lines_:  # those that are not named stay so
-            line.set(color=GREY, linewidth=0.6, alpha=0.35)
-        for number, index in enumerate(named):
-            self.lines_[index].set(**line_style(number), linewidth=1.4, alpha=1, zorder=3)
-            if number >= len(COLOURS):
-                self.lines_[index].set_linestyle("--")
-            if len(self.levels) > _MOST_MARKED:
-                self.lines_[index].set(markersize=2, linewidth=0.9)
+    def _name_lines(self, ax: Axes, named: Sequence[int]) -> None:
         keys, labels = [self.lines_[i] for i in named], [self.line_labels[i] for i in named]
+        plt.setp(self.lines_, color=GREY, linewidth=0.6, alpha=0.35)  # those not named stay so
+        for number, line in enumerate(keys):
+            line.set(**line_style(number), linewidth=1.4, alpha=1, zorder=3)
+        plt.setp(keys[len(COLOURS) :], linestyle="--")  # from here on, the colours repeat
+        if len(self.levels) > _MOST_MARKED:
+            plt.setp(keys, markersize=2, linewidth=0.9)
         if rest := [line for line in self.lines_ if line not in keys]:
             keys, labels = [*keys, rest[0]], [*labels, f"{len(rest):,} others"]
         if any(labels):
@@ -229,8 +227,7 @@ class InteractionDisplay(Display):
                 color=GREY,
             )
         if self._trends is not None:
-            for line in self.lines_:
-                line.set_linestyle("none")
+            plt.setp(self.lines_, linestyle="none")
             segments = [np.c_[x, row][np.argsort(x)] for row in self._trends]
             ax.add_collection(LineCollection(segments, colors=colours, linewidths=1.4))
 
@@ -379,12 +376,12 @@ class MeansDisplay(Display):
         result, factor = self.result, term_label(self.result.factors)
         means = np.array(list(result.means.values()))
         order = result._ranked()[: np.count_nonzero(~np.isnan(means))]
-        if len(means) <= _MOST_NAMED and not result._n_by:
+        is_named = len(means) <= _MOST_NAMED
+        if is_named and not result._n_by:
             order = result._in_print_order(order)
         low, high = np.array(list(result.intervals.values()))[order].T
         names = shorten(list(result.means))
         labels, means = [names[i] for i in order], means[order]
-        is_named = len(names) <= _MOST_NAMED
         rows = np.arange(len(order)) + (0 if is_named else 1)  # ranks start at one
         self.intervals_ = ax.hlines(
             rows, low, high, color=BLUE, linewidth=1.4, alpha=1 if is_named else 0.3
@@ -425,7 +422,6 @@ class CurveDisplay(Display):
 
     def __init__(self, result: MeansResult, doses: Array) -> None:
         self.result, self.doses = result, doses
-        self._response = response_label(result._response)
 
     def _draw(self, ax: Axes) -> None:
         result, means = self.result, np.array(list(self.result.means.values()))

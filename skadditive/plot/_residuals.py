@@ -144,17 +144,23 @@ class TukeyDisplay(Display):
 class SpreadDisplay(Display):
     """A report's residuals, by the levels of one factor or else against the fitted values."""
 
-    _along = _title = ""
-    _levels: Sequence[str] = ()
-
-    def __init__(self, places: Array, residuals: Array, labels: dict[int, str]) -> None:
+    def __init__(
+        self,
+        places: Array,
+        residuals: Array,
+        labels: dict[int, str],
+        along: str,
+        title: str,
+        levels: Sequence[str] = (),
+    ) -> None:
         self.places, self.residuals, self.labels = places, residuals, labels
+        self.along, self.title, self.levels = along, title, levels
 
     def _draw(self, ax: Axes) -> None:
-        if self._levels:
-            set_level_ticks(ax.xaxis, self._levels, room(ax)[0] - 1)
+        if self.levels:
+            set_level_ticks(ax.xaxis, self.levels, room(ax)[0] - 1)
         _scatter(ax, self.places, self.residuals, self.labels)
-        name_axes(ax, self._along, self._response, self._title)
+        name_axes(ax, self.along, self._response, self.title)
 
 
 def _scatter(ax: Axes, x: Array, y: Array, labels: dict[int, str]) -> PathCollection:
