@@ -85,9 +85,7 @@ def _with_roles(geometry: BiplotGeometry, kind: str, subject: int) -> Picture:
     )
 
 
-def fitted_geometry(
-    data: Observations, removed: Sequence[int], one_term: bool = False
-) -> BiplotGeometry:
+def fitted_geometry(data: Observations, removed: Sequence[int], one_term: bool) -> BiplotGeometry:
     """Fit two axes to what is left of the cell means without the `removed` main effects.
 
     With `one_term`, the axes follow the fit of one multiplicative term instead of the data.
@@ -176,7 +174,7 @@ def sector_borders(polygon: Array) -> Array:
 
 
 def winners_of(
-    geometry: BiplotGeometry, subject: int, sign: int = 1, seen: Array | bool = True
+    geometry: BiplotGeometry, subject: int, sign: int, seen: Array | bool
 ) -> dict[Any, Any]:
     """Name the level with the best inner product, of those seen at each level of the other."""
     products = sign * geometry.markers[0] @ geometry.markers[1].T

@@ -116,9 +116,9 @@ def _reaches(source: ExperimentFit | Observations, names: Term) -> Array | None:
 def _with_named_blocks(data: Observations, wanted: Sequence[Hashable]) -> Observations:
     """Take the columns named like blocks for blocks, if that leaves an interaction to draw."""
     names, terms = undeclared_blocks(data)
-    if not names or set(names) & set(wanted):
+    if not names or set(names) & set(wanted) or data.design.ndim - len(names) < 2:
         return data
-    return with_blocks(data, terms, names) if data.design.ndim - len(names) > 1 else data
+    return with_blocks(data, terms, names)
 
 
 def heat_map(data: Observations, model: AdditiveModel, by_pattern: bool = True) -> Picture:

@@ -50,7 +50,8 @@ def fragment(sections: Sequence[Section], images: Sequence[tuple[str, bytes]] | 
             parts.append(_table(section.rows))
         if section.points:
             parts.append(f"<ul>{''.join(f'<li>{_prose(p)}</li>' for p in section.points)}</ul>")
-        parts += figures[:1] * (number == 0)
+        if number == 0:
+            parts += figures[:1]
     if images is None:
         parts.append("<p>Install matplotlib to see the figures.</p>")
     elif figures[1:]:

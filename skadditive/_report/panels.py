@@ -1,10 +1,9 @@
 """Which plots a report shows: those that bear on its text, each with a caption."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from skadditive._data.design import Observations
 from skadditive._data.levels import level_values
 from skadditive._data.plans import centre_runs
 from skadditive._experiments.fit import ExperimentFit
+from skadditive._experiments.follow_ups import Winners
 from skadditive._input.names import looks_like_site
 from skadditive._linear.additive.model import refitted
 from skadditive._pictures.geometry import biplot, winners_of
@@ -83,16 +83,15 @@ def _cleaned(found: Findings) -> Observations:
 
 
 def _heat_map(found: Findings) -> Iterator[Panel]:
-    is_real = found.diagnosis.cause.name == "interaction"
-    if not _fits_a_grid(found.diagnosis.data) or not _has_residuals(found):
+    data, cause = found.diagnosis.data, found.diagnosis.cause
+    if not _fits_a_grid(data) or not _has_residuals(found):
         return
     # Sorted noise would show a pattern that the text denies.
-    by_pattern = is_real or found.diagnosis.cause.name == "scale"
+    by_pattern = cause.name in ("interaction", "scale")
     caption = "What the additive model leaves in each cell"
-    caption += ", on the original scale." if found.diagnosis.cause.scale else "."
-    data = found.diagnosis.data
-    if is_real and found.diagnosis.cause.gross:  # they would take up the whole scale of colours
-        data = data.without(np.array(found.diagnosis.cause.gross))
+    caption += ", on the original scale." if cause.scale else "."
+    if cause.name == "interaction" and cause.gross:  # they would take up the whole scale of colours
+        data = data.without(np.array(cause.gross))
         caption += " The outliers are left out."
     picture = heat_map(data, refitted(found.diagnosis.model, data), by_pattern)
     caption += " Red cells are above it, and blue ones below."
@@ -134,14 +133,13 @@ def _lines(found: Findings) -> Iterator[Panel]:
         return
     axes = [design.factors.index(name) for name in term]
     is_ordered = [has_own_order(design, axis) for axis in axes]
-    is_of_winners = found.effects.winners and term[0] == found.effects.winners.factor
-    if is_of_winners and (any(is_ordered[1:]) or not is_ordered[0]):
+    winners = found.effects.winners
+    if winners and term[0] == winners.factor and (any(is_ordered[1:]) or not is_ordered[0]):
         axes = axes[1:]  # the winners are lines, unless they are the only doses or times
     axis = horizontal_axis(design, axes)
     along = design.factors[axis]
-    if (
-        found.diagnosis.factorial is not None and design.shape[axis] == 3
-    ):  # centre runs would break the lines
+    if found.diagnosis.factorial is not None and design.shape[axis] == 3:
+        # Centre runs would break the lines.
         data = data.without(np.flatnonzero(centre_runs(design.codes, design.levels)))
     lines = [name for name in term if name != along]
     if prod(len(design.columns[name].levels) for name in lines) > _MOST_LINES:
@@ -155,7 +153,6 @@ def _lines(found: Findings) -> Iterator[Panel]:
         caption = "The mean of each cell. Lines that cross change their order of merit."
     if found.if_blocks is not None:
         caption += " The columns named like blocks are taken for blocks here."
-    winners = found.effects.winners
     if winners and lines == [winners.factor] and len(means) > MOST_IN_LEGEND:
         levels = design.columns[winners.factor].levels.tolist()
         wins = Counter(winners.levels.values()).most_common(_MOST_PICKED)
@@ -193,29 +190,25 @@ def _growth(found: Findings) -> Iterator[Panel]:
 
 
 def _diagnosis(found: Findings) -> Iterator[Panel]:
-    cause = found.diagnosis.cause
     if not _has_residuals(found):
         return
+    data, model, cause = found.diagnosis.data, found.diagnosis.model, found.diagnosis.cause
     is_tukeys = (
         found.diagnosis.simplest is not None and found.diagnosis.simplest.interaction == "tukey"
     )
     if cause.noisy is not None:
         caption = "A noisy level has residuals that spread further than the others'."
-        yield caption, spread_plot(found.diagnosis.data, found.diagnosis.model, cause.noisy.axis)
+        yield caption, spread_plot(data, model, cause.noisy.axis)
     elif is_tukeys or cause.scale or (cause.outlier and found.kind is not Kind.REPLICATED):
         # The power is for the text to name, by a better estimate.
-        picture = tukey_plot(found.diagnosis.data, found.diagnosis.model)
-        picture = picture.with_values(suggests_power=False)
+        picture = tukey_plot(data, model).with_values(suggests_power=False)
         caption = "A slope suggests another scale; a lone point, an outlier."
         if is_tukeys:
             caption = "Under Tukey's model, the residuals follow this line."
         if picture.values["comparison_values"].any():
             yield caption, picture
         else:  # a factor has no effects to multiply
-            yield (
-                "A lone point is an outlier.",
-                spread_plot(found.diagnosis.data, found.diagnosis.model),
-            )
+            yield "A lone point is an outlier.", spread_plot(data, model)
     if cause.scale is not None and cause.scale.family is NORMAL and cause.profile is not None:
         caption = "The powers above the dashed line fit the data."
         yield caption, Picture("box-cox", {"result": cause.profile})
@@ -230,45 +223,33 @@ def _biplots(found: Findings) -> Iterator[Panel]:
         return
     has_one_term = found.effects.n_components == 1 and data.family is NORMAL
     if found.effects.winners is not None:
-        (other,) = found.effects.winners[1]
+        (other,) = found.effects.winners.others
         axis = design.factors.index(other)
         if design.shape[axis] > _MOST_VECTORS:
             return
         if looks_like_site(other) or not has_own_order(design, axis):
-            yield _gge(
-                data,
-                found.effects.winners[0],
-                other,
-                found.effects.winners[2],
-                has_one_term,
-                found.effects.means[found.effects.ranked,]._greater_is_better,
-            )
+            greater_is_better = found.effects.means[found.effects.ranked,]._greater_is_better
+            yield _gge(data, found.effects.winners, has_one_term, greater_is_better)
     if has_one_term:
         caption = (
             "A level with a score near zero is steady. Scores of one sign do better together "
             "than their effects predict."
         )
         yield caption, biplot(data, "mean")
-    elif found.effects.n_components:
+    else:
         caption = "Levels that point the same way do better together than their effects predict."
         yield caption, biplot(data, "ammi")
 
 
-def _gge(
-    data: Observations,
-    factor: Hashable,
-    other: Hashable,
-    winners: dict[Any, Any],
-    one_term: bool,
-    greater_is_better: bool,
-) -> Panel:
+def _gge(data: Observations, winners: Winners, one_term: bool, greater_is_better: bool) -> Panel:
     """Add the sectors only if they mostly name the winners that the text does, and say so."""
-    picture, sign = biplot(data, "gge", factor, one_term), 1 if greater_is_better else -1
+    picture, sign = biplot(data, "gge", winners.factor, one_term), 1 if greater_is_better else -1
     values = picture.values
     drawn = winners_of(values["geometry"], values["subject"], sign, values["seen"])
-    same, count = sum(drawn[place] == level for place, level in winners.items()), len(winners)
+    same = sum(drawn[place] == level for place, level in winners.levels.items())
+    count = len(winners.levels)
     shows_winners, remark = 2 * same > count, ""
-    place = factor_label(other)
+    place = factor_label(winners.others[0])
     caption = f"The further a level lies along the vector of one {place}, the larger it was there."
     if shows_winners:
         caption = f"Within each sector, the level at the polygon's corner leads at every {place}."
@@ -279,7 +260,7 @@ def _gge(
         remark = f"two axes find the fit's winner (bold) in {same} of {count} cases"
         caption += f" Two axes are an approximation, and find them in {same} of {count} cases"
         caption += "." if shows_winners else ", so no sectors are drawn."
-    picked = [*dict.fromkeys(winners.values())]
+    picked = [*dict.fromkeys(winners.levels.values())]
     return caption, picture.with_values(
         sign=sign, shows_winners=shows_winners, picked=picked, remark=remark
     )
