@@ -461,4 +461,64 @@ CATALOGUE = {
     "better scale": "The errors would be nearer to normal, and to one size, for {found}.",
     "residuals sound": "The residuals show no {outlier}, noisy level or need of another scale.",
     "residuals unchecked": "The residuals could not be checked.",
+    # What the estimators meet in fit and in new rows.
+    "data erased": (
+        "The fit erases the data: with every axis in one term, all residuals are zero. Choose a "
+        "lower order."
+    ),
+    "new level thin": (
+        "{count} row(s) are in a new level or cell with as few as {fewest:.0f} value(s), so its "
+        "effect is uncertain, and depends on which rows are passed. Transform all the rows of a "
+        "new level together."
+    ),
+    "confound missing": "Found unknown values: {role} {names} is missing in {count} row(s).",
+    "factor unused": (
+        "Factor {names:quoted} is in no term, so it is neither fitted nor protected: the other "
+        "factors remove whatever they share with it. To keep its effect, move it from factors to "
+        "preserve."
+    ),
+    "covariate constant": (
+        "Covariate {names:quoted} is constant in fit, or in the rows where a column has values, so "
+        "it gets slope zero there. Drop it, or add rows in which it varies."
+    ),
+    "curve over gap": (
+        "Column {columns:quoted} has no values over a stretch of {covariate!r}, so its curve is "
+        "unknown there, and new rows in that stretch can come out far off. Fit such a column on "
+        "its own rows, or leave {covariate!r} out of smooth."
+    ),
+    "column determined": (
+        "The factors and covariates determine column {names:quoted}, which so comes back as zeros. "
+        "Drop it, or leave out the confound that it repeats."
+    ),
+    "unknown effects": "Found unknown effects, with no value in fit: {effects}.",
+    "factor no label": (
+        "Factor {factor!r} looks like an identifier or a measurement: {cause}. Drop an identifier, "
+        "and name a measurement in covariates. If these are labels all the same, make the column "
+        "categorical."
+    ),
+    "measurements as factors": (
+        "Columns of X that look like measurements are read as factors, so new values predict NaN. "
+        "Name them in covariates, beside a factor, or use LinearRegression."
+    ),
+    "no coefficients": (
+        "coef_ is empty, as this model holds no product of effects. It is not one weight per "
+        "feature: give a selector importance_getter='feature_importances_'."
+    ),
+    "cells unseen": (
+        "{count} cell(s) of each sample lie in a level that had no data in fit, so they come back "
+        "as NaN. Drop that level, or fit samples that have it."
+    ),
+    "rows NaN": "They come back as NaN.",
+    "effect stays": "Its effect stays there.",
+    "known effects only": "Only the effects that were learnt apply there.",
+    "no residual df": (
+        "The factors and covariates leave no residual degrees of freedom in {count} rows, so their "
+        "effects cannot be told from the data. Remove fewer confounds, or add rows."
+    ),
+    "preserved confounded": (
+        "Preserved {names:quoted} is confounded with what is removed: the factors and covariates "
+        "determine it, or one of its classes, so the data cannot tell the two effects apart. Add "
+        "rows in which it varies within a level, or do not preserve it. If its numbers are "
+        "amounts, name it in covariates too, which gives it one slope."
+    ),
 }

@@ -47,6 +47,15 @@ def level_label(level: Any) -> str:
     return str(level).removesuffix(" 00:00:00")
 
 
+def named_level(factor: Hashable, level: Any) -> str:
+    """Name a level. A bare number would be lost among the others."""
+    return (
+        level_label(level)
+        if isinstance(level, str)
+        else f"{factor_label(factor)} = {level_label(level)}"
+    )
+
+
 def term_label(term: Term) -> str:
     """Name a term for people. Plain ASCII prints on every console."""
     return " x ".join(map(factor_label, term))

@@ -67,14 +67,14 @@ def design_warnings_muted(*more: type[Warning]) -> Iterator[None]:
         _muted.reset(token)
 
 
-def warn(message: str, category: type[Warning] = DesignWarning) -> None:
+def warn(found: Finding, category: type[Warning] = DesignWarning) -> None:
     """Warn from the first frame outside this package."""
     if category in _muted.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(found, category, stacklevel=level)
 
 
 def warn_each(found: Iterable[Finding], category: type[Warning] = DesignWarning) -> None:

@@ -74,7 +74,7 @@ def ols_residuals(design, y):
     return y - design @ np.linalg.lstsq(design, y, rcond=1e-10)[0]
 
 
-def analyze_with_findings(*data, **options):
+def analyze_with_study(*data, **options):
     """Return a report, and the findings that it was written from."""
-    with mock.patch.object(sa.Report, "_from_findings", wraps=sa.Report._from_findings) as spy:
+    with mock.patch.object(sa.Report, "_from_study", wraps=sa.Report._from_study) as spy:
         return sa.analyze(*data, **options), spy.call_args.args[0]

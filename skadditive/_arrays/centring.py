@@ -44,6 +44,16 @@ def from_contrasts(contrasts: Array) -> Array:
     return tables
 
 
+def orthogonal_polynomials(values: Array, degree: int) -> Array:
+    """Return orthonormal rows (degree + 1, values), from the constant up."""
+    x, rows = (values - values.mean()) / np.ptp(values), [np.full(len(values), len(values) ** -0.5)]
+    # Each degree is the last times x, less its part along all the lower ones.
+    for _ in range(degree):
+        orthogonal, triangle = np.linalg.qr(np.transpose([*rows, x * rows[-1]]))
+        rows.append(orthogonal[:, -1] * np.sign(triangle[-1, -1]))
+    return np.array(rows)
+
+
 def magnitude(values: Array, axis: int | None = None) -> Array:
     """Return a power of two near the largest absolute value, ignoring NaN.
 

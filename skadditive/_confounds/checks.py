@@ -10,6 +10,7 @@ from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import group_rows, indicator_matrix, ratio
 from skadditive._confounds.model import Confounds
 from skadditive._data.roles import linked_groups
+from skadditive._findings import Finding
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._linear.additive.effects import at_rows
@@ -24,11 +25,11 @@ _FEWEST_LEVELS = 8  # to look like an identifier
 Unknown = dict[Axes, Array]
 
 
-def refuse(message: str, is_strict: bool) -> None:
+def refuse(found: Finding, is_strict: bool) -> None:
     """Raise for a frame. An array may come from scikit-learn's checks, so it gets a warning."""
     if is_strict:
-        raise ValueError(message)
-    warn(message)
+        raise ValueError(found)
+    warn(found)
 
 
 def check_factor_is_a_label(
@@ -47,12 +48,7 @@ def check_factor_is_a_label(
         cause = f"it has {len(levels)} numeric levels"
     else:
         return
-    refuse(
-        f"Factor {column.name!r} looks like an identifier or a measurement: {cause}. Drop an "
-        "identifier, and name a measurement in covariates. If these are labels all the same, make "
-        "the column categorical.",
-        is_strict,
-    )
+    refuse(Finding("factor no label", factor=column.name, cause=cause), is_strict)
 
 
 def check_no_codes(values: Array, names: Sequence[Hashable]) -> None:
@@ -69,33 +65,19 @@ def check_no_codes(values: Array, names: Sequence[Hashable]) -> None:
 def check_data_are_left(confounds: Confounds, is_strict: bool) -> None:
     n_rows, removed = confounds.codes.shape[1], confounds.removed
     if removed.most_parameters >= n_rows and not removed.df:
-        refuse(
-            f"The factors and covariates leave no residual degrees of freedom in {n_rows} rows, so "
-            "their effects cannot be told from the data. Remove fewer confounds, or add rows.",
-            is_strict,
-        )
+        refuse(Finding("no residual df", count=n_rows), is_strict)
 
 
 def check_separable(owners: Sequence[Hashable], is_confounded: Array, is_strict: bool) -> None:
     """Refuse preserved columns that the confounds determine; each owns some regressors."""
     if names := list(dict.fromkeys(compress(owners, is_confounded))):
-        refuse(
-            f"Preserved {quote(names)} is confounded with what is removed: the factors and "
-            "covariates determine it, or one of its classes, so the data cannot tell the two "
-            "effects apart. Add rows in which it varies within a level, or do not preserve it. If "
-            "its numbers are amounts, name it in covariates too, which gives it one slope.",
-            is_strict,
-        )
+        refuse(Finding("preserved confounded", names=names), is_strict)
 
 
 def check_factors_are_used(names: Sequence[Hashable], terms: Sequence[Axes]) -> None:
     """Warn of a factor that is dropped from the output without being fitted."""
     if unused := [name for axis, name in enumerate(names) if (axis,) not in terms]:
-        warn(
-            f"Factor {quote(unused)} is in no term, so it is neither fitted nor protected: "
-            "the other factors remove whatever they share with it. To keep its effect, move "
-            "it from factors to preserve."
-        )
+        warn(Finding("factor unused", names=unused))
 
 
 def _has_trend(levels: Array, effects: Array) -> bool:
@@ -108,10 +90,7 @@ def _has_trend(levels: Array, effects: Array) -> bool:
 def check_covariates_vary(names: Sequence[Hashable], is_constant: Array) -> None:
     """Warn of a covariate whose slope cannot be learnt."""
     if constant := list(compress(names, is_constant)):
-        warn(
-            f"Covariate {quote(constant)} is constant in fit, or in the rows where a column has "
-            "values, so it gets slope zero there. Drop it, or add rows in which it varies."
-        )
+        warn(Finding("covariate constant", names=constant))
 
 
 def check_curve_is_seen(
@@ -122,11 +101,7 @@ def check_curve_is_seen(
     gappy = np.flatnonzero(np.isnan(values.max(axis=1)))
     counts = ~np.isnan(values[gappy]) @ indicator_matrix([pieces])
     if blind := [names[j] for j in gappy[counts.any(axis=1) & ~counts.all(axis=1)].tolist()]:
-        warn(
-            f"Column {quote(blind)} has no values over a stretch of {name!r}, so its curve is "
-            "unknown there, and new rows in that stretch can come out far off. Fit such a column "
-            f"on its own rows, or leave {name!r} out of smooth."
-        )
+        warn(Finding("curve over gap", columns=blind, covariate=name))
 
 
 def check_columns_are_not_determined(
@@ -136,10 +111,7 @@ def check_columns_are_not_determined(
     columns = np.flatnonzero(rounding)
     low, high = np.fmin.reduce(values[columns], axis=1), np.fmax.reduce(values[columns], axis=1)
     if len(varying := columns[high - low > rounding[columns]]):
-        warn(
-            f"The factors and covariates determine column {quote([names[j] for j in varying])}, "
-            "which so comes back as zeros. Drop it, or leave out the confound that it repeats."
-        )
+        warn(Finding("column determined", names=[names[j] for j in varying]))
 
 
 def unknown_cells(codes: Array, shape: Shape, terms: Sequence[Axes]) -> Unknown:
@@ -187,16 +159,16 @@ def check_known(
         where = f" in column {columns}" if len(is_empty) > 1 else ""
         complaints.append(f"{quote(listed)} of {term_label(factors)}{where}")
     if complaints:
-        found = f"Found unknown effects, with no value in fit: {'; '.join(complaints[:5])}."
-        report_unknown(found, "Only the effects that were learnt apply there.", handle_unknown)
+        found = Finding("unknown effects", effects="; ".join(complaints[:5]))
+        report_unknown(found, "known effects only", handle_unknown)
 
 
-def report_unknown(found: str, outcome: str, handle_unknown: str) -> None:
+def report_unknown(found: Finding, outcome: str, handle_unknown: str) -> None:
     """Raise, warn or keep silent about something that `fit` gives no effect for."""
     if handle_unknown == "error":
         raise ValueError(f"{found} Set handle_unknown='warn' to go on without them.")
     if handle_unknown != "ignore":
-        warn(f"{found} {outcome}")
+        warn(found.leading_to(outcome))
 
 
 # Two factors whose levels fall into parts that never meet, and the part of each of their levels.

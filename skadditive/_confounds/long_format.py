@@ -33,6 +33,7 @@ from skadditive._confounds.shrinkage import (
     shrink_effects,
 )
 from skadditive._confounds.target import check_rows_are_independent, set_target_aside, without_trace
+from skadditive._findings import Finding
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
@@ -177,7 +178,7 @@ def _usable_rows(
             records.factors, is_whole, is_wanted=is_wanted, n_treatments=0, value=lacking
         )
     elif dropped := int((~is_whole & is_wanted).sum()):
-        warn(f"Dropped {dropped} of {len(rows)} rows from the fit: they lack a {lacking}.")
+        warn(Finding("rows dropped", count=dropped, total=len(rows), lacking=f"a {lacking}"))
 
     covariates = covariates[:, rows]
     weights = None if weights is None else weights[rows]

@@ -23,6 +23,7 @@ from skadditive._confounds.model import Confounds
 from skadditive._confounds.ranks import Ranks
 from skadditive._confounds.regressors import Coding, Curves, Preserved
 from skadditive._confounds.shrinkage import Shrinkage, even_out, kept_share
+from skadditive._findings import Finding
 from skadditive._input.labels import extend_codes, recode
 from skadditive._linear.additive.effects import at_rows
 from skadditive._linear.additive.robust import residuals_under
@@ -99,7 +100,7 @@ def _real_share(
 
 def _slope(cells: Grouping, covariate: Array) -> Grouping:
     """Give each new cell a line through its own mean, unless the covariate is constant there."""
-    shifted = covariate - covariate[np.unique(cells.codes, return_index=True)[1]][cells.codes]
+    shifted = covariate - covariate[cells.firsts][cells.codes]
     means = np.bincount(cells.codes, shifted) / np.bincount(cells.codes)
     return cells._replace(regressor=cells.regressor * (shifted - means[cells.codes]))
 
@@ -180,11 +181,7 @@ def remove_confounds(
 
 def _check_new_levels(fewest: Array) -> None:
     if few := int((fewest < FEWEST_ROWS).sum()):
-        warn(
-            f"{few} row(s) are in a new level or cell with as few as {fewest.min():.0f} value(s), "
-            "so its effect is uncertain, and depends on which rows are passed. Transform all the "
-            "rows of a new level together."
-        )
+        warn(Finding("new level thin", count=few, fewest=fewest.min()))
 
 
 def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy: str) -> Array:
@@ -192,7 +189,6 @@ def _report_gaps(role: str, names: Sequence[Hashable], is_missing: Array, policy
     rows = np.asarray(is_missing.any(axis=0))
     if rows.any():
         lacking = quote(list(compress(names, map(np.any, is_missing))))
-        found = f"Found unknown values: {role} {lacking} is missing in {rows.sum()} row(s)."
-        outcome = "They come back as NaN." if policy == "auto" else "Its effect stays there."
-        report_unknown(found, outcome, policy)
+        found = Finding("confound missing", role=role, names=lacking, count=rows.sum())
+        report_unknown(found, "rows NaN" if policy == "auto" else "effect stays", policy)
     return rows

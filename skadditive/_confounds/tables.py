@@ -11,6 +11,7 @@ from skadditive._confounds.checks import Unknown, unknown_cells
 from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._data.design import arrange
 from skadditive._data.terms import maximal, named_terms, up_to_order
+from skadditive._findings import Finding
 from skadditive._input.tables import Table
 from skadditive._linear.additive.effects import Effects, table_effect
 from skadditive._linear.additive.model import build_model, plain_order
@@ -42,10 +43,7 @@ def fit_tables(
     values = table.values
     held = _sample_terms(table, order, terms)
     if min(values.shape) > 1 and tuple(range(values.ndim)) in held:
-        warn(
-            "The fit erases the data: with every axis in one term, all residuals are zero. "
-            "Choose a lower order."
-        )
+        warn(Finding("data erased"))
     effects, scale = _shared_effects(values, held, weights, loss)
     shared = {term: effect[0] for term, effect in effects.items()}
     rounding = _rounding_of_stuck_cells(values, shared_table(shared, values.shape[1:]))

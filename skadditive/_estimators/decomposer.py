@@ -19,6 +19,7 @@ from skadditive._arguments import (
 )
 from skadditive._arrays.centring import explained_share, length
 from skadditive._estimators import base
+from skadditive._findings import Finding
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
 from skadditive._input.samples import check_not_long_format, in_batches, read_samples, shape_of
@@ -342,10 +343,7 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
                 f"{scores.shape}."
             )
         if self._unseen is not None:
-            warn(
-                f"{self._unseen.sum()} cell(s) of each sample lie in a level that had no data in "
-                "fit, so they come back as NaN. Drop that level, or fit samples that have it."
-            )
+            warn(Finding("cells unseen", count=self._unseen.sum()))
         return self._tables(scores).reshape(len(scores), *self._sample_shape)
 
     def score(self, X: Any, y: Any = None) -> float:

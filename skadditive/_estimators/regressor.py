@@ -18,6 +18,7 @@ from skadditive._confounds.checks import check_known, check_linked, unknown_cell
 from skadditive._data.design import Observations
 from skadditive._data.terms import read_terms
 from skadditive._estimators import base
+from skadditive._findings import Finding
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import is_measurement
 from skadditive._input.columns import (
@@ -313,10 +314,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
             not set(measured) <= set(covariates) or holds_features(X, factors)
         )
         if self._memorises:
-            warn(
-                "Columns of X that look like measurements are read as factors, so new values "
-                "predict NaN. Name them in covariates, beside a factor, or use LinearRegression."
-            )
+            warn(Finding("measurements as factors"))
         for argument in "terms", "multiplicative_terms":
             check_term_positions(getattr(self, argument), names, factors, argument)
         data = read(
@@ -352,10 +350,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         """
         check_is_fitted(self, "effects_")
         if not self._products:
-            warn(
-                "coef_ is empty, as this model holds no product of effects. It is not one weight "
-                "per feature: give a selector importance_getter='feature_importances_'."
-            )
+            warn(Finding("no coefficients"))
         # Where the coefficients are fewer, or more, than the products, those have one size.
         sizes = np.resize([len(terms) for terms in self._products], len(self._coefficients))
         with np.errstate(over="ignore"):

@@ -23,7 +23,7 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._linear.additive.effects import sum_at_rows
 from skadditive._linear.additive.model import AdditiveModel, with_weights
 from skadditive._resampling.runner import Runner
-from skadditive._results import factor_label, level_label, listing, term_label
+from skadditive._results import level_label, listing, named_level, term_label
 from skadditive._tucker.multiplicative import (
     ResponseFit,
     TuckerTerm,
@@ -194,17 +194,14 @@ def describe_winners(winners: dict[Any, Any], factor: Hashable, others: Term, co
         label = level_label(place)
         places.setdefault(level, []).append(f"({label})" if isinstance(place, tuple) else label)
 
-    def named(level: Any) -> str:  # a bare number would be lost among those of the places
-        return (f"{factor_label(factor)} = " if not isinstance(level, str) else "") + level_label(
-            level
-        )
-
     if len(places) == 1 and len(winners) == count:
-        return f"{named(next(iter(places)))} everywhere"
+        return f"{named_level(factor, next(iter(places)))} everywhere"
     most = _MOST_WINNERS
     ranked = sorted(places.items(), key=lambda item: -len(item[1]))
     at = f"at {term_label(others)} =" if isinstance(next(iter(winners), ""), Real) else "at"
-    parts = [f"{named(level)} {at} {listing(where, 6)}" for level, where in ranked[:most]]
+    parts = [
+        f"{named_level(factor, level)} {at} {listing(where, 6)}" for level, where in ranked[:most]
+    ]
     return "; ".join(parts) + (
         f"; and {len(ranked) - most} more elsewhere" if len(ranked) > most else ""
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from skadditive._arguments import check_count
+from skadditive._arrays.centring import orthogonal_polynomials
 from skadditive._arrays.families import NORMAL
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix
 from skadditive._data.design import Design
@@ -212,8 +213,7 @@ def read_trends(design: Design, trends: Any) -> dict[int, Parts]:
                 f"{name} has {len(values)} levels, so its degree can be at most "
                 f"{len(values) - 1}; got {degree}."
             )
-        coded = 2 * (values - values.min()) / np.ptp(values) - 1
-        polynomials = np.linalg.qr(np.polynomial.legendre.legvander(coded, degree))[0].T
+        polynomials = orthogonal_polynomials(values, degree)
         labels = [f"{name} ({degree_label(d, 4)})" for d in range(1, degree + 1)]
         parts: Parts = dict(zip(labels, polynomials[1:, design.codes[axis]], strict=True))
         chosen[axis] = parts | ({f"{name} (remaining)": None} if degree < len(values) - 1 else {})

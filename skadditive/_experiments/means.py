@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -243,7 +243,7 @@ def adjusted_means(
         }
         result = replace(result, **keyed)  # type: ignore[arg-type]
     if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
-        warn(result._notes[-1])
+        warn(cast(Finding, result._notes[-1]))
     elif np.isnan(list(result.standard_errors.values())).all():
         warn_each(analyse_variance(fit).gaps, UntestableWarning)
     warn_each(fit.doubts)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg, special
 
-from skadditive._arrays.centring import sorted_medians
+from skadditive._arrays.centring import orthogonal_polynomials, sorted_medians
 from skadditive._data.design import Design, Observations
 from skadditive._data.levels import level_values
 from skadditive._factorials.contrasts import TOLERANCE, Contrasts
@@ -272,9 +272,5 @@ def _contrasts_of(design: Design, axis: int) -> tuple[Array, list[Hashable]]:
     if (values := level_values(levels)) is None:
         labels = (f"{name} ({level_label(level)} vs earlier)" for level in levels.tolist()[1:])
         return -linalg.helmert(len(levels), full=True), [*labels]
-    # Each degree is the last times x, less its part along all the lower ones.
-    x, rows = (values - values.mean()) / np.ptp(values), [np.full(len(values), len(values) ** -0.5)]
-    for _ in values[1:]:
-        orthogonal, triangle = np.linalg.qr(np.transpose([*rows, x * rows[-1]]))
-        rows.append(orthogonal[:, -1] * np.sign(triangle[-1, -1]))
-    return np.array(rows), [f"{name} ({degree_label(d)})" for d in range(1, len(values))]
+    names: list[Hashable] = [f"{name} ({degree_label(d)})" for d in range(1, len(values))]
+    return orthogonal_polynomials(values, len(names)), names

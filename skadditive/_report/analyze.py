@@ -32,7 +32,7 @@ from skadditive._input.records import REPORT
 from skadditive._linear.additive.model import build_model
 from skadditive._report import page
 from skadditive._report.analysis.plan import Effort, Request
-from skadditive._report.analysis.steps import Findings, analyse, analyse_surface
+from skadditive._report.analysis.steps import Study, analyse, analyse_surface
 from skadditive._report.panels import Panel, choose_panels
 from skadditive._report.prose.sections import write_sections
 from skadditive._report.prose.wording import Section
@@ -119,7 +119,7 @@ class Report:
     variance_components: VarianceComponentsResult | None = None
 
     @classmethod
-    def _from_findings(cls, found: Findings, sections: Sequence[Section]) -> "Report":
+    def _from_study(cls, found: Study, sections: Sequence[Section]) -> "Report":
         cause, design = found.diagnosis.cause, found.diagnosis.data.design
         noisy = cause.noisy
         return cls(
@@ -347,7 +347,7 @@ def analyze(
     found = replace(found, notes=tuple(notes))
     if found.surface is None:
         warn_each(found.effects.analysis.gaps, UntestableWarning)
-    return Report._from_findings(found, write_sections(found))
+    return Report._from_study(found, write_sections(found))
 
 
 def _surface(X: Any, y: Any, data: Observations, request: Request) -> SurfaceResult | None:

@@ -26,7 +26,7 @@ from skadditive._pictures.tables import (
     tukey_plot,
 )
 from skadditive._report.analysis.plan import Kind, Question, dose_values
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._report.prose.summary import is_screen, leads_with_dependence
 from skadditive._report.prose.wording import analysed_response
 from skadditive._results import factor_label
@@ -39,7 +39,7 @@ _MOST_CELLS, _MOST_LINES, _MOST_VECTORS = 1_000_000, 500, 60
 _MOST_PICKED = 7
 
 
-def choose_panels(found: Findings) -> list[Panel]:
+def choose_panels(found: Study) -> list[Panel]:
     """List the plots: the one that shows the summary's answer first."""
     if found.surface is not None:
         return [
@@ -66,7 +66,7 @@ def choose_panels(found: Findings) -> list[Panel]:
     return [*panels, *_biplots(found), *([] if cause.noisy else _checks(found))]
 
 
-def _has_residuals(found: Findings) -> bool:
+def _has_residuals(found: Study) -> bool:
     if found.diagnosis.data.design.ndim < 2 or no_residual_df(found.diagnosis.model):
         return False
     return bool(observe(found.diagnosis.data, found.diagnosis.model).has_residuals[0])
@@ -77,12 +77,12 @@ def _fits_a_grid(data: Observations) -> bool:
     return min(prod(design.shape), design.size * max(design.shape)) <= _MOST_CELLS
 
 
-def _cleaned(found: Findings) -> Observations:
+def _cleaned(found: Study) -> Observations:
     """Return the data of the analysis of variance, with the response named by its scale."""
     return replace(found.effects.fit.data, response=analysed_response(found).removeprefix("the "))
 
 
-def _heat_map(found: Findings) -> Iterator[Panel]:
+def _heat_map(found: Study) -> Iterator[Panel]:
     data, cause = found.diagnosis.data, found.diagnosis.cause
     if not _fits_a_grid(data) or not _has_residuals(found):
         return
@@ -100,7 +100,7 @@ def _heat_map(found: Findings) -> Iterator[Panel]:
     yield caption, picture
 
 
-def _term_to_draw(found: Findings) -> Term:
+def _term_to_draw(found: Study) -> Term:
     """Return the treatments whose interaction the text is most about; empty if there are none."""
     design = found.given.design
     winners = found.effects.winners
@@ -124,7 +124,7 @@ def _term_to_draw(found: Findings) -> Term:
     )
 
 
-def _lines(found: Findings) -> Iterator[Panel]:
+def _lines(found: Study) -> Iterator[Panel]:
     # An outlier should be seen, but on the wrong scale the lines would mislead.
     is_cleaned = found.if_blocks is None and (found.scale or found.diagnosis.cause.gross)
     data = _cleaned(found) if is_cleaned else found.given
@@ -164,14 +164,14 @@ def _lines(found: Findings) -> Iterator[Panel]:
     yield caption, picture
 
 
-def _same_fit(found: Findings, data: Observations) -> ExperimentFit | None:
+def _same_fit(found: Study, data: Observations) -> ExperimentFit | None:
     """Return the report's fit if it is of these data, so that bars show the errors in the text."""
     fit = found.effects.fit
     is_same = fit.design.factors == data.design.factors and np.array_equal(fit.data.y, data.y)
     return fit if is_same else None
 
 
-def _growth(found: Findings) -> Iterator[Panel]:
+def _growth(found: Study) -> Iterator[Panel]:
     assert found.effects.growth is not None
     fit, time = found.effects.fit, found.plan.time
     picture = interaction_plot(_cleaned(found), time, [found.effects.ranked], fit=fit)
@@ -189,7 +189,7 @@ def _growth(found: Findings) -> Iterator[Panel]:
     yield "The slope of each line is that level's rate.", picture
 
 
-def _diagnosis(found: Findings) -> Iterator[Panel]:
+def _diagnosis(found: Study) -> Iterator[Panel]:
     if not _has_residuals(found):
         return
     data, model, cause = found.diagnosis.data, found.diagnosis.model, found.diagnosis.cause
@@ -214,7 +214,7 @@ def _diagnosis(found: Findings) -> Iterator[Panel]:
         yield caption, Picture("box-cox", {"result": cause.profile})
 
 
-def _biplots(found: Findings) -> Iterator[Panel]:
+def _biplots(found: Study) -> Iterator[Panel]:
     data = _cleaned(found)
     design = data.design
     if design.ndim != 2 or min(design.shape) < 3 or not found.effects.n_components:
@@ -266,7 +266,7 @@ def _gge(data: Observations, winners: Winners, one_term: bool, greater_is_better
     )
 
 
-def _means(found: Findings) -> Iterator[Panel]:
+def _means(found: Study) -> Iterator[Panel]:
     effects, name = found.effects, _cleaned(found).response
     for term, means in effects.shown_means.items():
         if np.isnan(list(means.means.values())).all():
@@ -277,7 +277,7 @@ def _means(found: Findings) -> Iterator[Panel]:
         yield "Intervals can overlap where levels differ: Tukey's test decides that.", picture
 
 
-def _checks(found: Findings) -> Iterator[Panel]:
+def _checks(found: Study) -> Iterator[Panel]:
     checks, data = found.checks, _cleaned(found)
     if checks is not None and any(checks):
         caption = "What treatments and blocks leave unexplained. Its spread should be even."
@@ -285,7 +285,7 @@ def _checks(found: Findings) -> Iterator[Panel]:
         yield caption, spread_plot(data, found.effects.fit.whole_model, axis)
 
 
-def _half_normal(found: Findings) -> Iterator[Panel]:
+def _half_normal(found: Study) -> Iterator[Panel]:
     assert found.diagnosis.factorial is not None
     if any(found.diagnosis.factorial.effects.values()):
         caption = "Effects past the simultaneous margin are active; those on the line are noise."

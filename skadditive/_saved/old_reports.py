@@ -21,7 +21,7 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._report.analysis.diagnosis import Diagnosis
 from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Plan, Question, Request
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._report.panels import Panel, choose_panels
 from skadditive._warnings import design_warnings_muted
 
@@ -36,7 +36,7 @@ def old_panels(old: Any) -> list[Panel]:
         return choose_panels(_findings(old))
 
 
-def _findings(old: Any) -> Findings:
+def _findings(old: Any) -> Study:
     design_of = cache(_design)  # data and their model share one design
 
     def data_of(data: Any) -> Observations:
@@ -75,7 +75,7 @@ def _findings(old: Any) -> Findings:
         factorial=found.factorial,
         simplest=found.simplest and Simplest(*found.simplest),
     )
-    return Findings(
+    return Study(
         Kind[_member(old.kind, _KINDS) or "ONE_TREATMENT"],
         Request(old.request.alpha, old.request.greater_is_better, "auto", None, {}, False),
         data_of(old.given),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import ROLES, crossed, layout, with_effects
-from helpers import analyze_with_findings
+from helpers import analyze_with_study
 from matplotlib import font_manager
 
 import skadditive as sa
@@ -54,7 +54,7 @@ def random_trial(rng):
 def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     rng = np.random.default_rng(seed)
     trial, better = random_trial(rng), bool(seed % 3)
-    report, found = analyze_with_findings(trial, n_resamples=39, greater_is_better=better)
+    report, found = analyze_with_study(trial, n_resamples=39, greater_is_better=better)
     names = vars(sa) | {"X": trial, "data": trial.data}
     results = [eval(call, names) for call in re.findall("`([^`]*)`", str(report))]
     means = report.means[trial.factors[:1]]
@@ -146,7 +146,7 @@ def test_effects_that_multiply_get_their_baseline(rng):
 
 def test_under_tukeys_model_an_advised_fit_gives_the_winners():
     X, y = sa.datasets.load_sorghum(return_X_y=True, as_frame=True)
-    report, found = analyze_with_findings(X, y)
+    report, found = analyze_with_study(X, y)
     call = re.search("behind the winners, `([^`]*)`", text(report))[1]
     fitted = X.assign(y=eval(call, vars(sa).copy()).fit(X, y).predict(X))
     assert fitted.loc[fitted.groupby("humidity").y.idxmax()].temperature.tolist() == [

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import analyze_with_findings
+from helpers import analyze_with_study
 from plot_helpers import as_records, in_blocks, texts, trial
 
 import skadditive as sa
@@ -22,7 +22,7 @@ def panels(*data, **options):
 
 
 def winners_of(*data):
-    return analyze_with_findings(*data, n_resamples=199)[1].effects.winners.levels
+    return analyze_with_study(*data, n_resamples=199)[1].effects.winners.levels
 
 
 def test_an_additive_trial_shows_its_means_and_no_pattern(rng):

@@ -32,7 +32,9 @@ from skadditive._typing import Array, Terms
 
 
 @dataclass(frozen=True)
-class Findings:
+class Study:
+    """All that `analyze` has found out, which the prose and the panels only read."""
+
     kind: Kind
     request: Request
     given: Observations  # with its blocks as such
@@ -74,15 +76,15 @@ class Findings:
         return self.scale is not None and self.scale.family is NORMAL
 
 
-def analyse_surface(data: Observations, surface: SurfaceResult, request: Request) -> Findings:
+def analyse_surface(data: Observations, surface: SurfaceResult, request: Request) -> Study:
     """Hold the surface beside the means of a model that is never shown."""
     diagnosis, plan = _untested(data, Cause("untestable")), make_plan(data, Cause("none"))
     effects = estimate_effects(ExperimentFit(data, diagnosis.model), plan, request)
     effects = replace(effects, analysis=effects.analysis._replace(table=surface.anova))
-    return Findings(Kind.SURFACE, request, data, diagnosis, effects, plan, surface=surface)
+    return Study(Kind.SURFACE, request, data, diagnosis, effects, plan, surface=surface)
 
 
-def analyse(data: Observations, request: Request, effort: Effort) -> Findings:
+def analyse(data: Observations, request: Request, effort: Effort) -> Study:
     """Find out all that a report says of a table or an experiment."""
     kind, set_aside = kind_of(data), ""
     named = build_model(data.design, request.order, request.terms) if request.names_model else None
@@ -126,7 +128,7 @@ def analyse(data: Observations, request: Request, effort: Effort) -> Findings:
     count = 0 if kind is Kind.ONE_TREATMENT else diagnosis.n_components
     effects = estimate_effects(fit, plan, request, count, analysis)
     is_checked = kind is Kind.REPLICATED or (kind is Kind.ONE_TREATMENT and not data.design.blocks)
-    return Findings(
+    return Study(
         kind,
         request,
         data,

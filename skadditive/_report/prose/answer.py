@@ -23,7 +23,15 @@ from skadditive._findings import Finding, findings
 from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Request
 from skadditive._report.prose.wording import mean_with_interval, with_interval
-from skadditive._results import factor_label, format_value, level_label, listing, p_is, term_label
+from skadditive._results import (
+    factor_label,
+    format_value,
+    level_label,
+    listing,
+    named_level,
+    p_is,
+    term_label,
+)
 from skadditive._typing import Term
 
 _MOST_NAMED, _MOST_TIED = 3, 6
@@ -31,18 +39,9 @@ _FEWEST_DF = 3  # of an error, for its test to show anything
 _BEYOND_DOUBT = 0.1  # of alpha; a second factor's winner must not add to the false alarms
 
 
-def named(factor: Hashable, level: Any) -> str:
-    """Name a level. A bare number would be lost among the others."""
-    return (
-        level_label(level)
-        if isinstance(level, str)
-        else f"{factor_label(factor)} = {level_label(level)}"
-    )
-
-
 def _label(means: MeansResult, level: Any) -> str:
     if not means.factors[1:]:
-        return named(means.factors[0], level)
+        return named_level(means.factors[0], level)
     return ", ".join(
         f"{name}={level_label(v)}" for name, v in zip(means.factors, level, strict=True)
     )
@@ -178,7 +177,7 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
         shown = order if len(order) <= _MOST_NAMED + 1 else [order[0], order[-1]]
         parts = [
             f"{mean_with_interval(rates, level, AS_GIVEN, alpha if level == shown[0] else None)} "
-            f"for {named(effects.ranked, level)}"
+            f"for {named_level(effects.ranked, level)}"
             for level in shown
         ]
         listed = (
@@ -242,7 +241,7 @@ def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
     if unequal_slopes(tested):
         found = min(tested, key=lambda slopes: slopes.pvalue)
         known = sorted((v for v in found.slopes.items() if not np.isnan(v[1])), key=lambda v: v[1])
-        ends = [f"{slope:.3g} for {named(found.factor, level)}" for level, slope in known]
+        ends = [f"{slope:.3g} for {named_level(found.factor, level)}" for level, slope in known]
         values = effects.fit.design.conditions.covariates[found.covariate]
         mean = format_value(values.mean() if abs(values.mean()) > 1e-9 * values.std() else 0)
         # Slopes that were added have a row of their own, under the final errors.
@@ -302,7 +301,7 @@ def describe_local_winners(effects: Effects, scale: Scale) -> str:
     if not clear:
         return f"At no single {where} is one level clearly ahead of all others."
     if len(clear) > _MOST_NAMED:
-        names = list(dict.fromkeys(named(winners.factor, lead.level[0]) for lead in clear))
+        names = list(dict.fromkeys(named_level(winners.factor, lead.level[0]) for lead in clear))
         share = "each" if len(clear) == len(winners.levels) else len(clear)
         who = (
             f"one clearly leads: {listing(names, _MOST_NAMED, 'or')}"
@@ -311,9 +310,9 @@ def describe_local_winners(effects: Effects, scale: Scale) -> str:
         )
         return f"At {share} of the {len(winners.levels)} levels of {where}, {who}."
     parts = [
-        f"{named(winners.factor, lead.level[0])} by "
+        f"{named_level(winners.factor, lead.level[0])} by "
         f"{with_interval(*gap_of(winners.cells, lead.comparisons[0], lead.among, scale))} at "
-        f"{', '.join(map(named, winners.others, lead.level[1:]))}"
+        f"{', '.join(map(named_level, winners.others, lead.level[1:]))}"
         for lead in clear
     ]
     return f"Clearly ahead {'is' if len(parts) == 1 else 'are'} {listing(parts)}."
@@ -326,11 +325,12 @@ def describe_reversals(effects: Effects) -> str:
         return ""
     if not (beaten := reversals(winners.cells, lead.level)):
         return ""
-    places = [", ".join(map(named, winners.others, cell[1:])) for cell in beaten]
-    rivals = list(dict.fromkeys(named(winners.factor, cell[0]) for cell in beaten))
+    places = [", ".join(map(named_level, winners.others, cell[1:])) for cell in beaten]
+    rivals = list(dict.fromkeys(named_level(winners.factor, cell[0]) for cell in beaten))
     return (
         f"But the order is reversed at {listing(places, _MOST_NAMED + 1)}, where "
-        f"{listing(rivals, _MOST_NAMED, 'or')} clearly beats {named(winners.factor, lead.level)}."
+        f"{listing(rivals, _MOST_NAMED, 'or')} clearly beats "
+        f"{named_level(winners.factor, lead.level)}."
     )
 
 

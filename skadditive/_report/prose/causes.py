@@ -8,7 +8,7 @@ from skadditive._additivity.suspects import finding_of, finding_of_gross
 from skadditive._arrays.families import NORMAL
 from skadditive._experiments.choice import sampled_axes
 from skadditive._report.analysis.plan import Kind
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._report.prose.wording import advise_family, kind_of_values, scale_name
 from skadditive._results import cell_label, factor_label, format_value, listing, p_is, term_label
 
@@ -17,7 +17,7 @@ Explanation = tuple[str, list[str]]
 MANY_TERMS = 7
 
 
-def explain(found: Findings) -> Explanation:
+def explain(found: Study) -> Explanation:
     """Return the explanation of the cause, and the advice that follows from it."""
     if explainer := _EXPLAINERS.get(found.diagnosis.cause.name):
         return explainer(found)
@@ -44,13 +44,13 @@ def explain(found: Findings) -> Explanation:
     return ("Nothing was found beyond the additive model." if is_tested else ""), []
 
 
-def _held_interactions(found: Findings) -> str:
+def _held_interactions(found: Study) -> str:
     pvalues = found.effects.pvalues
     real = {term: p for term, p in pvalues.items() if term[1:] and p <= found.alpha}
     return listing([f"{term_label(term)} ({p_is(p)})" for term, p in real.items()])
 
 
-def describe_misfit(found: Findings) -> str:
+def describe_misfit(found: Study) -> str:
     """Say that proportions stray too far for independent trials, and where most."""
     misfit, design = found.diagnosis.misfit, found.diagnosis.data.design
     assert misfit is not None
@@ -62,7 +62,7 @@ def describe_misfit(found: Findings) -> str:
     )
 
 
-def describe_product(found: Findings) -> str:
+def describe_product(found: Study) -> str:
     """Say from which baseline the effects multiply, if Tukey's model fits."""
     simplest = found.diagnosis.simplest
     if simplest is None or simplest.baseline is None:
@@ -75,12 +75,12 @@ def describe_product(found: Findings) -> str:
     )
 
 
-def _gross_outliers(found: Findings) -> str:
+def _gross_outliers(found: Study) -> str:
     rows = found.diagnosis.cause.gross
     return f" {finding_of_gross(rows, found.diagnosis.data)}" if rows else ""
 
 
-def _outlier(found: Findings) -> Explanation:
+def _outlier(found: Study) -> Explanation:
     cause = found.diagnosis.cause
     assert cause.outlier is not None
     value = finding_of(cause.outlier, found.diagnosis.data)
@@ -95,7 +95,7 @@ def _outlier(found: Findings) -> Explanation:
     )
 
 
-def _scale(found: Findings) -> Explanation:
+def _scale(found: Study) -> Explanation:
     cause = found.diagnosis.cause
     scale = cause.scale
     assert scale is not None
@@ -120,7 +120,7 @@ def _scale(found: Findings) -> Explanation:
     return text, advice
 
 
-def _variance(found: Findings) -> Explanation:
+def _variance(found: Study) -> Explanation:
     cause = found.diagnosis.cause
     assert cause.noisy is not None
     level = finding_of(cause.noisy, found.diagnosis.data)
@@ -130,7 +130,7 @@ def _variance(found: Findings) -> Explanation:
     return text, ["Look at how that level was run: if it is unstable, that may be the finding."]
 
 
-def _interaction(found: Findings) -> Explanation:
+def _interaction(found: Study) -> Explanation:
     diagnosis = found.diagnosis
     if not diagnosis.test.pvalue <= found.alpha:
         return f"The interaction lies within the model: {_held_interactions(found)}.", []
@@ -162,7 +162,7 @@ def _interaction(found: Findings) -> Explanation:
     return text.rstrip(), advice
 
 
-def _form(found: Findings) -> tuple[str, str]:
+def _form(found: Study) -> tuple[str, str]:
     """Say which model describes the interaction, and write its regressor if it is worth fitting."""
     count, simplest = found.diagnosis.n_components, found.diagnosis.simplest
     if simplest and simplest.interaction == "tukey":
@@ -188,7 +188,7 @@ def _form(found: Findings) -> tuple[str, str]:
     return f"{terms} it{rivals}.", found.request.regressor(n_components=count)
 
 
-def _scales_tried(found: Findings) -> str:
+def _scales_tried(found: Study) -> str:
     data = found.diagnosis.data
     if data.family is not NORMAL:
         return ""

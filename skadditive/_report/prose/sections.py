@@ -20,7 +20,7 @@ from skadditive._findings import Finding, findings
 from skadditive._input.experiment import write_experiment
 from skadditive._input.names import assumed_roles, guess_blocks, proposed_blocks
 from skadditive._report.analysis.plan import Kind, Question
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._report.prose.answer import describe_sample
 from skadditive._report.prose.causes import MANY_TERMS, explain
 from skadditive._report.prose.summary import is_screen, summarise
@@ -46,7 +46,7 @@ _FEW_DF = 5
 _MOST_LEVELS, _BEST_LEVELS, _MOST_CELLS = 12, 8, 40
 
 
-def advise(found: Findings, for_cause: list[str]) -> list[str]:
+def advise(found: Study, for_cause: list[str]) -> list[str]:
     """List the advice, with that for the cause first."""
     data, cause, request = found.given, found.diagnosis.cause, found.request
     roles = [*proposed_blocks(data)]
@@ -71,7 +71,7 @@ def advise(found: Findings, for_cause: list[str]) -> list[str]:
     return [*advice, *roles]
 
 
-def _compare(found: Findings) -> list[str]:
+def _compare(found: Study) -> list[str]:
     effects, call = found.effects, found.request.call
     term = effects.fit.design.factors if found.kind is Kind.SCORES else (effects.ranked,)
     means = call("adjusted_means", factor=term if term[1:] else term[0])
@@ -85,7 +85,7 @@ def _compare(found: Findings) -> list[str]:
     return advice
 
 
-def _steadiness(found: Findings) -> list[str]:
+def _steadiness(found: Study) -> list[str]:
     effects, design = found.effects, found.given.design
     count = found.diagnosis.n_components
     is_two_way = design.ndim == 2 and min(design.shape) > 2 and found.given.family is NORMAL
@@ -96,7 +96,7 @@ def _steadiness(found: Findings) -> list[str]:
     return [f"For how steady each level of {factor_label(effects.ranked)} is, use {steady}."]
 
 
-def _as_sample(found: Findings) -> list[str]:
+def _as_sample(found: Study) -> list[str]:
     if (sample := found.effects.as_sample) is None:
         return []
     start, request = f"If the levels of {factor_label(sample.other)} are a sample", found.request
@@ -110,7 +110,7 @@ def _as_sample(found: Findings) -> list[str]:
     return [f"{start}, and your frame is called data, use {again}."]
 
 
-def _own_scale(found: Findings) -> list[str]:
+def _own_scale(found: Study) -> list[str]:
     data = found.given
     scale = next(family_scales(data), None)
     if scale is None or (
@@ -120,7 +120,7 @@ def _own_scale(found: Findings) -> list[str]:
     return [advise_family(found, scale)]
 
 
-def write_sections(found: Findings) -> list[Section]:
+def write_sections(found: Study) -> list[Section]:
     """Put the findings into words, the answer first."""
     first, rest = summarise(found)
     summary = Section("Summary", first)
@@ -157,7 +157,7 @@ def write_sections(found: Findings) -> list[Section]:
     return [section for section in sections if section.text or section.points]
 
 
-def _surface_sections(found: Findings) -> list[Section]:
+def _surface_sections(found: Study) -> list[Section]:
     assert found.surface is not None
     said = {*found.surface._lead, *found.surface._doubts}  # in the summary
     shape = " ".join(sentence for sentence in found.surface._summary if sentence not in said)
@@ -169,12 +169,12 @@ def _surface_sections(found: Findings) -> list[Section]:
     return [Section("Surface", shape), Section("What next", points=advice)]
 
 
-def _doubted(found: Findings) -> str:
+def _doubted(found: Study) -> str:
     names = [factor_label(name) for name in guess_blocks(found.diagnosis.data.design)[0]]
     return f"a model with {listing(names)} as a treatment"
 
 
-def _describe_design(found: Findings) -> str:
+def _describe_design(found: Study) -> str:
     data, model = found.given, found.diagnosis.model
     design = data.design
     sizes = zip(design.factors, design.shape, strict=True)
@@ -207,7 +207,7 @@ def _describe_design(found: Findings) -> str:
     return " ".join(parts)
 
 
-def _describe_test(found: Findings) -> str:
+def _describe_test(found: Study) -> str:
     test, alpha, data = found.diagnosis.test, found.alpha, found.diagnosis.data
     if test.df is not None:
         terms = listing([term_label(term) for term in test.details["terms"]])
@@ -242,7 +242,7 @@ def _describe_test(found: Findings) -> str:
     return " ".join([text, *(f"For this test: {note}" for note in data.left_out)])
 
 
-def _anova_section(found: Findings) -> Section:
+def _anova_section(found: Study) -> Section:
     if found.diagnosis.factorial and has_centre_points(found.effects.fit.data.design):
         return Section("")  # as a third level of every factor, the centre would only confuse it
     analysis, is_normal = found.effects.table, found.effects.fit.data.family is NORMAL
@@ -267,7 +267,7 @@ def _anova_section(found: Findings) -> Section:
     return Section(title, " ".join(filter(None, [text, *assumed, *notes, *caveats])), rows)
 
 
-def _residual_notes(found: Findings) -> Iterator[Finding]:
+def _residual_notes(found: Study) -> Iterator[Finding]:
     checks, fit = found.checks, found.effects.fit
     if checks is None:
         yield from findings({"residuals unchecked": found.kind is Kind.REPLICATED})
@@ -285,14 +285,14 @@ def _residual_notes(found: Findings) -> Iterator[Finding]:
         )
 
 
-def _factorial_section(found: Findings) -> Section:
+def _factorial_section(found: Study) -> Section:
     if (result := found.diagnosis.factorial) is None:
         return Section("")
     rows = sorted(result._printed_rows(), key=lambda row: row["pvalue"])[:10]
     return Section("Largest effects", " ".join([f"{result._heading()}.", *result._notes]), rows)
 
 
-def _means_section(found: Findings, means: MeansResult) -> Section:
+def _means_section(found: Study, means: MeansResult) -> Section:
     is_short = len(means.means) <= _MOST_LEVELS
     order = means._in_print_order if is_short else means._ranked
     rows = [
@@ -313,7 +313,7 @@ def _means_section(found: Findings, means: MeansResult) -> Section:
     return Section(title, " ".join([text, *means._notes] if rows else means._notes), rows)
 
 
-def _winners_section(found: Findings) -> Section:
+def _winners_section(found: Study) -> Section:
     if (winners := found.effects.winners) is None or found.plan.question not in (
         Question.COMPARISON,
         Question.DOSE,
@@ -338,7 +338,7 @@ def _winners_section(found: Findings) -> Section:
     return Section("Winners", f"{text} {describe_sample(found.effects, found.alpha)[0]}".strip())
 
 
-def _cells_section(found: Findings) -> Section:
+def _cells_section(found: Study) -> Section:
     """Show the fitted means of the interaction; of very many, the first at each place."""
     winners = found.effects.winners
     if winners is None or (cells := winners.cells) is None or found.kind is Kind.SCORES:
@@ -372,7 +372,7 @@ def _cells_section(found: Findings) -> Section:
     )
 
 
-def _rates_section(found: Findings) -> Section:
+def _rates_section(found: Study) -> Section:
     if (growth := found.effects.growth) is None:
         return Section("")
     rows = [
@@ -391,7 +391,7 @@ def _rates_section(found: Findings) -> Section:
     return Section(f"Rates by {factor_label(found.effects.ranked)}", text, rows[:_MOST_CELLS])
 
 
-def _components_section(found: Findings) -> Section:
+def _components_section(found: Study) -> Section:
     if (result := found.effects.components) is None:
         return Section("")
     text = " ".join(["By REML, and at least zero.", *result._notes])

@@ -17,7 +17,7 @@ from skadditive._input.names import cautious_blocks, guess_blocks
 from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
 from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Question, dose_values
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._report.prose import answer
 from skadditive._report.prose.causes import describe_misfit, describe_product
 from skadditive._report.prose.wording import may_be_surface, scale_name
@@ -49,7 +49,7 @@ class Sentence(NamedTuple):
     hint: str = ""  # what stands in for it where it has no room
 
 
-def summarise(found: Findings) -> tuple[str, str]:
+def summarise(found: Study) -> tuple[str, str]:
     """Answer the plan's question in one short paragraph. Return also what had no room there."""
     if found.surface is not None:
         parts = [*map(Sentence, _surface(found, found.surface))]
@@ -79,24 +79,24 @@ def summarise(found: Findings) -> tuple[str, str]:
     return first, " ".join(part.text for part in parts if kept[part] != part.text)
 
 
-def is_screen(found: Findings) -> bool:
+def is_screen(found: Study) -> bool:
     """Tell whether the answer is a list of active effects."""
     is_replicated_in_full = found.kind is not Kind.TABLE and not found.given.design.n_missing
     return found.diagnosis.factorial is not None and not is_replicated_in_full
 
 
-def leads_with_dependence(found: Findings) -> bool:
+def leads_with_dependence(found: Study) -> bool:
     """Tell whether the levels are best compared within another factor's, and not by means."""
     effects = found.effects
     is_flat = effects.table.pvalue.get((effects.ranked,), 0) > found.alpha
     return effects.own_winners is not None and (is_flat or max(effects.fit.design.shape) == 2)
 
 
-def _asked(found: Findings) -> tuple[Term, ...]:
+def _asked(found: Study) -> tuple[Term, ...]:
     return (found.diagnosis.data.design.factors,) if found.diagnosis.model.is_top_order else ()
 
 
-def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+def _answer(found: Study, asked: tuple[Term, ...]) -> list[Sentence]:
     """Answer the question first, and then say what qualifies the answer."""
     effects, question, alpha = found.effects, found.plan.question, found.alpha
     parts = [Sentence(_left_out(found))]
@@ -122,20 +122,20 @@ def _answer(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     return [*parts, *_qualifications(found)]
 
 
-def _left_out(found: Findings) -> str:
+def _left_out(found: Study) -> str:
     rows, design = found.diagnosis.outliers, found.diagnosis.data.design
     if len(rows) == 1:
         return Finding("without outlier", cell=design.cell_of(rows[0]))
     return Finding("without outliers") if len(rows) else ""
 
 
-def _best(effects: Effects, found: Findings, scale: Scale | None) -> str:
+def _best(effects: Effects, found: Study, scale: Scale | None) -> str:
     pvalue = effects.table.pvalue.get((effects.ranked,), np.nan)
     means = effects.means[effects.ranked,]
     return answer.describe_best(effects, means, pvalue, found.response, scale or AS_GIVEN)
 
 
-def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
+def _comparison(found: Study, asked: tuple[Term, ...]) -> list[Sentence]:
     effects, alpha, design = found.effects, found.alpha, found.effects.fit.design
     is_tangled = found.diagnosis.cause.name in ("interaction", "scale") and bool(asked)
     dependence = answer.describe_dependence(effects, alpha, asked, is_tangled or found.misfits)
@@ -169,7 +169,7 @@ def _comparison(found: Findings, asked: tuple[Term, ...]) -> list[Sentence]:
     ]
 
 
-def _settings(found: Findings) -> list[Sentence]:
+def _settings(found: Study) -> list[Sentence]:
     effects, factors = found.effects, found.effects.fit.design.factors
     pvalues = list(effects.pvalues.values())
     pvalue = min(1, min(pvalues, default=np.nan) * len(pvalues))
@@ -181,7 +181,7 @@ def _settings(found: Findings) -> list[Sentence]:
     return [Sentence(best), Sentence(answer.describe_parameters(effects, found.alpha))]
 
 
-def _qualifications(found: Findings) -> list[Sentence]:
+def _qualifications(found: Study) -> list[Sentence]:
     """Say what the answer assumes, and what casts doubt on it."""
     effects, fit, design = found.effects, found.effects.fit, found.effects.fit.design
     means, pvalue = effects.means[effects.ranked,], effects.table.pvalue.get(REMAINDER.name, 1)
@@ -204,7 +204,7 @@ def _qualifications(found: Findings) -> list[Sentence]:
     return [Sentence(each, _NEEDS.get(each.code, 2)) for each in (*assumed, *caveats, *fit.doubts)]
 
 
-def _replicated_doubt(found: Findings) -> Sentence:
+def _replicated_doubt(found: Study) -> Sentence:
     """Say what the errors show that bears on an experiment's answer."""
     diagnosis, checks, cause = found.diagnosis, found.checks, found.diagnosis.cause
     factors, is_single = diagnosis.data.design.factors, found.kind is Kind.ONE_TREATMENT
@@ -231,7 +231,7 @@ def _kept(outlier: Outlier, data: Observations) -> str:
     return f"{finding_of(outlier, data)} {Finding('value kept')}"
 
 
-def _verdict(found: Findings) -> str:
+def _verdict(found: Study) -> str:
     """Say whether the factors interact, and what can explain it."""
     diagnosis = found.diagnosis
     design, model, cause = diagnosis.data.design, diagnosis.model, diagnosis.cause
@@ -276,7 +276,7 @@ def _verdict(found: Findings) -> str:
     return f"There is {subject} ({evidence}), but {explanation}."
 
 
-def _carriers(found: Findings) -> Sentence:
+def _carriers(found: Study) -> Sentence:
     parts = [
         f"{factor_label(factor)} = {listing([*map(level_label, levels)], 4)}"
         for factor, levels in found.diagnosis.carriers.items()
@@ -284,7 +284,7 @@ def _carriers(found: Findings) -> Sentence:
     return Sentence(f"It is carried by {'; '.join(parts)}." if parts else "", 1)
 
 
-def _screen(found: Findings, result: FactorialResult) -> list[str]:
+def _screen(found: Study, result: FactorialResult) -> list[str]:
     active = [t for t, p in result.simultaneous_pvalues.items() if p <= found.alpha]
     kind = "screening" if surface_kind(found.given.design, has_repeats=True) else "two-level"
     corner = _best_corner(found, {term: result.effects[term] for term in active})
@@ -294,7 +294,7 @@ def _screen(found: Findings, result: FactorialResult) -> list[str]:
     return parts
 
 
-def _best_corner(found: Findings, active: dict[Term, float]) -> str:
+def _best_corner(found: Study, active: dict[Term, float]) -> str:
     """Say at which of their two extremes the active factors do best."""
     design, names = found.given.design, list(dict.fromkeys(n for term in active for n in term))
     is_curved = any(len(set(term)) < len(term) for term in active)
@@ -320,7 +320,7 @@ def _best_corner(found: Findings, active: dict[Term, float]) -> str:
     return f"By those effects, {found.response} is {side} at {cell_label(point)}."
 
 
-def _surface(found: Findings, surface: SurfaceResult) -> list[str]:
+def _surface(found: Study, surface: SurfaceResult) -> list[str]:
     kind = surface_kind(found.given.design, has_repeats=True)
     name = "design around a centre" if kind == "composite" else f"{kind} design"
     return [
@@ -329,7 +329,7 @@ def _surface(found: Findings, surface: SurfaceResult) -> list[str]:
     ]
 
 
-def _if_blocks(found: Findings, effects: Effects) -> list[str]:
+def _if_blocks(found: Study, effects: Effects) -> list[str]:
     design = found.given.design
     names, terms = guess_blocks(design)
     sites = [factor_label(name) for name in terms[0] if name not in names]

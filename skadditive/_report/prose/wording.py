@@ -10,7 +10,7 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.plans import are_settings
 from skadditive._experiments.means_result import MeansResult
 from skadditive._input.names import doses, looks_like_site
-from skadditive._report.analysis.steps import Findings
+from skadditive._report.analysis.steps import Study
 from skadditive._results import Row, format_value
 
 
@@ -43,7 +43,7 @@ def kind_of_values(scale: Scale) -> str:
     return "proportions" if scale.divisor == 1 else "percentages"
 
 
-def advise_family(found: Findings, scale: Scale) -> str:
+def advise_family(found: Study, scale: Scale) -> str:
     """Say how to analyse values that look like a family's."""
     again = found.request.call("analyze", family=scale.family.name)
     first = "divide them by 100 and " if scale.divisor != 1 else ""
@@ -53,7 +53,7 @@ def advise_family(found: Findings, scale: Scale) -> str:
     )
 
 
-def analysed_response(found: Findings) -> str:
+def analysed_response(found: Study) -> str:
     """Name the response as the effects were estimated on it."""
     scale = found.scale
     if scale is None:
@@ -63,7 +63,7 @@ def analysed_response(found: Findings) -> str:
     return found.response + (" / 100" if scale.divisor != 1 else "")
 
 
-def may_be_surface(found: Findings) -> bool:
+def may_be_surface(found: Study) -> bool:
     """Tell whether every factor could be a quantity."""
     design = found.given.design
     is_long = found.request.has_y or found.plan.has_roles
