@@ -36,6 +36,7 @@ from skadditive._typing import Array, Axes
 _APART = 0.01
 # In a robust fit, residuals count up to this many of their own level's standard deviations.
 _SPREAD_CLIP, _CLIPPED_ROUNDS = 3.0, 8
+_ROUNDING = 64 * np.finfo(float).eps  # of a column's size: what reweighted fits leave of nothing
 _ALTERNATIONS = 2
 _FEWEST_CONSTANT_ROWS = 3
 
@@ -181,6 +182,8 @@ def _fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Sp
     axes, variances = list(ratios), {}
     pooled = np.zeros(count) if fit.scale is None else np.nan_to_num(fit.scale)
     rounds = _CLIPPED_ROUNDS if fit.scale is not None else 2 if axes[1:] else 1
+    heaviest = 1 if confounds.weights is None else confounds.weights.max()
+    rounding = _ROUNDING * heaviest**0.5 * magnitude(columns.values, axis=1).astype(float)
     for axis in axes * rounds:
         members = _members(confounds, (axis,))
         sigmas, df = np.empty(ratios[axis].shape), np.empty(ratios[axis].shape)
@@ -190,7 +193,7 @@ def _fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Sp
             if fit.scale is not None:
                 limit = _SPREAD_CLIP * pooled[block, None] * ratios[axis][block][:, codes[axis]]
                 noise = np.clip(noise, -limit, limit)
-            sigmas[block], df[block] = _level_spreads(noise, members)
+            sigmas[block], df[block] = _level_spreads(noise, members, rounding[block])
         # The other terms take their share of every level's degrees of freedom.
         df *= confounds.df / max(codes.shape[1] - confounds.shape[axis], confounds.df, 1)
         ratios[axis], variances[axis] = _shrunken_spreads(sigmas, df)
@@ -198,12 +201,13 @@ def _fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Sp
     return Spreads(ratios, variances, pooled, fit.spreads.constants)
 
 
-def _level_spreads(noise: Array, members: sparse.csr_array) -> tuple[Array, Array]:
+def _level_spreads(noise: Array, members: sparse.csr_array, rounding: Array) -> tuple[Array, Array]:
     """Return each column's standard deviation at each level, and its degrees of freedom."""
     unit = magnitude(noise, axis=1)
     squares, df = np.nan_to_num(noise / unit) ** 2 @ members, ~np.isnan(noise) @ members - 1
-    # A level at which the column is constant says nothing of the size of its noise.
-    df = np.where(squares > 1e-20 * squares.max(axis=1, keepdims=True), np.maximum(df, 0), 0)
+    # A level that is fitted exactly, up to `rounding`, says nothing of the size of its noise.
+    least = np.maximum(1e-20 * squares.max(axis=1, keepdims=True), df * (rounding / unit) ** 2)
+    df = np.where(squares > least, np.maximum(df, 0), 0)
     return unit * np.sqrt(ratio(squares, df)), df
 
 
@@ -259,7 +263,9 @@ def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds)
         known = fit.spreads.of_columns(block)
         kept = rows.preserved.times(fit.preserved_slopes[block])
         noise = residuals[block] - kept
-        spreads[block] = _spreads_at_rows(noise, known, rows.codes, fit.scale is not None)
+        spreads[block] = _spreads_at_rows(
+            noise, values[block], known, rows.codes, fit.scale is not None
+        )
         residuals[block] = kept + noise / spreads[block]
         if known.constants:  # no confound acts on a value that never varies
             constants = known.constants_at(rows.codes)
@@ -269,7 +275,9 @@ def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds)
     return spreads
 
 
-def _spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bool) -> Array:
+def _spreads_at_rows(
+    noise: Array, values: Array, spreads: Spreads, codes: Array, is_robust: bool
+) -> Array:
     """Return each value's spread over the pooled one. Code -1 has the pooled spread.
 
     A code past the known levels is a new level, whose spread is estimated from its `noise`.
@@ -280,15 +288,22 @@ def _spreads_at_rows(noise: Array, spreads: Spreads, codes: Array, is_robust: bo
             levels = group_rows(codes[axis, rows][None])
             standard = ratio(noise[:, rows] / total[:, rows], spreads.pooled[:, None])
             standard[np.isnan(noise[:, rows])] = np.nan
-            estimates = _new_ratios(standard, levels, spreads.variances[axis], is_robust)
+            rounding = ratio(
+                _ROUNDING * magnitude(values[:, rows], axis=1).astype(float),
+                spreads.pooled[:, None],
+            )
+            estimates = _new_ratios(standard, rounding, levels, spreads.variances[axis], is_robust)
             total[:, rows] *= estimates[:, levels.codes]
     return total
 
 
-def _new_ratios(standard: Array, levels: Grouping, variance: Array, is_robust: bool) -> Array:
+def _new_ratios(
+    standard: Array, rounding: Array, levels: Grouping, variance: Array, is_robust: bool
+) -> Array:
     members, ratios = indicator_matrix([levels]), np.ones((len(standard), levels.size))
     for _ in range(_CLIPPED_ROUNDS if is_robust else 1):
         limit = _SPREAD_CLIP * ratios[:, levels.codes] if is_robust else np.inf
-        logs, precision = _log_variances(*_level_spreads(standard.clip(-limit, limit), members))
+        sigmas, df = _level_spreads(standard.clip(-limit, limit), members, rounding)
+        logs, precision = _log_variances(sigmas, df)
         ratios = np.exp(logs * kept_share(variance[:, None], precision) / 2)
     return ratios

@@ -169,3 +169,17 @@ def test_gaps_need_under_four_times_the_input(rng, shape, factors):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * X.nbytes
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e9])
+def test_an_offset_gives_no_spread_to_a_level_that_is_fitted_exactly(rng, offset):
+    site = np.r_[np.repeat([0, 1, 2], 30), 3, 3, 3]
+    # The last site's rows are each alone in their batch.
+    batch = np.r_[np.arange(90) % 3, 3, 4, 5]
+    values = rng.normal(size=93) * (1 + 3 * site)
+
+    def spreads(shift):
+        X = np.c_[site, batch, values + shift]
+        return AdditiveResidualizer(factors=[0, 1], equal_var=False).fit(X).spreads_[0]
+
+    assert_allclose(spreads(offset), spreads(0), rtol=1e-4)
