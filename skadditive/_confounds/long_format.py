@@ -175,7 +175,12 @@ def _usable_rows(
     levels: list[Array] = []
     if records.factors:
         codes, levels, rows = read_factors(
-            records.factors, is_whole, is_wanted=is_wanted, n_treatments=0, value=lacking
+            records.factors,
+            is_whole,
+            is_wanted=is_wanted,
+            n_treatments=0,
+            value=lacking,
+            may_be_fold=True,
         )
     elif dropped := int((~is_whole & is_wanted).sum()):
         warn(Finding("rows dropped", count=dropped, total=len(rows), lacking=f"a {lacking}"))

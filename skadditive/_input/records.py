@@ -64,6 +64,7 @@ class Purpose:
     has_settings: bool = False  # numbers, which need not repeat or cross as labels should
     # It allows for unequal subsamples, a control outside a factorial, and shared training rows.
     has_mixed_model: bool = False
+    may_be_fold: bool = False  # the rows may be a random part of a design
 
 
 ADDITIVITY = Purpose()
@@ -77,7 +78,7 @@ REPORT = replace(EXPERIMENT, keeps_repeats="planned")
 _RUNS = Purpose(keeps_blocks=True, keeps_repeats="always")
 FACTORIAL = replace(_RUNS, orders_three_levels=True)
 SURFACE = replace(_RUNS, keeps_constant_factors=True, has_settings=True)
-PREDICTION = replace(_RUNS, levels_at_a_bound="moved inside", gives_pvalues=False)
+PREDICTION = replace(_RUNS, levels_at_a_bound="moved inside", gives_pvalues=False, may_be_fold=True)
 
 
 class Records(NamedTuple):
@@ -170,6 +171,7 @@ def check_rows(records: Records, family: Family, purpose: Purpose, n_resisted: f
         n_treatments=0 if purpose.has_settings or declared.overlap else count,
         value="response or a covariate" if covariates else "response",
         may_have_control=purpose.has_mixed_model,
+        may_be_fold=purpose.may_be_fold,
     )
     checks.check_codes(response[rows], "The response", n_resisted)
     for name, values in covariates.items():
@@ -283,6 +285,7 @@ def read_factors(
     n_treatments: int | None = None,
     value: str = "response",
     may_have_control: bool = False,
+    may_be_fold: bool = False,
 ) -> tuple[Array, list[Array], Array]:
     """Return the codes (factors, usable rows), the levels, and which rows are usable.
 
@@ -312,7 +315,7 @@ def read_factors(
     for axis, (column, labels) in enumerate(zip(columns, levels, strict=True)):
         if column.categories is None and labels.dtype == object:
             check_spellings(column.name, labels, codes[axis], np.delete(codes, axis, axis=0))
-    check_strays(codes, columns, levels)
+    check_strays(codes, columns, levels, may_be_fold)
     treatments = slice(n_treatments)
     checks.check_factors(
         codes[treatments], columns[treatments], levels[treatments], may_have_control

@@ -24,6 +24,7 @@ from skadditive._warnings import SlipError
 
 _LOST_SHARE = 0.05  # of the rows, with which a design still counts as balanced
 _MOST_QUOTED = 3
+_MANY_ROWS = 6  # of each level, from which a fold seldom leaves one level a single row
 _EVEN = 0.75  # the rarest level's count over the commonest's, in a design that is whole
 _DOUBLE = 1.7  # times the usual size of a block, which leaves room for a lost plot
 AS_IT_STANDS = "If the labels are right as they stand, make the column categorical."
@@ -73,7 +74,9 @@ def _meet(twins: list[int], codes: Array, others: Array) -> bool:
     )
 
 
-def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array]) -> None:
+def check_strays(
+    codes: Array, columns: Sequence[Column], levels: Sequence[Array], may_be_fold: bool = False
+) -> None:
     """Refuse a lone level whose row would fill a gap under another level."""
     counts, names = [np.bincount(column) for column in codes], [c.name for c in columns]
     axes = [axis for axis, count in enumerate(counts) if count.min() == 1 < count.max()]
@@ -88,9 +91,12 @@ def check_strays(codes: Array, columns: Sequence[Column], levels: Sequence[Array
         rows = np.flatnonzero(counts[axis][codes[axis]] == 1)
         found = []
         for row, meant in _meant_levels(codes, axis, rows[lone_in[rows] == 1], counts[axis]):
-            # Two plots lost from two replicates leave the same pattern, so the label must tell.
-            pair = [codes[axis, row], meant]
-            if counts[axis].max() == 2 and not _is_mistyped(levels[axis], pair):
+            # Two plots lost from two replicates leave the same pattern, and so do the training rows
+            # of a small design. There the label must tell.
+            is_doubtful = counts[axis].max() == 2 or (
+                may_be_fold and counts[axis].max() < _MANY_ROWS
+            )
+            if is_doubtful and not _is_mistyped(levels[axis], [codes[axis, row], meant]):
                 continue
             cell = codes[:, row].copy()
             cell[axis] = meant
@@ -110,7 +116,13 @@ def _is_mistyped(levels: Array, pair: list[int]) -> bool:
     words = [re.sub(r"[\d.]+", "", str(level)) for level in levels]
     first, second = (words[code] for code in pair)
     signs = set(re.findall(r"[^\w\s-]", first + second)) - set("".join(np.delete(words, pair)))
-    return bool(signs) or 0.75 <= SequenceMatcher(None, first, second).ratio() < 1
+
+    def likeness(word: str) -> float:
+        return SequenceMatcher(None, word, second).ratio() if word != second else 0
+
+    # "Block A" is no slip for "Block B" where "Block C" is as like it.
+    usual = max(map(likeness, set(np.delete(words, pair).tolist())), default=0)
+    return bool(signs) or (likeness(first) >= 0.75 and likeness(first) > usual)
 
 
 def _is_even(counts: Array) -> bool:

@@ -321,3 +321,21 @@ def test_a_frame_of_one_column_is_told_its_separator(rng, separator):
     for call in to_table, read_trial:
         with pytest.raises(ValueError, match=re.escape(f"sep={separator!r}")):
             call(frame)
+
+
+@pytest.mark.parametrize("names", [range(5), [f"Block {letter}" for letter in "ABCDE"]])
+def test_the_training_rows_of_a_small_design_are_no_slips(rng, names):
+    frame = pd.DataFrame(product(names, "xyz"), columns=["a", "b"]).assign(y=rng.normal(size=15))
+    # One level keeps a single row, and that row fills the gap of another.
+    fold = frame.drop([0, 13, 14])
+    with pytest.raises(ValueError, match="occurs once"):
+        anova(fold[["a", "b"]], fold.y)
+    assert len(InteractionRegressor("none").fit(fold[["a", "b"]], fold.y).levels_["a"]) == 5
+    assert len(AdditiveResidualizer(factors=["a", "b"]).fit(fold).levels_["a"]) == 5
+
+
+def test_an_estimator_still_refuses_a_mistyped_word_in_a_small_design(rng):
+    frame = pd.DataFrame(product(["control", "low", "high", "mixed"], "xyz"), columns=["a", "b"])
+    frame.loc[0, "a"] = "contol"
+    with pytest.raises(ValueError, match="'contol' may belong to"):
+        InteractionRegressor("none").fit(frame, rng.normal(size=12))
