@@ -163,3 +163,23 @@ def test_what_format_4_computed_on_demand_stays_until_the_next_fit():
     assert tester.score(table) == pytest.approx(score)
     assert tester.fit(table).score(table) == pytest.approx(-np.log10(tester.pvalue_))
     assert tester.result_.method == "omnibus"
+
+
+@pytest.mark.parametrize("label", ["1 ", "1."])
+@pytest.mark.parametrize("number", [1, 5])  # a residualizer and a regressor
+def test_an_older_step_reads_labels_as_written_until_the_next_fit(number, label):
+    step = joblib.load(DATA / "format_4.joblib")[number][0]
+    X, y = sa.datasets.load_gold_fillings(return_X_y=True)
+    X = X.astype(str).astype(object)
+    rows = np.c_[X, y] if number == 1 else X
+
+    def answer(step, first):
+        apply = getattr(step, "predict", None) or step.transform
+        return apply(np.array([[first, *rows[0, 1:]]], dtype=object))
+
+    # Format 4 took any other spelling for an unknown level.
+    for old in step, pickle.loads(pickle.dumps(step)):
+        with pytest.warns(sa.DesignWarning):
+            assert answer(old, label) == answer(old, "new") != answer(old, "1")
+    step.fit(rows, y)
+    assert answer(step, "1 ") == answer(step, "1")

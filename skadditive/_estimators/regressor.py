@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -188,6 +188,10 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     >>> model.score(X[unseen], y[unseen]) > 0.9
     True
     """
+
+    # A step that 0.4.0 or an earlier release fitted tidies no labels, until the next fit.
+    _is_literal = False
+    _fitted_defaults: ClassVar[dict[str, Any]] = {"_is_literal": False}
 
     def __init__(
         self,
@@ -391,7 +395,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
         check_is_fitted(self, "effects_")
         check_features(self, X := predictors(X), reset=False)
         columns = read_columns(X)
-        factors = [columns[j] for j in self._factor_columns]
+        factors = [columns[j]._replace(is_literal=self._is_literal) for j in self._factor_columns]
         is_excused = self._memorises and self.handle_unknown == "warn"  # fit has warned of NaN
         policy = "ignore" if is_excused else self.handle_unknown
         codes = recode(factors, list(self.levels_.values()), policy)

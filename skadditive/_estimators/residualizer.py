@@ -217,6 +217,8 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     grand_mean_: Any
     factors_: tuple[Any, ...]
     table_shape_: Shape
+    # A step that 0.4.0 or an earlier release fitted tidies no labels, until the next fit.
+    _is_literal = False
     _fitted_defaults: ClassVar[dict[str, Any]] = state.DEFAULTS
 
     def __init__(
@@ -461,7 +463,12 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
 
     def _read_records(self, X: Any) -> Records:
         check_features(self, X := wrapped(X), reset=False)
-        return columns.split_records(X, self._roles())
+        records = columns.split_records(X, self._roles())
+        factors, preserved = (
+            [column._replace(is_literal=self._is_literal) for column in part]
+            for part in (records.factors, records.preserved)
+        )
+        return records._replace(factors=factors, preserved=preserved)
 
     def _remove(self, records: Records, *, keep_mean: bool) -> tuple[Array, Array | float]:
         fit = state.records_fit(vars(self))

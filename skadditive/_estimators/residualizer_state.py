@@ -30,6 +30,7 @@ DEFAULTS: State = {
     "equal_var_": True,
     "by_ranks_": None,
     "_ranks": None,
+    "_is_literal": False,
     "_links": [],
     "_effect_variances": {},
     "_sigma": None,

@@ -25,6 +25,7 @@ class Column(NamedTuple):
     values: Array
     categories: list[Any] | None = None  # the order of a categorical column
     is_ordered: bool = False
+    is_literal: bool = False  # new rows match known levels only as they are written
 
 
 def _to_narwhals(X: Any) -> Any:

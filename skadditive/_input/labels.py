@@ -72,10 +72,10 @@ def recode(columns: Sequence[Column], levels: Sequence[Array], handle_unknown: s
     coded, complaints = [], []
     for column, known in zip(columns, levels, strict=True):
         codes, labels = _distinct(column)
-        renumber = _places(labels, known)
+        renumber = _places(column, labels, known)
         coded.append(renumber[codes])
         if unknown := [labels[i] for i in np.flatnonzero(renumber < 0)]:
-            if column.categories is None:
+            if column.categories is None and not column.is_literal:
                 _check_are_new(column, unknown, known)
             complaints.append(f"{quote(unknown)} in factor {column.name!r}")
     if complaints and handle_unknown != "ignore":
@@ -100,17 +100,21 @@ def _check_are_new(column: Column, unknown: Sequence[Any], known: Array) -> None
 def extend_codes(column: Column, known: Array) -> Array:
     """Code new rows, with new levels numbered after the known ones; -1 for a missing label."""
     codes, labels = _distinct(column)
-    renumber = _places(labels, known)
+    renumber = _places(column, labels, known)
     new: dict[Any, int] = {}
     for i in np.flatnonzero(renumber < 0):
-        if not is_missing(label := tidy(labels[i])):
+        if not is_missing(label := _as_read(column, labels[i])):
             renumber[i] = new.setdefault(label, len(known) + len(new))
     return renumber[codes]
 
 
-def _places(labels: Sequence[Any], known: Array) -> Array:
+def _as_read(column: Column, label: Any) -> Any:
+    return label if column.is_literal else tidy(label)
+
+
+def _places(column: Column, labels: Sequence[Any], known: Array) -> Array:
     place = {_in_utc(label): i for i, label in enumerate(known.tolist())}
-    return np.array([place.get(_in_utc(label), place.get(tidy(label), -1)) for label in labels])
+    return np.array([place.get(_in_utc(v), place.get(_as_read(column, v), -1)) for v in labels])
 
 
 def _in_utc(label: Any) -> Any:

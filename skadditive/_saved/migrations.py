@@ -231,13 +231,13 @@ _CHAIN: dict[int, dict[str, list[Step]]] = {
     4: {
         "AdditiveResidualizer": [
             _adding(by_ranks=False),
-            _fitted(_links=[]),
+            _fitted(_links=[], _is_literal=True),
             _if_fitted(_name_loss),
             _if_fitted(_expose_choices),
         ],
         "AnovaResult": [_hide_second_rows, _name_errors],
         "BoxCoxResult": [_add_drop],
-        "InteractionRegressor": [_fitted(_links=[], _memorises=False)],
+        "InteractionRegressor": [_fitted(_links=[], _memorises=False, _is_literal=True)],
         "MeansResult": [_adding(_by_likelihood=False)],  # a family's comparisons were Wald's
         "NonadditivityTest": [_if_fitted(_pin_method)],
         "Report": [_draw_panels],
