@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
 from sklearn import config_context
 from sklearn.base import is_classifier
 from sklearn.model_selection import StratifiedKFold
@@ -395,43 +394,39 @@ def _draw(
     observed: ObservedFits,
 ) -> tuple[Array, float]:
     """Return the draws' scores and their p-value. Stop once the answer is clearly no."""
-    score, size, workers = observed.score, _FEWEST_PER_BLOCK, "processes"
+    score, size, in_threads = observed.score, _FEWEST_PER_BLOCK, False
     if shared := share_fits(refits, units.target, observed):
-        size = shared.steps[0].draws_per_block or 0
-        if not size:  # linear algebra leaves the interpreter free, and few estimators do
-            size = max(_SHARED_NUMBERS_PER_BLOCK // units.row_columns.size, _FEWEST_PER_BLOCK)
-            workers = "threads"
-        if shared.steps[0].agreement is not None:  # the data must go through the draws' solver
+        step = shared.steps[0]
+        # Linear algebra leaves the interpreter free, and few estimators do.
+        in_threads = step.draws_per_block is None
+        size = step.draws_per_block or max(
+            _SHARED_NUMBERS_PER_BLOCK // units.row_columns.size, size
+        )
+        if step.agreement is not None:  # the data must go through the draws' solver
             score = float(shared.scores(units.target[None])[0])
-    with parallel_config() as settings:  # the caller's choice of workers comes first
-        prefer = settings["prefer"] if isinstance(settings["prefer"], str) else None
-        is_chosen = bool(prefer) or isinstance(settings["require"], str)
     # All draws come from one stream, so they depend neither on the path nor on the workers.
     orders, signs = null.shuffler.orders(runner.branch(1).rng()), runner.branch(2).rng()
 
     def targets(block: slice) -> Array:
         return units.targets(np.array(list(islice(orders, block_size(block)))), signs)
 
-    work = partial(_score_draws, shared or refits, prefer)
+    work = partial(_score_draws, shared or refits)
     stopping, draws = Stopping(_ALPHA), np.empty(0)
-    with parallel_config(prefer=prefer if is_chosen else workers):
-        for total in stopping.stages(n_resamples):
-            blocks = slices(total - len(draws), size)
-            draws = np.r_[draws, runner.run(work, blocks, "permutations", targets)]
-            pvalue = float(simulated_pvalues(np.array([score]), draws)[0])
-            if stopping.is_clearly_large(max(pvalue, of_guard), len(draws)):
-                break
+    for total in stopping.stages(n_resamples):
+        blocks = slices(total - len(draws), size)
+        draws = np.r_[
+            draws, runner.run(work, blocks, "permutations", targets, in_threads=in_threads)
+        ]
+        pvalue = float(simulated_pvalues(np.array([score]), draws)[0])
+        if stopping.is_clearly_large(max(pvalue, of_guard), len(draws)):
+            break
     return draws, pvalue
 
 
-def _score_draws(
-    refits: Refits | SharedRefits, prefer: str | None, targets: Array, _: Runner
-) -> Array:
+def _score_draws(refits: Refits | SharedRefits, targets: Array, _: Runner) -> Array:
     try:
-        # The caller's own preference returns here, as a forest refuses one for processes. The
-        # observed fits have checked the estimator's parameters, and given its design warnings.
+        # The observed fits have checked the estimator's parameters, and given its design warnings.
         with (
-            parallel_config(prefer=prefer),
             config_context(skip_parameter_validation=True),
             design_warnings_muted(UntestableWarning),
         ):

@@ -100,18 +100,25 @@ class Runner:
         blocks: Sequence[slice],
         label: str,
         load: Callable[[slice], Any] = block_size,
+        *,
+        in_threads: bool | None = None,
     ) -> Array:
         """Stack `work(load(block), runner)` over the blocks.
 
-        Each block gets a serial runner, seeded by the block's number alone.
+        Each block gets a serial runner, seeded by the block's number alone. Unless `in_threads`
+        says which workers suit the work, its size does. Both yield to the caller's
+        `parallel_config`.
         """
         tasks = (
             (load(block), Runner(self.seed, (*self.path, number)))
             for number, block in enumerate(blocks)
         )
+        if in_threads is None:
+            in_threads = len(blocks) < _BLOCKS_FOR_PROCESSES
         total, result = blocks[-1].stop, np.empty(0)
         with self.progress(total, label) as advance:
-            for values, block in zip(self._map(work, tasks, len(blocks)), blocks, strict=True):
+            results = self._map(work, tasks, len(blocks), in_threads)
+            for values, block in zip(results, blocks, strict=True):
                 if not block.start:
                     result = np.empty((total, *values.shape[1:]))
                 result[block] = values
@@ -119,17 +126,20 @@ class Runner:
         return result
 
     def _map(
-        self, work: Callable[..., Array], tasks: Iterator[tuple[Any, ...]], n_blocks: int
+        self,
+        work: Callable[..., Array],
+        tasks: Iterator[tuple[Any, ...]],
+        n_blocks: int,
+        in_threads: bool,
     ) -> Iterable[Array]:
         """Give the tasks' results in order: here, from threads, or from processes."""
         n_workers = effective_n_jobs(self.n_jobs) if n_blocks > 1 else 1
         if n_workers == 1:
             return starmap(work, tasks)
-        # The size gives only a preference, which yields to the caller's `parallel_config`.
         with parallel_config() as chosen:
             prefer = chosen["prefer"]
         if not isinstance(prefer, str):  # joblib's default is processes
-            prefer = "threads" if n_blocks < _BLOCKS_FOR_PROCESSES else None
+            prefer = "threads" if in_threads else None
         return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
         if not isinstance(get_active_backend(prefer)[0], ThreadingBackend):
             # scikit-learn's wrappers hand its settings and the warning filters to processes.

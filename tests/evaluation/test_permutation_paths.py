@@ -40,10 +40,10 @@ def drawn(monkeypatch):
     """Collects the targets that are scored, and the kind of object that scores them."""
     seen, score = {"targets": [], "paths": set()}, permutation._score_draws
 
-    def spy(refits, prefer, targets, runner):
+    def spy(refits, targets, runner):
         seen["targets"] += list(targets)
         seen["paths"].add(refits)
-        return score(refits, prefer, targets, runner)
+        return score(refits, targets, runner)
 
     monkeypatch.setattr(permutation, "_score_draws", spy)
     return seen
@@ -256,7 +256,7 @@ def test_the_draws_are_scored_in_blocks_of_bounded_size(study, monkeypatch):
     sizes = []
     monkeypatch.setattr(permutation, "_SHARED_NUMBERS_PER_BLOCK", 6000)
     monkeypatch.setattr(
-        permutation, "_score_draws", lambda _, __, t, ___: sizes.append(len(t)) or -np.abs(t[:, 0])
+        permutation, "_score_draws", lambda _, t, __: sizes.append(len(t)) or -np.abs(t[:, 0])
     )
     result = permute(Ridge(), *study[:2], n_resamples=2000)
     assert_array_equal([max(sizes), sum(sizes), len(result.null_distribution)], [100, 2000, 2000])
