@@ -7,7 +7,7 @@ which is also the likelihood that eta is fitted by. So classes, counts and skewe
 no model of their own.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -59,48 +59,50 @@ class Shuffler:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return (count, units): the unit whose target each unit gets."""
-        if self.hub is not None:
-            return self.walk(np.tile(self.hub, (count, 1)), self.sweeps, rng)
+        if self.statistics is not None and self.hub is not None:
+            return _walk(self.statistics, np.tile(self.hub, (count, 1)), self.sweeps, rng)
         orders = np.empty((count, len(self.strata)), dtype=np.intp)
         shuffled = np.argsort(self.strata + rng.random(orders.shape) / 2, axis=1)
         orders[:, np.argsort(self.strata, kind="stable")] = shuffled
         return orders
 
-    def walk(self, orders: Array, sweeps: Sequence[Sweep], rng: np.random.Generator) -> Array:
-        """Offer each pair of each sweep a swap, in all of the orders (count, units) at once."""
-        assert self.statistics is not None
-        orders, statistics = orders.T.copy(), self.statistics.astype(np.float32)
-        for first, second, gaps in sweeps:
-            a, b = orders.take(first, axis=0), orders.take(second, axis=0)
-            against = np.zeros(a.shape, dtype=np.float32)  # the log odds against a swap
-            for values, gap in zip(statistics, gaps.astype(np.float32), strict=True):
-                change = values.take(b, mode="wrap")  # the mode without a buffer
-                change -= values.take(a, mode="wrap")
-                change *= gap[:, None]
-                against -= change
-            odds = np.exp(against.clip(-_SURE, _SURE, out=against), out=against)
-            swaps = rng.random(a.shape, dtype=np.float32) * (1 + odds) < 1
-            moves = b - a
-            moves *= swaps
-            orders[first], orders[second] = a + moves, b - moves
-        return orders.T
+
+def _walk(
+    statistics: Array, orders: Array, sweeps: Sequence[Sweep], rng: np.random.Generator
+) -> Array:
+    """Offer each pair of each sweep a swap, in all of the orders (count, units) at once."""
+    orders, statistics = orders.T.copy(), statistics.astype(np.float32)
+    for first, second, gaps in sweeps:
+        a, b = orders.take(first, axis=0), orders.take(second, axis=0)
+        against = np.zeros(a.shape, dtype=np.float32)  # the log odds against a swap
+        for values, gap in zip(statistics, gaps.astype(np.float32), strict=True):
+            change = values.take(b, mode="wrap")  # the mode without a buffer
+            change -= values.take(a, mode="wrap")
+            change *= gap[:, None]
+            against -= change
+        odds = np.exp(against.clip(-_SURE, _SURE, out=against), out=against)
+        swaps = rng.random(a.shape, dtype=np.float32) * (1 + odds) < 1
+        moves = b - a
+        moves *= swaps
+        orders[first], orders[second] = a + moves, b - moves
+    return orders.T
 
 
 def stratify(
-    fixed: Sequence[Array], factors: Sequence[Array], n_units: int
-) -> tuple[Array, list[int]]:
+    fixed: Iterable[Array], factors: Mapping[Hashable, Array], n_units: int
+) -> tuple[Array, list[Hashable]]:
     """Return the strata of the `fixed` labels and of each factor in turn that leaves room.
 
-    With them come the positions of the factors that are left to the model.
+    With them come the names of the factors that are left to the model.
     """
     chosen, left = list(fixed), []
-    for j, codes in enumerate(factors):
+    for name, codes in factors.items():
         size = group_rows(np.array([*chosen, codes])).size
-        is_free = bool(chosen) and size == group_rows(np.array(chosen)).size
-        if not chosen or is_free or size * _FEWEST_PER_STRATUM <= n_units:
+        is_free = not chosen or size == group_rows(np.array(chosen)).size
+        if is_free or size * _FEWEST_PER_STRATUM <= n_units:
             chosen.append(codes)
         else:
-            left.append(j)
+            left.append(name)
     return group_rows(np.array(chosen, dtype=np.intp).reshape(-1, n_units)).codes, left
 
 
@@ -116,20 +118,19 @@ def fit_shuffler(
     eta = _fit_eta(statistics.T, features.T, fitted).T
     sweeps = [(first, second, eta[:, first] - eta[:, second]) for first, second in pairs]
     if len(strata) > _CHEAP_UNITS:
-        sweeps = _enough_sweeps(Shuffler(strata, statistics), sweeps, rng)
+        sweeps = _enough_sweeps(statistics, sweeps, rng)
     # The sweeps run backwards to a hub, and forwards from it to each draw, as it could to y.
-    hub = Shuffler(strata, statistics).walk(np.arange(len(strata))[None], sweeps[::-1], rng)[0]
+    hub = _walk(statistics, np.arange(len(strata))[None], sweeps[::-1], rng)[0]
     return Shuffler(strata, statistics, sweeps, hub)
 
 
-def _enough_sweeps(walker: Shuffler, sweeps: list[Sweep], rng: np.random.Generator) -> list[Sweep]:
+def _enough_sweeps(statistics: Array, sweeps: list[Sweep], rng: np.random.Generator) -> list[Sweep]:
     """Drop the sweeps that take a walk no further from its start. A loose tie needs only a few."""
-    assert walker.statistics is not None
-    start, distances = walker.statistics[:, None], []
-    orders = np.tile(np.arange(len(walker.strata)), (max(_PROBED_UNITS // start.shape[2], 1), 1))
+    n_units, distances = statistics.shape[1], []
+    orders = np.tile(np.arange(n_units), (max(_PROBED_UNITS // n_units, 1), 1))
     for sweep in sweeps:
-        orders = walker.walk(orders, [sweep], rng)
-        distances.append(np.mean((walker.statistics[:, orders] - start) ** 2))
+        orders = _walk(statistics, orders, [sweep], rng)
+        distances.append(np.mean((statistics[:, orders] - statistics[:, None]) ** 2))
     is_far = np.array(distances) >= _FAR_ENOUGH * np.mean(distances[-5:])
     return sweeps[: max(1 + int(np.argmax(is_far)), _FEWEST_SWEEPS)]
 
@@ -192,11 +193,10 @@ def fit_null(
     had been dealt at random, as they are with `are_dealt`.
     """
     gathered = units.gather(confounds)
-    names = sorted(gathered.factors, key=lambda name: -gathered.factors[name].max())
-    factors = [gathered.factors[name] for name in names]
-    strata, left = stratify([*units.bounds.values()], factors, len(units.sizes))
-    modelled = [*(names[j] for j in left), *gathered.covariates]
-    exact = [*units.bounds, *(name for name in names if name not in modelled)]
+    factors = dict(sorted(gathered.factors.items(), key=lambda factor: -factor[1].max()))
+    strata, left = stratify(units.bounds.values(), factors, len(units.sizes))
+    modelled = [*left, *gathered.covariates]
+    exact = [*units.bounds, *(name for name in factors if name not in modelled)]
 
     on_rows = units.beyond_bounds(confounds)
     if not modelled and not units.are_groups:
@@ -207,7 +207,7 @@ def fit_null(
     residuals = Residuals(tested, of_target, of_predictions, span.leverages)
     features: list[Array] = []  # of the model of y
     if modelled:
-        features += [*(bases.indicators(factors[j]) for j in left), *gathered.covariates.values()]
+        features += [*(bases.indicators(factors[n]) for n in left), *gathered.covariates.values()]
         features += _choose_on_groups(units, gathered, folds) if units.are_groups else chosen
 
     shuffler_for = partial(_shuffler, units, strata, features, runner, holds_folds=holds_folds)
@@ -291,7 +291,7 @@ def _shuffler(
     """Fit the swaps. None means that held folds would spoil a shuffle that is exact."""
     if folds is not None and (features or holds_folds):
         labels, shares = units.gather(ConfoundValues({_FOLD: folds}, {}))
-        with_folds, left = stratify([strata], [*labels.values()], len(strata))
+        with_folds, left = stratify([strata], labels, len(strata))
         if holds_folds and labels and not left:
             strata = with_folds
         elif features:
