@@ -18,8 +18,8 @@ from skadditive._confounds.likeness import columns_to_compare, find_repeats, sha
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.metrics import choose_basis
 from skadditive._evaluation.null import Null
-from skadditive._evaluation.refits import Refits, count_rows, is_per_row
-from skadditive._evaluation.samples import Samples
+from skadditive._evaluation.refits import Refits
+from skadditive._evaluation.samples import Samples, count_rows, is_per_row
 from skadditive._evaluation.selection import Residuals, guard_pvalue, z_of_sums
 from skadditive._evaluation.units import ShuffledUnits
 from skadditive._input.columns import as_frame, read_columns, with_plain_labels

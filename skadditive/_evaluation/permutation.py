@@ -369,9 +369,7 @@ def _prepare(
         scorer = Scorer.create(estimator, scoring)
     dtype = float if units.trades_means or y.dtype.kind not in "fiub" else y.dtype
     routed = route(estimator, scorer, samples.splitter, samples.params)
-    return Refits(
-        estimator, samples.X, labels, dtype, samples.groups, samples.splitter, scorer, *routed
-    )
+    return Refits(estimator, samples, labels, dtype, scorer, *routed)
 
 
 def _predictions(observed: ObservedFits) -> tuple[Array | None, Array]:

@@ -1,9 +1,10 @@
 """Cross-validating an estimator on many targets: in turn, or together if its last step can."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from skadditive._evaluation.introspection import (
@@ -26,6 +27,7 @@ from skadditive._evaluation.introspection import (
 )
 from skadditive._evaluation.last_steps import FoldData, LastStep, Outputs, Targets, prepare
 from skadditive._evaluation.metrics import Metric, scored_classes, training_means
+from skadditive._evaluation.samples import Samples, take_input, take_params
 from skadditive._evaluation.scoring import (
     NUMBERS,
     SCORES_OF_CLASSES,
@@ -66,11 +68,9 @@ class Refits:
     """An estimator, its data, and the way that it is split and scored."""
 
     estimator: Any
-    X: Any
+    samples: Samples
     labels: Array | None  # the classes, which a target gives by their codes
     dtype: Any  # of a numeric y
-    groups: Array | None
-    splitter: Any
     scorer: Scorer | Metric
     fit_params: Params
     score_params: Params
@@ -102,7 +102,7 @@ class Refits:
             are_small=are_small, are_single=max(map(len, tests)) == 1
         )
         observed, scores = ObservedFits(np.nan, tests, [], []), []
-        for fold, model, X in self._fits(self.folds, target):
+        for fold, model, X in self._fits(target):
             observed.responses.append(Responses.of(model, X, has_classes=self.labels is not None))
             observed.numbers.append(predicted_numbers(model, X, self.labels))
             if scores_each_fold:
@@ -110,7 +110,7 @@ class Refits:
                     scores.append(self._score_fold(fold, model, X, target))
         if not isinstance(scorer, Scorer):
             refits = replace(self, is_pooled=are_small)
-            score = refits._measure_one(self.folds, observed.numbers, target)
+            score = refits._measure_one(observed.numbers, target)
             return refits, observed._replace(score=score)
         # A metric of the user's own may give zero where it is undefined.
         is_void = are_small and not scorer.function and not np.any(scores)
@@ -129,35 +129,34 @@ class Refits:
         return np.array([self._score(target) for target in targets])
 
     def _score(self, target: Array) -> float:
-        folds = self.folds or [
-            Fold(*split)
-            for split in make_splits(self.splitter, self.X, self.values(target), self.groups)
-        ]
-        fits = self._fits(folds, target)
+        if not self.folds:
+            samples = self.samples
+            splits = make_splits(samples.splitter, samples.X, self.values(target), samples.groups)
+            return replace(self, folds=[Fold(*split) for split in splits])._score(target)
+        fits = self._fits(target)
         if not isinstance(self.scorer, Scorer):
             numbers = [predicted_numbers(model, X, self.labels) for _, model, X in fits]
-            return self._measure_one(folds, numbers, target)
+            return self._measure_one(numbers, target)
         if self.is_pooled:
             responses = [
                 Responses.of(model, X, has_classes=self.labels is not None) for _, model, X in fits
             ]
-            return self._score_pooled([fold.test for fold in folds], responses, target)
+            return self._score_pooled([fold.test for fold in self.folds], responses, target)
         return float(check_scores(np.mean([self._score_fold(*fit, target) for fit in fits])))
 
-    def measure(self, folds: Sequence[Fold], outputs: Sequence[Array], targets: Array) -> Array:
+    def measure(self, outputs: Sequence[Array], targets: Array) -> Array:
         """Give targets the conditional score. One that leaves nothing to compare is at chance."""
-        splits = [(fold.train, fold.test) for fold in folds]
         assert not isinstance(self.scorer, Scorer)
-        scores = self.scorer(splits, targets, outputs, is_pooled=self.is_pooled)
+        scores = self.scorer(self.splits, targets, outputs, is_pooled=self.is_pooled)
         return np.nan_to_num(scores, nan=0.0 if self.labels is None else 0.5)
 
-    def _measure_one(self, folds: Sequence[Fold], numbers: Sequence[Any], target: Array) -> float:
+    def _measure_one(self, numbers: Sequence[Any], target: Array) -> float:
         if any(part is None for part in numbers):
             raise ValueError(
                 "The default score needs one finite prediction for each row, and the estimator "
                 "gives none. Give it a predict method, or pass a scorer in scoring."
             )
-        return float(self.measure(folds, [part[:, None] for part in numbers], target[None])[0])
+        return float(self.measure([part[:, None] for part in numbers], target[None])[0])
 
     @property
     def splits(self) -> list[Split]:
@@ -171,8 +170,9 @@ class Refits:
 
     def last_step(self, fold: Fold) -> Any:
         """Prepare the steps that are still to be fitted for many targets; None if they cannot."""
-        (step, params), n_rows = unwrap(*self.tail(fold)), count_rows(self.X)
-        return prepare(step, FoldData(fold.train, n_rows, *self.inputs(fold), params, self.labels))
+        step, params = unwrap(*self.tail(fold))
+        data = FoldData(fold.train, len(self.samples.y), *self.inputs(fold), params, self.labels)
+        return prepare(step, data)
 
     def values(self, target: Array) -> Array:
         """Return y as the estimator knows it."""
@@ -182,10 +182,8 @@ class Refits:
         """Return the training and test input of the steps that are still to be fitted."""
         if fold.features is not None:
             return deepcopy(fold.features)  # a step may work in place
-        fitted, held_out = (_safe_indexing(self.X, rows) for rows in (fold.train, fold.test))
-        if get_tags(self.estimator).input_tags.pairwise:
-            return tuple(_safe_indexing(part, fold.train, axis=1) for part in (fitted, held_out))
-        return fitted, held_out
+        take = partial(take_input, self.estimator, self.samples.X, train=fold.train)
+        return take(fold.train), take(fold.test)
 
     def tail(self, fold: Fold) -> tuple[Any, Params]:
         """Return the steps that are still to be fitted, and their parameters in this fold."""
@@ -194,13 +192,15 @@ class Refits:
         rest = self.estimator[len(fold.head) :]
         return unwrap(rest, self._at(fold.train, params_for(rest, self.fit_params)))
 
-    def _fits(self, folds: Iterable[Fold], target: Array) -> Iterator[tuple[Fold, Any, Any]]:
-        for fold in folds:
+    def _fits(self, target: Array) -> Iterator[tuple[Fold, Any, Any]]:
+        """Fit each fold. Yield it with its model, and that model's test input."""
+        groups = self.samples.groups
+        for fold in self.folds:
             (tail, params), (fitted, held_out) = self.tail(fold), self.inputs(fold)
             model, y = clone(tail), self.values(target[fold.train])  # a warm start would leak
-            if self.groups is not None and not any(name.endswith("groups") for name in params):
+            if groups is not None and not any(name.endswith("groups") for name in params):
                 for path, cv in inner_splitters(model).items():
-                    inner = make_splits(cv, fitted, y, self.groups[fold.train])
+                    inner = make_splits(cv, fitted, y, groups[fold.train])
                     model.set_params(**{path: inner})
             model.fit(fitted, y, **params)
             yield fold, model, held_out
@@ -232,7 +232,7 @@ class Refits:
         """Call the user's scorer on the predictions of all the test folds together."""
         assert isinstance(self.scorer, Scorer)
         rows, score = np.concatenate(tests), np.nan
-        X = None if self.scorer.is_recognised else _safe_indexing(self.X, rows)
+        X = None if self.scorer.is_recognised else _safe_indexing(self.samples.X, rows)
         y, params = self.values(target[rows]), self._at(rows, self.score_params)
         with suppress(AttributeError):  # the scorer asks for more than the predictions of this X
             score = self.scorer(Responses.pool(responses, X), X, y, **params)
@@ -242,15 +242,7 @@ class Refits:
         return not np.ptp(target) or (self.labels is None and len(target) < 3)
 
     def _at(self, rows: Array, params: Params) -> Params:
-        return take_params(params, rows, count_rows(self.X))
-
-
-def take_params(params: Params, rows: Array, n_rows: int) -> Params:
-    """Cut the parameters that have one entry per sample."""
-    return {
-        name: _safe_indexing(value, rows) if is_per_row(value, n_rows) else value
-        for name, value in params.items()
-    }
+        return take_params(params, rows, len(self.samples.y))
 
 
 def route(
@@ -266,15 +258,6 @@ def route(
         router.add(method_mapping=mapping, **{method: child})
     routed = process_routing(router, "fit", **params)
     return dict(routed["fit"]["fit"]), dict(routed["score"]["score"])
-
-
-def count_rows(values: Any) -> int:
-    return int(values.shape[0] if hasattr(values, "shape") else len(values))
-
-
-def is_per_row(value: Any, n_rows: int) -> bool:
-    is_array = bool(getattr(value, "shape", ())) or isinstance(value, list | tuple)
-    return is_array and count_rows(value) == n_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,7 +301,7 @@ class SharedRefits:
     def _score(self, targets: Array, outputs: list[Outputs]) -> Array:
         refits = self.refits
         if not isinstance(refits.scorer, Scorer):
-            return refits.measure(refits.folds, [output[NUMBERS] for output in outputs], targets)
+            return refits.measure([output[NUMBERS] for output in outputs], targets)
         tests = [fold.test for fold in refits.folds]
         if refits.is_pooled:
             tests = [np.concatenate(tests)]

@@ -16,7 +16,6 @@ from skadditive._evaluation.introspection import (
     make_splitter,
     routed_name,
 )
-from skadditive._evaluation.refits import count_rows, take_params
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, check_lengths, read_vector, unboxed
 from skadditive._input.labels import read_groups
@@ -70,8 +69,29 @@ def read_arguments(
     if is_listed(splitter):
         splits = make_splits(splitter, X, y, groups)
         splitter = check_cv([[np.flatnonzero(np.isin(rows, part)) for part in s] for s in splits])
-    X = _safe_indexing(X, rows)
-    if get_tags(estimator).input_tags.pairwise:
-        X = _safe_indexing(X, rows, axis=1)
+    X = take_input(estimator, X, rows, rows)
     groups, params = None if groups is None else groups[rows], take_params(params, rows, n_rows)
     return Samples(X, y[rows], confounds, groups, params, splitter, n_rows - len(rows))
+
+
+def take_input(estimator: Any, X: Any, rows: Array, train: Array) -> Any:
+    """Cut X to some rows. Of a kernel or of distances, keep the training rows' columns."""
+    X = _safe_indexing(X, rows)
+    return _safe_indexing(X, train, axis=1) if get_tags(estimator).input_tags.pairwise else X
+
+
+def take_params(params: Params, rows: Array, n_rows: int) -> Params:
+    """Cut the parameters that have one entry per sample."""
+    return {
+        name: _safe_indexing(value, rows) if is_per_row(value, n_rows) else value
+        for name, value in params.items()
+    }
+
+
+def count_rows(values: Any) -> int:
+    return int(values.shape[0] if hasattr(values, "shape") else len(values))
+
+
+def is_per_row(value: Any, n_rows: int) -> bool:
+    is_array = bool(getattr(value, "shape", ())) or isinstance(value, list | tuple)
+    return is_array and count_rows(value) == n_rows
