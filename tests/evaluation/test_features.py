@@ -19,7 +19,7 @@ from sklearn.svm import SVR
 
 from skadditive import DesignWarning, UntestableWarning, feature_interaction_test
 from skadditive._arrays.families import FAMILIES
-from skadditive._evaluation.features.additive import find_steps, fit_additive
+from skadditive._evaluation.features.additive import Sample, find_steps, fit_additive
 from skadditive._evaluation.features.interaction import _split
 from skadditive._evaluation.features.learner import _z_score, credit_pairs, share_credits
 
@@ -137,7 +137,8 @@ def test_additive_fit_matches_statsmodels(name, reference, rng, monkeypatch):
 def test_steps_match_exhaustive_forward_selection(rng):
     X, scale = rng.normal(size=(40, 2)).round(1), rng.uniform(0.5, 2, 40)
     basis, y = np.c_[np.ones(40), X], rng.normal(size=40)
-    steps = find_steps(X, basis, y, scale, min_gain=0, max_steps=np.array([4, 4]))
+    sample = Sample(y, np.arange(40), X, np.arange(2), basis, X, max_steps=np.array([4, 4]))
+    steps = find_steps(sample, y, scale, min_gain=0)
 
     def unexplained(column):
         design = scale[:, None] * np.c_[basis, column]

@@ -10,6 +10,7 @@ from scipy import linalg
 from scipy.interpolate import BSpline
 
 from skadditive._arrays.families import Family
+from skadditive._arrays.least_squares import lies_within
 from skadditive._input.columns import Column, is_missing, to_numbers
 from skadditive._input.labels import encode
 from skadditive._results import quote
@@ -35,27 +36,30 @@ class Feature(NamedTuple):
     is_numeric: bool
 
 
-class Encoding(NamedTuple):
-    """The same rows, in the forms that the learner and the additive model take."""
+class Sample(NamedTuple):
+    """All of the rows, or a half, in the forms that the learner and the additive model take."""
 
+    y: Array
+    groups: Array  # codes from zero, of which none is unused
     inputs: Array  # for the learner: finite numbers only
     owners: Array  # the feature behind each column of `inputs`
     basis: Array  # a constant, splines and indicators
     ordered: Array  # the features in which the additive model may take a step
     max_steps: Array  # for each of those
 
-    def take(self, rows: Array) -> "Encoding":
+    def take(self, rows: Array) -> "Sample":
         return self._replace(
-            inputs=self.inputs[rows], basis=self.basis[rows], ordered=self.ordered[rows]
+            y=self.y[rows],
+            groups=np.unique(self.groups[rows], return_inverse=True)[1],
+            inputs=self.inputs[rows],
+            basis=self.basis[rows],
+            ordered=self.ordered[rows],
         )
 
-
-class Sample(NamedTuple):
-    """All of the rows, or a half of them."""
-
-    features: Encoding
-    y: Array
-    groups: Array
+    def with_steps(self, steps: Sequence[Threshold]) -> "Sample":
+        """Append a column to the basis for each step."""
+        columns = [self.ordered[:, j] > threshold for j, threshold in steps]
+        return self._replace(basis=np.column_stack([self.basis, *columns]))
 
 
 def read_outcome(y: Array, family: str) -> tuple[Array, str]:
@@ -90,8 +94,10 @@ def read_features(columns: Sequence[Column], rows: Array) -> list[Feature]:
     return varying
 
 
-def encode_features(features: Sequence[Feature], groups: Array, sides: Sequence[Array]) -> Encoding:
-    """Encode the features as richly as the rows of each half allow. This never looks at y."""
+def encode_features(
+    features: Sequence[Feature], y: Array, groups: Array, sides: Sequence[Array]
+) -> Sample:
+    """Encode the features as richly as the rows of each half allow. y plays no part in that."""
     n_half = min(map(len, sides))
     _check_width(features, n_half)
     few_values = _spline_size(features, n_half) + 1
@@ -109,7 +115,9 @@ def encode_features(features: Sequence[Feature], groups: Array, sides: Sequence[
             ordered.append(block[:, 0])
             max_steps.append(min(room // 10, _MAX_STEPS))
     steppable = np.reshape(ordered, (len(ordered), len(groups))).T
-    return Encoding(np.hstack(inputs), owners, np.hstack(basis), steppable, np.array(max_steps))
+    return Sample(
+        y, groups, np.hstack(inputs), owners, np.hstack(basis), steppable, np.array(max_steps)
+    )
 
 
 def _room(features: Sequence[Feature], groups: Array, sides: Sequence[Array]) -> list[int]:
@@ -121,9 +129,10 @@ def _room(features: Sequence[Feature], groups: Array, sides: Sequence[Array]) ->
     values = np.nan_to_num(np.column_stack([feature.values for feature in features]), nan=np.inf)
     n_distinct = min(len(np.unique(values[side], axis=0)) for side in sides)
     n_groups = min(len(np.unique(groups[side])) for side in sides)
-    _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
-    is_constant = (values == values[first[codes]]).all(axis=0)
-    return np.where(is_constant, min(n_groups, n_distinct), n_distinct).tolist()
+    return [
+        min(n_groups, n_distinct) if lies_within(groups, column) else n_distinct
+        for column in values.T
+    ]
 
 
 def _read_binomial(y: Array, codes: Array, levels: Array) -> Array:
@@ -169,11 +178,9 @@ def _holds(values: Array, kinds: str, python_type: Any) -> bool:
 
 def _ticks(times: Array) -> Array:
     """Turn dates or durations into seconds since the first one that is present."""
-    if times.dtype != object:
-        present = ~np.isnat(times)
-        return (times - times[np.argmax(present)]) / np.timedelta64(1, "s")
     first = next((time for time in times if not is_missing(time)), None)
-    return np.array([np.nan if is_missing(t) else (t - first).total_seconds() for t in times])
+    elapsed = [None if is_missing(time) else time - first for time in times]
+    return to_numbers(np.array(elapsed, dtype=object), "X")
 
 
 def _width(feature: Feature) -> int:
@@ -277,9 +284,8 @@ def project_out(span: Array, values: Array) -> Array:
 
 def undo_leverage(e: Array, span: Array, groups: Array) -> Array:
     """Restore each group's residuals, which the projection has shrunk by the root of I - H."""
-    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     restored = e * _inflation(np.sum(span**2, axis=1))
-    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
+    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for rows in (rows for rows in members if len(rows) > 1):
         axes, roots, _ = np.linalg.svd(span[rows], full_matrices=False)
         restored[rows] = e[rows] + axes @ ((_inflation(roots**2) - 1) * (axes.T @ e[rows]))
@@ -291,9 +297,7 @@ def _inflation(leverages: Array) -> Array:
     return 1 / np.sqrt(np.maximum(1 - leverages, 1e-8))
 
 
-def find_steps(
-    ordered: Array, basis: Array, target: Array, scale: Array, *, min_gain: float, max_steps: Array
-) -> list[Threshold]:
+def find_steps(sample: Sample, target: Array, scale: Array, *, min_gain: float) -> list[Threshold]:
     """Boost stumps on what the basis leaves of the target, refitting all after each one.
 
     Basis and stumps are multiplied by `scale`. Each round takes the stump that lowers the
@@ -301,6 +305,7 @@ def find_steps(
     is tried: with binned ones, part of a sharp step stays behind for the learner to find.
     A feature's `max_steps` counts its own steps and those of features allowed no more.
     """
+    ordered, max_steps = sample.ordered, sample.max_steps
     if not ordered.size:
         return []
     order = np.argsort(-ordered.T, axis=1, kind="stable")
@@ -311,7 +316,7 @@ def find_steps(
         """Return the vector's inner product with every stump."""
         return np.cumsum((scale * vector)[order], axis=1)[:, :-1]
 
-    span = orthonormal(basis, scale)
+    span = orthonormal(sample.basis, scale)
     residuals = project_out(span, target)
     lengths = with_stumps(scale)
     unexplained = lengths - sum(with_stumps(column) ** 2 for column in span.T)
@@ -337,12 +342,6 @@ def find_steps(
 
 def steps_in_response(sample: Sample, family: Family) -> list[Threshold]:
     """Find the steps in y that the splines miss."""
-    _, _, basis, ordered, max_steps = sample.features
-    pearson, deviation = pearson_residuals(basis, sample.y, family)
-    chance = 2 * np.log(len(basis))  # about the most that a step gains on noise
-    return find_steps(ordered, basis, pearson, deviation, min_gain=chance, max_steps=max_steps)
-
-
-def add_steps(basis: Array, ordered: Array, steps: list[Threshold]) -> Array:
-    """Append one column for each step."""
-    return np.column_stack([basis, *(ordered[:, j] > threshold for j, threshold in steps)])
+    pearson, deviation = pearson_residuals(sample.basis, sample.y, family)
+    chance = 2 * np.log(len(sample.y))  # about the most that a step gains on noise
+    return find_steps(sample, pearson, deviation, min_gain=chance)

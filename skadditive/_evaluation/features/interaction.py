@@ -15,8 +15,6 @@ from skadditive._arrays.families import FAMILIES
 from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.assumptions import ask_for_groups, find_dependence, numeric_columns
 from skadditive._evaluation.features.additive import (
-    Sample,
-    add_steps,
     encode_features,
     pearson_residuals,
     read_features,
@@ -223,25 +221,25 @@ def feature_interaction_test(
         _check_rows(len(rows))
     response = response[rows]
     codes = rows if groups is None else read_groups(groups, n_rows)[rows]
+    codes = np.unique(codes, return_inverse=True)[1]
     features = read_features(columns, rows)
 
     sides = _split(codes, (response > 0) & (family != "normal"), runner.rng())
-    encoding = encode_features(features, codes, sides)
-    halves = [Sample(encoding.take(side), response[side], codes[side]) for side in sides]
-    whole = Sample(encoding, response, codes)
+    sample = encode_features(features, response, codes, sides)
+    first, second = map(sample.take, sides)
     link = FAMILIES[family]
-    basis = add_steps(encoding.basis, encoding.ordered, steps_in_response(whole, link))
+    sample = sample.with_steps(steps_in_response(sample, link))
     if groups is None:
-        errors, _ = pearson_residuals(basis, response, link)
-        inputs = numeric_columns(encoding.inputs)
+        errors, _ = pearson_residuals(sample.basis, response, link)
+        inputs = numeric_columns(sample.inputs)
         if found := find_dependence(inputs, response[None], ConfoundValues({}, {}), errors[None]):
             raise ask_for_groups(found)
     rngs = [runner.branch(i).rng() for i in range(3)]
     *learnt, products = Parallel(n_jobs=n_jobs)(
         [
-            delayed(learn_and_test)(halves[0], halves[1], learner, link, rngs[0]),
-            delayed(learn_and_test)(halves[1], halves[0], learner, link, rngs[1]),
-            delayed(score_products)(whole, basis, features, link, rngs[2]),
+            delayed(learn_and_test)(first, second, learner, link, rngs[0]),
+            delayed(learn_and_test)(second, first, learner, link, rngs[1]),
+            delayed(score_products)(sample, features, link, rngs[2]),
         ]
     )
     result = _combine(learnt, products, [feature.name for feature in features])
@@ -324,7 +322,7 @@ def _check_rows(n_rows: int) -> None:
 
 def _split(groups: Array, is_event: Array, rng: np.random.Generator) -> list[Array]:
     """Match groups of like size and number of events, and toss a coin within each match."""
-    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    sizes = np.bincount(groups)
     count = len(sizes)
     if count < _MIN_GROUPS:
         raise ValueError(
@@ -332,14 +330,14 @@ def _split(groups: Array, is_event: Array, rng: np.random.Generator) -> list[Arr
             f"{_MIN_GROUPS}. If they are a few sites or batches, make them a categorical "
             "column of X instead."
         )
-    order = np.lexsort((rng.random(count), -np.bincount(codes, is_event), -sizes))
+    order = np.lexsort((rng.random(count), -np.bincount(groups, is_event), -sizes))
     coins = rng.random((count + 1) // 2) < 0.5
     is_first = np.empty(count, dtype=bool)
     is_first[order] = np.column_stack([coins, ~coins]).ravel()[:count]
-    sides = [np.flatnonzero(is_first[codes]), np.flatnonzero(~is_first[codes])]
+    sides = [np.flatnonzero(is_first[groups]), np.flatnonzero(~is_first[groups])]
     if (smaller := min(map(len, sides))) < _MIN_ROWS // 4:
         raise ValueError(
             f"The groups are too unequal in size to split: the largest has {sizes.max()} of "
-            f"{len(codes)} rows, and one half gets only {smaller}. Use finer groups, or more rows."
+            f"{len(groups)} rows, and one half gets only {smaller}. Use finer groups, or more rows."
         )
     return sides

@@ -14,9 +14,7 @@ from sklearn.base import clone
 from skadditive._arrays.families import Family
 from skadditive._evaluation.features.additive import (
     NEGLIGIBLE,
-    Encoding,
     Sample,
-    add_steps,
     find_steps,
     fit_additive,
     orthonormal,
@@ -78,10 +76,10 @@ def learn_and_test(
     train: Sample, test: Sample, estimator: Any, family: Family, rng: np.random.Generator
 ) -> PairEvidence:
     """Return the z-score on one half of what is learnt on the other, and the pairs' credits."""
-    residuals, basis = _learn_additive(train, test.features, family)
+    residuals, test = _learn_additive(train, test, family)
     # Single precision hides the rounding of BLAS threads, which trees would magnify.
     target = (residuals / (residuals.std() or 1.0)).astype(np.float32).astype(float)
-    learner = _seeded_clone(estimator, rng).fit(train.features.inputs.copy(), target)
+    learner = _seeded_clone(estimator, rng).fit(train.inputs.copy(), target)
 
     def predict(inputs: Array) -> Array:
         # The learner may work in place, and the other half still needs these rows.
@@ -90,31 +88,28 @@ def learn_and_test(
             raise ValueError("estimator predicted NaN or infinity. Change it or its settings.")
         return predictions
 
-    inputs, owners, _, ordered, max_steps = test.features
-    direction = predict(inputs)
+    direction = predict(test.inputs)
     # An additive effect misleads only if it is left in both y and the direction.
-    steps = find_steps(
-        ordered, basis, direction, np.ones(len(basis)), min_gain=4.0, max_steps=max_steps
-    )
-    basis = add_steps(basis, ordered, steps)
+    steps = find_steps(test, direction, np.ones(len(direction)), min_gain=4.0)
+    basis = test.with_steps(steps).basis
 
     pearson, deviation = pearson_residuals(basis, test.y, family)
     span = orthonormal(basis, deviation)
     e, g = project_out(span, pearson), project_out(span, deviation * direction)
     if min(e.std(), g.std()) < NEGLIGIBLE:
         return np.nan, {}
-    credits = credit_pairs(predict, inputs, owners, deviation * e, rng)
+    credits = credit_pairs(predict, test.inputs, test.owners, deviation * e, rng)
     return _z_score(e, g, span, test.groups), credits
 
 
-def _learn_additive(train: Sample, other: Encoding, family: Family) -> tuple[Array, Array]:
-    """Return the additive model's residuals, and its basis on the other half's rows."""
+def _learn_additive(train: Sample, test: Sample, family: Family) -> tuple[Array, Sample]:
+    """Return the additive model's residuals, and the other half with that model's basis."""
     steps = steps_in_response(train, family)
-    basis = add_steps(train.features.basis, train.features.ordered, steps)
+    basis, carried = train.with_steps(steps).basis, test.with_steps(steps).basis
     coef = fit_additive(basis, train.y, family)
-    carried = add_steps(other.basis, other.ordered, steps)
     # The fit as one more column lets the other half undo the ridge's shrinkage cheaply.
-    return train.y - family.mean(basis @ coef), np.column_stack([carried, carried @ coef])
+    test = test._replace(basis=np.column_stack([carried, carried @ coef]))
+    return train.y - family.mean(basis @ coef), test
 
 
 def _seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
@@ -129,6 +124,5 @@ def _seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
 
 def _z_score(e: Array, g: Array, span: Array, groups: Array) -> float:
     """Divide the sum of e g by its standard error, from the spread between groups."""
-    codes = np.unique(groups, return_inverse=True)[1]
-    error = np.linalg.norm(np.bincount(codes, undo_leverage(e, span, groups) * g))
+    error = np.linalg.norm(np.bincount(groups, undo_leverage(e, span, groups) * g))
     return float(e @ g / error) if error else np.nan

@@ -43,21 +43,17 @@ class PairScores(NamedTuple):
 
 
 def score_products(
-    sample: Sample,
-    basis: Array,
-    features: Sequence[Feature],
-    family: Family,
-    rng: np.random.Generator,
+    sample: Sample, features: Sequence[Feature], family: Family, rng: np.random.Generator
 ) -> PairEvidence:
     """Return the z-score of the best pair, allowing for its choice, and the pairs' credits.
 
-    `basis` (rows, columns) is that of the additive model, with its steps.
+    The sample's basis holds the additive model's steps.
     """
-    eta = basis @ fit_additive(basis, sample.y, family)
+    eta = sample.basis @ fit_additive(sample.basis, sample.y, family)
     ranks = np.stack([rank_polynomials(feature, eta) for feature in features], axis=1)
     # In wide data the splines shrink to lines, and a product would stand in for a curve.
     numeric = ranks[:, [feature.is_numeric for feature in features]]
-    basis = np.column_stack([basis, numeric[..., 1], _shared_curves(numeric[..., 0])])
+    basis = np.column_stack([sample.basis, numeric[..., 1], _shared_curves(numeric[..., 0])])
     pearson, deviation = pearson_residuals(basis, sample.y, family)
     span = orthonormal(basis, deviation)
     e = project_out(span, pearson)
@@ -149,10 +145,10 @@ def pair_scores(
 ) -> PairScores:
     """Project the additive space out of each pair's products, and measure e along them."""
     n_rows = len(e)
-    codes, rows = np.unique(groups, return_inverse=True)[1], np.arange(n_rows)
-    by_group = sparse.csr_array((np.ones(n_rows), (codes, rows)))
-    by_bundle = sparse.csr_array((undo_leverage(e, span, groups), (codes % _MAX_BUNDLES, rows)))
-    within, between = _variance_components(e, codes, n_rows - span.shape[1])
+    rows = np.arange(n_rows)
+    by_group = sparse.csr_array((np.ones(n_rows), (groups, rows)))
+    by_bundle = sparse.csr_array((undo_leverage(e, span, groups), (groups % _MAX_BUNDLES, rows)))
+    within, between = _variance_components(e, groups, n_rows - span.shape[1])
     blocks = []
     for block in block_slices(len(pairs), n_rows):
         first, second = (ranks[:, side] for side in pairs[block].T)
