@@ -395,11 +395,11 @@ def _draw(
     score, size, in_threads = observed.score, _FEWEST_PER_BLOCK, False
     if shared := share_fits(refits, units.target, observed):
         step = shared.steps[0]
-        # Linear algebra leaves the interpreter free, and few estimators do.
-        in_threads = step.draws_per_block is None
-        size = step.draws_per_block or max(
-            _SHARED_NUMBERS_PER_BLOCK // units.row_columns.size, size
-        )
+        if step.draws_per_block:
+            size = step.draws_per_block
+        else:  # linear algebra leaves the interpreter free, and few estimators do
+            size = max(_SHARED_NUMBERS_PER_BLOCK // units.row_columns.size, _FEWEST_PER_BLOCK)
+            in_threads = True
         if step.agreement is not None:  # the data must go through the draws' solver
             score = float(shared.scores(units.target[None])[0])
     # All draws come from one stream, so they depend neither on the path nor on the workers.
@@ -412,9 +412,8 @@ def _draw(
     stopping, draws = Stopping(_ALPHA), np.empty(0)
     for total in stopping.stages(n_resamples):
         blocks = slices(total - len(draws), size)
-        draws = np.r_[
-            draws, runner.run(work, blocks, "permutations", targets, in_threads=in_threads)
-        ]
+        more = runner.run(work, blocks, "permutations", targets, in_threads=in_threads)
+        draws = np.r_[draws, more]
         pvalue = float(simulated_pvalues(np.array([score]), draws)[0])
         if stopping.is_clearly_large(max(pvalue, of_guard), len(draws)):
             break
