@@ -521,4 +521,45 @@ CATALOGUE = {
         "rows in which it varies within a level, or do not preserve it. If its numbers are "
         "amounts, name it in covariates too, which gives it one slope."
     ),
+    # What a permutation test, a conditional score or a test of features rests on.
+    "target missing": "y is missing in {count} of {total} rows, which are left out.",
+    "learner additive": (
+        "The learner's prediction is exactly additive, so only the products of pairs were tested. "
+        "A linear learner cannot propose an interaction: use trees or a kernel method."
+    ),
+    "target additive": (
+        "Nothing could be tested: y is exactly additive on these rows, or the features merely "
+        "repeat each other. Check that y holds observed values, and not a model's."
+    ),
+    "classes as amounts": (
+        "The {count} whole numbers in y were read as amounts, as for ratings. If they number "
+        "classes, this result depends on their order: test one against the rest, as in {call}."
+    ),
+    "nothing left of target": "The confounds leave nothing of y, so the score is NaN.",
+    "class determined": (
+        "A class is absent, or the confounds tell it from the others in every row, so the score is "
+        "NaN."
+    ),
+    "fewer confounds": "Use fewer folds, drop a confound, or merge small levels.",
+    "covariates lacking": "{found} row(s) lack a covariate, and were left out.",
+    "folds pooled": (
+        "The folds are too small for this score, so it is that of their pooled predictions."
+    ),
+    "guard decides": (
+        "The score stands out among the draws, but the guard finds no clear correlation of y with "
+        "the predictions beyond the confounds. The p-value is the guard's."
+    ),
+    "score blind": (
+        "This score cannot answer: the draws do not vary, as when the model always predicts the "
+        "commonest class. Leave scoring out."
+    ),
+    "little power": (
+        "The confounds nearly determine y: a draw changes it {movement:.0%} as much as a free "
+        "shuffle would, so the test has little power.{advice}"
+    ),
+    "link within groups": (
+        "The predictions follow y inside the groups. Classes, ratings and counts trade all their "
+        "values, which breaks that link too, so the p-value may be small although X does not tell "
+        "the groups apart. To ask only that, give each group one value of y."
+    ),
 }

@@ -22,6 +22,7 @@ from skadditive._evaluation.refits import Refits
 from skadditive._evaluation.samples import Samples, count_rows, is_per_row
 from skadditive._evaluation.selection import Residuals, guard_pvalue, z_of_sums
 from skadditive._evaluation.units import ShuffledUnits
+from skadditive._findings import Finding
 from skadditive._input.columns import as_frame, read_columns, with_plain_labels
 from skadditive._input.labels import encode
 from skadditive._linear.additive.projections import Span
@@ -258,10 +259,7 @@ def check_null(refits: Refits, units: ShuffledUnits, null: Null) -> None:
 
 def describe_power(units: ShuffledUnits, null: Null) -> Iterator[str]:
     if null.movement < _LITTLE_MOVES:
-        yield (
-            f"The confounds nearly determine y: a draw changes it {null.movement:.0%} as much as "
-            f"a free shuffle would, so the test has little power.{_other_question(units)}"
-        )
+        yield (Finding("little power", movement=null.movement, advice=_other_question(units)))
 
 
 def check_between(units: ShuffledUnits, residuals: Residuals) -> Iterator[str]:
@@ -271,11 +269,7 @@ def check_between(units: ShuffledUnits, residuals: Residuals) -> Iterator[str]:
     groups = bases.span_of([units.of_rows[residuals.rows]], [], len(residuals.rows))
     inside = residuals._replace(of_target=groups.residuals(residuals.of_target))
     if guard_pvalue(inside, units.of_rows) <= _LINK_LEVEL:
-        yield (
-            "The predictions follow y inside the groups. Classes, ratings and counts trade all "
-            "their values, which breaks that link too, so the p-value may be small although X "
-            "does not tell the groups apart. To ask only that, give each group one value of y."
-        )
+        yield (Finding("link within groups"))
 
 
 def _other_question(units: ShuffledUnits) -> str:

@@ -20,6 +20,7 @@ from skadditive._confounds.values import (
 )
 from skadditive._evaluation.metrics import ConditionalAuc, check_size, prepare_metric, score_rows
 from skadditive._evaluation.scoring import Responses, predicted_numbers
+from skadditive._findings import Finding
 from skadditive._input.alignment import align, in_one_order
 from skadditive._input.columns import (
     Column,
@@ -36,7 +37,6 @@ from skadditive._typing import Array
 from skadditive._warnings import UntestableWarning, warn
 
 _CORRELATION = "correlation"
-_ADVICE = "Use fewer folds, drop a confound, or merge small levels."
 
 
 def conditional_score(
@@ -252,7 +252,7 @@ def _score_numbers(
     numbers = read_amounts(Column("y_score", predicted.ravel()), "y_score")
     score = score_rows(prepare_metric(y, 0, confounds), y, numbers[None])
     if np.isnan(score):
-        warn(f"The confounds leave nothing of y, so the score is NaN. {_ADVICE}", UntestableWarning)
+        warn(Finding("nothing left of target", "fewer confounds"), UntestableWarning)
     return score
 
 
@@ -275,11 +275,7 @@ def _score_classes(
         if (members @ weights).all():  # every class has some weight
             score = float(get_scorer(scoring)(model, X, target.values, sample_weight=weights))
     if np.isnan(score):
-        warn(
-            "A class is absent, or the confounds tell it from the others in every row, so the "
-            f"score is NaN. {_ADVICE}",
-            UntestableWarning,
-        )
+        warn(Finding("class determined", "fewer confounds"), UntestableWarning)
     return score
 
 

@@ -33,6 +33,7 @@ from skadditive._evaluation.samples import Samples, read_arguments
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.selection import guard_pvalue
 from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
+from skadditive._findings import Finding, findings
 from skadditive._input.columns import Column
 from skadditive._input.labels import read_groups
 from skadditive._resampling.pvalues import Stopping, simulated_pvalues
@@ -45,10 +46,6 @@ _ALPHA = 0.05
 _FEWEST_PER_BLOCK = 4  # draws
 _SHARED_NUMBERS_PER_BLOCK = 2**18  # which about stay in the processor's cache
 _TIED_SHARE, _FEWEST_TIED = 0.9, 15  # so many equal draws show a score to be blind
-_BLIND = (
-    "This score cannot answer: the draws do not vary, as when the model always predicts the "
-    "commonest class. Leave scoring out."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,22 +304,16 @@ def conditional_permutation_test(
         draws, of_draws = draw(refits, observed)
 
     pvalue = max(of_draws, of_guard)
-    notes = [_describe(units, null, confounds), *describe_power(units, null)]
-    if samples.n_dropped:
-        notes.append(f"{samples.n_dropped} row(s) lack a covariate, and were left out.")
-    if refits.is_pooled:
-        notes.append(
-            "The folds are too small for this score, so it is that of their pooled predictions."
-        )
-    if of_draws <= _ALPHA < of_guard:
-        notes.append(
-            "The score stands out among the draws, but the guard finds no clear correlation of y "
-            "with the predictions beyond the confounds. The p-value is the guard's."
-        )
+    evidence = {
+        "covariates lacking": samples.n_dropped,
+        "folds pooled": refits.is_pooled,
+        "guard decides": of_draws <= _ALPHA < of_guard,
+    }
+    notes = [_describe(units, null, confounds), *describe_power(units, null), *findings(evidence)]
     if scoring is not None and _is_blind(observed.score, draws):
         pvalue = np.nan
-        notes.append(_BLIND)
-        warn(_BLIND, UntestableWarning)
+        notes.append(blind := Finding("score blind"))
+        warn(blind, UntestableWarning)
     return ConditionalPermutationResult(
         observed.score,
         pvalue,

@@ -23,6 +23,7 @@ from skadditive._evaluation.features.additive import (
 )
 from skadditive._evaluation.features.learner import PairEvidence, learn_and_test, share_credits
 from skadditive._evaluation.features.products import score_products
+from skadditive._findings import Finding
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import check_lengths, read_columns, read_vector, to_numbers
 from skadditive._input.labels import read_groups
@@ -217,7 +218,7 @@ def feature_interaction_test(
     response, family = read_outcome(given, family)
     rows = np.flatnonzero(~np.isnan(response))
     if len(rows) < n_rows:
-        warn(f"y is missing in {n_rows - len(rows)} of {n_rows} rows, which are left out.")
+        warn(Finding("target missing", count=n_rows - len(rows), total=n_rows))
         _check_rows(len(rows))
     response = response[rows]
     codes = rows if groups is None else read_groups(groups, n_rows)[rows]
@@ -252,11 +253,7 @@ def _describe_amounts(y: Array) -> tuple[str, ...]:
     if not 2 < len(values) <= _MOST_RATINGS or (values % 1).any():
         return ()
     call = code(f"feature_interaction_test(X, y == {values[-1]:.0f}, family='binomial')")
-    return (
-        f"The {len(values)} whole numbers in y were read as amounts, as for ratings. If they "
-        "number classes, this result depends on their order: test one against the rest, as in "
-        f"{call}.",
-    )
+    return (Finding("classes as amounts", count=len(values), call=call),)
 
 
 def _combine(
@@ -269,14 +266,10 @@ def _combine(
     if not np.isnan(scores).all():
         tests.append((float(np.nansum(scores) / 2), credits))
     elif tests:
-        warn(
-            "The learner's prediction is exactly additive, so only the products of pairs were "
-            "tested. A linear learner cannot propose an interaction: use trees or a kernel method."
-        )
+        warn(Finding("learner additive"))
     else:
         warn(
-            "Nothing could be tested: y is exactly additive on these rows, or the features "
-            "merely repeat each other. Check that y holds observed values, and not a model's.",
+            Finding("target additive"),
             UntestableWarning,
         )
         return FeatureInteractionResult(np.nan, np.nan, {})
