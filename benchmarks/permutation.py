@@ -27,8 +27,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 from skadditive import conditional_permutation_test, conditional_score
 from skadditive._confounds.bases import span_of, standard_scores
-from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.assumptions import find_dependence
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._evaluation.selection import candidates_of, choose_columns
 
 NULL_SETS, POWER_SETS = 200, 50

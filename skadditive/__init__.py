@@ -44,11 +44,11 @@ from skadditive._factorials.factorial import factorial_effects
 from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_result import SurfaceResult
+from skadditive._findings import DesignWarning, UntestableWarning
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import to_table
 from skadditive._input.tables import Table
 from skadditive._report.analyze import Report, analyze
-from skadditive._warnings import DesignWarning, UntestableWarning
 
 __version__ = "0.5.0"
 _saved.install()

@@ -25,7 +25,7 @@ def test_nothing_changes_the_warning_filters():
 
 
 def test_the_stack_is_read_only_to_point_a_warning_at_its_caller():
-    assert files_that_use("currentframe", "_getframe", "f_back", "f_locals") == ["_warnings.py"]
+    assert files_that_use("currentframe", "_getframe", "f_back", "f_locals") == ["_findings.py"]
 
 
 def test_threads_leave_the_warning_filters_alone(rng):

@@ -20,10 +20,9 @@ from skadditive._additivity.method import (
 )
 from skadditive._additivity.noise import Noise
 from skadditive._additivity.registry import METHODS, NAMES, dense_grid, grid_cells
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._typing import Array
-from skadditive._warnings import warn
 
 ROUNDING_ERROR = (
     "the statistic is only rounding error, in the data and in the draws. Residuals sum to zero "

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from skadditive._arguments import check_choice, check_count
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.checks import check_connected
 from skadditive._input.slips import AS_A_TABLE, margin_error
 from skadditive._input.tables import Table, read_table
@@ -18,7 +18,6 @@ from skadditive._resampling.runner import Runner, block_slices
 from skadditive._results import Row, Tabular
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array, Seed
-from skadditive._warnings import UntestableWarning, warn
 
 _CHANCE = 1e-4  # that a level's counts equal the sums of the others'
 

@@ -21,13 +21,12 @@ from skadditive._arguments import check_alpha, check_choice, check_reachable, dr
 from skadditive._arrays.families import FAMILIES
 from skadditive._data.design import Design
 from skadditive._data.limits import check_grid
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.reader import read
 from skadditive._input.tables import read_shape
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
 
 
 def monte_carlo_null(

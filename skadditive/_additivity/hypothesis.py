@@ -22,14 +22,13 @@ from skadditive._additivity.statistics.rivals import nonnested
 from skadditive._additivity.suspects import NoisyLevel, Outlier, find_suspect, finding_of
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, findings, warn
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import Stopping
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, factor_label, p_is, term_label
 from skadditive._tucker.tensors import free_parameters
 from skadditive._typing import Array, Term
-from skadditive._warnings import UntestableWarning, warn
 
 _ALPHA = 0.05
 _PATTERNS = {

@@ -11,10 +11,10 @@ from scipy import special
 
 from skadditive._additivity.batch import Batch
 from skadditive._arrays.gaps import missing_patterns
+from skadditive._findings import warn_ignored
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._resampling.pvalues import count_as_extreme, simulated_pvalues
 from skadditive._typing import Array
-from skadditive._warnings import warn_ignored
 
 Options = Mapping[str, Any]
 Requirement = Callable[[AdditiveModel, Options], str | None]

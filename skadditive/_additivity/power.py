@@ -11,13 +11,12 @@ from skadditive._additivity.hypothesis import MethodLike, no_residual_df
 from skadditive._additivity.noise import noise_for_method
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_number, check_reachable
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn, warn_ignored
 from skadditive._input.tables import observe_table, read_table
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner, block_size
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Shape, Terms
-from skadditive._warnings import UntestableWarning, warn, warn_ignored
 
 Sampler = Callable[[np.random.Generator, Shape], Array]
 

@@ -17,7 +17,7 @@ from skadditive._additivity.procedure import AMONG_MANY, Procedure, check_settin
 from skadditive._arguments import check_choice
 from skadditive._arrays.gaps import missing_patterns
 from skadditive._data.design import Observations, arrange, weighted_by_counts
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import check_codes, check_counts
 from skadditive._input.columns import check_lengths, read_columns, read_numbers
@@ -27,7 +27,6 @@ from skadditive._input.records import read_factors
 from skadditive._linear.additive.model import AdditiveModel, build_model
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
 
 _FEWEST_DRAWS, _DRAWS_PER_COLUMN = 9999, 5
 # The sizes of the codes for a missing value, as single precision holds them.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from skadditive._findings import warn_unconverged
 from skadditive._typing import Array, Axes, Shape
-from skadditive._warnings import warn_unconverged
 
 
 class Grouping(NamedTuple):

@@ -10,13 +10,12 @@ from skadditive._arrays.centring import standardise
 from skadditive._arrays.least_squares import group_rows, indicator_matrix, ratio
 from skadditive._confounds.model import Confounds
 from skadditive._data.roles import linked_groups
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._linear.additive.effects import at_rows
 from skadditive._results import cell_label, quote, term_label
 from skadditive._typing import Array, Axes, Shape
-from skadditive._warnings import warn
 
 _MANY_LEVELS = 15
 _FEWEST_LEVELS = 8  # to look like an identifier

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skadditive._arguments import check_switch, is_auto
-from skadditive._confounds.regressors import CLASSES, SLOPE, SlopeTerm, amounts
+from skadditive._confounds.bases import CLASSES, SLOPE, SlopeTerm, amounts
 from skadditive._data.terms import named_terms, up_to_order
 from skadditive._input.columns import (
     Column,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skadditive._confounds import checks, ranks
+from skadditive._confounds.bases import CLASSES, SLOPE, Curves, Preserved, PreservedCoding, amounts
 from skadditive._confounds.checks import unlinked_parts
 from skadditive._confounds.columns import Options, Records, read_covariates
 from skadditive._confounds.evidence import Evidence, are_labels, weigh_evidence
@@ -24,7 +25,6 @@ from skadditive._confounds.fit import (
     subtract_fit,
 )
 from skadditive._confounds.model import Confounds
-from skadditive._confounds.regressors import CLASSES, SLOPE, Coding, Curves, Preserved, amounts
 from skadditive._confounds.removal import RecordsFit
 from skadditive._confounds.shrinkage import (
     even_out,
@@ -33,13 +33,12 @@ from skadditive._confounds.shrinkage import (
     shrink_effects,
 )
 from skadditive._confounds.target import check_rows_are_independent, set_target_aside, without_trace
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
 from skadditive._input.records import read_factors
 from skadditive._typing import Array
-from skadditive._warnings import warn
 
 _MANY_CLASSES = 20
 
@@ -59,7 +58,7 @@ class _Model(NamedTuple):
     """The regressors of those rows, and how to make them for new ones."""
 
     curves: Curves
-    codings: list[Coding]
+    codings: list[PreservedCoding]
     subjects: int | None
     confounds: Confounds
     smooth: set[Hashable]
@@ -97,7 +96,7 @@ def fit_records(
 
     # The real part of the target's effect is set aside, so that no confound is credited with it.
     columns, share = Columns(values), None
-    codings = [Coding.learn(column, confounds.weights) for column in rows.target]
+    codings = [PreservedCoding.learn(column, confounds.weights) for column in rows.target]
     y = Preserved.of(rows.target, codings, None, values.shape[1]).numbers
     if target:
         columns, share, is_confounded = set_target_aside(values, y, fit, confounds, options.loss)
@@ -228,7 +227,7 @@ def _model(rows: _Rows, options: Options, smooth: set[Hashable]) -> _Model:
 
 
 def _with_preserved(
-    removed: Confounds, kept: Sequence[Column], codings: Sequence[Coding]
+    removed: Confounds, kept: Sequence[Column], codings: Sequence[PreservedCoding]
 ) -> tuple[int | None, Confounds]:
     """Add the preserved columns. The one whose classes outnumber all else holds the subjects."""
     counts = [len(coding.means) for coding in codings]
@@ -240,16 +239,16 @@ def _with_preserved(
 
 def _preserved_coding(
     column: Column, values: Array, removed: Confounds, options: Options, *, bends: bool
-) -> Coding:
+) -> PreservedCoding:
     """Code a column as declared, or as its values suggest. Whole numbers may be labels too."""
     declared = options.declared.get(column.name)
-    coding = Coding.learn(column, removed.weights, declared, bends=bends)
+    coding = PreservedCoding.learn(column, removed.weights, declared, bends=bends)
     if declared or coding.kind == CLASSES or (amounts(column) % 1).any():
         return coding
-    classes = Coding.learn(column, removed.weights, CLASSES)
+    classes = PreservedCoding.learn(column, removed.weights, CLASSES)
     if len(classes.means) == len(column.values):  # no two rows share a number
         return coding
-    curve = Coding.learn(column, removed.weights, SLOPE, bends=True)
+    curve = PreservedCoding.learn(column, removed.weights, SLOPE, bends=True)
     models = (_with_preserved(removed, [column], [own])[1] for own in (curve, classes))
     return classes if are_labels(values, *models) else coding
 
@@ -304,7 +303,7 @@ def _check_design(
 
 
 def _owners(
-    columns: Sequence[Column], codings: Sequence[Coding], subjects: int | None = None
+    columns: Sequence[Column], codings: Sequence[PreservedCoding], subjects: int | None = None
 ) -> list[Hashable]:
     """Name the column of each preserved regressor."""
     order = sorted(range(len(columns)), key=lambda j: j == subjects)

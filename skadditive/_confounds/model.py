@@ -14,7 +14,7 @@ from skadditive._arrays.least_squares import (
     Regressors,
     group_rows,
 )
-from skadditive._confounds.regressors import LevelLines, Preserved, SubjectFit, lines_at_rows
+from skadditive._confounds.bases import LevelLines, Preserved, SubjectFit, lines_at_rows
 from skadditive._data.limits import MAX_EQUATIONS, check_grid
 from skadditive._linear.additive.effects import (
     Effects,

@@ -16,20 +16,19 @@ from skadditive._arrays.least_squares import (
     indicator_matrix,
     ratio,
 )
+from skadditive._confounds.bases import Curves, Preserved, PreservedCoding
 from skadditive._confounds.checks import Links, check_known, check_linked, report_unknown
 from skadditive._confounds.columns import Records, read_covariates
 from skadditive._confounds.fit import ConfoundFit, subtract_fit, zero_rounding
 from skadditive._confounds.model import Confounds
 from skadditive._confounds.ranks import Ranks
-from skadditive._confounds.regressors import Coding, Curves, Preserved
 from skadditive._confounds.shrinkage import Shrinkage, even_out, kept_share
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.labels import extend_codes, recode
 from skadditive._linear.additive.effects import at_rows
 from skadditive._linear.additive.robust import residuals_under
 from skadditive._results import quote
 from skadditive._typing import Array, Axes
-from skadditive._warnings import warn
 
 FEWEST_ROWS = 10  # of a new level, for its estimate to stand by itself
 
@@ -113,7 +112,7 @@ class RecordsFit(NamedTuple):
     links: Links
     covariate_means: dict[Hashable, float]
     curves: Curves
-    codings: Sequence[Coding]  # of the preserved columns
+    codings: Sequence[PreservedCoding]  # of the preserved columns
     subjects: int | None  # the one of those whose classes are many
     columns: ConfoundFit
     loss: str | None

@@ -11,14 +11,13 @@ from skadditive._confounds.checks import Unknown, unknown_cells
 from skadditive._confounds.fit import rounding_of, zero_rounding
 from skadditive._data.design import arrange
 from skadditive._data.terms import maximal, named_terms, up_to_order
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.tables import Table
 from skadditive._linear.additive.effects import Effects, table_effect
 from skadditive._linear.additive.model import build_model, plain_order
 from skadditive._linear.additive.projections import Sweep
 from skadditive._linear.additive.robust import BISQUARE, TableFit, residuals_under, term_regressors
 from skadditive._typing import Array, Axes, Order, Shape, Terms
-from skadditive._warnings import warn
 
 
 class TablesFit(NamedTuple):

@@ -19,8 +19,8 @@ from scipy import linalg, special
 
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.least_squares import ratio
+from skadditive._confounds.evidence import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.fit import Columns, ConfoundFit, fit_confounds, noise_of
-from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
 from skadditive._confounds.model import Confounds
 from skadditive._linear.additive.effects import orthonormal, slopes_beside
 from skadditive._linear.additive.robust import CLIP

@@ -19,7 +19,7 @@ from skadditive._arguments import (
 )
 from skadditive._arrays.centring import explained_share, length
 from skadditive._estimators import base
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn, warn_unconverged
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import read_numbers
 from skadditive._input.samples import check_not_long_format, in_batches, read_samples, shape_of
@@ -30,7 +30,6 @@ from skadditive._tucker.tensors import (
     score_sizes,
 )
 from skadditive._typing import Array, Seed
-from skadditive._warnings import warn, warn_unconverged
 
 
 class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):

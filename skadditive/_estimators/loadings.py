@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skadditive._arguments import check_alpha, check_count
 from skadditive._estimators.decomposer import Tucker3Decomposer
+from skadditive._findings import design_warnings_muted
 from skadditive._input.alignment import in_one_order
 from skadditive._input.labels import read_groups
 from skadditive._input.samples import shape_of
@@ -23,7 +24,6 @@ from skadditive._resampling.runner import Runner, slices
 from skadditive._results import Row, Tabular, factor_label
 from skadditive._tucker.tensors import unfold
 from skadditive._typing import Array, Seed
-from skadditive._warnings import design_warnings_muted
 
 _FITS_PER_BLOCK = 4
 _FEWEST_UNITS = 5

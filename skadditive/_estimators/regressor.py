@@ -18,7 +18,7 @@ from skadditive._confounds.checks import check_known, check_linked, unknown_cell
 from skadditive._data.design import Observations
 from skadditive._data.terms import read_terms
 from skadditive._estimators import base
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn, warn_ignored, warn_unconverged
 from skadditive._input.alignment import in_one_order
 from skadditive._input.checks import is_measurement
 from skadditive._input.columns import (
@@ -53,7 +53,6 @@ from skadditive._tucker.regression import (
     sum_with_products,
 )
 from skadditive._typing import Array, Axes, Order, Seed, Shape, Terms
-from skadditive._warnings import warn, warn_ignored, warn_unconverged
 
 _FREE_SCORES = "multiplicative", "general"
 _AUTO_ALPHA = 0.05

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from skadditive._confounds.bases import Curves, PreservedCoding
 from skadditive._confounds.fit import ConfoundFit, Spreads
 from skadditive._confounds.ranks import Ranks
-from skadditive._confounds.regressors import Coding, Curves
 from skadditive._confounds.removal import RecordsFit
 from skadditive._confounds.shrinkage import Shrinkage
 from skadditive._confounds.tables import TablesFit
@@ -138,7 +138,7 @@ def records_fit(state: Mapping[str, Any]) -> RecordsFit:
         links=state["_links"],
         covariate_means=means,
         curves=curves,
-        codings=[Coding(*coding) for coding in state["_preserved_codings"]],
+        codings=[PreservedCoding(*coding) for coding in state["_preserved_codings"]],
         subjects=state["_subjects"],
         columns=ConfoundFit(
             effects=effects,

@@ -18,7 +18,13 @@ from skadditive._additivity.procedure import check_settings
 from skadditive._arguments import check_choice
 from skadditive._estimators import base
 from skadditive._experiments.nonadditivity import nonadditivity_test
-from skadditive._findings import Finding
+from skadditive._findings import (
+    Finding,
+    ScoresError,
+    SlipError,
+    UntestableWarning,
+    warn,
+)
 from skadditive._input.columns import as_frame, check_dimensions, has_names
 from skadditive._input.experiment import Experiment
 from skadditive._input.samples import (
@@ -30,12 +36,6 @@ from skadditive._input.samples import (
     shape_of,
 )
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import (
-    ScoresError,
-    SlipError,
-    UntestableWarning,
-    warn,
-)
 
 _FEATURES = (
     "X looks like the features of a supervised model, and with y given, each of its values would "

@@ -14,12 +14,11 @@ from scipy import sparse, special
 from skadditive._arrays.gaps import spaced
 from skadditive._arrays.least_squares import lies_within, ratio
 from skadditive._confounds import bases
-from skadditive._confounds.likeness import columns_to_compare, find_repeats, share_errors
-from skadditive._confounds.values import ConfoundValues
+from skadditive._confounds.evidence import columns_to_compare, find_repeats, share_errors
 from skadditive._evaluation.metrics import choose_basis
 from skadditive._evaluation.null import Null
 from skadditive._evaluation.refits import Refits
-from skadditive._evaluation.samples import Samples, count_rows, is_per_row
+from skadditive._evaluation.samples import ConfoundValues, Samples, count_rows, is_per_row
 from skadditive._evaluation.selection import Residuals, guard_pvalue, z_of_sums
 from skadditive._evaluation.units import ShuffledUnits
 from skadditive._findings import Finding

@@ -10,17 +10,17 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils import _safe_indexing
 
 from skadditive._arrays.least_squares import ratio
-from skadditive._confounds.regressors import is_quantity
-from skadditive._confounds.values import (
+from skadditive._confounds.bases import is_quantity
+from skadditive._evaluation.metrics import ConditionalAuc, check_size, prepare_metric, score_rows
+from skadditive._evaluation.samples import (
     ConfoundValues,
     code_confounds,
     read_amounts,
     read_codes,
     read_confounds,
 )
-from skadditive._evaluation.metrics import ConditionalAuc, check_size, prepare_metric, score_rows
 from skadditive._evaluation.scoring import Responses, predicted_numbers
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.alignment import align, in_one_order
 from skadditive._input.columns import (
     Column,
@@ -34,7 +34,6 @@ from skadditive._input.columns import (
 )
 from skadditive._input.selectors import select_columns
 from skadditive._typing import Array
-from skadditive._warnings import UntestableWarning, warn
 
 _CORRELATION = "correlation"
 

@@ -20,8 +20,8 @@ from skadditive._arrays.centring import magnitude
 from skadditive._arrays.gaps import spaced
 from skadditive._arrays.least_squares import group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
-from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.introspection import Split
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._evaluation.selection import candidates_of, choose_columns
 from skadditive._linear.additive.projections import Span
 from skadditive._typing import Array

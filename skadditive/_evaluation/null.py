@@ -17,7 +17,7 @@ from scipy import optimize, sparse, special, stats
 
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix
 from skadditive._confounds import bases
-from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._evaluation.selection import Residuals, candidates_of, choose_columns
 from skadditive._evaluation.units import ShuffledUnits
 from skadditive._linear.additive.projections import Span

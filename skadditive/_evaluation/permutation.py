@@ -13,7 +13,6 @@ from sklearn.model_selection import StratifiedKFold
 
 from skadditive._arguments import check_choice, check_count
 from skadditive._arrays.least_squares import lies_within
-from skadditive._confounds.values import ConfoundValues, read_amounts, read_codes
 from skadditive._evaluation.assumptions import (
     check_between,
     check_independence,
@@ -29,18 +28,23 @@ from skadditive._evaluation.introspection import (
 from skadditive._evaluation.metrics import Metric, prepare_metric
 from skadditive._evaluation.null import Null, fit_null
 from skadditive._evaluation.refits import ObservedFits, Refits, SharedRefits, route, share_fits
-from skadditive._evaluation.samples import Samples, read_arguments
+from skadditive._evaluation.samples import (
+    ConfoundValues,
+    Samples,
+    read_amounts,
+    read_arguments,
+    read_codes,
+)
 from skadditive._evaluation.scoring import Scorer, UndefinedScoreError
 from skadditive._evaluation.selection import guard_pvalue
 from skadditive._evaluation.units import SHUFFLES, ShuffledUnits, find_units
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, design_warnings_muted, findings, warn
 from skadditive._input.columns import Column
 from skadditive._input.labels import read_groups
 from skadditive._resampling.pvalues import Stopping, simulated_pvalues
 from skadditive._resampling.runner import Runner, block_size, slices
 from skadditive._results import Row, Tabular, format_value, listing, p_is, wrap
 from skadditive._typing import Array, Seed
-from skadditive._warnings import UntestableWarning, design_warnings_muted, warn
 
 _ALPHA = 0.05
 _FEWEST_PER_BLOCK = 4  # draws

@@ -38,8 +38,8 @@ from skadditive._evaluation.scoring import (
     check_scores,
     predicted_numbers,
 )
+from skadditive._findings import UntestableWarning, design_warnings_muted
 from skadditive._typing import Array
-from skadditive._warnings import UntestableWarning, design_warnings_muted
 
 _MOST_KEPT_NUMBERS = 2**27  # of what is prepared for the folds, over all of them
 _ROUNDING = 1e-14

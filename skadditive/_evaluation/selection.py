@@ -16,7 +16,7 @@ from scipy import special
 
 from skadditive._arrays.least_squares import Grouping, group_rows, indicator_matrix, ratio
 from skadditive._confounds import bases
-from skadditive._confounds.values import ConfoundValues
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._linear.additive.projections import Span
 from skadditive._typing import Array
 

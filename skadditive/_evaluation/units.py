@@ -9,8 +9,8 @@ from scipy import special
 
 from skadditive._arrays.least_squares import lies_within
 from skadditive._confounds import bases
-from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.metrics import choose_basis, scored_classes
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._typing import Array
 
 SHUFFLES = "auto", "between", "within"

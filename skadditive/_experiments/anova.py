@@ -21,7 +21,7 @@ from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.lines import Lines
 from skadditive._experiments.nonadditivity import has_own_error
 from skadditive._experiments.table import analyse_variance
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, findings, warn, warn_each
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
@@ -31,7 +31,6 @@ from skadditive._linear.inference.hypotheses import compare, test_ratio
 from skadditive._resampling.runner import Runner
 from skadditive._results import code
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn, warn_each
 
 
 def anova(

@@ -25,7 +25,7 @@ from skadditive._experiments.lines import Lines
 from skadditive._experiments.means_result import MeansResult
 from skadditive._experiments.squares import Source
 from skadditive._experiments.table import analyse_variance
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, findings, warn, warn_each
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
 from skadditive._linear.additive.model import AdditiveModel
@@ -40,7 +40,6 @@ from skadditive._linear.inference.hypotheses import estimate, t_intervals
 from skadditive._tucker.linearised import LinearisedModel
 from skadditive._tucker.multiplicative import fit_response
 from skadditive._typing import Array, Axes, Order, Shape, Term, Terms
-from skadditive._warnings import UntestableWarning, warn, warn_each
 
 _INFINITE = 5.0  # an error on the link scale, at unit dispersion, that only infinite effects have
 

@@ -19,7 +19,7 @@ from skadditive._experiments.choice import fit_experiment, sampled_axes
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.squares import REMAINDER, Source
 from skadditive._experiments.table import analyse_variance
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import leave_out_levels_at_bounds, read, replicates_for
 from skadditive._input.records import ADDITIVITY_OR_F
@@ -27,7 +27,6 @@ from skadditive._linear.additive.model import AdditiveModel, build_model, refitt
 from skadditive._linear.inference import hypotheses
 from skadditive._resampling.runner import Runner
 from skadditive._typing import Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
 
 _NEED_MAIN_EFFECTS = (
     "tukey",

@@ -16,7 +16,7 @@ from skadditive._data.roles import against_the_rest, cross_with_blocks, with_nes
 from skadditive._experiments.ammi import best_fitted, describe_winners, for_terms
 from skadditive._experiments.choice import fit_experiment
 from skadditive._experiments.means import level_means
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, findings, warn_each
 from skadditive._input.names import assumed_roles, proposed_blocks
 from skadditive._input.reader import read
 from skadditive._input.records import STABILITY
@@ -26,7 +26,6 @@ from skadditive._results import Row, Tabular, factor_label
 from skadditive._tucker.multiplicative import fit_response, standardised, term_cost, term_ranks
 from skadditive._tucker.tensors import peak_signs, rebuild
 from skadditive._typing import Array, Seed
-from skadditive._warnings import warn_each
 
 _SWEEPS = 4
 # A level seen too rarely to fix its scores stays near the fit, by this share of a cell's weight.

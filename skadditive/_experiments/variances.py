@@ -11,14 +11,13 @@ from skadditive._data.roles import group_labels, with_random
 from skadditive._experiments.anova_result import RESIDUAL
 from skadditive._experiments.choice import declared_fit
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, findings, warn_each
 from skadditive._input.experiment import Experiment
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
 from skadditive._linear.inference.reml import Solver
 from skadditive._results import Row, Tabular, listing, quote, source_label
 from skadditive._typing import Term
-from skadditive._warnings import warn_each
 
 _FEW_LEVELS = 5
 

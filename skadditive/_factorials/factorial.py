@@ -40,14 +40,13 @@ from skadditive._factorials.strata import (
     has_error,
 )
 from skadditive._factorials.verdicts import Verdict, judge, with_spare_columns
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, findings, warn
 from skadditive._input.checks import check_counts, check_repeats_are_runs, is_coarse
 from skadditive._input.reader import read
 from skadditive._input.records import FACTORIAL
 from skadditive._resampling.runner import Runner
 from skadditive._results import term_label
 from skadditive._typing import Array, Axes, Seed
-from skadditive._warnings import UntestableWarning, warn
 
 _ROUNDING = 1e-13  # of a joint fit, beside the spread of the response
 

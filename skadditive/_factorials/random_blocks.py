@@ -14,7 +14,7 @@ from skadditive._data.limits import LimitError
 from skadditive._experiments.choice import check_random, fit_experiment, sampled_axes
 from skadditive._experiments.errors import with_sandwich
 from skadditive._experiments.fit import ExperimentFit
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn_unconverged
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.fit import LinearFit
@@ -23,7 +23,6 @@ from skadditive._linear.inference.sandwich import Spreads
 from skadditive._linear.inference.spec import Spec
 from skadditive._results import listing, quote, source_label, term_label
 from skadditive._typing import Array, Term
-from skadditive._warnings import warn_unconverged
 
 _EXACT = 1e-26  # the mean square of rounding, for a standardised response
 _NO_NOISE = 1e-9  # of the variance; the likelihood has no maximum that can be found below it

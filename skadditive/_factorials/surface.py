@@ -40,13 +40,12 @@ from skadditive._factorials.surface_notes import (
     shape_notes,
 )
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._findings import Finding, findings
+from skadditive._findings import Finding, UntestableWarning, findings, warn_each
 from skadditive._input.reader import read
 from skadditive._input.records import SURFACE
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import list_terms, quote
 from skadditive._typing import Array
-from skadditive._warnings import UntestableWarning, warn_each
 
 _LEVEL = 0.05  # for choosing a degree, and for telling a bend from noise
 _MOST_AUTO_DEGREE = 3

@@ -6,9 +6,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skadditive._findings import SlipError
 from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import SlipError
 
 Axis = tuple[Hashable | None, list[Any]]  # its name, if it has one, and its labels
 

@@ -17,12 +17,11 @@ from skadditive._data.levels import level_values, ranked_codes
 from skadditive._data.limits import MAX_FACTORS
 from skadditive._data.plans import has_planned_repeats, is_blend
 from skadditive._data.roles import linked_levels
-from skadditive._findings import Finding
+from skadditive._findings import Finding, ScoresError, SlipError, warn
 from skadditive._input.columns import Column
 from skadditive._input.labels import encode
 from skadditive._input.slips import AS_A_TABLE, AS_IT_STANDS, check_table_margins
 from skadditive._typing import Array
-from skadditive._warnings import ScoresError, SlipError, warn
 
 _INDEX_LABEL = re.compile(r"unnamed: \d+|index|id|", re.I)
 _FEWEST_MEASURED, _MANY_MEASURED = 8, 15  # distinct values, if most are alone, and if they repeat

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._data.levels import label_array, natural_ranks
-from skadditive._findings import Finding
+from skadditive._findings import Finding, SlipError, warn
 from skadditive._input.columns import (
     Column,
     as_objects,
@@ -22,7 +22,6 @@ from skadditive._input.columns import (
 from skadditive._input.slips import AS_IT_STANDS, spelling
 from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import SlipError, warn
 
 UNKNOWN_POLICIES = ("warn", "ignore", "error")
 # Marks of width zero and of direction. The joiners stay, as some scripts spell with them.

@@ -11,7 +11,7 @@ from skadditive._arguments import check_choice, is_auto
 from skadditive._arrays.families import FAMILIES, NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.roles import cross_with_blocks, group_labels
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn, warn_each, warn_ignored
 from skadditive._input.checks import check_codes
 from skadditive._input.columns import (
     resolution_of,
@@ -30,7 +30,6 @@ from skadditive._input.samples import table_weights
 from skadditive._input.tables import Table, observe_table, read_table
 from skadditive._linear.additive.model import cell_means
 from skadditive._typing import Array
-from skadditive._warnings import warn, warn_each, warn_ignored
 
 REPLICATES = ("auto", "average", "independent")
 

@@ -21,7 +21,7 @@ from skadditive._data.design import (
 from skadditive._data.levels import ranked_codes, tell_their_order
 from skadditive._data.limits import check_factor_count
 from skadditive._data.plans import has_planned_repeats
-from skadditive._findings import Finding
+from skadditive._findings import Finding, SlipError, warn
 from skadditive._input import checks
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import (
@@ -45,7 +45,6 @@ from skadditive._input.slips import (
 from skadditive._input.tables import Table
 from skadditive._results import level_label, quote
 from skadditive._typing import Array
-from skadditive._warnings import SlipError, warn
 
 
 @dataclass(frozen=True)

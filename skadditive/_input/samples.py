@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from skadditive._data.limits import MAX_FACTORS
+from skadditive._findings import SlipError
 from skadditive._input.alignment import align, labelled_axes
 from skadditive._input.checks import looks_like_records
 from skadditive._input.columns import (
@@ -25,7 +26,6 @@ from skadditive._input.experiment import Experiment
 from skadditive._input.tables import Table, has_nested_axes, read_table, sample_labels, unfold
 from skadditive._results import quote
 from skadditive._typing import Array, Shape
-from skadditive._warnings import SlipError
 
 _FEWEST_MEASURED_VALUES = 8
 _CELLS_PER_ROW = 4

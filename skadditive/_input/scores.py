@@ -15,13 +15,12 @@ from sklearn.pipeline import Pipeline
 
 from skadditive._arguments import is_integer
 from skadditive._data.design import Overlap
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import as_array, as_frame, read_columns, to_numbers
 from skadditive._input.slips import is_named_margin
 from skadditive._results import cell_label, listing, optional_import, quote
 from skadditive._typing import Array
-from skadditive._warnings import warn
 
 SCORE, SPLIT, MODEL = "score", "split", "model"
 _FOLDS = (ms.KFold, ms.StratifiedKFold, ms.GroupKFold, ms.StratifiedGroupKFold)

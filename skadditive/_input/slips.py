@@ -17,10 +17,10 @@ import numpy as np
 
 from skadditive._arrays.least_squares import group_rows, lies_within
 from skadditive._data.levels import level_values, rounding_steps
+from skadditive._findings import SlipError
 from skadditive._input.columns import Column
 from skadditive._results import cell_label, quote
 from skadditive._typing import Array, Term
-from skadditive._warnings import SlipError
 
 _LOST_SHARE = 0.05  # of the rows, with which a design still counts as balanced
 _MOST_QUOTED = 3

@@ -12,14 +12,13 @@ from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Conditions, Design, Observations, arrange, widen
 from skadditive._data.levels import label_array
 from skadditive._data.limits import check_grid
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input import checks
 from skadditive._input.alignment import labelled_axes
 from skadditive._input.columns import as_frame, read_numbers
 from skadditive._input.slips import check_spellings, check_table_margins
 from skadditive._results import frame_from, plain_table, quote
 from skadditive._typing import Array, Shape
-from skadditive._warnings import warn
 
 _TABLE_ADVICE = (
     "If X is in long format, pass the response as y. If it is a wide table, drop its label "

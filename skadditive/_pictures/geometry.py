@@ -18,6 +18,7 @@ from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
 from skadditive._data.roles import against_the_rest
 from skadditive._experiments.stability import TwoWayFit
+from skadditive._findings import warn_unconverged
 from skadditive._input.names import subject_of_interest
 from skadditive._linear.additive.model import AdditiveModel, cell_means
 from skadditive._pictures.layout import Picture, observe, response_label
@@ -29,7 +30,6 @@ from skadditive._tucker.multiplicative import (
     working_response,
 )
 from skadditive._typing import Array, Term
-from skadditive._warnings import warn_unconverged
 
 
 def biplot(

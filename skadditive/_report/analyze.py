@@ -26,7 +26,7 @@ from skadditive._experiments.variances import VarianceComponentsResult
 from skadditive._factorials.factorial_result import FactorialResult
 from skadditive._factorials.surface import fit_surface
 from skadditive._factorials.surface_result import SurfaceResult
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn_each
 from skadditive._input.reader import read
 from skadditive._input.records import REPORT
 from skadditive._linear.additive.model import build_model
@@ -39,7 +39,6 @@ from skadditive._report.prose.wording import Section
 from skadditive._resampling.runner import Runner
 from skadditive._results import plain_table, wrap
 from skadditive._typing import Order, Seed, Term, Terms
-from skadditive._warnings import UntestableWarning, warn_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

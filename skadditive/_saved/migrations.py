@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skadditive._confounds.regressors import Coding
+from skadditive._confounds.bases import PreservedCoding
 from skadditive._estimators.base import is_fitted_name
 from skadditive._linear.inference.estimates import LinearEstimates
 from skadditive._linear.inference.reml import Variances
@@ -76,7 +76,7 @@ def _expose_preserved(state: State) -> State:
         return state
     labels = state.get("_sample_labels")
     names = [labels[j] if labels else j for j in state["_preserved_columns"]]
-    kinds = (Coding(*coding).kind for coding in state["_preserved_codings"])
+    kinds = (PreservedCoding(*coding).kind for coding in state["_preserved_codings"])
     exposed = {
         "preserve_types_": dict(zip(names, kinds, strict=True)),
         "target_share_": 1.0 if state["preserve_target"] else None,
@@ -129,7 +129,7 @@ def _expose_choices(state: State) -> State:
     names, slopes = list(state["covariate_means_"]), state["_curve_slopes"]
     splines = [names[j] for j, _, _ in bends]
     for name, coding in zip(state["preserve_types_"], state["_preserved_codings"], strict=True):
-        splines += [name] if Coding(*coding).knots is not None else []
+        splines += [name] if PreservedCoding(*coding).knots is not None else []
     is_long, count = np.ndim(state["grand_mean_"]) == 1, np.size(state["grand_mean_"])
     return (
         state

@@ -17,13 +17,12 @@ from skadditive._data.design import Conditions, Design, Labels, Observations
 from skadditive._experiments.fit import ExperimentFit
 from skadditive._experiments.follow_ups import Growth, Winners
 from skadditive._experiments.table import Analysis
+from skadditive._findings import design_warnings_muted
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._report.analysis.diagnosis import Diagnosis
-from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Plan, Question, Request
-from skadditive._report.analysis.steps import Study
+from skadditive._report.analysis.steps import ReportedEffects, Study
 from skadditive._report.panels import Panel, choose_panels
-from skadditive._warnings import design_warnings_muted
 
 # The members that the panels tell apart, by their names and by the first words of their values.
 _KINDS = {"TABLE": "any other data", "REPLICATED": "an experiment whose interaction"}
@@ -46,10 +45,10 @@ def _findings(old: Any) -> Study:
     def model_of(model: Any) -> AdditiveModel:
         return AdditiveModel(design_of(model.design), model.terms)
 
-    def effects_of(effects: Any) -> Effects:
+    def effects_of(effects: Any) -> ReportedEffects:
         fit, growth = effects.fit, getattr(effects, "growth", None)
         equal_var = getattr(fit, "equal_var", True)
-        return Effects(
+        return ReportedEffects(
             ExperimentFit(
                 data_of(fit.data),
                 model_of(fit.model),

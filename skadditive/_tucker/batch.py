@@ -9,8 +9,8 @@ import numpy as np
 from skadditive._arrays import stacks
 from skadditive._arrays.least_squares import group_rows
 from skadditive._arrays.stacks import select, smaller_gram, squared_singular_values
+from skadditive._findings import warn_unconverged
 from skadditive._typing import Array, Shape
-from skadditive._warnings import warn_unconverged
 
 StackUpdate = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
 

@@ -15,12 +15,12 @@ from skadditive._arrays.least_squares import group_rows
 from skadditive._data.design import Observations
 from skadditive._data.limits import MAX_CORE_ENTRIES, MAX_GRID_AXES
 from skadditive._data.terms import closure, maximal, subsets
+from skadditive._findings import warn_unconverged
 from skadditive._linear.additive.model import AdditiveModel
 from skadditive._tucker.cells import Cells, distinct_cells
 from skadditive._tucker.solver import fit_tucker, mode_order
 from skadditive._tucker.tensors import capped_ranks, free_parameters, resolve_ranks, term_at
 from skadditive._typing import Array, Axes, Shape
-from skadditive._warnings import warn_unconverged
 
 # Up to this size, a term starts from the whole grid of its factors.
 _DENSE_START_CELLS = 1_000_000

@@ -20,6 +20,7 @@ from skadditive._factorials.surface import response_surface
 from skadditive._factorials.surface_notes import format_setting, printed_units
 from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._factorials.verdicts import table_contrasts
+from skadditive._findings import design_warnings_muted
 from skadditive._input.reader import read
 from skadditive._input.records import FACTORIAL, TABLE_PICTURE
 from skadditive._linear.additive.model import cell_means
@@ -27,7 +28,6 @@ from skadditive._pictures.layout import response_label, shorten
 from skadditive._resampling.runner import Runner
 from skadditive._results import factor_label, p_is, power_label
 from skadditive._typing import Array, Seed
-from skadditive._warnings import design_warnings_muted
 from skadditive.plot._display import (
     BLUE,
     GREY,

@@ -22,7 +22,7 @@ from sklearn.svm import SVC
 
 from skadditive import DesignWarning, UntestableWarning, conditional_permutation_test
 from skadditive._evaluation.null import Shuffler
-from skadditive._warnings import warn
+from skadditive._findings import warn
 from skadditive.plot import NullDistributionDisplay
 
 

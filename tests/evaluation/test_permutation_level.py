@@ -14,10 +14,10 @@ from test_permutation import Reader, on_all_rows
 
 from skadditive import conditional_permutation_test as permute
 from skadditive._confounds.bases import span_of
-from skadditive._confounds.likeness import find_repeats
-from skadditive._confounds.values import ConfoundValues
+from skadditive._confounds.evidence import find_repeats
 from skadditive._evaluation import null
 from skadditive._evaluation.assumptions import find_dependence
+from skadditive._evaluation.samples import ConfoundValues
 from skadditive._evaluation.selection import StepCandidates, candidates_of, choose_columns
 from skadditive._evaluation.units import find_units
 

@@ -10,12 +10,11 @@ from scipy import optimize, special, stats
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._arguments import check_alpha
 from skadditive._data.design import Observations
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import AdditiveModel, model_of_errors
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Terms
-from skadditive._warnings import warn
 
 _POWERS = np.linspace(-5, 5, 201)
 

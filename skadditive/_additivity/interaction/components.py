@@ -19,13 +19,12 @@ from skadditive._additivity.interaction.term_steps import (
 from skadditive._additivity.noise import choose_noise
 from skadditive._additivity.procedure import Procedure
 from skadditive._arguments import check_alpha, check_count, check_reachable, check_switch
-from skadditive._findings import Finding
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular
 from skadditive._typing import Array, Order, Seed, Terms
-from skadditive._warnings import UntestableWarning, warn
 
 # Without a stated maximum, at least so many steps are shown; a simulated step costs more.
 _SHOWN_TWO_WAY, _SHOWN_OTHERWISE = 10, 3

@@ -18,6 +18,7 @@ from skadditive._additivity.suspects import lacks_main_effects
 from skadditive._arguments import check_alpha, check_count
 from skadditive._arrays.centring import length, magnitude
 from skadditive._data.design import Design, Observations
+from skadditive._findings import warn_unconverged
 from skadditive._input.reader import read
 from skadditive._linear.additive.model import build_model, cell_means
 from skadditive._linear.inference.estimates import f_test
@@ -26,7 +27,6 @@ from skadditive._results import Row, Tabular, p_is, term_label
 from skadditive._tucker.solver import fit_tucker
 from skadditive._tucker.tensors import capped_ranks, free_parameters, mode_product, peak_signs
 from skadditive._typing import Array, Axes, Seed, Term
-from skadditive._warnings import warn_unconverged
 
 # The thresholds that give See's own reading of her toxicity data.
 _STRAIGHT, _RIGHT_ANGLE = 0.99, 85.0

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from skadditive._arrays.centring import magnitude
-from skadditive._findings import Finding
+from skadditive._findings import Finding, warn, warn_unconverged
 from skadditive._input.tables import observe_table, read_table
 from skadditive._results import Row, Tabular
 from skadditive._tucker.solver import fit_tucker
 from skadditive._tucker.tensors import are_possible, free_parameters
 from skadditive._typing import Array, Shape
-from skadditive._warnings import warn, warn_unconverged
 
 # Per parameter, noise gives a further component about two to four times its own share.
 _CLEAR_GAIN = 6

@@ -11,11 +11,11 @@ from scipy.interpolate import BSpline
 
 from skadditive._arrays.families import Family
 from skadditive._arrays.least_squares import lies_within
+from skadditive._findings import warn_unconverged
 from skadditive._input.columns import Column, is_missing, to_numbers
 from skadditive._input.labels import encode
 from skadditive._results import quote
 from skadditive._typing import Array
-from skadditive._warnings import warn_unconverged
 
 _MIN_RARER_OUTCOME = 20
 _MAX_STEPS = 50

@@ -12,7 +12,6 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from skadditive._arguments import check_choice
 from skadditive._arrays.families import FAMILIES
-from skadditive._confounds.values import ConfoundValues
 from skadditive._evaluation.assumptions import ask_for_groups, find_dependence, numeric_columns
 from skadditive._evaluation.features.additive import (
     encode_features,
@@ -23,14 +22,14 @@ from skadditive._evaluation.features.additive import (
 )
 from skadditive._evaluation.features.learner import PairEvidence, learn_and_test, share_credits
 from skadditive._evaluation.features.products import score_products
-from skadditive._findings import Finding
+from skadditive._evaluation.samples import ConfoundValues
+from skadditive._findings import Finding, UntestableWarning, warn
 from skadditive._input.alignment import in_one_order
 from skadditive._input.columns import check_lengths, read_columns, read_vector, to_numbers
 from skadditive._input.labels import read_groups
 from skadditive._resampling.runner import Runner
 from skadditive._results import Row, Tabular, code, p_is, plain_table, wrap
 from skadditive._typing import Array, Seed, Term
-from skadditive._warnings import UntestableWarning, warn
 
 _MIN_ROWS = 100
 _MIN_GROUPS = 10

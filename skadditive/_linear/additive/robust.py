@@ -19,9 +19,9 @@ from skadditive._arrays.centring import magnitude, sorted_medians
 from skadditive._arrays.gaps import blocks_of
 from skadditive._arrays.least_squares import Grouping, Regressors, conjugate_gradients, group_rows
 from skadditive._data.terms import maximal, subsets
+from skadditive._findings import warn_unconverged
 from skadditive._linear.additive.effects import Effects, table_effect
 from skadditive._typing import Array, Axes
-from skadditive._warnings import warn_unconverged
 
 HUBER, BISQUARE = "huber", "bisquare"
 CLIP = 1.345  # keeps 95% of the efficiency of least squares under normal noise

@@ -10,7 +10,7 @@ from skadditive._additivity.interaction.cause import AS_GIVEN, Scale
 from skadditive._data.levels import level_numbers
 from skadditive._experiments.anova_result import RESIDUAL
 from skadditive._experiments.checks import unequal_slopes
-from skadditive._experiments.leads import (
+from skadditive._experiments.follow_ups import (
     Lead,
     gap_of,
     has_unknown_means,
@@ -20,8 +20,8 @@ from skadditive._experiments.leads import (
 )
 from skadditive._experiments.means_result import MeansResult
 from skadditive._findings import Finding, findings
-from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Request
+from skadditive._report.analysis.steps import ReportedEffects
 from skadditive._report.prose.wording import mean_with_interval, with_interval
 from skadditive._results import (
     factor_label,
@@ -52,7 +52,11 @@ def _value(means: MeansResult, level: Any, scale: Scale) -> str:
 
 
 def describe_best(
-    effects: Effects, means: MeansResult, pvalue: float, response: str, scale: Scale = AS_GIVEN
+    effects: ReportedEffects,
+    means: MeansResult,
+    pvalue: float,
+    response: str,
+    scale: Scale = AS_GIVEN,
 ) -> str:
     """Name the best level with its lead and its rivals, if the test of the levels allows it."""
     subject = f"levels of {term_label(means.factors)}" if not means.factors[1:] else "settings"
@@ -120,7 +124,7 @@ def describe_hidden(means: MeansResult, lead: Lead, scale: Scale) -> str:
     return f"A difference of up to {size} could hide there ({100 * (1 - means.alpha):g}% interval)."
 
 
-def describe_curve(effects: Effects, response: str, scale: Scale) -> str:
+def describe_curve(effects: ReportedEffects, response: str, scale: Scale) -> str:
     """Say how the response moves with a dose, and where it peaks or levels off."""
     factor, means = effects.ranked, effects.means[effects.ranked,]
     lead, alpha, bend = lead_of(means), means.alpha, effects.curvature_pvalue
@@ -164,7 +168,7 @@ def describe_curve(effects: Effects, response: str, scale: Scale) -> str:
     )
 
 
-def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str]:
+def describe_growth(effects: ReportedEffects, response: str, time: Hashable) -> list[str]:
     """Give the rates at which the groups change, and then whether their curves differ otherwise."""
     assert effects.growth is not None
     rates, (common, low, high), pvalue = effects.growth
@@ -203,7 +207,7 @@ def describe_growth(effects: Effects, response: str, time: Hashable) -> list[str
     return sentences
 
 
-def describe_stages(effects: Effects, response: str, alpha: float) -> str:
+def describe_stages(effects: ReportedEffects, response: str, alpha: float) -> str:
     """Say where the variance lies, with the standard deviation of the largest part."""
     if (found := effects.components) is None or not any(v > 0 for v in found.shares.values()):
         return ""
@@ -224,7 +228,7 @@ def describe_stages(effects: Effects, response: str, alpha: float) -> str:
     )
 
 
-def describe_reliability(effects: Effects) -> str:
+def describe_reliability(effects: ReportedEffects) -> str:
     """Say how well the predictions of a random ranked factor tell its levels apart."""
     factor, found = effects.ranked, effects.components
     if found is None or not found.variances.get((factor,), np.nan) > 0:
@@ -235,7 +239,7 @@ def describe_reliability(effects: Effects) -> str:
     )
 
 
-def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
+def describe_covariates(effects: ReportedEffects, response: str) -> tuple[str, bool]:
     """Say whether the ranked factor's effect depends on a covariate, and tell if it does."""
     tested, name = effects.fit.own_slopes, factor_label(effects.ranked)
     if unequal_slopes(tested):
@@ -260,7 +264,7 @@ def describe_covariates(effects: Effects, response: str) -> tuple[str, bool]:
 
 
 def describe_dependence(
-    effects: Effects, alpha: float, asked: tuple[Term, ...], is_tangled: bool
+    effects: ReportedEffects, alpha: float, asked: tuple[Term, ...], is_tangled: bool
 ) -> str:
     """Say whether the ranking holds at every level of the other treatments.
 
@@ -290,7 +294,7 @@ def describe_dependence(
     return Finding(verdict, others=partners(list(terms), "or"))
 
 
-def describe_local_winners(effects: Effects, scale: Scale) -> str:
+def describe_local_winners(effects: ReportedEffects, scale: Scale) -> str:
     """Name the levels that clearly lead somewhere, with their leads."""
     if (winners := effects.own_winners) is None or winners.cells is None:
         return ""
@@ -318,7 +322,7 @@ def describe_local_winners(effects: Effects, scale: Scale) -> str:
     return f"Clearly ahead {'is' if len(parts) == 1 else 'are'} {listing(parts)}."
 
 
-def describe_reversals(effects: Effects) -> str:
+def describe_reversals(effects: ReportedEffects) -> str:
     """Name the places at which the level that is best on average is clearly beaten."""
     winners, lead = effects.own_winners, lead_of(effects.means[effects.ranked,])
     if winners is None or winners.cells is None or not lead:
@@ -334,7 +338,7 @@ def describe_reversals(effects: Effects) -> str:
     )
 
 
-def describe_parameters(effects: Effects, alpha: float) -> str:
+def describe_parameters(effects: ReportedEffects, alpha: float) -> str:
     """Say which of a model's parameters matter, and which interact."""
     pvalues = effects.pvalues
 
@@ -353,13 +357,13 @@ def describe_parameters(effects: Effects, alpha: float) -> str:
     return " ".join(form.format(words) for form, words in parts.items() if words)
 
 
-def _own_names(effects: Effects) -> set[Hashable]:
+def _own_names(effects: ReportedEffects) -> set[Hashable]:
     """Return the ranked factor, and the groups into which its levels fall."""
     linked = effects.fit.sources.linked.items()
     return {effects.ranked, *(name for name, factors in linked if effects.ranked in factors)}
 
 
-def describe_sample(effects: Effects, alpha: float) -> tuple[str, bool]:
+def describe_sample(effects: ReportedEffects, alpha: float) -> tuple[str, bool]:
     """Say what the verdict would be for new levels of the other factor, and if it changes."""
     if (sample := effects.as_sample) is None:
         return "", False
@@ -374,7 +378,9 @@ def describe_sample(effects: Effects, alpha: float) -> tuple[str, bool]:
     )
 
 
-def describe_other_effects(effects: Effects, request: Request, asked: tuple[Term, ...]) -> str:
+def describe_other_effects(
+    effects: ReportedEffects, request: Request, asked: tuple[Term, ...]
+) -> str:
     """List the other fixed terms, and the best level of those that can be read alone."""
     alpha, side = request.alpha, "highest" if request.greater_is_better else "lowest"
     random = {source.name for source in effects.fit.random}

@@ -14,7 +14,7 @@ from skadditive._data.plans import has_centre_points
 from skadditive._data.terms import maximal
 from skadditive._experiments.ammi import describe_winners
 from skadditive._experiments.anova_result import RESIDUAL
-from skadditive._experiments.leads import has_unknown_means, leads_within
+from skadditive._experiments.follow_ups import has_unknown_means, leads_within
 from skadditive._experiments.means_result import MeansResult
 from skadditive._findings import Finding, findings
 from skadditive._input.experiment import write_experiment

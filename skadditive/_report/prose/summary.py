@@ -15,9 +15,8 @@ from skadditive._factorials.surface_result import SurfaceResult
 from skadditive._findings import Finding, findings
 from skadditive._input.names import cautious_blocks, guess_blocks
 from skadditive._report.analysis.diagnosis import BEYOND_CHANCE
-from skadditive._report.analysis.effects import Effects
 from skadditive._report.analysis.plan import Kind, Question, dose_values
-from skadditive._report.analysis.steps import Study
+from skadditive._report.analysis.steps import ReportedEffects, Study
 from skadditive._report.prose import answer
 from skadditive._report.prose.causes import describe_misfit, describe_product
 from skadditive._report.prose.wording import may_be_surface, scale_name
@@ -129,7 +128,7 @@ def _left_out(found: Study) -> str:
     return Finding("without outliers") if len(rows) else ""
 
 
-def _best(effects: Effects, found: Study, scale: Scale | None) -> str:
+def _best(effects: ReportedEffects, found: Study, scale: Scale | None) -> str:
     pvalue = effects.table.pvalue.get((effects.ranked,), np.nan)
     means = effects.means[effects.ranked,]
     return answer.describe_best(effects, means, pvalue, found.response, scale or AS_GIVEN)
@@ -329,7 +328,7 @@ def _surface(found: Study, surface: SurfaceResult) -> list[str]:
     ]
 
 
-def _if_blocks(found: Study, effects: Effects) -> list[str]:
+def _if_blocks(found: Study, effects: ReportedEffects) -> list[str]:
     design = found.given.design
     names, terms = guess_blocks(design)
     sites = [factor_label(name) for name in terms[0] if name not in names]
