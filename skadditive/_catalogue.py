@@ -562,4 +562,8 @@ CATALOGUE = {
         "values, which breaks that link too, so the p-value may be small although X does not tell "
         "the groups apart. To ask only that, give each group one value of y."
     ),
+    "dependent within groups": (
+        "{dependence}, also inside the groups, so a shuffle within them finds too much."
+    ),
+    "shuffle groups": "Leave shuffle out, and whole groups are the units.",
 }

@@ -212,7 +212,7 @@ def numeric_columns(X: Any) -> Array:
     return np.where(is_known, columns, means[:, None])
 
 
-def check_independence(samples: Samples, units: ShuffledUnits, shuffle: str) -> Iterator[str]:
+def check_independence(samples: Samples, units: ShuffledUnits, shuffle: str) -> Iterator[Finding]:
     """Refuse rows that depend on each other, unless the caller chose to shuffle them."""
     if samples.groups is not None and (units.are_groups or not units.bounds):
         return
@@ -221,13 +221,13 @@ def check_independence(samples: Samples, units: ShuffledUnits, shuffle: str) -> 
         return
     if samples.groups is None:
         raise ask_for_groups(found)
-    text = f"{found}, also inside the groups, so a shuffle within them finds too much."
+    inside = Finding("dependent within groups", dependence=found)
     if shuffle != "within":
         raise ValueError(
-            f"{text} Pass long blocks of each series as groups. If the rows inside the groups are "
-            "independent, set shuffle='within'."
+            f"{inside} Pass long blocks of each series as groups. If the rows inside the groups "
+            "are independent, set shuffle='within'."
         )
-    yield f"{text} Leave shuffle out, and whole groups are the units."
+    yield inside.leading_to("shuffle groups")
 
 
 def check_null(refits: Refits, units: ShuffledUnits, null: Null) -> None:
@@ -256,19 +256,19 @@ def check_null(refits: Refits, units: ShuffledUnits, null: Null) -> None:
             )
 
 
-def describe_power(units: ShuffledUnits, null: Null) -> Iterator[str]:
+def describe_power(units: ShuffledUnits, null: Null) -> Iterator[Finding]:
     if null.movement < _LITTLE_MOVES:
-        yield (Finding("little power", movement=null.movement, advice=_other_question(units)))
+        yield Finding("little power", movement=null.movement, advice=_other_question(units))
 
 
-def check_between(units: ShuffledUnits, residuals: Residuals) -> Iterator[str]:
+def check_between(units: ShuffledUnits, residuals: Residuals) -> Iterator[Finding]:
     """Doubt a test between groups whose draws break a link inside them too."""
     if not units.bounds or residuals.of_predictions is None:
         return
     groups = bases.span_of([units.of_rows[residuals.rows]], [], len(residuals.rows))
     inside = residuals._replace(of_target=groups.residuals(residuals.of_target))
     if guard_pvalue(inside, units.of_rows) <= _LINK_LEVEL:
-        yield (Finding("link within groups"))
+        yield Finding("link within groups")
 
 
 def _other_question(units: ShuffledUnits) -> str:
