@@ -1,5 +1,6 @@
 """Naive versions and table builders, independent of the package."""
 
+from contextlib import contextmanager
 from functools import reduce
 from itertools import combinations
 from pathlib import Path
@@ -75,6 +76,23 @@ def ols_residuals(design, y):
 
 
 def analyze_with_study(*data, **options):
-    """Return a report, and the findings that it was written from."""
+    """Return a report, and the study that it was written from."""
     with mock.patch.object(sa.Report, "_from_study", wraps=sa.Report._from_study) as spy:
         return sa.analyze(*data, **options), spy.call_args.args[0]
+
+
+@contextmanager
+def warns_of(code, category=sa.DesignWarning):
+    """Expect a warning of the finding with this code."""
+    with pytest.warns(category) as record:
+        yield record
+    found = [
+        warning.message.args[0] for warning in record if issubclass(warning.category, category)
+    ]
+    assert code in [getattr(finding, "code", None) for finding in found]
+
+
+def codes_of(result):
+    """Return the codes, and those of the outcomes, in a result's notes and caveats."""
+    notes = [*result._notes, *getattr(result, "caveats", ())]
+    return {getattr(note, part, None) for note in notes for part in ("code", "outcome")}

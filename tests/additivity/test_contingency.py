@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import dummies
+from helpers import dummies, warns_of
 from scipy import stats
 
 from skadditive import DesignWarning, Table, UntestableWarning, datasets, product_effect_test
@@ -74,7 +74,7 @@ def test_a_rare_category_may_vanish_from_a_bootstrap_table(counts):
 
 def test_equal_rows_leave_no_product_to_test(counts):
     counts[1] = counts[0]
-    with pytest.warns(UntestableWarning, match="no product to test"):
+    with warns_of("no product", UntestableWarning):
         assert np.isnan(product_effect_test(counts).pvalue)
 
 

@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import additive, centre, dummies, outer, records, unit, with_gaps
+from helpers import additive, centre, dummies, outer, records, unit, warns_of, with_gaps
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
@@ -122,7 +122,7 @@ def test_tests_of_unequal_variance_do_not_take_it(sorghum):
 
 
 def test_a_shape_gives_only_a_cautious_robust_critical_value(rng):
-    with pytest.warns(DesignWarning, match="depends on the fitted effects.*Pass the table"):
+    with warns_of("null of a shape", DesignWarning):
         value = sa.critical_value((6, 5, 4), "tukey", robust=True, n_resamples=3999)
     for size in 0, 10:
         table = additive(rng, (6, 5, 4), size=size) + rng.normal(size=(6, 5, 4))
@@ -159,7 +159,7 @@ def test_an_exact_pattern_counts_only_if_the_grid_is_fine():
     assert coarse.statistic == pytest.approx(1) and coarse.pvalue > 0.2 and "step 1" in str(coarse)
     fine = test(np.outer([10, 20, 40, 90], [1, 2, 5]) + np.c_[[0, 1, 3, 7]])
     assert fine.null == "analytic" and fine.pvalue < 1e-6
-    with pytest.warns(DesignWarning, match="rounding alone"):
+    with warns_of("coarse for null", DesignWarning):
         nonadditivity_test([[1, 2, 3], [2, 3, 4], [1, 3, 3]], null="analytic")
 
 

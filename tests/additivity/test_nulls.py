@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import additive, centre, with_gaps
+from helpers import additive, centre, warns_of, with_gaps
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
@@ -160,7 +160,7 @@ def test_the_tail_agrees_with_simulation_and_is_monotone(shape):
 
 def test_a_small_statistic_is_simulated_even_if_analytic_was_asked_for(rng):
     table = np.linalg.qr(rng.normal(size=(12, 12)))[0]
-    with pytest.warns(DesignWarning, match="simulated instead"):
+    with warns_of("simulated instead", DesignWarning):
         result = nonadditivity_test(table, null="analytic", n_resamples=99)
     assert (result.null, result.pvalue) == ("monte_carlo", 1)
 

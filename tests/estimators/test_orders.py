@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from helpers import records
+from helpers import records, warns_of
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits, load_iris
 from sklearn.linear_model import RidgeClassifier
@@ -91,7 +91,7 @@ def test_a_level_that_was_never_seen_comes_back_as_nan(recordings):
     X = recordings.values.copy()
     X[:, 1] = np.nan
     model = Tucker3Decomposer(center=True).fit(X)
-    with pytest.warns(DesignWarning, match="no data in fit"):
+    with warns_of("cells unseen", DesignWarning):
         rebuilt = model.inverse_transform(model.transform(X))
     assert_allclose(rebuilt, X, atol=0.25)
     assert_allclose(model.score_samples(recordings.values), model.score_samples(X))
@@ -267,7 +267,7 @@ def test_draws_that_are_nan_are_counted_and_left_out(rng):
     def sometimes(residuals):
         return np.where(residuals[:, 0, 0] > 0, np.nan, largest(residuals))
 
-    with pytest.warns(DesignWarning, match="NaN in") as caught:
+    with warns_of("undefined draws", DesignWarning) as caught:
         draws = sa.monte_carlo_null(table, sometimes, **options)
         pvalue = sa.nonadditivity_test(table, method=sometimes, **options).pvalue
         threshold = sa.critical_value(table, sometimes, **options)

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
+from helpers import warns_of
 from scipy import linalg, stats
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -313,14 +314,14 @@ def test_rows_without_y_are_left_out(product):
 
 def test_nothing_to_test(product):
     X, _ = product
-    with pytest.warns(UntestableWarning, match="exactly additive"):
+    with warns_of("target additive", UntestableWarning):
         result = run(X, X.sum(axis=1))
     assert np.isnan(result.pvalue) and "could not be tested" in str(result)
     assert result.to_frame().empty
 
 
 def test_a_linear_learner_leaves_the_products(product):
-    with pytest.warns(DesignWarning, match="only the products of pairs"):
+    with warns_of("learner additive", DesignWarning):
         result = run(*product, estimator=LinearRegression())
     assert result.pvalue < 1e-4 and next(iter(result.pairs)) == (0, 1)
 

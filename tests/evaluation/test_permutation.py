@@ -8,6 +8,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import warns_of
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -221,7 +222,7 @@ def test_the_default_score_finds_what_accuracy_and_r2_miss(rng):
     X = rng.normal(size=(600, 1))
     y = rng.random(600) < special.expit(0.7 * X[:, 0] - 2.5)
     assert run(RidgeClassifier(), X, y).pvalue == 1 / 40
-    with pytest.warns(UntestableWarning, match="cannot answer"):
+    with warns_of("score blind", UntestableWarning):
         assert np.isnan(run(RidgeClassifier(), X, y, scoring="accuracy").pvalue)
     sex = np.arange(600) // 300
     result = run(Ridge(), X, 6 * sex + X[:, 0] + 0.3 * rng.normal(size=600), factors=sex)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from designs import crossed
-from helpers import additive, centre, printed, rank_one, records, with_gaps
+from helpers import additive, centre, printed, rank_one, records, warns_of, with_gaps
 from numpy.testing import assert_allclose
 from scipy import stats
 from tensorly import tucker_to_tensor
@@ -104,7 +104,7 @@ def test_anova_without_room(sorghum, rng):
             anova(sorghum, n_components=count)
     with pytest.warns(UntestableWarning, match="factorial_effects"):
         assert np.isnan(anova(rng.normal(size=(2, 2, 2)), order=3).error_variance)
-    with pytest.warns(UntestableWarning, match="fits exactly"):
+    with warns_of("exact fit", UntestableWarning):
         assert np.isnan(anova(additive(rng, (5, 4))).pvalue[0,])
 
 
@@ -163,7 +163,7 @@ def test_box_cox_limits(sorghum, rng):
     assert box_cox(np.exp(additive(rng, (6, 5)))).power == pytest.approx(0, abs=1e-6)
     with pytest.raises(ValueError, match="positive response, but 1 value"):
         box_cox(sorghum - sorghum.min())
-    with pytest.warns(DesignWarning, match="end of the search"):
+    with warns_of("power at end", DesignWarning):
         assert box_cox(sorghum + 1e4).confidence_interval[0] == -np.inf
 
 
@@ -198,7 +198,7 @@ def test_strong_terms_are_counted(rng, shape, count, share):
 def test_select_components_without_room(sorghum, rng):
     with pytest.raises(ValueError, match="at most 2 can be tested"):
         select_components(sorghum, max_components=3)
-    with pytest.warns(UntestableWarning, match="No multiplicative term"):
+    with warns_of("no term testable", UntestableWarning):
         assert select_components(additive(rng, (5, 4))).n_components == 0
     assert select_components(rank_one(rng, (5, 4, 4))).n_components == 1
 

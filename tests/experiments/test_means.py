@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from designs import crossed, experiment, with_data
-from helpers import additive, centre, rank_one, with_gaps
+from helpers import additive, centre, rank_one, warns_of, with_gaps
 from numpy.testing import assert_allclose
 from patsy import build_design_matrices
 from scipy import stats
@@ -213,7 +213,7 @@ def test_a_level_without_events_has_the_exact_one_sided_interval(rate):
 def test_a_mean_that_an_empty_cell_drags_to_the_bound_is_not_given(rng):
     data = crossed(a=2, b=2, run=4).assign(y=np.r_[np.zeros(4), rng.poisson(9, 12)])
     means = partial(adjusted_means, Experiment(data, "y", ["a", "b"]), factor="a", family="poisson")
-    with pytest.warns(DesignWarning, match="cannot be estimated"):
+    with warns_of("means need lower order", DesignWarning):
         assert np.isnan(means(ss_type=3).means[0])
     assert means().means[0] == pytest.approx(data.y[:8].mean(), rel=0.1)
 

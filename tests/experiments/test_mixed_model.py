@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from dense import Dense, indicators
 from designs import crossed, experiment, with_data, with_effects, with_mean_squares
+from helpers import warns_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.genmod.families import Poisson
@@ -326,7 +327,7 @@ def test_what_random_cannot_do_is_said(rng, monkeypatch):
     with pytest.warns(DesignWarning, match="variance of copy cannot be told from that of env"):
         assert np.isnan(variance_components(twice).variances["copy",])
     monkeypatch.setattr(reml, "_MOST_STEPS", 1)
-    with pytest.warns(DesignWarning, match="did not converge"):
+    with warns_of("variances unconverged", DesignWarning):
         variance_components(trial)
 
 

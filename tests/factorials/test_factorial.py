@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from helpers import warns_of
 from matplotlib import pyplot as plt
 from scipy import stats
 
@@ -347,9 +348,9 @@ def test_the_entry_for_data_that_are_read(runs, split, rng):
 
 def test_true_warnings_remain_beside_centre_points(rng):
     X = with_centre(grid("AB"), 1)
-    with pytest.warns(DesignWarning, match="disconnected"):
+    with warns_of("disconnected", DesignWarning):
         to_table(X.map({-1: "a", 0: "b", 1: "c"}.get), rng.normal(size=5))
-    with pytest.warns(DesignWarning, match="very unequal counts"):
+    with warns_of("unequal counts", DesignWarning):
         to_table(X.iloc[[0, 0, 0, 1, 2, 3, 4, 4, 4, 4]], rng.normal(size=10))
 
 

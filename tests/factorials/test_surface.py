@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from helpers import warns_of
 from numpy.testing import assert_allclose
 from statsmodels.stats.anova import anova_lm
 
@@ -153,7 +154,7 @@ def test_what_a_design_cannot_support(coded, rng):
     plots = grid(3).assign(y=rng.normal(size=9), plot=np.arange(9) // 3)
     with pytest.raises(ValueError, match=r"groups of plot.*more whole plots"):
         response_surface(Experiment(plots, "y", ["A", "B"], blocks=["plot"]))
-    with pytest.warns(UntestableWarning, match="coefficient for every run"):
+    with warns_of("saturated surface", UntestableWarning):
         assert response_surface([[0], [1], [2]], [1.0, 3.0, 2.0]).kind == "maximum"
 
 

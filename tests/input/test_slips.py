@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from helpers import warns_of
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
@@ -262,7 +263,7 @@ def test_features_are_not_read_as_factors(rng):
         nonadditivity_test(X, y)
     with pytest.raises(ValueError, match="LinearRegression"):
         InteractionRegressor().fit(pd.DataFrame(X, columns=["u", "v"]), y)
-    with pytest.warns(DesignWarning, match="predict NaN"):
+    with warns_of("measurements as factors", DesignWarning):
         model = InteractionRegressor("none").fit(X, y)
     assert np.isnan(model.predict(X + 0.01)).all() and np.isnan(model.score(X + 0.01, y))
 
@@ -308,7 +309,7 @@ def test_a_cell_that_no_data_link_is_not_predicted(rng):
     X = pd.DataFrame(
         [(a, b) for a, b in product(range(6), repeat=2) if a // 3 == b // 3], columns=[*"ab"]
     )
-    with pytest.warns(DesignWarning, match="disconnected"):
+    with warns_of("disconnected", DesignWarning):
         model = InteractionRegressor("none").fit(X, X.a + X.b)
     assert_allclose(model.predict(X), X.a + X.b, atol=1e-8)
     with pytest.raises(ValueError, match="No data link"):

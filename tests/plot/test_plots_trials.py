@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import centre
+from helpers import centre, warns_of
 from matplotlib import pyplot as plt
 from matplotlib.colors import same_color
 from numpy.testing import assert_allclose
@@ -143,7 +143,7 @@ def test_many_means_are_ranked_and_their_extremes_named(rng, count):
 def test_a_mean_that_cannot_be_estimated_is_counted_in_the_title(rng):
     frame = in_blocks(rng, trial(rng, 5), noise=0.3).data.query("gen != 'SM2' or env != 'E3'")
     experiment = sa.Experiment(frame, "yield", ["gen", "env"], blocks=[("env", "rep")])
-    with pytest.warns(UserWarning, match="cannot be estimated"):
+    with warns_of("means need lower order", UserWarning):
         display = plot.MeansDisplay(sa.adjusted_means(experiment, factor="gen", ss_type=3)).plot()
     assert "SM2" not in texts(display.ax_.get_yticklabels())
     assert len(points(display.scatter_)) == 4 and "1 more cannot" in display.ax_.get_title()

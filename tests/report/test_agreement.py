@@ -12,7 +12,11 @@ from matplotlib import font_manager
 
 import skadditive as sa
 from skadditive import Experiment, analyze
+from skadditive._arrays.least_squares import Regressors
+from skadditive._linear.additive.model import AdditiveModel
+from skadditive._linear.inference.reml import Solver
 from skadditive._report.analysis import diagnosis
+from skadditive._report.prose.sections import write_sections
 
 
 def text(report):
@@ -242,3 +246,12 @@ def test_a_control_that_responds_otherwise_is_a_dependence(rng):
         Experiment(data, "y", ["form", "dose", "water"], blocks=["block"]), n_resamples=39
     )
     assert "form depends on water" in summary(report) and "Nothing was found" not in text(report)
+
+
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_no_sentence_of_a_report_fits_a_model(seed, monkeypatch):
+    report, study = analyze_with_study(random_trial(np.random.default_rng(seed)), n_resamples=39)
+    for solver, method in (AdditiveModel, "project"), (Regressors, "coefficients"), (Solver, "fit"):
+        monkeypatch.delattr(solver, method)
+    assert repr(write_sections(study)) == repr(report._sections)

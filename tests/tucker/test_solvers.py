@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 import sklearn
-from helpers import additive, rank_one, records, with_gaps
+from helpers import additive, rank_one, records, warns_of, with_gaps
 from joblib import parallel_config
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -96,7 +96,7 @@ def test_a_choice_at_the_edge_of_its_search_says_so(rng):
     factors = (rng.normal(size=(n, 4)) for n in (12, 10, 8))
     table = np.einsum("abc,ia,jb,kc->ijk", rng.normal(size=(4, 4, 4)), *factors)
     table += 0.1 * rng.normal(size=table.shape)
-    with pytest.warns(DesignWarning, match="touch max_components"):
+    with warns_of("ranks capped", DesignWarning):
         assert "touch max_components" in str(sa.select_tucker_ranks(table, 2))
     assert "touch" not in str(sa.select_tucker_ranks(table, 5))
     assert "may be more" in str(sa.select_components(table[..., 0], max_components=1))
@@ -153,7 +153,7 @@ def test_selectors_and_folds_are_not_misled(rng):
     X = np.indices((5, 5, 5)).reshape(3, -1).T
     y = 10.0 * X[:, 0] + X[:, 1] + X[:, 0] * X[:, 1] + rng.normal(size=125)
     model = InteractionRegressor("tukey", order=1)
-    with pytest.warns(DesignWarning, match="not one weight per feature"):
+    with warns_of("no coefficients", DesignWarning):
         assert not InteractionRegressor("none", order=1).fit(X, y).coef_.size
     chosen = RFE(model, n_features_to_select=2, importance_getter="feature_importances_").fit(X, y)
     assert chosen.support_.tolist() == [True, True, False]
@@ -176,5 +176,5 @@ def test_evidence_ranks_columns_whose_pvalues_tie_at_the_floor(rng):
     selector = GenericUnivariateSelect(partial(scores, score="evidence"), mode="k_best", param=2)
     assert selector.fit(responses, factors).get_support(True).tolist() == [0, 1]
     assert set(selector.pvalues_) == {0.05}
-    with pytest.warns(DesignWarning, match="Leave score='auto'"):
+    with warns_of("small is extreme", DesignWarning):
         scores(responses, factors, score="statistic")
