@@ -13,6 +13,8 @@ from pathlib import Path
 
 import common  # isort: split
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -24,6 +26,7 @@ from skadditive._experiments.lines import Lines
 from skadditive._experiments.means import level_means
 from skadditive._input.reader import read
 from skadditive._input.records import EXPERIMENT
+from skadditive._linear.additive import projections
 
 DESIGNS, DRAWS = 24, 500
 KINDS = "crossed", "nested", "split", "strip", "years", "incomplete"
@@ -139,6 +142,15 @@ def factorials() -> None:
             lambda t=trial: sa.factorial_effects(t),
             lambda t=trial: sa.anova(t),
         ]
+
+    rows = crossed(**{f"x{i}": 2 for i in range(9)}, rep=2)[1:]
+    rows["y"] = np.random.default_rng(0).normal(size=len(rows))
+    lost = sa.Experiment(rows, "y", list(rows)[:9])
+    refitting = mock.patch.object(projections, "_FEWEST_TERMS", np.inf)
+    pairs["2^9, twice, less a run: anova, then with a fit for each term"] = [
+        lambda: sa.anova(lost),
+        refitting(lambda: sa.anova(lost)),
+    ]
     print_ratios(pairs)
 
 
