@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._arrays.gaps import blocks_of, fill_gaps, missing_patterns
+from skadditive._arrays.gaps import blocks_of, fill_gaps, missing_patterns, spaced
 from skadditive._confounds.checks import Unknown, unknown_cells
 from skadditive._confounds.model import Confounds
 from skadditive._data.limits import check_grid
@@ -19,11 +19,12 @@ from skadditive._typing import Array
 
 _NEXT_TO_NOTHING = 1e-8  # a weight that gives a level its effect, and no part in the slopes
 
-_PARTS = 40  # the columns are fitted in about so many parts, which bounds the copies in float64
+# The columns are fitted in about this many parts, which bounds the copies in float64.
+_PARTS, _LEAST_BYTES = 40, 2**21
 # Filling gaps holds a number for each row and pair of parameters, and pays for many columns.
 # It may hold a few such numbers in any case, and more only beside an input that is larger still.
 _FEW_PRODUCTS, _MANY_COLUMNS = 250_000, 8
-_SOLVERS_ERROR = 1e-11
+_SOLVERS_ERROR, _FIRST_LOOK = 1e-11, 8
 _FEW_CELLS = 16
 
 
@@ -76,8 +77,8 @@ class Columns(NamedTuple):
     slopes: Array | None = None
     numbers: Array | None = None
 
-    def blocks(self) -> Iterator[tuple[slice, Array]]:
-        for block in blocks_of(self.values, _PARTS):
+    def blocks(self, parts: int = _PARTS) -> Iterator[tuple[slice, Array]]:
+        for block in blocks_of(self.values, parts):
             values = self.values[block]
             if self.slopes is not None:
                 values = values - self.slopes[block] @ self.numbers
@@ -167,7 +168,9 @@ def _complete_parts(
     n_columns, n_rows = columns.values.shape
     room = max(_FEW_PRODUCTS, columns.values.size // 2)
     can_fill = n_columns >= _MANY_COLUMNS and n_rows * confounds.most_parameters**2 <= room
-    for block, values in columns.blocks():
+    # Plain least squares makes few copies, so its parts may be large enough to be quick.
+    parts = _PARTS if loss or spreads else min(_PARTS, columns.values.nbytes // _LEAST_BYTES + 1)
+    for block, values in columns.blocks(parts):
         places, scale = np.arange(n_columns)[block], np.zeros(len(values))
         if loss or spreads:  # least squares on that fit's values gives its coefficients
             weights = confounds.row_weights
@@ -200,7 +203,8 @@ def subtract_fit(columns: Array, fit: ConfoundFit, rows: Confounds) -> Array:
     # A last level of effect zero serves code -1, so a look-up needs no mask.
     tables, cells = [], []
     for term in sorted(filter(None, fit.effects), key=len):
-        padded = np.pad(fit.effects[term], [(0, 0)] + [(0, 1)] * len(term))
+        padded = np.zeros(np.add(fit.effects[term].shape, [0, *[1] * len(term)]))
+        padded[tuple(map(slice, fit.effects[term].shape))] = fit.effects[term]
         tables.append(padded.reshape(len(padded), -1))
         cells.append(np.ravel_multi_index(rows.codes[list(term)], padded.shape[1:], mode="wrap"))
     # A term of few cells is quicker as a product, along with the slopes.
@@ -228,14 +232,17 @@ def noise_of(
 
     A level at which the column is constant has no noise, and counts as missing.
     """
+    few = spaced(columns.values.shape[1], _FIRST_LOOK)
+    bounds = _rounding_bound(fit, confounds, columns.values.dtype)
     for block, values in columns.blocks():
         part = fit.of_columns(block)
         rest = subtract_fit(np.asarray(values, float), part, confounds)
         if confounds.preserved.count:
             rest -= confounds.preserved.times(part.preserved_slopes)
         # What is left of a column that the model fits exactly is rounding, and no noise.
-        largest = np.fmax.reduce(np.abs(rest), axis=1)
-        rest[largest <= rounding_of(values, columns.values.dtype)] *= 0
+        if not (np.abs(rest[:, few]) > bounds[block, None]).any(axis=1).all():
+            largest = np.fmax.reduce(np.abs(rest), axis=1)
+            rest[largest <= rounding_of(values, columns.values.dtype)] *= 0
         if confounds.weights is not None:
             rest *= np.sqrt(confounds.weights)
         if part.spreads and part.spreads.constants:
@@ -248,6 +255,18 @@ def rounding_of(values: Array, dtype: Any) -> Array:
     low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
     peak = np.maximum(high, -low).astype(float)
     return np.nan_to_num(8 * np.finfo(dtype).eps * peak + _SOLVERS_ERROR * (high / 2 - low / 2))
+
+
+def _rounding_bound(fit: ConfoundFit, confounds: Confounds, dtype: Any) -> Array:
+    """Bound that from the fit alone, as no such column is far larger than all its parts together.
+
+    A few rows then clear most columns.
+    """
+    size = np.abs(fit.slopes) @ np.abs(confounds.covariates).max(axis=1, initial=0)
+    size += np.abs(fit.preserved_slopes).sum(1) * np.abs(confounds.preserved.numbers).max(initial=1)
+    for effect in fit.effects.values():
+        size += np.abs(effect).reshape(len(size), -1).max(axis=1)
+    return np.asarray((16 * np.finfo(dtype).eps + 2 * _SOLVERS_ERROR) * size)
 
 
 def find_determined(values: Array, fit: ConfoundFit, confounds: Confounds, sigma: Array) -> Array:

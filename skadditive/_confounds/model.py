@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -27,6 +28,10 @@ from skadditive._linear.additive.effects import (
 from skadditive._linear.additive.projections import NormalEquations
 from skadditive._linear.additive.robust import term_regressors
 from skadditive._typing import Array, Axes, Shape
+
+# Up to this many entries, a dense matrix multiplies faster than a sparse one.
+_DENSE_ENTRIES = 50_000
+_LARGE_OFFSET = 100  # beside the differences among a column's values
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,19 +176,25 @@ class Confounds:
     def _effects(self, values: Array) -> Effects:
         """Fit the levels' effects to the cells' means, which give the same fit as the rows."""
         codes, averaging, totals = self.cells
-        # Sums of differences keep the digits that a large offset would cost.
         first = values[:, :1].astype(np.float64)
-        means = first + (averaging @ (values - first).T).T
+        differences = np.abs(values[:, -2:] - first).max(axis=1, keepdims=True)
+        # Sums of differences keep the digits that a large offset would cost, but take a copy.
+        if (np.abs(first) / _LARGE_OFFSET > differences).any():
+            means = first + (averaging @ (values - first).T).T
+        else:
+            means = (averaging @ values.T).T
         if self.terms and self.shape == (len(totals),):  # one factor, with rows at every level
             return {(): means.mean(axis=1), (0,): means - means.mean(axis=1, keepdims=True)}
         return fit_present(codes, self.shape, self.terms, means, totals)
 
     @cached_property
-    def cells(self) -> tuple[Array, sparse.csc_array, Array]:
+    def cells(self) -> tuple[Array, Any, Array]:
         """The occupied cells' codes, the matrix (cells, rows) that averages them, and weights."""
         cells, n_cells, _ = group_rows(self.codes)
         totals = np.bincount(cells, self.row_weights)
         codes = np.empty((len(self.codes), n_cells), dtype=np.intp)
         codes[:, cells] = self.codes
         shares = self.row_weights / totals[cells]
-        return codes, sparse.csc_array((shares, cells, np.arange(len(cells) + 1))), totals
+        averaging = sparse.csc_array((shares, cells, np.arange(len(cells) + 1)))
+        is_small = n_cells * len(cells) <= _DENSE_ENTRIES
+        return codes, averaging.toarray() if is_small else averaging, totals
