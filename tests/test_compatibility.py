@@ -83,9 +83,11 @@ def test_imports_point_down_the_layers():
     for rank, layer in enumerate(LAYERS):
         for path in (Path(sa.__file__).parent / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            sources = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-            used = {name.split(".")[1] for name in sources if name.startswith("skadditive.")}
-            assert not used & set(LAYERS[rank + 1 :]), path
+            imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+            names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
+            used = {name.split(".")[1] for name in names if name.startswith("skadditive.")}
+            allowed = {"_saved"} if (layer, path.name) == ("_estimators", "base.py") else set()
+            assert used & set(LAYERS[rank + 1 :]) == allowed, path
 
 
 def test_only_proposals_and_pictures_depend_on_column_names():

@@ -188,7 +188,7 @@ class InteractionRegressor(RegressorMixin, base.SavedStateMixin, BaseEstimator):
     True
     """
 
-    # A step that 0.4.0 or an earlier release fitted tidies no labels, until the next fit.
+    # Where a file was fitted on labels as they were written, new rows are read so too.
     _is_literal = False
     _fitted_defaults: ClassVar[dict[str, Any]] = {"_is_literal": False}
 

@@ -217,7 +217,7 @@ class AdditiveResidualizer(base.SavedStateMixin, base.TableTransformerMixin, Bas
     grand_mean_: Any
     factors_: tuple[Any, ...]
     table_shape_: Shape
-    # A step that 0.4.0 or an earlier release fitted tidies no labels, until the next fit.
+    # Where a file was fitted on labels as they were written, new rows are read so too.
     _is_literal = False
     _fitted_defaults: ClassVar[dict[str, Any]] = state.DEFAULTS
 

@@ -98,7 +98,7 @@ def _trend_pvalue(fit: ExperimentFit, source: Source, factor: Hashable, degree: 
     return lines.pvalue(next(islice(parts, degree - 1, None)))
 
 
-def curvature_pvalue(fit: ExperimentFit, dose: Hashable) -> float | None:
+def bend_pvalue(fit: ExperimentFit, dose: Hashable) -> float | None:
     """Test the quadratic part of a dose's effect, if the model holds that effect."""
     source = next((s for s in fit.sources.treatments if s.name == (dose,)), None)
     return source and _trend_pvalue(fit, source, dose, 2)

@@ -55,7 +55,7 @@ def choose_panels(found: Study) -> list[Panel]:
         return [*_growth(found), *_checks(found)]
     if found.plan.question is Question.VARIANCE and found.given.design.blocks:
         return [*_means(found)]
-    is_curve = found.effects.curvature_pvalue is not None
+    is_curve = found.effects.bend_pvalue is not None
     is_nonadditive_table = found.kind is Kind.TABLE and cause.name != "none"
     if is_nonadditive_table and not is_curve:
         panels = [*_heat_map(found), *_lines(found), *_diagnosis(found), *_means(found)]
@@ -219,7 +219,7 @@ def _biplots(found: Study) -> Iterator[Panel]:
     design = data.design
     if design.ndim != 2 or min(design.shape) < 3 or not found.effects.n_components:
         return
-    if found.effects.curvature_pvalue is not None:  # the curves say more of a dose
+    if found.effects.bend_pvalue is not None:  # the curves say more of a dose
         return
     has_one_term = found.effects.n_components == 1 and data.family is NORMAL
     if found.effects.winners is not None:

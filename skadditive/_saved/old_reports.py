@@ -61,7 +61,7 @@ def _findings(old: Any) -> Study:
             effects.means,
             effects.n_components,
             winners=effects.winners and Winners(*effects.winners),
-            curvature_pvalue=effects.curvature_pvalue,
+            bend_pvalue=effects.curvature_pvalue,
             growth=growth and Growth(*growth),
         )
 

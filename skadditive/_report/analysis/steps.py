@@ -22,8 +22,8 @@ from skadditive._experiments.follow_ups import (
     AsSample,
     Growth,
     Winners,
+    bend_pvalue,
     beside_sample,
-    curvature_pvalue,
     find_winners,
     growth_rates,
     terms_that_fit,
@@ -79,7 +79,7 @@ class ReportedEffects:
     components: VarianceComponentsResult | None = None
     winners: Winners | None = None
     as_sample: AsSample | None = None
-    curvature_pvalue: float | None = None  # if the ranked factor is a dose
+    bend_pvalue: float | None = None  # of the quadratic part, if the ranked factor is a dose
     growth: Growth | None = None
 
     @property
@@ -161,7 +161,7 @@ def estimate_effects(
     if fit.random and fit.data.family is NORMAL and plan.question is not Question.SETTINGS:
         effects.components = replace(components_of(fit), _notes=[*unknown_variances(fit)])
     if dose_values(design, ranked) is not None:
-        effects.curvature_pvalue = curvature_pvalue(fit, ranked)
+        effects.bend_pvalue = bend_pvalue(fit, ranked)
     if plan.question is Question.GROWTH:
         effects.growth = growth_rates(fit, ranked, plan.time, alpha)
     return effects

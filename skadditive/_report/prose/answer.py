@@ -127,7 +127,7 @@ def describe_hidden(means: MeansResult, lead: Lead, scale: Scale) -> str:
 def describe_curve(effects: ReportedEffects, response: str, scale: Scale) -> str:
     """Say how the response moves with a dose, and where it peaks or levels off."""
     factor, means = effects.ranked, effects.means[effects.ranked,]
-    lead, alpha, bend = lead_of(means), means.alpha, effects.curvature_pvalue
+    lead, alpha, bend = lead_of(means), means.alpha, effects.bend_pvalue
     if bend is None or lead is None or len(lead.tied) == len(lead.comparisons):
         return ""
     if not effects.table.pvalue[factor,] <= alpha:

@@ -89,7 +89,7 @@ def _steadiness(found: Study) -> list[str]:
     effects, design = found.effects, found.given.design
     count = found.diagnosis.n_components
     is_two_way = design.ndim == 2 and min(design.shape) > 2 and found.given.family is NORMAL
-    if not is_two_way or not 0 < count <= MANY_TERMS or effects.curvature_pvalue is not None:
+    if not is_two_way or not 0 < count <= MANY_TERMS or effects.bend_pvalue is not None:
         return []
     takes = "replicates table_shape sample_weight"
     steady = found.request.call("stability", takes=takes, factor=effects.ranked, n_components=count)
