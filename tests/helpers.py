@@ -93,6 +93,5 @@ def warns_of(code, category=sa.DesignWarning):
 
 
 def codes_of(result):
-    """Return the codes, and those of the outcomes, in a result's notes and caveats."""
-    notes = [*result._notes, *getattr(result, "caveats", ())]
-    return {getattr(note, part, None) for note in notes for part in ("code", "outcome")}
+    """Return the codes, and those of the outcomes, in a result's notes."""
+    return {getattr(note, part, None) for note in result._notes for part in ("code", "outcome")}

@@ -71,7 +71,10 @@ def test_a_main_effect_that_blocks_confound(rng):
 def test_slopes_that_differ_where_a_level_has_too_few_rows(rng):
     level, x = np.repeat([0, 1, 2], [20, 20, 2]), rng.normal(size=42)
     frame = pd.DataFrame({"a": level, "x": x, "y": 5 * level * x + rng.normal(size=42)})
-    assert "no slopes" in codes_of(sa.anova(sa.Experiment(frame, "y", ["a"], covariates=["x"])))
+    trial = sa.Experiment(frame, "y", ["a"], covariates=["x"])
+    for result in sa.anova(trial), sa.adjusted_means(trial, factor="a"):
+        assert result.caveats[0].endswith(CATALOGUE["no slopes"])
+        assert type(result.caveats[0]) is str  # a public field holds built-in types
 
 
 def test_what_cannot_be_simulated_or_removed(rng):

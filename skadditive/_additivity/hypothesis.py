@@ -104,7 +104,7 @@ def find_caveats(data: Observations, model: AdditiveModel, noise: Noise) -> tupl
         with np.errstate(divide="ignore", invalid="ignore"):
             if nonnested(Batch.observe(model, data.values, data.resolution))[0] > 0:
                 return ()
-    return (_describe("not allowed for", suspect, data),)
+    return (str(_describe("not allowed for", suspect, data)),)
 
 
 def _describe(code: str, suspect: Outlier | NoisyLevel, data: Observations) -> Finding:
@@ -290,7 +290,7 @@ def _explained(
     is_in_doubt = result.pvalue <= _WORTH_A_CAVEAT and not is_protected
     return replace(
         result,
-        details=details | ({"notes": notes} if notes else {}),
+        details=details | ({"notes": [*map(str, notes)]} if notes else {}),
         robust=procedure.noise.resists_outliers,
         caveats=find_caveats(data, model, noise) if is_in_doubt else (),
         _carriers=" ".join(filter(None, said)),

@@ -323,7 +323,7 @@ def conditional_permutation_test(
         pvalue,
         draws,
         tuple(notes),
-        tuple(caveats),
+        tuple(map(str, caveats)),
         _has_confounds=any(units.beyond_bounds(confounds)),
         scoring=refits.scorer.label,
         n_dropped=samples.n_dropped,

@@ -310,7 +310,7 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
     result = tabulate([*lines, *errors], lambda s: s * fit.unit**2)
     is_of_margins = tests.unbalanced - tests.of_means and fit.weighs_margins
     notes = [*fit.allowances, *findings({"contrast of type II": is_of_margins})]
-    return replace(result, _notes=notes, errors=fit.errors, caveats=fit.caveats)
+    return replace(result, _notes=notes, errors=fit.errors, caveats=tuple(map(str, fit.caveats)))
 
 
 def _part_of_residual(fit: ExperimentFit, axis: int, weights: Array) -> Line:

@@ -63,6 +63,7 @@ def terms_that_fit(fit: ExperimentFit, count: int) -> int:
 
 def find_winners(
     fit: ExperimentFit,
+    term: Term,
     factor: Hashable,
     others: Term,
     alpha: float,
@@ -70,10 +71,10 @@ def find_winners(
     n_components: int,
     term_fit: ResponseFit | None,
 ) -> Winners | None:
-    """Find the best level of a factor at each combination of some others."""
+    """Find the best level of a factor at each combination of some others of its term."""
     design = fit.design
     axis, by = design.axis_of(factor), tuple(map(design.axis_of, others))
-    size = prod(design.shape[a] for a in (axis, *by))
+    size = prod(design.shape[design.axis_of(name)] for name in term)
     if not others or size > _MOST_CELLS:
         return None
     if n_components and size > _MOST_CELLS_WITH_TERMS:

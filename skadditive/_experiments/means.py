@@ -327,7 +327,7 @@ def level_means(
         len(by),
         greater_is_better,
         _fills_cells=fills_cells,
-        caveats=fit.caveats,
+        caveats=tuple(map(str, fit.caveats)),
     )
 
 

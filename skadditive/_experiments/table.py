@@ -135,7 +135,9 @@ def analyse_variance(
     result = _with_sphericity(replace(result, _family=data.family.name, errors=fit.errors), fit)
     gaps = find_gaps(fit, result, lines[-1].error_squares <= rounding)
     said = [*fit.notes, *gaps, *fit.doubts, *_assumptions(fit, result), *fit.allowances]
-    result = replace(result, _notes=(*said, *_hypotheses(tests, result)), caveats=fit.caveats)
+    result = replace(
+        result, _notes=(*said, *_hypotheses(tests, result)), caveats=tuple(map(str, fit.caveats))
+    )
     unbalanced = tuple(s.name for s in tests.all if s in tests.unbalanced - tests.of_means)
     return Analysis(result, gaps, unbalanced)
 

@@ -152,7 +152,7 @@ def estimate_effects(
         blocks = undeclared_blocks(fit.data)[0]
         places = tuple(name for name in term if name != factor and name not in blocks)
         effects.winners = find_winners(
-            fit, factor, places, alpha, greater_is_better, n_components, term_fit
+            fit, term, factor, places, alpha, greater_is_better, n_components, term_fit
         )
     pairs = [term for term in crossing if ranked in term and len(term) == 2]
     if pairs and plan.question in (Question.COMPARISON, Question.DOSE):
