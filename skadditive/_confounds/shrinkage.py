@@ -36,7 +36,7 @@ from skadditive._typing import Array, Axes
 _APART = 0.01
 # In a robust fit, residuals count up to this many of their own level's standard deviations.
 _SPREAD_CLIP, _CLIPPED_ROUNDS = 3.0, 8
-_ROUNDING = 64 * np.finfo(float).eps  # of a column's size: what reweighted fits leave of nothing
+_ROUNDING = 32 * np.finfo(float).eps  # of a column's mean: what reweighted fits leave of nothing
 _ALTERNATIONS = 2
 _FEWEST_CONSTANT_ROWS = 3
 
@@ -183,7 +183,7 @@ def _fit_spreads(columns: Columns, fit: ConfoundFit, confounds: Confounds) -> Sp
     pooled = np.zeros(count) if fit.scale is None else np.nan_to_num(fit.scale)
     rounds = _CLIPPED_ROUNDS if fit.scale is not None else 2 if axes[1:] else 1
     heaviest = 1 if confounds.weights is None else confounds.weights.max()
-    rounding = _ROUNDING * heaviest**0.5 * magnitude(columns.values, axis=1).astype(float)
+    rounding = _ROUNDING * heaviest**0.5 * np.abs(fit.effects[()])[:, None]
     for axis in axes * rounds:
         members = _members(confounds, (axis,))
         sigmas, df = np.empty(ratios[axis].shape), np.empty(ratios[axis].shape)
@@ -264,7 +264,7 @@ def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds)
         kept = rows.preserved.times(fit.preserved_slopes[block])
         noise = residuals[block] - kept
         spreads[block] = _spreads_at_rows(
-            noise, values[block], known, rows.codes, fit.scale is not None
+            noise, fit.effects[()][block], known, rows.codes, fit.scale is not None
         )
         residuals[block] = kept + noise / spreads[block]
         if known.constants:  # no confound acts on a value that never varies
@@ -276,7 +276,7 @@ def even_out(residuals: Array, values: Array, fit: ConfoundFit, rows: Confounds)
 
 
 def _spreads_at_rows(
-    noise: Array, values: Array, spreads: Spreads, codes: Array, is_robust: bool
+    noise: Array, means: Array, spreads: Spreads, codes: Array, is_robust: bool
 ) -> Array:
     """Return each value's spread over the pooled one. Code -1 has the pooled spread.
 
@@ -288,10 +288,7 @@ def _spreads_at_rows(
             levels = group_rows(codes[axis, rows][None])
             standard = ratio(noise[:, rows] / total[:, rows], spreads.pooled[:, None])
             standard[np.isnan(noise[:, rows])] = np.nan
-            rounding = ratio(
-                _ROUNDING * magnitude(values[:, rows], axis=1).astype(float),
-                spreads.pooled[:, None],
-            )
+            rounding = ratio(_ROUNDING * np.abs(means), spreads.pooled)[:, None]
             estimates = _new_ratios(standard, rounding, levels, spreads.variances[axis], is_robust)
             total[:, rows] *= estimates[:, levels.codes]
     return total

@@ -183,3 +183,14 @@ def test_an_offset_gives_no_spread_to_a_level_that_is_fitted_exactly(rng, offset
         return AdditiveResidualizer(factors=[0, 1], equal_var=False).fit(X).spreads_[0]
 
     assert_allclose(spreads(offset), spreads(0), rtol=1e-4)
+
+
+def test_a_huge_outlier_leaves_the_robust_spreads_as_a_large_one_does(rng):
+    site = np.repeat([0, 1, 2], 40)
+    values = rng.normal(size=120) * 3.0**site
+
+    def spreads(outlier):
+        X = np.c_[site, np.r_[outlier, values[1:]]]
+        return AdditiveResidualizer(factors=[0], equal_var=False, robust=True).fit(X).spreads_[0]
+
+    assert_allclose(spreads(1e15), spreads(1e6), rtol=0.1)
