@@ -11,6 +11,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from difflib import SequenceMatcher
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -120,9 +121,12 @@ def _is_mistyped(levels: Array, pair: list[int]) -> bool:
     def likeness(word: str) -> float:
         return SequenceMatcher(None, word, second).ratio() if word != second else 0
 
-    # "Block A" is no slip for "Block B" where "Block C" is as like it.
-    usual = max(map(likeness, set(np.delete(words, pair).tolist())), default=0)
-    return bool(signs) or (likeness(first) >= 0.75 and likeness(first) > usual)
+    # "Block A" is no slip for "Block B" where "Block C" is as like it, but "Blcok A" is.
+    others = [second, *np.delete(words, pair).tolist()]
+    start, end = commonprefix(others), commonprefix([word[::-1] for word in others])[::-1]  # noqa: RUF071
+    is_sibling = first.startswith(start) and first.endswith(end)
+    is_sibling &= likeness(first) <= max(map(likeness, set(others)))
+    return bool(signs) or (likeness(first) >= 0.75 and not is_sibling)
 
 
 def _is_even(counts: Array) -> bool:

@@ -335,8 +335,16 @@ def test_the_training_rows_of_a_small_design_are_no_slips(rng, names):
     assert len(AdditiveResidualizer(factors=["a", "b"]).fit(fold).levels_["a"]) == 5
 
 
-def test_an_estimator_still_refuses_a_mistyped_word_in_a_small_design(rng):
-    frame = pd.DataFrame(product(["control", "low", "high", "mixed"], "xyz"), columns=["a", "b"])
-    frame.loc[0, "a"] = "contol"
-    with pytest.raises(ValueError, match="'contol' may belong to"):
+@pytest.mark.parametrize(
+    ("names", "slip"),
+    [
+        (["control", "low", "high", "mixed"], "contol"),
+        ([f"Variety {letter}" for letter in "ABCD"], "Vareity A"),
+        ([f"{letter} strain" for letter in "ABCD"], "A strein"),
+    ],
+)
+def test_an_estimator_still_refuses_a_mistyped_word_in_a_small_design(rng, names, slip):
+    frame = pd.DataFrame(product(names, "xyz"), columns=["a", "b"])
+    frame.loc[0, "a"] = slip
+    with pytest.raises(ValueError, match=f"'{slip}' may belong to"):
         InteractionRegressor("none").fit(frame, rng.normal(size=12))
