@@ -320,3 +320,10 @@ def test_score_intervals_cover_in_a_table_with_many_gaps(rng):
         truth = left[:, 0] * values[0] ** 0.5 * np.sign(left[:, 0] @ (low + high))
         covered += list((low <= truth) & (truth <= high))
     assert 0.9 < np.mean(covered) < 0.99
+
+
+@pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
+def test_stability_of_levels_whose_replicates_are_the_same():
+    frame = crossed(gen=2, env=2, block=3).assign(y=[1, 7, 9, 0, 3, 6] * 2)
+    result = stability(Experiment(frame, "y", ["gen", "env"], blocks=["block"]), factor="gen")
+    assert result.n_components == 0 and result.mean == pytest.approx({0: 26 / 6, 1: 26 / 6})

@@ -118,7 +118,7 @@ def f_steps(data: Observations, model: AdditiveModel, equalises: bool = False) -
             fit_response(data, model, capped_ranks(count + 1, model.dimensions)).deviance
             - error.deviance
         )
-        yield Step(pvalue, ratio, (rest - left) / whole)
+        yield Step(pvalue, ratio, (rest - left) / (whole or np.nan))
         rest = left
 
 
