@@ -11,8 +11,8 @@ from skadditive._additivity.binding import applies, has_room_for_terms, name_of,
 from skadditive._additivity.method import Method, Omnibus
 from skadditive._additivity.noise import (
     Noise,
-    choose_noise,
     coarse_steps,
+    plain_fit,
     plain_residuals,
     winsorise_outliers,
 )
@@ -325,8 +325,7 @@ def no_residual_df(model: AdditiveModel, n_averaged_cells: int = 0) -> str | Non
 
 
 def _is_coarse(data: Observations, model: AdditiveModel, procedure: Procedure) -> bool:
-    plain = choose_noise(data=data).observe(model, data.values, data.resolution)
-    return bool(coarse_steps(data.values, plain, procedure.method)[0])
+    return bool(coarse_steps(data.values, plain_fit(data, model), procedure.method)[0])
 
 
 def _why_undefined(data: Observations, observed: Batch, name: str) -> str:

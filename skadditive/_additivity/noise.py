@@ -420,9 +420,14 @@ def choose_noise(
     )
 
 
+def plain_fit(data: Observations, model: AdditiveModel, robust: bool = False) -> Batch:
+    """Fit an additive model under the data's family, with one variance."""
+    return choose_noise(robust, data=data).observe(model, data.values, data.resolution)
+
+
 def plain_residuals(data: Observations, model: AdditiveModel, robust: bool = False) -> Batch | None:
-    """Fit one response under its family, with one variance; None if the fit is exact."""
-    observed = choose_noise(robust, data=data).observe(model, data.values, data.resolution)
+    """Return the plain fit of one response, or None if it is exact."""
+    observed = plain_fit(data, model, robust)
     return observed if observed.has_residuals[0] else None
 
 

@@ -13,6 +13,7 @@ from skadditive._additivity.interaction.structure import (
     pair_geometry,
     raw_geometry,
 )
+from skadditive._additivity.noise import plain_fit
 from skadditive._arrays.centring import length, magnitude
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Design, Observations
@@ -21,7 +22,7 @@ from skadditive._experiments.stability import TwoWayFit
 from skadditive._findings import warn_unconverged
 from skadditive._input.names import subject_of_interest
 from skadditive._linear.additive.model import AdditiveModel, cell_means
-from skadditive._pictures.layout import Picture, observe, response_label
+from skadditive._pictures.layout import Picture, response_label
 from skadditive._tucker.multiplicative import (
     MultiplicativeModel,
     TuckerTerm,
@@ -108,7 +109,7 @@ def fitted_geometry(data: Observations, removed: Sequence[int], one_term: bool) 
         warn_unconverged("The fit behind the biplot", "Too many cells are missing.")
     term = _principal_axes(fit.terms[0].core, fit.terms[0].loadings, removed)
     # What is only rounding error gets markers and shares of zero.
-    is_real = observe(data, model).has_residuals[0]
+    is_real = plain_fit(data, model).has_residuals[0]
     shares = axis_shares(model, response, term, weights) * is_real
     return _geometry(data.design, term._replace(core=term.core * unit * is_real), removed, shares)
 

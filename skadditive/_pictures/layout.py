@@ -8,15 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skadditive._additivity.batch import Batch
-from skadditive._additivity.noise import choose_noise
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.least_squares import group_rows
-from skadditive._data.design import Design, Observations
+from skadditive._data.design import Design
 from skadditive._data.levels import natural_ranks
 from skadditive._data.limits import check_grid
 from skadditive._input.names import doses, looks_like_block, looks_like_quantity, looks_like_site
-from skadditive._linear.additive.model import AdditiveModel
 from skadditive._results import level_label
 from skadditive._tucker.tensors import peak_signs
 from skadditive._typing import Array
@@ -67,11 +64,6 @@ class Picture(NamedTuple):
 
     def with_values(self, **changes: Any) -> "Picture":
         return Picture(self.kind, self.values | changes)
-
-
-def observe(data: Observations, model: AdditiveModel) -> Batch:
-    """Fit an additive model, on the scale of the data's family."""
-    return choose_noise(data=data).observe(model, data.values, data.resolution)
 
 
 def telling_axes(design: Design, axis: int) -> list[int]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skadditive._additivity.batch import Batch
+from skadditive._additivity.noise import plain_fit
 from skadditive._additivity.registry import METHODS
 from skadditive._arrays.centring import magnitude
 from skadditive._arrays.families import NORMAL
@@ -25,7 +26,6 @@ from skadditive._pictures.layout import (
     has_own_order,
     horizontal_axis,
     lay_out,
-    observe,
     pattern_orders,
     response_label,
     shorten,
@@ -125,7 +125,7 @@ def heat_map(data: Observations, model: AdditiveModel, by_pattern: bool = True) 
     """Lay the residuals out cell by cell; `by_pattern` puts like levels together."""
     design = data.design
     *rows, axis = sorted([0, *telling_axes(design, 0)])
-    residuals, labels, row_order = lay_out(design, residuals_of(observe(data, model)), rows, axis)
+    residuals, labels, row_order = lay_out(design, residuals_of(plain_fit(data, model)), rows, axis)
     orders = [row_order, np.argsort(natural_ranks(design.levels[axis]))]
     title = "Residuals of the additive model"
     is_free = [not has_own_order(design, a) for a in (rows[0], axis)]
@@ -150,7 +150,7 @@ def heat_map(data: Observations, model: AdditiveModel, by_pattern: bool = True) 
 
 def tukey_plot(data: Observations, model: AdditiveModel) -> Picture:
     """Set the residuals against Tukey's comparison values."""
-    batch = observe(data, model)
+    batch = plain_fit(data, model)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = METHODS["tukey"].analytic(batch)[1][0]
     # Half the squared fit, less its additive part, is the product of the effects.
@@ -168,7 +168,7 @@ def tukey_plot(data: Observations, model: AdditiveModel) -> Picture:
 
 def spread_plot(data: Observations, model: AdditiveModel, axis: int | None = None) -> Picture:
     """Set the residuals against the levels of one factor, or else against the fitted values."""
-    design, batch = data.design, observe(data, model)
+    design, batch = data.design, plain_fit(data, model)
     picture = Picture("spread", _labelled_residuals(data, batch))
     if axis is None:
         scale = "" if data.family is NORMAL else f", {data.family.scale} scale"

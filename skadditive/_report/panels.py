@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from skadditive._additivity.hypothesis import no_residual_df
+from skadditive._additivity.noise import plain_residuals
 from skadditive._arrays.families import NORMAL
 from skadditive._data.design import Observations
 from skadditive._data.levels import level_values
@@ -17,7 +18,7 @@ from skadditive._experiments.follow_ups import Winners
 from skadditive._input.names import looks_like_site
 from skadditive._linear.additive.model import refitted
 from skadditive._pictures.geometry import biplot, winners_of
-from skadditive._pictures.layout import Picture, has_own_order, horizontal_axis, observe
+from skadditive._pictures.layout import Picture, has_own_order, horizontal_axis
 from skadditive._pictures.tables import (
     MOST_IN_LEGEND,
     heat_map,
@@ -69,7 +70,7 @@ def choose_panels(found: Study) -> list[Panel]:
 def _has_residuals(found: Study) -> bool:
     if found.diagnosis.data.design.ndim < 2 or no_residual_df(found.diagnosis.model):
         return False
-    return bool(observe(found.diagnosis.data, found.diagnosis.model).has_residuals[0])
+    return plain_residuals(found.diagnosis.data, found.diagnosis.model) is not None
 
 
 def _fits_a_grid(data: Observations) -> bool:

@@ -11,7 +11,7 @@ from skadditive._additivity.binding import has_room_for_terms
 from skadditive._additivity.hypothesis import no_residual_df
 from skadditive._additivity.interaction.box_cox import BoxCoxResult, profile_powers, transform
 from skadditive._additivity.method import NotApplicableError
-from skadditive._additivity.noise import choose_noise, plain_residuals
+from skadditive._additivity.noise import choose_noise, plain_fit, plain_residuals
 from skadditive._additivity.procedure import Procedure
 from skadditive._additivity.statistics.multiplicative import likelihood_ratio, rank_one_bound
 from skadditive._additivity.suspects import (
@@ -47,7 +47,7 @@ _RANGE_THAT_MATTERS = 1.5
 _SMALL_COUNT = 50
 # The levels at which the main effects must refute the given scale, and do so without one value.
 _CLEARLY, _STILL = 0.02, 0.25
-_FEWEST_TRIALS = 5
+_FEWEST_TRIALS = 5  # in the median cell, for Pearson's sum to follow chi-square
 _TOO_EVEN = 0.02  # the chance of so little scatter, under which whole numbers are no counts
 _TINY_PROPORTION = 1e-4  # values that are all smaller are measurements in a large unit
 
@@ -246,8 +246,7 @@ def find_cause(
                 return Cause("scale", scale=scale, profile=profile, is_evident=False)
         return Cause("interaction", gross=gross)
     if gross and not isinstance(suspect, Outlier):
-        observed = choose_noise(data=data).observe(model, data.values, data.resolution)
-        suspect = largest_studentised_residual(observed)
+        suspect = largest_studentised_residual(plain_fit(data, model))
     if isinstance(suspect, Outlier):
         return Cause("outlier", suspect, gross=gross)
     return Cause("variance", noisy=suspect) if suspect else Cause("none")
