@@ -304,7 +304,7 @@ def _under_own_errors(fit: ExperimentFit, factor: Hashable, contrast: Any) -> An
         lines.append(tests.line(source, slopes[:-1], slopes)._replace(source=("contrast", *others)))
     if not lines:
         raise ValueError(f"{factor!r} is random, and a contrast compares fixed levels.")
-    errors = tests.errors_of(lines)
+    errors = tests.as_errors({name for line in lines for name in line.multiples})
     if design.ndim > 1 and not has_own_error(fit.data):
         lines.append(_part_of_residual(fit, axis, weights))
     result = tabulate([*lines, *errors], lambda s: s * fit.unit**2)

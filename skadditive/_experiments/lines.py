@@ -1,6 +1,6 @@
 """The hypothesis behind each row of an analysis of variance, its error and its trends."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -81,17 +81,17 @@ class Lines:
         df = max(left.df - lost_df, 0)
         return Line(RESIDUAL, deviance, df, pearson=max(left.deviance, least * df))
 
-    def errors_of(self, lines: Sequence[Line]) -> list[Line]:
-        """Return the lines that some others are tested against, the residual last."""
-        used = {name for line in lines for name in line.multiples}
-        sources = (source for source in self.fit.sources.all if source.name in used)
+    def as_errors(self, names: Set[Hashable]) -> list[Line]:
+        """Return the named sources as lines to test others against, and then the residual."""
+        sources = (source for source in self.fit.sources.all if source.name in names)
         return [*(self.line(source)._replace(error=None) for source in sources), self.residual]
 
     def pvalue(self, line: Line) -> float:
         """Test one line, without the whole table."""
         if line.test is not None:
             return line.test.pvalue
-        return tabulate([line, *self.errors_of([line])]).pvalue[line.source]
+        errors = self.as_errors({name for name, multiple in line.multiples.items() if multiple})
+        return tabulate([line, *errors]).pvalue[line.source]
 
     def line(
         self, source: Source, before: Sequence[Grouping] = (), after: Sequence[Grouping] = ()
