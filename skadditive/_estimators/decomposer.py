@@ -203,7 +203,8 @@ class Tucker3Decomposer(TransformerMixin, base.SavedStateMixin, BaseEstimator):
         return self._keep(self._decomposer().of_batches(read_batches, values, len(X)))
 
     def _learns_in_batches(self) -> bool:
-        if self.non_negative is True or isinstance(self.n_components, str | float | np.floating):
+        is_searched = isinstance(self.n_components, str) or is_share(self.n_components)
+        if self.non_negative is True or is_searched:
             raise AttributeError(
                 "partial_fit needs whole numbers as n_components, and non_negative=False. For the "
                 "other settings, pass a memory-mapped or a Dask array to fit."

@@ -40,7 +40,7 @@ from skadditive._typing import Array, Term
 _MOST_CELLS, _MOST_CELLS_WITH_TERMS = 1_000_000, 1500
 _MOST_FACTORS_BESIDE_SAMPLE = 4  # every term that it crosses is one more variance
 _STRAIGHT = 0.8  # the share of the change in time that straight lines must explain
-_MOST_PLACES = 200  # at which to look for a winner
+MOST_PLACES = 200  # at which to look for a winner
 _WIDEST_LINK = 1.0  # an error on the link scale past which Wald's interval belies the test
 _ANGLES = np.linspace(0, 2 * np.pi, 121)
 
@@ -190,9 +190,9 @@ class Lead(NamedTuple):
     among: int  # the number of levels from which it was chosen
 
 
-def lead_of(means: MeansResult, members: Array | None = None) -> Lead | None:
-    """Find the best of all levels, or of one family."""
-    levels, order = list(means.means), means._ranked(members)
+def lead_of(means: MeansResult) -> Lead | None:
+    """Find the best of all levels."""
+    levels, order = list(means.means), means._ranked()
     known = order[[not np.isnan(means.means[levels[i]]) for i in order]]
     if not len(known):
         return None
@@ -202,13 +202,9 @@ def lead_of(means: MeansResult, members: Array | None = None) -> Lead | None:
     return Lead(levels[known[0]], found, tied, len(order))
 
 
-def has_unknown_means(cells: MeansResult) -> bool:
-    return bool(np.isnan(list(cells.means.values())).any())
-
-
 def leads_within(cells: MeansResult | None) -> list[Lead]:
     """Find the best at each place where the levels differ, allowing for the number of places."""
-    if cells is None or len(families := cells._families) > _MOST_PLACES:
+    if cells is None or len(families := cells._families) > MOST_PLACES:
         return []
     levels, found = list(cells.means), []
     for members in families:
@@ -227,7 +223,7 @@ def leads_within(cells: MeansResult | None) -> list[Lead]:
 def reversals(cells: MeansResult, level: Any) -> list[Any]:
     """List the cells that lead their place and clearly beat a level there, among all the places."""
     keys, families, found = list(cells.means), cells._families, []
-    for members in families if len(families) <= _MOST_PLACES else ():
+    for members in families if len(families) <= MOST_PLACES else ():
         best = cells._ranked(members)[:1]
         own = members[[keys[i][0] == level and i != best[0] for i in members]]
         pairs = cells._compare(best[: len(own)], own, members)

@@ -241,7 +241,7 @@ def adjusted_means(
             for n in ("means", "standard_errors", "intervals")
         }
         result = replace(result, **keyed)  # type: ignore[arg-type]
-    if np.isnan(list(result.means.values())).any() or result._estimates.islands is not None:
+    if result._has_unknown_means or result._estimates.islands is not None:
         warn(cast(Finding, result._notes[-1]))
     elif np.isnan(list(result.standard_errors.values())).all():
         warn_each(analyse_variance(fit).gaps, UntestableWarning)

@@ -206,6 +206,10 @@ class MeansResult(Tabular):
         return own if own[1:] else own[0]
 
     @property
+    def _has_unknown_means(self) -> bool:
+        return bool(np.isnan(list(self.means.values())).any())
+
+    @property
     def _families(self) -> list[Array]:
         """The positions of the levels that are compared with each other."""
         families: dict[Any, list[int]] = {}

@@ -25,8 +25,8 @@ _LARGE_PRODUCT = 20_000  # entries, beyond which one factor at a time is faster
 
 def distinct_cells(codes: Array) -> tuple[Array, Array]:
     """Return the distinct columns of codes (factors, rows), and each row's number among them."""
-    numbers = group_rows(codes).codes
-    return codes[:, np.unique(numbers, return_index=True)[1]], numbers
+    cells = group_rows(codes)
+    return codes[:, cells.firsts], cells.codes
 
 
 class _Mode:

@@ -267,10 +267,7 @@ def _combine(
     elif tests:
         warn(Finding("learner additive"))
     else:
-        warn(
-            Finding("target additive"),
-            UntestableWarning,
-        )
+        warn(Finding("target additive"), UntestableWarning)
         return FeatureInteractionResult(np.nan, np.nan, {})
     statistic, credits = max(tests, key=lambda test: test[0])
     pvalue = min(2 * float(stats.norm.sf(statistic)), 1.0)

@@ -13,7 +13,6 @@ from skadditive._experiments.checks import unequal_slopes
 from skadditive._experiments.follow_ups import (
     Lead,
     gap_of,
-    has_unknown_means,
     lead_of,
     leads_within,
     reversals,
@@ -300,7 +299,7 @@ def describe_local_winners(effects: ReportedEffects, scale: Scale) -> str:
         return ""
     clear = [lead for lead in leads_within(winners.cells) if not lead.tied]
     where = term_label(winners.others)
-    if not clear and has_unknown_means(winners.cells):
+    if not clear and winners.cells._has_unknown_means:
         return f"Some means cannot be estimated, so the levels cannot be ranked at each {where}."
     if not clear:
         return f"At no single {where} is one level clearly ahead of all others."

@@ -14,7 +14,7 @@ from skadditive._data.plans import has_centre_points
 from skadditive._data.terms import maximal
 from skadditive._experiments.ammi import describe_winners
 from skadditive._experiments.anova_result import RESIDUAL
-from skadditive._experiments.follow_ups import has_unknown_means, leads_within
+from skadditive._experiments.follow_ups import MOST_PLACES, leads_within
 from skadditive._experiments.means_result import MeansResult
 from skadditive._findings import Finding, findings
 from skadditive._input.experiment import write_experiment
@@ -331,9 +331,9 @@ def _winners_section(found: Study) -> Section:
             f"{len(winners.levels)} levels of {where}. The best there: "
             f"{named}."
         )
-    elif winners.cells is None or len(winners.levels) > 200:
+    elif winners.cells is None or len(winners.levels) > MOST_PLACES:
         text = f"The cells are too many to test each {where} here, so no winner is named."
-    elif has_unknown_means(winners.cells):
+    elif winners.cells._has_unknown_means:
         text = f"Some means at single levels of {where} cannot be estimated, so none is named."
     return Section("Winners", f"{text} {describe_sample(found.effects, found.alpha)[0]}".strip())
 
