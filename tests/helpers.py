@@ -75,6 +75,11 @@ def ols_residuals(design, y):
     return y - design @ np.linalg.lstsq(design, y, rcond=1e-10)[0]
 
 
+def words(result):
+    """Return what a result prints, as one line."""
+    return " ".join(str(result).split())
+
+
 def analyze_with_study(*data, **options):
     """Return a report, and the study that it was written from."""
     with mock.patch.object(sa.Report, "_from_study", wraps=sa.Report._from_study) as spy:

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from dense import Dense, indicators
 from designs import crossed, experiment, with_data, with_effects, with_mean_squares
-from helpers import warns_of
+from helpers import warns_of, words
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.genmod.families import Poisson
@@ -18,10 +18,6 @@ from skadditive import DesignWarning, Experiment, adjusted_means, anova, varianc
 from skadditive._linear.inference import reml
 
 GEN, ENV, GE, REP = ("gen",), ("env",), ("gen", "env"), ("env", "rep")
-
-
-def text(result):
-    return " ".join(str(result).split())
 
 
 def sites(rng, gen=6, env=5, lost=0.2, sizes=(1, 1, 1, 1)):
@@ -172,9 +168,9 @@ def test_blocks_that_absorb_part_of_a_treatment_are_said_to(rng):
     rows = crossed(row=8, col=8).eval("a = row // 4 + col // 4")
     data, blocks = with_effects(rng, rows, {("row",): 2, ("col",): 2}), ["row", "col"]
     table = anova(Experiment(data, "y", ["a"], blocks=blocks))
-    assert table.df["a",] == 1 and "The blocks absorb 1 df of a" in text(table)
+    assert table.df["a",] == 1 and "The blocks absorb 1 df of a" in words(table)
     table = anova(Experiment(data, "y", ["a"], blocks=blocks, random=blocks))
-    assert table.df["a",] == 2 and "absorb" not in text(table)
+    assert table.df["a",] == 2 and "absorb" not in words(table)
 
 
 def test_a_sample_of_many_contrasts_has_the_df_of_their_stratum(rng):
@@ -263,7 +259,7 @@ def test_unequal_subsamples_are_one_more_random_term(rng):
     difference, error, _ = dense.estimate(np.eye(10)[4] - np.eye(10)[5])
     assert pair.difference == pytest.approx(difference, 1e-4)
     assert pair.standard_error == pytest.approx(error, 0.15) and pair.df == 15
-    assert "replicates='independent'" in text(anova(trial))
+    assert "replicates='independent'" in words(anova(trial))
 
 
 def test_a_control_on_several_plots_of_each_block_keeps_them(rng):
@@ -271,7 +267,7 @@ def test_a_control_on_several_plots_of_each_block_keeps_them(rng):
     trial = Experiment(with_effects(rng, rows, {("block",): 1}), "y", ["trt"], blocks=["block"])
     table = anova(trial)
     assert table.pvalue == anova(trial, replicates="independent").pvalue and table.df_error == 27
-    assert "separate plots" in text(table)
+    assert "separate plots" in words(table)
 
 
 def test_every_interaction_is_fitted_however_many_cells_are_absent(rng):
@@ -283,7 +279,7 @@ def test_every_interaction_is_fitted_however_many_cells_are_absent(rng):
     assert table.pvalue["gen", "l"] < 1e-6 and table.df["gen", "l", "t"] == 9
     means = adjusted_means(trial, factor="gen")
     assert_allclose(list(means.means.values()), data.groupby("gen").y.mean())
-    assert "combinations of l and t that occur" in text(means)
+    assert "combinations of l and t that occur" in words(means)
 
 
 @pytest.mark.parametrize(

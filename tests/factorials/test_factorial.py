@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import warns_of
+from helpers import warns_of, words
 from matplotlib import pyplot as plt
 from scipy import stats
 
@@ -23,10 +23,6 @@ def grid(names, levels=(-1, 1), repeats=1):
 
 def with_centre(runs, count):
     return runs.reindex(range(len(runs) + count), fill_value=0)
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 def assert_agrees(result, fit, terms=None, pvalues=True):

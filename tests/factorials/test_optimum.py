@@ -7,16 +7,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from helpers import words
 from numpy.testing import assert_allclose
 
 from skadditive import DesignWarning, Experiment, analyze, response_surface
 from skadditive.plot import SurfaceDisplay
 
 PARTS = ["oil", "wax", "water"]
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 def lattice(parts, steps):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from helpers import words
 from numpy.testing import assert_allclose
 
 from skadditive import (
@@ -33,10 +34,6 @@ def noise(count, rate):
 
 def trial(runs, **roles):
     return Experiment(runs, "y", [name for name in runs if name.isupper()], **roles)
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 @pytest.fixture

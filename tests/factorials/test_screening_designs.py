@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import words
 
 from skadditive import Experiment, UntestableWarning, analyze, factorial_effects, response_surface
 from skadditive._data.plans import surface_kind
@@ -39,10 +40,6 @@ def ols(y, *columns):
 
 def active(result):
     return "".join(term[0] for term, p in result.simultaneous_pvalues.items() if p <= 0.05)
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import warns_of
+from helpers import warns_of, words
 from numpy.testing import assert_allclose
 from statsmodels.stats.anova import anova_lm
 
@@ -23,10 +23,6 @@ def composite(names="AB", centres=5):
 
 def grid(size):
     return pd.DataFrame(product(np.linspace(-1, 1, size), repeat=2), columns=list("AB"))
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import ROLES, crossed, layout, with_effects
-from helpers import analyze_with_study
+from helpers import analyze_with_study, words
 from matplotlib import font_manager
 
 import skadditive as sa
@@ -17,10 +17,6 @@ from skadditive._linear.additive.model import AdditiveModel
 from skadditive._linear.inference.reml import Solver
 from skadditive._report.analysis import diagnosis
 from skadditive._report.prose.sections import write_sections
-
-
-def text(report):
-    return " ".join(str(report).split())
 
 
 def summary(report):
@@ -69,10 +65,10 @@ def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     is_real = any(
         p <= 0.05 for t, p in report.anova.pvalue.items() if t[1:] and set(t) <= set(trial.factors)
     )
-    assert not (is_real and re.search("Nothing was found|No evidence is no proof", text(report)))
-    if report.cause in ("outlier", "scale") and "To compare any two" not in text(report):
+    assert not (is_real and re.search("Nothing was found|No evidence is no proof", words(report)))
+    if report.cause in ("outlier", "scale") and "To compare any two" not in words(report):
         return  # it is of other data, and says so
-    expected = sa.anova(trial, ss_type=3, equal_var="(sandwich)" not in text(report)).pvalue
+    expected = sa.anova(trial, ss_type=3, equal_var="(sandwich)" not in words(report)).pvalue
     assert {t: report.anova.pvalue[t] for t in expected} == pytest.approx(expected, nan_ok=True)
     overall, *within = (r for r in results if isinstance(r, sa.MeansResult))
     assert overall.to_frame().equals(means.to_frame())
@@ -83,14 +79,14 @@ def test_a_report_agrees_with_the_calls_that_it_advises(seed):
     for result in within:
         firsts = {key[1:] if key[2:] else key[1]: key[0] for key in result.to_frame().index[::-1]}
         assert firsts == winners.levels
-    for result in (r for r in results if isinstance(r, sa.Report) and "(sandwich)" not in text(r)):
-        assert f"differ (p = {result.anova.pvalue[trial.factors[:1]]:.2g})" in text(report)
+    for result in (r for r in results if isinstance(r, sa.Report) and "(sandwich)" not in words(r)):
+        assert f"differ (p = {result.anova.pvalue[trial.factors[:1]]:.2g})" in words(report)
     if report.variance_components is not None:
         assert report.variance_components.variances == sa.variance_components(trial).variances
 
 
 @pytest.mark.parametrize(
-    "curve, better, words",
+    "curve, better, pattern",
     [
         ([0, 6, 9, 9, 9], True, "rises from .* levels off from about 40"),
         ([0, 7, 9, 7, 0], True, "peaks near 40, and falls"),
@@ -101,7 +97,7 @@ def test_a_report_agrees_with_the_calls_that_it_advises(seed):
         ([9, 3, 0, 0, 0], False, "falls from .* levels off from about 40"),
     ],
 )
-def test_a_dose_is_answered_with_its_curve(rng, curve, better, words):
+def test_a_dose_is_answered_with_its_curve(rng, curve, better, pattern):
     data = crossed(block=4, dose=5)
     data = data.assign(
         y=100 + np.array(curve)[data.dose] + 0.2 * rng.normal(size=20), dose=20 * data.dose
@@ -109,7 +105,7 @@ def test_a_dose_is_answered_with_its_curve(rng, curve, better, words):
     report = analyze(
         Experiment(data, "y", ["dose"], blocks=["block"]), n_resamples=39, greater_is_better=better
     )
-    assert re.search(words, summary(report))
+    assert re.search(pattern, summary(report))
     figure = report.plot()
     assert figure.axes[0].lines[0].get_xdata().tolist() == [0, 20, 40, 60, 80]
 
@@ -127,7 +123,7 @@ def test_an_interaction_that_a_scale_explains_is_told_once(rng):
     data = crossed(a=5, b=5, rep=3)
     data["y"] = (2 + data.a + data.b) ** 2 + rng.normal(size=75)
     report = analyze(Experiment(data, "y", ["a", "b"], blocks=["rep"]), n_resamples=39)
-    assert report.cause == "scale" and "need of another scale" not in text(report)
+    assert report.cause == "scale" and "need of another scale" not in words(report)
     assert "they interact" in summary(report) and "seems to be" not in summary(report)
     assert "goes away for the square root of y" in summary(report)
 
@@ -137,21 +133,23 @@ def test_a_verdict_that_rests_on_these_sites_is_said_to(rng):
     report = analyze(Experiment(data, "y", ["env", "gen"], blocks=[("env", "rep")]), n_resamples=39)
     squares = report.anova.to_frame().mean_square
     assert report.anova.pvalue["gen",] < 0.001 and squares["gen"] / squares["env x gen"] < 2
-    assert "Were they a sample of many, the levels of gen would not clearly differ" in text(report)
-    assert "random=['env']" in text(report)
+    assert "Were they a sample of many, the levels of gen would not clearly differ" in words(report)
+    assert "random=['env']" in words(report)
 
 
 def test_effects_that_multiply_get_their_baseline(rng):
     surviving = np.outer(np.linspace(1, 0.1, 6), np.linspace(1, 0.05, 6))
     report = analyze(100 - 100 * surviving + rng.normal(size=(6, 6)) - 5, n_resamples=99)
-    baseline = re.search(r"multiply, measured down from a baseline of about ([\d.]+)", text(report))
+    baseline = re.search(
+        r"multiply, measured down from a baseline of about ([\d.]+)", words(report)
+    )
     assert float(baseline[1]) == pytest.approx(95, abs=1.5)
 
 
 def test_under_tukeys_model_an_advised_fit_gives_the_winners():
     X, y = sa.datasets.load_sorghum(return_X_y=True, as_frame=True)
     report, found = analyze_with_study(X, y)
-    call = re.search("behind the winners, `([^`]*)`", text(report))[1]
+    call = re.search("behind the winners, `([^`]*)`", words(report))[1]
     fitted = X.assign(y=eval(call, vars(sa).copy()).fit(X, y).predict(X))
     assert fitted.loc[fitted.groupby("humidity").y.idxmax()].temperature.tolist() == [
         70,
@@ -168,7 +166,7 @@ def test_a_lower_interaction_of_a_replicated_experiment_is_its_cause(rng):
     data = crossed(a=3, b=3, c=2, rep=4)
     data["y"] = 3 * (data.a == data.b) + rng.normal(size=72)
     report = analyze(Experiment(data, "y", ["a", "b", "c"], blocks=["rep"]), n_resamples=39)
-    assert report.pvalue > 0.05 and report.cause == "interaction" and "a x b" in text(report)
+    assert report.pvalue > 0.05 and report.cause == "interaction" and "a x b" in words(report)
 
 
 def test_a_reciprocal_does_not_turn_the_best_into_the_worst(rng):
@@ -185,7 +183,7 @@ def test_a_large_sparse_trial_names_the_steps_that_it_leaves_out(rng, monkeypatc
     )
     trial = Experiment(with_effects(rng, rows, {("gen", "env"): 2}), "y", ["gen", "env"])
     report = analyze(trial)
-    assert "the multiplicative terms were left out" in text(report) and np.isnan(
+    assert "the multiplicative terms were left out" in words(report) and np.isnan(
         report.robust_pvalue
     )
     assert report.means["gen",].means == sa.adjusted_means(trial, factor="gen").means
@@ -226,7 +224,7 @@ def test_subjects_as_a_random_factor_replicate_the_groups_and_times(rng):
     data["y"] += 6 * data.group * (data.time == 2)
     report = analyze(Experiment(data, "y", ["subject", "group", "time"], random=["subject"]))
     assert (report.cause, report.pvalue) == ("interaction", report.anova.pvalue["group", "time"])
-    assert "group depends on time" in summary(report) and "missing" not in text(report)
+    assert "group depends on time" in summary(report) and "missing" not in words(report)
 
 
 def test_a_replicated_fraction_is_answered_with_its_effects(rng):
@@ -245,7 +243,7 @@ def test_a_control_that_responds_otherwise_is_a_dependence(rng):
     report = analyze(
         Experiment(data, "y", ["form", "dose", "water"], blocks=["block"]), n_resamples=39
     )
-    assert "form depends on water" in summary(report) and "Nothing was found" not in text(report)
+    assert "form depends on water" in summary(report) and "Nothing was found" not in words(report)
 
 
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")

@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import additive, centre, rank_one, records, unit, with_gaps
+from helpers import additive, centre, rank_one, records, unit, with_gaps, words
 from matplotlib import pyplot as plt
 
 from skadditive import (
@@ -18,10 +18,6 @@ from skadditive import (
     nonadditivity_test,
     select_components,
 )
-
-
-def text(report):
-    return " ".join(str(report).split())
 
 
 @pytest.fixture(params=[((10, 8), 0), ((6, 5, 4), 0), ((10, 8), 0.05)], ids=str)
@@ -35,7 +31,7 @@ def test_none(table):
     expected = nonadditivity_test(table, method="omnibus", n_resamples=499, random_state=0)
     assert (report.cause, report.pvalue) == ("none", expected.pvalue)
     assert report.error_variance == anova(table).error_variance
-    assert "Likely cause: none" in text(report)
+    assert "Likely cause: none" in words(report)
     assert all(name in str(report) for name in expected.details["members"])
 
 
@@ -44,7 +40,7 @@ def test_outlier(table):
     table[cell] -= 15
     report = analyze(table, n_resamples=499)
     assert (report.cause, report.cell) == ("outlier", dict(enumerate(cell)))
-    assert float(re.search(r"lies ([\d.]+) below", text(report))[1]) == pytest.approx(15, abs=4)
+    assert float(re.search(r"lies ([\d.]+) below", words(report))[1]) == pytest.approx(15, abs=4)
     table[cell] = np.nan
     assert report.error_variance == pytest.approx(anova(table).error_variance)
 
@@ -53,7 +49,7 @@ def test_scale(table, rng):
     table += additive(rng, table.shape, size=4)
     report = analyze(np.exp(table / 5), n_resamples=499)
     assert (report.cause, report.power) == ("scale", pytest.approx(0, abs=0.1))
-    assert "Analyse the logarithm" in text(report)
+    assert "Analyse the logarithm" in words(report)
     assert report.error_variance == pytest.approx(anova(table / 5).error_variance)
 
 
@@ -73,14 +69,14 @@ def test_interaction(table, rng):
 def test_an_interaction_inside_the_model_is_named(rng):
     table = rng.normal(size=(3, 3, 4)) + 5 * np.outer([-1, 0, 1], [-1, 0, 1])[..., None]
     report = analyze(table, n_resamples=199)
-    assert report.cause == "none" and "within the model: factor 0 x factor 1" in text(report)
+    assert report.cause == "none" and "within the model: factor 0 x factor 1" in words(report)
 
 
 def test_with_two_rows_both_suspects_are_named(rng):
     table = 0.3 * rng.normal(size=(2, 10)) + np.arange(10)
     table[1, 3] += 10
     report = analyze(table, n_resamples=499)
-    assert report.cell == {0: 1, 1: 3} and "as well be the value at factor 0 = 0" in text(report)
+    assert report.cell == {0: 1, 1: 3} and "as well be the value at factor 0 = 0" in words(report)
 
 
 def test_what_was_not_tried_or_may_mislead_is_said(rng):
@@ -92,41 +88,41 @@ def test_what_was_not_tried_or_may_mislead_is_said(rng):
         [7, 22, 45, 90, 173],
     ]
     report = analyze(counts, n_resamples=499)
-    assert report.cause == "scale" and "family='poisson'" in text(report)
+    assert report.cause == "scale" and "family='poisson'" in words(report)
     table = 10 * rank_one(rng, (6, 5)) + 0.1 * rng.normal(size=(6, 5))
-    assert "No power was tried, as some values are negative" in text(analyze(table))
-    assert "No power was tried, as the values span too small" in text(analyze(table + 1000))
-    assert "on 4 degrees of freedom. So few" in text(
+    assert "No power was tried, as some values are negative" in words(analyze(table))
+    assert "No power was tried, as the values span too small" in words(analyze(table + 1000))
+    assert "on 4 degrees of freedom. So few" in words(
         analyze(np.cos(np.arange(9)).reshape(3, 3) + np.eye(3))
     )
     table = 0.3 * rng.normal(size=(6, 6))
     table[[0, 3], [0, 4]] += 10
-    assert "a few outliers" in text(analyze(table, n_resamples=499))
+    assert "a few outliers" in words(analyze(table, n_resamples=499))
 
 
 def test_a_spread_interaction_is_not_blamed_on_outliers(rng):
     a, b, _, d = np.ix_(*[[-1, 1]] * 4)
     report = analyze(10 * a + 7 * d - 9 * a * b + rng.normal(size=(2, 2, 2, 2)), n_resamples=499)
-    assert report.cause == "interaction" and "few outliers" not in text(report)
+    assert report.cause == "interaction" and "few outliers" not in words(report)
 
 
 def test_the_design_is_described(sorghum):
     X, y = records(sorghum)
-    report = text(analyze(np.r_[X[2:], X[2:5]], np.r_[y[2:], y[2:5] + 1], replicates="average"))
+    report = words(analyze(np.r_[X[2:], X[2:5]], np.r_[y[2:], y[2:5] + 1], replicates="average"))
     assert "factor 0 (5 levels), factor 1 (4 levels)" in report
     assert "18 of 20 cells are present and 2 missing; 3 have repeated rows" in report
-    assert "25 of 125 cells" in text(analyze(datasets.load_monkeys().table, n_resamples=99))
+    assert "25 of 125 cells" in words(analyze(datasets.load_monkeys().table, n_resamples=99))
 
 
 def test_a_two_level_design_gets_its_effects(rng):
     a, b, _, _ = np.ix_(*[[-1, 1]] * 4)
     report = analyze(5 * a + 4 * a * b + rng.normal(size=(2, 2, 2, 2)), n_resamples=199)
-    assert re.search(r"Active effects: factor 0 \S+ and factor 0 x factor 1 \S+\.", text(report))
-    assert "highest at factor 0 = 1, factor 1 = 1." in text(report)
+    assert re.search(r"Active effects: factor 0 \S+ and factor 0 x factor 1 \S+\.", words(report))
+    assert "highest at factor 0 = 1, factor 1 = 1." in words(report)
 
 
 @pytest.mark.parametrize(
-    "values, cause, words",
+    "values, cause, phrase",
     [
         ([[1, 2], [3, 5]], "untestable", "factorial_effects"),
         ([[1, 2, 4]], "untestable", "only one factor"),
@@ -134,11 +130,11 @@ def test_a_two_level_design_gets_its_effects(rng):
         (np.ones((3, 3)), "none", "exactly"),
     ],
 )
-def test_nothing_to_test(values, cause, words):
+def test_nothing_to_test(values, cause, phrase):
     with pytest.warns(UntestableWarning):
         report = analyze(values)
     assert report.cause == cause and np.isnan(report.pvalue)
-    assert words in text(report) and words in report.to_html()
+    assert phrase in words(report) and phrase in report.to_html()
 
 
 class Page(HTMLParser):

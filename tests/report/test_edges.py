@@ -8,14 +8,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from designs import crossed
+from helpers import words
 from scipy import special
 
 import skadditive as sa
 from skadditive import Experiment, analyze
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 @pytest.fixture

@@ -6,15 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import crossed, experiment, with_data
-from helpers import additive, outer, rank_one, records, unit
+from helpers import additive, outer, rank_one, records, unit, words
 from scipy.special import expit
 
 import skadditive as sa
 from skadditive import analyze
-
-
-def text(report):
-    return " ".join(str(report).split())
 
 
 def summary(report):
@@ -36,8 +32,8 @@ def test_unequal_variances_are_not_called_interaction(rng):
     assert sum(r.cause in ("variance", "outlier") for r in reports) > 15
     for report in reports:
         assert report.cause != "interaction" or report.pvalue <= 0.05
-        assert report.cause != "variance" or "unequal" in text(report)
-        assert not re.search("(without|[Dd]rop) that level", text(report))
+        assert report.cause != "variance" or "unequal" in words(report)
+        assert not re.search("(without|[Dd]rop) that level", words(report))
 
 
 def test_the_robust_pvalue_is_the_robust_omnibus_test(sorghum):
@@ -52,7 +48,7 @@ def test_a_sentinel_beside_an_interaction_is_named_and_left_out(rng):
     report = analyze(table)
     assert (report.cause, report.n_components) == ("interaction", 1)
     assert (
-        "-9998.99 at (factor 0 = 2, factor 1 = 3)" in text(report) and report.error_variance < 1.5
+        "-9998.99 at (factor 0 = 2, factor 1 = 3)" in words(report) and report.error_variance < 1.5
     )
 
 
@@ -65,8 +61,8 @@ def test_counts_proportions_and_percentages_get_their_own_scale(rng):
             X,
             pd.Series(y.ravel(), name="percent" if 1 < y.max() <= 100 and y is not counts else "y"),
         )
-        assert report.cause == "scale" and f"family='{family}'" in text(report)
-        given = y.ravel() / (100 if "by 100" in text(report) else 1)
+        assert report.cause == "scale" and f"family='{family}'" in words(report)
+        given = y.ravel() / (100 if "by 100" in words(report) else 1)
         again = advice(report, X=X, y=given)[0]
         assert again.cause == "none" and again.error_variance == pytest.approx(
             report.error_variance
@@ -76,7 +72,7 @@ def test_counts_proportions_and_percentages_get_their_own_scale(rng):
 def test_a_zero_does_not_stop_a_power_and_a_narrow_range_does(rng):
     roots = np.maximum(4 + additive(rng, (10, 8), size=1.5) + 0.1 * rng.normal(size=(10, 8)), 0)
     roots -= roots.min()
-    assert "Analyse the square root of the response," in text(analyze(1000.5 * roots**2))
+    assert "Analyse the square root of the response," in words(analyze(1000.5 * roots**2))
     a, b = np.linspace(-2, 2, 10), np.linspace(-2, 2, 8)
     narrow = analyze(100 + a[:, None] + b + 0.03 * np.outer(a, b) + 0.01 * rng.normal(size=(10, 8)))
     assert narrow.cause == "interaction" and narrow.power is None
@@ -91,7 +87,7 @@ def test_the_simplest_model_that_fits_is_preferred(rng, kind):
         a[:, None] + b + 25 * outer(unit(rows), unit(columns)) + 0.5 * rng.normal(size=(10, 8))
     )
     report = analyze(X, y)
-    assert kind in text(report)
+    assert kind in words(report)
     assert advice(report, X=X, y=y)[0].fit(X, y).score(X, y) > 0.98
 
 
@@ -121,8 +117,8 @@ def test_a_trial_leads_with_its_treatments_however_it_is_passed(rng):
     assert summary(report).startswith("Summary. Of the 6 levels of gen, ")
     assert f"depends on env (p = {pvalue:.2g})" in summary(report)
     winners = sa.stability(trial, factor="gen").winners
-    assert "Winners" in text(report) and all(
-        f"{gen} at " in text(report) for gen in winners.values()
+    assert "Winners" in words(report) and all(
+        f"{gen} at " in words(report) for gen in winners.values()
     )
     assert advice(report, X=trial, data=data)[2].winners == winners
 
@@ -136,7 +132,7 @@ def test_a_split_plot_as_plain_records_is_not_trusted(rng):
     trial = experiment("split", rng)
     report = analyze(trial.data[["block", "gen", "nitro"]], trial.data.y)
     assert f"gen (p = {sa.anova(trial).pvalue['gen',]:.2g})" in summary(report)
-    assert "assumes that every factor is a treatment" in text(report)
+    assert "assumes that every factor is a treatment" in words(report)
     assert trial.blocks in [call.blocks for call in advice(report, data=trial.data)]
     # The panel leaves the blocks out, and the fit that gives its bars has them as a factor.
     (bars, *_) = next(ax for ax in report.plot().axes if ax.lines and ax.collections).collections
@@ -149,7 +145,7 @@ def test_readable_main_effects_get_their_best_levels(rng):
     best = max(means.means, key=means.means.get)
     assert re.search(
         rf"gen, largest.* {best} {means.means[best]:.4g} {means.standard_errors[best]:.4g} a",
-        text(report),
+        words(report),
     )
     assert advice(report, X=trial)[0].means == pytest.approx(means.means)
     assert report.anova.pvalue == pytest.approx(sa.anova(trial).pvalue)
@@ -157,9 +153,9 @@ def test_readable_main_effects_get_their_best_levels(rng):
 
 def test_the_residuals_of_a_replicated_trial_are_checked(rng):
     trial = experiment("sites", rng)
-    assert "residuals show no outlier" in text(analyze(trial))
+    assert "residuals show no outlier" in words(analyze(trial))
     spiked = trial.data.assign(y=trial.data.y + 9 * (trial.data.index == 20))
-    assert "One value (gen = 2, env = 1, rep = 0) lies" in text(analyze(with_data(trial, spiked)))
+    assert "One value (gen = 2, env = 1, rep = 0) lies" in words(analyze(with_data(trial, spiked)))
 
 
 def test_a_replicated_two_by_two_is_led_to_its_replicates(rng):
@@ -180,7 +176,7 @@ def test_the_count_of_terms_can_be_capped_and_long_work_shows_its_steps(rng, cap
     table = sum(size * rank_one(rng, (30, 20)) for size in (90, 60, 40)) + rng.normal(size=(30, 20))
     assert analyze(table).n_components == 3 and not capsys.readouterr().err
     report = analyze(table, max_components=2, verbose=1)
-    assert report.n_components == 2 and "stopped at max_components" in text(report)
+    assert report.n_components == 2 and "stopped at max_components" in words(report)
     assert "counting the multiplicative terms" in capsys.readouterr().err
 
 
@@ -210,7 +206,7 @@ def test_replicates_that_agree_are_no_outliers(rng):
     report = analyze(
         sa.Experiment(data, "y", ["gen", "env"], blocks=[("env", "rep")]), n_resamples=99
     )
-    assert report.pvalue < 1e-20 and "Far beyond" not in text(report)
+    assert report.pvalue < 1e-20 and "Far beyond" not in words(report)
     assert report.cause == "interaction"
 
 
@@ -233,7 +229,7 @@ def test_the_advised_experiment_keeps_the_family_and_weights(rng):
     X = crossed(rep=3, trt=4, dose=3)
     y = rng.binomial(40, expit(X.dose - 1)) / 40
     report = analyze(X, y, family="binomial", sample_weight=np.full(36, 40), n_resamples=39)
-    assert "still with family='binomial' and any sample_weight" in text(report)
+    assert "still with family='binomial' and any sample_weight" in words(report)
 
 
 def test_a_replicated_two_by_two_leads_with_its_interaction(rng):
@@ -250,10 +246,10 @@ def test_a_composite_design_is_answered_with_its_surface(rng):
     y = 80 - 3 * (X.heat - 0.5) ** 2 - 2 * X.time**2 + rng.normal(size=12) / 100
     report = analyze(X, y)
     assert (
-        re.search(r"A maximum at heat = 0\.(49|50|5,)", text(report))
+        re.search(r"A maximum at heat = 0\.(49|50|5,)", words(report))
         and report.cause == "untestable"
     )
-    assert "response_surface(X, y)" in text(report) and "<img" in report.to_html()
+    assert "response_surface(X, y)" in words(report) and "<img" in report.to_html()
     square = crossed(row=5, col=5).eval("gen = (row + col) % 5")
     assert analyze(square, rng.normal(size=25), n_resamples=39).pvalue > 0
 
@@ -286,9 +282,9 @@ def test_a_sentinel_in_the_smallest_tables_is_an_outlier(rng, shape):
 
 def test_numbered_parents_are_no_surface_and_doses_are_led_to_one(rng):
     diallel = crossed(female=5, male=5).query("female <= male") + 1
-    assert "surface" not in text(analyze(diallel, rng.normal(size=15), n_resamples=39))
+    assert "surface" not in words(analyze(diallel, rng.normal(size=15), n_resamples=39))
     doses = 10.0 * crossed(heat=3, time=3) + 100
-    assert "`response_surface(X, y)`" in text(analyze(doses, rng.normal(size=9), n_resamples=39))
+    assert "`response_surface(X, y)`" in words(analyze(doses, rng.normal(size=9), n_resamples=39))
 
 
 @pytest.mark.filterwarnings("ignore::skadditive.DesignWarning")
